@@ -1,0 +1,450 @@
+"""What-if tools for the designer of a pool."""
+
+from __future__ import annotations
+
+from collections.abc import Hashable, Iterator, Sequence
+from typing import Any
+
+import numpy as np
+import xarray as xr
+
+from ._checks import checked
+from ._errors import listing
+from ._generic import mean, total
+from ._kernels import Array
+from ._kernels.contract import Columns
+from ._labels import Pool, Values, aligned, coords_along
+from ._lattice import positions, step_of, without_records
+from ._layout import TERMS, describe, model_variables, split_name
+from ._measures import UNKNOWN, tail_variance, tvar
+from ._portfolio import Portfolio, as_dataset
+from ._severities import sweep
+from ._shares import At, conditional_mean, default_size, law_at, solutions
+from ._solver import Groups, Model, short_grid
+
+# Entries of the table of shares that are held at once while it is scanned.
+SCANNED = 2**24
+# A share has fallen if it drops by more than this, relatively: twice the accuracy contract.
+FALLEN = 2e-9
+
+
+def with_terms(
+    pool: Pool, deductible: Values = 0, limit: Values | None = None, coinsurance: Values = 1
+) -> xr.Dataset:
+    """Put terms on each claim: the pool pays ``coinsurance * min((C - deductible)+, limit)``.
+
+    Parameters
+    ----------
+    pool : Dataset or DataArray
+        Any pool with a lattice. A whole loss counts as one claim, as does a risk's loss in an event.
+    deductible, limit, coinsurance : float, list, Series or DataArray
+        A list makes a batch dimension of the term's name, so a sweep is one call. A Series,
+        a dict or a DataArray along ``risk`` gives each risk its own. The amounts must lie on
+        the lattice; a coinsured payment between two points is split to keep its mean.
+
+    Returns
+    -------
+    Dataset
+        A pool. The terms are stored, and applied when it is used.
+
+    Examples
+    --------
+    >>> pool = xalloc.pool(amount=[300], frequency=xalloc.Poisson(1), step=100)
+    >>> pool.alloc.with_terms(deductible=[0, 100, 200]).alloc.mean().values.ravel()
+    array([300., 200., 100.])
+    """
+    ds = as_dataset(pool)
+    if found := [
+        name
+        for name in map(lambda n: split_name(n)[1], model_variables(ds))
+        if name in (TERMS[0], "severity_moment")
+    ]:
+        raise ValueError(
+            "This pool already has terms. Apply them once, to the pool without them."
+            if TERMS[0] in found
+            else "A pool of moments has no lattice. Give the deductible and limit to moment_pool."
+        )
+    given = {
+        "deductible": deductible,
+        "limit": np.inf if limit is None else limit,
+        "coinsurance": coinsurance,
+    }
+    terms = {f"claim_{name}": sweep(name, value) for name, value in given.items()}
+    shared = [d for d in ds.dims if any(d in term.dims for term in terms.values())]
+    own = xr.DataArray(
+        np.broadcast_to(0, [ds.sizes[d] for d in shared]),
+        {d: ds[d].variable for d in shared if d in ds.coords},
+        shared,
+    )
+    terms = aligned({"the pool": own} | terms)
+    del terms["the pool"]
+    coords = {
+        n: v
+        for term in terms.values()
+        for n, v in coords_along(term, term.dims).items()
+        if n not in ds.variables or v.dims == (n,)
+    }
+    ds = (
+        ds.copy()
+        .drop_vars([n for n in coords if n in ds.variables and n not in shared])
+        .assign_coords({n: v for n, v in coords.items() if n not in shared})
+    )
+    return checked(
+        describe(ds.assign({name: (term.dims, term.data) for name, term in terms.items()})), step_of(ds)
+    )
+
+
+def _scan(model: Model, totals: Array, groups: Groups) -> Iterator[tuple[Any, Array]]:
+    """Yield the shares of some possible totals a block at a time, with the totals' probabilities."""
+    width = max(SCANNED // (max(model.chunks.sizes) if groups.codes is None else groups.count), 64)
+    for solution, run in solutions(model, totals):
+        for first in range(run.start, run.stop, width):
+            block = totals[first : min(first + width, run.stop)]
+            law = solution.law[block]
+            request = solution.request(
+                Columns(block, law.reciprocal(), block / model.size), slice(0, len(block))
+            )
+            yield model.allocate([request], groups, len(block)), law.values()
+
+
+def _possible(model: Model, stop: int) -> Array:
+    return np.flatnonzero(law_at(model, np.arange(stop)).mantissa)
+
+
+def _stop_loss(groups: Groups, model: Model, attachments: Array) -> Any:
+    """Return the mean and the largest of ``h(min(S, attachment))``, side by side for each attachment."""
+    columns = []
+    for attachment in np.minimum(positions(attachments, model.step), model.largest):
+        stop = int(np.ceil(attachment)) + 1
+        while True:
+            model.require_known(stop - 1, f"The attachment {attachment * model.step:,.12g}")
+            if len(totals := _possible(model, stop)) and totals[-1] >= attachment:
+                break
+            stop = int(min(2 * stop, model.largest + 1, max(model.edge, stop + 1)))
+        below = totals[totals < attachment]
+        # The share of the attachment itself, between the nearest totals that can occur
+        near = totals[max(len(below) - 1, 0) : len(below) + 1]
+        weights = (
+            np.array([near[-1] - attachment, attachment - near[0]]) / np.ptp(near)
+            if len(below)
+            else np.array([attachment / max(near[0], 1)])
+        )
+        tables = [table for table, _ in _scan(model, near, groups)]
+        cap = np.concatenate(tables[::-1], axis=1) @ weights
+        retained, largest, chance = 0.0, cap, 0.0
+        for table, law in _scan(model, below, groups):
+            retained, largest, chance = (
+                retained + table @ law,
+                np.maximum(largest, table.max(axis=1)),
+                chance + law.sum(),
+            )
+        columns.append(np.stack([retained + max(1 - chance, 0) * cap, largest], axis=1))
+    return np.concatenate(columns, axis=1) * model.step
+
+
+def _dataset(call: str, variables: dict[str, tuple[xr.DataArray, str]], **settings: Any) -> xr.Dataset:
+    named = {
+        name: array.drop_attrs(deep=False).assign_attrs(long_name=text)
+        for name, (array, text) in variables.items()
+    }
+    return xr.Dataset(
+        named, attrs={"call": call} | {name: value for name, value in settings.items() if value is not None}
+    )
+
+
+def stop_loss(
+    pool: Pool, attachment: Values, *, loading: float = 0.0, by: Hashable | None = None
+) -> xr.Dataset:
+    """Each member's position when a reinsurer pays all of the total above an attachment.
+
+    With ``h_i(s) = E[X_i | S = s]``, member ``i`` pays ``h_i(min(S, attachment))``. The rest of
+    its mean loss is its part of the reinsurer's. (`layer` shares that in proportion to losses.)
+
+    Parameters
+    ----------
+    pool : Dataset or DataArray
+    attachment : float, array or DataArray
+        An array adds the dimension ``attachment``.
+    loading : float
+        The reinsurer's premium is ``1 + loading`` times its mean payment.
+    by : str, optional
+        A coordinate along ``risk``: treats each group as one member.
+
+    Returns
+    -------
+    Dataset
+        Along ``risk``: the mean ``retained`` contribution; the ``premium``; the largest
+        possible contribution, held as a ``deposit``; the ``largest_payment``, which is deposit
+        and premium together; and the mean ``cash_back``, which is deposit less retained.
+
+    Examples
+    --------
+    >>> cover = xalloc.pool(amount=[2, 2], frequency=xalloc.Bernoulli(0.5)).alloc.stop_loss(2)
+    >>> cover.isel(risk=0, drop=True).to_array().values
+    array([0.75, 0.25, 1.  , 1.25, 0.25])
+    """
+    portfolio = Portfolio(as_dataset(pool), by=by)
+    arguments = portfolio.arguments("attachment", attachment=attachment)
+    if not (all(np.all((v >= 0) & (v < np.inf)) for v in arguments.values) and -1 <= loading < np.inf):
+        raise ValueError("The attachment must be a finite amount of at least 0, and the loading at least -1.")
+    found = portfolio.each(arguments, lambda model, values: _stop_loss(portfolio.groups, model, values))
+    both = portfolio.wrap(found, arguments.sizes | {"_": 2}, arguments.coords, "stop_loss", "")
+    retained, deposit = both.isel(_=0), both.isel(_=1)
+    premium = ((1 + loading) * (mean(pool, by=by) - retained)).transpose(*retained.dims)
+    variables = {
+        "retained": (retained, "mean contribution to the retained part"),
+        "premium": (premium, "share of the stop-loss premium"),
+        "deposit": (deposit, "largest possible contribution to the retained part"),
+        "largest_payment": (deposit + premium, "deposit and premium"),
+        "cash_back": (deposit - retained, "mean part of the deposit that comes back"),
+    }
+    return _dataset("stop_loss", variables, loading=loading, by=by)
+
+
+def _drops(shares: Array, totals: Array, risks: int) -> Array:
+    """Return each share's fall since the last possible total, where that is more than round-off."""
+    known = np.where(np.isnan(shares), 0, np.arange(shares.shape[-1]))
+    last = np.maximum.accumulate(np.concatenate([known[..., :1], known[..., :-1]], axis=-1), axis=-1)
+    drop = np.take_along_axis(shares, last, axis=-1) - shares
+    return np.where(drop > FALLEN * (shares + totals / risks), drop, 0.0)
+
+
+def falling_shares(
+    pool: Pool, size: int | None = None, at: At = None, *, by: Hashable | None = None
+) -> xr.Dataset:
+    """Find whose share falls as the total rises: ``h_i(s) < h_i(s')`` for the total ``s'`` before.
+
+    Such a member gains from others' claims, which a scheme should avoid.
+
+    Parameters
+    ----------
+    pool, size, at, by
+        As for `conditional_mean`; ``at`` is a slice or rising totals.
+
+    Returns
+    -------
+    Dataset
+        ``falling(risk, k)``, true where a share fell; and along ``risk``, whether it ever
+        ``falls``, the ``first`` and ``last`` totals at which it does, and the summed ``drop``.
+
+    References
+    ----------
+    Denuit and Robert (2021), section 5.5.3.
+
+    Examples
+    --------
+    >>> xalloc.pool(amount=[1, 2], frequency=xalloc.Bernoulli(0.5)).alloc.falling_shares().first.values
+    array([ 2., nan])
+    """
+    shares = conditional_mean(pool, size, at, by)
+    if "k" not in shares.dims or np.any(np.diff(shares["k"]) <= 0):
+        raise ValueError("falling_shares needs two or more totals in rising order.")
+    k = shares["k"].reset_coords(drop=True)
+    drop = xr.apply_ufunc(
+        _drops,
+        shares.chunk(k=-1) if shares.chunks else shares,
+        k,
+        as_dataset(pool).sizes["risk"],
+        input_core_dims=[["k"], ["k"], []],
+        output_core_dims=[["k"]],
+        dask="parallelized",
+        output_dtypes=[float],
+    )
+    falling = drop > 0
+    falls = falling.any("k")
+    variables = {
+        "falling": (falling, "whether the share is below that of the total before"),
+        "falls": (falls, "whether the share ever falls"),
+        "first": (xr.where(falling, k, np.inf).min("k").where(falls), "first total at which the share falls"),
+        "last": (xr.where(falling, k, -np.inf).max("k").where(falls), "last total at which the share falls"),
+        "drop": (drop.sum("k"), "sum of the falls"),
+    }
+    return _dataset("falling_shares", variables, by=by)
+
+
+def _each_alone(pool: Pool, by: Hashable | None, measure: Any) -> xr.DataArray:
+    """Apply a measure to each risk, or each group, as a pool of its own."""
+    portfolio = Portfolio(as_dataset(pool), by=by)
+    groups = portfolio.groups
+    ds = portfolio.ds.compute() if by is None else portfolio.ds
+    rows = (
+        [[n] for n in range(groups.count)]
+        if groups.codes is None
+        else [np.flatnonzero(groups.codes == g) for g in range(groups.count)]
+    )
+    found = [measure(ds.isel(risk=index)).sum("risk", skipna=False).compute() for index in rows]
+    return xr.concat(found, by or "risk", coords="minimal", compat="override").assign_coords(
+        {by or "risk": portfolio.labels}
+    )
+
+
+def _deviation(pool: Pool, by: Hashable | None) -> xr.DataArray:
+    if by is not None:
+        return (
+            _each_alone(pool, by, lambda group: tail_variance(group, -np.inf).drop_vars("threshold")) ** 0.5
+        )
+    portfolio = Portfolio(as_dataset(pool))
+    return portfolio.wrap(
+        [model.variances() ** 0.5 * model.step for model in portfolio.models()], {}, {}, "", ""
+    )
+
+
+def _pooled(groups: Groups, model: Model) -> Any:
+    stop = default_size(model)
+    if model.edge < np.inf:
+        whole, stop = model.mean_square(), int(model.edge)
+        beyond = whole - np.arange(stop) ** 2.0 @ law_at(model, np.arange(stop)).values()
+        if whole == np.inf:
+            return np.where(
+                np.isinf(model.variances()) if groups.codes is None else True, np.inf, np.nan
+            ) * np.ones((groups.count, 1))
+        if not beyond <= UNKNOWN * (whole - model.mean() ** 2):
+            raise short_grid(model, 4 * stop, "The standard deviation of the shares", "about")
+    centre, variance = model.means(groups), 0.0
+    for table, law in _scan(model, _possible(model, stop), groups):
+        variance = variance + (table - centre) ** 2 @ law
+    return variance[:, None] ** 0.5 * model.step  # type: ignore[index]
+
+
+def volatility(pool: Pool, *, by: Hashable | None = None) -> xr.Dataset:
+    """Each member's standard deviation alone and in the pool: ``sd[X_i]`` and ``sd[E[X_i | S]]``.
+
+    Parameters
+    ----------
+    pool : Dataset or DataArray
+    by : str, optional
+        A coordinate along ``risk``: treats each group as one member.
+
+    Returns
+    -------
+    Dataset
+        ``mean``, ``alone`` and ``pooled``, along ``risk``.
+
+    Examples
+    --------
+    >>> found = xalloc.pool(amount=1, frequency=xalloc.Poisson([1] * 4)).alloc.volatility()
+    >>> found.isel(risk=0, drop=True).to_array().values.round(9)
+    array([1. , 1. , 0.5])
+    """
+    portfolio = Portfolio(as_dataset(pool), by=by)
+    pooled = portfolio.wrap(
+        [_pooled(portfolio.groups, model) for model in portfolio.models()], {}, {}, "", ""
+    )
+    variables = {
+        "mean": (mean(pool, by=by), "mean loss"),
+        "alone": (_deviation(pool, by).transpose(*pooled.dims), "standard deviation of the own loss"),
+        "pooled": (pooled, "standard deviation of the share"),
+    }
+    return _dataset("volatility", variables, by=by)
+
+
+def summary(pool: Pool, level: float = 0.995, *, by: Hashable | None = None) -> xr.Dataset:
+    """A capital table: what each risk needs alone, and what it needs in the pool.
+
+    The benefit is ``TVaR[X_i]`` less the risk's contribution to ``TVaR[S]``.
+
+    Parameters
+    ----------
+    pool : Dataset or DataArray
+    level : float
+        The level of the TVaR.
+    by : str, optional
+        A coordinate along ``risk``. Use it on a large pool: each row is solved alone once.
+
+    Returns
+    -------
+    Dataset
+        ``mean``, ``sd``, ``standalone_tvar``, ``allocated_tvar`` and ``benefit``. Call
+        ``.to_pandas()`` for a DataFrame.
+
+    Examples
+    --------
+    >>> table = xalloc.pool(amount=[1, 1], frequency=xalloc.Bernoulli(0.5)).alloc.summary(0.5)
+    >>> table.benefit.values
+    array([0.25, 0.25])
+    """
+    allocated = tvar(as_dataset(pool), level, by=by)
+    alone = _each_alone(pool, by, lambda one: tvar(one, level)).transpose(*allocated.dims)
+    variables = {
+        "mean": (mean(pool, by=by), "mean loss"),
+        "sd": (_deviation(pool, by), "standard deviation"),
+        "standalone_tvar": (alone, "tail value at risk alone"),
+        "allocated_tvar": (allocated, "contribution to the pool's tail value at risk"),
+        "benefit": (alone - allocated, "diversification benefit"),
+    }
+    out = _dataset("summary", variables, level=level, by=by)
+    return out if np.ndim(level) else out.drop_vars("level")
+
+
+def shares_of(pool: Pool, risks: Sequence[Any], size: int | None = None, at: At = None) -> xr.DataArray:
+    """Return the shares of a few risks, with no row for any other."""
+    ds = as_dataset(pool)
+    chosen = ds.get_index("risk").get_indexer(risks)
+    if (chosen < 0).any() or len(set(chosen)) < len(chosen):
+        raise ValueError(
+            f"risks must be distinct labels of the pool, such as {listing(ds['risk'].values, 3)}; found {listing(risks)}."
+        )
+    codes = np.full(ds.sizes["risk"], len(chosen))
+    codes[chosen] = np.arange(len(chosen))
+    shares = conditional_mean(ds.assign_coords(_chosen=("risk", codes)), size, at, "_chosen")
+    return shares.isel(_chosen=slice(len(chosen))).rename(_chosen="risk").assign_coords(risk=list(risks))
+
+
+def _distinct(shares: Array, law: Array) -> tuple[Array, Array]:
+    """Sort one risk's shares, and merge those that differ only by round-off."""
+    order = np.argsort(shares)[: np.count_nonzero(~np.isnan(shares))]
+    ordered = shares[order]
+    first = np.flatnonzero(np.diff(ordered, prepend=-np.inf) > 1e-11 * ordered)
+    padding = (0, len(shares) - len(first))
+    return np.pad(ordered[first], padding, constant_values=np.nan), np.pad(
+        np.add.reduceat(law[order], first), padding
+    )
+
+
+def contribution_law(pool: Pool, risks: Sequence[Any] | None = None, size: int | None = None) -> xr.Dataset:
+    """The law of what a participant pays: ``P(E[X_i | S] = x)``.
+
+    Parameters
+    ----------
+    pool : Dataset or DataArray
+    risks : sequence, optional
+        Labels of the participants wanted; all by default.
+    size : int, optional
+        As for `conditional_mean`. Totals beyond it are left out of the probabilities.
+
+    Returns
+    -------
+    Dataset
+        ``contribution``, ``probability`` and ``cdf`` along ``(risk, outcome)``: each risk's
+        distinct contributions, rising, and then NaN with probability 0.
+
+    References
+    ----------
+    Blier-Wong, Cossette and Marceau (2022), Figures 2 to 4.
+
+    Examples
+    --------
+    >>> law = xalloc.pool(amount=[1, 1], frequency=xalloc.Bernoulli(0.5)).alloc.contribution_law([0])
+    >>> law.contribution.values, law.probability.values
+    (array([[0. , 0.5, 1. ]]), array([[0.25, 0.5 , 0.25]]))
+    """
+    ds = as_dataset(pool)
+    shares = conditional_mean(ds, size) if risks is None else shares_of(ds, risks, size)
+    values, chance = xr.apply_ufunc(
+        _distinct,
+        shares.chunk(k=-1) if shares.chunks else shares,
+        without_records(total(ds, size=shares.sizes["k"])),
+        input_core_dims=[["k"], ["k"]],
+        output_core_dims=[["outcome"], ["outcome"]],
+        vectorize=True,
+        dask="parallelized",
+        output_dtypes=[float, float],
+        dask_gufunc_kwargs={"output_sizes": {"outcome": shares.sizes["k"]}},
+    )
+    variables = {
+        "contribution": (values, "contribution, E[X | S]"),
+        "probability": (chance, "probability of the contribution"),
+        "cdf": (chance.cumsum("outcome"), "probability of paying no more"),
+    }
+    out = _dataset("contribution_law", variables)
+    return out if shares.chunks else out.dropna("outcome", how="all", subset=["contribution"])

@@ -1,0 +1,412 @@
+"""Loss laws on a lattice, from SciPy distributions."""
+
+from __future__ import annotations
+
+from collections.abc import Callable, Hashable, Iterator, Mapping
+from dataclasses import dataclass
+from functools import partial
+from typing import Any
+
+import numpy as np
+import xarray as xr
+from scipy import stats
+
+from ._checks import COARSE, warn_if_coarse
+from ._counts import Frequency, variables_of
+from ._dask import all_cores
+from ._errors import choice, listing, require_memory, whole_number
+from ._kernels import Array, quadrature
+from ._kernels.curves import ROUND_OFF
+from ._kernels.quadrature import OFFSETS, Law
+from ._kernels.threads import in_threads
+from ._labels import Values, assemble, labelled
+from ._lattice import amounts, axis, check_step
+
+# The default grid runs until this little is left, which is round-off even with 1e4 claims.
+LEFT_OUT = 1e-16
+# A tail that needs more points than the last of these is cut: at HEAVY_LEFT_OUT, if between the first two.
+HEAVY_SIZES, HEAVY_LEFT_OUT = (2**15, 2**17, 2**18), 1e-4
+# Entries evaluated at once.
+BATCH = 2**17
+
+
+@dataclass(frozen=True)
+class Parametric:
+    """Laws with labelled parameters: ``make`` takes them as flat arrays, the limit last."""
+
+    make: Callable[..., Law]
+    parameters: xr.Dataset
+
+    def apply(self, work: Callable[..., Array], width: int, cost: int, *more: xr.DataArray) -> xr.DataArray:
+        """Return ``work(law, *more)``, of shape ``(laws, width)``, along a last dimension ``_``."""
+        return xr.apply_ufunc(
+            partial(_in_batches, self.make, work, cost, len(more)),
+            *more,
+            *self.parameters.data_vars.values(),
+            output_core_dims=[["_"]],
+            dask="parallelized",
+            output_dtypes=[float],
+            dask_gufunc_kwargs={"output_sizes": {"_": width}},
+            keep_attrs=False,
+        )
+
+    @property
+    def lazy(self) -> bool:
+        return any(v.chunks is not None for v in self.parameters.data_vars.values())
+
+
+def _in_batches(
+    make: Callable[..., Law], work: Callable[..., Array], cost: int, more: int, *parameters: Array
+) -> Array:
+    shape = np.broadcast_shapes(*map(np.shape, parameters))
+    flat = [np.broadcast_to(p, shape).ravel() for p in parameters]
+    count = len(flat[0]) if getattr(make, "func", None) is _whole else max(BATCH // cost, 1)
+
+    def batch(first: int) -> Array:
+        with np.errstate(all="ignore"):
+            part = [p[first : first + count] for p in flat]
+            return work(make(*part[more:]), *part[:more])
+
+    found: Iterator[Array] = in_threads(batch, range(0, len(flat[0]), count))
+    out = None
+    for first, values in zip(range(0, len(flat[0]), count), found, strict=True):
+        out = np.empty((len(flat[0]), values.shape[1])) if out is None else out
+        out[first : first + count] = values
+    assert out is not None
+    return out.reshape(*shape, -1)
+
+
+def _law(
+    cdf: Callable[..., Array], sf: Callable[..., Array], support: Any, discrete: bool, limit: Array
+) -> Law:
+    return Law(cdf, sf, support[0] + 0 * np.isnan(limit), np.minimum(support[1], limit), discrete)
+
+
+def _classic(family: Any, count: int, names: list[str], *values: Array) -> Law:
+    args, keywords = values[:count], dict(zip(names, values[count:-1], strict=True))
+    return _law(
+        lambda x: family.cdf(x, *args, **keywords),
+        lambda x: family.sf(x, *args, **keywords),
+        family.support(*args, **keywords),
+        isinstance(family, stats.rv_discrete),
+        values[-1],
+    )
+
+
+def _whole(dist: Any, *values: Array) -> Law:
+    """Wrap one of SciPy's new random variables, whose parameters cannot be sliced."""
+    discrete = any(cls.__name__ == "DiscreteDistribution" for cls in type(dist).__mro__)
+    snap = np.floor if discrete else np.asarray
+    return _law(
+        lambda x: dist.cdf(snap(x)), lambda x: dist.ccdf(snap(x)), dist.support(), discrete, values[-1]
+    )
+
+
+def _called(factory: Callable[..., Any], names: list[str], *values: Array) -> Law:
+    dist = factory(**dict(zip(names, values[:-1], strict=True)))
+    if hasattr(dist, "ccdf"):
+        return _whole(dist, *values)
+    return _classic(dist.dist, len(dist.args), list(dist.kwds), *dist.args, *dist.kwds.values(), values[-1])
+
+
+def parametric(
+    dist: Any, parameters: Mapping[str, Values] | None = None, limit: Values | None = None
+) -> Parametric:
+    """Take either kind of SciPy distribution apart into its family and labelled parameters."""
+    given: dict[str, Any]
+    if isinstance(dist, (stats.rv_continuous, stats.rv_discrete)) and (parameters or not dist.numargs):
+        given, make = dict(parameters or {}), partial(_classic, dist, 0, list(parameters or {}))
+    elif parameters is not None and callable(dist):
+        given, make = dict(parameters), partial(_called, dist, list(parameters))
+    elif hasattr(dist, "dist") and hasattr(dist, "kwds"):
+        given = {f"parameter {n + 1}": value for n, value in enumerate(dist.args)} | dist.kwds
+        make = partial(_classic, dist.dist, len(dist.args), list(dist.kwds))
+    elif hasattr(dist, "ccdf") and not isinstance(dist, type):
+        given, make = {"the distribution": np.zeros(np.shape(dist.ccdf(1.0)))}, partial(_whole, dist)
+    else:
+        raise TypeError(
+            f"dist must be a SciPy distribution with its parameters, such as stats.gamma(2, scale=500), "
+            f"not {type(dist).__name__}. For observed losses, use xalloc.empirical."
+        )
+    arrays = {name: labelled(name, value) for name, value in given.items()}
+    arrays["the limit"] = labelled("limit", np.inf if limit is None else limit)
+    out = Parametric(make, assemble({f"{name} ": array for name, array in arrays.items()}))
+    if 0 in out.parameters.sizes.values():
+        raise ValueError("The distribution's parameters are empty. Give at least one value.")
+    return out
+
+
+def _soundness(law: Law) -> Array:
+    """Return, for each law, whether it is invalid and its probability of a negative loss."""
+    negative = law.cdf(np.array([[-1e-300]]))[0] + np.where(np.isnan(law.low), np.nan, 0.0)
+    return np.stack([np.isnan(negative) | ~(law.high >= 0), negative], axis=1)
+
+
+def check_laws(laws: Parametric) -> None:
+    found = laws.apply(_soundness, 2, 1)
+    problems = {
+        "has invalid parameters or a negative limit{}. Check them against SciPy's documentation": found.isel(
+            _=0
+        )
+        > 0,
+        "gives probability to negative losses{}. Truncate or shift it so that it starts at 0": found.isel(_=1)
+        > ROUND_OFF,
+    }
+    for problem, bad in problems.items():
+        if bad.any():
+            dim = "risk" if "risk" in bad.dims else next(iter(bad.dims), None)
+            where = (
+                ""
+                if dim is None
+                else f" for {dim} {listing(bad[dim].values[bad.any([d for d in bad.dims if d != dim]).values])}"
+            )
+            raise ValueError(f"The distribution {problem.format(where)}.")
+
+
+def _needed(step: float, law: Law) -> Array:
+    """Return, for each law, the points that hold all of it and that hold most of it."""
+    sizes = np.unique(np.ceil(2 ** np.arange(0, 40, 0.125)))
+    above = law.read(sizes * step, True)
+    held = [
+        np.where((above <= left).any(axis=0), sizes[(above <= left).argmax(axis=0)], np.inf)
+        for left in (LEFT_OUT, HEAVY_LEFT_OUT, 0.5)
+    ]
+    bounded = np.ceil(law.high / step * (1 - quadrature.NUDGE))
+    return np.stack([np.minimum(held[0], bounded) + 1, held[1], held[2], np.isfinite(bounded)], axis=1)
+
+
+def _default_size(laws: Parametric, step: float) -> int:
+    found = laws.apply(partial(_needed, step), 4, 320).compute().values.reshape(-1, 4)
+    whole, most, half = found[:, :3].max(axis=0)
+    if whole <= HEAVY_SIZES[2] or found[:, 3].all():
+        return int(max(whole, 2))
+    if half > HEAVY_SIZES[1]:
+        raise ValueError(
+            f"The step {step:g} is too fine: the median loss is about {half:,.0f} steps. Use a larger step, or give size=."
+        )
+    return int(np.clip(most, *HEAVY_SIZES[:2]))
+
+
+def _table(step: float, size: int, method: str, law: Law) -> Array:
+    found = np.hstack(quadrature.discretize(law, step, size, method))
+    # Only a lazy table gets here unchecked; as NaN it fails the pool's own check by name.
+    invalid, negative = _soundness(law).T
+    found[(invalid > 0) | (negative > ROUND_OFF)] = np.nan
+    return found
+
+
+def discretize(
+    dist: Any,
+    step: float,
+    size: int | None = None,
+    method: str = "rounding",
+    *,
+    limit: Values | None = None,
+    parameters: Mapping[str, Values] | None = None,
+    chunks: int | Mapping[Hashable, int] | None = None,
+) -> xr.DataArray:
+    """Put a SciPy distribution on the lattice ``0, step, 2 step, ...``.
+
+    Mass beyond the last point is neither dropped nor piled on it: the coordinates
+    ``tail_mass``, ``tail_mean`` and ``tail_square`` record it, for the tail measures.
+
+    Parameters
+    ----------
+    dist : frozen distribution or random variable
+        Array parameters run along ``risk``; Series and DataArrays keep their labels.
+    step : float
+        The distance ``h`` between points. One that moves a mean by over 1% warns.
+    size : int, optional
+        Number of points. The default holds all but 1e-16, or cuts a heavy tail at between
+        32,768 and 131,072 points.
+    method : {"rounding", "unbiased", "upper", "lower"}
+        ``P(lattice > j h)`` is ``P(X >= (j + 1/2) h)``; the mean of ``P(X > x)`` over the
+        cell, which keeps ``E[X]``; ``P(X >= (j + 1) h)``; or ``P(X > j h)``. As in R's actuar,
+        "upper" bounds the distribution function from above, so it rounds losses down.
+    limit : float, array, Series or DataArray, optional
+        Discretize ``min(X, limit)``, which has an atom at the limit.
+    parameters : mapping, optional
+        Keywords for ``dist``, which is then a family such as ``stats.gamma``. Chunked
+        parameters give a lazy result, discretized inside the tasks that use it.
+    chunks : int or mapping, optional
+        Chunk the parameters first, along ``risk`` if a number.
+
+    Returns
+    -------
+    DataArray
+        A pmf along ``k``, after the parameters' dimensions.
+
+    Examples
+    --------
+    >>> from scipy import stats
+    >>> xalloc.discretize(stats.uniform(0, 400), step=100, limit=300).values
+    array([0.125, 0.25 , 0.25 , 0.375])
+    """
+    step = check_step(step)
+    choice("method", method, OFFSETS)
+    laws = parametric(dist, parameters, limit)
+    whole = laws.make.func is _whole  # type: ignore[attr-defined]
+    if whole and (chunks is not None or laws.lazy or laws.parameters["the limit "].ndim > 1):
+        raise TypeError(
+            "To discretize a new-style random variable lazily, pass its class and parameters={...}."
+        )
+    if not laws.lazy:
+        check_laws(laws)
+    size = None if size is None else whole_number("size", size)
+    if size is None and not laws.lazy:
+        size = _default_size(laws, step)
+    if chunks is not None:
+        laws = Parametric(
+            laws.make, laws.parameters.chunk(chunks if isinstance(chunks, Mapping) else {"risk": chunks})
+        )
+    size = size or _default_size(laws, step)
+    if not laws.lazy:
+        count = int(np.prod(list(laws.parameters.sizes.values())))
+        require_memory(
+            8.0 * size * (count + 20),
+            f"A table of {count:,} x {size:,} probabilities",
+            "Use a larger step, a smaller size, a limit or chunks=.",
+        )
+    with all_cores():
+        found = laws.apply(partial(_table, step, size, method), size + 4, size)
+    records = dict(
+        zip(
+            ("tail_mass", "tail_mean", "tail_square", "mean_moved"),
+            (found.variable[..., size + n] for n in range(4)),
+            strict=True,
+        )
+    )
+    if not laws.lazy:
+        warn_if_coarse(found.isel(_=0).copy(data=records.pop("mean_moved").values))
+    pmf = (
+        found.isel(_=slice(size))
+        .rename(_="k")
+        .assign_coords(k=axis("k", size, step), tail_start=amounts(size, step), **records)
+    )
+    return pmf.rename("pmf").assign_attrs(long_name="probability", method=method)
+
+
+def _cumulants(raw: Array, frequency: Frequency | None, like: xr.DataArray) -> tuple[xr.DataArray, ...]:
+    """Return the mean, CV and skewness of a claim, or of a compound sum of claims."""
+    m1, m2, m3 = (like.copy(data=raw[..., n]) for n in range(3))
+    f1, f2, f3 = (1.0, 0.0, 0.0) if frequency is None else (frequency.factorial_moment(n) for n in (1, 2, 3))
+    with np.errstate(all="ignore"):
+        mean, variance = f1 * m1, f1 * m2 + (f2 - f1**2) * m1**2
+        third = f1 * m3 + 3 * (f2 - f1**2) * m1 * m2 + (f3 - 3 * f1 * f2 + 2 * f1**3) * m1**3
+        return (
+            mean,
+            (variance**0.5 / mean).where(np.isfinite(m2), np.inf),
+            (third / variance**1.5).where(np.isfinite(m3), np.inf),
+        )
+
+
+def check_lattice(
+    dist: Any,
+    step: float | None = None,
+    size: int | None = None,
+    method: str = "rounding",
+    *,
+    limit: Values | None = None,
+    frequency: Frequency | None = None,
+) -> xr.Dataset:
+    """Set a discretized model's mean, CV and skewness beside the exact ones.
+
+    The CV is ``sd / mean`` and the skewness ``E[(X - mean)**3] / sd**3``. The lattice's
+    figures count what lies beyond the grid, so they show the error of the step alone.
+
+    Parameters
+    ----------
+    dist, size, method, limit
+        As for `discretize`.
+    step : float, optional
+        By default that of `suggest_step`.
+    frequency : count law, optional
+        Check the compound sum instead of one claim.
+
+    Returns
+    -------
+    Dataset
+        ``lattice``, ``exact`` and their relative ``error`` along ``statistic``; and
+        ``tail_mass``, the probability that a claim lies beyond the grid.
+
+    Examples
+    --------
+    >>> from scipy import stats
+    >>> xalloc.check_lattice(stats.expon(scale=1000), step=100).exact.values.round(6)
+    array([1000.,    1.,    2.])
+    """
+    step = suggest_step(dist, limit=limit, frequency=frequency) if step is None else check_step(step)
+    if frequency is not None:
+        variables_of(frequency)
+    pmf, laws = discretize(dist, step, size, method, limit=limit), parametric(dist, limit=limit)
+    end = float(pmf["tail_start"])
+    exact = laws.apply(
+        lambda law: np.vstack([law.raw_moments(3)[1:], law.far_moments(end, 0.0, 3)[2:]]).T, 4, 600
+    )
+    like = exact.isel(_=0, drop=True)
+    beyond = [
+        pmf["tail_mean"].values,
+        pmf["tail_square"].values,
+        pmf["tail_mass"].values * end**3 + exact.values[..., 3],
+    ]
+    lattice = pmf.values @ pmf["k"].values[:, None] ** np.arange(1, 4) + np.stack(beyond, axis=-1)
+    statistic = xr.Variable("statistic", ["mean", "cv", "skewness"])
+    found = [
+        xr.concat(_cumulants(raw, frequency, like), statistic, coords="minimal", compat="override").transpose(
+            ..., "statistic"
+        )
+        for raw in (lattice, exact.values)
+    ]
+    with np.errstate(all="ignore"):
+        error = (found[0] / found[1] - 1).where(found[0] != found[1], 0.0)
+    variables = {
+        "lattice": found[0],
+        "exact": found[1],
+        "error": error,
+        "tail_mass": pmf["tail_mass"].variable,
+    }
+    return xr.Dataset(variables, attrs={"step": step, "size": pmf.sizes["k"], "method": method})
+
+
+def suggest_step(dist: Any, *, limit: Values | None = None, frequency: Frequency | None = None) -> float:
+    """Suggest a round step: 1, 2 or 5 times a power of ten.
+
+    It is the largest under a twentieth of the smallest mean claim (or median, where that
+    is far less) at which rounding moves no mean by over 0.1%. With a frequency it is
+    raised, as far as a shift of 1% allows, until the pool's mean is under 100,000 steps.
+
+    Parameters
+    ----------
+    dist, limit
+        As for `discretize`.
+    frequency : count law, optional
+        The claim counts of the pool.
+
+    Returns
+    -------
+    float
+
+    Examples
+    --------
+    >>> from scipy import stats
+    >>> xalloc.suggest_step(stats.gamma(2, scale=1500))
+    100.0
+    """
+    laws = parametric(dist, limit=limit)
+    check_laws(laws)
+
+    def typical(law: Law) -> Array:
+        return np.minimum(law.raw_moments(1)[1], 4 * law.medians())[:, None]
+
+    sizes = laws.apply(typical, 1, 1000).isel(_=0)
+    if not sizes.max() > 0:
+        raise ValueError("The distribution is always 0, so any step will do.")
+    smallest = float(sizes.where(sizes > 0).min())
+    crowded = 0.0 if frequency is None else float((sizes * frequency.mean()).sum()) / 1e5
+    for power in range(int(np.log10(smallest)) + 1, int(np.log10(smallest)) - 9, -1):
+        for step in (float(f"{digit}e{power}") for digit in (5, 2, 1)):
+            if step <= max(smallest / 20 * (1 + 1e-6), min(2.5 * crowded, smallest)):
+                moved = laws.apply(partial(_table, step, 1024, "rounding"), 1028, 1024).isel(_=-1)
+                if abs(moved).max() <= (COARSE if step > smallest / 20 else COARSE / 10):
+                    return step
+    return step

@@ -1,0 +1,524 @@
+"""Covers, sums, conditional laws and moments of joint pmfs."""
+
+from __future__ import annotations
+
+from collections.abc import Callable, Hashable, Mapping, Sequence
+from functools import partial
+from typing import Any
+
+import numpy as np
+import xarray as xr
+from numpy.typing import ArrayLike
+from scipy import sparse
+
+from ._errors import require_memory, warn
+from ._kernels import Array
+from ._labels import Values, aligned
+from ._lattice import (
+    ERROR,
+    Dims,
+    axis,
+    by_dim,
+    check_step,
+    lattice_dims,
+    positions,
+    resized,
+    step_of,
+    tail_mass,
+    without_records,
+)
+from ._measures import COMPUTED
+from ._records import addable_steps, cuts, full_mean, has_tail, opened, record, with_tail
+from ._severities import in_steps
+
+
+def _one_of(
+    pmf: xr.DataArray, dim: Hashable | None, dims: Dims
+) -> tuple[xr.DataArray, list[Hashable], Hashable]:
+    """Open a pmf for work along one dimension, which needs no mark to count as a lattice."""
+    if isinstance(pmf, xr.DataArray) and dims is None and dim is not None:
+        if dim not in pmf.dims:
+            raise ValueError(f"{dim!r} is not among the pmf's dimensions {pmf.dims}.")
+        dims = lattice_dims(pmf.assign_coords({dim: pmf[dim].assign_attrs(lattice=1)}))
+    pmf, lattice = opened(pmf, dims)
+    if dim is None and len(lattice) > 1:
+        raise ValueError(f"Name one of the dimensions {lattice}.")
+    return pmf, lattice, lattice[0] if dim is None else dim
+
+
+def _moved(place: Callable[..., Array], size: int, values: Array, *terms: Array) -> Array:
+    """Move probabilities along the last axis; between two points they are split to keep the mean."""
+    shape = np.broadcast_shapes(values.shape[:-1], *map(np.shape, terms))
+    values, terms = np.broadcast_to(values, (*shape, values.shape[-1])), tuple(np.broadcast_arrays(*terms))
+    out, j = np.empty((*shape, size)), np.arange(values.shape[-1])
+    varying = terms[0].shape if terms else ()
+    for index in np.ndindex(varying):
+        target = place(j, *(term[index] for term in terms))
+        entries = (
+            np.concatenate([1 - target % 1, target % 1]),
+            (np.tile(j, 2), np.concatenate([np.floor(target), np.ceil(target)]).astype(int)),
+        )
+        part = (..., *(i if n > 1 else slice(None) for i, n in zip(index, varying, strict=True)), slice(None))
+        rows = values[part]
+        out[part] = (rows.reshape(-1, len(j)) @ sparse.csr_array(entries, (len(j), size))).reshape(
+            *rows.shape[:-1], size
+        )
+    return out
+
+
+def _along(
+    pmf: xr.DataArray,
+    dim: Hashable,
+    place: Callable[..., Array],
+    terms: Sequence[xr.DataArray],
+    grid: xr.Variable,
+) -> xr.DataArray:
+    values = without_records(pmf).chunk({dim: -1}) if pmf.chunks else without_records(pmf)
+    out = xr.apply_ufunc(
+        partial(_moved, place, len(grid)),
+        *aligned({str(n): a for n, a in enumerate([values, *terms])}).values(),
+        input_core_dims=[[dim], *[[]] * len(terms)],
+        output_core_dims=[["_"]],
+        dask="parallelized",
+        output_dtypes=[float],
+        dask_gufunc_kwargs={"output_sizes": {"_": len(grid)}},
+        keep_attrs=False,
+    )
+    out = (
+        out.rename(_=dim)
+        .transpose(..., *pmf.dims)
+        .assign_coords({d: pmf[d].variable for d in pmf.indexes} | {dim: grid})
+    )
+    return out.rename(pmf.name).assign_attrs(pmf.attrs)
+
+
+def _layer_of(j: Array, attachment: Array, limit: Array) -> Array:
+    return np.clip(j - attachment, 0, limit)
+
+
+def cover(
+    pmf: xr.DataArray,
+    dim: Hashable | None = None,
+    attachment: Values = 0,
+    limit: Values | None = None,
+    *,
+    dims: Dims = None,
+) -> xr.DataArray:
+    """Apply an aggregate deductible and limit along one dimension: ``min((x - attachment)+, limit)``.
+
+    Parameters
+    ----------
+    pmf : DataArray
+    dim : str
+        The dimension to cover; optional if there is only one.
+    attachment, limit : float, list or DataArray
+        Amounts on the lattice; no limit by default. A list makes a batch dimension.
+    dims : sequence of str, optional
+        All the lattice dimensions, if they are not known by name or made by xalloc.
+
+    Returns
+    -------
+    DataArray
+        The pmf with that dimension now the cover's payment.
+
+    References
+    ----------
+    Homer and Clark (2003), Tables 2.5 and 3.5.
+
+    Examples
+    --------
+    >>> xr.DataArray([0.25] * 4, dims="k").alloc.cover("k", attachment=1, limit=1).values
+    array([0.5, 0.5])
+    """
+    pmf, lattice, dim = _one_of(pmf, dim, dims)
+    step, starts = step_of(pmf, dim), cuts(pmf, lattice)
+    low, width = aligned(
+        {"attachment": in_steps("attachment", attachment, step), "limit": in_steps("limit", limit, step)}
+    ).values()
+    edge = round(starts[dim] / step) if dim in starts else pmf.sizes[dim] - 1
+    if dim in starts and low.max() >= edge + (len(lattice) == 1 and bool((width == 0).all())):
+        raise ValueError(
+            f"The attachment lies beyond the grid along {dim!r}, where the law is unknown. Use a size of over {float(low.max()):.0f}."
+        )
+    top = np.minimum((edge - low).clip(0), width)
+    out = _along(pmf, dim, _layer_of, [low, width], resized(pmf, dim, max(int(top.max()) + 1, 2)))
+    if not starts:
+        return out
+    mass, beyond, capped = tail_mass(pmf), record(pmf, "tail_mean", dim), low + width <= edge
+    if len(lattice) == 1 and capped.all():
+        return (
+            (out + mass * (xr.DataArray(np.arange(out.sizes[dim]), dims=[dim]) == width))
+            .rename(pmf.name)
+            .assign_attrs(pmf.attrs)
+        )
+    # The payment on the outcomes left out is known only if they all lie beyond this dimension's cut.
+    paid = xr.where(
+        capped,
+        mass * top * step,
+        xr.where(width == np.inf, (np.nan if beyond is None else beyond) - mass * low * step, np.nan),
+    )
+    means = {d: full_mean(pmf, lattice, d) for d in lattice}
+    means[dim] = (out * out[dim].variable).sum(lattice) + (paid if list(starts) == [dim] else np.nan)
+    if dim in starts:
+        starts[dim] = float(top.min()) * step
+        out = out.isel({dim: slice(int(top.min()))}) if len(lattice) == 1 else out
+    return with_tail(out, lattice, starts, means)
+
+
+def regrid(pmf: xr.DataArray, step: float | Mapping[Hashable, float], *, dims: Dims = None) -> xr.DataArray:
+    """Move a pmf to other steps, keeping its means.
+
+    An amount ``(n + f) h`` goes to ``n h`` with probability ``1 - f``, and else to ``(n + 1) h``.
+
+    Parameters
+    ----------
+    pmf, dims
+        As for `cover`.
+    step : float or mapping
+        The new step of every dimension, or of some.
+
+    Returns
+    -------
+    DataArray
+
+    Examples
+    --------
+    >>> xr.DataArray([0, 0.5, 0.5], dims="k").alloc.regrid(2).values
+    array([0.25, 0.75])
+    """
+    pmf, lattice = opened(pmf, dims)
+    out, starts = pmf, cuts(pmf, lattice)
+    for dim, given in zip(lattice, by_dim("step", step, lattice), strict=True):
+        if given is not None:
+            new = check_step(given)
+            target = positions(pmf[dim].values, new)
+            require_memory(
+                8.0 * out.size / out.sizes[dim] * target[-1],
+                f"A grid of {target[-1]:,.0f} points along {dim!r}",
+                "Use a larger step.",
+            )
+            grid = axis(dim, max(int(np.ceil(target[-1])) + 1, 2), new, pmf[dim].attrs.get("units"))
+            out = _along(out, dim, target.__getitem__, [], grid)
+            if dim in starts:
+                known = int(positions(starts[dim], new))
+                out, starts[dim] = out.isel({dim: slice(known)}), known * new
+    return with_tail(out, lattice, starts, {d: full_mean(pmf, lattice, d) for d in lattice if starts})
+
+
+def _diagonals(strides: Sequence[int], size: int, values: Array) -> Array:
+    """Add up the cells with equal sums, one axis at a time."""
+    for n in range(len(strides) - 1, 0, -1):
+        first, second = strides[n - 1], strides[n] if n == len(strides) - 1 else 1
+        if values.shape[-2] > values.shape[-1]:
+            values, first, second = values.swapaxes(-1, -2), second, first
+        span = (values.shape[-1] - 1) * second + 1
+        out = np.zeros((*values.shape[:-2], (values.shape[-2] - 1) * first + span))
+        for row in range(values.shape[-2]):
+            out[..., row * first : row * first + span : second] += values[..., row, :]
+        values = out
+    return values[..., :size]
+
+
+def pmf_total(pmf: xr.DataArray, dims: Dims, size: int | None) -> xr.DataArray:
+    """Return the law of the sum of a pmf's dimensions."""
+    pmf, lattice = opened(pmf, dims)
+    step, strides = addable_steps(pmf, lattice)
+    starts = cuts(pmf, lattice)
+    whole = sum((pmf.sizes[d] - 1) * stride for d, stride in zip(lattice, strides, strict=True)) + 1
+    known = min(whole, round(min(starts.values()) / step)) if starts else whole
+    if starts and size is not None and size > known:
+        raise ValueError(
+            f"size={size} needs a longer grid: this pmf is cut short at {known * step:,.12g}. Give it a larger size."
+        )
+    require_memory(
+        8.0 * max(whole, size or 0),
+        f"A grid of {max(whole, size or 0):,} totals",
+        "Use steps with a larger common divisor.",
+    )
+    values = without_records(pmf).chunk(dict.fromkeys(lattice, -1)) if pmf.chunks else without_records(pmf)
+    length = min(known, size or known)
+    out = xr.apply_ufunc(
+        partial(_diagonals, strides, length),
+        values,
+        input_core_dims=[lattice],
+        output_core_dims=[["_"]],
+        dask="parallelized",
+        output_dtypes=[float],
+        dask_gufunc_kwargs={"output_sizes": {"_": length}},
+        keep_attrs=False,
+    )
+    out = (
+        out.pad(_=(0, (size or length) - length), constant_values=0)
+        .drop_vars("k", errors="ignore")
+        .rename(_="k")
+    )
+    out = out.assign_coords(k=axis("k", out.sizes["k"], step, pmf[lattice[0]].attrs.get("units"))).rename(
+        "total"
+    )
+    out.attrs = {"long_name": "probability of the total", "call": "total"} | {
+        n: v for n, v in pmf.attrs.items() if n == ERROR
+    }
+    if not starts and length == whole:
+        return out
+    return with_tail(
+        out, ["k"], {"k": length * step}, {"k": sum(full_mean(pmf, lattice, d) for d in lattice)}
+    )  # type: ignore[dict-item]
+
+
+def vouched(
+    figure: xr.DataArray, pmf: xr.DataArray, chance: xr.DataArray, outside: Any = True, what: str = "figures"
+) -> xr.DataArray:
+    """Turn to NaN the figures that rest on too little probability for a pmf's error.
+
+    ``outside`` says whether the outcomes that the cells leave out could be in the event.
+    """
+    error = pmf.attrs.get(ERROR, 0.0) + (tail_mass(pmf) * outside if has_tail(pmf) else 0.0)
+    rough = (chance * COMPUTED < error).compute()
+    if (noted := rough & (chance > 0)).any() or (what == "figures" and rough.any()):
+        warn(
+            f"{int(noted.sum()) or int(rough.sum()):,} {what}, on events with probability {float(chance.where(rough).sum()):.3g} in all, are NaN: that is "
+            "too little beside this pmf's round-off and the mass beyond its grid. Use a longer grid or a likelier event."
+        )
+    return figure.where(~rough)
+
+
+def given(pmf: xr.DataArray, dim: Hashable, *, dims: Dims = None) -> xr.DataArray:
+    """The law of the other dimensions given one: ``P(y | x) = P(x, y) / P(x)``.
+
+    Parameters
+    ----------
+    pmf, dims
+        As for `cover`.
+    dim : str
+        The dimension to condition on, which becomes a batch.
+
+    Returns
+    -------
+    DataArray
+        NaN where ``x`` is impossible, and with a warning where it is too rare to vouch for.
+
+    References
+    ----------
+    Homer and Clark (2003), Table 4.4.
+
+    Examples
+    --------
+    >>> xr.DataArray([0.4, 0.3, 0.3], dims="k").alloc.split(1).alloc.given("retained").values
+    array([[1. , 0. ],
+           [0.5, 0.5]])
+    """
+    pmf, lattice, dim = _one_of(pmf, dim, dims)
+    if len(lattice) < 2:
+        raise ValueError(
+            f"given needs a joint pmf, but {dim!r} is this one's only lattice dimension. Name them all in dims=."
+        )
+    values, starts = without_records(pmf), cuts(pmf, lattice)
+    chance = values.sum([d for d in lattice if d != dim], skipna=False)
+    outside = pmf[dim].reset_coords(drop=True) >= starts[dim] if list(starts) == [dim] else True
+    out = vouched(values / chance.where(chance > 0), pmf, chance, outside, f"values of {dim}").transpose(
+        *pmf.dims
+    )
+    out = out.assign_coords(
+        {d: (d, pmf[d].values, pmf[d].attrs | {"lattice": int(d != dim)}) for d in lattice}
+    )
+    out.name, out.attrs = "pmf", {"long_name": f"probability given {dim}", "call": "given"}
+    return out
+
+
+def _event(pmf: xr.DataArray, lattice: list[Hashable], where: Any) -> tuple[xr.DataArray, xr.DataArray]:
+    """Return a pmf's cells inside an event, and the event's probability."""
+    values = without_records(pmf)
+    if where is not None:
+        event = where(pmf) if callable(where) else where
+        if not isinstance(event, xr.DataArray) or event.dtype != bool:
+            raise TypeError("The event must be a boolean DataArray, such as pmf.retained > 3e6.")
+        values = values * aligned({"the pmf": values, "the event": without_records(event)})["the event"]
+    return values, values.sum(lattice, skipna=False)
+
+
+def probability(pmf: xr.DataArray, event: Any, *, dims: Dims = None) -> xr.DataArray:
+    """The probability of an event: the sum of the cells in it.
+
+    Parameters
+    ----------
+    pmf, dims
+        As for `cover`.
+    event : DataArray or callable
+        Boolean, built from the pmf's coordinates; or a function of the pmf that gives one.
+
+    Returns
+    -------
+    DataArray
+
+    Examples
+    --------
+    >>> pmf = xr.DataArray([0.5, 0.25, 0.25], dims="k").alloc.split(1)
+    >>> print(float(pmf.alloc.probability(pmf.excess > 0)))
+    0.25
+    """
+    pmf, lattice = opened(pmf, dims)
+    chance = _event(pmf, lattice, event)[1]
+    return vouched(chance, pmf, chance).rename("probability")
+
+
+def expect(pmf: xr.DataArray, values: Any, where: Any = None, *, dims: Dims = None) -> xr.DataArray:
+    """The expectation of any function of the amounts, given an event: ``E[values | where]``.
+
+    Parameters
+    ----------
+    pmf, dims
+        As for `cover`.
+    values : DataArray or callable
+        Built from the pmf's coordinates; or a function of the pmf that gives one.
+    where : DataArray or callable, optional
+        An event, as for `probability`. One that cannot occur gives NaN.
+
+    Returns
+    -------
+    DataArray
+
+    Examples
+    --------
+    >>> pmf = xr.DataArray([0.5, 0.25, 0.25], dims="k").alloc.split(1)
+    >>> print(float(pmf.alloc.expect(pmf.excess, where=pmf.retained > 0)))
+    0.5
+    """
+    pmf, lattice = opened(pmf, dims)
+    amount = values(pmf) if callable(values) else values
+    if not isinstance(amount, xr.DataArray):
+        raise TypeError(
+            "values must be a DataArray built from the pmf's coordinates, such as pmf.retained + pmf.excess."
+        )
+    cells, chance = _event(pmf, lattice, where)
+    amount = aligned({"the pmf": cells, "values": without_records(amount)})["values"]
+    figure = (cells * amount).where(cells != 0, 0.0).sum(lattice, skipna=False) / chance.where(chance > 0)
+    return vouched(figure, pmf, chance).rename("expectation")
+
+
+def pmf_moments(pmf: xr.DataArray, dims: Dims, where: Any, order: int) -> xr.DataArray:
+    """Return the means, or the covariances, of a pmf's dimensions given an event."""
+    pmf, lattice = opened(pmf, dims)
+    if "risk" in pmf.dims and len(lattice) > 1:
+        raise ValueError(
+            "The result runs over the lattice dimensions as 'risk', so rename the pmf's own 'risk' dimension first."
+        )
+    cells, chance = _event(pmf, lattice, where)
+    scale = 1 / chance.where(chance > 0)
+
+    def moment(*factors: xr.DataArray) -> xr.DataArray:
+        own = {d for factor in factors for d in factor.dims}
+        return (
+            xr.dot(
+                cells.sum([d for d in lattice if d not in own], skipna=False),
+                *factors,
+                dim=[d for d in lattice if d in own],
+            )
+            * scale
+        )
+
+    def along(dim: str, rows: list[xr.DataArray]) -> xr.DataArray:
+        labels = xr.Variable(dim, [str(d) for d in lattice])
+        return (
+            rows[0]
+            if len(rows) == 1
+            else xr.concat(rows, labels, coords="minimal", compat="override").transpose(..., dim)
+        )
+
+    amounts = [pmf[d].reset_coords(drop=True) for d in lattice]
+    means = [moment(amount) for amount in amounts]
+    if where is None and (order == 1 or (len(lattice) == 1 and has_tail(pmf))):
+        found = along("risk", [full_mean(pmf, lattice, d) for d in lattice])
+        if order == 2:
+            square = full_mean(pmf, lattice, lattice[0], 2)
+            found = (square - found.where(square < np.inf, 0.0) ** 2).clip(0)
+        if pmf.chunks is None and found.isnull().any():
+            warn("A moment beyond this pmf's grid is not known, so it is NaN. Use a longer grid.")
+        return found
+    if order == 1:
+        return vouched(along("risk", means), pmf, chance)
+    centred = [amount - mean for amount, mean in zip(amounts, means, strict=True)]
+    return vouched(
+        along("risk2", [along("risk", [moment(a, b) for a in centred]) for b in centred]), pmf, chance
+    )
+
+
+def reinstatements(
+    pmf: xr.DataArray,
+    limit: float,
+    rates: ArrayLike,
+    *,
+    dim: Hashable = "excess",
+    deductible: float = 0,
+    premium: float | None = None,
+    dims: Dims = None,
+) -> xr.Dataset:
+    """Price an excess layer whose limit is reinstated, in proportion to the amount used.
+
+    With ``Z`` the year's losses to the layer after the deductible and ``K`` reinstatements, the
+    layer pays ``min(Z, (K + 1) limit)``. Reinstatement ``n``, counted from 0, costs
+    ``premium * rates[n] * min((Z - n limit)+, limit) / limit``.
+
+    Parameters
+    ----------
+    pmf, dims
+        An aggregate law, as for `cover`.
+    limit : float
+        The layer's limit for one loss.
+    rates : array
+        Each reinstatement's price as a part of the premium: ``[1, 0.5]``, or ``[]`` for none.
+    dim : str
+        The dimension of the layer's losses.
+    deductible : float
+        An annual aggregate deductible.
+    premium : float, optional
+        The premium paid up front. By default the one at which all premiums equal the mean loss.
+
+    Returns
+    -------
+    Dataset
+        ``expected_loss``, ``premium`` and ``expected_reinstatement``; and along ``dim``, the
+        ``recovery`` and ``reinstatement`` of each outcome, for use in `expect`.
+
+    Examples
+    --------
+    >>> year = xr.DataArray([0.5, 0.25, 0.25], dims="excess")
+    >>> print(float(year.alloc.reinstatements(limit=1, rates=[1]).premium))
+    0.5
+    """
+    prices = np.atleast_1d(np.asarray(rates, dtype=float))
+    if not (
+        0 < limit < np.inf
+        and 0 <= deductible < np.inf
+        and np.all(prices >= 0)
+        and prices.ndim == 1
+        and (premium is None or premium >= 0)
+    ):
+        raise ValueError(
+            "limit must be positive, and the deductible, the premium and each of the rates at least 0."
+        )
+    pmf, _, dim = _one_of(pmf, dim, dims)
+    line, _ = opened(pmf, [dim])
+    top = deductible + (len(prices) + 1) * limit
+    if cuts(line, [dim]).get(dim, np.inf) < top:
+        raise ValueError(
+            f"The cover runs to {top:,.12g}, beyond the grid along {dim!r}. Aggregate with a larger size."
+        )
+    used = (line[dim].reset_coords(drop=True) - deductible).clip(0)
+    recovery = used.clip(max=top - deductible)
+    factor = sum((price * (used / limit - n).clip(0, 1) for n, price in enumerate(prices)), 0 * used)
+    cells, beyond = without_records(line), tail_mass(line)
+    loss = (cells * recovery).sum(dim) + beyond * (top - deductible)
+    loss = vouched(loss, line, loss / (top - deductible), False)
+    paid = (cells * factor).sum(dim) + beyond * prices.sum()
+    base = loss / (1 + paid) if premium is None else xr.DataArray(float(premium))
+    variables = {
+        "expected_loss": loss,
+        "premium": base,
+        "expected_reinstatement": base * paid,
+        "recovery": recovery,
+        "reinstatement": base * factor,
+    }
+    return xr.Dataset(
+        {name: v.drop_attrs(deep=False) for name, v in variables.items()},
+        attrs={"call": "reinstatements", "limit": limit, "rates": prices.tolist(), "deductible": deductible},
+    )

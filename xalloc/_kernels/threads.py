@@ -1,0 +1,19 @@
+"""Threads for NumPy work: as many as ``scipy.fft.set_workers`` allows, so one in a dask task."""
+
+from collections.abc import Callable, Iterator, Sequence
+from concurrent.futures import ThreadPoolExecutor
+from typing import TypeVar
+
+import scipy.fft
+
+T = TypeVar("T")
+R = TypeVar("R")
+
+
+def in_threads(work: Callable[[T], R], items: Sequence[T]) -> Iterator[R]:
+    workers = min(scipy.fft.get_workers(), len(items))
+    if workers <= 1:
+        yield from map(work, items)
+        return
+    with ThreadPoolExecutor(workers) as executor:
+        yield from executor.map(work, items)
