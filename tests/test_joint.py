@@ -124,7 +124,7 @@ def test_margins_are_one_dimensional_aggregates():
     claim = xalloc.discretize(stats.lognorm(1, scale=8), 1, limit=60).alloc.tower([10, 20, None])
     count = xalloc.NegativeBinomial(mean=0.5, variance=0.6)
     year = claim.alloc.regrid({"layer2": 4}).alloc.aggregate(count)
-    for dim, other in (("retained", "layer1"), ("layer1", "retained")):
+    for other in ("layer1", "retained"):
         margin = year.sum([other, "layer2"])
         assert_allclose(
             margin, claim.sum([other, "layer2"]).alloc.aggregate(count, size=margin.size), atol=1e-12

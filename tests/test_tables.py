@@ -36,7 +36,7 @@ def test_encodings(read, encoding):
 def test_code_pages(read):
     with pytest.warns(UserWarning, match="Windows-1252"):
         assert_clean(read(CLEAN, "cp1252"))
-    russian = "risk,rate,amount\nМосква,1,500\n"
+    russian = "risk,rate,amount\n" + "Москва" + ",1,500\n"
     with pytest.raises(ValueError, match=r"Row 2.*encoding="):
         read(russian, "cp1251")
     assert read(russian, "cp1251", encoding="cp1251")["risk"].item() == "Москва"
@@ -46,8 +46,10 @@ def test_code_pages(read):
     "text",
     [
         "risk;rate;amount;region\r\n007;0,1;1.000;Zürich\r\nNA;0,025;25.000,00 €;Genève\r\nx;1,5;500;Zürich",
-        "risk\trate\tamount\tregion\n007\t10%\t1'000\tZürich\nNA\t2.5 %\t25\u00a0000\tGenève\nx\t150%\t5e2\tZürich\n",
-        'Members, 2026\n\n RISK , Rate,AMOUNT ,Region,\n007 ,.1,"$1,000",Zürich,\n,,,,\nNA,0.025,"$25,000.00",Genève,\n\nx,1.5,$500,Zürich,\n',
+        "risk\trate\tamount\tregion\n007\t10%\t1'000\tZürich\nNA\t2.5 "
+        "%\t25\u00a0000\tGenève\nx\t150%\t5e2\tZürich\n",
+        'Members, 2026\n\n RISK , Rate,AMOUNT ,Region,\n007 ,.1,"$1,000",Zürich,\n,,,,\n'
+        'NA,0.025,"$25,000.00",Genève,\n\nx,1.5,$500,Zürich,\n',
         "sep=;\n" + CLEAN.replace(",", ";"),
     ],
 )

@@ -27,11 +27,12 @@ from ._errors import AccuracyWarning
 from ._generic import covariance, mean, total
 from ._joint import cover, expect, given, probability, regrid, reinstatements
 from ._lines import joint, mtce, mtcov
-from ._measures import band, cte, distortion, layer, tail_covariance, tail_variance, tvar, value_at_risk
+from ._measures import band, cte, distortion, layer, tvar, value_at_risk
 from ._netcdf import open_netcdf, to_netcdf
 from ._pools import concat, pool
 from ._progress import progress
 from ._sampling import dfa_tables, sample, simulate_years
+from ._second_order import tail_covariance, tail_variance
 from ._severities import copula, joint_pmf, split, split_large, tower
 from ._shares import conditional_mean, conditional_variance, expected_allocation
 from ._spreadsheets import write_table

@@ -18,6 +18,7 @@ from . import (
     _measures,
     _netcdf,
     _sampling,
+    _second_order,
     _severities,
     _shares,
     _spreadsheets,
@@ -64,8 +65,8 @@ class Alloc:
     band = _Method(_measures.band)
     layer = _Method(_measures.layer)
     distortion = _Method(_measures.distortion)
-    tail_variance = _Method(_measures.tail_variance)
-    tail_covariance = _Method(_measures.tail_covariance)
+    tail_variance = _Method(_second_order.tail_variance)
+    tail_covariance = _Method(_second_order.tail_covariance)
     joint = _Method(_lines.joint)
     mtce = _Method(_lines.mtce)
     mtcov = _Method(_lines.mtcov)

@@ -205,7 +205,8 @@ def aggregate(
     if count_dim is not None:
         if count_dim in severity.dims:
             raise ValueError(
-                f"count_dim={count_dim!r} is already a dimension of the severity. Choose another name, such as 'n'."
+                f"count_dim={count_dim!r} is already a dimension of the severity. "
+                "Choose another name, such as 'n'."
             )
         ones = xr.DataArray([0.0, 1.0], {count_dim: axis(count_dim, 2, 1.0, "claims")}, [count_dim])
         severity, lattice = severity * ones, [*lattice, count_dim]
@@ -303,10 +304,11 @@ def _stacked(pmfs: Sequence[xr.DataArray], dims: Dims) -> xr.DataArray:
         raise ValueError("convolve needs at least one pmf.")
     found = [opened(pmf, dims) for pmf in pmfs]
     first, lattice = found[0]
+    steps = [step_of(first, d) for d in lattice]
     for pmf, own in found:
         if set(own) != set(lattice) or not np.allclose(
-            *([step_of(p, d) for d in lattice] for p in (pmf, first)), rtol=ON_LATTICE, atol=0
-        ):  # type: ignore[call-arg]
+            [step_of(pmf, d) for d in lattice], steps, rtol=ON_LATTICE, atol=0
+        ):
             raise ValueError(
                 f"The pmfs must share their lattice dimensions {lattice} and their steps; see .alloc.regrid."
             )

@@ -85,7 +85,7 @@ def moment_pool(
             moments = laws.apply(partial(_tilted_moments, count, tilt), count + 1, 2000, start).rename(
                 _="moment"
             )
-    elif tilt or limit is not None or np.any(deductible):
+    elif tilt or limit is not None or sweep("deductible", deductible).any():
         raise ValueError(
             "Moments alone cannot be tilted or given a deductible or limit. Pass the distribution instead."
         )
@@ -107,7 +107,7 @@ def moment_pool(
     return finish(arrays | ({} if members is None else {"members": labelled("members", members)}), 1.0)
 
 
-def _column_sums(terms: tuple[Array, Array]) -> tuple[Array, Array]:
+def _column_sums(terms: tuple[Array, Array]) -> tuple[Array, Any]:
     log, factor = terms
     with np.errstate(all="ignore"):
         return special.logsumexp(log + np.log(factor), axis=0), (~(factor >= 0) | np.isnan(log)).any(axis=0)
@@ -141,12 +141,12 @@ def _approximate(
     needed = {"proportional": 1, "linear": 2}.get(basis, max(order, 2) + 1)
     chunks, found = portfolio.opened(index, expansions.survey, tilt, needed)
     with np.errstate(all="ignore"):
-        series, factors = expansions.cumulants(
-            found[0][0], sum(each[1] for each in found), sum(each[2] for each in found)
-        )
+        sums, rates = (np.sum([each[n] for each in found], axis=0) for n in (1, 2))
+        series, factors = expansions.cumulants(found[0][0], sums, rates)
     if not np.isfinite(series).all():
         raise ValueError(
-            f"This rule needs {needed} moments of each claim, and one is infinite or lies mostly beyond a severity's grid. "
+            f"This rule needs {needed} moments of each claim, "
+            "and one is infinite or lies mostly beyond a severity's grid. "
             "Pass a negative tilt=, such as minus one over ten mean claims, or limit the claims."
         )
     own, groups = chunks.then(expansions.weighted, tilt, needed, factors), portfolio.groups
@@ -167,11 +167,11 @@ def _approximate(
     terms = own.then(
         expansions.Expansion(basis, order, np.where(totals > 0, totals, series[1]), series, shared).terms
     )
-    sums, negative = zip(*terms.then(_column_sums).gather(), strict=True)
+    logs, negative = zip(*terms.then(_column_sums).gather(), strict=True)
     bad = np.any(negative, axis=0) & (totals > 0)
     with np.errstate(all="ignore"):
         log_scale = np.where(
-            bad, np.nan, np.where(totals > 0, np.log(totals) - special.logsumexp(sums, axis=0), -np.inf)
+            bad, np.nan, np.where(totals > 0, np.log(totals) - special.logsumexp(logs, axis=0), -np.inf)
         )
     return terms.then(_scaled, log_scale, *ending).rows(len(totals), height), int(bad.sum())
 
@@ -203,7 +203,8 @@ def approximate_conditional_mean(
     order : int
         The number of moments of each ``T_i``, up to 40.
     tilt : float
-        A negative Esscher parameter, per unit of amount, which heavy tails need.
+        A negative Esscher parameter, per unit of amount, which heavy tails need. Every
+        rule is then applied to the tilted pool, whose exact shares are the same.
     reference : {"own", "shared"}
         Match the gamma or normal law to each ``T_i``, or one law to the size-biased total.
     by : str, optional
@@ -234,7 +235,8 @@ def approximate_conditional_mean(
             own = float(variable.min())
             if tilt not in (0, own):
                 raise ValueError(
-                    f"This pool holds moments under the tilt {own:g}. Pass tilt={tilt:g} to moment_pool as well."
+                    f"This pool holds moments under the tilt {own:g}. "
+                    f"Pass tilt={tilt:g} to moment_pool as well."
                 )
             tilt = own
     if not (np.isfinite(tilt) and tilt <= 0):
@@ -252,10 +254,11 @@ def approximate_conditional_mean(
     ]
     if lost := sum(count for _, count in found):
         warn(
-            f"The truncated series is negative at {lost:,} totals, whose shares are NaN; they lie where the approximation "
+            f"The truncated series is negative at {lost:,} totals, whose shares are NaN; "
+            "they lie where the approximation "
             "leaves no probability. Try a negative tilt=, another order, or the exact conditional_mean."
         )
-    settings = {"basis": basis, "order": order, "tilt": tilt, "reference": reference}
+    settings: dict[str, Any] = {"basis": basis, "order": order, "tilt": tilt, "reference": reference}
     tables = [table * portfolio.step for table, _ in found]
     return portfolio.wrap(
         tables,
@@ -298,7 +301,7 @@ def compare_rules(
     """
     approximate = approximate_conditional_mean(pool, at, basis, order, tilt, reference=reference, by=by)
     exact = conditional_mean(pool, at=at, by=by)
-    error = abs(approximate - exact).max(by or "risk", skipna=False) / exact["k"].where(exact["k"] > 0, 1)
+    error = abs(approximate - exact).max([by or "risk"], skipna=False) / exact["k"].where(exact["k"] > 0, 1)
     error.attrs = {"long_name": "largest error as a part of the total"}
     return xr.Dataset(
         {"exact": exact, "approximate": approximate, "error": error},

@@ -23,9 +23,13 @@ from ._spreadsheets import Rows, limited, readings
 # Rows that may stand above the header.
 PREAMBLE = 100
 _INVISIBLE = dict.fromkeys(map(ord, "\ufeff\u200b\u200c\u200d\u200e\u200f\u2060\u202a\u202c\xad"))
-_CURRENCY = r"(?:[A-Z]{0,2}[$\xa2-\xa5\u20a0-\u20bf]|USD|EUR|GBP|CHF|CAD|AUD|NZD|JPY|CNY|INR|SEK|NOK|DKK|PLN|CZK|ZAR|BRL|MXN|kr\.?|Fr\.|z\u0142|K\u010d)"
+_CURRENCY = (
+    r"(?:[A-Z]{0,2}[$\xa2-\xa5\u20a0-\u20bf]|kr\.?|Fr\.|z\u0142|K\u010d"
+    r"|USD|EUR|GBP|CHF|CAD|AUD|NZD|JPY|CNY|INR|SEK|NOK|DKK|PLN|CZK|ZAR|BRL|MXN)"
+)
 _NUMBER = re.compile(
-    rf"(?P<sign>[-+]?) ?(?P<before>{_CURRENCY})? ?(?P<inner>[-+]?)(?P<digits>[.,]?\d(?:[\d.,' ]*\d)?[.,]?)(?P<power>[eE][-+]?\d{{1,3}})?"
+    rf"(?P<sign>[-+]?) ?(?P<before>{_CURRENCY})? ?(?P<inner>[-+]?)"
+    r"(?P<digits>[.,]?\d(?:[\d.,' ]*\d)?[.,]?)(?P<power>[eE][-+]?\d{1,3})?"
     rf" ?(?P<part>[%\u2030]?) ?(?P<after>{_CURRENCY})?"
 )
 _DIGITS = {
@@ -146,7 +150,8 @@ class Table:
         self.refuse(
             unclear[codes],
             name,
-            "is ambiguous, or does not use the same decimal mark as the other cells. Pass decimal='.' or decimal=','; or retype it.",
+            "is ambiguous, or does not use the same decimal mark as the other cells. "
+            "Pass decimal='.' or decimal=','; or retype it.",
         )
         if words and (missing := np.isnan(out)).any():
             out[missing] = [
@@ -209,7 +214,8 @@ def _table(
     names = [role(cell) for cell in header]
     if twice := [name for name in dict.fromkeys(names) if name and names.count(name) > 1]:
         raise ValueError(
-            f"Row {number}, the header, has more than one column {listing(twice)}. Rename or delete the extra one."
+            f"Row {number}, the header, has more than one column {listing(twice)}. "
+            "Rename or delete the extra one."
         )
     used = [n for n, name in enumerate(names) if name]
     spare, kept = [n for n, name in enumerate(names) if not name], {}
@@ -217,7 +223,8 @@ def _table(
         cells = [tidy(cell) for cell in row] + [None] * (len(names) - len(row))
         if stray := [n for n in chain(spare, range(len(names), len(cells))) if cells[n] is not None]:
             raise ValueError(
-                f"Row {row_number}, column {stray[0] + 1}: {cells[stray[0]]!r} stands under no header. Name the column or clear it; "
+                f"Row {row_number}, column {stray[0] + 1}: {cells[stray[0]]!r} stands under no header. "
+                "Name the column or clear it; "
                 "a number or label that holds the separator needs quotes."
             )
         if cells.count(None) < len(cells):

@@ -113,7 +113,7 @@ def _joint_faults(frame: Frame) -> Iterator[Fault]:
     for name in frame.variables.keys() & {"amount", "claim_deductible", "claim_limit"}:
         amount, name = frame[name], name.removeprefix("claim_")
         off = amount.copy(data=np.nan_to_num(positions(amount.values, frame.step), posinf=0) % 1 != 0)
-        remedy = f"Round it to a multiple of the step, {frame.step:,.12g}, or pass a step= that divides every amount."
+        remedy = f"Round it to a multiple of {frame.step:,.12g}, or pass a step= that divides every amount."
         yield from _fault(frame, off, amount, f"The {name} is off the lattice", remedy)
     if "curve_index" in frame:
         index = frame["curve_index"]
@@ -132,7 +132,7 @@ def _joint_faults(frame: Frame) -> Iterator[Fault]:
 def faults(frame: Frame) -> list[Fault]:
     if "shock_hits" in frame and sum(name in frame for name in COUNTS) + ("count_zero" in frame) > 1:
         return _mixed_shock_faults(frame)
-    found = []
+    found: list[Fault] = []
     for name, variable in frame.variables.items():
         if name in RULES:
             valid, allowed = RULES[name]
@@ -198,7 +198,7 @@ def report(found: Iterable[Fault], coords: Any) -> None:
         merged[fault.problem, fault.dim] = replace(
             first, positions=np.union1d(first.positions, fault.positions)
         )
-    lines = {True: [], False: []}  # type: dict[bool, list[str]]
+    lines: dict[bool, list[str]] = {True: [], False: []}
     for fault in merged.values():
         where = ""
         if fault.dim is not None:

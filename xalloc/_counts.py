@@ -338,5 +338,5 @@ class Counts(Frequency):
         if step_of(table, dim) != 1:
             raise ValueError(f"The counts along {dim!r} must be 0, 1, 2, ...; fill gaps with 0.")
         super().__init__(
-            count_pmf=table.drop_vars(dim, errors="ignore").rename({dim: "count"} if dim != "count" else {})
+            count_pmf=table.drop_vars([dim], errors="ignore").rename({dim: "count"} if dim != "count" else {})
         )

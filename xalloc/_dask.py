@@ -8,13 +8,16 @@ from contextlib import contextmanager, suppress
 from dataclasses import dataclass
 from itertools import pairwise
 from typing import Any
+from uuid import uuid4
 
 import dask
 import dask.array as da
 import numpy as np
 import scipy.fft
 import xarray as xr
+from dask.core import flatten
 from dask.delayed import Delayed, delayed
+from dask.highlevelgraph import HighLevelGraph
 from dask.system import CPU_COUNT
 
 from ._kernels import Array
@@ -51,9 +54,30 @@ def _variables(names: list[tuple[str, Any]], *blocks: Array) -> dict[str, xr.Var
     return {name: xr.Variable(dims, block) for (name, dims), block in zip(names, blocks, strict=True)}
 
 
+def _run(steps: Sequence[tuple[Callable[..., Any], int]], item: Any, *args: Any) -> Any:
+    for work, count in steps:
+        item, args = work(item, *args[:count]), args[count:]
+    return item
+
+
+@dataclass(frozen=True)
+class _Pipeline:
+    """Steps on one chunk, which become one task so that nothing between them is stored or moved."""
+
+    steps: tuple[tuple[Callable[..., Any], int], ...]
+    args: tuple[Delayed, ...]
+
+    def then(self, work: Callable[..., Any], *args: Delayed) -> _Pipeline:
+        return _Pipeline((*self.steps, (work, len(args))), self.args + args)
+
+    def task(self) -> Delayed:
+        name = getattr(self.steps[-1][0], "__name__", "chunk").strip("_")
+        return delayed(_run, name=f"xalloc-{name}", pure=False)(_argument(self.steps), *self.args)
+
+
 @dataclass(frozen=True)
 class Chunks:
-    """One item for each chunk of risks: the thing itself, or the task that makes it."""
+    """One item for each chunk of risks: the thing itself, or the pipeline that makes it."""
 
     items: Sequence[Any]
     bounds: Sequence[int]
@@ -69,21 +93,29 @@ class Chunks:
         lead = max(along, key=lambda v: (v.size, len(v.chunksizes[dim])), default=None)
         sizes = tuple(n for n in lead.chunksizes[dim] if n) if lead is not None else (size,)
         bounds = np.cumsum([0, *sizes]).tolist()
+        arrays = {
+            name: v.chunk({d: sizes if d == dim else -1 for d in v.dims}).data
+            for name, v in variables.items()
+            if v.chunks is not None
+        }
+        # Optimized one by one, variables with a common input would each compute it again.
+        keys = {name: list(flatten(array.__dask_keys__())) for name, array in arrays.items()}
+        graph = da.optimize(
+            HighLevelGraph.merge(*(array.dask for array in arrays.values())), [*keys.values()]
+        )
+        layer = f"xalloc-input-{uuid4().hex}"
+        graph = HighLevelGraph.from_collections(layer, graph)
         columns = []
-        for variable in variables.values():
-            if variable.chunks is not None:
-                whole = variable.chunk({d: sizes if d == dim else -1 for d in variable.dims})
-                # Optimized one by one, variables with a common input would each compute it again.
-                blocks = list(whole.data.to_delayed(optimize_graph=False).ravel())
+        for name, variable in variables.items():
+            if name in arrays:
+                blocks = [Delayed(key, graph, layer=layer) for key in keys[name]]
             elif dim in variable.dims:
                 blocks = [_argument(variable.isel({dim: slice(*pair)}).values) for pair in pairwise(bounds)]
             else:
                 blocks = [_argument(variable.values)]
             columns.append(blocks if dim in variable.dims else blocks * len(sizes))
-        names = _argument([(name, v.dims) for name, v in variables.items()])
-        return cls(
-            [delayed(_variables)(names, *blocks) for blocks in zip(*columns, strict=True)], bounds, True
-        )
+        start = _Pipeline((), (_argument([(name, v.dims) for name, v in variables.items()]),))
+        return cls([start.then(_variables, *blocks) for blocks in zip(*columns, strict=True)], bounds, True)
 
     @property
     def sizes(self) -> list[int]:
@@ -96,22 +128,24 @@ class Chunks:
         """Apply ``work(item, *args)`` to each chunk."""
         wrap: Callable[[Any], Any] = _argument if self.lazy else lambda value: value
         columns = [map(wrap, a.values) if isinstance(a, Each) else [wrap(a)] * len(self.items) for a in args]
-        call = delayed(work, pure=False) if self.lazy else work
+        rows = zip(self.items, *columns, strict=True)
         if self.lazy:
-            return Chunks([call(*row) for row in zip(self.items, *columns, strict=True)], self.bounds, True)
+            return Chunks([item.then(work, *own) for item, *own in rows], self.bounds, True)
         with all_cores():
-            return Chunks([call(*row) for row in zip(self.items, *columns, strict=True)], self.bounds, False)
+            return Chunks([work(*row) for row in rows], self.bounds, False)
+
+    def _tasks(self) -> list[Any]:
+        return [item.task() if self.lazy else item for item in self.items]
 
     def gather(self) -> list[Any]:
-        return list(dask.compute(*self.items) if self.lazy else self.items)
+        return list(dask.compute(*self._tasks()) if self.lazy else self.items)
 
     def combined(self, operation: Callable[[Any, Any], Any]) -> Any:
         """Reduce the items in pairs where they are, and fetch only the result."""
-        items, call = list(self.items), delayed(operation, pure=False) if self.lazy else operation
+        items, call = self._tasks(), delayed(operation, pure=False) if self.lazy else operation
         while len(items) > 1:
-            items = [
-                call(*items[n : n + 2]) if n + 1 < len(items) else items[n] for n in range(0, len(items), 2)
-            ]
+            pairs = [items[n : n + 2] for n in range(0, len(items), 2)]
+            items = [call(*pair) if len(pair) == 2 else pair[0] for pair in pairs]
         return items[0].compute() if self.lazy else items[0]
 
     def rows(self, columns: int, groups: int | None = None) -> Any:
@@ -120,7 +154,7 @@ class Chunks:
             return self.items[0]
         heights = self.sizes if groups is None else [groups] * len(self.items)
         blocks = [
-            da.from_delayed(item, (n, columns), float) for item, n in zip(self.items, heights, strict=True)
+            da.from_delayed(item, (n, columns), float) for item, n in zip(self._tasks(), heights, strict=True)
         ]
         return da.concatenate(blocks) if groups is None else da.stack(blocks).sum(axis=0)
 

@@ -52,7 +52,8 @@ def multinomial(
     count, share = variables_of(frequency), labelled("shares", shares)
     if any("risk" in v.dims for v in count.values()) or "risk" not in share.dims:
         raise ValueError(
-            "multinomial needs one count for the whole pool, with scalar parameters, and a share for each risk."
+            "multinomial needs one count for the whole pool, with scalar parameters, "
+            "and a share for each risk."
         )
     total = share.sum("risk", skipna=False).compute()
     if (off := abs(total - 1) > SUMS_TO_ONE).any():
@@ -130,9 +131,7 @@ def common_shock(
     >>> pool.alloc.conditional_mean(at=2).values.round(4)
     array([0.3333, 1.6667])
     """
-    count = (
-        _each_shock(frequency) if isinstance(frequency, (list, tuple, Mapping)) else _along_shock(frequency)
-    )  # type: ignore[arg-type]
+    count = _each_shock(frequency) if isinstance(frequency, (Sequence, Mapping)) else _along_shock(frequency)
     table = labelled("hits", hits, "shock", "risk")
     if "risk" not in table.dims:
         raise ValueError(f"hits needs the dimensions (shock, risk), but has {table.dims}.")
@@ -221,12 +220,14 @@ def mixture(pool: Pool, weights: Values) -> xr.Dataset:
     batch = batch_dims(model_variables(ds))
     if not isinstance(weights, xr.DataArray) and len(batch) != 1:
         raise ValueError(
-            f"The pool's batch dimensions are {batch}. Give the weights as a DataArray along the one of states."
+            f"The pool's batch dimensions are {batch}. "
+            "Give the weights as a DataArray along the one of states."
         )
     given = labelled("weights", weights, *batch[:1])
     if not given.ndim or not set(given.dims) <= set(batch):
         raise ValueError(
-            f"The weights run along {given.dims}, but the states must be batch dimensions of the pool: {batch}."
+            f"The weights run along {given.dims}, but the states must be batch dimensions of the pool: "
+            f"{batch}."
         )
     own = xr.DataArray(
         np.zeros([ds.sizes[d] for d in given.dims]),
@@ -324,7 +325,8 @@ def _entries(table: pd.DataFrame, rate: Values | None) -> tuple[dict[str, xr.Dat
         name for name in ("event", "risk", "loss", "rate")[: 3 + (rate is None)] if name not in table
     ]:
         raise ValueError(
-            f"The event table has no column {listing(missing)}; it has {listing(table.columns, 20)}. Rename them."
+            f"The event table has no column {listing(missing)}; it has {listing(table.columns, 20)}. "
+            "Rename them."
         )
     if not len(table):
         raise ValueError("The pool is empty: the event table has no rows.")
@@ -333,7 +335,8 @@ def _entries(table: pd.DataFrame, rate: Values | None) -> tuple[dict[str, xr.Dat
     if len(bad := np.flatnonzero((event < 0) | (risk < 0) | ~((loss >= 0) & (loss < np.inf)))):
         found = listing(zip(table["event"].iloc[bad].tolist(), table["risk"].iloc[bad].tolist(), strict=True))
         raise ValueError(
-            f"A label is missing, or the loss is negative or NaN, for (event, risk) {found}. Correct those rows."
+            f"A label is missing, or the loss is negative or NaN, for (event, risk) {found}. "
+            "Correct those rows."
         )
     if rate is None or (isinstance(rate, str) and rate in table):
         given = labelled("rate", table[rate or "rate"].to_numpy()).values
@@ -341,7 +344,8 @@ def _entries(table: pd.DataFrame, rate: Values | None) -> tuple[dict[str, xr.Dat
         rate[event] = given
         if len(bad := np.flatnonzero((rate[event] != given) & ~np.isnan(rate[event]))):
             raise ValueError(
-                f"Event {listing(events[np.unique(event[bad])])} has conflicting rates. Give each event one rate in all its rows."
+                f"Event {listing(events[np.unique(event[bad])])} has conflicting rates. "
+                "Give each event one rate in all its rows."
             )
     rates = labelled("rate", rate, "event")
     if "event" in rates.indexes and events.isin(rates.indexes["event"]).all():
@@ -386,8 +390,8 @@ def event_pool(
     Examples
     --------
     >>> import pandas as pd
-    >>> table = pd.DataFrame({"event": [1, 1, 2], "rate": [0.1, 0.1, 0.2], "risk": list("aba"), "loss": [990, 10, 500]})
-    >>> xalloc.event_pool(table, step=100, method="unbiased").alloc.mean().values.round(9)
+    >>> table = pd.DataFrame({"event": [1, 1, 2], "risk": list("aba"), "loss": [990, 10, 500]})
+    >>> xalloc.event_pool(table, [0.1, 0.2], step=100, method="unbiased").alloc.mean().values.round(9)
     array([199.,   1.])
     """
     choice("method", method, ("rounding", "unbiased"))
@@ -438,6 +442,7 @@ def _warn_if_moved(ds: xr.Dataset, matrix: Any, step: float) -> None:
     exact = matrix @ rate
     if (moved := np.abs(lattice @ rate * step - exact) > COARSE * exact).any():
         warn(
-            f"Rounding to the step {step:,.12g} moves the mean by over 1% for risk {listing(ds['risk'].values[moved])}. "
+            f"Rounding to the step {step:,.12g} moves the mean by over 1% for risk "
+            f"{listing(ds['risk'].values[moved])}. "
             "Use a smaller step, or method='unbiased', which keeps every mean."
         )

@@ -16,11 +16,13 @@ from ._kernels.contract import Columns
 from ._labels import Pool, Values, aligned, coords_along
 from ._lattice import positions, step_of, without_records
 from ._layout import TERMS, describe, model_variables, split_name
-from ._measures import UNKNOWN, tail_variance, tvar
+from ._measures import tvar
 from ._portfolio import Portfolio, as_dataset
+from ._second_order import tail_variance
 from ._severities import sweep
 from ._shares import At, conditional_mean, default_size, law_at, solutions
 from ._solver import Groups, Model, short_grid
+from ._weights import UNKNOWN
 
 # Entries of the table of shares that are held at once while it is scanned.
 SCANNED = 2**24
@@ -382,7 +384,8 @@ def shares_of(pool: Pool, risks: Sequence[Any], size: int | None = None, at: At 
     chosen = ds.get_index("risk").get_indexer(risks)
     if (chosen < 0).any() or len(set(chosen)) < len(chosen):
         raise ValueError(
-            f"risks must be distinct labels of the pool, such as {listing(ds['risk'].values, 3)}; found {listing(risks)}."
+            f"risks must be distinct labels of the pool, such as {listing(ds['risk'].values, 3)}; "
+            f"found {listing(risks)}."
         )
     codes = np.full(ds.sizes["risk"], len(chosen))
     codes[chosen] = np.arange(len(chosen))

@@ -155,11 +155,8 @@ def check_laws(laws: Parametric) -> None:
     for problem, bad in problems.items():
         if bad.any():
             dim = "risk" if "risk" in bad.dims else next(iter(bad.dims), None)
-            where = (
-                ""
-                if dim is None
-                else f" for {dim} {listing(bad[dim].values[bad.any([d for d in bad.dims if d != dim]).values])}"
-            )
+            which = bad.any([d for d in bad.dims if d != dim]).values
+            where = "" if dim is None else f" for {dim} {listing(bad[dim].values[which])}"
             raise ValueError(f"The distribution {problem.format(where)}.")
 
 
@@ -182,7 +179,8 @@ def _default_size(laws: Parametric, step: float) -> int:
         return int(max(whole, 2))
     if half > HEAVY_SIZES[1]:
         raise ValueError(
-            f"The step {step:g} is too fine: the median loss is about {half:,.0f} steps. Use a larger step, or give size=."
+            f"The step {step:g} is too fine: the median loss is about {half:,.0f} steps. "
+            "Use a larger step, or give size=."
         )
     return int(np.clip(most, *HEAVY_SIZES[:2]))
 
@@ -281,7 +279,7 @@ def discretize(
     pmf = (
         found.isel(_=slice(size))
         .rename(_="k")
-        .assign_coords(k=axis("k", size, step), tail_start=amounts(size, step), **records)
+        .assign_coords({"k": axis("k", size, step), "tail_start": amounts(size, step)} | records)
     )
     return pmf.rename("pmf").assign_attrs(long_name="probability", method=method)
 

@@ -34,7 +34,7 @@ def _family(
 ) -> Any:
     parameters = np.asarray(values, dtype=float)
     if not np.all((parameters > least) & (parameters < np.inf)):
-        raise ValueError(f"The parameter of {name} must be {allowed}; found {values}.")
+        raise ValueError(f"The parameter of {name} must be {allowed}; found {values!r}.")
     found = [_Named(f"{name}({p:.15g})", formula, p) for p in parameters.ravel().tolist()]
     return found if parameters.ndim else found[0]
 
@@ -106,7 +106,7 @@ def named_distortions(g: Distortions) -> dict[Any, Distortion]:
     if isinstance(g, Mapping):
         named = dict(g)
     else:
-        functions = list(g) if isinstance(g, (list, tuple)) else [g]
+        functions: list[Any] = list(g) if isinstance(g, (list, tuple)) else [g]
         names = [getattr(each, "name", getattr(each, "__name__", "distortion")) for each in functions]
         named = dict(
             zip(names if len(set(names)) == len(names) else range(len(names)), functions, strict=True)

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import math
 from collections.abc import Hashable, Mapping, Sequence
 from itertools import product
 from typing import Any
@@ -97,7 +98,8 @@ def empirical(
         if len(bad := np.flatnonzero(~((array >= 0) & (array < np.inf)))):
             where = listing(indexes[0][bad] if indexes else bad)
             raise ValueError(
-                f"{name.removesuffix(' in k')} must be finite and not negative; see row {where}. Correct or drop them."
+                f"{name.removesuffix(' in k')} must be finite and not negative; see row {where}. "
+                "Correct or drop them."
             )
     codes, labels = pd.factorize(classes, sort=True)
     if (codes < 0).any():
@@ -122,15 +124,15 @@ def empirical(
         np.add.at(
             pmf,
             (codes, *(where.astype(np.intp) for where, _ in corner)),
-            weight * np.prod([part for _, part in corner], axis=0),
+            weight * math.prod(part for _, part in corner),
         )
     pmf /= totals.reshape(-1, *[1] * len(steps))
     group = str(getattr(by, "name", None) or "curve")
     moved = np.zeros((len(labels), len(steps)))
-    for n, (column, h, corner) in enumerate(zip(values, steps, corners, strict=True)):
+    for n, (column, h, sides) in enumerate(zip(values, steps, corners, strict=True)):
         exact, lattice = (
             np.bincount(codes, weight * column),
-            np.bincount(codes, weight * h * sum(x * part for x, part in corner)),
+            np.bincount(codes, weight * h * sum(x * part for x, part in sides)),
         )
         np.divide(lattice - exact, exact, out=moved[:, n], where=exact > 0)
     shifts = xr.DataArray(moved, {group: np.asarray(labels), "column": list(columns)}, [group, "column"])

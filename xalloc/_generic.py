@@ -21,8 +21,8 @@ from ._kernels.rows import Rows
 from ._kernels.series import ONE, Series
 from ._labels import Pool
 from ._lattice import Dims
-from ._measures import tail_covariance
 from ._portfolio import Portfolio, is_pool
+from ._second_order import tail_covariance
 from ._shares import At, law_at, pool_total
 from ._solver import Model
 
@@ -113,7 +113,8 @@ def total(
 def _only_for_pmfs(where: Any) -> None:
     if where is not None:
         raise ValueError(
-            "where= is an event on a joint pmf. For a pool use cte, band or mtce, or make one with .alloc.joint."
+            "where= is an event on a joint pmf. For a pool use cte, band or mtce, "
+            "or make one with .alloc.joint."
         )
 
 

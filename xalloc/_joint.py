@@ -27,9 +27,9 @@ from ._lattice import (
     tail_mass,
     without_records,
 )
-from ._measures import COMPUTED
 from ._records import addable_steps, cuts, full_mean, has_tail, opened, record, with_tail
 from ._severities import in_steps
+from ._weights import COMPUTED
 
 
 def _one_of(
@@ -138,7 +138,8 @@ def cover(
     edge = round(starts[dim] / step) if dim in starts else pmf.sizes[dim] - 1
     if dim in starts and low.max() >= edge + (len(lattice) == 1 and bool((width == 0).all())):
         raise ValueError(
-            f"The attachment lies beyond the grid along {dim!r}, where the law is unknown. Use a size of over {float(low.max()):.0f}."
+            f"The attachment lies beyond the grid along {dim!r}, where the law is unknown. "
+            f"Use a size of over {float(low.max()):.0f}."
         )
     top = np.minimum((edge - low).clip(0), width)
     out = _along(pmf, dim, _layer_of, [low, width], resized(pmf, dim, max(int(top.max()) + 1, 2)))
@@ -228,7 +229,8 @@ def pmf_total(pmf: xr.DataArray, dims: Dims, size: int | None) -> xr.DataArray:
     known = min(whole, round(min(starts.values()) / step)) if starts else whole
     if starts and size is not None and size > known:
         raise ValueError(
-            f"size={size} needs a longer grid: this pmf is cut short at {known * step:,.12g}. Give it a larger size."
+            f"size={size} needs a longer grid: this pmf is cut short at {known * step:,.12g}. "
+            "Give it a larger size."
         )
     require_memory(
         8.0 * max(whole, size or 0),
@@ -261,8 +263,11 @@ def pmf_total(pmf: xr.DataArray, dims: Dims, size: int | None) -> xr.DataArray:
     if not starts and length == whole:
         return out
     return with_tail(
-        out, ["k"], {"k": length * step}, {"k": sum(full_mean(pmf, lattice, d) for d in lattice)}
-    )  # type: ignore[dict-item]
+        out,
+        ["k"],
+        {"k": length * step},
+        {"k": sum((full_mean(pmf, lattice, d) for d in lattice), xr.DataArray(0.0))},
+    )
 
 
 def vouched(
@@ -276,8 +281,10 @@ def vouched(
     rough = (chance * COMPUTED < error).compute()
     if (noted := rough & (chance > 0)).any() or (what == "figures" and rough.any()):
         warn(
-            f"{int(noted.sum()) or int(rough.sum()):,} {what}, on events with probability {float(chance.where(rough).sum()):.3g} in all, are NaN: that is "
-            "too little beside this pmf's round-off and the mass beyond its grid. Use a longer grid or a likelier event."
+            f"{int(noted.sum()) or int(rough.sum()):,} {what}, "
+            f"on events with probability {float(chance.where(rough).sum()):.3g} in all, are NaN: that is "
+            "too little beside this pmf's round-off and the mass beyond its grid. "
+            "Use a longer grid or a likelier event."
         )
     return figure.where(~rough)
 
@@ -310,7 +317,8 @@ def given(pmf: xr.DataArray, dim: Hashable, *, dims: Dims = None) -> xr.DataArra
     pmf, lattice, dim = _one_of(pmf, dim, dims)
     if len(lattice) < 2:
         raise ValueError(
-            f"given needs a joint pmf, but {dim!r} is this one's only lattice dimension. Name them all in dims=."
+            f"given needs a joint pmf, but {dim!r} is this one's only lattice dimension. "
+            "Name them all in dims=."
         )
     values, starts = without_records(pmf), cuts(pmf, lattice)
     chance = values.sum([d for d in lattice if d != dim], skipna=False)
@@ -400,7 +408,8 @@ def pmf_moments(pmf: xr.DataArray, dims: Dims, where: Any, order: int) -> xr.Dat
     pmf, lattice = opened(pmf, dims)
     if "risk" in pmf.dims and len(lattice) > 1:
         raise ValueError(
-            "The result runs over the lattice dimensions as 'risk', so rename the pmf's own 'risk' dimension first."
+            "The result runs over the lattice dimensions as 'risk', "
+            "so rename the pmf's own 'risk' dimension first."
         )
     cells, chance = _event(pmf, lattice, where)
     scale = 1 / chance.where(chance > 0)
@@ -507,9 +516,9 @@ def reinstatements(
     recovery = used.clip(max=top - deductible)
     factor = sum((price * (used / limit - n).clip(0, 1) for n, price in enumerate(prices)), 0 * used)
     cells, beyond = without_records(line), tail_mass(line)
-    loss = (cells * recovery).sum(dim) + beyond * (top - deductible)
+    loss = (cells * recovery).sum([dim]) + beyond * (top - deductible)
     loss = vouched(loss, line, loss / (top - deductible), False)
-    paid = (cells * factor).sum(dim) + beyond * prices.sum()
+    paid = (cells * factor).sum([dim]) + beyond * prices.sum()
     base = loss / (1 + paid) if premium is None else xr.DataArray(float(premium))
     variables = {
         "expected_loss": loss,

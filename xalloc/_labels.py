@@ -78,7 +78,8 @@ def aligned(arrays: Mapping[str, xr.DataArray]) -> dict[str, xr.DataArray]:
             owner, expected = sizes.setdefault(dim, (name, size))
             if size != expected:
                 raise ValueError(
-                    f"{owner} has {expected} values along {dim} and {name} has {size}. Give one for each {dim}."
+                    f"{owner} has {expected} values along {dim} and {name} has {size}. "
+                    f"Give one for each {dim}."
                 )
         out[name] = array
     return out

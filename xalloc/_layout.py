@@ -139,7 +139,7 @@ class Frame:
         for index in np.ndindex(weights.shape):
             if weights.values[index] > 0:
                 yield (
-                    weights.values[index],
+                    float(weights.values[index]),
                     rest.isel(**dict(zip(map(str, weights.dims), index, strict=True))),
                 )
 

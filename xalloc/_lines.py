@@ -20,10 +20,10 @@ from ._kernels.joint_tail import Tail, joint_tail
 from ._kernels.marks import Marks
 from ._labels import Pool, Values, aligned, coords_along, labelled
 from ._lattice import ERROR, Dims, axis, lattice_dims, positions, step_of
-from ._measures import COMPUTED
 from ._portfolio import Portfolio, as_dataset, is_pool
 from ._records import with_tail
 from ._solver import Groups, Model
+from ._weights import COMPUTED
 
 # Bytes for each cell of a grid on which a pool's transform is evaluated.
 BYTES_PER_CELL = 64
@@ -188,7 +188,10 @@ def joint(pool: Pool, risks: Sequence[Any] | None = None, size: Size = None) -> 
 
 def _on_grid(model: Model, thresholds: Array, outline: plan.Plan, risks: Array) -> Tail:
     """Find a joint tail by FFT, under the tilt that makes it the middle of the law."""
-    why = f"These {len(risks):,} lines share events, several factors or many shocks, so their joint tail needs a grid with a dimension for each"
+    why = (
+        f"These {len(risks):,} lines share events, several factors or many shocks, "
+        "so their joint tail needs a grid with a dimension for each"
+    )
     remedy = "Select fewer lines, or use a larger step."
     s = thresholds[risks]
     require_memory(
@@ -255,7 +258,8 @@ def _pool_tail(pool: Pool, thresholds: Values, order: int) -> xr.DataArray:
             if tail is None or not tail.log_chance > RAREST:
                 if tail is not None:
                     warn(
-                        "1 joint tail has probability 0, or too little to compute, so its moments are NaN. Lower the thresholds."
+                        "1 joint tail has probability 0, or too little to compute, so its moments are NaN. "
+                        "Lower the thresholds."
                     )
                 found.append(np.full((count,) * order, np.nan))
             elif order == 1:
@@ -297,8 +301,8 @@ def _tail(obj: Pool, thresholds: Values, by: Hashable | None, dims: Dims, order:
     portfolio = Portfolio(obj, dims, by)
     groups, axes = portfolio.groups, ["risk", "risk2"][:order]
     member = np.eye(groups.count)[groups.codes]
-    for dim, name in zip(axes, (by, f"{by}2"), strict=False):
-        weights = xr.DataArray(member, {name: portfolio.labels}, [dim, name])
+    for dim, group in zip(axes, (by, f"{by}2"), strict=False):
+        weights = xr.DataArray(member, {group: portfolio.labels}, [dim, group])
         out = xr.apply_ufunc(
             times,
             out.drop_vars([n for n, v in out.coords.items() if dim in v.dims]),

@@ -140,14 +140,15 @@ def to_netcdf(obj: Pool, path: str | os.PathLike[str]) -> None:
         "xalloc_version": version("xalloc"),
     }
     if isinstance(obj, xr.DataArray):
-        name = "values" if obj.name is None or obj.name in obj.coords else str(obj.name)
+        name: Hashable = "values" if obj.name is None or obj.name in obj.coords else str(obj.name)
         attrs |= {_ARRAY: name, _NAME: "" if obj.name is None else str(obj.name)}
         obj = obj.to_dataset(name=name)
     if stacked := [
         dim for dim, index in obj.indexes.items() if isinstance(index, pd.MultiIndex) and dim in obj.dims
     ]:
         raise TypeError(
-            f"NetCDF cannot hold the MultiIndex along {stacked[0]!r}. Call .reset_index({stacked[0]!r}) first."
+            f"NetCDF cannot hold the MultiIndex along {stacked[0]!r}. "
+            f"Call .reset_index({stacked[0]!r}) first."
         )
     variables = {name: _for_file(name, variable) for name, variable in obj.variables.items()}
     for name in obj.data_vars:
@@ -214,18 +215,21 @@ def open_netcdf(path: str | os.PathLike[str], chunks: Any = None) -> Any:
         raise
     except OSError as error:
         raise ValueError(
-            f"{source} is truncated, damaged or not a NetCDF file ({error.strerror}). Restore it or save it again."
+            f"{source} is truncated, damaged or not a NetCDF file ({error.strerror}). "
+            "Restore it or save it again."
         ) from error
     try:
         attrs = _restored(ds.attrs)
         found = attrs.pop("xalloc_format_version", None)
         if not isinstance(found, (int, np.integer)):
             raise ValueError(
-                f"{source} was not saved by xalloc: it has no format version. Open it with xarray.open_dataset."
+                f"{source} was not saved by xalloc: it has no format version. "
+                "Open it with xarray.open_dataset."
             )
         if found > FORMAT_VERSION:
             raise ValueError(
-                f"{source} has format version {found}, newer than this release's {FORMAT_VERSION}. Upgrade xalloc."
+                f"{source} has format version {found}, newer than this release's {FORMAT_VERSION}. "
+                "Upgrade xalloc."
             )
         try:
             variables = {name: _from_file(variable) for name, variable in ds.variables.items()}

@@ -45,19 +45,23 @@ def _amounts(axis: Any) -> None:
     )
 
 
-def _finish(ax: Any, x: str, y: str, legend: bool = True) -> Any:
+def _finish(ax: Any, x: str, y: str, legend: bool = True, filled: bool = False) -> Any:
     ax.set(xlabel=x, ylabel=y)
     _amounts(ax.xaxis)
+    ax.locator_params("x", nbins=5)
     ax.spines[["top", "right"]].set_visible(False)
-    if legend:
-        ax.legend(frameon=False, fontsize="small")
+    if filled:  # no corner is free, so the legend goes above
+        ax.legend(frameon=False, fontsize="small", loc="lower left", bbox_to_anchor=(0, 1), ncols=4)
+    elif legend:
+        ax.legend(edgecolor="none", fontsize="small")
     return ax
 
 
 def _single(result: xr.DataArray, *dims: Hashable) -> xr.DataArray:
     if extra := [d for d in result.dims if d not in dims]:
         raise ValueError(
-            f"A picture shows one model, but this one has the batch dimensions {extra}. Choose one with .sel or .isel."
+            f"A picture shows one model, but this one has the batch dimensions {extra}. "
+            "Choose one with .sel or .isel."
         )
     return result.compute()
 
@@ -170,7 +174,12 @@ class Plots:
             ax.yaxis.set_major_formatter(lambda y, _: f"{100 * y:.4g}%")
         else:
             _amounts(ax.yaxis)
-        return _finish(ax, "Total loss", "Part of the total" if relative else "Share of the loss")
+        return _finish(
+            ax,
+            "Total loss",
+            "Part of the total" if relative else "Share of the loss",
+            filled=bool(ax.collections),
+        )
 
     def capital(self, level: float = 0.995, *, by: Hashable | None = None, ax: Any = None) -> Any:
         """Draw each group's contribution to the TVaR beside its TVaR alone; the largest 20 if more.
@@ -200,6 +209,7 @@ class Plots:
             ax,
             f"TVaR {100 * level:g}%",
             f"Largest {BARS} of {len(allocated):,}" if len(allocated) > BARS else "",
+            filled=True,
         )
 
     def joint(self, *, dims: Dims = None, ax: Any = None) -> Any:
@@ -216,7 +226,7 @@ class Plots:
                 f"This picture needs two lattice dimensions, not {lattice}. Choose them with dims=."
             )
         pmf = _single(pmf, *lattice).transpose(*lattice).reset_coords(drop=True)
-        margins = [pmf.sum(other) for other in lattice[::-1]]
+        margins = [pmf.sum([other]) for other in lattice[::-1]]
         margins = [margin[_bulk(margin.values, UNSEEN * 10)] for margin in margins]
         blocks = {d: -(-len(margin) // (POINTS // 2)) for d, margin in zip(lattice, margins, strict=True)}
         cells: Any = pmf.sel({d: margin[d] for d, margin in zip(lattice, margins, strict=True)}).coarsen(

@@ -66,7 +66,8 @@ def _by_curve(table: xr.DataArray, labels: xr.DataArray) -> tuple[xr.DataArray, 
         ]
     if len(dims) != 1 or "risk" in table.dims:
         raise ValueError(
-            f"With curve=, the severity needs one dimension of classes, such as (area, k), but has {table.dims}. "
+            "With curve=, the severity needs one dimension of classes, such as (area, k), "
+            f"but has {table.dims}. "
             "If there are batch dimensions too, give the labels the name of the classes' dimension."
         )
     dim = dims[0]
@@ -265,16 +266,12 @@ def _risk_coords(pools: list[xr.Dataset]) -> dict[Hashable, Any]:
         if len(given) == len(own) and all(not v.ndim and v.equals(given[0]) for v in given):
             out[name] = given[0]
             continue
+        missing = np.array(None if given[0].dtype.kind in "OUS" else np.nan)
         columns = [
-            pd.Series(
-                np.broadcast_to(
-                    each[name].values if name in each else None if given[0].dtype.kind in "OUS" else np.nan,
-                    len(index),
-                )
-            )
+            np.broadcast_to(each[name].values if name in each else missing, len(index))
             for each, index in zip(own, indexes, strict=True)
         ]
-        out[name] = ("risk", np.concatenate([column.to_numpy() for column in columns]))
+        out[name] = ("risk", np.concatenate(columns))
     return out
 
 
@@ -335,7 +332,8 @@ def concat(pools: Iterable[Pool]) -> xr.Dataset:
     parts: dict[Hashable, list[int]] = {}
     for n, ds in enumerate(given):
         parts.setdefault(_signature(ds, n), []).append(n)
-    index, variables = np.zeros(bounds[-1], dtype=np.int32), {}
+    index = np.zeros(bounds[-1], dtype=np.int32)
+    variables: dict[str, xr.Variable] = {}
     for number, members in enumerate(parts.values()):
         rows = np.concatenate([np.arange(bounds[n], bounds[n + 1]) for n in members])
         index[rows] = number
@@ -343,7 +341,7 @@ def concat(pools: Iterable[Pool]) -> xr.Dataset:
         first = given[members[0]]
         own = {d for v in variables.values() for d in v.dims}
         coords |= {
-            name: (name, first[d].values)
+            name: xr.Variable(name, first[d].values)
             for d in first.indexes
             if (name := f"part{number}_{d}") in own and split_name(d)[1] not in ("k", "count")
         }

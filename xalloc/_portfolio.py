@@ -173,7 +173,8 @@ class Portfolio:
             return Model(chunks, chunks.then(Chunk.survey, TILTS).gather(), self.step, self.error)
         if any("severity_moment" in name for name in self.variables):
             raise ValueError(
-                "This pool knows only the moments of its claims, so it allows only approximate_conditional_mean. "
+                "This pool knows only the moments of its claims, "
+                "so it allows only approximate_conditional_mean. "
                 "For exact results, build it with xalloc.pool and xalloc.discretize."
             )
         return Model(*self.opened(index, Chunk.survey, TILTS), self.step, self.error)
@@ -201,7 +202,8 @@ class Portfolio:
         name = self.by if not isinstance(self.by, str) or self.by in known else self.by.lower()
         if not isinstance(name, Hashable) or name not in known:
             raise ValueError(
-                f"by={self.by!r} must name a coordinate along risk; this pool has {listing(known, 20) or 'none'}. "
+                f"by={self.by!r} must name a coordinate along risk; "
+                f"this pool has {listing(known, 20) or 'none'}. "
                 "Add one with .assign_coords(name=('risk', values))."
             )
         codes, labels = pd.factorize(self.ds[name].values, sort=True)
@@ -228,7 +230,7 @@ class Portfolio:
     def require_room(self, columns: int) -> None:
         """Refuse a result that will not fit, or of which one chunk will not."""
         rows, copies = self.groups.count, int(np.prod(list(self.batch.values())))
-        remedy = "Ask for some totals with at=, for group sums with by=, or for a lazy result with .chunk(risk=...)."
+        remedy = "Ask for some totals with at=, group sums with by=, or a lazy result with .chunk(risk=...)."
         if self.lazy:
             if self.by is None:
                 rows = max(self.frames(next(self.indexes())).sizes)
@@ -274,7 +276,7 @@ class Portfolio:
         """Label one array for each model: ``rows`` axes over the risks, then the ``sizes``."""
         groups, dim, labels = self._grouping
         dims = [dim, f"{dim}2"][:rows]
-        own = {
+        own: dict[Hashable, Any] = {
             n: v
             for n, v in coords_along(self.ds, self.batch).items()
             if not is_record(n) and split_name(n)[1] != "k"

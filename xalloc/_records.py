@@ -21,7 +21,8 @@ def opened(pmf: xr.DataArray, dims: Dims = None, check: bool = True) -> tuple[xr
     """Check a pmf, give its lattice dimensions float coordinates, and name them."""
     if not isinstance(pmf, xr.DataArray):
         raise TypeError(
-            f"This call takes a pmf (a DataArray), not a {type(pmf).__name__}. For a pool, try .alloc.total() first."
+            f"This call takes a pmf (a DataArray), not a {type(pmf).__name__}. "
+            "For a pool, try .alloc.total() first."
         )
     found = lattice_dims(pmf, dims)
     for dim in found:
@@ -55,7 +56,7 @@ def cuts(pmf: xr.DataArray, dims: Sequence[Hashable]) -> dict[Hashable, float]:
 
 def cell_mean(pmf: xr.DataArray, dims: Sequence[Hashable], dim: Hashable, power: int = 1) -> xr.DataArray:
     line = without_records(pmf).sum([d for d in dims if d != dim], skipna=False)
-    return (line * pmf[dim].variable ** power).sum(dim, skipna=False)
+    return (line * pmf[dim].variable ** power).sum([dim], skipna=False)
 
 
 def full_mean(pmf: xr.DataArray, dims: Sequence[Hashable], dim: Hashable, power: int = 1) -> xr.DataArray:

@@ -63,7 +63,8 @@ def _draw(shared: tuple[Any, list[Array], float, int, int], start: int, stop: in
 def _require_grid(trials: float, beyond: float) -> None:
     if trials * beyond > BEYOND:
         raise ValueError(
-            f"Sampling needs a longer grid: {beyond:.3g} of the probability lies beyond it, or {trials * beyond:.3g} "
+            f"Sampling needs a longer grid: {beyond:.3g} of the probability lies beyond it, "
+            f"or {trials * beyond:.3g} "
             "of these trials. Discretize with a larger size or with a limit."
         )
 
@@ -173,7 +174,8 @@ def _large_severity(severity: xr.DataArray, threshold: float) -> xr.DataArray:
     chance = float(large.sum() + tail_mass(severity))
     if not chance:
         raise ValueError(
-            f"No loss reaches the threshold {threshold:,.12g}. Lower it, or use .alloc.aggregate and .alloc.sample."
+            f"No loss reaches the threshold {threshold:,.12g}. "
+            "Lower it, or use .alloc.aggregate and .alloc.sample."
         )
     return (
         (large / chance)

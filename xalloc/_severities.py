@@ -63,7 +63,8 @@ def joint_pmf(
     table = np.asarray(values, dtype=float)
     if not isinstance(steps, Mapping) or table.ndim != len(steps):
         raise ValueError(
-            f"steps must map a name to a step for each of the {table.ndim} axes, such as {{'loss': 1000, 'alae': 100}}."
+            f"steps must map a name to a step for each of the {table.ndim} axes, "
+            f"such as {{'loss': 1000, 'alae': 100}}."
         )
     coords = {
         dim: axis(dim, n, check_step(step), (units or {}).get(dim))
@@ -110,7 +111,7 @@ def _divided(
         raise ValueError(f"The dimension {clash[0]!r} is already in use. Rename it first.")
     values = without_records(severity)
     if starts := cuts(severity, [dim]):
-        values = values.pad({dim: (0, 1)}, constant_values=0).drop_vars(dim)
+        values = values.pad({dim: (0, 1)}, constant_values=0).drop_vars([dim])
         values = values + tail_mass(severity) * xr.DataArray(
             np.arange(values.sizes[dim]) == round(starts[dim] / step_of(severity, dim)), dims=[dim]
         )
@@ -143,7 +144,7 @@ def _divided(
     )
 
 
-def _in_layers(j: Array, *tops: Array) -> list[Array]:
+def _in_layers(j: Array, *tops: Any) -> list[Array]:
     return [np.clip(j - low, 0, high - low) for low, high in pairwise([0, *tops])]
 
 
@@ -155,7 +156,8 @@ def _layered(
     edge = round(starts[dim] / step) if starts else severity.sizes[dim] - 1
     if starts and (last := max(float(top.where(top < np.inf, 0).max()) for top in tops)) > edge:
         raise ValueError(
-            f"A layer ends at {last * step:,.12g}, which needs a longer severity grid: the law is unknown from "
+            f"A layer ends at {last * step:,.12g}, which needs a longer severity grid: "
+            "the law is unknown from "
             f"{edge * step:,.12g} on. Discretize with at least size={last:.0f}."
         )
     widths = [
@@ -165,26 +167,25 @@ def _layered(
     if unlimited := bool(starts) and bool((tops[-1] == np.inf).any()):
         if not (tops[-1] == np.inf).all():
             raise ValueError(
-                "With mass beyond the severity's grid, the limits must be all finite or all infinite. Split them apart."
+                "With mass beyond the severity's grid, the limits must be all finite or all infinite. "
+                "Split them apart."
             )
         sizes[-1] = max(int(widths[-1].min()), 1)
-    coords = {
-        name: resized(severity, dim, n).to_base_variable() for name, n in zip(names, sizes, strict=True)
-    }
+    units = severity[dim].attrs.get("units")
     out = _divided(
         severity,
         dim,
         _in_layers,
         tops,
-        {n: axis(n, len(v), step, v.attrs.get("units")) for n, v in coords.items()},
+        {name: axis(name, n, step, units) for name, n in zip(names, sizes, strict=True)},
     )
     if not unlimited:
         return out
     values, amount = without_records(severity), severity[dim].reset_coords(drop=True)
     means = {}
-    for name, (low, high) in zip(names[:-1], pairwise([0, *tops]), strict=False):
+    for name, (low, high) in zip(names[:-1], pairwise([xr.DataArray(0), *tops]), strict=False):
         width = (high - low) * step
-        means[name] = (values * np.minimum((amount - low * step).clip(0), width)).sum(dim) + tail_mass(
+        means[name] = (values * np.minimum((amount - low * step).clip(0), width)).sum([dim]) + tail_mass(
             severity
         ) * width
     means[names[-1]] = full_mean(severity, [dim], dim) - sum(means.values())
@@ -270,7 +271,8 @@ def tower(
         or len(set(names)) != len(ends)
     ):
         raise ValueError(
-            "A tower needs two or more rising tops, such as [1e6, 2e6, 5e6], and a distinct name for each layer."
+            "A tower needs two or more rising tops, such as [1e6, 2e6, 5e6], "
+            "and a distinct name for each layer."
         )
     return _layered(severity, dim, ends, names)
 
@@ -308,12 +310,13 @@ def split_large(severity: xr.DataArray, threshold: Values) -> xr.DataArray:
     step, given = step_of(severity, dim), sweep("threshold", threshold)
     first = given.copy(data=np.ceil(positions(given.values, step)))
     if not (first > 0).all():
-        raise ValueError(f"The threshold must be a positive amount, not {threshold}.")
+        raise ValueError(f"The threshold must be a positive amount, not {given.values}.")
     if first.max() * step > cuts(severity, [dim]).get(dim, np.inf) * (1 + 1e-12):
         raise ValueError(
-            f"The threshold needs a longer severity grid. Discretize with at least size={float(first.max()):.0f}."
+            "The threshold needs a longer severity grid. "
+            f"Discretize with at least size={float(first.max()):.0f}."
         )
-    size = max(int(min(first.max(), severity.sizes[dim])), 2)
+    size = max(int(min(float(first.max()), severity.sizes[dim])), 2)
     return _divided(
         severity,
         dim,
@@ -411,7 +414,7 @@ def copula(margins: Mapping[Hashable, xr.DataArray], family: str, theta: Values)
         raise TypeError("margins must name two pmfs, such as {'loss': loss, 'alae': alae}.")
     parameter, (_, low, high, allowed) = sweep("theta", theta), _COPULAS[family]
     if not ((parameter >= low) & (parameter <= high) & np.isfinite(parameter)).all():
-        raise ValueError(f"theta of the {family} copula must be {allowed}; found {theta}.")
+        raise ValueError(f"theta of the {family} copula must be {allowed}; found {parameter.values}.")
     lines = {
         name: pmf.rename({dim: name} if dim != name else {}).compute()
         for name, (pmf, dim) in zip(margins, map(_line, margins.values()), strict=True)

@@ -151,7 +151,8 @@ def ask(
         size = int(min(max(map(default_size, models)), *(model.edge for model in models)))
     if size <= first:
         raise ValueError(
-            f"at={at} holds no lattice point up to {(size - 1) * pool.step:,.12g}. Give amounts, lowest first."
+            f"at={at} holds no lattice point up to {(size - 1) * pool.step:,.12g}. "
+            "Give amounts, lowest first."
         )
     if table:
         pool.require_room((size - first) // stride)
@@ -175,19 +176,22 @@ def _warn_of(notes: list[Array]) -> None:
     lost, rough, probability = np.sum(notes, axis=0)
     if rough:
         warn(
-            f"{rough:,.0f} totals, with probability {probability:.3g}, are too rare for the round-off in this "
+            f"{rough:,.0f} totals, with probability {probability:.3g}, "
+            "are too rare for the round-off in this "
             "computed pmf, so their values are NaN. Ask the pool itself, which is exact at every total."
         )
     elif lost:
         warn(
-            f"{lost:,.0f} totals (probability 0) lie next to a total that cannot occur, so their shares are NaN. "
+            f"{lost:,.0f} totals (probability 0) lie next to a total that cannot occur, "
+            "so their shares are NaN. "
             "Check the amount, or the sums insured and the step."
         )
 
 
 def shares(asked: Sequence[Asked], groups: Groups) -> list[Any]:
     """Return ``E[X | S]`` in amounts, at the totals asked of each model."""
-    out, notes = [], []  # type: list[Any], list[Array]
+    out: list[Any] = []
+    notes: list[Array] = []
     for each in asked:
         table, law = moments_at(each.model, each.totals, groups, unit=each.model.step)
         out.append(each.spread(_scaled(table, _undefined(each, law, notes))))
@@ -321,7 +325,8 @@ def conditional_variance(
     """
     portfolio = Portfolio(pool, dims, by)
     asked, columns = ask(portfolio, size, at, between=True)
-    groups, tables, notes = portfolio.groups, [], []  # type: Groups, list[Any], list[Array]
+    groups, tables = portfolio.groups, []
+    notes: list[Array] = []
     for each in asked:
         model, totals = each.model, each.totals
         mean, law = moments_at(model, totals, groups)

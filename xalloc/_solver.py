@@ -87,7 +87,8 @@ class Model:
 
         with np.errstate(all="ignore"):
             cgf = (
-                self.plan.log_pgf(at, lambda n: float(np.sum(self.sources[n].rates)) * 2.0**-LIFT) + 0 * tilts
+                self.plan.log_pgf(at, lambda n: float(np.sum(np.asarray(self.sources[n].rates))) * 2.0**-LIFT)
+                + 0 * tilts
             )
         self._tilts, index = np.unique(np.concatenate([self._tilts, tilts]), return_index=True)
         self._cgf = np.concatenate([self._cgf, np.where(np.isnan(cgf), np.inf, cgf)])[index]
@@ -141,7 +142,7 @@ class Model:
         require_memory(stop * BYTES_PER_TOTAL, f"A grid of {stop:,} totals", "Use a larger step.")
         rows = [s.rows for s in self.sources if s.rows >= FEW_ROWS]
         tilt = self.tilt(stop - 1) if fast and stop > 1 and sum(rows) * stop > SMALL_WORK else None
-        found = [{}] * len(self.chunks.items)  # type: list[dict[int, RowsLaw]]
+        found: list[dict[int, RowsLaw]] = [{}] * len(self.chunks.items)
         if any(s.rates is None for s in self.sources):
             found = self.chunks.then(Chunk.laws, stop, tilt, order).gather()
         self._solution = Solution(
@@ -332,7 +333,7 @@ class Merged:
                 changes[number, group] = source[group] * source[group].positions
         self.root.change(changes)
         out = np.zeros((self.count, len(columns.totals)))
-        start, stop = int(columns.totals[0]), int(columns.totals[-1]) + 1
+        start, stop = columns.span
         for key, first, second in self.root.pull(context, start, stop, ZERO, changes):
             if isinstance(key, tuple) and (key[1] == group or not only_own):
                 law = self.sources[key[0]][key[1]]  # type: ignore[index]

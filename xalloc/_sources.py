@@ -200,7 +200,7 @@ def _event_losses(frame: Frame) -> Any:
     def place(loss: Array, spread: Any) -> Array:
         if TERMS[0] in frame:
             loss = payment(loss / frame.step, *map(spread, _terms(frame))) * frame.step
-        return (positions if frame.get("event_unbiased") else rounded)(loss, frame.step)
+        return loss / frame.step if frame.get("event_unbiased") else rounded(loss, frame.step)
 
     if "event_loss" in frame:
         return place(frame.get("event_loss", "risk", "event"), lambda term: term[:, None])

@@ -70,7 +70,8 @@ def decoded(path: Path, encoding: str | None) -> str:
         )
     if word := re.search(r"\w*[^\W\x00-\x7f]\w*", text):
         warn(
-            f"{path.name} is not UTF-8, so it was read as Windows-1252, giving {word[0]!r}. If that is wrong, pass encoding=.",
+            f"{path.name} is not UTF-8, so it was read as Windows-1252, giving {word[0]!r}. "
+            "If that is wrong, pass encoding=.",
             UserWarning,
         )
     return text
@@ -197,13 +198,15 @@ def write_table(obj: Pool, path: str | os.PathLike[str]) -> None:
     kind = Path(path).suffix.lower()
     if kind not in (".csv", ".xlsx"):
         raise ValueError(
-            f"write_table writes .csv and .xlsx files, not {kind or 'one with no ending'}. For NetCDF use to_netcdf."
+            f"write_table writes .csv and .xlsx files, not {kind or 'one with no ending'}. "
+            "For NetCDF use to_netcdf."
         )
     ds = obj.to_dataset(name=obj.name or "value") if isinstance(obj, xr.DataArray) else obj
     rows = int(np.prod(list(ds.sizes.values()), dtype=float))
     if rows >= (most := EXCEL_ROWS if kind == ".xlsx" else 10 * MOST_ROWS):
         raise ValueError(
-            f"The table would have {rows:,} rows, and {kind} takes under {most:,}. Select some, or use to_netcdf."
+            f"The table would have {rows:,} rows, and {kind} takes under {most:,}. "
+            "Select some, or use to_netcdf."
         )
     ds = ds.drop_vars([name for name in ds.coords if is_record(name)])
     table = (ds if ds.dims else ds.expand_dims("_")).to_dataframe().reset_index()

@@ -106,7 +106,8 @@ def _either(table: Table, first: str, second: str) -> Array:
     """Say which rows use the first of two columns, of which each row needs exactly one."""
     if first not in table and second not in table:
         raise ValueError(
-            f"The table needs a column {first!r} or {second!r}, but has {listing(table.headers.values(), 20)}. "
+            f"The table needs a column {first!r} or {second!r}, "
+            f"but has {listing(table.headers.values(), 20)}. "
             f"Map yours with columns={{'your header': {first!r}}}."
         )
     a, b = table.filled(first), table.filled(second)
@@ -275,12 +276,14 @@ def _extras(table: Table, used: tuple[str, ...]) -> dict[str, Array]:
         header = table.headers[name]
         if name in KNOWN or name in STRUCTURE or name in LONG_NAMES:
             raise ValueError(
-                f"The column {header!r} has no meaning in this kind of table, and its name is taken. Rename it with columns={{{header!r}: 'my {name}'}}."
+                f"The column {header!r} has no meaning in this kind of table, and its name is taken. "
+                f"Rename it with columns={{{header!r}: 'my {name}'}}."
             )
         unused = [known for known in used if known not in table]
         if close := difflib.get_close_matches(re.sub(r"\s*[(\[].*", "", name), unused, 1, 0.85):
             warn(
-                f"The column {header!r} is kept as a label only. If it is the {close[0]}, pass columns={{{header!r}: {close[0]!r}}}.",
+                f"The column {header!r} is kept as a label only. "
+                f"If it is the {close[0]}, pass columns={{{header!r}: {close[0]!r}}}.",
                 UserWarning,
             )
         out[name] = table.coordinate(name)
@@ -294,7 +297,8 @@ def _events(table: Table, step: float, method: str, years: float | None, as_give
         or not (years is None or 0 < years < np.inf)
     ):
         raise ValueError(
-            "A table with a 'loss' column is an event loss table, which needs 'event' and 'rate' columns, or a claim listing, "
+            "A table with a 'loss' column is an event loss table, which needs 'event' and 'rate' columns, "
+            "or a claim listing, "
             "which has no 'rate' and needs years=, the positive number of years that it covers."
         )
     loss = _amounts(table, "loss")
@@ -326,7 +330,8 @@ def _events(table: Table, step: float, method: str, years: float | None, as_give
         )
         if dim is None:
             warn(
-                f"The column {table.headers[name]!r} varies within both a risk and an event, so it is left out.",
+                f"The column {table.headers[name]!r} varies within both a risk and an event, "
+                "so it is left out.",
                 UserWarning,
             )
         else:
@@ -380,7 +385,7 @@ def read_pool(
 
     Examples
     --------
-    >>> table = pd.DataFrame({"Risk": ["007", "NA"], "Rate": ["10%", "30%"], "Amount": ["$1,000.00", "$1,000.00"]})
+    >>> table = pd.DataFrame({"Risk": ["007", "NA"], "Rate": ["10%", "30%"], "Amount": "$1,000.00"})
     >>> xalloc.read_pool(table, step=1000).alloc.conditional_mean(at=4000).to_series().round(6).to_dict()
     {'007': 1000.0, 'NA': 3000.0}
     """
@@ -394,7 +399,8 @@ def read_pool(
     headers = set(map(header_name, table.headers.values()))
     if missing := [a for a, b in (columns or {}).items() if not {header_name(a), header_name(b)} & headers]:
         raise ValueError(
-            f"columns= names {listing(missing)}, but the table's headers are {listing(table.headers.values(), 20)}."
+            f"columns= names {listing(missing)}, but the table's headers are "
+            f"{listing(table.headers.values(), 20)}."
         )
     if table.cells.empty:
         raise ValueError("The pool is empty: the table has a header but no rows.")
@@ -402,7 +408,8 @@ def read_pool(
         return _events(table, step, method, years, as_given)
     if "risk" not in table:
         raise ValueError(
-            f"The table needs a column 'risk' of identifiers, but has {listing(table.headers.values(), 20)}. Map yours with columns={{'your header': 'risk'}}."
+            f"The table needs a column 'risk' of identifiers, but has {listing(table.headers.values(), 20)}. "
+            f"Map yours with columns={{'your header': 'risk'}}."
         )
     risks = _identifiers(table, "risk", as_given)
     if (again := pd.Index(risks).duplicated()).any():

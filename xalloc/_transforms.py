@@ -2,8 +2,9 @@
 
 from __future__ import annotations
 
-from collections.abc import Hashable, Mapping, Sequence
+from collections.abc import Callable, Hashable, Mapping, Sequence
 from functools import partial
+from typing import Any
 
 import numpy as np
 import scipy.fft
@@ -34,7 +35,9 @@ def _reweighted(
     total = cells.sum(lattice, skipna=False) + beyond
     if pmf.chunks is None and not ((total > 0) & (total < np.inf)).all():
         raise ValueError(
-            f"The {name} law does not exist: its total weight is {float(total.where(~((total > 0) & (total < np.inf))).max()):g}. It must be positive and finite."
+            f"The {name} law does not exist: its total weight is "
+            f"{float(total.where(~((total > 0) & (total < np.inf))).max()):g}. "
+            "It must be positive and finite."
         )
     out = (
         (cells / total)
@@ -103,7 +106,8 @@ def size_biased(
     known = [found for name in names if (found := record(pmf, name, lattice[0])) is not None]
     if len(lattice) > 1 or orders[0] not in range(len(known)) or (factorial and orders[0] > 1):
         raise ValueError(
-            "This order needs a longer grid: the moment of the mass beyond it is not recorded. Use a larger size or a limit."
+            "This order needs a longer grid: the moment of the mass beyond it is not recorded. "
+            "Use a larger size or a limit."
         )
     known = known[int(orders[0]) :]
     out, total = _reweighted(pmf, lattice, weights, "size-biased", known[0])
@@ -146,7 +150,7 @@ def tilt(pmf: xr.DataArray, h: Values | Mapping[Hashable, Values], *, dims: Dims
     if all(not slope.ndim and slope == 0 for slope in slopes.values()):
         return pmf
     with np.errstate(divide="ignore"):
-        logs = np.log(without_records(pmf)) + sum(
+        logs: Any = np.log(without_records(pmf)) + sum(
             slope * pmf[d].reset_coords(drop=True) for d, slope in slopes.items()
         )
     top = logs.max(lattice)
@@ -156,7 +160,8 @@ def tilt(pmf: xr.DataArray, h: Values | Mapping[Hashable, Values], *, dims: Dims
         hidden = tail_mass(pmf) * np.exp(slopes[dim] * start + log_scale)
         if any((slope > 0).any() for slope in slopes.values()) or (hidden > HIDDEN).any():
             raise ValueError(
-                "This tilt needs a longer grid: it leaves weight on the mass beyond it. Use a more negative h, a larger size or a limit."
+                "This tilt needs a longer grid: it leaves weight on the mass beyond it. "
+                "Use a more negative h, a larger size or a limit."
             )
     if ERROR in pmf.attrs:
         steepest = sum(slope.clip(0) * float(pmf[d][-1]) for d, slope in slopes.items())
@@ -192,11 +197,15 @@ def normalize(pmf: xr.DataArray, *, dims: Dims = None) -> xr.DataArray:
 
 
 def _fourier(
-    work: object, obj: xr.DataArray, old: Sequence[Hashable], new: Mapping[Hashable, xr.Variable], dtype: type
+    work: Callable[..., Any],
+    obj: xr.DataArray,
+    old: Sequence[Hashable],
+    new: Mapping[Hashable, xr.Variable],
+    dtype: type,
 ) -> xr.DataArray:
     sizes = {name: len(grid) for name, grid in new.items()}
     out = xr.apply_ufunc(
-        partial(work, s=list(sizes.values()), axes=range(-len(old), 0)),  # type: ignore[operator]
+        partial(work, s=list(sizes.values()), axes=range(-len(old), 0)),
         obj.chunk(dict.fromkeys(old, -1)) if obj.chunks else obj,
         input_core_dims=[old],
         output_core_dims=[list(new)],

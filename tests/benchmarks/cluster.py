@@ -60,6 +60,11 @@ def book(count, chunk=CHUNK):
     return rate, xr.DataArray(weights / weights.sum(axis=1, keepdims=True), dims=("risk", "k"))
 
 
+def generate():
+    rate, severity = book(10**6)
+    return da.compute(rate.sum(), severity.data.sum())
+
+
 def bill(count):
     rate, severity = book(count)
     pool = xalloc.pool(severity, xalloc.Poisson(rate))
@@ -83,9 +88,7 @@ def heavy():
 def main():
     warnings.filterwarnings("error", "Sending large graph")
     with workers(2) as client, tempfile.TemporaryDirectory() as folder:
-        plain = report(
-            client, "Generate and sum the input", lambda: da.compute(*(a.sum() for a in book(10**6)))
-        )
+        plain = report(client, "Generate and sum the input", generate)
         tenth = report(client, "100,000: bills and TVaR", lambda: bill(10**5))
         whole = report(client, "1,000,000: bills and TVaR", lambda: bill(10**6), ("the input alone", plain))
         print(f"Ten times the participants took {whole / tenth:.1f} x the time")

@@ -32,17 +32,19 @@ def models(count, volume):
     }
 
 
-def simulate(table):
-    """Draw every year's events, and split only the worst years among the accounts."""
+def simulate(table, only_the_tail=False):
+    """Draw every year's events, and split each year among the accounts, or only the worst years."""
     rng = np.random.default_rng(1)
     loss = sparse.csr_array((table["loss"], (table["event"], table["risk"])))
     rate = np.zeros(loss.shape[0])
     rate[table["event"]] = table["rate"]
     event = np.repeat(np.arange(len(rate)), rng.poisson(rate * YEARS))
-    year = rng.integers(YEARS, size=len(event))
-    totals, tail = np.bincount(year, loss.sum(axis=1)[event], YEARS), round(YEARS * (1 - LEVEL))
+    year, tail = rng.integers(YEARS, size=len(event)), round(YEARS * (1 - LEVEL))
+    if not only_the_tail:
+        years = sparse.csr_array((np.ones(len(event)), (year, event)), (YEARS, len(rate))) @ loss
+        return years[np.argpartition(years.sum(axis=1), -tail)[-tail:]].sum(axis=0) / tail
     worst = np.zeros(YEARS, dtype=bool)
-    worst[np.argpartition(totals, -tail)[-tail:]] = True
+    worst[np.argpartition(np.bincount(year, loss.sum(axis=1)[event], YEARS), -tail)[-tail:]] = True
     return np.bincount(event[worst[year]], minlength=len(rate)) @ loss / tail
 
 
@@ -57,16 +59,11 @@ def hurricanes(path):
     def exact(step):
         return xalloc.event_pool(table, step=step, method="unbiased").alloc.tvar(LEVEL)
 
-    simulation = ("a million simulated years", harness.seconds(lambda: simulate(table)))
-    found = (
-        harness.report("Hurricanes, from the table", lambda: exact(20_000), simulation, 9)[1]
-        .sortby("risk")
-        .values
-    )
-    pool = xalloc.event_pool(table, step=20_000, method="unbiased")
-    harness.report("Hurricanes, from the pool", lambda: pool.alloc.tvar(LEVEL), simulation, 9)
+    for name, only_the_tail in (("a year loss table", False), ("splitting only the worst years", True)):
+        simulation = (name, harness.seconds(partial(simulate, table, only_the_tail)))
+        found = harness.report("Hurricanes", lambda: exact(20_000), simulation, 9)[1].sortby("risk").values
     fine = exact(1000).sortby("risk").values
-    for name, values in (("step 20,000", found), ("simulation", simulate(table))):
+    for name, values in (("step 20,000", found), ("simulation", simulate(table, True))):
         errors = np.abs(values / fine - 1)
         print(
             f"Error of {name} beside step 1,000: median {np.median(errors):.1e}, largest {errors.max():.1e}"

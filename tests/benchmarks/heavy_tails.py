@@ -35,4 +35,4 @@ if __name__ == "__main__":
     pmf = pareto_pmfs()
     paper = ("the paper's method", harness.seconds(lambda: the_paper(pmf.values), 1))
     harness.report("Whole table", pmf.alloc.conditional_mean, paper, 2)
-    harness.report("TVaR", lambda: pmf.alloc.tvar(0.995), repeats=2)
+    harness.report("TVaR at 0.9", lambda: pmf.alloc.tvar(0.9), repeats=2)

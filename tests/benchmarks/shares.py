@@ -43,7 +43,8 @@ def main():
         "Poisson, whole table", lambda: table(severity, xalloc.Poisson(rate)), paper, 5
     )
     print(
-        f"Totals whose shares add up: {right(shares):,}; by Algorithm 1: {right(algorithm_1(rate, severity)):,}"
+        f"Totals whose shares add up: {right(shares):,}; by Algorithm 1: "
+        f"{right(algorithm_1(rate, severity)):,}"
     )
 
     whole = np.zeros_like(severity)

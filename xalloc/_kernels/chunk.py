@@ -2,8 +2,8 @@
 
 from __future__ import annotations
 
-from collections.abc import Hashable, Sequence
-from dataclasses import dataclass
+from collections.abc import Hashable, Iterable, Sequence
+from dataclasses import dataclass, field
 
 import numpy as np
 
@@ -50,6 +50,35 @@ class Request:
     place: slice
 
 
+@dataclass
+class _Table:
+    """A result being filled; ``touched`` holds the first columns of requests that have entries."""
+
+    values: Array
+    codes: Array | None
+    touched: set[int] = field(default_factory=set)
+
+    def add(self, claims: Claims, context: Series, request: Request, row: Series | None = None) -> None:
+        """Add some claims' shares; with a ``row``, they are that one series times their weights."""
+        claims = claims if self.codes is None else claims.grouped(self.codes)
+        out = self.values[:, request.place]
+        if row is None:
+            contract(claims, context, request.columns, out, request.place.start not in self.touched)
+        else:
+            targets, inverse = np.unique(claims.rows, return_inverse=True)
+            out[targets] += np.outer(
+                np.bincount(inverse, claims.weight), series_row(row, context, request.columns)
+            )
+        self.touched.add(request.place.start)
+
+    def add_tree(self, solved: SolvedRows, source: int, requests: Sequence[Request], order: int) -> None:
+        pulls = [solved.root.pull(r.contexts[(source,)], *r.columns.span) for r in requests]
+        for leaf in track(solved.leaves, "shares"):
+            claims, row = solved.leaf_claims(leaf, order)
+            for request, pull in zip(requests, pulls, strict=True):
+                self.add(claims, next(pull)[1], request, row)
+
+
 class Chunk:
     def __init__(self, plan: Plan, sources: Sequence[Source], size: int) -> None:
         self.plan, self.sources, self.size = plan, sources, size
@@ -72,68 +101,42 @@ class Chunk:
     def cgf(self, tilts: Array) -> dict[int, Array]:
         return {n: rows.cgf(tilts) for n, rows in self._rows().items()}
 
-    def _solve(self, stop: int, tilt: float | None, order: int) -> dict[int, SolvedRows]:
-        key = (stop, tilt, order)
+    def _solve(self, number: int, stop: int, tilt: float | None, order: int) -> SolvedRows:
+        key, rows = (stop, tilt, order), self.sources[number]
+        assert isinstance(rows, Rows)
         if key not in self._solved:
-            # A table may need a second solution for its first totals; older ones are spent.
-            self._solved = dict(list(self._solved.items())[-2:])
-            self._solved[key] = {
-                n: rows.solve(stop, tilt, merge=order == 1) for n, rows in self._rows().items()
-            }
-        return self._solved[key]
+            # A table may need more solutions for its first totals; older ones are spent.
+            self._solved = dict(list(self._solved.items())[-2:]) | {key: {}}
+        if number not in self._solved[key]:
+            self._solved[key][number] = rows.solve(stop, tilt, merge=order == 1)
+        return self._solved[key][number]
 
     def laws(self, stop: int, tilt: float | None, order: int) -> dict[int, RowsLaw]:
-        return {n: solved.summary for n, solved in self._solve(stop, tilt, order).items()}
+        return {n: self._solve(n, stop, tilt, order).summary for n in self._rows()}
 
     def allocate(
         self, requests: Sequence[Request], codes: Array | None, shape: tuple[int, int], order: int
     ) -> Array:
         """Return ``E[X**order 1{S = k}] * scale`` for each risk, or summed by ``codes``."""
-        out = np.zeros(shape)
-        touched: set[int] = set()
-        signed = False
-
-        def add(claims: Claims, context: Series, n: int) -> None:
-            request = requests[n]
-            claims = claims if codes is None else claims.grouped(codes)
-            contract(claims, context, request.columns, out[:, request.place], n not in touched)
-            touched.add(n)
-
+        table = _Table(np.zeros(shape), codes)
         for stop, tilt in dict.fromkeys((r.stop, r.tilt) for r in requests):
-            asked = [(n, r) for n, r in enumerate(requests) if (r.stop, r.tilt) == (stop, tilt)]
-            wide = any(r.columns.wide for _, r in asked)
-            solved = self._solve(stop, tilt, order)
+            asked = [r for r in requests if (r.stop, r.tilt) == (stop, tilt)]
             for number, source in enumerate(self.sources):
-                streams = (
-                    solved[number].stream_claims() if isinstance(source, Rows) else [source.claims(wide)]
-                )
+                streamed, pulled = ([r for r in asked if key in r.contexts] for key in (number, (number,)))
+                if not streamed and not pulled:
+                    continue
+                if isinstance(source, Rows):
+                    solved = self._solve(number, stop, tilt, order)
+                    streams: Iterable[Claims] = solved.stream_claims() if streamed else []
+                else:
+                    streams = [source.claims(any(r.columns.wide for r in streamed))]
                 for first in streams:
-                    signed |= first.signed
                     for claims in [first] if order == 1 else squared(first, stop):
-                        for n, request in asked:
-                            add(claims, request.contexts[number], n)
-            for number, rows in solved.items():
-                pulls = [
-                    rows.root.pull(
-                        r.contexts[(number,)], int(r.columns.totals[0]), int(r.columns.totals[-1]) + 1
-                    )
-                    for _, r in asked
-                    if rows.leaves
-                ]
-                for leaf in track(rows.leaves, "shares"):
-                    claims, row = rows.leaf_claims(leaf, order)
-                    for (n, request), pull in zip(asked, pulls, strict=True):
-                        context = next(pull)[1]
-                        if row is None:
-                            add(claims, context, n)
-                            continue
-                        targets, inverse = np.unique(
-                            claims.rows if codes is None else codes[claims.rows], return_inverse=True
-                        )
-                        values = series_row(row, context, request.columns)
-                        out[targets, request.place] += np.bincount(inverse, claims.weight)[:, None] * values
-                        touched.add(n)
-        return np.maximum(out, 0, out=out) if signed else out
+                        for request in streamed:
+                            table.add(claims, request.contexts[number], request)
+                if pulled:
+                    table.add_tree(solved, number, pulled, order)
+        return table.values
 
     def source_means(self, part: Part, codes: Array, groups: int) -> Array:
         """Return each group's mean loss in one draw of each source."""

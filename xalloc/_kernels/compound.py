@@ -63,7 +63,7 @@ def _by_terms(count: Family, claim: Series, stop: int, derivative: int) -> Serie
         return count.log_pmf(n + derivative) + np.log(special.poch(n + 1, derivative))
 
     if len(claim) == 1 and claim.start == 1:
-        n = np.arange(int(min(stop, count.largest() + 1)))
+        n = np.arange(int(min(stop, float(count.largest()) + 1)))
         return Series.exp(log_weights(n) + n * claim.log())
     last = float(count.largest()) - derivative
     mean, variance = count.moments()

@@ -12,14 +12,15 @@ from scipy import sparse
 
 from . import Array
 from .convolve import convolve
-from .progress import track
+from .progress import report, track
 from .series import Series, finite, unpack
+from .threads import in_threads
 
 # Row weights carry this power of two and contexts its inverse, so that a subnormal
 # probability can meet a ratio beyond 1e308.
 LIFT = 100
 # Totals and entries in one block of the context matrix, chosen to stay in cache.
-BLOCK_TOTALS, BLOCK_ENTRIES = 512, 2**22
+BLOCK_TOTALS, BLOCK_ENTRIES = 1024, 2**22
 # The part of each total's slack that one term may use by dropping lags. There can be
 # hundreds of terms, one for each state of a mixture.
 DROPPED = 1e-13
@@ -27,7 +28,7 @@ DROPPED = 1e-13
 TRANSFORMED = 1e-10
 # A smooth block is interpolated through this many totals, if every entry is then within
 # INTERPOLATED of its value. Entries are non-negative, so the shares are too.
-NODES, INTERPOLATED = 12, 2e-12
+NODES, INTERPOLATED = 20, 2e-12
 
 
 @dataclass(frozen=True)
@@ -70,6 +71,10 @@ class Columns:
     slack: Array
 
     @property
+    def span(self) -> tuple[int, int]:
+        return int(self.totals[0]), int(self.totals[-1]) + 1
+
+    @property
     def wide(self) -> bool:
         """Whether there are enough totals to repay preparing the claims."""
         return len(self.totals) > 4
@@ -88,14 +93,14 @@ def contract(claims: Claims, context: Series, columns: Columns, out: Array, fres
         matrix = _matrix(claims.lags.ravel(), context, columns, -LIFT) * claims.factor.reshape(-1, 1)
         matrix = matrix.reshape(-1, claims.basis.shape[1], matrix.shape[1]).sum(axis=0)
         values = claims.basis @ matrix * (claims.weight * 2.0**LIFT)[:, None]
-        out[rows] += values if mix is None else mix @ values
+        _Target(out, rows, mix, fresh, claims.signed).add(slice(None), values)
         return
     size = _column_sizes(claims)
     used = (size > 0) & (claims.lags <= last - context.start) & (claims.lags > first - context.stop)
     if not used.any():
         return
     claims, size = _keep(claims, size, used)
-    target = _Target(out, rows, mix, fresh)
+    target = _Target(out, rows, mix, fresh, claims.signed)
     dense, long = len(columns.totals) * 2 > last - first, min(len(claims.lags), len(columns.totals))
     if dense and long >= 512 and claims.basis.shape[0] <= 48:
         _row_by_row(claims, context, columns, target)
@@ -111,23 +116,31 @@ def contract(claims: Claims, context: Series, columns: Columns, out: Array, fres
 
 @dataclass(frozen=True)
 class _Target:
+    """Where results go. Signed rows can come out a round-off below 0, which is cut off."""
+
     out: Array
     rows: Array | slice
     mix: Any
     fresh: bool
+    signed: bool
 
     def add(self, block: slice, values: Array) -> None:
+        values = np.maximum(values, 0, out=values) if self.signed else values
         self.out[self.rows, block] += values if self.mix is None else self.mix @ values
 
-    def add_product(self, block: slice, left: Array, right: Array) -> None:
-        if self.mix is not None and left.shape[1] <= NODES:
-            left = self.mix @ left
-        elif self.mix is not None:
-            return self.add(block, left @ right)
-        if self.fresh and isinstance(self.rows, slice) and not sparse.issparse(left):
-            np.matmul(left, right, out=self.out[self.rows, block])
+    def add_product(self, block: slice, left: Array, right: Array, positive: bool = False) -> None:
+        """Add ``left @ right``; ``positive`` says that it needs no cutting off."""
+        positive |= not self.signed
+        mixed = self.mix is not None and positive and left.shape[1] <= NODES
+        left = self.mix @ left if mixed else left
+        if self.mix is not None and not mixed:
+            self.add(block, left @ right)
+        elif self.fresh and isinstance(self.rows, slice) and not sparse.issparse(left):
+            view = np.matmul(left, right, out=self.out[self.rows, block])
+            if not positive:
+                np.maximum(view, 0, out=view)
         else:
-            self.out[self.rows, block] += left @ right
+            replace(self, mix=None, signed=not positive).add(block, left @ right)
 
 
 def _merged(claims: Claims, wide: bool) -> tuple[Array | slice, Any, Claims]:
@@ -150,8 +163,12 @@ def _merged(claims: Claims, wide: bool) -> tuple[Array | slice, Any, Claims]:
 
 def _column_sizes(claims: Claims) -> Array:
     """Bound each column's entries, lifted like the weights."""
-    basis = abs(claims.basis) if claims.signed else claims.basis
-    return (claims.weight * 2.0**LIFT) @ basis * claims.factor
+    weight = claims.weight * 2.0**LIFT
+    if not claims.signed or sparse.issparse(claims.basis):
+        return weight @ (abs(claims.basis) if claims.signed else claims.basis) * claims.factor
+    step = max(2**16 // claims.basis.shape[1], 1)
+    parts = (slice(n, n + step) for n in range(0, len(weight), step))
+    return sum(weight[part] @ np.abs(claims.basis[part]) for part in parts) * claims.factor
 
 
 def _keep(claims: Claims, size: Array, used: Array) -> tuple[Claims, Array]:
@@ -211,10 +228,19 @@ def _by_product(
     part = slice(low + head, low + tail)
     matrix = matrix[head:tail]
     basis, weight = claims.basis[:, part], claims.weight[:, None] * 2.0**LIFT
-    if len(weight) > 256 and (found := _interpolation(matrix, columns.totals)):
-        nodes, lagrange = found
-        target.add_product(block, basis @ (matrix[:, nodes] * claims.factor[part, None]) * weight, lagrange)
-        return
+    if len(weight) > 256 and min(len(matrix), matrix.shape[1] // 4) > 2 * NODES:
+        if found := _interpolation(matrix, columns.totals):
+            nodes, lagrange = found
+            at_nodes = basis @ (matrix[:, nodes] * claims.factor[part, None]) * weight
+            target.add_product(block, at_nodes, lagrange, positive=bool(at_nodes.min() > 0))
+            return
+        # Half as many totals may be smooth enough, unless some lag starts among them.
+        if matrix.shape[1] > 16 * NODES and matrix[-1].all() and matrix.shape[1] == last - first + 1:
+            middle = matrix.shape[1] // 2
+            for half in (slice(0, middle), slice(middle, matrix.shape[1])):
+                place = slice(block.start + half.start, block.start + half.stop)
+                _by_product(claims, size, context, columns[half], target, place)
+            return
     matrix *= claims.factor[part, None]
     if basis.shape[1] < matrix.shape[1]:
         target.add_product(block, basis * weight, matrix)
@@ -224,8 +250,6 @@ def _by_product(
 
 def _interpolation(matrix: Array, totals: Array) -> tuple[Array, Array] | None:
     """Find a few columns from which a polynomial in the total gives back all of them."""
-    if min(matrix.shape[0], matrix.shape[1] // 8) <= 2 * NODES:
-        return None
     nodes = np.rint((1 - np.cos(np.linspace(0, np.pi, NODES))) / 2 * (len(totals) - 1)).astype(int)
     x = (2 * totals - totals[0] - totals[-1]) / (totals[-1] - totals[0])
     chebyshev = np.polynomial.chebyshev.chebvander(x, NODES - 1).T
@@ -252,7 +276,7 @@ def _spread(claims: Claims, rows: slice) -> Array:
 
 def series_row(row: Series, context: Series, columns: Columns) -> Array:
     """Return one row whose entries need an exponent each."""
-    first, stop = int(columns.totals[0]), int(columns.totals[-1]) + 1
+    first, stop = columns.span
     product = convolve(row, context, first, stop).window(first, stop)
     return (product[columns.totals - first] * columns.scale).values()
 
@@ -290,11 +314,17 @@ def _by_transform(claims: Claims, context: Series, columns: Columns, target: _Ta
     )
     spectrum = scipy.fft.rfft(plain, size)
     rows = np.arange(len(target.out))[target.rows]
-    for first in track(range(0, len(rows), 16), "shares"):
-        part = slice(first, first + 16)
+    scale = scale[left:] * inside * 2.0**-LIFT
+
+    def block(first: int) -> None:
+        part = slice(first, first + 8)
         product = scipy.fft.rfft(_spread(claims, part), size)
         product *= spectrum
         values = scipy.fft.irfft(product, size, overwrite_x=True).take(index, axis=1, mode="clip")
-        values *= scale[left:] * inside * 2.0**-LIFT
+        values *= scale
         target.out[rows[part], left:] += np.maximum(values, 0, out=values)
+
+    starts = range(0, len(rows), 8)
+    for done, _ in enumerate(in_threads(block, starts), 1):
+        report("shares", done / len(starts))
     return left

@@ -122,8 +122,10 @@ class Curves:
 
     def moments(self, part: Part) -> Array:
         """Return each row's mean claim and mean squared claim."""
-        out = 0.0 if part == "excess" else self.table @ (self.lags[:, None] ** np.array([1.0, 2.0]))
-        return self.by_row(out + (0.0 if part == "lumped" else self.excess.T)).T
+        out = np.zeros((self.table.shape[0], 2)) if part == "lumped" else self.excess.T
+        if part != "excess":
+            out = out + self.table @ (self.lags[:, None] ** np.array([1.0, 2.0]))
+        return self.by_row(out).T
 
 
 @dataclass(frozen=True)
@@ -133,7 +135,8 @@ class Moments(Curves):
     def expansion(self, tilt: float, order: int) -> Array:
         if order >= self.table.shape[1]:
             raise ValueError(
-                f"This order needs {order} moments of each claim, and the pool has {self.table.shape[1] - 1}. "
+                f"This order needs {order} moments of each claim, "
+                f"and the pool has {self.table.shape[1] - 1}. "
                 "Give moment_pool more of them, or lower the order."
             )
         return self.by_row(self.table[:, : order + 1] / factorial(np.arange(order + 1))).T

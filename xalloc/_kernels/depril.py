@@ -31,7 +31,7 @@ UNSEEN = EPSILON / 64
 # Untilting multiplies by exp(-tilt * j), which must stay far inside the range of a float.
 LARGEST_UNTILT = 300.0
 # Entries transformed at once (in cache) and kept at once (256 MB).
-BATCH, KEPT = 2**16, 2**25
+BATCH, KEPT = 2**18, 2**25
 
 
 @dataclass(frozen=True)
@@ -49,17 +49,23 @@ def transform(curves: Curves, count: Family, rows: Array, stop: int, tilt: float
     # A few rows show how long a transform the rest are likely to need.
     pilot = attempt(0, rows[:: max(len(rows) // 6, 1)])
     sizes = np.repeat([size for size, _ in pilot], [len(part.rows) for _, part in pilot])
-    size = int(np.median(sizes)) if len(sizes) else 0
+    if not len(sizes):
+        return
+    size = int(np.median(sizes))
     width = max(size, 64 if curves.atoms is not None else 2 * curves.table.shape[1])
     batch, group = max(BATCH // width, 4), max(KEPT // min(width, stop), 1)
     for first in range(0, len(rows), group):
-        chosen, by_size = rows[first : first + group], {}
+        chosen, found = rows[first : first + group], []
         batches = [chosen[n : n + batch] for n in range(0, len(chosen), batch)]
         for done, parts in enumerate(in_threads(partial(attempt, size), batches), 1):
             report("transforms", min((first + done * batch) / len(rows), 1))
-            for _, part in parts:
-                by_size.setdefault(max(part.coefficients.shape[1], width).bit_length(), []).append(part)
-        for same in by_size.values():
+            found += [part for _, part in parts if len(part.rows)]
+        # Rows are padded to one matrix, from which the longest split off if it grows too large.
+        found.sort(key=lambda part: part.coefficients.shape[1])
+        while found:
+            entries = np.cumsum([len(p.rows) for p in found]) * [p.coefficients.shape[1] for p in found]
+            fit = max(int(np.count_nonzero(entries <= KEPT)), 1)
+            same, found = found[:fit], found[fit:]
             yield _stacked(same, curves, stop)
 
 

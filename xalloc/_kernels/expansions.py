@@ -7,7 +7,6 @@ cumulant function of ``S`` plus ``log D_i``, and the cost is linear in the numbe
 
 from __future__ import annotations
 
-from collections.abc import Sequence
 from dataclasses import dataclass
 
 import numpy as np
@@ -56,9 +55,7 @@ def _scaled(series: Array, factors: dict[int, Array]) -> dict[int, Array]:
     return {source: taylor.multiply(series, factor) for source, factor in factors.items()}
 
 
-def cumulants(
-    part: plan.Plan, sums: Sequence[Array], rates: Sequence[float]
-) -> tuple[Array, dict[int, Array]]:
+def cumulants(part: plan.Plan, sums: Array, rates: Array) -> tuple[Array, dict[int, Array]]:
     """Return a part's cumulant function as a series, and each source's factor in ``D``."""
     if isinstance(part, (plan.Arriving, plan.EachRow)):
         series = sums[part.source].copy()

@@ -21,30 +21,35 @@ NEWTON_STEP = 1e-9
 NEWTON_LIMIT = 100
 
 
+def _log1p_parts(x: Array, y: Array) -> tuple[Array, Array]:
+    return 0.5 * np.log1p(x * (2 + x) + y * y), np.arctan2(y, 1 + x)
+
+
 def _log1p(z: Array) -> Array:
     """Return ``log(1 + z)``; NumPy's complex version is slow and loses digits near 0."""
     if not np.iscomplexobj(z):
         return np.log1p(z)
     x, y = z.real, z.imag
     out = np.empty_like(z)
-    out.real = 0.5 * np.log1p(x * (2 + x) + y * y)
-    out.imag = np.arctan2(y, 1 + x)
+    out.real, out.imag = _log1p_parts(x, y)
     # The expansion of |1 + z|**2 cancels near z = -1, where a binomial's transform can be.
     if (near := x < -0.5).any():
         out.real[near] = np.log(np.abs(1 + z[near]))
     return out
 
 
-def _exp(z: Array) -> Array:
-    """Return ``exp(z)``, with the phase from one tangent: NumPy vectorizes that, not sin."""
-    if not np.iscomplexobj(z):
-        return np.exp(z)
-    half = np.tan(0.5 * z.imag)
+def _polar(log_size: Array, angle: Array) -> Array:
+    """Return ``exp(log_size + i angle)`` from one tangent, which NumPy vectorizes, unlike sines."""
+    half = np.tan(0.5 * angle)
     square = half * half
-    size = np.exp(z.real) / (1 + square)
-    out = np.empty_like(z)
+    size = np.exp(log_size) / (1 + square)
+    out = np.empty(np.shape(size), dtype=complex)
     out.real, out.imag = size * (1 - square), 2 * size * half
     return out
+
+
+def _exp(z: Array) -> Array:
+    return _polar(z.real, z.imag) if np.iscomplexobj(z) else np.exp(z)
 
 
 def _scale(factor: Array, log: Array) -> Array:
@@ -142,6 +147,13 @@ class NegativeBinomial(Family):
             else:
                 out = _scale(-self.mean / self.dispersion, np.log1p(np.maximum(gap, -1)))
             return np.where(poisson, _scale(self.mean, z - 1), out) if np.any(poisson) else out
+
+    def pgf(self, z: Array) -> Array:
+        if not np.iscomplexobj(z) or not np.all(self.dispersion):
+            return super().pgf(z)
+        # The bulk of a joint aggregate's time: real arrays throughout halve it.
+        size, angle = _log1p_parts(self.dispersion * (1 - z.real), self.dispersion * z.imag)
+        return _polar(size * (-self.mean / self.dispersion), angle * (self.mean / self.dispersion))
 
     def slope(self, z: Array) -> Array:
         return self.mean / (1 + self.dispersion - self.dispersion * z)
@@ -267,12 +279,13 @@ def _by_inversion(family: Family, mass: Array) -> Array:
         n += 1
 
 
-def _newton(step: Callable[[Array], Array], root: Array) -> Array:
-    for _ in range(NEWTON_LIMIT):
-        change = step(root)
-        root = root - change
-        if not (np.abs(change) > NEWTON_STEP).any():
-            break
+def _newton(step: Callable[..., Array], root: Array, *parameters: Array, limit: int = NEWTON_LIMIT) -> Array:
+    """Repeat ``root -= step(root, *parameters)`` on the entries that have not settled."""
+    change = step(root, *parameters)
+    root, moving = np.asarray(root - change), np.abs(change) > NEWTON_STEP
+    if limit and moving.any():
+        rest = (np.broadcast_to(each, root.shape)[moving] for each in parameters)
+        root[moving] = _newton(step, root[moving], *rest, limit=limit - 1)
     return root
 
 
@@ -327,15 +340,18 @@ class GeneralizedPoisson(Family):
         scaled = np.asarray(z * np.exp(-theta))
         x = theta * scaled
         beyond = np.abs(x) >= np.exp(-1)
-        scaled, x = np.where(beyond, 0, scaled), np.where(beyond, 0, x)
+        if beyond.any():
+            scaled, x = np.where(beyond, 0, scaled), np.where(beyond, 0, x)
 
-        def step(t: Array) -> Array:
+        def step(t: Array, scaled: Array, theta: Array) -> Array:
             image = scaled * _exp(np.asarray(theta * t))
             return (t - image) / (1 - theta * image)
 
         # The [2/2] Pade approximant of -W(-x) / x
         guess = scaled * (60 - x * (114 - 17 * x)) / (60 - x * (174 - 101 * x))
-        return np.where(beyond, np.inf, _newton(step, guess))
+        root = _newton(step, guess, scaled, theta)
+        root[beyond] = np.inf
+        return root
 
     def log_pmf(self, n: Array) -> Array:
         logs = self._formula(n, self.lam, self.theta)
@@ -363,9 +379,10 @@ class GeneralizedPoisson(Family):
     def slope(self, z: Array) -> Array:
         def lagrangian(theta: Array) -> Array:
             t = self._borel(z, theta)
-            return self.lam * _exp(np.asarray(theta * (t - 1))) / (1 - theta * t)
+            return self.lam * np.where(z == 0, np.exp(-theta), t / z) / (1 - theta * t)
 
-        return self._either(lagrangian, lambda law: law.slope(z))
+        with np.errstate(all="ignore"):
+            return self._either(lagrangian, lambda law: law.slope(z))
 
     def expansion(self, x: Array | float, order: int) -> Array:
         def lagrangian(theta: Array) -> Array:
@@ -420,11 +437,11 @@ class GeneralizedNegativeBinomial(Family):
         beyond = np.abs(z) >= radius
         z = np.where(beyond, 0, z)
 
-        def step(gap: Array) -> Array:
+        def step(gap: Array, z: Array, b: Array, alpha: Array) -> Array:
             image = alpha * z * _exp(np.asarray(_scale(b, _log1p(np.asarray(gap)))))
             return (gap + alpha - image) / (1 - np.where(b == 0, 0, b * image / (1 + gap)))
 
-        return np.where(beyond, np.inf, _newton(step, np.zeros_like(z) - alpha))
+        return np.where(beyond, np.inf, _newton(step, np.zeros_like(z) - alpha, z, b, alpha))
 
     def log_pmf(self, n: Array) -> Array:
         trials = self.a + self.b * n

@@ -18,7 +18,9 @@ LEFT_OUT, WRAPPED = np.log(1e-15), np.log(1e-14)
 # Damping may magnify round-off by this much in logs, over all axes together.
 MAGNIFIED = np.log(300)
 # Complex entries in a block that stays in cache from one transform to the next.
-BLOCK = 2**15
+BLOCK = 2**16
+# Entries of a spectrum under this are taken as 0; their effect on a cell is smaller still.
+NOTHING = 1e-20
 
 
 def log_mgf(pmf: Array, tilts: Array = TILTS) -> Array:
@@ -94,12 +96,23 @@ def random_sum(
     columns = np.moveaxis(scipy.fft.rfft(claim, axes[-1].length), -1, 0)
     half = np.empty((*(axis.size for axis in axes[:-1]), len(columns)), dtype=complex)
     width = max(BLOCK // int(np.prod([axis.length for axis in axes[:-1]])), 4)
+    # No pgf is larger at z than at |z|, so with many claims most entries need no evaluating.
+    radii = np.linspace(0, 1, 65)
+    radius = radii.max(where=pgf(radii) < NOTHING, initial=0)
 
     def block(first: int) -> float:
         values = columns[first : first + width]
         for n, axis in enumerate(axes[:-1], 1):
             values = scipy.fft.fft(values, axis.length, n)
-        values = pgf(values)
+        if radius:
+            live, transformed = values.real**2 + values.imag**2 > radius**2, values
+            if not live.any():
+                half[..., first : first + width] = 0
+                return 0.0
+            values = np.zeros_like(transformed)
+            values[live] = pgf(transformed[live])
+        else:
+            values = pgf(values)
         power = float(np.einsum("i,i", *[np.ascontiguousarray(values).view(float).ravel()] * 2))
         for n, axis in enumerate(axes[:-1], 1):
             values = scipy.fft.ifft(values, axis=n, overwrite_x=True)[
@@ -132,11 +145,14 @@ def _last_axis(half: Array, axes: Sequence[Axis], power: float, condition: float
     cells = np.prod([axis.length for axis in axes], dtype=float)
     floor = np.finfo(float).eps * (condition + 4) * np.sqrt(2 * power) / cells
     rows = half.reshape(-1, half.shape[-1])
-    out, height = np.empty((len(rows), axes[-1].size)), max(BLOCK // half.shape[-1], 1)
+    size, height = axes[-1].size, max(BLOCK // half.shape[-1], 1)
+    # Each row of the law takes the place of its spectrum, unless that is much longer.
+    reuse = rows.flags.c_contiguous and axes[-1].length <= 1.25 * size
+    out = rows.view(float)[:, :size] if reuse else np.empty((len(rows), size))
 
     def block(first: int) -> None:
         values = scipy.fft.irfft(rows[first : first + height], axes[-1].length)[:, : axes[-1].size]
-        out[first : first + height] = np.where(values > floor, values, 0)
+        np.multiply(np.abs(values), values > floor, out=out[first : first + height])
 
     list(in_threads(block, range(0, len(rows), height)))
     out = out.reshape([axis.size for axis in axes])

@@ -91,7 +91,8 @@ class Frailty:
                 if np.all(np.abs(found - np.log(p.ravel())) < CHECKED):
                     return logs, values
         raise ValueError(
-            f"With theta = {self.theta:g} and claim probabilities from about {p.min():.2g} to {p.max():.12g}, "
+            f"With theta = {self.theta:g} and claim probabilities from about "
+            f"{p.min():.2g} to {p.max():.12g}, "
             "the copula's frailty spans more than floats can hold. Use a more moderate theta."
         )
 

@@ -101,8 +101,8 @@ class Line:
     def moments(self, shared: int, cut: float) -> Array:
         """Return ``E[(X - s)**r; X > s]`` for r = 0, 1, 2 and each number of shared claims."""
         counts = (count_pmf(count, cut, members) for count, members in self.own)
-        own = reduce(lambda a, b: convolve(a, b, 0, a.stop + b.stop), counts, ONE)
-        own, s = own.window(0, own.stop).values(), self.threshold
+        summed = reduce(lambda a, b: convolve(a, b, 0, a.stop + b.stop), counts, ONE)
+        own, s = summed.window(0, summed.stop).values(), self.threshold
         pmf = self.curves.pmf(self.row, self.curves.table.shape[1])
         # over[r, d] is E[(C - d)**r; C > d], by sums that never cancel.
         above = np.append(np.cumsum(pmf[:0:-1])[::-1], 0)

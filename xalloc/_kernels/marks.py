@@ -145,7 +145,7 @@ class Scenarios:
 
     def atoms(self) -> tuple[Array, Array]:
         """List the events; a loss between two lattice points is split to keep its mean."""
-        loss, rate = _dense(self.loss), self.rate.sum(axis=0)
+        loss, rate = _dense(self.loss).round(9), self.rate.sum(axis=0)
         for row in range(len(loss)):
             part = loss[row] % 1
             upper = loss[:, part > 0]

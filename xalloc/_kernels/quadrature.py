@@ -143,12 +143,12 @@ class Law:
                 .integrals(edges, agree=1e-11)
                 .sum(axis=0)
             )
-        n = np.arange(order + 1)[:, None]
-        out = n * np.array([0 * scale, *parts[:order]]) + (n == 0)
+        powers = np.arange(order + 1)[:, None]
+        out = powers * np.array([0 * scale, *parts[:order]]) + (powers == 0)
         if tilt:
             return out + tilt * np.array(parts)
         unit = Law(self.cdf, lambda y: self.sf(y * scale), 0 * scale, self.high / scale, self.discrete)
-        out[1:] += unit.far_moments(edges[-1], 0.0, order) * scale ** n[1:]
+        out[1:] += unit.far_moments(edges[-1], 0.0, order) * scale ** powers[1:]
         return out
 
 

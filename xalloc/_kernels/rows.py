@@ -175,12 +175,13 @@ class SolvedRows:
         nothing = curves.table[:, 0] if curves.atoms is None else 1.0 * (curves.atoms == 0)
         mass = -rows.count.log_pgf(curves.by_row(nothing))
         self._tried = np.flatnonzero(wanted & np.isfinite(mass) & ~_odd_sums(curves))
-        done, kept, entries = np.zeros(len(rows), dtype=bool), [], 0
+        done, entries = np.zeros(len(rows), dtype=bool), 0
+        kept: list[depril.Transformed] = []
         for part in self._transforms():
             done[part.rows] = True
             weighted = rows.members[part.rows] @ part.coefficients
             summary.rates = padded_sum(summary.rates, weighted / np.maximum(np.arange(len(weighted)), 1))
-            summary.noise += max(rows.members[part.rows] @ part.noise, 1e-300)
+            summary.noise += max(float(rows.members[part.rows] @ part.noise), 1e-300)
             entries += part.coefficients.size
             kept = [*kept, part] if entries <= depril.KEPT else []
         self._kept = kept if entries <= depril.KEPT else None

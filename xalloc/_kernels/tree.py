@@ -24,6 +24,8 @@ from .series import ONE, ZERO, Series
 Contexts = Iterator[tuple[Hashable, Series, Series]]
 Changes = dict[Hashable, Series]
 EPSILON = np.finfo(float).eps
+# A state that is this many bits less likely than each of a few totals is skipped.
+IRRELEVANT, FEW_TOTALS = 100, 64
 
 
 class Node:
@@ -119,7 +121,16 @@ class Mix(Node):
         return reduce(add, (part.change(changes) * weight for weight, part in self.parts))
 
     def _pull(self, context: Series, second: Series, start: int, stop: int, changes: Changes) -> Contexts:
+        # For a few totals, most states of a large mixture have no part in the answer.
+        few = stop - start <= FEW_TOTALS and not changes
+        least = (
+            convolve(context, self.law, start, stop).window(start, stop).exponent - IRRELEVANT if few else 0
+        )
         for weight, part in self.parts:
+            if few and np.all(
+                (convolve(context, part.law, start, stop) * weight).window(start, stop).exponent <= least
+            ):
+                continue
             yield from part.inside(context, second, weight, ZERO, start, stop, changes)
 
 
