@@ -15,7 +15,8 @@ import copy, sys, warnings
 import dask.array, numpy as np, scipy.fft, scipy.stats, xarray as xr
 
 def settings():
-    return np.geterr(), np.get_printoptions(), dict(xr.get_options()), copy.deepcopy(dask.config.config), warnings.filters[:]
+    numpy = np.geterr(), np.get_printoptions()
+    return numpy, dict(xr.get_options()), copy.deepcopy(dask.config.config), warnings.filters[:]
 
 before = settings()
 import xalloc

@@ -39,6 +39,8 @@ def test_code_pages(read):
     russian = "risk,rate,amount\n" + "Москва" + ",1,500\n"
     with pytest.raises(ValueError, match=r"Row 2.*encoding="):
         read(russian, "cp1251")
+    with pytest.raises(ValueError, match="encoding="):
+        read("risk,rate,amount\n感徴表キガ,1,500\n", "cp932")
     assert read(russian, "cp1251", encoding="cp1251")["risk"].item() == "Москва"
 
 
@@ -102,6 +104,7 @@ def test_workbooks_and_frames(tmp_path):
         (CLEAN.replace("rate", "frequency"), "needs a column 'rate' or 'probability'"),
         ("risk,rate,amount\n", "empty"),
         ("", "No header"),
+        (CLEAN.replace("NA", "N\0A"), "Row 3.*NUL"),
     ],
 )
 def test_nothing_is_misread(read, text, message):
@@ -112,6 +115,11 @@ def test_nothing_is_misread(read, text, message):
 def test_a_misspelt_term_is_pointed_out(read):
     with pytest.warns(UserWarning, match="If it is the deductible"):
         read("risk,rate,amount,Deductable\na,1,1000,500\n")
+
+
+def test_labels_that_nearly_match_are_pointed_out(read):
+    with pytest.warns(UserWarning, match="Row 4, column 'region': 'zürich.' is kept apart from 'Zürich'"):
+        assert read(CLEAN[:-7] + "zürich.").alloc.mean(by="region").size == 3
 
 
 def test_a_file_beyond_the_limit_is_refused_unread(tmp_path):

@@ -227,7 +227,7 @@ def aggregate(
                 dask="parallelized",
                 output_dtypes=[float, float],
                 dask_gufunc_kwargs={"output_sizes": sizes},
-                keep_attrs=False,
+                keep_attrs=True,
             )
 
     severity = severity.chunk(dict.fromkeys(lattice, -1)) if severity.chunks else severity

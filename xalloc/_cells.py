@@ -16,13 +16,13 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from ._errors import listing
+from ._errors import listing, warn
 from ._kernels import Array
 from ._spreadsheets import Rows, limited, readings
 
 # Rows that may stand above the header.
 PREAMBLE = 100
-_INVISIBLE = dict.fromkeys(map(ord, "\ufeff\u200b\u200c\u200d\u200e\u200f\u2060\u202a\u202c\xad"))
+_INVISIBLE = dict.fromkeys(map(ord, "\ufeff\u200b\u200e\u200f\u2060\u202a\u202c\xad"))
 _CURRENCY = (
     r"(?:[A-Z]{0,2}[$\xa2-\xa5\u20a0-\u20bf]|kr\.?|Fr\.|z\u0142|K\u010d"
     r"|USD|EUR|GBP|CHF|CAD|AUD|NZD|JPY|CNY|INR|SEK|NOK|DKK|PLN|CZK|ZAR|BRL|MXN)"
@@ -190,6 +190,19 @@ class Table:
             dtype=object,
         )
 
+    def warn_of_twins(self, name: str, labels: Array) -> None:
+        """Point out labels that differ only in case, width or a final stop; they stay apart."""
+        seen: dict[str, str] = {}
+        for row, label in pd.Series(labels, self.cells.index).dropna().drop_duplicates().items():
+            twin = seen.setdefault(unicodedata.normalize("NFKC", label).casefold().rstrip("."), label)
+            if twin != label:
+                warn(
+                    f"Row {row}, column {self.headers[name]!r}: {label!r} is kept apart from {twin!r}. "
+                    "If they are the same, spell them alike.",
+                    UserWarning,
+                )
+                return
+
     def coordinate(self, name: str) -> Array:
         """Return a column as numbers if every cell surely is one, and else as text."""
         text = self.labels(name)
@@ -205,6 +218,7 @@ class Table:
                         if np.all((values % 1 == 0) & (np.abs(values) < 2**53))
                         else values
                     )
+        self.warn_of_twins(name, text)
         return text
 
 

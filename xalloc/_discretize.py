@@ -47,7 +47,7 @@ class Parametric:
             dask="parallelized",
             output_dtypes=[float],
             dask_gufunc_kwargs={"output_sizes": {"_": width}},
-            keep_attrs=False,
+            keep_attrs=True,
         )
 
     @property

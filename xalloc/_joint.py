@@ -82,7 +82,7 @@ def _along(
         dask="parallelized",
         output_dtypes=[float],
         dask_gufunc_kwargs={"output_sizes": {"_": len(grid)}},
-        keep_attrs=False,
+        keep_attrs=True,
     )
     out = (
         out.rename(_=dim)
@@ -247,7 +247,7 @@ def pmf_total(pmf: xr.DataArray, dims: Dims, size: int | None) -> xr.DataArray:
         dask="parallelized",
         output_dtypes=[float],
         dask_gufunc_kwargs={"output_sizes": {"_": length}},
-        keep_attrs=False,
+        keep_attrs=True,
     )
     out = (
         out.pad(_=(0, (size or length) - length), constant_values=0)

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Hashable
+from dataclasses import dataclass
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -35,19 +36,29 @@ def _entropy(seed: Seed) -> int:
     return int(np.random.default_rng(seed).integers(2**63))
 
 
-def _uniforms(entropy: int, stream: int, start: int, stop: int) -> Array:
+@dataclass(frozen=True)
+class _Stream:
+    """Cells to draw from, their axes' amounts, the mass beyond them, and a seed's numbered stream."""
+
+    cells: Array
+    grids: list[Array]
+    beyond: float
+    entropy: int
+    number: int
+
+
+def _uniforms(stream: _Stream, start: int, stop: int) -> Array:
     """Return a stream's numbers ``[start, stop)``, which do not depend on how it is cut."""
-    bits = np.random.PCG64(np.random.SeedSequence(entropy, spawn_key=(stream,)))
+    bits = np.random.PCG64(np.random.SeedSequence(stream.entropy, spawn_key=(stream.number,)))
     return np.random.Generator(bits.advance(start)).random(stop - start)
 
 
-def _draw(shared: tuple[Any, list[Array], float, int, int], start: int, stop: int) -> Array:
+def _draw(stream: _Stream, start: int, stop: int) -> Array:
     """Return the amounts, a row for each dimension, of some trials; NaN beyond the grid."""
-    values, grids, beyond, entropy, stream = shared
-    values = np.asarray(values)
+    values, grids = stream.cells, stream.grids
     cdf, out = np.cumsum(values, dtype=float), np.empty((len(grids), stop - start))
     for first in range(start, stop, BLOCK):
-        u = _uniforms(entropy, stream, first, min(first + BLOCK, stop)) * (cdf[-1] + beyond)
+        u = _uniforms(stream, first, min(first + BLOCK, stop)) * (cdf[-1] + stream.beyond)
         order: Any = np.argsort(u) if len(cdf) > 2**14 else slice(None)
         cell = np.empty(len(u), dtype=np.intp)
         cell[order] = np.searchsorted(cdf, u[order], "right")
@@ -80,7 +91,7 @@ def _sample_pmf(pmf: xr.DataArray, dims: Dims, n: int, entropy: int, chunks: int
     for stream, index in enumerate(np.ndindex(*batch.values())):
         one = pmf.isel(dict(zip(batch, index, strict=True))).transpose(*lattice).compute()
         check_pmf(one, lattice)
-        shared = (one.values, [pmf[d].values for d in lattice], float(tail_mass(one)), entropy, stream)
+        shared = _Stream(one.values, [pmf[d].values for d in lattice], float(tail_mass(one)), entropy, stream)
         found.append(
             _draw(shared, 0, n) if chunks is None else generated(_draw, shared, n, chunks, len(lattice))
         )
@@ -279,9 +290,13 @@ def simulate_years(
     )
     _require_grid(expected, beyond)
     # One uniform picks a row by the marginal law and, by what is left of it, a cell of that row.
-    small, count = _draw((joint, [tables["small"].values, tables["large"].values], 0.0, entropy, 0), 0, n)
+    small, count = _draw(
+        _Stream(joint, [tables["small"].values, tables["large"].values], 0.0, entropy, 0), 0, n
+    )
     trial = np.repeat(np.arange(n), count.astype(np.int64))
-    amount = _draw((tables["severity"].values, [tables["k"].values], beyond, entropy, 1), 0, len(trial))[0]
+    amount = _draw(
+        _Stream(tables["severity"].values, [tables["k"].values], beyond, entropy, 1), 0, len(trial)
+    )[0]
     large, attrs = np.bincount(trial, amount, n), tables.attrs | {"call": "simulate_years", "seed": entropy}
     columns = {"small": small, "large_count": count.astype(np.int64), "large": large, "total": small + large}
     return Years(

@@ -136,7 +136,7 @@ def _divided(
         dask="parallelized",
         output_dtypes=[float],
         dask_gufunc_kwargs={"output_sizes": {f"_{d}": len(v) for d, v in coords.items()}},
-        keep_attrs=False,
+        keep_attrs=True,
     )
     out = out.rename({f"_{d}": d for d in coords}).assign_coords(coords).rename("pmf")
     return out.assign_attrs(
@@ -431,7 +431,7 @@ def copula(margins: Mapping[Hashable, xr.DataArray], family: str, theta: Values)
         input_core_dims=[names[:1], names[1:], []],
         output_core_dims=[names],
         vectorize=True,
-        keep_attrs=False,
+        keep_attrs=True,
     )
     out = out.assign_coords(
         {name: resized(pmf, name, pmf.sizes[name]) for name, pmf in lines.items()}

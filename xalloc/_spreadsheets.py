@@ -36,7 +36,7 @@ _MARKS = [
 # Western text has no long runs of accented letters and no symbols inside words; other
 # code pages read as Windows-1252 do.
 _NOT_WESTERN = re.compile(
-    r"[\xc0-\xff]{4}|[\xa1\xa2\xa4-\xa9\xab\xac\xaf\xb1-\xb3\xb6\xb8\xb9\xbb-\xbf\xd7\xf7][^\W\d]|[^\W\d][\xa1-\xa9\xac\xaf\xb1\xb6\xb8\xb9\xbc-\xbf\xd7\xf7]|\xc3[\x80-\xbf]"
+    r"[^\x00-\x7f]{4}|[\xa1\xa2\xa4-\xa9\xab\xac\xaf\xb1-\xb3\xb6\xb8\xb9\xbb-\xbf\xd7\xf7][^\W\d]|[^\W\d][\xa1-\xa9\xac\xaf\xb1\xb6\xb8\xb9\xbc-\xbf\xd7\xf7]|\xc3[\x80-\xbf]"
 )
 
 
@@ -52,7 +52,7 @@ def decoded(path: Path, encoding: str | None) -> str:
     if raw.count(b"\n") > MOST_ROWS + 100:
         raise _too_large(path, "too many rows")
     name = encoding or next((name for mark, name in _MARKS if raw.startswith(mark)), None)
-    if name is None and b"\0" in raw[:200]:
+    if name is None and 4 * raw[:200].count(0) > len(raw[:200]):
         name = "utf-16-le" if raw[1:200:2].count(0) > raw[:200:2].count(0) else "utf-16-be"
     try:
         return raw.decode(name or "utf-8").lstrip("\ufeff")
@@ -137,6 +137,11 @@ def readings(
     if start == b"PK\x03\x04":
         return True, list(_sheets(path, sheet))
     text = decoded(path, encoding).rstrip("\x1a")
+    if "\0" in text:
+        row = text.count("\n", 0, text.index("\0")) + 1
+        raise ValueError(
+            f"Row {row} of {path.name} holds a NUL character. The file is damaged, or is not text."
+        )
     return False, [(separator, _csv_rows(text, separator, path.name)) for separator in ",;\t|"]
 
 

@@ -83,6 +83,7 @@ def _identifiers(table: Table, name: str, as_given: bool) -> Array:
     table.refuse(
         pd.Index(labels).isin(totals), name, "marks a totals row. Delete that row, or rename the participant."
     )
+    table.warn_of_twins(name, labels)
     given = table.cells[name].infer_objects()
     return given.to_numpy() if as_given and given.dtype.kind in "iu" else labels
 

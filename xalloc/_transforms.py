@@ -212,7 +212,7 @@ def _fourier(
         dask="parallelized",
         output_dtypes=[dtype],
         dask_gufunc_kwargs={"output_sizes": sizes},
-        keep_attrs=False,
+        keep_attrs=True,
     )
     return out.assign_coords(new)
 

@@ -1,0 +1,46 @@
+"""Beside the aggregate package (2.1, Python 3.12 or later), which you must install yourself."""
+
+import warnings
+
+import harness
+import numpy as np
+import reference
+import xarray as xr
+from aggregate import Aggregate, Portfolio, build
+
+import xalloc
+
+
+def portfolio():
+    rate, severity = (values[:1000] for values in reference.section_3_1())
+    common = {"sev_name": "dhistogram", "sev_xs": np.arange(256), "freq_name": "poisson"}
+    lines = [Aggregate(f"R{n}", exp_en=rate[n], sev_ps=severity[n], **common) for n in range(1000)]
+    theirs = Portfolio("Pool", lines)
+    update = ("Portfolio.update", harness.seconds(lambda: theirs.update(log2=13, bs=1), 1))
+    ours = harness.report(
+        "1,000 risks",
+        lambda: xalloc.pool(severity, xalloc.Poisson(rate)).alloc.conditional_mean(size=8192),
+        update,
+    )[1]
+    print(f"First share of 450: {float(ours[0, 450]):.9f} and {theirs.density_df['exeqa_R0'][450]:.9f}")
+
+
+def bivariate():
+    theirs = build(
+        "agg Layer 20 claims 200 xs 0 sev 15 * lognorm 1 occurrence net of 170 xs 30 mixed gamma 0.1",
+        bs=1,
+        log2=13,
+    )
+    joint = (
+        "occ_bivariate",
+        harness.seconds(lambda: theirs.occ_bivariate(bs=1, log2_x=11, log2_y=11, total_log2=22)),
+    )
+    claim = xr.DataArray(theirs.sev_density_gross[:201], dims="k")
+    count = xalloc.NegativeBinomial(mean=20, variance=24)
+    harness.report("2,048 x 2,048", lambda: claim.alloc.split(30).alloc.aggregate(count, size=2048), joint)
+
+
+if __name__ == "__main__":
+    warnings.simplefilter("ignore")
+    portfolio()
+    bivariate()
