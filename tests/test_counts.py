@@ -221,3 +221,49 @@ def test_parameters_out_of_range(make, message):
 def test_negative_binomial_takes_one_pair_of_keywords():
     with pytest.raises(TypeError, match="either mean="):
         xalloc.NegativeBinomial(mean=1, p=0.5)
+
+
+@pytest.mark.parametrize(
+    ("count", "summed", "large", "chance"),
+    [
+        (xalloc.NegativeBinomial(n=5, p=0.9), stats.nbinom(500, 0.9), 50, 1e-3),
+        (xalloc.NegativeBinomial(n=20, p=0.9), stats.nbinom(2000, 0.9), 200, 1e-2),
+        (xalloc.Binomial(5, 0.1), stats.binom(500, 0.1), 50, 1e-3),
+    ],
+)
+def test_a_rare_large_claim_does_not_wrap_around(count, summed, large, chance):
+    severity, size = np.bincount([1, large], [1 - chance, chance]), 2000
+    law = ref.log_compound(summed.logpmf(np.arange(size)), severity, size)
+    shares = np.tile(np.arange(size) / 100, (100, 1))
+    ref.assert_contract(xalloc.pool(np.tile(severity, (100, 1)), count), law, shares)
+
+
+def test_transformed_rows_on_a_coarser_lattice_keep_the_troughs():
+    rng = np.random.default_rng(0)
+    pmf = np.zeros((82, 21))
+    pmf[:80, 5::5] = rng.dirichlet(np.ones(4), 80) * 0.1
+    pmf[80:, 1] = 1e-100
+    pmf[:, 0] = 1 - pmf.sum(axis=1)
+    pool = xalloc.concat([xalloc.pool(pmf[:80]), xalloc.pool(pmf[80:])])
+    ref.assert_contract(pool, *ref.independent(ref.log(pmf), 700, [0, 81]), [0, 81])
+
+
+def test_a_billion_trials():
+    expected = [
+        float(
+            mpmath.binomial(10**9, k) * mpmath.mpf(2e-9) ** k * mpmath.exp((10**9 - k) * mpmath.log1p(-2e-9))
+        )
+        for k in range(9)
+    ]
+    assert_allclose(xalloc.Binomial(10**9, 2e-9).pmf(range(9)), expected, rtol=1e-10)
+    assert_allclose(
+        xalloc.pool(amount=1, frequency=xalloc.Bernoulli(2e-9), members=10**9).alloc.total(size=9),
+        expected,
+        rtol=1e-10,
+    )
+
+
+def test_the_median_of_a_count_with_an_endless_tail():
+    count = xalloc.GeneralizedPoisson(1, 0.9999)
+    expected = np.searchsorted(np.cumsum(np.exp(generalized_poisson(1, 0.9999))), 0.8)
+    assert_allclose(xalloc.pool(amount=1, frequency=count).alloc.value_at_risk(0.8), expected)

@@ -428,3 +428,8 @@ def test_danish_fire(data):
 def test_bad_input(make, message):
     with pytest.raises(ValueError, match=message):
         make()
+
+
+def test_a_joint_grid_too_coarse_for_a_small_account_warns():
+    with pytest.warns(xalloc.AccuracyWarning, match="smaller step"):
+        xalloc.event_pool([[990, 10]], 0.1, 100, method="unbiased").alloc.mtce([0, 0])

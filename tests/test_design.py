@@ -233,3 +233,25 @@ def test_summary():
         [4, 2, tvar(4), tvar(8) / 2, tvar(4) - tvar(8) / 2],
     )
     assert_allclose(pool.alloc.summary(0.99)["standalone_tvar"], [tvar(1), tvar(3), tvar(4)])
+
+
+def test_terms_by_group_and_ranges_of_totals():
+    pool = xalloc.pool(amount=5, frequency=xalloc.Poisson([1, 2, 3])).assign_coords(
+        line=("risk", list("xyx"))
+    )
+    covered = pool.alloc.with_terms(xr.DataArray([4, 1], {"line": ["y", "x"]}))
+    assert_allclose(covered.alloc.mean(by="line"), [16, 2])
+    assert covered.alloc.compare_rules(slice(10, 12), order=2)["k"].values.tolist() == [10, 11, 12]
+
+
+def test_moments_under_different_tilts_do_not_mix():
+    pool = xalloc.concat([xalloc.moment_pool(GAMMAS, RATES, tilt=tilt) for tilt in (0, -0.1)])
+    with pytest.raises(ValueError, match="same tilt"):
+        pool.alloc.approximate_conditional_mean(5)
+
+
+def test_a_small_account_alone_gets_its_own_step():
+    pool = xalloc.event_pool([[9_500_000, 1200]], 0.1, 100_000, method="unbiased")
+    found = pool.alloc.summary(0.99, by="risk").sel(risk=1)
+    alone = 1 + np.maximum(np.arange(30) - 1, 0) @ stats.poisson.pmf(range(30), 0.1) / 0.01
+    assert_allclose([found["sd"], found["standalone_tvar"]], [1200 * 0.1**0.5, 1200 * alone], rtol=1e-3)

@@ -134,3 +134,17 @@ def test_empirical():
 def test_bad_input(make, message):
     with pytest.raises(ValueError, match=message):
         make()
+
+
+def test_tails_that_scipy_computes_as_one_minus_the_cdf():
+    pmf = xalloc.discretize(stats.fisk([0.9, 1.1, 1.5]), 1, 1000, "unbiased")
+    assert_allclose(pmf.alloc.mean(), [np.inf, *stats.fisk([1.1, 1.5]).mean()], rtol=1e-4)
+    assert np.isinf(pmf["tail_square"]).all()
+
+
+def test_discrete_laws_and_a_grid_that_ends_early():
+    assert_allclose(
+        xalloc.discretize(stats.yulesimon(2.5), 1, 100), stats.yulesimon.pmf(range(100), 2.5), atol=1e-15
+    )
+    for dist in (stats.poisson(300), stats.gamma(10_000, scale=0.03)):
+        assert_allclose(xalloc.discretize(dist, 1, 100).alloc.mean(), 300, rtol=1e-6)

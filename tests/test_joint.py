@@ -259,3 +259,26 @@ def test_simulated_years_keep_the_dependence():
     assert_allclose(np.cov(years["small"], years["large"])[0, 1], 10 * small * big, rtol=0.04)
     assert set(large["amount"].values) == {800_000, 1_000_000}
     assert np.array_equal(np.bincount(large["trial"], minlength=200_000), years["large_count"])
+
+
+def test_a_margin_of_a_grid_cut_short_is_refused():
+    year = SEVERITY_2.alloc.split(600_000).alloc.aggregate(xalloc.Poisson(5), size={"excess": 4})
+    with pytest.raises(ValueError, match=r"grid along \['excess'\] leaves out"):
+        year.alloc.total(dims=["retained"])
+
+
+def test_weight_on_cells_of_round_off_gives_nan():
+    year = SEVERITY_2.alloc.split(600_000).alloc.aggregate(xalloc.NegativeBinomial(mean=5, variance=6))
+    for call in (
+        lambda: year.alloc.expect(np.exp(year["retained"] / 400_000)),
+        lambda: year.alloc.tilt({"retained": 1 / 300_000}).alloc.mean()[0],
+        lambda: year.alloc.cover("retained", 15_000_000).alloc.mean()[0],
+    ):
+        with pytest.warns(xalloc.AccuracyWarning):
+            assert call().isnull()
+    assert year.alloc.cover("excess", limit=STEP).alloc.probability(lambda p: p["excess"] > STEP) == 0
+
+
+def test_conditional_laws_are_a_batch():
+    pmf = xalloc.joint_pmf([[0.1, 0.3], [0, 0], [0.3, 0.3]], {"retained": 1, "excess": 10})
+    assert_allclose(pmf.alloc.given("retained").alloc.mean(), [7.5, np.nan, 5])

@@ -294,3 +294,12 @@ def test_transform_and_back():
     back = (spectrum**2).alloc.invert()
     assert back["loss"].values.tolist() == [0, 0.1, 0.2]
     assert_allclose(back.alloc.mean(), [0.14, 300])
+
+
+def test_weights_that_floats_cannot_follow_are_refused():
+    with pytest.warns(xalloc.AccuracyWarning, match="too rare"):
+        assert (
+            xalloc.pool(amount=1, frequency=xalloc.Poisson(1000)).alloc.distortion(xalloc.wang(-10)).isnull()
+        )
+    with pytest.raises(ValueError, match="longer grid"):
+        xalloc.discretize(stats.expon(), 0.1).alloc.tilt(0.9)

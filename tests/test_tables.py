@@ -180,3 +180,72 @@ def test_written_labels_stay_text(tmp_path):
         "007,",
         "'@x,-2.0",
     ]
+
+
+def test_a_known_header_can_be_set_aside(read):
+    pool = read(
+        "Policy,Risk,rate,amount,Members\na,fire,0.1,1000,4\n",
+        columns={"Policy": "risk", "Risk": "peril", "Members": "size"},
+    )
+    assert pool.alloc.mean(by="peril").to_series().to_dict() == {"fire": 100}
+
+
+def test_totals_under_other_names(read):
+    for last in ("Total (3 members),0.54,26500,", "All members,1.63,500,"):
+        with pytest.raises(ValueError, match=r"Row 5.*totals row"):
+            read(CLEAN + last)
+    with pytest.raises(ValueError, match=r"Row 4.*totals row"):
+        read("risk,loss\na,500\nb,1000\nNorth total,1500\nc,500\n", years=1)
+    assert read(CLEAN + "Total Fitness,0.2,500,Bern").sizes["risk"] == 4
+
+
+@pytest.mark.parametrize(
+    ("row", "style", "message"),
+    [
+        (["b", 0.1, 500], "0%", "column 'amount'.*percentage"),
+        (["b", 0.1, 500], "[$€-407] #,##0", "one currency"),
+        (["=A2", "=B2", "=C2"], "General", "no saved value"),
+        (["#N/A", 0.1, 500], "General", "error value"),
+    ],
+)
+def test_what_only_a_workbook_can_hide(tmp_path, row, style, message):
+    book = openpyxl.Workbook()
+    for each in (["risk", "rate", "amount"], ["a", 0.1, 500], row):
+        book.active.append(each)
+    book.active["C2"].number_format, book.active["C3"].number_format = '"$"#,##0', style
+    book.save(tmp_path / "members.xlsx")
+    with pytest.raises(ValueError, match=f"Row 3.*{message}"):
+        xalloc.read_pool(tmp_path / "members.xlsx", 500)
+
+
+def test_any_header_survives_what_comes_next(tmp_path):
+    extra = {
+        "Post code": "x",
+        "Make/Model": "y",
+        "% share": 1,
+        "Premium": 2,
+        "Level": 3,
+        "Total": 4,
+        "Family": "Day",
+    }
+    table = pd.DataFrame(
+        {"risk": [12345678901234567, 7], "rate": 0.1, "amount": 100, "big": [True, False], **extra}
+    )
+    pool = xalloc.read_pool(table, 100).assign_coords(term=("risk", pd.to_timedelta([1, 2], "D")))
+    for result in (
+        pool,
+        pool.alloc.stop_loss(100),
+        pool.alloc.summary(),
+        pool.alloc.sample(2),
+        pool.alloc.mean(by="post code"),
+    ):
+        result.alloc.to_netcdf(tmp_path / "saved.nc")
+        xr.testing.assert_identical(xalloc.open_netcdf(tmp_path / "saved.nc"), result)
+    pool.alloc.mean().alloc.write_table(tmp_path / "means.xlsx")
+    assert openpyxl.load_workbook(tmp_path / "means.xlsx").active["A2"].value == "12345678901234567"
+    assert len(pool.assign_coords(big=("risk", [True, False])).alloc.plot.capital(by="big").patches) == 4
+
+
+def test_unlimited_claims_get_a_grid_that_reaches_the_pools_tail():
+    table = pd.DataFrame({"risk": range(4000), "rate": 0.4, "mean": 10_000, "cv": 1.5})
+    assert_allclose(xalloc.read_pool(table, 100).alloc.conditional_mean(at=17e6), 4250)

@@ -54,7 +54,7 @@ def choose_axes(
                 f"size {points:,} along {dim!r} needs a longer severity grid: its law is unknown from "
                 f"{known * step:,.12g} on. Discretize with at least size={points}, or with a limit."
             )
-        if known < np.inf or points < min(fourier.reach(cgf, fourier.WRAPPED), top + 1):
+        if known < np.inf or points < min(fourier.reach(cgf, np.log(ROUND_OFF)), top + 1):
             short[dim] = points * step
         sizes.append(points)
     return fourier.plan_axes(cgfs, sizes, largest), short
@@ -264,7 +264,8 @@ def aggregate(
     inherited = severity.attrs.get(ERROR, 0.0) * float(np.max(frequency.mean()))
     out.attrs[ERROR] = (
         inherited
-        + ROUND_OFF * (not np.all(worst[:, -1] < [each.size for each in axes]))
+        + (ROUND_OFF if size else np.exp(fourier.LEFT_OUT))
+        * (not np.all(worst[:, -1] < [each.size for each in axes]))
         + (1e-12 * (method == "fft") if error.chunks else float(error.max()))
     )
     if not short:

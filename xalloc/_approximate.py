@@ -13,10 +13,11 @@ from scipy import special
 from ._counts import Frequency, variables_of
 from ._dask import all_cores
 from ._discretize import check_laws, parametric
-from ._errors import choice, warn, whole_number
+from ._errors import choice, listing, warn, whole_number
 from ._kernels import Array, expansions, taylor
 from ._kernels.quadrature import Law
-from ._labels import Pool, Values, labelled
+from ._labels import Pool, Values, labelled, result_table
+from ._lattice import amounts, slice_positions
 from ._pools import finish
 from ._portfolio import Portfolio, as_dataset
 from ._severities import sweep
@@ -146,7 +147,7 @@ def _approximate(
     if not np.isfinite(series).all():
         raise ValueError(
             f"This rule needs {needed} moments of each claim, "
-            "and one is infinite or lies mostly beyond a severity's grid. "
+            "and one is infinite or has over 2% of its size beyond a severity's grid. "
             "Pass a negative tilt=, such as minus one over ten mean claims, or limit the claims."
         )
     own, groups = chunks.then(expansions.weighted, tilt, needed, factors), portfolio.groups
@@ -168,7 +169,7 @@ def _approximate(
         expansions.Expansion(basis, order, np.where(totals > 0, totals, series[1]), series, shared).terms
     )
     logs, negative = zip(*terms.then(_column_sums).gather(), strict=True)
-    bad = np.any(negative, axis=0) & (totals > 0)
+    bad = (np.any(negative, axis=0) | ~(np.max(logs, axis=0) > -np.inf)) & (totals > 0)
     with np.errstate(all="ignore"):
         log_scale = np.where(
             bad, np.nan, np.where(totals > 0, np.log(totals) - special.logsumexp(logs, axis=0), -np.inf)
@@ -178,7 +179,7 @@ def _approximate(
 
 def approximate_conditional_mean(
     pool: Pool,
-    at: Values,
+    at: Values | slice,
     basis: str = "laguerre",
     order: int = 3,
     tilt: float = 0.0,
@@ -196,7 +197,7 @@ def approximate_conditional_mean(
     ----------
     pool : Dataset or DataArray
         Any pool, or one from `moment_pool`.
-    at : float, array or DataArray
+    at : float, array, DataArray or slice
         Totals, in amounts.
     basis : {"laguerre", "hermite", "linear", "proportional"}
         The last two are ``E[X_i] + Cov[X_i, S] (s - E[S]) / Var[S]`` and ``s E[X_i] / E[S]``.
@@ -230,15 +231,23 @@ def approximate_conditional_mean(
     if (order := whole_number("order", order, 0)) > 40:
         raise ValueError(f"order must be at most 40, beyond which the moments overflow; found {order}.")
     portfolio = Portfolio(as_dataset(pool), by=by)
-    for name, variable in portfolio.variables.items():
-        if name.endswith("moment_tilt"):
-            own = float(variable.min())
-            if tilt not in (0, own):
-                raise ValueError(
-                    f"This pool holds moments under the tilt {own:g}. "
-                    f"Pass tilt={tilt:g} to moment_pool as well."
-                )
-            tilt = own
+    own = {
+        float(v)
+        for name, each in portfolio.variables.items()
+        if name.endswith("moment_tilt")
+        for v in each.values.flat
+    }
+    if len(own | ({tilt} - {0})) > 1:
+        raise ValueError(
+            f"This pool holds moments under the tilt {listing(sorted(own))}. Give moment_pool the same tilt "
+            "for every part as you use here."
+        )
+    tilt = own.pop() if own else tilt
+    if isinstance(at, slice):
+        if at.stop is None:
+            raise ValueError("An approximate rule has no default grid, so give the slice an end.")
+        first, stride, size = slice_positions(at, portfolio.step)
+        at = amounts(np.arange(first, size, stride), portfolio.step)
     if not (np.isfinite(tilt) and tilt <= 0):
         raise ValueError(f"tilt must be 0 or negative, not {tilt}.")
     arguments = portfolio.arguments("k", at=at)
@@ -272,7 +281,7 @@ def approximate_conditional_mean(
 
 def compare_rules(
     pool: Pool,
-    at: Values,
+    at: Values | slice,
     basis: str = "laguerre",
     order: int = 3,
     tilt: float = 0.0,
@@ -302,8 +311,11 @@ def compare_rules(
     approximate = approximate_conditional_mean(pool, at, basis, order, tilt, reference=reference, by=by)
     exact = conditional_mean(pool, at=at, by=by)
     error = abs(approximate - exact).max([by or "risk"], skipna=False) / exact["k"].where(exact["k"] > 0, 1)
-    error.attrs = {"long_name": "largest error as a part of the total"}
-    return xr.Dataset(
-        {"exact": exact, "approximate": approximate, "error": error},
-        attrs=approximate.attrs | {"call": "compare_rules"},
+    variables = {
+        "exact": (exact, "share of the total"),
+        "approximate": (approximate, "approximate share of the total"),
+        "error": (error, "largest error as a part of the total"),
+    }
+    return result_table(
+        "compare_rules", variables, basis=basis, order=order, tilt=tilt, reference=reference, by=by
     )

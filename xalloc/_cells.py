@@ -18,7 +18,7 @@ import pandas as pd
 
 from ._errors import listing, warn
 from ._kernels import Array
-from ._spreadsheets import Rows, limited, readings
+from ._spreadsheets import Rows, Shown, Unsaved, limited, readings
 
 # Rows that may stand above the header.
 PREAMBLE = 100
@@ -56,13 +56,15 @@ def header_name(value: Any) -> str:
 def _readings(cell: Any) -> tuple[dict[str, float], str]:
     """Return a cell's value under each decimal mark that can explain it, and its unit."""
     if isinstance(cell, (Real, Decimal)) and not isinstance(cell, bool):
-        return dict.fromkeys(".,", float(cell)), ""
+        return dict.fromkeys(".,", float(cell)), getattr(cell, "unit", "")
     text = (
         " ".join(unicodedata.normalize("NFKC", str(cell)).split())
         .replace("\u2212", "-")
         .replace("\u2019", "'")
         .removeprefix("'")
     )
+    if re.fullmatch(rf"{_CURRENCY} ?-|- ?{_CURRENCY}", text):  # an accounting format's zero
+        text = text.replace("-", "0")
     bracketed = text.startswith("(") and text.endswith(")")
     if not (match := _NUMBER.fullmatch(text[1:-1] if bracketed else text)):
         return {}, ""
@@ -85,6 +87,7 @@ class Table:
     numeric: Iterable[str]
     decimal: str | None
     plain: bool
+    currency: str = ""
 
     def __contains__(self, name: str) -> bool:
         return name in self.cells
@@ -111,11 +114,13 @@ class Table:
         self.refuse(~self.filled(name) & where, name, f"is empty. {remedy}")
 
     def _parsed(self, name: str) -> tuple[Array, list[tuple[dict[str, float], str]]]:
-        # True and 1 are equal as keys, but only one of them is a number.
-        codes, distinct = pd.factorize(
-            self.cells[name].map(lambda cell: str(cell) if isinstance(cell, (bool, np.bool_)) else cell)
-        )
-        return codes, [_readings(cell) for cell in distinct.tolist()]
+        # True equals 1 and 10% equals 0.1, so a key holds the kind as well.
+        keys = [
+            (cell, getattr(cell, "unit", "")) if isinstance(cell, (bool, np.bool_, Shown)) else cell
+            for cell in self.cells[name]
+        ]
+        codes, distinct = pd.factorize(pd.Series(keys, dtype=object))
+        return codes, [_readings(key[0] if isinstance(key, tuple) else key) for key in distinct.tolist()]
 
     @cached_property
     def _model_columns(self) -> dict[str, tuple[Array, list[tuple[dict[str, float], str]]]]:
@@ -168,11 +173,10 @@ class Table:
             "is a percentage, but this column holds plain numbers or amounts. Retype it.",
         )
         money = (units != "") & (units != "%")
-        self.refuse(
-            money & (units != units[money.argmax()]),
-            name,
-            f"is not in {units[money.argmax()]}, as an earlier row is. Convert to one currency.",
-        )
+        if name in self.numeric and money.any():
+            self.currency = self.currency or units[money.argmax()]
+            problem = f"is not in {self.currency}, as other amounts are. Convert to one currency."
+            self.refuse(money & (units != self.currency), name, problem)
         return out
 
     def labels(self, name: str) -> Array:
@@ -240,6 +244,11 @@ def _table(
                 f"Row {row_number}, column {stray[0] + 1}: {cells[stray[0]]!r} stands under no header. "
                 "Name the column or clear it; "
                 "a number or label that holds the separator needs quotes."
+            )
+        if unsaved := [n for n, cell in enumerate(row) if isinstance(cell, Unsaved)]:
+            raise ValueError(
+                f"Row {row_number}, column {header[unsaved[0]]!r}: the formula has no saved value. "
+                "Open the workbook in a spreadsheet program and save it again."
             )
         if cells.count(None) < len(cells):
             kept[row_number] = [cells[n] for n in used]

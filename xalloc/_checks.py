@@ -53,7 +53,8 @@ RULES: dict[str, Rule] = {
     "copula_amh": (lambda x: (x >= 0) & (x < 1), "theta in [0, 1)"),
     "copula_frank": (lambda x: (x >= 0) & (x <= 200), "theta in [0, 200]"),
     "copula_clayton": (lambda x: (x >= 0) & (x <= 30), "theta in [0, 30]"),
-    **dict.fromkeys(["copula_joe", "copula_gumbel"], (lambda x: (x >= 1) & (x <= 15), "theta in [1, 15]")),
+    "copula_joe": (lambda x: (x >= 1) & (x <= 15), "theta in [1, 15]"),
+    "copula_gumbel": (lambda x: (x == 1) | (x >= 1.0001) & (x <= 15), "theta in [1.0001, 15], or 1"),
 }
 
 
@@ -92,7 +93,10 @@ def _pmf_faults(
         yield from _fault(frame, ~(least >= 0), least, f"{name} has negative or NaN probabilities", remedy)
         return
     total = xr.Variable(rest, pmf.values.sum(axis=axes)) + beyond
-    remedy = "Use a grid that holds all the mass, or rescale on purpose with .alloc.normalize()."
+    remedy = (
+        "Keep the whole grid and any tail_mass coordinate (drop=True removes it), name a joint pmf's "
+        "dimensions in dims=, or rescale on purpose with .alloc.normalize()."
+    )
     yield from _fault(frame, ~(abs(total - 1) <= SUMS_TO_ONE), total, f"{name} does not sum to 1", remedy)
 
 

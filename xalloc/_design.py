@@ -12,9 +12,11 @@ from ._checks import checked
 from ._errors import listing
 from ._generic import mean, total
 from ._kernels import Array
+from ._kernels.chunk import Chunk
 from ._kernels.contract import Columns
-from ._labels import Pool, Values, aligned, coords_along
-from ._lattice import positions, step_of, without_records
+from ._kernels.marks import Scenarios
+from ._labels import Pool, Values, aligned, coords_along, result_table
+from ._lattice import axis, positions, step_of, without_records
 from ._layout import TERMS, describe, model_variables, split_name
 from ._measures import tvar
 from ._portfolio import Portfolio, as_dataset
@@ -22,12 +24,27 @@ from ._second_order import tail_variance
 from ._severities import sweep
 from ._shares import At, conditional_mean, default_size, law_at, solutions
 from ._solver import Groups, Model, short_grid
-from ._weights import UNKNOWN
 
 # Entries of the table of shares that are held at once while it is scanned.
 SCANNED = 2**24
+# Steps to the largest event of accounts that are solved alone.
+EVENT_STEPS = 2000
+# The part of the total's variance that may lie beyond a severity's grid, unseen by `volatility`.
+UNSEEN = 1e-4
 # A share has fallen if it drops by more than this, relatively: twice the accuracy contract.
 FALLEN = 2e-9
+
+
+def _for_each_risk(term: xr.DataArray, ds: xr.Dataset) -> xr.DataArray:
+    """Spread a term that runs along one of the pool's groupings over the risks."""
+    for dim in [d for d in term.dims if d in ds.coords and ds[d].dims == ("risk",) and d != "risk"]:
+        index = term.get_index(dim).get_indexer(ds[dim].values)
+        if (index < 0).any():
+            raise ValueError(
+                f"The terms have no value for {dim} {listing(set(ds[dim].values[index < 0]))}. Add one."
+            )
+        term = term.drop_vars([dim], errors="ignore").isel({dim: xr.Variable("risk", index)})
+    return term
 
 
 def with_terms(
@@ -41,7 +58,8 @@ def with_terms(
         Any pool with a lattice. A whole loss counts as one claim, as does a risk's loss in an event.
     deductible, limit, coinsurance : float, list, Series or DataArray
         A list makes a batch dimension of the term's name, so a sweep is one call. A Series,
-        a dict or a DataArray along ``risk`` gives each risk its own. The amounts must lie on
+        a dict or a DataArray along ``risk`` gives each risk its own, and one along a coordinate
+        of the risks each group. The amounts must lie on
         the lattice; a coinsured payment between two points is split to keep its mean.
 
     Returns
@@ -72,6 +90,7 @@ def with_terms(
         "coinsurance": coinsurance,
     }
     terms = {f"claim_{name}": sweep(name, value) for name, value in given.items()}
+    terms = {name: _for_each_risk(term, ds) for name, term in terms.items()}
     shared = [d for d in ds.dims if any(d in term.dims for term in terms.values())]
     own = xr.DataArray(
         np.broadcast_to(0, [ds.sizes[d] for d in shared]),
@@ -144,16 +163,6 @@ def _stop_loss(groups: Groups, model: Model, attachments: Array) -> Any:
     return np.concatenate(columns, axis=1) * model.step
 
 
-def _dataset(call: str, variables: dict[str, tuple[xr.DataArray, str]], **settings: Any) -> xr.Dataset:
-    named = {
-        name: array.drop_attrs(deep=False).assign_attrs(long_name=text)
-        for name, (array, text) in variables.items()
-    }
-    return xr.Dataset(
-        named, attrs={"call": call} | {name: value for name, value in settings.items() if value is not None}
-    )
-
-
 def stop_loss(
     pool: Pool, attachment: Values, *, loading: float = 0.0, by: Hashable | None = None
 ) -> xr.Dataset:
@@ -186,6 +195,8 @@ def stop_loss(
     array([0.75, 0.25, 1.  , 1.25, 0.25])
     """
     portfolio = Portfolio(as_dataset(pool), by=by)
+    if np.ndim(loading):
+        raise TypeError("loading must be one number. The premium is proportional to 1 + loading.")
     arguments = portfolio.arguments("attachment", attachment=attachment)
     if not (all(np.all((v >= 0) & (v < np.inf)) for v in arguments.values) and -1 <= loading < np.inf):
         raise ValueError("The attachment must be a finite amount of at least 0, and the loading at least -1.")
@@ -200,7 +211,7 @@ def stop_loss(
         "largest_payment": (deposit + premium, "deposit and premium"),
         "cash_back": (deposit - retained, "mean part of the deposit that comes back"),
     }
-    return _dataset("stop_loss", variables, loading=loading, by=by)
+    return result_table("stop_loss", variables, loading=loading, by=by)
 
 
 def _drops(shares: Array, totals: Array, risks: int) -> Array:
@@ -261,7 +272,21 @@ def falling_shares(
         "last": (xr.where(falling, k, -np.inf).max("k").where(falls), "last total at which the share falls"),
         "drop": (drop.sum("k"), "sum of the falls"),
     }
-    return _dataset("falling_shares", variables, by=by)
+    return result_table("falling_shares", variables, by=by)
+
+
+def _finer(events: xr.Dataset) -> xr.Dataset:
+    """Give some accounts of an unbiased event pool a step of their own: the pool's may dwarf them."""
+    step, portfolio = step_of(events), Portfolio(events)
+    largest = max(float(np.max(model.chunks.then(_largest_event).gather())) for model in portfolio.models())
+    return events.assign_coords(k=axis("k", 2, step / max(EVENT_STEPS // largest, 1))) if largest else events
+
+
+def _largest_event(chunk: Chunk) -> float:
+    return max(
+        (source.loss.sum(axis=0).max() for source in chunk.sources if isinstance(source, Scenarios)),
+        default=0,
+    )
 
 
 def _each_alone(pool: Pool, by: Hashable | None, measure: Any) -> xr.DataArray:
@@ -274,10 +299,13 @@ def _each_alone(pool: Pool, by: Hashable | None, measure: Any) -> xr.DataArray:
         if groups.codes is None
         else [np.flatnonzero(groups.codes == g) for g in range(groups.count)]
     )
-    found = [measure(ds.isel(risk=index)).sum("risk", skipna=False).compute() for index in rows]
-    return xr.concat(found, by or "risk", coords="minimal", compat="override").assign_coords(
-        {by or "risk": portfolio.labels}
-    )
+    pools: Iterator[xr.Dataset] = (ds.isel(risk=index) for index in rows)
+    if ds.get("event_unbiased"):
+        pools = map(_finer, pools)
+    found = [measure(one).sum("risk", skipna=False).compute() for one in pools]
+    found = [each.drop_vars([by or "risk"], errors="ignore") for each in found]
+    out = xr.concat(found, by or "risk", coords="minimal", compat="override")
+    return out.assign_coords({by or "risk": portfolio.labels if by else ds["risk"].variable})
 
 
 def _deviation(pool: Pool, by: Hashable | None) -> xr.DataArray:
@@ -300,7 +328,7 @@ def _pooled(groups: Groups, model: Model) -> Any:
             return np.where(
                 np.isinf(model.variances()) if groups.codes is None else True, np.inf, np.nan
             ) * np.ones((groups.count, 1))
-        if not beyond <= UNKNOWN * (whole - model.mean() ** 2):
+        if not beyond <= UNSEEN * (whole - model.mean() ** 2):
             raise short_grid(model, 4 * stop, "The standard deviation of the shares", "about")
     centre, variance = model.means(groups), 0.0
     for table, law in _scan(model, _possible(model, stop), groups):
@@ -310,6 +338,8 @@ def _pooled(groups: Groups, model: Model) -> Any:
 
 def volatility(pool: Pool, *, by: Hashable | None = None) -> xr.Dataset:
     """Each member's standard deviation alone and in the pool: ``sd[X_i]`` and ``sd[E[X_i | S]]``.
+
+    A severity's grid must hold all but 1e-4 of the total's variance.
 
     Parameters
     ----------
@@ -337,7 +367,7 @@ def volatility(pool: Pool, *, by: Hashable | None = None) -> xr.Dataset:
         "alone": (_deviation(pool, by).transpose(*pooled.dims), "standard deviation of the own loss"),
         "pooled": (pooled, "standard deviation of the share"),
     }
-    return _dataset("volatility", variables, by=by)
+    return result_table("volatility", variables, by=by)
 
 
 def summary(pool: Pool, level: float = 0.995, *, by: Hashable | None = None) -> xr.Dataset:
@@ -365,7 +395,9 @@ def summary(pool: Pool, level: float = 0.995, *, by: Hashable | None = None) -> 
     >>> table.benefit.values
     array([0.25, 0.25])
     """
-    allocated = tvar(as_dataset(pool), level, by=by)
+    pool = as_dataset(pool)
+    pool = pool if by == "level" else pool.drop_vars("level", errors="ignore")
+    allocated = tvar(pool, level, by=by)
     alone = _each_alone(pool, by, lambda one: tvar(one, level)).transpose(*allocated.dims)
     variables = {
         "mean": (mean(pool, by=by), "mean loss"),
@@ -374,13 +406,14 @@ def summary(pool: Pool, level: float = 0.995, *, by: Hashable | None = None) -> 
         "allocated_tvar": (allocated, "contribution to the pool's tail value at risk"),
         "benefit": (alone - allocated, "diversification benefit"),
     }
-    out = _dataset("summary", variables, level=level, by=by)
-    return out if np.ndim(level) else out.drop_vars("level")
+    out = result_table("summary", variables, level=level, by=by)
+    return out if np.ndim(level) or by == "level" else out.drop_vars("level")
 
 
 def shares_of(pool: Pool, risks: Sequence[Any], size: int | None = None, at: At = None) -> xr.DataArray:
     """Return the shares of a few risks, with no row for any other."""
     ds = as_dataset(pool)
+    risks = [risks] if np.ndim(risks) == 0 else list(risks)
     chosen = ds.get_index("risk").get_indexer(risks)
     if (chosen < 0).any() or len(set(chosen)) < len(chosen):
         raise ValueError(
@@ -449,5 +482,5 @@ def contribution_law(pool: Pool, risks: Sequence[Any] | None = None, size: int |
         "probability": (chance, "probability of the contribution"),
         "cdf": (chance.cumsum("outcome"), "probability of paying no more"),
     }
-    out = _dataset("contribution_law", variables)
+    out = result_table("contribution_law", variables)
     return out if shares.chunks else out.dropna("outcome", how="all", subset=["contribution"])

@@ -24,8 +24,8 @@ from ._lattice import amounts, axis, check_step
 
 # The default grid runs until this little is left, which is round-off even with 1e4 claims.
 LEFT_OUT = 1e-16
-# A tail that needs more points than the last of these is cut: at HEAVY_LEFT_OUT, if between the first two.
-HEAVY_SIZES, HEAVY_LEFT_OUT = (2**15, 2**17, 2**18), 1e-4
+# A tail that needs more points than LONGEST is cut: the more laws there are, the shorter.
+LONGEST, CUT_SIZES, CUT_ENTRIES = 2**18, (2**15, 2**17), 2**24
 # Entries evaluated at once.
 BATCH = 2**17
 
@@ -84,11 +84,18 @@ def _law(
 
 def _classic(family: Any, count: int, names: list[str], *values: Array) -> Law:
     args, keywords = values[:count], dict(zip(names, values[count:-1], strict=True))
+    support, discrete = family.support(*args, **keywords), isinstance(family, stats.rv_discrete)
+    # Between the integers, some discrete families interpolate instead of staying flat.
+    origin = np.where(np.isfinite(support[0]), support[0], 0)
+
+    def snap(x: Array) -> Array:
+        return np.floor(x - origin) + origin if discrete and not hasattr(family, "xk") else x
+
     return _law(
-        lambda x: family.cdf(x, *args, **keywords),
-        lambda x: family.sf(x, *args, **keywords),
-        family.support(*args, **keywords),
-        isinstance(family, stats.rv_discrete),
+        lambda x: family.cdf(snap(x), *args, **keywords),
+        lambda x: family.sf(snap(x), *args, **keywords),
+        support,
+        discrete,
         values[-1],
     )
 
@@ -161,28 +168,30 @@ def check_laws(laws: Parametric) -> None:
 
 
 def _needed(step: float, law: Law) -> Array:
-    """Return, for each law, the points that hold all of it and that hold most of it."""
+    """Return, for each law, the points that hold all and half of it, and if it is bounded."""
     sizes = np.unique(np.ceil(2 ** np.arange(0, 40, 0.125)))
     above = law.read(sizes * step, True)
     held = [
         np.where((above <= left).any(axis=0), sizes[(above <= left).argmax(axis=0)], np.inf)
-        for left in (LEFT_OUT, HEAVY_LEFT_OUT, 0.5)
+        for left in (LEFT_OUT, 0.5)
     ]
     bounded = np.ceil(law.high / step * (1 - quadrature.NUDGE))
-    return np.stack([np.minimum(held[0], bounded) + 1, held[1], held[2], np.isfinite(bounded)], axis=1)
+    return np.stack([np.minimum(held[0], bounded) + 1, held[1], np.isfinite(bounded)], axis=1)
 
 
-def _default_size(laws: Parametric, step: float) -> int:
-    found = laws.apply(partial(_needed, step), 4, 320).compute().values.reshape(-1, 4)
-    whole, most, half = found[:, :3].max(axis=0)
-    if whole <= HEAVY_SIZES[2] or found[:, 3].all():
+def default_size(laws: Parametric, step: float, least: int = 0) -> int:
+    """Choose a grid that holds the laws; if one must be cut, make it ``least`` points or more."""
+    found = laws.apply(partial(_needed, step), 3, 320).compute().values.reshape(-1, 3)
+    whole, half = found[:, :2].max(axis=0)
+    if whole <= max(LONGEST, least) or found[:, 2].all():
         return int(max(whole, 2))
-    if half > HEAVY_SIZES[1]:
+    size = int(max(np.clip(CUT_ENTRIES // len(found), *CUT_SIZES), least))
+    if half > size:
         raise ValueError(
             f"The step {step:g} is too fine: the median loss is about {half:,.0f} steps. "
             "Use a larger step, or give size=."
         )
-    return int(np.clip(most, *HEAVY_SIZES[:2]))
+    return size
 
 
 def _table(step: float, size: int, method: str, law: Law) -> Array:
@@ -252,12 +261,12 @@ def discretize(
         check_laws(laws)
     size = None if size is None else whole_number("size", size)
     if size is None and not laws.lazy:
-        size = _default_size(laws, step)
+        size = default_size(laws, step)
     if chunks is not None:
         laws = Parametric(
             laws.make, laws.parameters.chunk(chunks if isinstance(chunks, Mapping) else {"risk": chunks})
         )
-    size = size or _default_size(laws, step)
+    size = size or default_size(laws, step)
     if not laws.lazy:
         count = int(np.prod(list(laws.parameters.sizes.values())))
         require_memory(

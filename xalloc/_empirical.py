@@ -79,7 +79,10 @@ def empirical(
                 f"The columns {list(losses.columns)} repeat a name. Each becomes a dimension, so rename them."
             )
         columns = {str(name): losses[name] for name in losses}
-    steps = [check_step(each) for each in by_dim("step", step, list(columns))]
+    steps = [
+        check_step(h, f"The step of {n!r}")
+        for n, h in zip(columns, by_dim("step", step, list(columns)), strict=True)
+    ]
     given = {f"losses in {name}": column for name, column in columns.items()} | {
         "weights": 1.0 if weights is None else weights,
         "by": 0 if by is None else by,
@@ -106,6 +109,7 @@ def empirical(
         raise ValueError(
             f"by is missing in row {listing(np.flatnonzero(codes < 0))}. Give each loss a class."
         )
+    weight = weight / (weight.max(initial=0) or 1)
     totals = np.bincount(codes, weight)
     if not len(totals) or not totals.all():
         raise ValueError(

@@ -176,7 +176,7 @@ def regrid(pmf: xr.DataArray, step: float | Mapping[Hashable, float], *, dims: D
     pmf, dims
         As for `cover`.
     step : float or mapping
-        The new step of every dimension, or of some.
+        The new step of every dimension but counts, or of some.
 
     Returns
     -------
@@ -190,7 +190,7 @@ def regrid(pmf: xr.DataArray, step: float | Mapping[Hashable, float], *, dims: D
     pmf, lattice = opened(pmf, dims)
     out, starts = pmf, cuts(pmf, lattice)
     for dim, given in zip(lattice, by_dim("step", step, lattice), strict=True):
-        if given is not None:
+        if given is not None and (isinstance(step, Mapping) or pmf[dim].attrs.get("units") != "claims"):
             new = check_step(given)
             target = positions(pmf[dim].values, new)
             require_memory(
@@ -271,22 +271,27 @@ def pmf_total(pmf: xr.DataArray, dims: Dims, size: int | None) -> xr.DataArray:
 
 
 def vouched(
-    figure: xr.DataArray, pmf: xr.DataArray, chance: xr.DataArray, outside: Any = True, what: str = "figures"
+    figure: xr.DataArray, pmf: xr.DataArray, support: xr.DataArray, outside: Any = True, what: str = "figures"
 ) -> xr.DataArray:
-    """Turn to NaN the figures that rest on too little probability for a pmf's error.
+    """Turn to NaN the figures whose ``support`` is too little probability beside a pmf's error.
 
     ``outside`` says whether the outcomes that the cells leave out could be in the event.
     """
     error = pmf.attrs.get(ERROR, 0.0) + (tail_mass(pmf) * outside if has_tail(pmf) else 0.0)
-    rough = (chance * COMPUTED < error).compute()
-    if (noted := rough & (chance > 0)).any() or (what == "figures" and rough.any()):
+    rough = (support * COMPUTED < error).compute()
+    if rough.any():
         warn(
-            f"{int(noted.sum()) or int(rough.sum()):,} {what}, "
-            f"on events with probability {float(chance.where(rough).sum()):.3g} in all, are NaN: that is "
-            "too little beside this pmf's round-off and the mass beyond its grid. "
+            f"{int(rough.sum()):,} {what}, which rest on a probability of "
+            f"{float(support.where(rough).sum()):.3g} in all, "
+            "are NaN: that is too little beside this pmf's round-off and the mass beyond its grid. "
             "Use a longer grid or a likelier event."
         )
     return figure.where(~rough)
+
+
+def _support(pmf: xr.DataArray, size: xr.DataArray, largest: xr.DataArray | float = 1.0) -> xr.DataArray:
+    """Express a mean as a probability of its largest term; on a whole grid, a mean of 0 stands."""
+    return (size / largest).where((size > 0) | has_tail(pmf))
 
 
 def given(pmf: xr.DataArray, dim: Hashable, *, dims: Dims = None) -> xr.DataArray:
@@ -323,9 +328,13 @@ def given(pmf: xr.DataArray, dim: Hashable, *, dims: Dims = None) -> xr.DataArra
     values, starts = without_records(pmf), cuts(pmf, lattice)
     chance = values.sum([d for d in lattice if d != dim], skipna=False)
     outside = pmf[dim].reset_coords(drop=True) >= starts[dim] if list(starts) == [dim] else True
-    out = vouched(values / chance.where(chance > 0), pmf, chance, outside, f"values of {dim}").transpose(
-        *pmf.dims
-    )
+    out = vouched(
+        values / chance.where(chance > 0),
+        pmf,
+        chance.where((chance > 0) | (has_tail(pmf) & outside)),
+        outside,
+        f"values of {dim}",
+    ).transpose(*pmf.dims)
     out = out.assign_coords(
         {d: (d, pmf[d].values, pmf[d].attrs | {"lattice": int(d != dim)}) for d in lattice}
     )
@@ -366,7 +375,7 @@ def probability(pmf: xr.DataArray, event: Any, *, dims: Dims = None) -> xr.DataA
     """
     pmf, lattice = opened(pmf, dims)
     chance = _event(pmf, lattice, event)[1]
-    return vouched(chance, pmf, chance).rename("probability")
+    return vouched(chance, pmf, _support(pmf, chance)).rename("probability")
 
 
 def expect(pmf: xr.DataArray, values: Any, where: Any = None, *, dims: Dims = None) -> xr.DataArray:
@@ -400,7 +409,9 @@ def expect(pmf: xr.DataArray, values: Any, where: Any = None, *, dims: Dims = No
     cells, chance = _event(pmf, lattice, where)
     amount = aligned({"the pmf": cells, "values": without_records(amount)})["values"]
     figure = (cells * amount).where(cells != 0, 0.0).sum(lattice, skipna=False) / chance.where(chance > 0)
-    return vouched(figure, pmf, chance).rename("expectation")
+    size = (cells * abs(amount)).where(cells != 0, 0.0).sum(lattice, skipna=False)
+    largest = abs(amount).where(np.isfinite(amount)).max([d for d in lattice if d in amount.dims])
+    return vouched(figure, pmf, np.fmin(chance, _support(pmf, size, largest))).rename("expectation")  # type: ignore[arg-type]
 
 
 def pmf_moments(pmf: xr.DataArray, dims: Dims, where: Any, order: int) -> xr.DataArray:
@@ -440,9 +451,14 @@ def pmf_moments(pmf: xr.DataArray, dims: Dims, where: Any, order: int) -> xr.Dat
         if order == 2:
             square = full_mean(pmf, lattice, lattice[0], 2)
             found = (square - found.where(square < np.inf, 0.0) ** 2).clip(0)
-        if pmf.chunks is None and found.isnull().any():
+        if pmf.chunks is None and has_tail(pmf) and found.isnull().any():
             warn("A moment beyond this pmf's grid is not known, so it is NaN. Use a longer grid.")
-        return found
+        if pmf.chunks is not None or ERROR not in pmf.attrs:
+            return found
+        support = along(
+            "risk", [(m / float(a[-1] or 1)).where(m > 0) for m, a in zip(means, amounts, strict=True)]
+        )
+        return vouched(found, pmf, support.where(not has_tail(pmf), 1.0), False)
     if order == 1:
         return vouched(along("risk", means), pmf, chance)
     centred = [amount - mean for amount, mean in zip(amounts, means, strict=True)]
@@ -494,6 +510,8 @@ def reinstatements(
     >>> print(float(year.alloc.reinstatements(limit=1, rates=[1]).premium))
     0.5
     """
+    if any(np.ndim(term) for term in (limit, deductible, 0 if premium is None else premium)):
+        raise TypeError("limit, deductible and premium must each be one number. Call again for another.")
     prices = np.atleast_1d(np.asarray(rates, dtype=float))
     if not (
         0 < limit < np.inf
@@ -517,7 +535,7 @@ def reinstatements(
     factor = sum((price * (used / limit - n).clip(0, 1) for n, price in enumerate(prices)), 0 * used)
     cells, beyond = without_records(line), tail_mass(line)
     loss = (cells * recovery).sum([dim]) + beyond * (top - deductible)
-    loss = vouched(loss, line, loss / (top - deductible), False)
+    loss = vouched(loss, line, _support(line, loss, top - deductible), False)
     paid = (cells * factor).sum([dim]) + beyond * prices.sum()
     base = loss / (1 + paid) if premium is None else xr.DataArray(float(premium))
     variables = {

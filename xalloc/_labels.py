@@ -28,7 +28,12 @@ def labelled(name: str, value: Any, *dims: Hashable, numeric: bool = True) -> xr
             raise TypeError(f"{name} has a MultiIndex. Give each {dims[-1]} one plain label.")
         value = xr.DataArray(value.to_numpy(), {d: index.to_numpy() for d, index in axes.items()}, list(axes))
     elif not isinstance(value, xr.DataArray):
-        data = value if hasattr(value, "dask") else np.asarray(value)
+        try:
+            data = value if hasattr(value, "dask") else np.asarray(value)
+        except ValueError:
+            raise ValueError(
+                f"The rows of {name} differ in length. Pad them with 0, or use concat."
+            ) from None
         if data.ndim > len(dims):
             raise ValueError(
                 f"{name} has {data.ndim} axes without names. Pass a DataArray with named dimensions."
@@ -111,3 +116,12 @@ def coords_along(obj: Pool, dims: Iterable[Hashable]) -> dict[Hashable, xr.Varia
     """Pick the coordinates that have no dimension but these, scalars included."""
     dims = set(dims)
     return {name: coord.variable for name, coord in obj.coords.items() if set(coord.dims) <= dims}
+
+
+def result_table(call: str, variables: Mapping[str, tuple[xr.DataArray, str]], **settings: Any) -> xr.Dataset:
+    """Gather results with their long names; a coordinate that has one of their names gives way."""
+    named = {
+        name: array.drop_vars(variables, errors="ignore").drop_attrs(deep=False).assign_attrs(long_name=text)
+        for name, (array, text) in variables.items()
+    }
+    return xr.Dataset(named, attrs={"call": call} | {n: v for n, v in settings.items() if v is not None})

@@ -153,3 +153,10 @@ def without_records(pmf: xr.DataArray) -> xr.DataArray:
 
 def tail_mass(pmf: xr.DataArray) -> xr.DataArray:
     return pmf.coords["tail_mass"].reset_coords(drop=True) if "tail_mass" in pmf.coords else xr.DataArray(0.0)
+
+
+def slice_positions(at: slice, step: float) -> tuple[int, int, int | None]:
+    """Return a range of amounts as its first position, its stride and the position after its last."""
+    first = max(int(np.ceil(positions(at.start or 0, step))), 0)
+    stride = 1 if at.step is None else max(int(on_lattice("The step of at", at.step, step)), 1)
+    return first, stride, None if at.stop is None else int(np.floor(positions(at.stop, step))) + 1

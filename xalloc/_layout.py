@@ -47,7 +47,7 @@ LONG_NAMES = {
     "claim_share": "probability that a claim falls to the risk",
     "factor_loading": "claim rate driven by the factor",
     "factor_shape": "gamma shape of the factor",
-    "shock_hits": "whether the shock gives the risk a claim",
+    "shock_hits": "mark that the shock hits the risk",
     "state_weight": "probability of the state",
     "event_rate": "Poisson rate of the event",
     "event_id": "number of the event",
@@ -118,6 +118,11 @@ class Frame:
     def get(self, name: str, *dims: str, default: float | None = None) -> Array:
         """Return a variable with exactly these axes; it is repeated along ``risk`` if need be."""
         variable = xr.Variable((), default) if default is not None and name not in self else self[name]
+        if not set(variable.dims) <= set(dims):
+            raise ValueError(
+                f"The pool's {name!r} has the dimensions {variable.dims}, which it cannot have. "
+                "Select risks with .sel or .isel: .where spreads every variable over them."
+            )
         data = variable.values.transpose([variable.dims.index(d) for d in dims if d in variable.dims])
         if data.ndim == len(dims):
             return data

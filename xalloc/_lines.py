@@ -11,6 +11,7 @@ import scipy.fft
 import xarray as xr
 
 from ._aggregate import Size, choose_axes, require_grid
+from ._checks import COARSE
 from ._errors import listing, require_memory, warn
 from ._joint import pmf_moments
 from ._kernels import Array, fourier, plan
@@ -47,7 +48,15 @@ class _Lines:
             elif isinstance(source, Marks):
                 self.terms.append(("sum", list(source.curves.table[lines])))
             else:
-                self.terms.append(("events", source.merged_rows(lines).atoms()))
+                events = source.merged_rows(lines)
+                loss, rate = events.atoms()
+                if np.any(loss**2.0 @ rate > (1 + COARSE) * events.moments("true")[1]):
+                    warn(
+                        "A joint grid rounds each line's event losses by itself, "
+                        "and this step then raises a line's "
+                        "variance by over 1%. Select the lines from a pool with a smaller step."
+                    )
+                self.terms.append(("events", (loss, rate)))
 
     def _log_pgf(self, tilts: Sequence[Array], lengths: Sequence[int] | None) -> Array:
         """Evaluate at real tilts, or at one tilt for each line over a grid of frequencies."""
@@ -250,7 +259,7 @@ def _pool_tail(pool: Pool, thresholds: Values, order: int) -> xr.DataArray:
                 if hasattr(source, "curves") and len(source.rows):
                     short = s[source.rows] >= source.curves.by_row(source.curves.edge)
                     model.require_known(s[source.rows][short].max(initial=-1), "A threshold")
-            never = s.sum() >= model.largest
+            never = s.sum() >= min(model.largest, 2.0**61)
             require_memory(
                 0 if never else 64 * s.max(), f"A threshold of {s.max():,.0f} steps", "Use a larger step."
             )

@@ -313,7 +313,13 @@ def _distortion(
                     model, 1.5 * needed, "This distortion, which weighs the far tail heavily,", "about"
                 )
         lost = model.error and g(np.array([model.error]))[0] > COMPUTED
-        if lost or (not seen.any() and law.solution.stop <= model.largest):
+        # Next to 1 a float cannot tell survival probabilities apart, which matters if g is steep there.
+        blurred = (1 - g(np.array([1 - 2.0**-52]))[0]) * np.count_nonzero((law.above == 1) & (law.pmf > 0))
+        if (
+            lost
+            or blurred > COMPUTED * (masses @ law.k)
+            or (not seen.any() and law.solution.stop <= model.largest)
+        ):
             if not model.error:
                 warn("The distortion weighs totals too rare to compute, so it is NaN. Use a milder one.")
             weights.append(None)

@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import json
 import os
+import re
 import secrets
 import shutil
 import warnings
@@ -27,7 +28,7 @@ COMPRESSION = {"zlib": True, "complevel": 1, "shuffle": True}
 STORED_CHUNK = 2**19
 # Attributes that say how to restore what NetCDF cannot hold.
 _JSON, _MISSING, _PARTS, _ARRAY = "xalloc_json", "xalloc_missing", "xalloc_complex", "xalloc_array"
-_NAME = "xalloc_name"
+_NAME, _RENAMED, _DURATION = "xalloc_name", "xalloc_renamed", "xalloc_duration"
 
 
 def _close_cached(path: str) -> None:
@@ -91,7 +92,11 @@ def _for_file(name: Hashable, variable: xr.Variable) -> xr.Variable:
         if variable.chunks is not None and variable.dtype.kind != "O"
         else np.asarray(variable.values)
     )
-    if data.dtype.kind == "c":
+    if getattr(variable.dtype, "tz", None) is not None:
+        raise TypeError(f"NetCDF cannot hold the time zone of {name!r}. Convert it with .astype(str).")
+    if data.dtype.kind == "m":
+        data, attrs[_DURATION] = data.view(np.int64), str(data.dtype)
+    elif data.dtype.kind == "c":
         dims, data, attrs[_PARTS] = (*dims, _PARTS), np.stack([data.real, data.imag], axis=-1), 1
     elif data.dtype.kind in "OT":
         values = pd.Series(data.ravel(), dtype=object)
@@ -100,9 +105,10 @@ def _for_file(name: Hashable, variable: xr.Variable) -> xr.Variable:
             if missing.any():
                 attrs[_MISSING] = marker = f"<missing {secrets.token_hex(4)}>" if (values == "").any() else ""
                 values = values.where(~missing, marker)
-        elif (values := values.infer_objects()).dtype == object:
+        elif (values := values.infer_objects()).to_numpy().dtype == object:
             raise TypeError(
-                f"{name!r} mixes kinds of value, which NetCDF cannot hold. Convert it with .astype(str)."
+                f"{name!r} holds values other than all numbers, all text or all timestamps, "
+                "which NetCDF cannot. Convert it with .astype(str)."
             )
         data = values.to_numpy().reshape(data.shape)
     out = xr.Variable(dims, data, attrs)
@@ -150,6 +156,10 @@ def to_netcdf(obj: Pool, path: str | os.PathLike[str]) -> None:
             f"NetCDF cannot hold the MultiIndex along {stacked[0]!r}. "
             f"Call .reset_index({stacked[0]!r}) first."
         )
+    # NetCDF forbids some names, and lists coordinates with spaces between them.
+    unsafe = [n for n in dict.fromkeys([*obj.variables, *obj.dims]) if not re.fullmatch(r"\w[^\s/]*", str(n))]
+    if renamed := {re.sub(r"\W", "_", f"{name}_{n}_"): name for n, name in enumerate(unsafe)}:
+        obj, attrs[_RENAMED] = obj.rename({old: new for new, old in renamed.items()}), json.dumps(renamed)
     variables = {name: _for_file(name, variable) for name, variable in obj.variables.items()}
     for name in obj.data_vars:
         if "long_name" not in variables[name].attrs:
@@ -176,6 +186,8 @@ def _from_file(variable: xr.Variable) -> xr.Variable:
         del attrs["long_name"]
     if attrs.pop(_PARTS, 0):
         variable = variable[..., 0] + 1j * variable[..., 1]
+    if duration := attrs.pop(_DURATION, None):
+        variable = variable.copy(data=variable.data.view(duration))
     if (marker := attrs.pop(_MISSING, None)) is not None:
         variable = variable.copy(data=np.where(variable.values == marker, np.array(None), variable.values))
     return xr.Variable(variable.dims, variable.data, attrs)
@@ -239,9 +251,11 @@ def open_netcdf(path: str | os.PathLike[str], chunks: Any = None) -> Any:
         ds.close()
         raise
     attrs.pop("xalloc_version", None)
+    renamed = json.loads(attrs.pop(_RENAMED, "{}"))
     out: Any = xr.Dataset(
         {n: variables[n] for n in ds.data_vars}, {n: variables[n] for n in ds.coords}, attrs
     )
+    out = out.rename(renamed)
     if _ARRAY in attrs:
         out = out[attrs[_ARRAY]].rename(attrs[_NAME] or None)
     if chunks is None:

@@ -83,12 +83,12 @@ class Plots:
         joint = isinstance(self._obj, xr.DataArray) and not is_pool(self._obj) and self._obj.ndim == 2
         return self.joint(ax=ax) if joint else self.total(ax=ax)
 
-    def _totals(self) -> Array:
+    def _totals(self, count: int = POINTS) -> Array:
         """Choose possible totals across the bulk of the law."""
         law = _single(total(self._obj), "k")
         law = law[_bulk(law.values)]
         k = law["k"].values[law.values > 0]
-        return k[np.unique(np.linspace(0, len(k) - 1, POINTS).astype(int))]
+        return k[np.unique(np.linspace(0, len(k) - 1, count).astype(int))]
 
     def total(self, level: float = 0.995, *, ax: Any = None) -> Any:
         """Draw ``P(S = k)``, with the value at risk and the TVaR at ``level`` marked.
@@ -97,6 +97,8 @@ class Plots:
         --------
         >>> ax = xalloc.pool([0, 0.5, 0.5], xalloc.Poisson([2, 3])).alloc.plot.total(0.99)
         """
+        if np.ndim(level):
+            raise TypeError("The picture marks one level, so give one number.")
         law = _single(total(self._obj), "k")
         marks = {
             name: float(f(self._obj, level).sum(skipna=False))
@@ -129,7 +131,7 @@ class Plots:
         *,
         risks: Sequence[Any] | None = None,
         by: Hashable | None = None,
-        at: Values | None = None,
+        at: Values | slice | None = None,
         ax: Any = None,
     ) -> Any:
         """Draw ``E[X_i | S = k]`` against the total, or as a part of it if ``relative``.
@@ -141,9 +143,8 @@ class Plots:
         --------
         >>> ax = xalloc.pool(amount=[1, 2, 5], frequency=xalloc.Poisson(3)).alloc.plot.shares(relative=True)
         """
-        at = self._totals() if at is None else np.atleast_1d(np.asarray(at))
-        if by is None and risks is None and self._obj.sizes.get("risk", 0) > 10_000:
-            at = at[:: -(-len(at) // 40)]
+        crowded = by is None and risks is None and self._obj.sizes.get("risk", 0) > 10_000
+        at = self._totals(POINTS // 10 if crowded else POINTS) if at is None else at
         table = (
             conditional_mean(self._obj, at=at, by=by) if risks is None else shares_of(self._obj, risks, at=at)
         )
@@ -191,8 +192,13 @@ class Plots:
         ds, dim = as_dataset(self._obj), by or "risk"
         allocated = _single(tvar(ds, level, by=by), dim)
         shown = allocated[np.argsort(-allocated.values, kind="stable")[:BARS]]
-        rest = ds.isel(risk=np.isin(ds[dim].values, shown[dim].values))
-        alone = _single(summary(rest, level, by=by)["standalone_tvar"], dim).sel({dim: shown[dim].values})
+        rest = ds.isel(
+            risk=np.isin(
+                ds[dim if dim in ds.variables or not by else str(by).lower()].values, shown[dim].values
+            )
+        )
+        alone = _single(summary(rest, level, by=by)["standalone_tvar"], dim)
+        alone = alone[alone.get_index(dim).get_indexer(shown.get_index(dim))]
         ax, rows = _axes(ax), np.arange(len(shown))
         for offset, values, color, label in (
             (-0.2, alone, "0.75", "Stand-alone"),
@@ -247,8 +253,12 @@ class Plots:
         limits = ax.get_xlim(), ax.get_ylim()
         top.fill_between(margins[0][lattice[0]], margins[0], step="mid", color="0.6", linewidth=0)
         side.fill_betweenx(margins[1][lattice[1]], margins[1], step="mid", color="0.6", linewidth=0)
-        for margin in (top, side):
-            margin.set_axis_off()
+        for inset, set_limits, margin in zip(
+            (top, side), (top.set_ylim, side.set_xlim), margins, strict=True
+        ):
+            inset.set_axis_off()
+            # An atom at 0 is cut off where it would flatten the rest.
+            set_limits(0, 1.05 * min(float(margin.max()), 3 * float(margin[len(margin) > 1 :].max())))
         ax.set(xlim=limits[0], ylim=limits[1])
         ax.figure.colorbar(mesh, cax=ax.inset_axes((1.17, 0, 0.025, 1)), label="Probability")
         _amounts(ax.yaxis)
@@ -256,7 +266,7 @@ class Plots:
 
     def approximation(
         self,
-        at: Values | None = None,
+        at: Values | slice | None = None,
         *,
         relative: bool = False,
         by: Hashable | None = None,

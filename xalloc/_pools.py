@@ -59,6 +59,8 @@ def loss_variables(
 def _by_curve(table: xr.DataArray, labels: xr.DataArray) -> tuple[xr.DataArray, xr.DataArray]:
     """Name the dimension of the curves ``curve``, and find each risk's position along it."""
     values = np.ravel(labels.values)
+    if set(table.dims) == {"risk", "k"}:  # as from discretize with a parameter for each class
+        table = table.rename(risk="curve" if labels.name is None else labels.name)
     dims = [d for d in table.dims if d not in ("k", "risk")]
     if len(dims) > 1:
         dims = [d for d in dims if d == labels.name] or [
@@ -190,7 +192,13 @@ def _signature(ds: xr.Dataset, number: int) -> Hashable:
         return number
     # Tables within a factor of four in length are padded to match.
     length = 0 if table is None else ds.sizes["k"].bit_length() // 2
-    return frozenset((name, frozenset(v.dims) - {"risk"}) for name, v in variables.items()), length
+    tilt = variables["moment_tilt"].values.item() if "moment_tilt" in variables else None
+    return (
+        tilt,
+        ds.sizes.get("moment"),
+        frozenset((name, frozenset(v.dims) - {"risk"}) for name, v in variables.items()),
+        length,
+    )
 
 
 def _stacked(pools: list[xr.Dataset]) -> dict[str, xr.Variable]:
@@ -202,6 +210,9 @@ def _stacked(pools: list[xr.Dataset]) -> dict[str, xr.Variable]:
         if "tail_mass" in variables:
             variables.setdefault("tail_start", xr.Variable((), amounts(ds.sizes["k"], step_of(ds))))
     for name, first in found[0].items():
+        if name == "moment_tilt":
+            out[name] = first
+            continue
         longest = {d: max(each[name].sizes[d] for each in found) for d in ("k", "count") if d in first.dims}
         dims = ["risk", *(d for d in first.dims if d != "risk")]
         rows = []

@@ -42,6 +42,8 @@ def as_dataset(pool: Pool) -> xr.Dataset:
     if not isinstance(pool, (xr.Dataset, xr.DataArray)):
         raise TypeError(f"Expected a pool, such as xalloc.pool makes, not {type(pool).__name__}.")
     ds = pool.to_dataset(name="pmf") if isinstance(pool, xr.DataArray) else pool
+    if isinstance(pool, xr.DataArray) and "k" not in pool.dims:
+        raise ValueError(f"This call takes a pool, such as a pmf over (risk, k), not one over {pool.dims}.")
     if not any(name in ds for name in _LOSSES):
         raise ValueError(
             f"This Dataset is not a pool: it has {listing(ds.data_vars) or 'no variables'} but no "
@@ -290,7 +292,13 @@ class Portfolio:
         data = stack([array.reshape(shape) for array in arrays], list(self.batch.values()))
         settings = {"step": self.step, "by": self.by, **settings}
         attrs = {"long_name": long_name, "call": name} | {k: v for k, v in settings.items() if v is not None}
-        out = xr.DataArray(data, own | dict(coords), [*self.batch, *dims, *sizes], name, attrs)
+        out = xr.DataArray(
+            data,
+            own | {n: v for n, v in coords.items() if n != dim or not rows},
+            [*self.batch, *dims, *sizes],
+            name,
+            attrs,
+        )
         return out.isel(dict.fromkeys(dims, 0), drop=True) if self.single else out
 
     def each(self, arguments: Arguments, work: Callable[..., Any]) -> list[Any]:

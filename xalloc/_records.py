@@ -16,6 +16,9 @@ from ._checks import check_pmf
 from ._kernels.curves import ROUND_OFF
 from ._lattice import ERROR, Dims, common_step, lattice_dims, step_of, tail_mass, without_records
 
+# A margin may lack this much probability, which then counts as its error.
+ABSORBED = 1e-9
+
 
 def opened(pmf: xr.DataArray, dims: Dims = None, check: bool = True) -> tuple[xr.DataArray, list[Hashable]]:
     """Check a pmf, give its lattice dimensions float coordinates, and name them."""
@@ -29,7 +32,10 @@ def opened(pmf: xr.DataArray, dims: Dims = None, check: bool = True) -> tuple[xr
         step_of(pmf, dim)
     pmf = margin(pmf, found)
     if check and pmf.chunks is None:
-        check_pmf(pmf, found)
+        # A conditional law is NaN throughout where its condition cannot occur.
+        conditional = any(coord.attrs.get("lattice") == 0 for coord in pmf.coords.values())
+        uniform = 1 / np.prod([pmf.sizes[d] for d in found])
+        check_pmf(pmf.where(pmf.notnull().any(found), uniform) if conditional else pmf, found)
     return pmf.assign_coords(
         {d: (d, pmf[d].values * 1.0, pmf[d].attrs | {"lattice": 1}) for d in found}
     ), found
@@ -103,7 +109,15 @@ def margin(pmf: xr.DataArray, dims: Sequence[Hashable]) -> xr.DataArray:
     gone = [n for n in names if n.split("_", 2)[2] not in map(str, dims)]
     if any(n.startswith("tail_start_") for n in gone):
         # The missing mass may now lie anywhere, so it is an error in the cells.
-        error = pmf.attrs.get(ERROR, 0.0) + 2 * float(tail_mass(pmf).max())
+        if (mass := float(tail_mass(pmf).max())) > ABSORBED:
+            cut = [n.removeprefix("tail_start_") for n in gone if n.startswith("tail_start_")]
+            raise ValueError(
+                f"The law of {list(dims)} alone is not known: "
+                f"the grid along {cut} leaves out {mass:.3g} of the "
+                "probability. Give that dimension a larger size or a limit, "
+                "or aggregate the margin by itself."
+            )
+        error = pmf.attrs.get(ERROR, 0.0) + 2 * mass
         return (without_records(pmf) / (1 - tail_mass(pmf))).assign_attrs(pmf.attrs | {ERROR: error})
     pmf = pmf.drop_vars(gone)
     return (

@@ -16,7 +16,7 @@ from ._dask import generated, stack
 from ._errors import require_memory, whole_number
 from ._generic import total
 from ._kernels import Array
-from ._labels import Pool, coords_along
+from ._labels import Pool, coords_along, result_table
 from ._lattice import Dims, positions, step_of, tail_mass, without_records
 from ._portfolio import is_pool
 from ._records import opened
@@ -76,7 +76,7 @@ def _require_grid(trials: float, beyond: float) -> None:
         raise ValueError(
             f"Sampling needs a longer grid: {beyond:.3g} of the probability lies beyond it, "
             f"or {trials * beyond:.3g} "
-            "of these trials. Discretize with a larger size or with a limit."
+            "of these trials. Discretize or aggregate with a larger size, or use a limit."
         )
 
 
@@ -159,10 +159,8 @@ def sample(
             "A trial fell beyond a severity's grid. Discretize with a larger size or with a limit."
         )
     shares = conditional_mean(obj, at=totals, by=by).drop_vars("k").transpose(..., "trial", by or "risk")
-    out = xr.Dataset(
-        {"total": totals.assign_attrs(long_name="total loss"), "contribution": shares},
-        attrs={"call": "sample", "seed": entropy},
-    )
+    variables = {"total": (totals, "total loss"), "contribution": (shares, "share of the total")}
+    out = result_table("sample", variables, seed=entropy, by=by)
     return out if chunks is None else out.chunk(trial=chunks)
 
 
@@ -238,13 +236,7 @@ def dfa_tables(severity: xr.DataArray, frequency: Frequency, threshold: float) -
         ),
         "severity": (large, "probability of a large loss's size"),
     }
-    variables = {
-        name: table.drop_attrs(deep=False).assign_attrs(long_name=text)
-        for name, (table, text) in tables.items()
-    }
-    return xr.Dataset(
-        variables, attrs={"call": "dfa_tables", "frequency": repr(frequency), "threshold": threshold}
-    )
+    return result_table("dfa_tables", tables, frequency=repr(frequency), threshold=threshold)
 
 
 def simulate_years(

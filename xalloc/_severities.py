@@ -199,6 +199,8 @@ def sweep(name: str, value: Any) -> xr.DataArray:
 
 
 def in_steps(name: str, value: Any, step: float) -> xr.DataArray:
+    if isinstance(value, (list, tuple)):
+        value = [np.inf if each is None else each for each in value]
     given = sweep(name, np.inf if value is None else value)
     return given.copy(data=on_lattice(f"The {name}", given.values, step))
 

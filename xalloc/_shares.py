@@ -15,7 +15,7 @@ from ._kernels.contract import Columns
 from ._kernels.curves import ROUND_OFF
 from ._kernels.series import ONE, ZERO, Series
 from ._labels import Pool, Values
-from ._lattice import ERROR, Dims, amounts, axis, on_lattice, positions
+from ._lattice import ERROR, Dims, amounts, axis, on_lattice, positions, slice_positions
 from ._portfolio import Arguments, Portfolio
 from ._solver import BYTES_PER_TOTAL, Groups, Model, Solution
 
@@ -141,9 +141,7 @@ def ask(
     if size is not None:
         size = whole_number("size", size)
     if at is not None:
-        first = max(int(np.ceil(positions(at.start or 0, pool.step))), 0)
-        stride = 1 if at.step is None else max(int(on_lattice("The step of at", at.step, pool.step)), 1)
-        size = None if at.stop is None else int(np.floor(positions(at.stop, pool.step))) + 1
+        first, stride, size = slice_positions(at, pool.step)
     models = list(pool.models())
     if size is None:
         if table:  # before any work: the law may take long on a grid that could never fit

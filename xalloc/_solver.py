@@ -238,7 +238,8 @@ def short_grid(model: Model, needed: float, what: str, about: str = "at least") 
     size = math.ceil(min(needed, 1e300))
     return ValueError(
         f"{what} needs a longer severity grid: one has mass beyond its last point, "
-        f"{(model.edge - 1) * model.step:,.12g}, where its law is unknown. Discretize with {about} "
+        f"{(model.edge - 1) * model.step:,.12g}, where its law is unknown. "
+        f"Make it with {about} "
         f"size={size} (amounts to {(size - 1) * model.step:,.12g}), with a larger step, or with a limit."
     )
 

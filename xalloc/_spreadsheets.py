@@ -9,6 +9,7 @@ import os
 import re
 import zipfile
 from collections.abc import Iterator
+from datetime import date
 from itertools import islice
 from pathlib import Path
 from typing import Any
@@ -89,24 +90,55 @@ def _csv_rows(text: str, separator: str, name: str) -> Rows:
         raise ValueError(f"Row {number} of {name} cannot be read: {error}. Check its quotes.") from error
 
 
-def _cell(cell: Any) -> Any:
+class Shown(float):
+    """A spreadsheet's number with the ``unit`` that its format shows: a percent or currency sign."""
+
+    unit = ""
+
+
+class Unsaved(str):
+    """A formula for which the workbook holds no value."""
+
+
+def _cell(cell: Any, typed: Any) -> Any:
     """Return a cell's value; a whole number shown with leading zeros is that text."""
-    if type(cell.value) is int and re.fullmatch("00+", cell.number_format or ""):
-        return str(cell.value).zfill(len(cell.number_format))
-    return cell.value
+    value = cell.value
+    if value is None and typed.data_type == "f" and cell.data_type != "str":
+        return Unsaved(typed.value)
+    if type(value) not in (int, float) or cell.number_format == "General":
+        return value
+    if type(value) is int and re.fullmatch("00+", cell.number_format):
+        return str(value).zfill(len(cell.number_format))
+    if unit := re.search(r"[%$\xa3\xa5\u20ac]", cell.number_format.replace("[$", "[")):
+        value = Shown(value)
+        value.unit = unit[0]
+    return value
+
+
+def _sheet_rows(sheet: Any, typed: Any) -> Rows:
+    """Yield a sheet's rows; ``typed`` is the same sheet with its formulas, if some lack values."""
+    for each in (sheet, typed or sheet):
+        each.reset_dimensions()  # some programs record a wrong extent, which would cut rows off
+    formulas = typed.iter_rows() if typed else iter(())
+    for number, row in enumerate(sheet.iter_rows(), 1):
+        yield number, [_cell(*pair) for pair in zip(row, next(formulas, row), strict=False)]
 
 
 def _sheets(path: Path, sheet: str | int | None) -> Iterator[tuple[str, Rows]]:
     openpyxl = optional("openpyxl", "excel")
-    with open(path, "rb") as file:
-        try:
-            if sum(part.file_size for part in zipfile.ZipFile(file).infolist()) > LARGEST_UNZIPPED:
+    raw = path.read_bytes()
+    try:
+        with zipfile.ZipFile(io.BytesIO(raw)) as archive:
+            if sum(part.file_size for part in archive.infolist()) > LARGEST_UNZIPPED:
                 raise _too_large(path, f"over {LARGEST_UNZIPPED / 1e9:.0f} GB of contents")
-            book = openpyxl.load_workbook(io.BytesIO(path.read_bytes()), read_only=True, data_only=True)
-        except (zipfile.BadZipFile, KeyError, OSError) as error:
-            raise ValueError(
-                f"{path.name} is damaged or is no xlsx workbook. Save it again as xlsx or CSV."
-            ) from error
+            parts = (archive.read(name) for name in archive.namelist() if "worksheets/" in name)
+            unsaved = any(re.search(rb"</f>(<v ?/>|<v></v>|</c>)", part) for part in parts)
+        book = openpyxl.load_workbook(io.BytesIO(raw), read_only=True, data_only=True)
+        typed = openpyxl.load_workbook(io.BytesIO(raw), read_only=True) if unsaved else None
+    except (zipfile.BadZipFile, KeyError, OSError) as error:
+        raise ValueError(
+            f"{path.name} is damaged or is no xlsx workbook. Save it again as xlsx or CSV."
+        ) from error
     chosen = [
         each
         for n, each in enumerate(book.worksheets)
@@ -117,8 +149,7 @@ def _sheets(path: Path, sheet: str | int | None) -> Iterator[tuple[str, Rows]]:
             f"{path.name} has no sheet {sheet!r}. Its sheets are {listing(book.sheetnames, 20)}."
         )
     for each in chosen:
-        each.reset_dimensions()  # some programs record a wrong extent, which would cut rows off
-        yield each.title, ((n, [_cell(cell) for cell in row]) for n, row in enumerate(each.iter_rows(), 1))
+        yield each.title, _sheet_rows(each, typed and typed[each.title])
 
 
 def readings(
@@ -160,8 +191,13 @@ def _write_xlsx(table: pd.DataFrame, path: Path) -> None:
     def cell(value: Any) -> Any:
         if isinstance(value, float) and not np.isfinite(value):
             value = None if np.isnan(value) else str(value)
-        if not isinstance(value, str):
-            return None if value is pd.NaT or value is pd.NA else value
+        if value is None or value is pd.NaT or value is pd.NA:
+            return None
+        # A spreadsheet keeps 15 digits and knows no time zones; anything else is written as text.
+        dated = isinstance(value, date) and getattr(value, "tzinfo", None) is None
+        if dated or isinstance(value, float) or (isinstance(value, int) and abs(value) < 10**15):
+            return value
+        value = str(value)
         text = openpyxl.cell.WriteOnlyCell(
             sheet, openpyxl.cell.cell.ILLEGAL_CHARACTERS_RE.sub("\ufffd", value)
         )
@@ -206,7 +242,9 @@ def write_table(obj: Pool, path: str | os.PathLike[str]) -> None:
             f"write_table writes .csv and .xlsx files, not {kind or 'one with no ending'}. "
             "For NetCDF use to_netcdf."
         )
-    ds = obj.to_dataset(name=obj.name or "value") if isinstance(obj, xr.DataArray) else obj
+    ds: Any = obj
+    if isinstance(obj, xr.DataArray):
+        ds = obj.to_dataset(name="value" if obj.name is None or obj.name in obj.coords else obj.name)
     rows = int(np.prod(list(ds.sizes.values()), dtype=float))
     if rows >= (most := EXCEL_ROWS if kind == ".xlsx" else 10 * MOST_ROWS):
         raise ValueError(

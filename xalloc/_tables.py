@@ -5,7 +5,7 @@ from __future__ import annotations
 import difflib
 import os
 import re
-from collections.abc import Callable, Iterator, Mapping
+from collections.abc import Callable, Iterator, Mapping, Sequence
 from dataclasses import dataclass
 from functools import partial
 from typing import Any
@@ -18,7 +18,7 @@ from scipy import optimize, special, stats
 from ._cells import Table, header_name, load
 from ._counts import Bernoulli, Frequency, NegativeBinomial, Poisson
 from ._dependent import event_pool
-from ._discretize import discretize
+from ._discretize import default_size, discretize, parametric
 from ._errors import choice, listing, warn
 from ._kernels import Array
 from ._kernels.quadrature import OFFSETS
@@ -45,6 +45,12 @@ _UNLIMITED = dict.fromkeys(("none", "unlimited", "no limit", "inf", "infinity"),
 _TOTALS = re.compile(
     r"(?i)\W*((grand|sub)[ -]?)?(totals?|sum|summe|gesamt(summe)?|totale|totaal|somme|suma|summa)\W*"
 )
+_SUM_WORD = re.compile(r"(?i)\b((sub|grand)?totals?|sum|summe|gesamt\w*|totale|totaal|somme|all|overall)\b")
+# A sum typed under such a word may be rounded by this much.
+ROUNDED = 0.02
+_TERM_WORD = re.compile(r"limit|deductible|excess|coinsurance|retention")
+# The default grid of an unlimited claim reaches the pool's mean plus this many standard deviations.
+DEVIATIONS = 12
 # A row equal to the sum of this many others, in two columns, is no coincidence.
 SUMMED_ROWS = 4
 
@@ -52,7 +58,7 @@ SUMMED_ROWS = 4
 def _roles(columns: Mapping[str, str] | None) -> Callable[[Any], str]:
     """Map headers to names; a pair may be written either way round."""
     pairs = [(header_name(a), header_name(b)) for a, b in (columns or {}).items()]
-    renamed = dict((b, a) if a in KNOWN and b not in KNOWN else (a, b) for a, b in pairs)
+    renamed = {b: a for a, b in pairs if a in KNOWN and b not in KNOWN} | dict(pairs)
     return lambda cell: _SYNONYMS.get(name := renamed.get(header_name(cell), header_name(cell)), name)
 
 
@@ -83,24 +89,29 @@ def _identifiers(table: Table, name: str, as_given: bool) -> Array:
     table.refuse(
         pd.Index(labels).isin(totals), name, "marks a totals row. Delete that row, or rename the participant."
     )
+    errors = [label for label in set(labels) if re.fullmatch(r"#(N/A|[A-Z/0]+[!?])", label)]
+    table.refuse(pd.Index(labels).isin(errors), name, "is a spreadsheet's error value. Correct it.")
     table.warn_of_twins(name, labels)
     given = table.cells[name].infer_objects()
     return given.to_numpy() if as_given and given.dtype.kind in "iu" else labels
 
 
-def _refuse_sums(table: Table, columns: Mapping[str, Array]) -> None:
-    """Catch a totals row under any name."""
-    sums = [
-        np.isclose(2 * values, np.nansum(values), rtol=1e-6, atol=0) & (values > 0)
-        for values in columns.values()
-    ]
-    if len(table.cells) > SUMMED_ROWS:
-        ends = np.isin(np.arange(len(table.cells)), [0, len(table.cells) - 1])
-        table.refuse(
-            (np.sum(sums, axis=0) >= 2) & ends,
-            "risk",
-            "holds the sums of the other rows, so it is a totals row. Delete it.",
+def _refuse_sums(table: Table, name: str, columns: Sequence[Array]) -> None:
+    """Catch a row that adds up others, by a word in its label or by its numbers alone."""
+    values, count = np.nan_to_num(columns), len(table.cells)
+    labels = pd.Series(table.labels(name))
+    worded = labels.isin([label for label in set(labels) if _SUM_WORD.search(label)]).to_numpy()
+    found, first = np.zeros(count, dtype=bool), 0
+    for row in np.flatnonzero(worded).tolist():
+        blocks = [block for block in (values[:, first:row], values[:, ~worded]) if block.shape[1] > 1]
+        found[row] = any(
+            np.any(np.abs(b.sum(axis=1) - values[:, row]) < ROUNDED * values[:, row]) for b in blocks
         )
+        first = row + 1
+    if count > SUMMED_ROWS:
+        ends = values[:, [0, -1]]
+        found[[0, -1]] |= (np.abs(values.sum(axis=1)[:, None] - 2 * ends) < 1e-6 * ends).sum(axis=0) >= 2
+    table.refuse(found, name, "adds up other rows, so it is a totals row. Delete it.")
 
 
 def _either(table: Table, first: str, second: str) -> Array:
@@ -116,7 +127,8 @@ def _either(table: Table, first: str, second: str) -> Array:
     table.refuse(
         a & b,
         second,
-        f"stands beside a {first}. Give each row one of the two, or rename the other column with columns=.",
+        f"stands beside a value for {first!r}. "
+        "Give each row one of the two, or rename the other column with columns=.",
     )
     return a
 
@@ -184,7 +196,7 @@ def _member_pools(
             "A 'mean' needs a column 'cv' beside it: the claim's standard deviation over its mean."
         )
     n = {name: _amounts(table, name, False) for name in ("rate", "probability", "amount", "mean")}
-    _refuse_sums(table, n)
+    _refuse_sums(table, "risk", list(n.values()))
     cv, variance = (
         _amounts(table, "cv", ~fixed),
         _amounts(table, "variance", poisson, remedy="Repeat the rate for a Poisson count."),
@@ -216,7 +228,7 @@ def _member_pools(
         fixed & (cv > 0), "cv", "stands beside a fixed amount. Clear it, or give the amount as 'mean'."
     )
     family = np.full(len(risks), "lognormal", dtype=object)
-    if "family" in table:
+    if "family" in table and not fixed.all():
         table.require("family", ~fixed)
         family = np.array(
             [re.sub(r"[\W_]", "", str(name).lower()) for name in table.cells["family"]], dtype=object
@@ -237,6 +249,9 @@ def _member_pools(
             name,
             f"gives a payment off the lattice. Round it, or use a step that divides it, not {step:,.12g}.",
         )
+    count, claim = np.where(poisson, n["rate"], n["probability"]), np.minimum(amount, limit)
+    squares = members * claim**2 * (count * np.nan_to_num(cv) ** 2 + np.fmax(variance, count))
+    totals = (members * count) @ claim + DEVIATIONS * np.sqrt(squares.sum())
     kinds = pd.DataFrame(
         {"family": family, "count": np.where(poisson, np.where(variance > n["rate"], 2, 1), 0)}
     )
@@ -257,14 +272,13 @@ def _member_pools(
         )
         # Each curve carries its first risk's label, so that a warning can name it.
         mean, spread, start, width = (pd.Series(values, risks[rows][first]) for values in distinct)
-        curves = discretize(
-            partial(_Payment, name),
-            step,
-            size,
-            method,
-            limit=width,
-            parameters={"mean": mean, "cv": spread, "deductible": start},
-        )
+        claims = partial(_Payment, name)
+        options: dict[str, Any] = {
+            "limit": width,
+            "parameters": {"mean": mean, "cv": spread, "deductible": start},
+        }
+        points = size or default_size(parametric(claims, **options), step, int(totals / step))
+        curves = discretize(claims, step, points, method, **options)
         yield make(curves.drop_vars("risk").rename(risk="curve"), curve=index.ravel()).assign_coords(
             risk=risks[rows]
         )
@@ -275,7 +289,7 @@ def _extras(table: Table, used: tuple[str, ...]) -> dict[str, Array]:
     out = {}
     for name in (name for name in table.cells if name not in used):
         header = table.headers[name]
-        if name in KNOWN or name in STRUCTURE or name in LONG_NAMES:
+        if (name in KNOWN and name != "family") or name in STRUCTURE or name in LONG_NAMES:
             raise ValueError(
                 f"The column {header!r} has no meaning in this kind of table, and its name is taken. "
                 f"Rename it with columns={{{header!r}: 'my {name}'}}."
@@ -285,6 +299,12 @@ def _extras(table: Table, used: tuple[str, ...]) -> dict[str, Array]:
             warn(
                 f"The column {header!r} is kept as a label only. "
                 f"If it is the {close[0]}, pass columns={{{header!r}: {close[0]!r}}}.",
+                UserWarning,
+            )
+        elif _TERM_WORD.search(name):
+            warn(
+                f"The column {header!r} is kept as a label only, and changes no claim. If it should, "
+                "map it to 'deductible' or 'limit' with columns=, or use .alloc.with_terms.",
                 UserWarning,
             )
         out[name] = table.coordinate(name)
@@ -311,6 +331,8 @@ def _events(table: Table, step: float, method: str, years: float | None, as_give
             "loss": loss,
         }
     )
+    for name in {"event", "risk"} & set(table.cells):
+        _refuse_sums(table, name, [loss])
     if years is None:
         table.refuse(
             long.duplicated(["event", "risk"]).to_numpy(),
@@ -405,20 +427,26 @@ def read_pool(
         )
     if table.cells.empty:
         raise ValueError("The pool is empty: the table has a header but no rows.")
-    if "loss" in table and "amount" not in table and "mean" not in table:
-        return _events(table, step, method, years, as_given)
-    if "risk" not in table:
+    if years is not None and "loss" not in table:
+        raise ValueError(
+            "years= is for a claim listing, which has a column 'loss'. Leave it out for members."
+        )
+    # Only a bare table of events can do without risks: any other column might be meant as them.
+    if "risk" not in table and set(table.cells) != {"event", "rate", "loss"}:
         raise ValueError(
             f"The table needs a column 'risk' of identifiers, but has {listing(table.headers.values(), 20)}. "
             f"Map yours with columns={{'your header': 'risk'}}."
         )
+    if "loss" in table and "amount" not in table and "mean" not in table:
+        return _events(table, step, method, years, as_given)
     risks = _identifiers(table, "risk", as_given)
     if (again := pd.Index(risks).duplicated()).any():
         first = table.cells.index[np.argmax(risks == risks[again.argmax()])]
         table.refuse(
             again, "risk", f"is a duplicate of row {first}. Give each participant one row, or use 'members'."
         )
-    extras = _extras(table, tuple(name for name in KNOWN if name not in ("event", "loss")))
+    unused = ("event", "loss") if table.filled("mean").any() else ("event", "loss", "family")
+    extras = _extras(table, tuple(name for name in KNOWN if name not in unused))
     pools = list(_member_pools(table, risks, step, size, method))
     ds = pools[0] if len(pools) == 1 else concat(pools).sel(risk=risks)
     return ds.assign_coords({name: ("risk", values) for name, values in extras.items()})

@@ -99,7 +99,9 @@ def size_biased(
             if factorial
             else None
         )
-        weights = weights * xr.DataArray(x**power if falling is None else falling, dims=[dim])
+        weights = weights * xr.DataArray(
+            (x if has_tail(pmf) else x / (x[-1] or 1)) ** power if falling is None else falling, dims=[dim]
+        )
     if not has_tail(pmf):
         return _reweighted(pmf, lattice, weights, "size-biased")[0]
     names = ["tail_mass", "tail_mean", "tail_square"]
@@ -156,9 +158,11 @@ def tilt(pmf: xr.DataArray, h: Values | Mapping[Hashable, Values], *, dims: Dims
     top = logs.max(lattice)
     out, total = _reweighted(np.exp(logs - top).drop_attrs(deep=False), lattice, xr.DataArray(1.0), "tilted")
     log_scale = -top - np.log(total)
-    for dim, start in cuts(pmf, lattice).items():
-        hidden = tail_mass(pmf) * np.exp(slopes[dim] * start + log_scale)
-        if any((slope > 0).any() for slope in slopes.values()) or (hidden > HIDDEN).any():
+    # Even a tail of round-off matters once a tilt has magnified it.
+    ends = {d: pmf.sizes[d] * step_of(pmf, d) for d in lattice if "tail_mass" in pmf.coords}
+    for dim, start in (cuts(pmf, lattice) or ends).items():
+        hidden = tail_mass(pmf) * np.exp((slopes[dim] * start + log_scale).clip(max=700))
+        if (has_tail(pmf) and any((slope > 0).any() for slope in slopes.values())) or (hidden > HIDDEN).any():
             raise ValueError(
                 "This tilt needs a longer grid: it leaves weight on the mass beyond it. "
                 "Use a more negative h, a larger size or a limit."

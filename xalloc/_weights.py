@@ -152,9 +152,13 @@ def closed_law(model: Model, fast: bool, log_chance: float, least: float = 0) ->
 
 
 def _heavy(model: Model) -> bool:
-    """Say whether single claims are so long that a grid which holds the tail would be costly."""
-    return model.edge < np.inf or any(
-        s.rates is not None and len(s.rates) > LONG_CLAIM for s in model.sources
+    """Say whether claims or counts can be so large that a grid which holds the tail would be costly."""
+    long = any(s.rates is not None and len(s.rates) > LONG_CLAIM for s in model.sources)
+    return (
+        model.edge < np.inf
+        or long
+        or model.reach(HELD) > 4 * LONG_CLAIM + 10 * model.reach(-0.01)
+        or model.reach(-0.01) >= 2**60
     )
 
 
@@ -186,7 +190,7 @@ def quantiles(model: Model, fast: bool, levels: Array) -> tuple[Law, list[int]]:
     """Solve far enough for some levels; a heavy tail needs no grid past the highest quantile."""
     tail = 1 - levels[levels < 1].max(initial=0)
     least = model.largest if levels.max() == 1 and model.largest < np.inf and model.edge == np.inf else 0
-    stop = min(2 * model.reach(-0.01) + 16, model.edge)
+    stop = min(2 * model.reach(-0.01) + 16 if model.reach(-0.01) < 2**60 else 256, model.edge)
     law = None
     while (
         law is None

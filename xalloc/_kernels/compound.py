@@ -34,9 +34,7 @@ def compound(count: Family, claim: Series, stop: int, derivative: int = 0) -> Se
     if isinstance(count, NegativeBinomial):
         return _negative_binomial(float(count.mean), float(count.dispersion), claim, stop, derivative)
     if isinstance(count, Binomial):
-        trials, p = int(count.n), float(count.p)
-        trial = Series.of(count.q) + claim * p
-        return power(trial, trials - derivative, stop) * (math.perm(trials, derivative) * p**derivative)
+        return _binomial(count, claim, stop, derivative)
     if isinstance(count, ZeroModified):
         scaled = compound(count.base, claim, stop, derivative) * count.factor
         if derivative:
@@ -44,6 +42,17 @@ def compound(count: Family, claim: Series, stop: int, derivative: int = 0) -> Se
         # Subtracting the base law's P(N = 0) would cancel, so this one term is summed.
         return _by_terms(count, claim.clip(0, 1), 1, 0) + scaled.clip(1, stop)
     return _by_terms(count, claim, stop, derivative)
+
+
+def _binomial(count: Binomial, claim: Series, stop: int, derivative: int) -> Series:
+    trials, p = int(count.n) - derivative, float(count.p)
+    trial, factor = Series.of(count.q) + claim * p, math.perm(int(count.n), derivative) * p**derivative
+    gap = p * (1 - claim.window(0, 1).values()[0])
+    if gap > 0.5:
+        return power(trial, trials, stop) * factor
+    # A billion trials would raise the rounding of a first term near 1 to that power.
+    unit = ONE + trial.clip(1, stop) * (1 / (1 - gap))
+    return power(unit, trials, stop) * (Series.exp(trials * math.log1p(-gap)) * factor)
 
 
 def _negative_binomial(mean: float, dispersion: float, claim: Series, stop: int, derivative: int) -> Series:

@@ -15,7 +15,7 @@ from . import Array
 # Mass beyond a grid up to this is round-off: it is ignored and puts no limit on the totals.
 ROUND_OFF = 1e-14
 # A moment is unknown once the atom that stands for a tail makes up this much of it.
-HIDDEN = 1e-4
+HIDDEN = 0.02
 # exp() of more than this overflows once it is summed.
 LARGEST_EXPONENT = 690.0
 

@@ -26,6 +26,9 @@ from .threads import in_threads
 EPSILON = np.finfo(float).eps
 # A series has died away when its last eighth is this small beside its norm.
 DIED_AWAY = 8 * EPSILON
+# Frequencies, in 1024ths of the transform's spacing, at which the series is checked; and by
+# how much the round-off of all its coefficients together may exceed that of one.
+BETWEEN, SUMMED_NOISE = np.array([391, 1024 + 749, 7 * 1024 + 227]), 32
 # Claim sizes with this little of a row's tilted mean are below the transform's round-off.
 UNSEEN = EPSILON / 64
 # Untilting multiplies by exp(-tilt * j), which must stay far inside the range of a float.
@@ -114,21 +117,40 @@ def _attempt(
     while True:
         with np.errstate(all="ignore"):
             spectrum = scipy.fft.rfft(table * np.arange(table.shape[1]), size)
-            spectrum *= count.map(partial(_column, rows)).slope(scipy.fft.rfft(table, size))
+            family = count.map(partial(_column, rows))
+            spectrum *= family.slope(scipy.fft.rfft(table, size))
             series = scipy.fft.irfft(spectrum, size, overwrite_x=True)
             norm = np.sqrt(np.einsum("ij,ij->i", series, series))
             # Zeros inside the circle give negative powers and a constant, which land here too.
             noise = np.maximum(np.abs(series[:, size * 7 // 8 :]).max(axis=1), np.abs(series[:, 0]))
+            wrapped = _wrapped(series, table, family)
+            noise = np.maximum(noise, wrapped / SUMMED_NOISE)
             good = np.isfinite(norm) & (noise <= DIED_AWAY * norm)
         if good.any():
             floor = np.maximum(noise, EPSILON / 4 * norm)[good]
             keep = min(size * 7 // 8, stop)
             out.append((size, _untilted(rows[good], series[good, :keep], slope[good], floor)))
-        again = ~good & (noise < before * 0.9)
+        # A series that revives need not improve at each try, but it is already small.
+        again = ~good & ((noise < before * 0.9) | (noise < 1e-4 * norm) & (noise > 1e-13 * norm))
         size = scipy.fft.next_fast_len(size * 3 // 2, real=True)
         if not again.any() or size > longest:
             return out
         rows, table, slope, before = rows[again], table[again], slope[again], noise[again]
+
+
+def _wrapped(series: Array, table: Array, family: Family) -> Array:
+    """Measure what has wrapped around, by checking the series between the transform's frequencies.
+
+    A quiet end proves nothing by itself: after a rare large claim the series dies away, and
+    revives at each multiple of that claim.
+    """
+    size, length = series.shape[1], table.shape[1]
+    # Whole turns are taken out exactly, so that long series keep their phases.
+    turns = np.outer(np.arange(size), BETWEEN) % (size * 1024) / (size * 1024)
+    points = np.exp(2j * np.pi * turns).view(float)
+    claim = (table @ points[:length]).view(complex)
+    exact = (table @ (points[:length] * np.arange(length)[:, None])).view(complex) * family.slope(claim)
+    return np.abs((series @ points).view(complex) - exact).max(axis=1)
 
 
 def _column(rows: Array, parameter: Array) -> Array:

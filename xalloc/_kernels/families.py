@@ -188,7 +188,9 @@ class Binomial(Family):
         return cls(np.ones(rows), np.ones(rows), np.zeros(rows))
 
     def log_pmf(self, n: Array) -> Array:
-        return stats.binom.logpmf(n, self.n, self.p)
+        # SciPy's logpmf loses digits with many trials, where its pmf does not.
+        pmf = stats.binom.pmf(n, self.n, self.p)
+        return np.where(pmf > 1e-300, np.log(np.maximum(pmf, 1e-300)), stats.binom.logpmf(n, self.n, self.p))
 
     def log_pgf(self, z: Array) -> Array:
         with np.errstate(all="ignore"):

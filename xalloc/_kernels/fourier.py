@@ -13,8 +13,8 @@ from .progress import report
 from .threads import in_threads
 
 TILTS = 2.0 ** np.arange(-24, 6, 0.125)
-# The probability that may lie past a default grid, and that may wrap around, along each axis.
-LEFT_OUT, WRAPPED = np.log(1e-15), np.log(1e-14)
+# The probability that may lie past a default grid, or wrap around, along each axis.
+LEFT_OUT = np.log(1e-15)
 # Damping may magnify round-off by this much in logs, over all axes together.
 MAGNIFIED = np.log(300)
 # Complex entries in a block that stays in cache from one transform to the next.
@@ -56,12 +56,12 @@ class Axis:
 
 def plan_axes(cgfs: Sequence[Array], sizes: Sequence[int], largest: Sequence[float]) -> list[Axis]:
     """Pad each axis until nothing wraps, damping those for which that saves much length."""
-    plain = [min(reach(cgf, WRAPPED), top + 1) for cgf, top in zip(cgfs, largest, strict=True)]
+    plain = [min(reach(cgf, LEFT_OUT), top + 1) for cgf, top in zip(cgfs, largest, strict=True)]
     short = [length > 1.25 * size for length, size in zip(plain, sizes, strict=True)]
     out = []
     for cgf, size, length, damp in zip(cgfs, sizes, plain, short, strict=True):
         damping = MAGNIFIED / sum(short) / size if damp else 0.0
-        damped = reach(cgf, WRAPPED, damping)
+        damped = reach(cgf, LEFT_OUT, damping)
         length, damping = (damped, damping) if damped < 0.8 * length else (length, 0.0)
         out.append(
             Axis(size, scipy.fft.next_fast_len(int(min(max(length, size), 2**40)), real=True), damping)
@@ -150,16 +150,18 @@ def _last_axis(half: Array, axes: Sequence[Axis], power: float, condition: float
     reuse = rows.flags.c_contiguous and axes[-1].length <= 1.25 * size
     out = rows.view(float)[:, :size] if reuse else np.empty((len(rows), size))
 
-    def block(first: int) -> None:
-        values = scipy.fft.irfft(rows[first : first + height], axes[-1].length)[:, : axes[-1].size]
-        np.multiply(np.abs(values), values > floor, out=out[first : first + height])
+    def block(first: int) -> float:
+        values = scipy.fft.irfft(rows[first : first + height], axes[-1].length)[:, :size]
+        kept = values > floor
+        cleared = np.abs(values, out=values).sum(where=~kept)
+        np.multiply(values, kept, out=out[first : first + height])
+        return cleared + np.count_nonzero(kept) * floor / 4
 
-    list(in_threads(block, range(0, len(rows), height)))
+    error = sum(in_threads(block, range(0, len(rows), height)))
     out = out.reshape([axis.size for axis in axes])
-    spread = 1.0
     for n, axis in enumerate(axes):
-        weights = axis.weights(axis.size, n, len(axes), 1)
-        spread *= weights.sum()
         if axis.damping:
+            weights = axis.weights(axis.size, n, len(axes), 1)
             out *= weights
-    return out, float(floor * spread / 2 + np.exp(WRAPPED))
+            error *= 2 * weights.mean()
+    return out, float(error + len(axes) * np.exp(LEFT_OUT))

@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Callable
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cache
 
 import numpy as np
@@ -18,6 +18,8 @@ OFFSETS = {"rounding": 0.5, "unbiased": 0.5, "upper": 1.0, "lower": 0.0}
 AGREE = 1e-13
 # Positions past the grid that are summed one by one before an integral takes over.
 SUMMED_TAIL = 128
+# A tail's power is measured to this, so a moment nearer to diverging counts as infinite.
+SAME_POWER = 1e-4
 # Atoms that lie on a cell's edge are seen from this far to its proper side, relatively.
 NUDGE = 1e-12
 
@@ -101,24 +103,42 @@ class Law:
             return self.integrals(np.arange(start, stop + 1) * step, survival) / step
         return self.read((np.arange(start, stop) + OFFSETS[method]) * step, method != "lower", survival)
 
+    def _with_power_tail(self, edges: Array) -> Law:
+        """Continue a power tail whose survival function, taken as ``1 - cdf``, drops to 0 at 1e-16."""
+        above = self.read(edges, False)
+        last = np.maximum((above > 1e-11).sum(axis=0) - 1, 2)
+        x, (a, b, c) = edges[last], (above[last - n, np.arange(len(last))] for n in (2, 1, 0))
+        with np.errstate(all="ignore"):
+            before = np.log(a / b) / np.log(edges[last - 1] / edges[last - 2])
+            index = np.log(b / c) / np.log(x / edges[last - 1])
+        steady = (np.abs(index - before) < 1e-3 * index) & (c > 1e-11)
+        lost = steady & ~((above > 0) & (above < 1e-17)).any(axis=0) & (above[-1] == 0)
+        if not lost.any():
+            return self
+        return replace(self, sf=lambda y: np.where(lost & (y > x), c * (y / x) ** -index, self.sf(y)))
+
     def far_moments(self, start: float, shift: float, orders: int) -> Array:
         """Integrate ``n (x - shift)**(n - 1) sf(x)`` from ``start`` on, for n = 1, 2, ..."""
         edges = start * np.exp(
             np.concatenate([[0], 2.0 ** np.arange(-7, 0), np.arange(1, 24), np.arange(24, 130, 6)])
         )
-        cut = np.log(np.minimum(edges[:, None], np.maximum(self.high, start)))
-        out = np.zeros((orders, len(self.high)))
-        n = np.arange(1, orders + 1)[:, None, None]
-        for node, weight in zip(*gauss(12), strict=True):
-            x = np.exp(cut[:-1] + node * np.diff(cut, axis=0))
-            out += times(weight * np.diff(cut, axis=0) * self.sf(x), x * n * (x - shift) ** (n - 1.0)).sum(
-                axis=1
-            )
+        law, count = self._with_power_tail(edges), len(self.high)
+        n = np.arange(1, orders + 1)[:, None]
+
+        def integrand(log: Array) -> Array:
+            """Set the orders side by side as further laws, so that they share each evaluation."""
+            x = start * np.exp(log[:, None, :count])
+            return times(law.sf(x[:, 0])[:, None], x * n * (x - shift) ** (n - 1.0)).reshape(len(log), -1)
+
+        ends = np.tile(np.log(np.maximum(self.high, start) / start), orders)
+        stacked = Law(self.cdf, integrand, np.zeros(len(ends)), ends, False)
+        out = stacked.integrals(np.log(edges / start), agree=1e-6 if self.discrete else 1e-10)
+        out = out.sum(axis=0).reshape(orders, count)
         # What is left falls like a power, or has vanished.
-        near, far = self.read(edges[-2:], False)
+        near, far = law.read(edges[-2:], False)
         with np.errstate(all="ignore"):
-            index, n = np.log(near / far) / np.log(edges[-1] / edges[-2]), n[:, 0]
-            rest = np.where(index > n + 1e-9, n * far * edges[-1] ** n / (index - n), np.inf)
+            index = np.log(near / far) / np.log(edges[-1] / edges[-2])
+            rest = np.where(index > n + SAME_POWER, n * far * edges[-1] ** n / (index - n), np.inf)
         return out + np.where(far > 0, rest, 0.0)
 
     def medians(self) -> Array:
@@ -131,18 +151,17 @@ class Law:
         """Return ``E[X**n exp(tilt X)]`` for n = 0, 1, ..., from integrals of the survival function."""
         scale = self.medians()
         edges = np.concatenate([[0], 4.0 ** np.arange(-5, 13)])
-        parts = []
-        for n in range(order + bool(tilt)):
+        count = order + bool(tilt)
+        n = np.arange(count)[:, None]
 
-            def integrand(y: Array, n: int = n) -> Array:
-                x = y * scale
-                return times(self.sf(x), x**n * np.exp(tilt * x)) * scale
+        def integrand(y: Array) -> Array:
+            """Set the orders side by side as further laws, so that they share each evaluation."""
+            x = y[:, None, : len(scale)] * scale
+            return times(self.sf(x[:, 0])[:, None] * scale, x**n * np.exp(tilt * x)).reshape(len(y), -1)
 
-            parts.append(
-                Law(self.cdf, integrand, 0 * scale, self.high / scale, self.discrete)
-                .integrals(edges, agree=1e-11)
-                .sum(axis=0)
-            )
+        ends = np.tile(self.high / scale, count)
+        law = Law(self.cdf, integrand, np.zeros(len(ends)), ends, self.discrete)
+        parts = law.integrals(edges, agree=1e-10).sum(axis=0).reshape(count, -1)
         powers = np.arange(order + 1)[:, None]
         out = powers * np.array([0 * scale, *parts[:order]]) + (powers == 0)
         if tilt:

@@ -16,6 +16,7 @@ from .curves import Curves, Part, times
 from .families import Binomial, Family
 from .marks import padded_sum
 from .progress import track
+from .recurrence import reachable
 from .series import ZERO, Series
 from .tree import Leaf, Node, independent_sum
 
@@ -175,6 +176,8 @@ class SolvedRows:
         nothing = curves.table[:, 0] if curves.atoms is None else 1.0 * (curves.atoms == 0)
         mass = -rows.count.log_pgf(curves.by_row(nothing))
         self._tried = np.flatnonzero(wanted & np.isfinite(mass) & ~_odd_sums(curves))
+        tried = np.bincount(self._tried, minlength=len(rows)) * 1.0
+        summary.sizes = Series.of(curves.by_curve(tried) @ curves.table).clip(1, self.stop)
         done, entries = np.zeros(len(rows), dtype=bool), 0
         kept: list[depril.Transformed] = []
         for part in self._transforms():
@@ -186,14 +189,19 @@ class SolvedRows:
             kept = [*kept, part] if entries <= depril.KEPT else []
         self._kept = kept if entries <= depril.KEPT else None
         summary.mass = float(np.sum(rows.members[done] * mass[done]))
-        summary.sizes = Series.of(curves.by_curve(1.0 * done) @ curves.table).clip(1, self.stop)
         return done
 
     def _transforms(self) -> Iterator[depril.Transformed]:
         if self._kept is not None:
             yield from self._kept
         elif self.tilt is not None and len(self._tried):
-            yield from depril.transform(self.rows.curves, self.rows.count, self._tried, self.stop, self.tilt)
+            rows, sizes = self.rows, self.summary.sizes
+            possible = reachable(sizes.positions[sizes.mantissa != 0], self.stop)
+            for part in depril.transform(rows.curves, rows.count, self._tried, self.stop, self.tilt):
+                if rows.curves.atoms is None and not possible.all():
+                    # Round-off at an impossible lag would bridge the troughs of the total's law.
+                    part.coefficients[:, ~possible[: part.coefficients.shape[1]]] = 0
+                yield part
 
     def _leaves(self, index: Array) -> Iterator[Leaf]:
         """Yield a leaf for each block of short rows and for each other row."""
