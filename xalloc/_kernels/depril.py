@@ -10,7 +10,7 @@ from __future__ import annotations
 
 from collections.abc import Iterator
 from dataclasses import dataclass
-from functools import partial
+from functools import lru_cache, partial
 from typing import Any
 
 import numpy as np
@@ -27,7 +27,7 @@ EPSILON = np.finfo(float).eps
 # A series has died away when its last eighth is this small beside its norm.
 DIED_AWAY = 8 * EPSILON
 # Frequencies, in 1024ths of the transform's spacing, at which the series is checked; and by
-# how much the round-off of all its coefficients together may exceed that of one.
+# how much the check's own round-off may exceed that of one coefficient.
 BETWEEN, SUMMED_NOISE = np.array([391, 1024 + 749, 7 * 1024 + 227]), 32
 # Claim sizes with this little of a row's tilted mean are below the transform's round-off.
 UNSEEN = EPSILON / 64
@@ -123,7 +123,8 @@ def _attempt(
             norm = np.sqrt(np.einsum("ij,ij->i", series, series))
             # Zeros inside the circle give negative powers and a constant, which land here too.
             noise = np.maximum(np.abs(series[:, size * 7 // 8 :]).max(axis=1), np.abs(series[:, 0]))
-            wrapped = _wrapped(series, table, family)
+            # The check adds up the noise of every coefficient, and only what is beyond that counts.
+            wrapped = _wrapped(series, table, family) - 8 * np.sqrt(size) * noise
             noise = np.maximum(noise, wrapped / SUMMED_NOISE)
             good = np.isfinite(norm) & (noise <= DIED_AWAY * norm)
         if good.any():
@@ -138,16 +139,21 @@ def _attempt(
         rows, table, slope, before = rows[again], table[again], slope[again], noise[again]
 
 
+@lru_cache(maxsize=4)
+def _between(size: int) -> Array:
+    """Return the powers of the points of ``BETWEEN``, with real and imaginary parts side by side."""
+    # Whole turns are taken out exactly, so that long series keep their phases.
+    turns = np.outer(np.arange(size), BETWEEN) % (size * 1024) / (size * 1024)
+    return np.exp(2j * np.pi * turns).view(float)
+
+
 def _wrapped(series: Array, table: Array, family: Family) -> Array:
     """Measure what has wrapped around, by checking the series between the transform's frequencies.
 
     A quiet end proves nothing by itself: after a rare large claim the series dies away, and
     revives at each multiple of that claim.
     """
-    size, length = series.shape[1], table.shape[1]
-    # Whole turns are taken out exactly, so that long series keep their phases.
-    turns = np.outer(np.arange(size), BETWEEN) % (size * 1024) / (size * 1024)
-    points = np.exp(2j * np.pi * turns).view(float)
+    points, length = _between(series.shape[1]), table.shape[1]
     claim = (table @ points[:length]).view(complex)
     exact = (table @ (points[:length] * np.arange(length)[:, None])).view(complex) * family.slope(claim)
     return np.abs((series @ points).view(complex) - exact).max(axis=1)

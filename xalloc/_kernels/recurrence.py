@@ -80,7 +80,8 @@ def _block(
     np.fill_diagonal(matrix, totals)
     values = dtrsv(matrix, known, lower=1)[: len(possible)]
     size = np.abs(values)
-    floor = smallest * np.maximum(np.maximum.accumulate(size), 1)
+    with np.errstate(over="ignore"):
+        floor = smallest * np.maximum(np.maximum.accumulate(size), 1)
     sound = (size < LARGEST) & ((size >= floor) | ~possible)
     count = len(sound) if sound.all() else int(sound.argmin())
     solved = Series.of(values[:count], k, top)
