@@ -3,6 +3,7 @@
 import os
 import subprocess
 import sys
+from pathlib import Path
 
 import dask.array as da
 import netCDF4
@@ -138,14 +139,31 @@ def test_files_of_format_version_1_open_whole():
     folder = Path(__file__).parent / "data"
     pool = xalloc.open_netcdf(folder / "format_1_pool.nc")
     means = {
-        "whole": 15, "poisson": 90, "life": 2, "binomial": 30, "negbin": 30, "gp": 30, "gnb": 22.5, "table": 11.25,
-        "heavy": 100, "terms": 5, "split 1": 7.5, "split 2": 22.5, "shock 1": 22.5, "shock 2": 7.5, "factor": 45,
-        "mixed": 37.5, "copula 1": 1, "copula 2": 6, "dense": 1.2, "sparse": 2.5,
-    }  # fmt: skip
+        "whole": 15,
+        "poisson": 90,
+        "life": 2,
+        "binomial": 30,
+        "negbin": 30,
+        "gp": 30,
+        "gnb": 22.5,
+        "table": 11.25,
+        "heavy": 100,
+        "terms": 5,
+        "split 1": 7.5,
+        "split 2": 22.5,
+        "shock 1": 22.5,
+        "shock 2": 7.5,
+        "factor": 45,
+        "mixed": 37.5,
+        "copula 1": 1,
+        "copula 2": 6,
+        "dense": 1.2,
+        "sparse": 2.5,
+    }
     assert pool["risk"].values.tolist() == list(means)
     assert_allclose(pool.alloc.mean(), list(means.values()), rtol=1e-8)
     assert_allclose(pool.sel(risk=["copula 1", "copula 2"]).alloc.total(at=30), 1 / (10 + 1 / 0.3 - 1))
-    assert pool["post code"].values.tolist() == [None, *["007"] * 19]
+    assert pool["post code"].fillna("missing").values.tolist() == ["missing", *["007"] * 19]
     assert pool.attrs == {"audited": True}
     spectrum = xalloc.open_netcdf(folder / "format_1_result.nc")
     assert_allclose(spectrum, [1, -0.5 - 0.5j, 0, -0.5 + 0.5j], atol=1e-15)

@@ -10,14 +10,11 @@ from itertools import pairwise
 from typing import Any
 from uuid import uuid4
 
-import dask
 import dask.array as da
 import numpy as np
 import scipy.fft
 import xarray as xr
-from dask.core import flatten
 from dask.delayed import Delayed, delayed
-from dask.highlevelgraph import HighLevelGraph
 from dask.system import CPU_COUNT
 
 from ._kernels import Array
@@ -50,29 +47,51 @@ class Each:
     values: Sequence[Any]
 
 
-def _variables(names: list[tuple[str, Any]], *blocks: Array) -> dict[str, xr.Variable]:
+def _variables(names: Sequence[tuple[str, Any]], *blocks: Array) -> dict[str, xr.Variable]:
     return {name: xr.Variable(dims, block) for (name, dims), block in zip(names, blocks, strict=True)}
 
 
-def _run(steps: Sequence[tuple[Callable[..., Any], int]], item: Any, *args: Any) -> Any:
-    for work, count in steps:
-        item, args = work(item, *args[:count]), args[count:]
-    return item
+def _boxed(item: Any) -> Array:
+    box = np.empty(1, dtype=object)
+    box[0] = item
+    return box
+
+
+def _node(value: Any) -> Any:
+    """Make a value a node of the graph, unless it is too small to be worth the scheduler's time."""
+    plain = value is None or callable(value) or isinstance(value, (int, float, str, tuple))
+    return value if plain else _argument(value)
+
+
+@dataclass(frozen=True)
+class _Steps:
+    """Functions applied in turn; each ``...`` among their arguments takes the next input."""
+
+    calls: tuple[tuple[Callable[..., Any], tuple[Any, ...]], ...]
+
+    def __call__(self, item: Any, *inputs: Any) -> Any:
+        rest = iter(inputs)
+        for work, args in self.calls:
+            item = work(item, *(next(rest) if arg is ... else arg for arg in args))
+        return item
 
 
 @dataclass(frozen=True)
 class _Pipeline:
     """Steps on one chunk, which become one task so that nothing between them is stored or moved."""
 
-    steps: tuple[tuple[Callable[..., Any], int], ...]
-    args: tuple[Delayed, ...]
+    steps: _Steps
+    inputs: tuple[Any, ...]
 
-    def then(self, work: Callable[..., Any], *args: Delayed) -> _Pipeline:
-        return _Pipeline((*self.steps, (work, len(args))), self.args + args)
+    def then(self, work: Callable[..., Any], *args: Any) -> _Pipeline:
+        call = work, tuple(... if isinstance(arg, Delayed) else arg for arg in args)
+        inputs = (arg for arg in args if isinstance(arg, Delayed))
+        return _Pipeline(_Steps((*self.steps.calls, call)), (*self.inputs, *inputs))
 
     def task(self) -> Delayed:
-        name = getattr(self.steps[-1][0], "__name__", "chunk").strip("_")
-        return delayed(_run, name=f"xalloc-{name}", pure=False)(_argument(self.steps), *self.args)
+        return delayed(self.steps, name="xalloc", pure=False)(
+            *self.inputs, dask_key_name=f"xalloc-{uuid4().hex}"
+        )
 
 
 @dataclass(frozen=True)
@@ -93,28 +112,18 @@ class Chunks:
         lead = max(along, key=lambda v: (v.size, len(v.chunksizes[dim])), default=None)
         sizes = tuple(n for n in lead.chunksizes[dim] if n) if lead is not None else (size,)
         bounds = np.cumsum([0, *sizes]).tolist()
-        arrays = {
-            name: v.chunk({d: sizes if d == dim else -1 for d in v.dims}).data
-            for name, v in variables.items()
-            if v.chunks is not None
-        }
-        # Optimized one by one, variables with a common input would each compute it again.
-        keys = {name: list(flatten(array.__dask_keys__())) for name, array in arrays.items()}
-        graph = da.optimize(
-            HighLevelGraph.merge(*(array.dask for array in arrays.values())), [*keys.values()]
-        )
-        layer = f"xalloc-input-{uuid4().hex}"
-        graph = HighLevelGraph.from_collections(layer, graph)
         columns = []
-        for name, variable in variables.items():
-            if name in arrays:
-                blocks = [Delayed(key, graph, layer=layer) for key in keys[name]]
+        for variable in variables.values():
+            if variable.chunks is not None:
+                whole = variable.chunk({d: sizes if d == dim else -1 for d in variable.dims})
+                # Optimized one by one, variables with a common input would each compute it again.
+                blocks = list(whole.data.to_delayed(optimize_graph=False).ravel())
             elif dim in variable.dims:
                 blocks = [_argument(variable.isel({dim: slice(*pair)}).values) for pair in pairwise(bounds)]
             else:
                 blocks = [_argument(variable.values)]
             columns.append(blocks if dim in variable.dims else blocks * len(sizes))
-        start = _Pipeline((), (_argument([(name, v.dims) for name, v in variables.items()]),))
+        start = _Pipeline(_Steps(()), (tuple((name, v.dims) for name, v in variables.items()),))
         return cls([start.then(_variables, *blocks) for blocks in zip(*columns, strict=True)], bounds, True)
 
     @property
@@ -126,7 +135,7 @@ class Chunks:
 
     def then(self, work: Callable[..., Any], *args: Any) -> Chunks:
         """Apply ``work(item, *args)`` to each chunk."""
-        wrap: Callable[[Any], Any] = _argument if self.lazy else lambda value: value
+        wrap: Callable[[Any], Any] = _node if self.lazy else lambda value: value
         columns = [map(wrap, a.values) if isinstance(a, Each) else [wrap(a)] * len(self.items) for a in args]
         rows = zip(self.items, *columns, strict=True)
         if self.lazy:
@@ -138,7 +147,12 @@ class Chunks:
         return [item.task() if self.lazy else item for item in self.items]
 
     def gather(self) -> list[Any]:
-        return list(dask.compute(*self._tasks()) if self.lazy else self.items)
+        if not self.lazy:
+            return list(self.items)
+        # As an array, the graph is fused in the same way as a lazy result's. A scheduler
+        # objects when one pass follows another with different tasks under the same keys.
+        boxes = [da.from_delayed(task, (1,), object) for task in self.then(_boxed)._tasks()]
+        return list(da.concatenate(boxes).compute())
 
     def combined(self, operation: Callable[[Any, Any], Any]) -> Any:
         """Reduce the items in pairs where they are, and fetch only the result."""

@@ -102,7 +102,7 @@ def finish(arrays: Mapping[str, xr.DataArray], step: float | None = None, size: 
     if "risk" not in ds.indexes:
         single = "risk" in ds.coords
         ds = ds.assign_coords(
-            risk=np.atleast_1d(ds["risk"].values) if single else np.arange(ds.sizes.get("risk", size))
+            risk=np.atleast_1d(ds["risk"].values) if single else pd.RangeIndex(ds.sizes.get("risk", size))
         )
     return checked(describe(ds), step_of(ds))
 

@@ -28,7 +28,7 @@ def workers(count, memory="1GB"):
         yield client
 
 
-def report(client, name, work, baseline=None, repeats=2):
+def report(client, name, work, baseline=None, repeats=3):
     """Print the time, and the most memory that the client or any worker held."""
     processes = [psutil.Process(), *map(psutil.Process, client.run(lambda: psutil.Process().pid).values())]
     peaks, done = np.zeros(len(processes)), threading.Event()
@@ -69,8 +69,8 @@ def bill(count):
     rate, severity = book(count)
     pool = xalloc.pool(severity, xalloc.Poisson(rate))
     bills = pool.alloc.conditional_mean(at=count / 2).compute()
-    assert abs(bills.sum() / (count / 2) - 1) < 1e-9
-    assert pool.alloc.tvar(0.995).compute().min() > 0
+    capital = pool.alloc.tvar(0.995).compute()
+    assert abs(bills.sum() / (count / 2) - 1) < 1e-9 and capital.min() > 0
 
 
 def stream(folder):
