@@ -8,6 +8,7 @@ from importlib.metadata import version as _version
 from . import _accessor  # noqa: F401
 from ._aggregate import aggregate, convolve
 from ._approximate import approximate_conditional_mean, compare_rules, moment_pool
+from ._copulas import copula
 from ._counts import (
     Bernoulli,
     Binomial,
@@ -18,14 +19,16 @@ from ._counts import (
     NegativeBinomial,
     Poisson,
 )
-from ._dependent import archimedean, common_shock, event_pool, gamma_mixture, mixture, multinomial, states
-from ._design import contribution_law, falling_shares, stop_loss, summary, volatility, with_terms
-from ._discretize import check_lattice, discretize, suggest_step
+from ._dependent import archimedean, common_shock, gamma_mixture, mixture, multinomial, states
+from ._design import contribution_law, falling_shares, stop_loss, volatility
+from ._discretize import discretize
 from ._distortions import dual_power, proportional_hazard, wang
 from ._empirical import empirical
 from ._errors import AccuracyWarning
+from ._events import event_pool
+from ._expectations import expect, given, probability, reinstatements
 from ._generic import covariance, mean, total
-from ._joint import cover, expect, given, probability, regrid, reinstatements
+from ._joint import cover, regrid
 from ._lines import joint, mtce, mtcov
 from ._measures import band, cte, distortion, layer, tvar, value_at_risk
 from ._netcdf import open_netcdf, to_netcdf
@@ -33,10 +36,13 @@ from ._pools import concat, pool
 from ._progress import progress
 from ._sampling import dfa_tables, sample, simulate_years
 from ._second_order import tail_covariance, tail_variance
-from ._severities import copula, joint_pmf, split, split_large, tower
+from ._severities import joint_pmf, split, split_large, tower
 from ._shares import conditional_mean, conditional_variance, expected_allocation
 from ._spreadsheets import write_table
+from ._standalone import summary
+from ._steps import check_lattice, suggest_step
 from ._tables import read_pool
+from ._terms import with_terms
 from ._transforms import invert, normalize, size_biased, tilt, transform
 
 __version__ = _version("xalloc")

@@ -12,6 +12,7 @@ from . import (
     _aggregate,
     _approximate,
     _design,
+    _expectations,
     _generic,
     _joint,
     _lines,
@@ -22,6 +23,8 @@ from . import (
     _severities,
     _shares,
     _spreadsheets,
+    _standalone,
+    _terms,
     _transforms,
 )
 from ._plots import Plots
@@ -72,12 +75,12 @@ class Alloc:
     mtcov = _Method(_lines.mtcov)
     approximate_conditional_mean = _Method(_approximate.approximate_conditional_mean)
     compare_rules = _Method(_approximate.compare_rules)
-    with_terms = _Method(_design.with_terms)
+    with_terms = _Method(_terms.with_terms)
     stop_loss = _Method(_design.stop_loss)
     falling_shares = _Method(_design.falling_shares)
     volatility = _Method(_design.volatility)
     contribution_law = _Method(_design.contribution_law)
-    summary = _Method(_design.summary)
+    summary = _Method(_standalone.summary)
     sample = _Method(_sampling.sample)
     to_netcdf = _Method(_netcdf.to_netcdf)
     write_table = _Method(_spreadsheets.write_table)
@@ -90,10 +93,10 @@ class Alloc:
     convolve = _Method(_aggregate.convolve)
     cover = _Method(_joint.cover)
     regrid = _Method(_joint.regrid)
-    given = _Method(_joint.given)
-    probability = _Method(_joint.probability)
-    expect = _Method(_joint.expect)
-    reinstatements = _Method(_joint.reinstatements)
+    given = _Method(_expectations.given)
+    probability = _Method(_expectations.probability)
+    expect = _Method(_expectations.expect)
+    reinstatements = _Method(_expectations.reinstatements)
     size_biased = _Method(_transforms.size_biased)
     tilt = _Method(_transforms.tilt)
     normalize = _Method(_transforms.normalize)

@@ -1,4 +1,4 @@
-"""What-if tools for the designer of a pool."""
+"""What members pay over all totals: stop loss, falling shares, volatility and the law of a share."""
 
 from __future__ import annotations
 
@@ -8,111 +8,23 @@ from typing import Any
 import numpy as np
 import xarray as xr
 
-from ._checks import checked
 from ._errors import listing
 from ._generic import mean, total
 from ._kernels import Array
-from ._kernels.chunk import Chunk
 from ._kernels.contract import Columns
-from ._kernels.marks import Scenarios
-from ._labels import Pool, Values, aligned, coords_along, result_table
-from ._lattice import axis, positions, step_of, without_records
-from ._layout import TERMS, describe, model_variables, split_name
-from ._measures import tvar
+from ._labels import Pool, Values, result_table
+from ._lattice import positions, without_records
 from ._portfolio import Portfolio, as_dataset
-from ._second_order import tail_variance
-from ._severities import sweep
 from ._shares import At, conditional_mean, default_size, law_at, solutions
 from ._solver import Groups, Model, short_grid
+from ._standalone import deviation
 
 # Entries of the table of shares that are held at once while it is scanned.
 SCANNED = 2**24
-# Steps to the largest event of accounts that are solved alone.
-EVENT_STEPS = 2000
 # The part of the total's variance that may lie beyond a severity's grid, unseen by `volatility`.
 UNSEEN = 1e-4
 # A share has fallen if it drops by more than this, relatively: twice the accuracy contract.
 FALLEN = 2e-9
-
-
-def _for_each_risk(term: xr.DataArray, ds: xr.Dataset) -> xr.DataArray:
-    """Spread a term that runs along one of the pool's groupings over the risks."""
-    for dim in [d for d in term.dims if d in ds.coords and ds[d].dims == ("risk",) and d != "risk"]:
-        index = term.get_index(dim).get_indexer(ds[dim].values)
-        if (index < 0).any():
-            raise ValueError(
-                f"The terms have no value for {dim} {listing(set(ds[dim].values[index < 0]))}. Add one."
-            )
-        term = term.drop_vars([dim], errors="ignore").isel({dim: xr.Variable("risk", index)})
-    return term
-
-
-def with_terms(
-    pool: Pool, deductible: Values = 0, limit: Values | None = None, coinsurance: Values = 1
-) -> xr.Dataset:
-    """Put terms on each claim: the pool pays ``coinsurance * min((C - deductible)+, limit)``.
-
-    Parameters
-    ----------
-    pool : Dataset or DataArray
-        Any pool with a lattice. A whole loss counts as one claim, as does a risk's loss in an event.
-    deductible, limit, coinsurance : float, list, Series or DataArray
-        A list makes a batch dimension of the term's name, so a sweep is one call. A Series,
-        a dict or a DataArray along ``risk`` gives each risk its own, and one along a coordinate
-        of the risks each group. The amounts must lie on
-        the lattice; a coinsured payment between two points is split to keep its mean.
-
-    Returns
-    -------
-    Dataset
-        A pool. The terms are stored, and applied when it is used.
-
-    Examples
-    --------
-    >>> pool = xalloc.pool(amount=[300], frequency=xalloc.Poisson(1), step=100)
-    >>> pool.alloc.with_terms(deductible=[0, 100, 200]).alloc.mean().values.ravel()
-    array([300., 200., 100.])
-    """
-    ds = as_dataset(pool)
-    if found := [
-        name
-        for name in map(lambda n: split_name(n)[1], model_variables(ds))
-        if name in (TERMS[0], "severity_moment")
-    ]:
-        raise ValueError(
-            "This pool already has terms. Apply them once, to the pool without them."
-            if TERMS[0] in found
-            else "A pool of moments has no lattice. Give the deductible and limit to moment_pool."
-        )
-    given = {
-        "deductible": deductible,
-        "limit": np.inf if limit is None else limit,
-        "coinsurance": coinsurance,
-    }
-    terms = {f"claim_{name}": sweep(name, value) for name, value in given.items()}
-    terms = {name: _for_each_risk(term, ds) for name, term in terms.items()}
-    shared = [d for d in ds.dims if any(d in term.dims for term in terms.values())]
-    own = xr.DataArray(
-        np.broadcast_to(0, [ds.sizes[d] for d in shared]),
-        {d: ds[d].variable for d in shared if d in ds.coords},
-        shared,
-    )
-    terms = aligned({"the pool": own} | terms)
-    del terms["the pool"]
-    coords = {
-        n: v
-        for term in terms.values()
-        for n, v in coords_along(term, term.dims).items()
-        if n not in ds.variables or v.dims == (n,)
-    }
-    ds = (
-        ds.copy()
-        .drop_vars([n for n in coords if n in ds.variables and n not in shared])
-        .assign_coords({n: v for n, v in coords.items() if n not in shared})
-    )
-    return checked(
-        describe(ds.assign({name: (term.dims, term.data) for name, term in terms.items()})), step_of(ds)
-    )
 
 
 def _scan(model: Model, totals: Array, groups: Groups) -> Iterator[tuple[Any, Array]]:
@@ -275,50 +187,6 @@ def falling_shares(
     return result_table("falling_shares", variables, by=by)
 
 
-def _finer(events: xr.Dataset) -> xr.Dataset:
-    """Give some accounts of an unbiased event pool a step of their own: the pool's may dwarf them."""
-    step, portfolio = step_of(events), Portfolio(events)
-    largest = max(float(np.max(model.chunks.then(_largest_event).gather())) for model in portfolio.models())
-    return events.assign_coords(k=axis("k", 2, step / max(EVENT_STEPS // largest, 1))) if largest else events
-
-
-def _largest_event(chunk: Chunk) -> float:
-    return max(
-        (source.loss.sum(axis=0).max() for source in chunk.sources if isinstance(source, Scenarios)),
-        default=0,
-    )
-
-
-def _each_alone(pool: Pool, by: Hashable | None, measure: Any) -> xr.DataArray:
-    """Apply a measure to each risk, or each group, as a pool of its own."""
-    portfolio = Portfolio(as_dataset(pool), by=by)
-    groups = portfolio.groups
-    ds = portfolio.ds.compute() if by is None else portfolio.ds
-    rows = (
-        [[n] for n in range(groups.count)]
-        if groups.codes is None
-        else [np.flatnonzero(groups.codes == g) for g in range(groups.count)]
-    )
-    pools: Iterator[xr.Dataset] = (ds.isel(risk=index) for index in rows)
-    if ds.get("event_unbiased"):
-        pools = map(_finer, pools)
-    found = [measure(one).sum("risk", skipna=False).compute() for one in pools]
-    found = [each.drop_vars([by or "risk"], errors="ignore") for each in found]
-    out = xr.concat(found, by or "risk", coords="minimal", compat="override")
-    return out.assign_coords({by or "risk": portfolio.labels if by else ds["risk"].variable})
-
-
-def _deviation(pool: Pool, by: Hashable | None) -> xr.DataArray:
-    if by is not None:
-        return (
-            _each_alone(pool, by, lambda group: tail_variance(group, -np.inf).drop_vars("threshold")) ** 0.5
-        )
-    portfolio = Portfolio(as_dataset(pool))
-    return portfolio.wrap(
-        [model.variances() ** 0.5 * model.step for model in portfolio.models()], {}, {}, "", ""
-    )
-
-
 def _pooled(groups: Groups, model: Model) -> Any:
     stop = default_size(model)
     if model.edge < np.inf:
@@ -364,50 +232,10 @@ def volatility(pool: Pool, *, by: Hashable | None = None) -> xr.Dataset:
     )
     variables = {
         "mean": (mean(pool, by=by), "mean loss"),
-        "alone": (_deviation(pool, by).transpose(*pooled.dims), "standard deviation of the own loss"),
+        "alone": (deviation(pool, by).transpose(*pooled.dims), "standard deviation of the own loss"),
         "pooled": (pooled, "standard deviation of the share"),
     }
     return result_table("volatility", variables, by=by)
-
-
-def summary(pool: Pool, level: float = 0.995, *, by: Hashable | None = None) -> xr.Dataset:
-    """A capital table: what each risk needs alone, and what it needs in the pool.
-
-    The benefit is ``TVaR[X_i]`` less the risk's contribution to ``TVaR[S]``.
-
-    Parameters
-    ----------
-    pool : Dataset or DataArray
-    level : float
-        The level of the TVaR.
-    by : str, optional
-        A coordinate along ``risk``. Use it on a large pool: each row is solved alone once.
-
-    Returns
-    -------
-    Dataset
-        ``mean``, ``sd``, ``standalone_tvar``, ``allocated_tvar`` and ``benefit``. Call
-        ``.to_pandas()`` for a DataFrame.
-
-    Examples
-    --------
-    >>> table = xalloc.pool(amount=[1, 1], frequency=xalloc.Bernoulli(0.5)).alloc.summary(0.5)
-    >>> table.benefit.values
-    array([0.25, 0.25])
-    """
-    pool = as_dataset(pool)
-    pool = pool if by == "level" else pool.drop_vars("level", errors="ignore")
-    allocated = tvar(pool, level, by=by)
-    alone = _each_alone(pool, by, lambda one: tvar(one, level)).transpose(*allocated.dims)
-    variables = {
-        "mean": (mean(pool, by=by), "mean loss"),
-        "sd": (_deviation(pool, by), "standard deviation"),
-        "standalone_tvar": (alone, "tail value at risk alone"),
-        "allocated_tvar": (allocated, "contribution to the pool's tail value at risk"),
-        "benefit": (alone - allocated, "diversification benefit"),
-    }
-    out = result_table("summary", variables, level=level, by=by)
-    return out if np.ndim(level) or by == "level" else out.drop_vars("level")
 
 
 def shares_of(pool: Pool, risks: Sequence[Any], size: int | None = None, at: At = None) -> xr.DataArray:

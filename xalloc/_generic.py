@@ -11,7 +11,8 @@ import xarray as xr
 
 from ._aggregate import sound, warn_if_unstable
 from ._errors import choice, whole_number
-from ._joint import pmf_moments, pmf_total
+from ._expectations import pmf_moments
+from ._joint import pmf_total
 from ._kernels import plan, textbook
 from ._kernels.chunk import Chunk
 from ._kernels.contract import LIFT

@@ -13,7 +13,7 @@ import xarray as xr
 from ._aggregate import Size, choose_axes, require_grid
 from ._checks import COARSE
 from ._errors import listing, require_memory, warn
-from ._joint import pmf_moments
+from ._expectations import pmf_moments
 from ._kernels import Array, fourier, plan
 from ._kernels.curves import times
 from ._kernels.fourier import Axis

@@ -9,7 +9,7 @@ import numpy as np
 import xarray as xr
 
 from ._approximate import compare_rules
-from ._design import contribution_law, shares_of, summary
+from ._design import contribution_law, shares_of
 from ._errors import optional
 from ._generic import mean, total
 from ._kernels import Array
@@ -19,6 +19,7 @@ from ._measures import tvar, value_at_risk
 from ._portfolio import as_dataset, is_pool
 from ._records import opened
 from ._shares import conditional_mean
+from ._standalone import summary
 
 # Lines or bars that can be told apart, and points that a picture can show along one axis.
 LINES, BARS, POINTS = 8, 20, 400

@@ -17,9 +17,9 @@ from scipy import optimize, special, stats
 
 from ._cells import Table, header_name, load
 from ._counts import Bernoulli, Frequency, NegativeBinomial, Poisson
-from ._dependent import event_pool
 from ._discretize import default_size, discretize, parametric
 from ._errors import choice, listing, warn
+from ._events import event_pool
 from ._kernels import Array
 from ._kernels.quadrature import OFFSETS
 from ._lattice import check_step, positions

@@ -65,11 +65,11 @@ def generate():
     return da.compute(rate.sum(), severity.data.sum())
 
 
-def bill(count):
+def bill(count, together=True):
     rate, severity = book(count)
     pool = xalloc.pool(severity, xalloc.Poisson(rate))
-    bills = pool.alloc.conditional_mean(at=count / 2).compute()
-    capital = pool.alloc.tvar(0.995).compute()
+    lazy = xr.Dataset({"bills": pool.alloc.conditional_mean(at=count / 2), "capital": pool.alloc.tvar(0.995)})
+    bills, capital = lazy.compute().values() if together else (each.compute() for each in lazy.values())
     assert abs(bills.sum() / (count / 2) - 1) < 1e-9 and capital.min() > 0
 
 
@@ -91,6 +91,7 @@ def main():
         plain = report(client, "Generate and sum the input", generate)
         tenth = report(client, "100,000: bills and TVaR", lambda: bill(10**5))
         whole = report(client, "1,000,000: bills and TVaR", lambda: bill(10**6), ("the input alone", plain))
+        report(client, "The same, computed apart", lambda: bill(10**6, False), ("the input alone", plain))
         print(f"Ten times the participants took {whole / tenth:.1f} x the time")
         report(client, "1,000,000 x 1,024 table to NetCDF", lambda: stream(folder), repeats=1)
         with xalloc.open_netcdf(Path(folder, "table.nc"), chunks=5000) as table:
