@@ -82,6 +82,18 @@ def test_saving_over_an_open_file_under_the_rules_of_windows(tmp_path, monkeypat
     assert_allclose(xalloc.open_netcdf(path), [0.15, 0.16])
 
 
+def test_a_file_replaced_by_another_process_is_read_afresh(tmp_path):
+    path, newer = tmp_path / "pool.nc", tmp_path / "newer.nc"
+    POOL.alloc.to_netcdf(path)
+    POOL.alloc.mean().alloc.to_netcdf(newer)
+    with xalloc.open_netcdf(path, chunks=1):
+        try:
+            os.replace(newer, path)
+        except PermissionError:
+            pytest.skip("Windows does not replace a file that is open")
+        assert_allclose(xalloc.open_netcdf(path), [0.15, 0.16])
+
+
 def test_a_failed_write_leaves_the_old_file(tmp_path):
     path = tmp_path / "pool.nc"
     POOL.alloc.to_netcdf(path)

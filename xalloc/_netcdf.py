@@ -30,6 +30,8 @@ STORED_CHUNK = 2**19
 _JSON, _MISSING, _PARTS, _ARRAY = "xalloc_json", "xalloc_missing", "xalloc_complex", "xalloc_array"
 _NAME, _RENAMED, _DURATION = "xalloc_name", "xalloc_renamed", "xalloc_duration"
 
+_opened: dict[Path, tuple[int, int]] = {}
+
 
 def _close_cached(path: str) -> None:
     """Close xarray's handles on a file; it opens them again if they are needed."""
@@ -52,12 +54,9 @@ def replacing(path: str | os.PathLike[str], write: Callable[[Path], object]) -> 
             os.fsync(file.fileno())
         if target.exists():
             shutil.copymode(target, draft)
-        try:
-            os.replace(draft, target)
-        except PermissionError:
-            # Windows cannot replace a file that is open, as one being read lazily is.
-            everywhere(_close_cached, str(target))
-            os.replace(draft, target)
+        # Windows cannot replace an open file, and elsewhere xarray may go on reading the old one.
+        everywhere(_close_cached, str(target))
+        os.replace(draft, target)
     finally:
         draft.unlink(missing_ok=True)
 
@@ -217,6 +216,11 @@ def open_netcdf(path: str | os.PathLike[str], chunks: Any = None) -> Any:
     source = Path(path).expanduser().resolve()
     if not source.is_file():
         raise FileNotFoundError(f"There is no file {source}.")
+    # xarray shares handles by path, so one on a file that another process has replaced must go.
+    identity = (status := source.stat()).st_ino, status.st_mtime_ns
+    if _opened.setdefault(source, identity) != identity:
+        everywhere(_close_cached, str(source))
+        _opened[source] = identity
     try:
         with warnings.catch_warnings():
             # Stored chunks are small, so cutting through one costs little.
