@@ -16,10 +16,10 @@ from ._kernels import Array
 from ._labels import Pool, Values
 from ._lattice import Dims, step_of
 from ._measures import tvar, value_at_risk
-from ._portfolio import as_dataset, is_pool
+from ._portfolio import Portfolio, as_dataset, is_pool
 from ._records import opened
 from ._shares import conditional_mean
-from ._standalone import summary
+from ._standalone import standalone_tvar
 
 # Lines or bars that can be told apart, and points that a picture can show along one axis.
 LINES, BARS, POINTS = 8, 20, 400
@@ -192,13 +192,10 @@ class Plots:
         """
         ds, dim = as_dataset(self._obj), by or "risk"
         allocated = _single(tvar(ds, level, by=by), dim)
-        shown = allocated[np.argsort(-allocated.values, kind="stable")[:BARS]]
-        rest = ds.isel(
-            risk=np.isin(
-                ds[dim if dim in ds.variables or not by else str(by).lower()].values, shown[dim].values
-            )
-        )
-        alone = _single(summary(rest, level, by=by)["standalone_tvar"], dim)
+        largest = np.argsort(-allocated.values, kind="stable")[:BARS]
+        shown, codes = allocated[largest], Portfolio(ds, by=by).groups.codes
+        rest = ds.isel(risk=np.sort(largest) if codes is None else np.isin(codes, largest))
+        alone = _single(standalone_tvar(rest, level, by), dim)
         alone = alone[alone.get_index(dim).get_indexer(shown.get_index(dim))]
         ax, rows = _axes(ax), np.arange(len(shown))
         for offset, values, color, label in (

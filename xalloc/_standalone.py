@@ -54,6 +54,10 @@ def _each_alone(pool: Pool, by: Hashable | None, measure: Any) -> xr.DataArray:
     return out.assign_coords({by or "risk": portfolio.labels if by else ds["risk"].variable})
 
 
+def standalone_tvar(pool: Pool, level: float, by: Hashable | None) -> xr.DataArray:
+    return _each_alone(pool, by, lambda one: tvar(one, level))
+
+
 def deviation(pool: Pool, by: Hashable | None) -> xr.DataArray:
     if by is not None:
         return (
@@ -93,7 +97,7 @@ def summary(pool: Pool, level: float = 0.995, *, by: Hashable | None = None) -> 
     pool = as_dataset(pool)
     pool = pool if by == "level" else pool.drop_vars("level", errors="ignore")
     allocated = tvar(pool, level, by=by)
-    alone = _each_alone(pool, by, lambda one: tvar(one, level)).transpose(*allocated.dims)
+    alone = standalone_tvar(pool, level, by).transpose(*allocated.dims)
     variables = {
         "mean": (mean(pool, by=by), "mean loss"),
         "sd": (deviation(pool, by), "standard deviation"),

@@ -122,18 +122,15 @@ class Law:
         edges = start * np.exp(
             np.concatenate([[0], 2.0 ** np.arange(-7, 0), np.arange(1, 24), np.arange(24, 130, 6)])
         )
-        law, count = self._with_power_tail(edges), len(self.high)
+        law = self._with_power_tail(edges)
         n = np.arange(1, orders + 1)[:, None]
 
         def integrand(log: Array) -> Array:
-            """Set the orders side by side as further laws, so that they share each evaluation."""
-            x = start * np.exp(log[:, None, :count])
-            return times(law.sf(x[:, 0])[:, None], x * n * (x - shift) ** (n - 1.0)).reshape(len(log), -1)
+            x = start * np.exp(log)
+            return times(law.sf(x[:, 0])[:, None], x * n * (x - shift) ** (n - 1.0))
 
-        ends = np.tile(np.log(np.maximum(self.high, start) / start), orders)
-        stacked = Law(self.cdf, integrand, np.zeros(len(ends)), ends, False)
-        out = stacked.integrals(np.log(edges / start), agree=1e-6 if self.discrete else 1e-10)
-        out = out.sum(axis=0).reshape(orders, count)
+        ends = np.log(np.maximum(self.high, start) / start)
+        out = _by_order(integrand, orders, np.log(edges / start), ends, 1e-6 if self.discrete else 1e-10)
         # What is left falls like a power, or has vanished.
         near, far = law.read(edges[-2:], False)
         with np.errstate(all="ignore"):
@@ -155,13 +152,10 @@ class Law:
         n = np.arange(count)[:, None]
 
         def integrand(y: Array) -> Array:
-            """Set the orders side by side as further laws, so that they share each evaluation."""
-            x = y[:, None, : len(scale)] * scale
-            return times(self.sf(x[:, 0])[:, None] * scale, x**n * np.exp(tilt * x)).reshape(len(y), -1)
+            x = y * scale
+            return times(self.sf(x[:, 0])[:, None] * scale, x**n * np.exp(tilt * x))
 
-        ends = np.tile(self.high / scale, count)
-        law = Law(self.cdf, integrand, np.zeros(len(ends)), ends, self.discrete)
-        parts = law.integrals(edges, agree=1e-10).sum(axis=0).reshape(count, -1)
+        parts = _by_order(integrand, count, edges, self.high / scale, 1e-10)
         powers = np.arange(order + 1)[:, None]
         out = powers * np.array([0 * scale, *parts[:order]]) + (powers == 0)
         if tilt:
@@ -169,6 +163,19 @@ class Law:
         unit = Law(self.cdf, lambda y: self.sf(y * scale), 0 * scale, self.high / scale, self.discrete)
         out[1:] += unit.far_moments(edges[-1], 0.0, order) * scale ** powers[1:]
         return out
+
+
+def _by_order(
+    integrand: Callable[[Array], Array], orders: int, edges: Array, ends: Array, agree: float
+) -> Array:
+    """Integrate values over (point, order, law) across ``edges``, up to each law's end."""
+
+    def flat(x: Array) -> Array:
+        """Set the orders side by side as further laws, so that they share each evaluation."""
+        return integrand(x[:, None, : len(ends)]).reshape(len(x), -1)
+
+    stacked = Law(flat, flat, np.zeros(orders * len(ends)), np.tile(ends, orders), False)
+    return stacked.integrals(edges, agree=agree).sum(axis=0).reshape(orders, len(ends))
 
 
 def discretize(law: Law, step: float, size: int, method: str) -> tuple[Array, Array]:
