@@ -5,11 +5,29 @@ Importing xalloc registers ``.alloc`` on xarray's DataArray and Dataset.
 
 from importlib.metadata import version as _version
 
-from . import _accessor  # noqa: F401
-from ._aggregate import aggregate, convolve
-from ._approximate import approximate_conditional_mean, compare_rules, moment_pool
-from ._copulas import copula
-from ._counts import (
+from xalloc import _accessor  # noqa: F401
+from xalloc._answers.approximate import approximate_conditional_mean, compare_rules, moment_pool
+from xalloc._answers.design import contribution_law, falling_shares, stop_loss, volatility
+from xalloc._answers.distortions import dual_power, proportional_hazard, wang
+from xalloc._answers.joint_tails import joint, mtce, mtcov
+from xalloc._answers.measures import band, cte, distortion, layer, tvar, value_at_risk
+from xalloc._answers.sampling import dfa_tables, sample, simulate_years
+from xalloc._answers.shares import conditional_mean, conditional_variance, expected_allocation
+from xalloc._answers.standalone import summary
+from xalloc._answers.tail_moments import tail_covariance, tail_variance
+from xalloc._answers.totals import covariance, mean, total
+from xalloc._base.errors import AccuracyWarning
+from xalloc._base.progress import progress
+from xalloc._io.netcdf import open_netcdf, to_netcdf
+from xalloc._io.spreadsheets import write_table
+from xalloc._io.tables import read_pool
+from xalloc._joint.copulas import copula
+from xalloc._joint.covers import cover, regrid
+from xalloc._joint.expectations import expect, given, probability, reinstatements
+from xalloc._joint.severities import joint_pmf, split, split_large, tower
+from xalloc._joint.sums import aggregate, convolve
+from xalloc._joint.transforms import invert, normalize, size_biased, tilt, transform
+from xalloc._laws.counts import (
     Bernoulli,
     Binomial,
     Counts,
@@ -19,31 +37,13 @@ from ._counts import (
     NegativeBinomial,
     Poisson,
 )
-from ._dependent import archimedean, common_shock, gamma_mixture, mixture, multinomial, states
-from ._design import contribution_law, falling_shares, stop_loss, volatility
-from ._discretize import discretize
-from ._distortions import dual_power, proportional_hazard, wang
-from ._empirical import empirical
-from ._errors import AccuracyWarning
-from ._events import event_pool
-from ._expectations import expect, given, probability, reinstatements
-from ._generic import covariance, mean, total
-from ._joint import cover, regrid
-from ._lines import joint, mtce, mtcov
-from ._measures import band, cte, distortion, layer, tvar, value_at_risk
-from ._netcdf import open_netcdf, to_netcdf
-from ._pools import concat, pool
-from ._progress import progress
-from ._sampling import dfa_tables, sample, simulate_years
-from ._second_order import tail_covariance, tail_variance
-from ._severities import joint_pmf, split, split_large, tower
-from ._shares import conditional_mean, conditional_variance, expected_allocation
-from ._spreadsheets import write_table
-from ._standalone import summary
-from ._steps import check_lattice, suggest_step
-from ._tables import read_pool
-from ._terms import with_terms
-from ._transforms import invert, normalize, size_biased, tilt, transform
+from xalloc._laws.discretize import discretize
+from xalloc._laws.empirical import empirical
+from xalloc._laws.steps import check_lattice, suggest_step
+from xalloc._models.dependent import archimedean, common_shock, gamma_mixture, mixture, multinomial, states
+from xalloc._models.events import event_pool
+from xalloc._models.independent import concat, pool
+from xalloc._models.terms import with_terms
 
 __version__ = _version("xalloc")
 __all__ = [

@@ -8,26 +8,21 @@ from typing import Any, Concatenate, Generic, ParamSpec, TypeVar
 
 import xarray as xr
 
-from . import (
-    _aggregate,
-    _approximate,
-    _design,
-    _expectations,
-    _generic,
-    _joint,
-    _lines,
-    _measures,
-    _netcdf,
-    _sampling,
-    _second_order,
-    _severities,
-    _shares,
-    _spreadsheets,
-    _standalone,
-    _terms,
-    _transforms,
+from xalloc._answers import (
+    approximate,
+    design,
+    joint_tails,
+    measures,
+    sampling,
+    shares,
+    standalone,
+    tail_moments,
+    totals,
 )
-from ._plots import Plots
+from xalloc._io import netcdf, spreadsheets
+from xalloc._joint import covers, expectations, severities, sums, transforms
+from xalloc._models import terms
+from xalloc._plots.charts import Plots
 
 P = ParamSpec("P")
 R = TypeVar("R")
@@ -56,51 +51,51 @@ class Alloc:
         """Pictures, with the ``plot`` extra."""
         return Plots(self._obj)
 
-    total = _Method(_generic.total)
-    mean = _Method(_generic.mean)
-    covariance = _Method(_generic.covariance)
-    expected_allocation = _Method(_shares.expected_allocation)
-    conditional_mean = _Method(_shares.conditional_mean)
-    conditional_variance = _Method(_shares.conditional_variance)
-    value_at_risk = _Method(_measures.value_at_risk)
-    tvar = _Method(_measures.tvar)
-    cte = _Method(_measures.cte)
-    band = _Method(_measures.band)
-    layer = _Method(_measures.layer)
-    distortion = _Method(_measures.distortion)
-    tail_variance = _Method(_second_order.tail_variance)
-    tail_covariance = _Method(_second_order.tail_covariance)
-    joint = _Method(_lines.joint)
-    mtce = _Method(_lines.mtce)
-    mtcov = _Method(_lines.mtcov)
-    approximate_conditional_mean = _Method(_approximate.approximate_conditional_mean)
-    compare_rules = _Method(_approximate.compare_rules)
-    with_terms = _Method(_terms.with_terms)
-    stop_loss = _Method(_design.stop_loss)
-    falling_shares = _Method(_design.falling_shares)
-    volatility = _Method(_design.volatility)
-    contribution_law = _Method(_design.contribution_law)
-    summary = _Method(_standalone.summary)
-    sample = _Method(_sampling.sample)
-    to_netcdf = _Method(_netcdf.to_netcdf)
-    write_table = _Method(_spreadsheets.write_table)
+    total = _Method(totals.total)
+    mean = _Method(totals.mean)
+    covariance = _Method(totals.covariance)
+    expected_allocation = _Method(shares.expected_allocation)
+    conditional_mean = _Method(shares.conditional_mean)
+    conditional_variance = _Method(shares.conditional_variance)
+    value_at_risk = _Method(measures.value_at_risk)
+    tvar = _Method(measures.tvar)
+    cte = _Method(measures.cte)
+    band = _Method(measures.band)
+    layer = _Method(measures.layer)
+    distortion = _Method(measures.distortion)
+    tail_variance = _Method(tail_moments.tail_variance)
+    tail_covariance = _Method(tail_moments.tail_covariance)
+    joint = _Method(joint_tails.joint)
+    mtce = _Method(joint_tails.mtce)
+    mtcov = _Method(joint_tails.mtcov)
+    approximate_conditional_mean = _Method(approximate.approximate_conditional_mean)
+    compare_rules = _Method(approximate.compare_rules)
+    with_terms = _Method(terms.with_terms)
+    stop_loss = _Method(design.stop_loss)
+    falling_shares = _Method(design.falling_shares)
+    volatility = _Method(design.volatility)
+    contribution_law = _Method(design.contribution_law)
+    summary = _Method(standalone.summary)
+    sample = _Method(sampling.sample)
+    to_netcdf = _Method(netcdf.to_netcdf)
+    write_table = _Method(spreadsheets.write_table)
 
     # For pmfs only
-    split = _Method(_severities.split)
-    tower = _Method(_severities.tower)
-    split_large = _Method(_severities.split_large)
-    aggregate = _Method(_aggregate.aggregate)
-    convolve = _Method(_aggregate.convolve)
-    cover = _Method(_joint.cover)
-    regrid = _Method(_joint.regrid)
-    given = _Method(_expectations.given)
-    probability = _Method(_expectations.probability)
-    expect = _Method(_expectations.expect)
-    reinstatements = _Method(_expectations.reinstatements)
-    size_biased = _Method(_transforms.size_biased)
-    tilt = _Method(_transforms.tilt)
-    normalize = _Method(_transforms.normalize)
-    transform = _Method(_transforms.transform)
-    invert = _Method(_transforms.invert)
-    dfa_tables = _Method(_sampling.dfa_tables)
-    simulate_years = _Method(_sampling.simulate_years)
+    split = _Method(severities.split)
+    tower = _Method(severities.tower)
+    split_large = _Method(severities.split_large)
+    aggregate = _Method(sums.aggregate)
+    convolve = _Method(sums.convolve)
+    cover = _Method(covers.cover)
+    regrid = _Method(covers.regrid)
+    given = _Method(expectations.given)
+    probability = _Method(expectations.probability)
+    expect = _Method(expectations.expect)
+    reinstatements = _Method(expectations.reinstatements)
+    size_biased = _Method(transforms.size_biased)
+    tilt = _Method(transforms.tilt)
+    normalize = _Method(transforms.normalize)
+    transform = _Method(transforms.transform)
+    invert = _Method(transforms.invert)
+    dfa_tables = _Method(sampling.dfa_tables)
+    simulate_years = _Method(sampling.simulate_years)

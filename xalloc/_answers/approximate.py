@@ -1,0 +1,323 @@
+"""Approximate sharing rules from moments, and their errors against the exact rule."""
+
+from __future__ import annotations
+
+from collections.abc import Hashable, Mapping
+from functools import partial
+from typing import Any
+
+import numpy as np
+import xarray as xr
+from scipy import special
+
+from xalloc._answers.shares import conditional_mean
+from xalloc._base.dask import all_cores
+from xalloc._base.errors import choice, listing, warn, whole_number
+from xalloc._base.labels import Pool, Values, labelled, result_table
+from xalloc._base.lattice import amounts, slice_positions
+from xalloc._engine.batch import Portfolio, as_dataset
+from xalloc._joint.severities import sweep
+from xalloc._kernels import Array
+from xalloc._kernels.arithmetic import taylor
+from xalloc._kernels.laws.quadrature import Law
+from xalloc._kernels.pools import expansions
+from xalloc._laws.counts import Frequency, variables_of
+from xalloc._laws.discretize import check_laws, parametric
+from xalloc._models.independent import finish
+
+
+def _tilted_moments(order: int, tilt: float, law: Law, deductible: Array) -> Array:
+    """Return ``E[C**n exp(tilt C)]`` for ``C = (X - deductible)+``, with the laws down."""
+    moved = Law(
+        law.cdf,
+        lambda x: law.sf(x + deductible),
+        np.maximum(law.low - deductible, 0),
+        np.maximum(law.high - deductible, 0),
+        law.discrete,
+    )
+    return moved.raw_moments(order, tilt).T
+
+
+def moment_pool(
+    severity: Any,
+    frequency: Frequency | None = None,
+    *,
+    order: int = 3,
+    tilt: float = 0.0,
+    deductible: Values = 0,
+    limit: Values | None = None,
+    members: Values | None = None,
+) -> xr.Dataset:
+    """A pool with no lattice, for `approximate_conditional_mean` alone.
+
+    It holds ``E[C**n exp(tilt C)]`` for each risk's claim ``C``.
+
+    Parameters
+    ----------
+    severity : distribution, array or DataArray
+        A SciPy distribution as for `discretize`; or raw moments ``E[C], E[C**2], ...`` along
+        a last dimension ``moment``, one more of them than the order to be used.
+    frequency : count law, optional
+        With none, the severity is that of the whole loss.
+    order, tilt
+        For a distribution: those of the approximation to be used.
+    deductible, limit : float, list or DataArray
+        For a distribution: each claim is ``min((X - deductible)+, limit)``. A list makes a batch.
+    members
+        As for `pool`.
+
+    Returns
+    -------
+    Dataset
+
+    Examples
+    --------
+    >>> pool = xalloc.moment_pool([1, 2, 6, 24], xalloc.Poisson([1, 3]))
+    >>> pool.alloc.approximate_conditional_mean(at=6).values.round(9)
+    array([1.5, 4.5])
+    """
+    if not np.isfinite(tilt) or tilt > 0:
+        raise ValueError(f"tilt must be 0 or negative, not {tilt}.")
+    if hasattr(severity, "cdf"):
+        count, start = max(whole_number("order", order, 0), 2) + 1, sweep("deductible", deductible)
+        if not ((start >= 0) & (start < np.inf)).all():
+            raise ValueError("The deductible must be a finite amount of at least 0.")
+        laws = parametric(severity, limit=start + sweep("limit", np.inf if limit is None else limit))
+        check_laws(laws)
+        with all_cores():
+            moments = laws.apply(partial(_tilted_moments, count, tilt), count + 1, 2000, start).rename(
+                _="moment"
+            )
+    elif tilt or limit is not None or sweep("deductible", deductible).any():
+        raise ValueError(
+            "Moments alone cannot be tilted or given a deductible or limit. Pass the distribution instead."
+        )
+    else:
+        given = labelled("severity", severity, "risk", "moment")
+        if "moment" not in given.dims:
+            raise ValueError("The moments E[C], E[C**2], ... must run along a dimension 'moment'.")
+        moments = given.drop_vars("moment", errors="ignore").pad(moment=(1, 0), constant_values=1.0)
+        if (
+            given.sizes["moment"] > 1
+            and (given.isel(moment=1, drop=True) < given.isel(moment=0, drop=True) ** 2 * (1 - 1e-12)).any()
+        ):
+            raise ValueError(
+                "A second moment is under the squared mean. Give raw moments E[C**n], not central ones."
+            )
+    arrays = {"severity_moment": moments, "moment_tilt": xr.DataArray(float(tilt))} | (
+        {} if frequency is None else variables_of(frequency)
+    )
+    return finish(arrays | ({} if members is None else {"members": labelled("members", members)}), 1.0)
+
+
+def _column_sums(terms: tuple[Array, Array]) -> tuple[Array, Any]:
+    log, factor = terms
+    with np.errstate(all="ignore"):
+        return special.logsumexp(log + np.log(factor), axis=0), (~(factor >= 0) | np.isnan(log)).any(axis=0)
+
+
+def _grouped(values: Array, codes: Array | None, groups: int) -> Array:
+    return (
+        values if codes is None else np.array([np.bincount(codes, column, groups) for column in values.T]).T
+    )
+
+
+def _scaled(terms: tuple[Array, Array], log_scale: Array, codes: Array | None, groups: int) -> Array:
+    with np.errstate(all="ignore"):
+        return _grouped(np.exp(terms[0] + log_scale) * terms[1], codes, groups)
+
+
+def _straight(own: Array, coefficients: Array, codes: Array | None, groups: int) -> Array:
+    return _grouped(own[: len(coefficients)].T @ coefficients, codes, groups)
+
+
+def _approximate(
+    portfolio: Portfolio,
+    index: Mapping[Hashable, int],
+    totals: Array,
+    basis: str,
+    order: int,
+    tilt: float,
+    reference: str,
+) -> tuple[Any, int]:
+    """Return one model's shares in steps, and the number of totals that have none."""
+    needed = {"proportional": 1, "linear": 2}.get(basis, max(order, 2) + 1)
+    chunks, found = portfolio.opened(index, expansions.survey, tilt, needed)
+    with np.errstate(all="ignore"):
+        sums, rates = (np.sum([each[n] for each in found], axis=0) for n in (1, 2))
+        series, factors = expansions.cumulants(found[0][0], sums, rates)
+    if not np.isfinite(series).all():
+        raise ValueError(
+            f"This rule needs {needed} moments of each claim, "
+            "and one is infinite or has over 2% of its size beyond a severity's grid. "
+            "Pass a negative tilt=, such as minus one over ten mean claims, or limit the claims."
+        )
+    own, groups = chunks.then(expansions.weighted, tilt, needed, factors), portfolio.groups
+    ending = chunks.cut(groups.codes), groups.count
+    height = None if groups.codes is None else groups.count
+    if basis in ("linear", "proportional"):
+        with np.errstate(all="ignore"):
+            slope = np.nan_to_num((totals - series[1]) / (2 * series[-1]), posinf=0, neginf=0)
+            coefficients = np.array(
+                [totals / series[1]] if basis == "proportional" else [np.ones(len(totals)), slope]
+            )
+        return own.then(_straight, coefficients, *ending).rows(len(totals), height), 0
+    shared = None
+    if reference == "shared":
+        # The size-biased total is the mixture of all the T_i.
+        biased = series[:3] + taylor.log(series[1:4] * np.arange(1, 4))
+        shared = (biased[1], 2 * biased[2])
+    terms = own.then(
+        expansions.Expansion(basis, order, np.where(totals > 0, totals, series[1]), series, shared).terms
+    )
+    logs, negative = zip(*terms.then(_column_sums).gather(), strict=True)
+    bad = (np.any(negative, axis=0) | ~(np.max(logs, axis=0) > -np.inf)) & (totals > 0)
+    with np.errstate(all="ignore"):
+        log_scale = np.where(
+            bad, np.nan, np.where(totals > 0, np.log(totals) - special.logsumexp(logs, axis=0), -np.inf)
+        )
+    return terms.then(_scaled, log_scale, *ending).rows(len(totals), height), int(bad.sum())
+
+
+def approximate_conditional_mean(
+    pool: Pool,
+    at: Values | slice,
+    basis: str = "laguerre",
+    order: int = 3,
+    tilt: float = 0.0,
+    *,
+    reference: str = "own",
+    by: Hashable | None = None,
+) -> xr.DataArray:
+    """Approximate shares from moments: ``s E[X_i] f_i(s) / sum_j E[X_j] f_j(s)``.
+
+    ``f_i`` expands the density of ``T_i``, the total with ``X_i`` size-biased, about a gamma
+    or normal law. The shares add up to the total. Where a series goes negative they are NaN,
+    with a warning. No accuracy is promised: see `compare_rules`.
+
+    Parameters
+    ----------
+    pool : Dataset or DataArray
+        Any pool, or one from `moment_pool`.
+    at : float, array, DataArray or slice
+        Totals, in amounts.
+    basis : {"laguerre", "hermite", "linear", "proportional"}
+        The last two are ``E[X_i] + Cov[X_i, S] (s - E[S]) / Var[S]`` and ``s E[X_i] / E[S]``.
+    order : int
+        The number of moments of each ``T_i``, up to 40.
+    tilt : float
+        A negative Esscher parameter, per unit of amount, which heavy tails need. Every
+        rule is then applied to the tilted pool, whose exact shares are the same.
+    reference : {"own", "shared"}
+        Match the gamma or normal law to each ``T_i``, or one law to the size-biased total.
+    by : str, optional
+        A coordinate along ``risk``: gives group sums.
+
+    Returns
+    -------
+    DataArray
+        ``(risk, k)``, or ``(risk)`` for one total.
+
+    References
+    ----------
+    Denuit and Robert (2021), Propositions 3.1, 4.1 and 5.1, and section 6.
+
+    Examples
+    --------
+    >>> pool = xalloc.pool([0, 0.5, 0.5], xalloc.Poisson([1, 3]))
+    >>> pool.alloc.approximate_conditional_mean(at=6).values.round(9)
+    array([1.5, 4.5])
+    """
+    choice("basis", basis, ("laguerre", "hermite", "linear", "proportional"))
+    choice("reference", reference, ("own", "shared"))
+    if (order := whole_number("order", order, 0)) > 40:
+        raise ValueError(f"order must be at most 40, beyond which the moments overflow; found {order}.")
+    portfolio = Portfolio(as_dataset(pool), by=by)
+    own = {
+        float(v)
+        for name, each in portfolio.variables.items()
+        if name.endswith("moment_tilt")
+        for v in each.values.flat
+    }
+    if len(own | ({tilt} - {0})) > 1:
+        raise ValueError(
+            f"This pool holds moments under the tilt {listing(sorted(own))}. Give moment_pool the same tilt "
+            "for every part as you use here."
+        )
+    tilt = own.pop() if own else tilt
+    if isinstance(at, slice):
+        if at.stop is None:
+            raise ValueError("An approximate rule has no default grid, so give the slice an end.")
+        first, stride, size = slice_positions(at, portfolio.step)
+        at = amounts(np.arange(first, size, stride), portfolio.step)
+    if not (np.isfinite(tilt) and tilt <= 0):
+        raise ValueError(f"tilt must be 0 or negative, not {tilt}.")
+    arguments = portfolio.arguments("k", at=at)
+    arguments.coords["k"] = arguments.coords.pop("at")
+    if not all(np.all((v >= 0) & (v < np.inf)) for v in arguments.values):
+        raise ValueError("at must be finite and not negative, as a pool's total loss is.")
+    portfolio.require_room(6 * arguments.values[0].shape[1])
+    found = [
+        _approximate(
+            portfolio, index, values[0] / portfolio.step, basis, order, tilt * portfolio.step, reference
+        )
+        for index, values in zip(portfolio.indexes(), arguments.values, strict=True)
+    ]
+    if lost := sum(count for _, count in found):
+        warn(
+            f"The truncated series is negative at {lost:,} totals, whose shares are NaN; "
+            "they lie where the approximation "
+            "leaves no probability. Try a negative tilt=, another order, or the exact conditional_mean."
+        )
+    settings: dict[str, Any] = {"basis": basis, "order": order, "tilt": tilt, "reference": reference}
+    tables = [table * portfolio.step for table, _ in found]
+    return portfolio.wrap(
+        tables,
+        arguments.sizes,
+        arguments.coords,
+        "approximate_conditional_mean",
+        "approximate share of the total",
+        **settings,
+    )
+
+
+def compare_rules(
+    pool: Pool,
+    at: Values | slice,
+    basis: str = "laguerre",
+    order: int = 3,
+    tilt: float = 0.0,
+    *,
+    reference: str = "own",
+    by: Hashable | None = None,
+) -> xr.Dataset:
+    """Set an approximate rule beside the exact one, to see where it can be trusted.
+
+    Parameters
+    ----------
+    pool, at, basis, order, tilt, reference, by
+        As for `approximate_conditional_mean`; the pool needs a lattice.
+
+    Returns
+    -------
+    Dataset
+        The ``exact`` and ``approximate`` shares, and for each total the ``error``:
+        ``max_i |approximate_i - exact_i| / total``.
+
+    Examples
+    --------
+    >>> pool = xalloc.pool(amount=[1, 2], frequency=xalloc.Poisson(5))
+    >>> pool.alloc.compare_rules([10, 20], "proportional").error.values.round(2)
+    array([0.07, 0.03])
+    """
+    approximate = approximate_conditional_mean(pool, at, basis, order, tilt, reference=reference, by=by)
+    exact = conditional_mean(pool, at=at, by=by)
+    error = abs(approximate - exact).max([by or "risk"], skipna=False) / exact["k"].where(exact["k"] > 0, 1)
+    variables = {
+        "exact": (exact, "share of the total"),
+        "approximate": (approximate, "approximate share of the total"),
+        "error": (error, "largest error as a part of the total"),
+    }
+    return result_table(
+        "compare_rules", variables, basis=basis, order=order, tilt=tilt, reference=reference, by=by
+    )

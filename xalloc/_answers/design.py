@@ -1,0 +1,314 @@
+"""What members pay over all totals: stop loss, falling shares, volatility and the law of a share."""
+
+from __future__ import annotations
+
+from collections.abc import Hashable, Iterator, Sequence
+from typing import Any
+
+import numpy as np
+import xarray as xr
+
+from xalloc._answers.shares import At, conditional_mean, default_size, law_at, solutions
+from xalloc._answers.standalone import deviation
+from xalloc._answers.totals import mean, total
+from xalloc._base.errors import listing
+from xalloc._base.labels import Pool, Values, result_table
+from xalloc._base.lattice import positions, without_records
+from xalloc._engine.batch import Portfolio, as_dataset
+from xalloc._engine.model import Groups, Model, short_grid
+from xalloc._kernels import Array
+from xalloc._kernels.pools.share_table import Columns
+
+# Entries of the table of shares that are held at once while it is scanned.
+SCANNED = 2**24
+# The part of the total's variance that may lie beyond a severity's grid, unseen by `volatility`.
+UNSEEN = 1e-4
+# A share has fallen if it drops by more than this, relatively: twice the accuracy contract.
+FALLEN = 2e-9
+
+
+def _scan(model: Model, totals: Array, groups: Groups) -> Iterator[tuple[Any, Array]]:
+    """Yield the shares of some possible totals a block at a time, with the totals' probabilities."""
+    width = max(SCANNED // (max(model.chunks.sizes) if groups.codes is None else groups.count), 64)
+    for solution, run in solutions(model, totals):
+        for first in range(run.start, run.stop, width):
+            block = totals[first : min(first + width, run.stop)]
+            law = solution.law[block]
+            request = solution.request(
+                Columns(block, law.reciprocal(), block / model.size), slice(0, len(block))
+            )
+            yield model.allocate([request], groups, len(block)), law.values()
+
+
+def _possible(model: Model, stop: int) -> Array:
+    return np.flatnonzero(law_at(model, np.arange(stop)).mantissa)
+
+
+def _stop_loss(groups: Groups, model: Model, attachments: Array) -> Any:
+    """Return the mean and the largest of ``h(min(S, attachment))``, side by side for each attachment."""
+    columns = []
+    for attachment in np.minimum(positions(attachments, model.step), model.largest):
+        stop = int(np.ceil(attachment)) + 1
+        while True:
+            model.require_known(stop - 1, f"The attachment {attachment * model.step:,.12g}")
+            if len(totals := _possible(model, stop)) and totals[-1] >= attachment:
+                break
+            stop = int(min(2 * stop, model.largest + 1, max(model.edge, stop + 1)))
+        below = totals[totals < attachment]
+        # The share of the attachment itself, between the nearest totals that can occur
+        near = totals[max(len(below) - 1, 0) : len(below) + 1]
+        weights = (
+            np.array([near[-1] - attachment, attachment - near[0]]) / np.ptp(near)
+            if len(below)
+            else np.array([attachment / max(near[0], 1)])
+        )
+        tables = [table for table, _ in _scan(model, near, groups)]
+        cap = np.concatenate(tables[::-1], axis=1) @ weights
+        retained, largest, chance = 0.0, cap, 0.0
+        for table, law in _scan(model, below, groups):
+            retained, largest, chance = (
+                retained + table @ law,
+                np.maximum(largest, table.max(axis=1)),
+                chance + law.sum(),
+            )
+        columns.append(np.stack([retained + max(1 - chance, 0) * cap, largest], axis=1))
+    return np.concatenate(columns, axis=1) * model.step
+
+
+def stop_loss(
+    pool: Pool, attachment: Values, *, loading: float = 0.0, by: Hashable | None = None
+) -> xr.Dataset:
+    """Each member's position when a reinsurer pays all of the total above an attachment.
+
+    With ``h_i(s) = E[X_i | S = s]``, member ``i`` pays ``h_i(min(S, attachment))``. The rest of
+    its mean loss is its part of the reinsurer's. (`layer` shares that in proportion to losses.)
+
+    Parameters
+    ----------
+    pool : Dataset or DataArray
+    attachment : float, array or DataArray
+        An array adds the dimension ``attachment``.
+    loading : float
+        The reinsurer's premium is ``1 + loading`` times its mean payment.
+    by : str, optional
+        A coordinate along ``risk``: treats each group as one member.
+
+    Returns
+    -------
+    Dataset
+        Along ``risk``: the mean ``retained`` contribution; the ``premium``; the largest
+        possible contribution, held as a ``deposit``; the ``largest_payment``, which is deposit
+        and premium together; and the mean ``cash_back``, which is deposit less retained.
+
+    Examples
+    --------
+    >>> cover = xalloc.pool(amount=[2, 2], frequency=xalloc.Bernoulli(0.5)).alloc.stop_loss(2)
+    >>> cover.isel(risk=0, drop=True).to_array().values
+    array([0.75, 0.25, 1.  , 1.25, 0.25])
+    """
+    portfolio = Portfolio(as_dataset(pool), by=by)
+    if np.ndim(loading):
+        raise TypeError("loading must be one number. The premium is proportional to 1 + loading.")
+    arguments = portfolio.arguments("attachment", attachment=attachment)
+    if not (all(np.all((v >= 0) & (v < np.inf)) for v in arguments.values) and -1 <= loading < np.inf):
+        raise ValueError("The attachment must be a finite amount of at least 0, and the loading at least -1.")
+    found = portfolio.each(arguments, lambda model, values: _stop_loss(portfolio.groups, model, values))
+    both = portfolio.wrap(found, arguments.sizes | {"_": 2}, arguments.coords, "stop_loss", "")
+    retained, deposit = both.isel(_=0), both.isel(_=1)
+    premium = ((1 + loading) * (mean(pool, by=by) - retained)).transpose(*retained.dims)
+    variables = {
+        "retained": (retained, "mean contribution to the retained part"),
+        "premium": (premium, "share of the stop-loss premium"),
+        "deposit": (deposit, "largest possible contribution to the retained part"),
+        "largest_payment": (deposit + premium, "deposit and premium"),
+        "cash_back": (deposit - retained, "mean part of the deposit that comes back"),
+    }
+    return result_table("stop_loss", variables, loading=loading, by=by)
+
+
+def _drops(shares: Array, totals: Array, risks: int) -> Array:
+    """Return each share's fall since the last possible total, where that is more than round-off."""
+    known = np.where(np.isnan(shares), 0, np.arange(shares.shape[-1]))
+    last = np.maximum.accumulate(np.concatenate([known[..., :1], known[..., :-1]], axis=-1), axis=-1)
+    drop = np.take_along_axis(shares, last, axis=-1) - shares
+    return np.where(drop > FALLEN * (shares + totals / risks), drop, 0.0)
+
+
+def falling_shares(
+    pool: Pool, size: int | None = None, at: At = None, *, by: Hashable | None = None
+) -> xr.Dataset:
+    """Find whose share falls as the total rises: ``h_i(s) < h_i(s')`` for the total ``s'`` before.
+
+    Such a member gains from others' claims, which a scheme should avoid.
+
+    Parameters
+    ----------
+    pool, size, at, by
+        As for `conditional_mean`; ``at`` is a slice or rising totals.
+
+    Returns
+    -------
+    Dataset
+        ``falling(risk, k)``, true where a share fell; and along ``risk``, whether it ever
+        ``falls``, the ``first`` and ``last`` totals at which it does, and the summed ``drop``.
+
+    References
+    ----------
+    Denuit and Robert (2021), section 5.5.3.
+
+    Examples
+    --------
+    >>> xalloc.pool(amount=[1, 2], frequency=xalloc.Bernoulli(0.5)).alloc.falling_shares().first.values
+    array([ 2., nan])
+    """
+    shares = conditional_mean(pool, size, at, by)
+    if "k" not in shares.dims or np.any(np.diff(shares["k"]) <= 0):
+        raise ValueError("falling_shares needs two or more totals in rising order.")
+    k = shares["k"].reset_coords(drop=True)
+    drop = xr.apply_ufunc(
+        _drops,
+        shares.chunk(k=-1) if shares.chunks else shares,
+        k,
+        as_dataset(pool).sizes["risk"],
+        input_core_dims=[["k"], ["k"], []],
+        output_core_dims=[["k"]],
+        dask="parallelized",
+        output_dtypes=[float],
+    )
+    falling = drop > 0
+    falls = falling.any("k")
+    variables = {
+        "falling": (falling, "whether the share is below that of the total before"),
+        "falls": (falls, "whether the share ever falls"),
+        "first": (xr.where(falling, k, np.inf).min("k").where(falls), "first total at which the share falls"),
+        "last": (xr.where(falling, k, -np.inf).max("k").where(falls), "last total at which the share falls"),
+        "drop": (drop.sum("k"), "sum of the falls"),
+    }
+    return result_table("falling_shares", variables, by=by)
+
+
+def _pooled(groups: Groups, model: Model) -> Any:
+    stop = default_size(model)
+    if model.edge < np.inf:
+        whole, stop = model.mean_square(), int(model.edge)
+        beyond = whole - np.arange(stop) ** 2.0 @ law_at(model, np.arange(stop)).values()
+        if whole == np.inf:
+            return np.where(
+                np.isinf(model.variances()) if groups.codes is None else True, np.inf, np.nan
+            ) * np.ones((groups.count, 1))
+        if not beyond <= UNSEEN * (whole - model.mean() ** 2):
+            raise short_grid(model, 4 * stop, "The standard deviation of the shares", "about")
+    centre, variance = model.means(groups), 0.0
+    for table, law in _scan(model, _possible(model, stop), groups):
+        variance = variance + (table - centre) ** 2 @ law
+    return variance[:, None] ** 0.5 * model.step  # type: ignore[index]
+
+
+def volatility(pool: Pool, *, by: Hashable | None = None) -> xr.Dataset:
+    """Each member's standard deviation alone and in the pool: ``sd[X_i]`` and ``sd[E[X_i | S]]``.
+
+    A severity's grid must hold all but 1e-4 of the total's variance.
+
+    Parameters
+    ----------
+    pool : Dataset or DataArray
+    by : str, optional
+        A coordinate along ``risk``: treats each group as one member.
+
+    Returns
+    -------
+    Dataset
+        ``mean``, ``alone`` and ``pooled``, along ``risk``.
+
+    Examples
+    --------
+    >>> found = xalloc.pool(amount=1, frequency=xalloc.Poisson([1] * 4)).alloc.volatility()
+    >>> found.isel(risk=0, drop=True).to_array().values.round(9)
+    array([1. , 1. , 0.5])
+    """
+    portfolio = Portfolio(as_dataset(pool), by=by)
+    pooled = portfolio.wrap(
+        [_pooled(portfolio.groups, model) for model in portfolio.models()], {}, {}, "", ""
+    )
+    variables = {
+        "mean": (mean(pool, by=by), "mean loss"),
+        "alone": (deviation(pool, by).transpose(*pooled.dims), "standard deviation of the own loss"),
+        "pooled": (pooled, "standard deviation of the share"),
+    }
+    return result_table("volatility", variables, by=by)
+
+
+def shares_of(pool: Pool, risks: Sequence[Any], size: int | None = None, at: At = None) -> xr.DataArray:
+    """Return the shares of a few risks, with no row for any other."""
+    ds = as_dataset(pool)
+    risks = [risks] if np.ndim(risks) == 0 else list(risks)
+    chosen = ds.get_index("risk").get_indexer(risks)
+    if (chosen < 0).any() or len(set(chosen)) < len(chosen):
+        raise ValueError(
+            f"risks must be distinct labels of the pool, such as {listing(ds['risk'].values, 3)}; "
+            f"found {listing(risks)}."
+        )
+    codes = np.full(ds.sizes["risk"], len(chosen))
+    codes[chosen] = np.arange(len(chosen))
+    shares = conditional_mean(ds.assign_coords(_chosen=("risk", codes)), size, at, "_chosen")
+    return shares.isel(_chosen=slice(len(chosen))).rename(_chosen="risk").assign_coords(risk=list(risks))
+
+
+def _distinct(shares: Array, law: Array) -> tuple[Array, Array]:
+    """Sort one risk's shares, and merge those that differ only by round-off."""
+    order = np.argsort(shares)[: np.count_nonzero(~np.isnan(shares))]
+    ordered = shares[order]
+    first = np.flatnonzero(np.diff(ordered, prepend=-np.inf) > 1e-11 * ordered)
+    padding = (0, len(shares) - len(first))
+    return np.pad(ordered[first], padding, constant_values=np.nan), np.pad(
+        np.add.reduceat(law[order], first), padding
+    )
+
+
+def contribution_law(pool: Pool, risks: Sequence[Any] | None = None, size: int | None = None) -> xr.Dataset:
+    """The law of what a participant pays: ``P(E[X_i | S] = x)``.
+
+    Parameters
+    ----------
+    pool : Dataset or DataArray
+    risks : sequence, optional
+        Labels of the participants wanted; all by default.
+    size : int, optional
+        As for `conditional_mean`. Totals beyond it are left out of the probabilities.
+
+    Returns
+    -------
+    Dataset
+        ``contribution``, ``probability`` and ``cdf`` along ``(risk, outcome)``: each risk's
+        distinct contributions, rising, and then NaN with probability 0.
+
+    References
+    ----------
+    Blier-Wong, Cossette and Marceau (2022), Figures 2 to 4.
+
+    Examples
+    --------
+    >>> law = xalloc.pool(amount=[1, 1], frequency=xalloc.Bernoulli(0.5)).alloc.contribution_law([0])
+    >>> law.contribution.values, law.probability.values
+    (array([[0. , 0.5, 1. ]]), array([[0.25, 0.5 , 0.25]]))
+    """
+    ds = as_dataset(pool)
+    shares = conditional_mean(ds, size) if risks is None else shares_of(ds, risks, size)
+    values, chance = xr.apply_ufunc(
+        _distinct,
+        shares.chunk(k=-1) if shares.chunks else shares,
+        without_records(total(ds, size=shares.sizes["k"])),
+        input_core_dims=[["k"], ["k"]],
+        output_core_dims=[["outcome"], ["outcome"]],
+        vectorize=True,
+        dask="parallelized",
+        output_dtypes=[float, float],
+        dask_gufunc_kwargs={"output_sizes": {"outcome": shares.sizes["k"]}},
+    )
+    variables = {
+        "contribution": (values, "contribution, E[X | S]"),
+        "probability": (chance, "probability of the contribution"),
+        "cdf": (chance.cumsum("outcome"), "probability of paying no more"),
+    }
+    out = result_table("contribution_law", variables)
+    return out if shares.chunks else out.dropna("outcome", how="all", subset=["contribution"])

@@ -1,0 +1,389 @@
+"""The law of a pool's total, and each participant's share of it."""
+
+from __future__ import annotations
+
+from collections.abc import Callable, Hashable, Iterator, Sequence
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+import xarray as xr
+
+from xalloc._base.errors import listing, require_memory, warn, whole_number
+from xalloc._base.labels import Pool, Values
+from xalloc._base.lattice import ERROR, Dims, amounts, axis, on_lattice, positions, slice_positions
+from xalloc._engine.batch import Arguments, Portfolio
+from xalloc._engine.model import BYTES_PER_TOTAL, Groups, Model, Solution
+from xalloc._kernels import Array
+from xalloc._kernels.arithmetic.series import ONE, ZERO, Series
+from xalloc._kernels.laws.curves import ROUND_OFF
+from xalloc._kernels.pools import plan
+from xalloc._kernels.pools.share_table import Columns
+
+# The default grid leaves out so little that its law is a pmf to round-off, as any other is.
+LEFT_OUT = ROUND_OFF / 2
+# A bounded pool gets its whole support by default if that is no longer than this.
+SHORT_SUPPORT = 1024
+# One minus a sum of computed probabilities is good to about this.
+COMPLEMENT_ERROR = 1e-13
+
+At = Values | slice | None
+
+
+def default_size(model: Model) -> int:
+    if model.edge < np.inf:
+        return int(model.edge)
+    if model.largest < SHORT_SUPPORT:
+        return int(model.largest) + 1
+    stop = model.reach(np.log(LEFT_OUT / 50)) + 1
+    solution = model.solve(stop)
+    beyond = np.cumsum((solution.law + solution.doubt).values()[::-1])[::-1]
+    return max(int(np.count_nonzero(beyond > 0.9 * LEFT_OUT)), 1)
+
+
+def solutions(model: Model, totals: Array, order: int = 1) -> Iterator[tuple[Solution, slice]]:
+    """Cover rising totals with solutions, each of which is sound on its run of them.
+
+    Transforms are tuned to the largest total. Smaller ones that they leave in doubt get a
+    solution of their own, and the exact tree once that stops helping.
+    """
+    count, fast = len(totals), True
+    while count:
+        stop = int(totals[count - 1]) + 1
+        solution = model.solve(stop, fast, order)
+        doubtful = np.flatnonzero(solution.doubtful(totals[:count]))
+        first = int(doubtful[-1]) + 1 if len(doubtful) else 0
+        if first < count:
+            yield solution, slice(first, count)
+        fast = first > 0 and 2 * totals[first - 1] < solution.stop
+        count = first
+
+
+def law_at(model: Model, totals: Array) -> Series:
+    """Return ``P(S = k)`` for rising totals."""
+    law = ZERO.window(0, len(totals))
+    for solution, run in solutions(model, totals[totals <= model.largest]):
+        found = solution.law[totals[run]]
+        law.mantissa[run], law.exponent[run] = found.mantissa, found.exponent
+    return law
+
+
+def moments_at(
+    model: Model, totals: Array, groups: Groups, order: int = 1, unit: float = 1.0
+) -> tuple[Any, Series]:
+    """Return ``E[X**order | S = k] * unit``, 0 at an impossible total, and ``P(S = k)``."""
+    law, requests = ZERO.window(0, len(totals)), []
+    for solution, run in solutions(model, totals[totals <= model.largest], order):
+        found = solution.law[totals[run]]
+        law.mantissa[run], law.exponent[run] = found.mantissa, found.exponent
+        columns = Columns(totals[run], found.reciprocal() * unit, (totals[run] / model.size) ** order * unit)
+        requests.append(solution.request(columns, run))
+    return model.allocate(requests, groups, len(totals), order), law
+
+
+def _scaled(table: Any, factor: Array) -> Any:
+    """Multiply the columns of a fresh table, in place and only where that changes them."""
+    changed = np.flatnonzero(factor != 1)
+    if not len(changed):
+        return table
+    if not isinstance(table, np.ndarray):
+        return table * factor
+    table[:, changed[0] : changed[-1] + 1] *= factor[changed[0] : changed[-1] + 1]
+    return table
+
+
+@dataclass(frozen=True)
+class Asked:
+    """The totals asked of one model, in steps and as given."""
+
+    model: Model
+    at: Array
+
+    def __post_init__(self) -> None:
+        self.model.require_known(np.ceil(self.at.max()), f"The total {self.at.max() * self.model.step:,.12g}")
+
+    @property
+    def totals(self) -> Array:
+        """The lattice points next to them, rising."""
+        return np.unique(np.concatenate([np.floor(self.at), np.ceil(self.at)])).astype(np.int64)
+
+    def spread(self, table: Any) -> Any:
+        """Go from columns at the lattice points to columns at the totals asked for."""
+        totals = self.totals
+        if np.array_equal(totals, self.at):
+            return table
+        below, above = (np.searchsorted(totals, side(self.at)) for side in (np.floor, np.ceil))
+        if np.array_equal(below, above):
+            return table[:, below]
+        return table[:, below] * (1 - self.at % 1) + table[:, above] * (self.at % 1)
+
+
+def ask(
+    pool: Portfolio, size: int | None, at: At, between: bool = False, table: bool = True
+) -> tuple[list[Asked], Arguments]:
+    """Work out which totals a call wants; ``between`` allows them off the lattice."""
+    if size is not None and at is not None:
+        raise ValueError("Give size= for a grid from 0 or at= for some totals, not both.")
+    if at is not None and not isinstance(at, slice):
+        arguments = pool.arguments("k", at=at)
+        arguments.coords["k"] = arguments.coords.pop("at")
+        wanted = [
+            positions(v[0], pool.step) if between else on_lattice("at", v[0], pool.step)
+            for v in arguments.values
+        ]
+        if bad := [x * pool.step for each in wanted for x in each[~((each >= 0) & (each < 2.0**60))]]:
+            raise ValueError(
+                f"at must be finite and not negative, as a pool's total loss is; found {listing(bad)}."
+            )
+        if table:
+            pool.require_room(len(wanted[0]))
+        return [Asked(model, each) for model, each in zip(pool.models(), wanted, strict=True)], arguments
+    first, stride = 0, 1
+    if size is not None:
+        size = whole_number("size", size)
+    if at is not None:
+        first, stride, size = slice_positions(at, pool.step)
+    models = list(pool.models())
+    if size is None:
+        if table:  # before any work: the law may take long on a grid that could never fit
+            pool.require_room((int(min(models[0].reach(-1.0) // 2, models[0].edge)) - first) // stride)
+        size = int(min(max(map(default_size, models)), *(model.edge for model in models)))
+    if size <= first:
+        raise ValueError(
+            f"at={at} holds no lattice point up to {(size - 1) * pool.step:,.12g}. "
+            "Give amounts, lowest first."
+        )
+    if table:
+        pool.require_room((size - first) // stride)
+    require_memory(size * BYTES_PER_TOTAL, f"A grid of {size:,} totals", "Use a larger step.")
+    grid = np.arange(first, size, stride)
+    k = axis("k", size, pool.step)[first::stride]
+    return [Asked(model, grid) for model in models], Arguments([], {"k": len(grid)}, {"k": k})
+
+
+def _undefined(asked: Asked, law: Series, notes: list[Array]) -> Array:
+    """Return 1 for each lattice point with a share and NaN for the others; note the surprises."""
+    model, possible = asked.model, law.mantissa != 0
+    rough = possible & (law.values() * 1e-7 < model.error) if model.error else np.zeros(len(law), dtype=bool)
+    factor = np.where(possible & ~rough, 1.0, np.nan)
+    lost = np.isnan(asked.spread(factor[None])[0]) & (asked.at % 1 != 0)
+    notes.append(np.array([np.count_nonzero(lost), np.count_nonzero(rough), law.values()[rough].sum()]))
+    return factor
+
+
+def _warn_of(notes: list[Array]) -> None:
+    lost, rough, probability = np.sum(notes, axis=0)
+    if rough:
+        warn(
+            f"{rough:,.0f} totals, with probability {probability:.3g}, "
+            "are too rare for the round-off in this "
+            "computed pmf, so their values are NaN. Ask the pool itself, which is exact at every total."
+        )
+    elif lost:
+        warn(
+            f"{lost:,.0f} totals (probability 0) lie next to a total that cannot occur, "
+            "so their shares are NaN. "
+            "Check the amount, or the sums insured and the step."
+        )
+
+
+def shares(asked: Sequence[Asked], groups: Groups) -> list[Any]:
+    """Return ``E[X | S]`` in amounts, at the totals asked of each model."""
+    out: list[Any] = []
+    notes: list[Array] = []
+    for each in asked:
+        table, law = moments_at(each.model, each.totals, groups, unit=each.model.step)
+        out.append(each.spread(_scaled(table, _undefined(each, law, notes))))
+    _warn_of(notes)
+    return out
+
+
+def conditional_mean(
+    pool: Pool, size: int | None = None, at: At = None, by: Hashable | None = None, *, dims: Dims = None
+) -> xr.DataArray:
+    """Each participant's share of the pool's total loss: ``E[X_i | S = k]``.
+
+    The shares of a total add up to it without any rescaling. An impossible total has NaN.
+
+    Parameters
+    ----------
+    pool : Dataset or DataArray
+        A pool, or a joint pmf whose lattice dimensions are the risks.
+    size : int, optional
+        Number of totals from 0. The default leaves out under 1e-12 of the probability.
+    at : float, array, DataArray or slice, optional
+        One realised total, several, or ``slice(lowest, highest)`` in amounts. Between two
+        lattice points the shares are interpolated, so they add up to the amount given.
+    by : str, optional
+        A coordinate along ``risk``: gives group sums, without a row for each participant.
+    dims : sequence of str, optional
+        The lattice dimensions of a joint pmf.
+
+    Returns
+    -------
+    DataArray
+        ``(risk, k)``, or ``(risk)`` for one total. Lazy if the pool is chunked.
+
+    References
+    ----------
+    Blier-Wong, Cossette and Marceau (2022), equation 1.
+
+    Examples
+    --------
+    >>> pool = xalloc.pool(amount=[100, 100], frequency=xalloc.Poisson([1, 3]), step=100)
+    >>> pool.alloc.conditional_mean(at=800).values
+    array([200., 600.])
+    """
+    portfolio = Portfolio(pool, dims, by)
+    asked, columns = ask(portfolio, size, at, between=True)
+    tables = shares(asked, portfolio.groups)
+    return portfolio.wrap(
+        tables,
+        columns.sizes,
+        columns.coords,
+        "conditional_mean",
+        "share of the total, E[X | S = k]",
+        size=size,
+    )
+
+
+def expected_allocation(
+    pool: Pool, size: int | None = None, at: At = None, by: Hashable | None = None, *, dims: Dims = None
+) -> xr.DataArray:
+    """Each participant's mean loss on the event of a total: ``E[X_i 1{S = k}]``.
+
+    Parameters
+    ----------
+    pool, size, at, by, dims
+        As for `conditional_mean`, but totals must lie on the lattice.
+
+    Returns
+    -------
+    DataArray
+        ``(risk, k)``; 0 at an impossible total.
+
+    References
+    ----------
+    Blier-Wong, Cossette and Marceau (2022), Definition 1.1.
+
+    Examples
+    --------
+    >>> pool = xalloc.pool(amount=[1, 2], frequency=xalloc.Bernoulli(0.5))
+    >>> pool.alloc.expected_allocation().values
+    array([[0.  , 0.25, 0.  , 0.25],
+           [0.  , 0.  , 0.5 , 0.5 ]])
+    """
+    portfolio = Portfolio(pool, dims, by)
+    asked, columns = ask(portfolio, size, at)
+    tables = []
+    for each in asked:
+        table, law = moments_at(each.model, each.totals, portfolio.groups, unit=portfolio.step)
+        tables.append(each.spread(_scaled(table, law.values())))
+    return portfolio.wrap(
+        tables,
+        columns.sizes,
+        columns.coords,
+        "expected_allocation",
+        "expected allocation, E[X 1{S = k}]",
+        size=size,
+    )
+
+
+def _one_source_a_risk(model: Model, portfolio: Portfolio) -> bool:
+    """Say whether the risks are independent, at least given a state."""
+    events = any("event_rate" in name or "shock_hits" in name for name in portfolio.variables)
+    return not events and not any(
+        isinstance(part, (plan.Repeated, plan.OneClaim)) for part in model.plan.walk()
+    )
+
+
+def conditional_variance(
+    pool: Pool, size: int | None = None, at: At = None, by: Hashable | None = None, *, dims: Dims = None
+) -> xr.DataArray:
+    """The variance of each loss that sharing removes: ``Var[X_i | S = k]``.
+
+    It is ``E[X_i**2 | S = k] - E[X_i | S = k]**2``, so its error is relative to the first term.
+
+    Parameters
+    ----------
+    pool, size, at, dims
+        As for `conditional_mean`.
+    by : str, optional
+        Gives the variance of each group's summed loss.
+
+    Returns
+    -------
+    DataArray
+        ``(risk, k)``; NaN at an impossible total.
+
+    Examples
+    --------
+    >>> pool = xalloc.pool(amount=1, frequency=xalloc.Poisson([1, 3]))
+    >>> pool.alloc.conditional_variance(at=8).values.round(9)
+    array([1.5, 1.5])
+    """
+    portfolio = Portfolio(pool, dims, by)
+    asked, columns = ask(portfolio, size, at, between=True)
+    groups, tables = portfolio.groups, []
+    notes: list[Array] = []
+    for each in asked:
+        model, totals = each.model, each.totals
+        mean, law = moments_at(model, totals, groups)
+        if by is None and _one_source_a_risk(model, portfolio):
+            square = moments_at(model, totals, groups, 2)[0]
+        else:
+            within, back = np.unique(np.minimum(totals, model.largest).astype(np.int64), return_inverse=True)
+            merged = model.merged(groups, int(within[-1]) + 1)
+            exact = merged.root.law.window(0, merged.stop)[within]
+            wanted = Columns(within, exact.reciprocal(), (within / model.size) ** 2)
+            square = np.array([merged.products(g, ONE, wanted, True)[g] for g in range(groups.count)])[
+                :, back
+            ]
+        variance = np.maximum(square - mean**2, 0)
+        tables.append(each.spread(variance * (portfolio.step**2 * _undefined(each, law, notes))))
+    _warn_of(notes)
+    return portfolio.wrap(
+        tables, columns.sizes, columns.coords, "conditional_variance", "Var[X | S = k]", size=size
+    )
+
+
+def _beyond(model: Model, law: Array) -> Array:
+    """Return the probability, mean and mean square, in steps, beyond a law's last total."""
+    size, mass = len(law), 1 - law.sum()
+    if not mass > COMPLEMENT_ERROR or (model.edge == np.inf and size > model.reach(np.log(ROUND_OFF))):
+        return np.zeros(3)
+    k = np.arange(size)
+    mean = max(model.mean() - k @ law, size * mass)
+    if mean == np.inf:
+        return np.array([mass, np.inf, np.inf])
+    square = model.mean_square()
+    return np.array([mass, mean, np.maximum(square - k**2.0 @ law, mean**2 / mass)])
+
+
+def pool_total(
+    portfolio: Portfolio, size: int | None, at: At, log: bool, law_of: Callable[[Model, Array], Series]
+) -> xr.DataArray:
+    asked, columns = ask(portfolio, size, at, table=False)
+    laws = [law_of(each.model, each.totals) for each in asked]
+    order = [np.searchsorted(each.totals, each.at) for each in asked]
+    values = [(law.log() if log else law.values())[index] for law, index in zip(laws, order, strict=True)]
+    portfolio.single = False
+    name, long_name = (
+        ("log_total", "log P(S = k)") if log else ("total", "probability of the total, P(S = k)")
+    )
+    out = portfolio.wrap(values, columns.sizes, columns.coords, name, long_name, rows=0, size=size)
+    if log or at is not None:
+        return out
+    if any(len(law) <= each.model.largest for each, law in zip(asked, values, strict=True)):
+        out.attrs[ERROR] = LEFT_OUT if size is None and asked[0].model.edge == np.inf else COMPLEMENT_ERROR
+    beyond = np.array([_beyond(each.model, law) for each, law in zip(asked, values, strict=True)])
+    if beyond.any():
+        beyond = (beyond * portfolio.step ** np.arange(3.0)).T.reshape(3, *portfolio.batch.values())
+        out = out.assign_coords(
+            {
+                n: (list(portfolio.batch), v)
+                for n, v in zip(("tail_mass", "tail_mean", "tail_square"), beyond, strict=True)
+            }
+        )
+        out = out.assign_coords(tail_start=amounts(out.sizes["k"], portfolio.step))
+    return out

@@ -1,0 +1,109 @@
+"""Each risk as a pool of its own, and the capital table that compares it with its share."""
+
+from __future__ import annotations
+
+from collections.abc import Hashable, Iterator
+from typing import Any
+
+import numpy as np
+import xarray as xr
+
+from xalloc._answers.measures import tvar
+from xalloc._answers.tail_moments import tail_variance
+from xalloc._answers.totals import mean
+from xalloc._base.labels import Pool, result_table
+from xalloc._base.lattice import axis, step_of
+from xalloc._engine.batch import Portfolio, as_dataset
+from xalloc._kernels.pools.chunk import Chunk
+from xalloc._kernels.pools.claim_rates import Scenarios
+
+# Steps to the largest event of accounts that are solved alone.
+EVENT_STEPS = 2000
+
+
+def _finer(events: xr.Dataset) -> xr.Dataset:
+    """Give some accounts of an unbiased event pool a step of their own: the pool's may dwarf them."""
+    step, portfolio = step_of(events), Portfolio(events)
+    largest = max(float(np.max(model.chunks.then(_largest_event).gather())) for model in portfolio.models())
+    return events.assign_coords(k=axis("k", 2, step / max(EVENT_STEPS // largest, 1))) if largest else events
+
+
+def _largest_event(chunk: Chunk) -> float:
+    return max(
+        (source.loss.sum(axis=0).max() for source in chunk.sources if isinstance(source, Scenarios)),
+        default=0,
+    )
+
+
+def _each_alone(pool: Pool, by: Hashable | None, measure: Any) -> xr.DataArray:
+    """Apply a measure to each risk, or each group, as a pool of its own."""
+    portfolio = Portfolio(as_dataset(pool), by=by)
+    groups = portfolio.groups
+    ds = portfolio.ds.compute() if by is None else portfolio.ds
+    rows = (
+        [[n] for n in range(groups.count)]
+        if groups.codes is None
+        else [np.flatnonzero(groups.codes == g) for g in range(groups.count)]
+    )
+    pools: Iterator[xr.Dataset] = (ds.isel(risk=index) for index in rows)
+    if ds.get("event_unbiased"):
+        pools = map(_finer, pools)
+    found = [measure(one).sum("risk", skipna=False).compute() for one in pools]
+    found = [each.drop_vars([by or "risk"], errors="ignore") for each in found]
+    out = xr.concat(found, by or "risk", coords="minimal", compat="override")
+    return out.assign_coords({by or "risk": portfolio.labels if by else ds["risk"].variable})
+
+
+def standalone_tvar(pool: Pool, level: float, by: Hashable | None) -> xr.DataArray:
+    return _each_alone(pool, by, lambda one: tvar(one, level))
+
+
+def deviation(pool: Pool, by: Hashable | None) -> xr.DataArray:
+    if by is not None:
+        return (
+            _each_alone(pool, by, lambda group: tail_variance(group, -np.inf).drop_vars("threshold")) ** 0.5
+        )
+    portfolio = Portfolio(as_dataset(pool))
+    return portfolio.wrap(
+        [model.variances() ** 0.5 * model.step for model in portfolio.models()], {}, {}, "", ""
+    )
+
+
+def summary(pool: Pool, level: float = 0.995, *, by: Hashable | None = None) -> xr.Dataset:
+    """A capital table: what each risk needs alone, and what it needs in the pool.
+
+    The benefit is ``TVaR[X_i]`` less the risk's contribution to ``TVaR[S]``.
+
+    Parameters
+    ----------
+    pool : Dataset or DataArray
+    level : float
+        The level of the TVaR.
+    by : str, optional
+        A coordinate along ``risk``. Use it on a large pool: each row is solved alone once.
+
+    Returns
+    -------
+    Dataset
+        ``mean``, ``sd``, ``standalone_tvar``, ``allocated_tvar`` and ``benefit``. Call
+        ``.to_pandas()`` for a DataFrame.
+
+    Examples
+    --------
+    >>> table = xalloc.pool(amount=[1, 1], frequency=xalloc.Bernoulli(0.5)).alloc.summary(0.5)
+    >>> table.benefit.values
+    array([0.25, 0.25])
+    """
+    pool = as_dataset(pool)
+    pool = pool if by == "level" else pool.drop_vars("level", errors="ignore")
+    allocated = tvar(pool, level, by=by)
+    alone = standalone_tvar(pool, level, by).transpose(*allocated.dims)
+    variables = {
+        "mean": (mean(pool, by=by), "mean loss"),
+        "sd": (deviation(pool, by), "standard deviation"),
+        "standalone_tvar": (alone, "tail value at risk alone"),
+        "allocated_tvar": (allocated, "contribution to the pool's tail value at risk"),
+        "benefit": (alone - allocated, "diversification benefit"),
+    }
+    out = result_table("summary", variables, level=level, by=by)
+    return out if np.ndim(level) or by == "level" else out.drop_vars("level")

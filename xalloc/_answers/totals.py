@@ -1,0 +1,180 @@
+"""The calls that take a pool or a pmf alike."""
+
+from __future__ import annotations
+
+from collections.abc import Hashable
+from functools import reduce
+from typing import Any
+
+import numpy as np
+import xarray as xr
+
+from xalloc._answers.shares import At, law_at, pool_total
+from xalloc._answers.tail_moments import tail_covariance
+from xalloc._base.errors import choice, whole_number
+from xalloc._base.labels import Pool
+from xalloc._base.lattice import Dims
+from xalloc._engine.batch import Portfolio, is_pool
+from xalloc._engine.model import Model
+from xalloc._joint.covers import pmf_total
+from xalloc._joint.expectations import pmf_moments
+from xalloc._joint.sums import sound, warn_if_unstable
+from xalloc._kernels.arithmetic.convolve import convolve, power
+from xalloc._kernels.arithmetic.series import ONE, Series
+from xalloc._kernels.laws import textbook
+from xalloc._kernels.laws.families import NegativeBinomial
+from xalloc._kernels.pools import plan
+from xalloc._kernels.pools.chunk import Chunk
+from xalloc._kernels.pools.independent import Rows
+from xalloc._kernels.pools.share_table import LIFT
+
+
+def _rows_by_recursion(chunk: Chunk, stop: int) -> Series:
+    law = ONE
+    for source in chunk.sources:
+        if isinstance(source, Rows):
+            for row in range(len(source)):
+                one = sound(
+                    *textbook.recursion(source.count_of(row), Series.of(source.curves.pmf(row, stop)), stop),
+                    stop,
+                )
+                # A total that the recursion lost spoils every later total of the pool.
+                stop = int(np.flatnonzero(np.isnan(one.mantissa)).min(initial=stop))
+                law = convolve(law, power(one.clip(0, stop), int(source.members[row]), stop), 0, stop)
+    return law.window(0, stop)
+
+
+def _by_recursion(model: Model, totals: Any) -> Series:
+    """Find the law of independent risks from each one's own recursion."""
+    if any(isinstance(part, (plan.Repeated, plan.Mixture)) for part in model.plan.walk()):
+        raise ValueError(
+            "method='recursion' is for pools of independent risks and event tables. Leave it out."
+        )
+    stop = int(totals[-1]) + 1
+    laws = model.chunks.then(_rows_by_recursion, stop).gather()
+    known = min(map(len, laws))
+    for source in model.sources:
+        if source.rates is not None and (rate := source.rates.sum()):
+            poisson = NegativeBinomial(np.asarray(rate * 2.0**-LIFT), np.asarray(0.0))
+            laws.append(textbook.recursion(poisson, Series.of(source.rates / rate), known)[0])
+    law = reduce(lambda a, b: convolve(a, b, 0, known), laws).window(0, stop)
+    return Series(np.where(np.arange(stop) < known, law.mantissa, np.nan), law.exponent)[totals]
+
+
+def total(
+    obj: Pool,
+    *,
+    size: int | None = None,
+    log: bool = False,
+    at: At = None,
+    dims: Dims = None,
+    method: str = "auto",
+) -> xr.DataArray:
+    """The law of the total: ``P(S = k)``, for a pool or for the sum of a pmf's dimensions.
+
+    Parameters
+    ----------
+    obj : Dataset or DataArray
+        A pool, or a joint pmf whose steps have a common divisor.
+    size : int, optional
+        Number of totals from 0; it never changes a value. The default leaves out under
+        1e-12 of the probability, or stops where a severity with mass beyond its grid does.
+    log : bool
+        Return natural logarithms, which for a pool are accurate below 1e-308 too.
+    at : float, array or slice, optional
+        Only these totals, or ``slice(lowest, highest)`` in amounts.
+    dims : sequence of str, optional
+        The dimensions of a joint pmf to add; its other lattice dimensions are summed out.
+    method : {"auto", "recursion"}
+        "recursion" checks a pool by a second route: Panjer's recursion or the H family's
+        for each risk, one total at a time.
+
+    Returns
+    -------
+    DataArray
+        A pmf along ``k``, in memory for a pool. An impossible total has exactly 0.
+
+    Examples
+    --------
+    >>> xalloc.pool(amount=[1, 3], frequency=xalloc.Bernoulli(0.5)).alloc.total().values
+    array([0.25, 0.25, 0.  , 0.25, 0.25])
+    """
+    method = "recursion" if method == "panjer" else method
+    choice("method", method, ("auto", "recursion"))
+    if is_pool(obj, dims) or at is not None:
+        out = pool_total(Portfolio(obj, dims), size, at, log, law_at if method == "auto" else _by_recursion)
+        if method == "recursion":
+            warn_if_unstable(np.exp(out.values) if log else np.atleast_1d(out.values))
+        return out
+    assert isinstance(obj, xr.DataArray)
+    out = pmf_total(obj, dims, size if size is None else whole_number("size", size))
+    with np.errstate(divide="ignore"):
+        return out.copy(data=np.log(out.data)).rename("log_total") if log else out
+
+
+def _only_for_pmfs(where: Any) -> None:
+    if where is not None:
+        raise ValueError(
+            "where= is an event on a joint pmf. For a pool use cte, band or mtce, "
+            "or make one with .alloc.joint."
+        )
+
+
+def mean(obj: Pool, where: Any = None, *, by: Hashable | None = None, dims: Dims = None) -> xr.DataArray:
+    """Each risk's mean loss, ``E[X_i]``, or for a joint pmf ``E[X_i | where]``.
+
+    Parameters
+    ----------
+    obj, dims
+        A pool or a pmf, as for `value_at_risk`.
+    where : DataArray or callable, optional
+        An event on a pmf's coordinates, such as ``pmf.retained > 3e6``.
+    by : str, optional
+        A coordinate along a pool's ``risk``: gives group sums.
+
+    Returns
+    -------
+    DataArray
+        ``(risk)``, with any recorded mean beyond the grid.
+
+    Examples
+    --------
+    >>> xalloc.pool(amount=[10, 20], frequency=xalloc.Poisson(0.5)).alloc.mean().values
+    array([ 5., 10.])
+    """
+    if isinstance(obj, xr.DataArray) and not is_pool(obj, dims) and by is None:
+        return pmf_moments(obj, dims, where, 1).rename("mean").assign_attrs(long_name="mean", call="mean")
+    _only_for_pmfs(where)
+    portfolio = Portfolio(obj, dims, by)
+    found = [model.means(portfolio.groups) * model.step for model in portfolio.models()]
+    return portfolio.wrap(found, {}, {}, "mean", "mean loss")
+
+
+def covariance(
+    obj: Pool, where: Any = None, *, by: Hashable | None = None, dims: Dims = None
+) -> xr.DataArray:
+    """The covariance matrix, ``Cov[X_i, X_j]``, or for a joint pmf ``Cov[X_i, X_j | where]``.
+
+    Parameters
+    ----------
+    obj, where, by, dims
+        As for `mean`.
+
+    Returns
+    -------
+    DataArray
+        ``(risk, risk2)``; the variance for a one-dimensional pmf.
+
+    Examples
+    --------
+    >>> xr.DataArray([0.5, 0, 0.5], dims="k").alloc.split(1).alloc.covariance().values
+    array([[0.25, 0.25],
+           [0.25, 0.25]])
+    """
+    if isinstance(obj, xr.DataArray) and not is_pool(obj, dims) and by is None:
+        out = pmf_moments(obj, dims, where, 2)
+    else:
+        _only_for_pmfs(where)
+        out = tail_covariance(obj, -np.inf, by=by, dims=dims).drop_vars("threshold")
+        del out.attrs["threshold"]
+    return out.rename("covariance").assign_attrs(long_name="covariance", call="covariance")

@@ -1,0 +1,1 @@
+"""Labels, lattices, errors, progress and dask: what every other layer stands on."""

@@ -1,0 +1,104 @@
+"""Warnings, errors and the wording that they share."""
+
+from __future__ import annotations
+
+import ctypes
+import importlib
+import os
+import sys
+import warnings
+from collections.abc import Iterable
+from contextlib import suppress
+from functools import cache
+from pathlib import Path
+from types import ModuleType
+from typing import Any
+
+import numpy as np
+
+# An array may take this much of the machine's memory; the rest is for work space and others.
+MEMORY_SHARE = 0.6
+
+
+class AccuracyWarning(UserWarning):
+    """Some values are NaN because xalloc cannot vouch for them, or a lattice is too coarse.
+
+    Examples
+    --------
+    >>> import warnings
+    >>> with warnings.catch_warnings():
+    ...     warnings.simplefilter("error", xalloc.AccuracyWarning)
+    ...     print(float(xalloc.empirical([100, 300], step=100).sum()))
+    1.0
+    """
+
+
+class TooLargeError(ValueError, MemoryError):
+    """A request that would not fit in memory, refused before anything is allocated."""
+
+
+def warn(message: str, category: type[Warning] = AccuracyWarning) -> None:
+    """Issue a warning that points at the caller's own line."""
+    frame, level, package = sys._getframe(), 1, os.path.dirname(os.path.dirname(__file__)) + os.sep
+    while frame.f_back is not None and frame.f_code.co_filename.startswith(package):
+        frame, level = frame.f_back, level + 1
+    warnings.warn(message, category, stacklevel=level)
+
+
+def listing(labels: Iterable[Any], most: int = 5) -> str:
+    """Write the first few labels, and how many more there are."""
+    items = labels if isinstance(labels, np.ndarray) else list(labels)
+    shown = [repr(item.item() if isinstance(item, np.generic) else item) for item in items[:most]]
+    more = f" and {len(items) - most:,} more" if len(items) > most else ""
+    return ", ".join(shown) + more
+
+
+@cache
+def machine_memory() -> float:
+    """Return the bytes of physical memory, or a container's limit if that is lower."""
+    if sys.platform == "win32":
+        # MEMORYSTATUSEX is eight 64-bit words: its own length first, the total second.
+        status = (ctypes.c_uint64 * 8)(64)
+        ctypes.windll.kernel32.GlobalMemoryStatusEx(ctypes.byref(status))
+        return float(status[1])
+    total = os.sysconf("SC_PAGE_SIZE") * os.sysconf("SC_PHYS_PAGES")
+    for name in ("memory.max", "memory/memory.limit_in_bytes"):
+        with suppress(OSError, ValueError):
+            total = min(total, int(Path("/sys/fs/cgroup", name).read_text()))
+    return float(total)
+
+
+def memory_budget() -> float:
+    return MEMORY_SHARE * machine_memory()
+
+
+def require_memory(size: float, what: str, remedy: str) -> None:
+    if size > memory_budget():
+        raise TooLargeError(
+            f"{what} needs {size / 1e9:,.1f} GB, and this machine has {machine_memory() / 1e9:,.1f} GB "
+            f"of memory. {remedy}"
+        )
+
+
+def optional(module: str, extra: str) -> ModuleType:
+    try:
+        return importlib.import_module(module)
+    except ImportError as error:
+        raise ImportError(
+            f"This needs {module.split('.')[0]}, which comes with the '{extra}' extra. "
+            f'In your checkout of xalloc, run: pip install ".[{extra}]"'
+        ) from error
+
+
+def choice(name: str, value: Any, allowed: Iterable[str]) -> None:
+    allowed = list(allowed)
+    if not isinstance(value, str) or value not in allowed:
+        raise ValueError(f"{name}={value!r} is not known. Use one of {listing(allowed, 20)}.")
+
+
+def whole_number(name: str, value: Any, least: int = 1) -> int:
+    if isinstance(value, bool) or not isinstance(value, (int, float, np.integer, np.floating)):
+        raise TypeError(f"{name} must be a whole number, not {type(value).__name__}.")
+    if not (value >= least and float(value).is_integer()):
+        raise ValueError(f"{name} must be a whole number of at least {least}, not {value!r}.")
+    return int(value)

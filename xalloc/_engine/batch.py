@@ -1,0 +1,327 @@
+"""A labelled pool or joint pmf as a batch of models, and their answers as labelled arrays."""
+
+from __future__ import annotations
+
+from collections.abc import Callable, Hashable, Iterator, Mapping, Sequence
+from dataclasses import dataclass, replace
+from functools import cached_property, reduce
+from operator import add
+from typing import Any
+
+import numpy as np
+import pandas as pd
+import xarray as xr
+
+from xalloc._base import checks
+from xalloc._base.dask import Chunks, Each, stack
+from xalloc._base.errors import listing, require_memory
+from xalloc._base.labels import Pool, aligned, coords_along, labelled, require_unique
+from xalloc._base.lattice import ERROR, Dims, is_record, lattice_dims, step_of, tail_mass
+from xalloc._base.variables import Frame, batch_dims, model_variables, split_name
+from xalloc._engine.model import TILTS, Groups, Model
+from xalloc._kernels import Array
+from xalloc._kernels.laws.curves import ROUND_OFF
+from xalloc._kernels.pools import plan
+from xalloc._kernels.pools.chunk import Chunk
+from xalloc._kernels.pools.claim_rates import Scenarios
+from xalloc._laws.cut_tails import addable_steps, cuts, margin
+from xalloc._models import sources
+
+_LOSSES = ("pmf", "severity", "amount", "event_rate", "part_index", "severity_moment")
+
+
+def is_pool(obj: Pool, dims: Dims = None) -> bool:
+    """Tell a pool from a pmf: a DataArray is a pool if it is ``(risk, k)``, batches aside."""
+    if isinstance(obj, xr.Dataset):
+        return True
+    if not isinstance(obj, xr.DataArray):
+        raise TypeError(f"Expected a pool or a pmf (a Dataset or DataArray), not {type(obj).__name__}.")
+    return dims is None and "risk" in obj.dims and lattice_dims(obj) == ["k"]
+
+
+def as_dataset(pool: Pool) -> xr.Dataset:
+    """Return a pool as a Dataset with a ``risk`` dimension, or say why it is none."""
+    if not isinstance(pool, (xr.Dataset, xr.DataArray)):
+        raise TypeError(f"Expected a pool, such as xalloc.pool makes, not {type(pool).__name__}.")
+    ds = pool.to_dataset(name="pmf") if isinstance(pool, xr.DataArray) else pool
+    if isinstance(pool, xr.DataArray) and "k" not in pool.dims:
+        raise ValueError(f"This call takes a pool, such as a pmf over (risk, k), not one over {pool.dims}.")
+    if not any(name in ds for name in _LOSSES):
+        raise ValueError(
+            f"This Dataset is not a pool: it has {listing(ds.data_vars) or 'no variables'} but no "
+            "'pmf', 'severity' or 'amount'. Make one with xalloc.pool."
+        )
+    if "risk" not in ds.dims:
+        scalars = {name: v.set_dims("risk") for name, v in coords_along(ds, ()).items() if name == "risk"}
+        ds = ds.drop_vars(scalars).assign_coords(scalars or {"risk": [0]})
+    if not ds.sizes["risk"]:
+        checks.checked(ds)
+    if "risk" in ds.indexes:
+        require_unique(ds.indexes["risk"], "risk")
+    return ds
+
+
+def _frame(variables: dict[str, xr.Variable], size: int, step: float) -> Frame:
+    return Frame(variables, np.arange(size), step)
+
+
+def _count(frame: Frame) -> tuple[list[checks.Fault], Any]:
+    faults = checks.faults(frame)
+    return faults, None if any(f.fatal for f in faults) else sources.census(frame)
+
+
+def _with_census(frame: Frame, totals: dict[str, xr.Variable]) -> Frame:
+    return replace(frame, variables=frame.variables | totals)
+
+
+def _open(frame: Frame, check: bool) -> tuple[list[checks.Fault], Chunk | None]:
+    faults = checks.faults(frame) if check else []
+    return faults, None if any(f.fatal for f in faults) else sources.open_chunk(frame)
+
+
+def _first(
+    opened: tuple[list[checks.Fault], Chunk | None], work: Callable[..., Any], *args: Any
+) -> tuple[list[checks.Fault], Any]:
+    return opened[0], opened[1] and work(opened[1], *args)
+
+
+def _chunk(opened: tuple[Any, Chunk]) -> Chunk:
+    return opened[1]
+
+
+@dataclass(frozen=True)
+class Arguments:
+    """Levels or thresholds: for each model a ``(name, column)`` table, and the columns' labels."""
+
+    values: list[Array]
+    sizes: dict[Hashable, int]
+    coords: dict[Hashable, Any]
+
+
+class Portfolio:
+    """A pool, or a pmf whose lattice dimensions stand as its risks."""
+
+    def __init__(self, obj: Pool, dims: Dims = None, by: Hashable | None = None) -> None:
+        self.pmf: xr.DataArray | None = None
+        self.by, self.single = by, False
+        self.error = 0.0
+        if not is_pool(obj, dims):
+            assert isinstance(obj, xr.DataArray)
+            dims = lattice_dims(obj, dims)
+            obj = self._from_pmf(margin(obj, dims), dims)
+        elif dims is not None:
+            raise ValueError("dims= names the lattice dimensions of a joint pmf. Leave it out for a pool.")
+        if self.pmf is None:
+            self.ds = as_dataset(obj)
+            self.step, self.variables = step_of(self.ds), model_variables(self.ds)
+            self.batch = {dim: self.ds.sizes[dim] for dim in batch_dims(self.variables)}
+        if 0 in self.batch.values():
+            raise ValueError(f"A batch dimension is empty: the sizes are {self.batch}. Check the selection.")
+        self.lazy = any(v.chunks is not None for v in self.variables.values())
+
+    def _from_pmf(self, pmf: xr.DataArray, dims: list[Hashable]) -> xr.Dataset:
+        self.error = float(pmf.attrs.get(ERROR, 0.0))
+        if "risk" in pmf.dims and len(dims) > 1:
+            raise ValueError(
+                "A joint pmf's lattice dimensions are its risks, so it cannot have a 'risk' dimension too. "
+                "Add the accounts with .alloc.convolve('risk'), or rename that dimension to keep them apart."
+            )
+        if len(dims) == 1:
+            self.single = "risk" not in pmf.dims
+            rest = pmf.drop_vars([n for n in ("risk", "k") if n in pmf.coords and n not in pmf.dims])
+            return rest.rename({dims[0]: "k"} if dims != ["k"] else {}).to_dataset(name="pmf")
+        self.pmf, self.dims = pmf.compute(), dims
+        checks.check_pmf(self.pmf, dims)
+        self.step, self.strides = addable_steps(pmf, dims)
+        self.batch = {dim: size for dim, size in pmf.sizes.items() if dim not in dims}
+        self.ds = xr.Dataset(coords=coords_along(pmf, self.batch) | {"risk": [str(dim) for dim in dims]})
+        self.variables = {}
+        return self.ds
+
+    @property
+    def size(self) -> int:
+        return self.ds.sizes["risk"]
+
+    def indexes(self) -> Iterator[dict[Hashable, int]]:
+        for index in np.ndindex(*self.batch.values()):
+            yield dict(zip(self.batch, index, strict=True))
+
+    def frames(self, index: Mapping[Hashable, int]) -> Chunks:
+        chosen = {name: v.isel(index, missing_dims="ignore") for name, v in self.variables.items()}
+        chunks = Chunks.of(chosen, self.size)
+        return chunks.then(_frame, Each(chunks.sizes), self.step)
+
+    def results(self, chunks: Chunks) -> list[Any]:
+        """Gather pairs of faults and a result, and raise the faults under the pool's labels."""
+        faults, found = zip(*chunks.gather(), strict=True)
+        placed = [
+            replace(fault, positions=fault.positions + (first if fault.dim == "risk" else 0))
+            for first, each in zip(chunks.bounds, faults, strict=False)
+            for fault in each
+        ]
+        checks.report(placed, self.ds.coords)
+        return list(found)
+
+    def counted(self, frames: Chunks) -> Chunks:
+        """Check the chunks, and give each the sums over all risks that its model needs."""
+        found = self.results(frames.then(_count))
+        return frames.then(
+            _with_census, {name: reduce(add, (each[name] for each in found)) for name in found[0]}
+        )
+
+    def model(self, index: Mapping[Hashable, int]) -> Model:
+        if self.pmf is not None:
+            chunks = Chunks(
+                [_cells(self.pmf.isel(index), self.dims, self.strides, self.step)], [0, self.size], False
+            )
+            return Model(chunks, chunks.then(Chunk.survey, TILTS).gather(), self.step, self.error)
+        if any("severity_moment" in name for name in self.variables):
+            raise ValueError(
+                "This pool knows only the moments of its claims, "
+                "so it allows only approximate_conditional_mean. "
+                "For exact results, build it with xalloc.pool and xalloc.discretize."
+            )
+        return Model(*self.opened(index, Chunk.survey, TILTS), self.step, self.error)
+
+    def opened(
+        self, index: Mapping[Hashable, int], first: Callable[..., Any], *args: Any
+    ) -> tuple[Chunks, list[Any]]:
+        """Open the chunks, and do the ``first`` work on them in the pass that checks them."""
+        frames, census = self.frames(index), sources.needs_census(self.variables)
+        opened = (self.counted(frames) if census else frames).then(_open, not census)
+        found = self.results(opened.then(_first, first, *args))
+        return opened.then(_chunk), found
+
+    def models(self) -> Iterator[Model]:
+        return map(self.model, self.indexes())
+
+    @cached_property
+    def _grouping(self) -> tuple[Groups, Hashable, dict[Hashable, Any]]:
+        if self.by is None:
+            coords = coords_along(self.ds, ["risk", *self.batch])
+            coords = {n: v for n, v in coords.items() if "risk" in v.dims and not is_record(n)}
+            return Groups(None, self.size), "risk", coords
+        known = [n for n, v in self.ds.variables.items() if v.dims == ("risk",) and n not in self.variables]
+        # read_pool gives its headers in lower case.
+        name = self.by if not isinstance(self.by, str) or self.by in known else self.by.lower()
+        if not isinstance(name, Hashable) or name not in known:
+            raise ValueError(
+                f"by={self.by!r} must name a coordinate along risk; "
+                f"this pool has {listing(known, 20) or 'none'}. "
+                "Add one with .assign_coords(name=('risk', values))."
+            )
+        codes, labels = pd.factorize(self.ds[name].values, sort=True)
+        if (codes < 0).any():
+            missing = listing(self.ds["risk"].values[codes < 0])
+            raise ValueError(
+                f"{self.by!r} is missing for risk {missing}. Fill it, so that no loss is left out."
+            )
+        return (
+            Groups(codes.astype(np.min_scalar_type(len(labels))), len(labels)),
+            self.by,
+            {self.by: np.asarray(labels)},
+        )
+
+    @property
+    def groups(self) -> Groups:
+        return self._grouping[0]
+
+    @property
+    def labels(self) -> Array:
+        """The labels of the groups, or else of the risks."""
+        return self.ds["risk"].values if self.by is None else self._grouping[2][self.by]
+
+    def require_room(self, columns: int) -> None:
+        """Refuse a result that will not fit, or of which one chunk will not."""
+        rows, copies = self.groups.count, int(np.prod(list(self.batch.values())))
+        remedy = "Ask for some totals with at=, group sums with by=, or a lazy result with .chunk(risk=...)."
+        if self.lazy:
+            if self.by is None:
+                rows = max(self.frames(next(self.indexes())).sizes)
+            require_memory(8.0 * rows * columns, f"One chunk of {rows:,} x {columns:,} values", remedy)
+        else:
+            # A batch is computed a model at a time and then stacked.
+            what = f"A result of {rows * copies:,} x {columns:,} values"
+            require_memory(8.0 * rows * columns * (2 * copies if copies > 1 else 1), what, remedy)
+
+    def arguments(self, dim: str, **values: Any) -> Arguments:
+        """Line up some arguments; a list makes the dimension ``dim``, a DataArray brings its own."""
+        given = {name: labelled(name, value, dim) for name, value in values.items()}
+        for name, array in given.items():
+            if not array.size or array.isnull().any():
+                raise ValueError(f"{name} is empty or NaN. Give one number or several.")
+            if "risk" in array.dims:
+                raise ValueError(f"{name} applies to the pool's total, so it cannot vary along risk.")
+        batch = xr.DataArray(
+            np.broadcast_to(0, list(self.batch.values())), coords_along(self.ds, self.batch), list(self.batch)
+        )
+        given = aligned({"the pool": batch} | given)
+        del given["the pool"]
+        sizes = {d: n for array in given.values() for d, n in array.sizes.items() if d not in self.batch}
+        coords = {n: v for array in given.values() for n, v in coords_along(array, sizes).items() if v.ndim}
+        coords |= {
+            name: array.variable for name, array in given.items() if name not in coords or array.ndim == 1
+        }
+        table = np.array([array.variable.set_dims(self.batch | sizes).values for array in given.values()])
+        table = table.reshape(len(given), -1, int(np.prod(list(sizes.values()))))
+        return Arguments(list(table.transpose(1, 0, 2)), sizes, coords)
+
+    def wrap(
+        self,
+        arrays: Sequence[Any],
+        sizes: Mapping[Hashable, int],
+        coords: Mapping[Hashable, Any],
+        name: str,
+        long_name: str,
+        *,
+        rows: int = 1,
+        **settings: Any,
+    ) -> xr.DataArray:
+        """Label one array for each model: ``rows`` axes over the risks, then the ``sizes``."""
+        groups, dim, labels = self._grouping
+        dims = [dim, f"{dim}2"][:rows]
+        own: dict[Hashable, Any] = {
+            n: v
+            for n, v in coords_along(self.ds, self.batch).items()
+            if not is_record(n) and split_name(n)[1] != "k"
+        }
+        own |= labels if rows else {}
+        if rows == 2 and dim in labels:
+            own[dims[1]] = np.asarray(labels[dim])
+        if self.by is not None and rows:
+            own[dim] = labels[dim]
+        shape = [groups.count] * rows + list(sizes.values())
+        data = stack([array.reshape(shape) for array in arrays], list(self.batch.values()))
+        settings = {"step": self.step, "by": self.by, **settings}
+        attrs = {"long_name": long_name, "call": name} | {k: v for k, v in settings.items() if v is not None}
+        out = xr.DataArray(
+            data,
+            own | {n: v for n, v in coords.items() if n != dim or not rows},
+            [*self.batch, *dims, *sizes],
+            name,
+            attrs,
+        )
+        return out.isel(dict.fromkeys(dims, 0), drop=True) if self.single else out
+
+    def each(self, arguments: Arguments, work: Callable[..., Any]) -> list[Any]:
+        return [work(model, *values) for model, values in zip(self.models(), arguments.values, strict=True)]
+
+
+def _cells(pmf: xr.DataArray, dims: list[Hashable], strides: list[int], step: float) -> Chunk:
+    """Treat a joint pmf as one draw from its cells."""
+    values = pmf.transpose(*dims).values
+    index = np.nonzero(values)
+    loss, rate = np.array(index, dtype=float) * np.array(strides)[:, None], values[index].astype(float)
+    total, start, excess = loss.sum(axis=0).astype(np.intp), np.inf, None
+    if (mass := float(tail_mass(pmf))) > ROUND_OFF:
+        start = np.rint(min(cuts(pmf, dims).values()) / step)
+        means = np.array([float(pmf.coords.get(f"tail_mean_{dim}", np.nan)) for dim in dims]) / step
+        split = (
+            means / means.sum()
+            if np.isfinite(means).all() and means.sum() > 0
+            else np.full(len(dims), 1 / len(dims))
+        )
+        loss, rate, total = np.c_[loss, start * split], np.append(rate, mass), np.append(total, int(start))
+        excess = means - mass * start * split
+    cells = Scenarios(np.arange(len(dims)), loss, total[None], rate[None], np.ones((1, 1)), start, excess)
+    return Chunk(plan.OneClaim(0, float(values.flat[0])), [cells], len(dims))

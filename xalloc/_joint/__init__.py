@@ -1,0 +1,1 @@
+"""Joint pmfs: aggregates, covers, conditioning and transforms."""

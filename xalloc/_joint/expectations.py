@@ -1,0 +1,298 @@
+"""Probabilities, conditional laws and moments of joint pmfs."""
+
+from __future__ import annotations
+
+from collections.abc import Hashable
+from typing import Any
+
+import numpy as np
+import xarray as xr
+from numpy.typing import ArrayLike
+
+from xalloc._base.errors import warn
+from xalloc._base.labels import aligned
+from xalloc._base.lattice import ERROR, Dims, tail_mass, without_records
+from xalloc._engine.weights import COMPUTED
+from xalloc._joint.covers import one_of
+from xalloc._laws.cut_tails import cuts, full_mean, has_tail, opened
+
+
+def vouched(
+    figure: xr.DataArray, pmf: xr.DataArray, support: xr.DataArray, outside: Any = True, what: str = "figures"
+) -> xr.DataArray:
+    """Turn to NaN the figures whose ``support`` is too little probability beside a pmf's error.
+
+    ``outside`` says whether the outcomes that the cells leave out could be in the event.
+    """
+    error = pmf.attrs.get(ERROR, 0.0) + (tail_mass(pmf) * outside if has_tail(pmf) else 0.0)
+    rough = (support * COMPUTED < error).compute()
+    if rough.any():
+        warn(
+            f"{int(rough.sum()):,} {what}, which rest on a probability of "
+            f"{float(support.where(rough).sum()):.3g} in all, "
+            "are NaN: that is too little beside this pmf's round-off and the mass beyond its grid. "
+            "Use a longer grid or a likelier event."
+        )
+    return figure.where(~rough)
+
+
+def _support(pmf: xr.DataArray, size: xr.DataArray, largest: xr.DataArray | float = 1.0) -> xr.DataArray:
+    """Express a mean as a probability of its largest term; on a whole grid, a mean of 0 stands."""
+    return (size / largest).where((size > 0) | has_tail(pmf))
+
+
+def given(pmf: xr.DataArray, dim: Hashable, *, dims: Dims = None) -> xr.DataArray:
+    """The law of the other dimensions given one: ``P(y | x) = P(x, y) / P(x)``.
+
+    Parameters
+    ----------
+    pmf, dims
+        As for `cover`.
+    dim : str
+        The dimension to condition on, which becomes a batch.
+
+    Returns
+    -------
+    DataArray
+        NaN where ``x`` is impossible, and with a warning where it is too rare to vouch for.
+
+    References
+    ----------
+    Homer and Clark (2003), Table 4.4.
+
+    Examples
+    --------
+    >>> xr.DataArray([0.4, 0.3, 0.3], dims="k").alloc.split(1).alloc.given("retained").values
+    array([[1. , 0. ],
+           [0.5, 0.5]])
+    """
+    pmf, lattice, dim = one_of(pmf, dim, dims)
+    if len(lattice) < 2:
+        raise ValueError(
+            f"given needs a joint pmf, but {dim!r} is this one's only lattice dimension. "
+            "Name them all in dims=."
+        )
+    values, starts = without_records(pmf), cuts(pmf, lattice)
+    chance = values.sum([d for d in lattice if d != dim], skipna=False)
+    outside = pmf[dim].reset_coords(drop=True) >= starts[dim] if list(starts) == [dim] else True
+    out = vouched(
+        values / chance.where(chance > 0),
+        pmf,
+        chance.where((chance > 0) | (has_tail(pmf) & outside)),
+        outside,
+        f"values of {dim}",
+    ).transpose(*pmf.dims)
+    out = out.assign_coords(
+        {d: (d, pmf[d].values, pmf[d].attrs | {"lattice": int(d != dim)}) for d in lattice}
+    )
+    out.name, out.attrs = "pmf", {"long_name": f"probability given {dim}", "call": "given"}
+    return out
+
+
+def _event(pmf: xr.DataArray, lattice: list[Hashable], where: Any) -> tuple[xr.DataArray, xr.DataArray]:
+    """Return a pmf's cells inside an event, and the event's probability."""
+    values = without_records(pmf)
+    if where is not None:
+        event = where(pmf) if callable(where) else where
+        if not isinstance(event, xr.DataArray) or event.dtype != bool:
+            raise TypeError("The event must be a boolean DataArray, such as pmf.retained > 3e6.")
+        values = values * aligned({"the pmf": values, "the event": without_records(event)})["the event"]
+    return values, values.sum(lattice, skipna=False)
+
+
+def probability(pmf: xr.DataArray, event: Any, *, dims: Dims = None) -> xr.DataArray:
+    """The probability of an event: the sum of the cells in it.
+
+    Parameters
+    ----------
+    pmf, dims
+        As for `cover`.
+    event : DataArray or callable
+        Boolean, built from the pmf's coordinates; or a function of the pmf that gives one.
+
+    Returns
+    -------
+    DataArray
+
+    Examples
+    --------
+    >>> pmf = xr.DataArray([0.5, 0.25, 0.25], dims="k").alloc.split(1)
+    >>> print(float(pmf.alloc.probability(pmf.excess > 0)))
+    0.25
+    """
+    pmf, lattice = opened(pmf, dims)
+    chance = _event(pmf, lattice, event)[1]
+    return vouched(chance, pmf, _support(pmf, chance)).rename("probability")
+
+
+def expect(pmf: xr.DataArray, values: Any, where: Any = None, *, dims: Dims = None) -> xr.DataArray:
+    """The expectation of any function of the amounts, given an event: ``E[values | where]``.
+
+    Parameters
+    ----------
+    pmf, dims
+        As for `cover`.
+    values : DataArray or callable
+        Built from the pmf's coordinates; or a function of the pmf that gives one.
+    where : DataArray or callable, optional
+        An event, as for `probability`. One that cannot occur gives NaN.
+
+    Returns
+    -------
+    DataArray
+
+    Examples
+    --------
+    >>> pmf = xr.DataArray([0.5, 0.25, 0.25], dims="k").alloc.split(1)
+    >>> print(float(pmf.alloc.expect(pmf.excess, where=pmf.retained > 0)))
+    0.5
+    """
+    pmf, lattice = opened(pmf, dims)
+    amount = values(pmf) if callable(values) else values
+    if not isinstance(amount, xr.DataArray):
+        raise TypeError(
+            "values must be a DataArray built from the pmf's coordinates, such as pmf.retained + pmf.excess."
+        )
+    cells, chance = _event(pmf, lattice, where)
+    amount = aligned({"the pmf": cells, "values": without_records(amount)})["values"]
+    figure = (cells * amount).where(cells != 0, 0.0).sum(lattice, skipna=False) / chance.where(chance > 0)
+    size = (cells * abs(amount)).where(cells != 0, 0.0).sum(lattice, skipna=False)
+    largest = abs(amount).where(np.isfinite(amount)).max([d for d in lattice if d in amount.dims])
+    return vouched(figure, pmf, np.fmin(chance, _support(pmf, size, largest))).rename("expectation")  # type: ignore[arg-type]
+
+
+def pmf_moments(pmf: xr.DataArray, dims: Dims, where: Any, order: int) -> xr.DataArray:
+    """Return the means, or the covariances, of a pmf's dimensions given an event."""
+    pmf, lattice = opened(pmf, dims)
+    if "risk" in pmf.dims and len(lattice) > 1:
+        raise ValueError(
+            "The result runs over the lattice dimensions as 'risk', "
+            "so rename the pmf's own 'risk' dimension first."
+        )
+    cells, chance = _event(pmf, lattice, where)
+    scale = 1 / chance.where(chance > 0)
+
+    def moment(*factors: xr.DataArray) -> xr.DataArray:
+        own = {d for factor in factors for d in factor.dims}
+        return (
+            xr.dot(
+                cells.sum([d for d in lattice if d not in own], skipna=False),
+                *factors,
+                dim=[d for d in lattice if d in own],
+            )
+            * scale
+        )
+
+    def along(dim: str, rows: list[xr.DataArray]) -> xr.DataArray:
+        labels = xr.Variable(dim, [str(d) for d in lattice])
+        return (
+            rows[0]
+            if len(rows) == 1
+            else xr.concat(rows, labels, coords="minimal", compat="override").transpose(..., dim)
+        )
+
+    amounts = [pmf[d].reset_coords(drop=True) for d in lattice]
+    means = [moment(amount) for amount in amounts]
+    if where is None and (order == 1 or (len(lattice) == 1 and has_tail(pmf))):
+        found = along("risk", [full_mean(pmf, lattice, d) for d in lattice])
+        if order == 2:
+            square = full_mean(pmf, lattice, lattice[0], 2)
+            found = (square - found.where(square < np.inf, 0.0) ** 2).clip(0)
+        if pmf.chunks is None and has_tail(pmf) and found.isnull().any():
+            warn("A moment beyond this pmf's grid is not known, so it is NaN. Use a longer grid.")
+        if pmf.chunks is not None or ERROR not in pmf.attrs:
+            return found
+        support = along(
+            "risk", [(m / float(a[-1] or 1)).where(m > 0) for m, a in zip(means, amounts, strict=True)]
+        )
+        return vouched(found, pmf, support.where(not has_tail(pmf), 1.0), False)
+    if order == 1:
+        return vouched(along("risk", means), pmf, chance)
+    centred = [amount - mean for amount, mean in zip(amounts, means, strict=True)]
+    return vouched(
+        along("risk2", [along("risk", [moment(a, b) for a in centred]) for b in centred]), pmf, chance
+    )
+
+
+def reinstatements(
+    pmf: xr.DataArray,
+    limit: float,
+    rates: ArrayLike,
+    *,
+    dim: Hashable = "excess",
+    deductible: float = 0,
+    premium: float | None = None,
+    dims: Dims = None,
+) -> xr.Dataset:
+    """Price an excess layer whose limit is reinstated, in proportion to the amount used.
+
+    With ``Z`` the year's losses to the layer after the deductible and ``K`` reinstatements, the
+    layer pays ``min(Z, (K + 1) limit)``. Reinstatement ``n``, counted from 0, costs
+    ``premium * rates[n] * min((Z - n limit)+, limit) / limit``.
+
+    Parameters
+    ----------
+    pmf, dims
+        An aggregate law, as for `cover`.
+    limit : float
+        The layer's limit for one loss.
+    rates : array
+        Each reinstatement's price as a part of the premium: ``[1, 0.5]``, or ``[]`` for none.
+    dim : str
+        The dimension of the layer's losses.
+    deductible : float
+        An annual aggregate deductible.
+    premium : float, optional
+        The premium paid up front. By default the one at which all premiums equal the mean loss.
+
+    Returns
+    -------
+    Dataset
+        ``expected_loss``, ``premium`` and ``expected_reinstatement``; and along ``dim``, the
+        ``recovery`` and ``reinstatement`` of each outcome, for use in `expect`.
+
+    Examples
+    --------
+    >>> year = xr.DataArray([0.5, 0.25, 0.25], dims="excess")
+    >>> print(float(year.alloc.reinstatements(limit=1, rates=[1]).premium))
+    0.5
+    """
+    if any(np.ndim(term) for term in (limit, deductible, 0 if premium is None else premium)):
+        raise TypeError("limit, deductible and premium must each be one number. Call again for another.")
+    prices = np.atleast_1d(np.asarray(rates, dtype=float))
+    if not (
+        0 < limit < np.inf
+        and 0 <= deductible < np.inf
+        and np.all(prices >= 0)
+        and prices.ndim == 1
+        and (premium is None or premium >= 0)
+    ):
+        raise ValueError(
+            "limit must be positive, and the deductible, the premium and each of the rates at least 0."
+        )
+    pmf, _, dim = one_of(pmf, dim, dims)
+    line, _ = opened(pmf, [dim])
+    top = deductible + (len(prices) + 1) * limit
+    if cuts(line, [dim]).get(dim, np.inf) < top:
+        raise ValueError(
+            f"The cover runs to {top:,.12g}, beyond the grid along {dim!r}. Aggregate with a larger size."
+        )
+    used = (line[dim].reset_coords(drop=True) - deductible).clip(0)
+    recovery = used.clip(max=top - deductible)
+    factor = sum((price * (used / limit - n).clip(0, 1) for n, price in enumerate(prices)), 0 * used)
+    cells, beyond = without_records(line), tail_mass(line)
+    loss = (cells * recovery).sum([dim]) + beyond * (top - deductible)
+    loss = vouched(loss, line, _support(line, loss, top - deductible), False)
+    paid = (cells * factor).sum([dim]) + beyond * prices.sum()
+    base = loss / (1 + paid) if premium is None else xr.DataArray(float(premium))
+    variables = {
+        "expected_loss": loss,
+        "premium": base,
+        "expected_reinstatement": base * paid,
+        "recovery": recovery,
+        "reinstatement": base * factor,
+    }
+    return xr.Dataset(
+        {name: v.drop_attrs(deep=False) for name, v in variables.items()},
+        attrs={"call": "reinstatements", "limit": limit, "rates": prices.tolist(), "deductible": deductible},
+    )

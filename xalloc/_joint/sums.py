@@ -1,0 +1,422 @@
+"""Sums of claims and of accounts, in any number of dimensions."""
+
+from __future__ import annotations
+
+from collections.abc import Callable, Hashable, Iterator, Mapping, Sequence
+from functools import partial, reduce
+from typing import Any
+
+import numpy as np
+import scipy.fft
+import xarray as xr
+
+from xalloc._base.checks import check_pmf
+from xalloc._base.dask import Chunks, all_cores
+from xalloc._base.errors import choice, memory_budget, require_memory, warn, whole_number
+from xalloc._base.labels import aligned, coords_along
+from xalloc._base.lattice import (
+    ERROR,
+    ON_LATTICE,
+    Dims,
+    axis,
+    by_dim,
+    resized,
+    step_of,
+    tail_mass,
+    without_records,
+)
+from xalloc._base.variables import Frame
+from xalloc._kernels import Array
+from xalloc._kernels.arithmetic.series import Series
+from xalloc._kernels.joint import fourier
+from xalloc._kernels.joint.fourier import Axis
+from xalloc._kernels.laws import textbook
+from xalloc._kernels.laws.compound import compound
+from xalloc._kernels.laws.curves import ROUND_OFF, times
+from xalloc._kernels.laws.families import Family
+from xalloc._laws.counts import Frequency, variables_of
+from xalloc._laws.cut_tails import cuts, full_mean, opened, with_tail
+
+Size = int | Sequence[int] | Mapping[Hashable, int] | None
+# A recursion's value is kept while the bound on its cancellation is under this.
+STABLE = 1e-9
+
+
+def choose_axes(
+    dims: Sequence[Hashable],
+    steps: Sequence[float],
+    size: Size,
+    cgfs: Sequence[Array],
+    largest: Sequence[float],
+    starts: Mapping[Hashable, float],
+) -> tuple[list[Axis], dict[Hashable, float]]:
+    """Choose each dimension's grid; also give the amounts at which some are cut short."""
+    sizes, short = [], {}
+    for dim, step, given, cgf, top in zip(
+        dims, steps, by_dim("size", size, dims), cgfs, largest, strict=True
+    ):
+        whole, known = (
+            min(fourier.reach(cgf, fourier.LEFT_OUT), top + 1),
+            np.rint(starts.get(dim, np.inf) / step),
+        )
+        points = max(min(whole, 2**40), 2) if known == np.inf else known
+        points = int(points) if given is None else whole_number(f"size along {dim}", given)
+        if points > known:
+            raise ValueError(
+                f"size {points:,} along {dim!r} needs a longer severity grid: its law is unknown from "
+                f"{known * step:,.12g} on. Discretize with at least size={points}, or with a limit."
+            )
+        if known < np.inf or points < min(fourier.reach(cgf, np.log(ROUND_OFF)), top + 1):
+            short[dim] = points * step
+        sizes.append(points)
+    return fourier.plan_axes(cgfs, sizes, largest), short
+
+
+def require_grid(size: float, axes: Sequence[Axis], dims: Sequence[Hashable], steps: Sequence[float]) -> None:
+    """Refuse a grid that will not fit, and name steps that would."""
+    long = [n for n, each in enumerate(axes) if each.size * 8 >= max(a.size for a in axes)]
+    factor = (1.2 * size / memory_budget()) ** (1 / len(long))
+    factor = next(
+        f for power in range(40) for f in (2 * 10**power, 5 * 10**power, 10 * 10**power) if f >= factor
+    )
+    coarser = ", ".join(f"{steps[n] * factor:,.12g} for {dims[n]!r}" for n in long)
+    shape = " x ".join(f"{each.size:,}" for each in axes)
+    require_memory(size, f"A grid of {shape} points", f"A step of {coarser} would fit; see .alloc.regrid.")
+
+
+def _elements(
+    names: list[str], axes: int, claims: Array, *parameters: Array
+) -> tuple[tuple[int, ...], Iterator[tuple[Array, Family]]]:
+    """Return a batch's shape, and each element's claim law and count."""
+    tables = [name == "count_pmf" for name in names]
+    shape = np.broadcast_shapes(
+        claims.shape[: claims.ndim - axes],
+        *(p.shape[: p.ndim - t] for p, t in zip(parameters, tables, strict=True)),
+    )
+
+    def element(index: tuple[int, ...]) -> tuple[Array, Family]:
+        variables = {
+            name: xr.Variable(["count"] * table, np.broadcast_to(p, shape + p.shape[p.ndim - table :])[index])
+            for name, p, table in zip(names, parameters, tables, strict=True)
+        }
+        claim = np.broadcast_to(claims, shape + claims.shape[claims.ndim - axes :])[index]
+        return claim, Frame(variables, np.zeros(1, dtype=int), 1.0).family()
+
+    return shape, map(element, np.ndindex(shape))
+
+
+def _each(
+    work: Callable[[Array, Family], tuple[Array, ...]], names: list[str], axes: int, *arrays: Array
+) -> tuple[Array, ...]:
+    shape, elements = _elements(names, axes, *arrays)
+    outs: list[Array] = []
+    for index, element in zip(np.ndindex(shape), elements, strict=True):
+        found = [np.asarray(each) for each in work(*element)]
+        if not shape:
+            return tuple(found)
+        outs = outs or [np.empty(shape + each.shape) for each in found]
+        for out, each in zip(outs, found, strict=True):
+            out[index] = each
+    return tuple(outs)
+
+
+def _margins(values: Array) -> list[Array]:
+    return [values.sum(axis=tuple(m for m in range(values.ndim) if m != n)) for n in range(values.ndim)]
+
+
+def _bounds(claim: Array, count: Family) -> tuple[Array, Array]:
+    """Return each axis's cumulant function followed by its largest total, and the claim's mass."""
+    rows = []
+    for margin in _margins(claim):
+        with np.errstate(over="ignore"):
+            cgf = count.log_pgf(np.exp(fourier.log_mgf(margin)))
+        rows.append([*cgf, times(count.largest(), np.flatnonzero(margin).max(initial=0))])
+    return np.array(rows), np.asarray(claim.sum() if claim.min() >= 0 else np.nan)
+
+
+def sound(law: Series, error: Series, stop: int) -> Series:
+    """Turn to NaN the totals at which a recursion has lost its digits."""
+    law, error = law.window(0, stop), error.window(0, stop)
+    return Series(np.where(error.log() > abs(law).log() + np.log(STABLE), np.nan, law.mantissa), law.exponent)
+
+
+def warn_if_unstable(values: Array) -> None:
+    if lost := np.count_nonzero(np.isnan(values)):
+        held = max(1 - np.nansum(values, axis=-1).min(), 0)
+        warn(
+            f"Panjer's recursion is unstable for this binomial count at {lost:,} totals, with probability "
+            f"at most {held:.3g}, so they are NaN. Leave method out: the default is exact there."
+        )
+
+
+def _law(axes: Sequence[Axis], method: str, claim: Array, count: Family) -> tuple[Array, Array]:
+    if method == "fft":
+        values, error = fourier.random_sum(claim, count.pgf, axes, float(count.moments()[0]))
+        return values, np.asarray(error)
+    stop = axes[0].size
+    law = (
+        compound(count, Series.of(claim), stop)
+        if method == "auto"
+        else sound(*textbook.recursion(count, Series.of(claim), stop), stop)
+    )
+    return law.window(0, stop).values(), np.asarray(0.0)
+
+
+def aggregate(
+    severity: xr.DataArray,
+    frequency: Frequency,
+    dims: Dims = None,
+    size: Size = None,
+    count_dim: Hashable | None = None,
+    *,
+    method: str = "auto",
+) -> xr.DataArray:
+    """The joint law of the sums over ``N`` claims: ``IFFT(pgf(FFT(severity)))``.
+
+    Nothing wraps around, so a short grid is a corner of a long one.
+
+    Parameters
+    ----------
+    severity : DataArray
+        The pmf of one claim, over one or more lattice dimensions. Others are batches, and
+        chunks along them give a lazy result.
+    frequency : count law
+    dims : sequence of str, optional
+        The lattice dimensions, if they are not known by name or made by xalloc.
+    size : int or mapping, optional
+        Points along each dimension. The default leaves out under 1e-14 of the probability.
+    count_dim : str, optional
+        Add the number of claims as a dimension of this name.
+    method : {"auto", "fft", "recursion"}
+        "auto" is exact at every total in one dimension, and the FFT in more. "recursion" is
+        Panjer's, or the H family's for generalized counts: a slow check in one dimension.
+
+    Returns
+    -------
+    DataArray
+        A pmf. By FFT, each cell is within 1e-13.
+
+    References
+    ----------
+    Homer and Clark (2003), equation 1.8; Faroughi, Li and Ren (2024), equations 6 and 7.
+
+    Examples
+    --------
+    >>> claim = xr.DataArray([0, 0.5, 0.5], dims="k")
+    >>> claim.alloc.split(1).alloc.aggregate(xalloc.Binomial(2, 1)).values.round(9)
+    array([[0.  , 0.  , 0.  ],
+           [0.  , 0.  , 0.  ],
+           [0.25, 0.5 , 0.25]])
+    """
+    method = "recursion" if method == "panjer" else method
+    choice("method", method, ("auto", "fft", "recursion"))
+    severity, lattice = opened(severity, dims)
+    arrays = aligned({"the severity": severity} | variables_of(frequency))
+    severity = arrays.pop("the severity")
+    starts = cuts(severity, lattice)
+    if count_dim is not None:
+        if count_dim in severity.dims:
+            raise ValueError(
+                f"count_dim={count_dim!r} is already a dimension of the severity. "
+                "Choose another name, such as 'n'."
+            )
+        ones = xr.DataArray([0.0, 1.0], {count_dim: axis(count_dim, 2, 1.0, "claims")}, [count_dim])
+        severity, lattice = severity * ones, [*lattice, count_dim]
+    if len(lattice) > 1 and method == "recursion":
+        raise ValueError("method='recursion' is for one dimension. Use it on each margin, or leave it out.")
+    method = "fft" if len(lattice) > 1 else method
+    steps = [step_of(severity, dim) for dim in lattice]
+
+    def apply(work: Callable[..., Any], sizes: dict[Hashable, int]) -> tuple[xr.DataArray, xr.DataArray]:
+        with all_cores():
+            return xr.apply_ufunc(
+                partial(_each, work, list(arrays), len(lattice)),
+                without_records(severity),
+                *arrays.values(),
+                input_core_dims=[lattice, *(["count"] * (name == "count_pmf") for name in arrays)],
+                output_core_dims=[list(sizes), []],
+                exclude_dims=set(lattice),
+                dask="parallelized",
+                output_dtypes=[float, float],
+                dask_gufunc_kwargs={"output_sizes": sizes},
+                keep_attrs=True,
+            )
+
+    severity = severity.chunk(dict.fromkeys(lattice, -1)) if severity.chunks else severity
+    bounds, mass = apply(_bounds, {"_axis": len(lattice), "_tilt": len(fourier.TILTS) + 1})
+    found = xr.Dataset({"bounds": bounds, "mass": mass}).compute()
+    check_pmf(found["mass"].expand_dims("_").assign_coords(tail_mass=tail_mass(severity).compute()), ["_"])
+    worst = (
+        np.nan_to_num(found["bounds"].values, nan=np.inf, posinf=np.inf)
+        .reshape(-1, *bounds.shape[-2:])
+        .max(axis=0)
+    )
+    axes, short = choose_axes(lattice, steps, size, worst[:, :-1], worst[:, -1], starts)
+    held = int(np.prod([sizes[0] for sizes in mass.chunks] if mass.chunks else mass.shape)) * bool(mass.ndim)
+    cells = np.prod([each.size for each in axes], dtype=float)
+    require_grid(
+        (fourier.workspace(axes) if method == "fft" else 200 * cells) + 8 * cells * held, axes, lattice, steps
+    )
+    temporary: dict[Hashable, int] = {f"_{dim}": each.size for dim, each in zip(lattice, axes, strict=True)}
+    out, error = apply(partial(_law, axes, method), temporary)
+    out = out.rename(dict(zip(temporary, lattice, strict=True)))
+    out = out.assign_coords({dim: resized(severity, dim, out.sizes[dim]) for dim in lattice})
+    if method == "recursion":
+        warn_if_unstable((out := out.compute()).values)
+    out.name, out.attrs = (
+        "pmf",
+        {
+            "long_name": "probability of the aggregate",
+            "call": "aggregate",
+            "frequency": repr(frequency),
+            "method": method,
+        },
+    )
+    # A lazy result cannot measure its round-off yet, so it gets the usual upper end.
+    inherited = severity.attrs.get(ERROR, 0.0) * float(np.max(frequency.mean()))
+    out.attrs[ERROR] = (
+        inherited
+        + (ROUND_OFF if size else np.exp(fourier.LEFT_OUT))
+        * (not np.all(worst[:, -1] < [each.size for each in axes]))
+        + (1e-12 * (method == "fft") if error.chunks else float(error.max()))
+    )
+    if not short:
+        return out
+    means = {
+        dim: frequency.mean() * (1.0 if dim == count_dim else full_mean(severity, lattice, dim))
+        for dim in lattice
+    }
+    square = None
+    if len(lattice) == 1:
+        first, second = (full_mean(severity, lattice, lattice[0], power) for power in (1, 2))
+        square = frequency.mean() * second + frequency.factorial_moment(2) * first**2
+    return with_tail(out, lattice, short, means, square)
+
+
+def _account_margins(
+    dim: str, lattice: Sequence[Hashable], variables: dict[str, xr.Variable]
+) -> tuple[Array, Array, Array]:
+    values = variables["pmf"].transpose(dim, *lattice).values
+    margins = [_margins(account) for account in values]
+    cgfs = np.sum([[fourier.log_mgf(margin) for margin in each] for each in margins], axis=0)
+    tops = np.sum([[np.flatnonzero(margin).max(initial=0) for margin in each] for each in margins], axis=0)
+    return cgfs, tops, np.array([account.sum() if account.min() >= 0 else np.nan for account in values])
+
+
+def _account_product(
+    dim: str, lattice: Sequence[Hashable], axes: Sequence[Axis], variables: dict[str, xr.Variable]
+) -> Array:
+    corner, lengths = tuple(slice(each.size) for each in axes), [each.length for each in axes]
+    accounts = variables["pmf"].transpose(dim, *lattice).values
+    return reduce(np.multiply, (scipy.fft.rfftn(fourier.damped(a[corner], axes), lengths) for a in accounts))
+
+
+def _stacked(pmfs: Sequence[xr.DataArray], dims: Dims) -> xr.DataArray:
+    """Lay pmfs with grids of different lengths along ``risk``."""
+    if not len(pmfs):
+        raise ValueError("convolve needs at least one pmf.")
+    found = [opened(pmf, dims) for pmf in pmfs]
+    first, lattice = found[0]
+    steps = [step_of(first, d) for d in lattice]
+    for pmf, own in found:
+        if set(own) != set(lattice) or not np.allclose(
+            [step_of(pmf, d) for d in lattice], steps, rtol=ON_LATTICE, atol=0
+        ):
+            raise ValueError(
+                f"The pmfs must share their lattice dimensions {lattice} and their steps; see .alloc.regrid."
+            )
+    grid = {d: resized(first, d, max(pmf.sizes[d] for pmf, _ in found)) for d in lattice}
+    padded = [
+        without_records(pmf)
+        .pad({d: (0, len(grid[d]) - pmf.sizes[d]) for d in lattice}, constant_values=0)
+        .assign_coords(grid)
+        for pmf, _ in found
+    ]
+    out = xr.concat(padded, "risk", coords="minimal", compat="override", join="exact")
+    starts = {
+        d: min(known)
+        for d in lattice
+        if (known := [c[d] for pmf, _ in found if d in (c := cuts(pmf, lattice))])
+    }
+    means = {
+        d: xr.concat(
+            [full_mean(pmf, lattice, d) for pmf, _ in found], "risk", coords="minimal", compat="override"
+        )
+        for d in lattice
+        if starts
+    }
+    return with_tail(out, lattice, starts, means).assign_attrs(
+        {ERROR: max(pmf.attrs.get(ERROR, 0.0) for pmf, _ in found)}
+    )
+
+
+def convolve(
+    pmfs: xr.DataArray | Sequence[xr.DataArray], dim: str = "risk", *, dims: Dims = None, size: Size = None
+) -> xr.DataArray:
+    """Add independent accounts into a book: ``IFFT(product of their FFTs)``.
+
+    Parameters
+    ----------
+    pmfs : DataArray or list of DataArray
+        Joint pmfs along ``dim``, which may be chunked, or a list of them with equal steps.
+    dim : str
+        The dimension of the accounts.
+    dims, size
+        As for `aggregate`.
+
+    Returns
+    -------
+    DataArray
+        The joint pmf of the sums, in memory.
+
+    Examples
+    --------
+    >>> accounts = xr.DataArray([[0.5, 0.5], [0.5, 0.5]], dims=("risk", "excess"))
+    >>> accounts.alloc.convolve().values.round(9)
+    array([0.25, 0.5 , 0.25])
+    """
+    if not isinstance(pmfs, xr.DataArray):
+        pmfs, dim = _stacked(list(pmfs), dims), "risk"
+    pmf, lattice = opened(pmfs, dims)
+    if dim not in pmf.dims or dim in lattice:
+        raise ValueError(f"dim={dim!r} must be the dimension of the accounts; the pmf has {pmf.dims}.")
+    batch = {d: n for d, n in pmf.sizes.items() if d != dim and d not in lattice}
+    indexes = [dict(zip(batch, index, strict=True)) for index in np.ndindex(*batch.values())]
+    books = [Chunks.of({"pmf": pmf.variable.isel(index)}, pmf.sizes[dim], dim) for index in indexes]
+    cgfs, tops = [], []
+    for index, book in zip(indexes, books, strict=True):
+        cgf, top, mass = zip(*book.then(partial(_account_margins, dim, lattice)).gather(), strict=True)
+        masses = xr.DataArray(np.concatenate(mass)[:, None], coords_along(pmf.isel(index), [dim]), [dim, "_"])
+        check_pmf(masses.compute(), ["_"])
+        cgfs.append(np.sum(cgf, axis=0))
+        tops.append(np.sum(top, axis=0))
+    steps = [step_of(pmf, d) for d in lattice]
+    axes, short = choose_axes(
+        lattice, steps, size, np.max(cgfs, axis=0), np.max(tops, axis=0), cuts(pmf, lattice)
+    )
+    copies = 4 + len(books) + len(books[0].items)
+    require_grid(8.0 * copies * np.prod([each.length for each in axes], dtype=float), axes, lattice, steps)
+    with all_cores():
+        spectra = (
+            book.then(partial(_account_product, dim, lattice, axes)).combined(np.multiply) for book in books
+        )
+        values, errors = zip(
+            *(fourier.invert(spectrum, axes, pmf.sizes[dim]) for spectrum in spectra), strict=True
+        )
+    coords = coords_along(without_records(pmf), batch) | {
+        d: resized(pmf, d, each.size) for d, each in zip(lattice, axes, strict=True)
+    }
+    attrs = {
+        "long_name": "probability of the book's sums",
+        "call": "convolve",
+        ERROR: max(errors) + pmf.sizes[dim] * pmf.attrs.get(ERROR, 0.0),
+    }
+    out = xr.DataArray(
+        np.reshape(values, (*batch.values(), *values[0].shape)), coords, [*batch, *lattice], "pmf", attrs
+    )
+    return with_tail(
+        out,
+        lattice,
+        short,
+        {d: full_mean(pmf, lattice, d).sum(dim, skipna=False).compute() for d in lattice if short},
+    )

@@ -1,0 +1,315 @@
+"""Reweighted pmfs, and the labelled discrete Fourier transform."""
+
+from __future__ import annotations
+
+from collections.abc import Callable, Hashable, Mapping, Sequence
+from functools import partial
+from typing import Any
+
+import numpy as np
+import scipy.fft
+import xarray as xr
+from scipy import special
+
+from xalloc._base.errors import require_memory, whole_number
+from xalloc._base.labels import Values, aligned
+from xalloc._base.lattice import ERROR, Dims, axis, by_dim, step_of, tail_mass, without_records
+from xalloc._joint.severities import sweep
+from xalloc._joint.sums import Size
+from xalloc._laws.cut_tails import cuts, has_tail, opened, record
+
+_SUFFIX = "_frequency"
+# A tilt may drop the mass beyond a grid once it has shrunk to this.
+HIDDEN = 1e-10
+
+
+def _reweighted(
+    pmf: xr.DataArray,
+    lattice: list[Hashable],
+    weights: xr.DataArray,
+    name: str,
+    beyond: xr.DataArray | float = 0.0,
+) -> tuple[xr.DataArray, xr.DataArray]:
+    """Return the cells times some weights, scaled to sum to 1 with ``beyond``; and the scale."""
+    cells = without_records(pmf) * weights
+    total = cells.sum(lattice, skipna=False) + beyond
+    if pmf.chunks is None and not ((total > 0) & (total < np.inf)).all():
+        raise ValueError(
+            f"The {name} law does not exist: its total weight is "
+            f"{float(total.where(~((total > 0) & (total < np.inf))).max()):g}. "
+            "It must be positive and finite."
+        )
+    out = (
+        (cells / total)
+        .transpose(..., *pmf.dims)
+        .assign_coords({d: pmf[d].variable for d in lattice})
+        .rename("pmf")
+    )
+    out.attrs = {"long_name": f"{name} probability"}
+    if ERROR in pmf.attrs:
+        out.attrs[ERROR] = pmf.attrs[ERROR] * float((weights.max() / total).max())
+    return out, total
+
+
+def size_biased(
+    pmf: xr.DataArray,
+    order: float | Mapping[Hashable, float] = 1,
+    *,
+    factorial: bool = False,
+    dims: Dims = None,
+) -> xr.DataArray:
+    """The moment transform ``x**order P(x) / E[X**order]``.
+
+    Parameters
+    ----------
+    pmf : DataArray
+    order : float or mapping
+        For a joint pmf, the order along some dimensions, such as ``{"motor": 1, "home": 1}``.
+    factorial : bool
+        Weight by ``x (x - 1) ... (x - order + 1)`` instead, as for counts.
+    dims : sequence of str, optional
+        The lattice dimensions, if they are not known by name or made by xalloc.
+
+    Returns
+    -------
+    DataArray
+        A pmf.
+
+    References
+    ----------
+    Faroughi, Li and Ren (2024), Definitions 2 and 3; Jiang and Ren (2022), Definition 2.2.
+
+    Examples
+    --------
+    >>> xr.DataArray([0.5, 0.25, 0, 0.25], dims="k").alloc.size_biased().values
+    array([0.  , 0.25, 0.  , 0.75])
+    """
+    pmf, lattice = opened(pmf, dims)
+    if len(lattice) > 1 and not isinstance(order, Mapping):
+        raise ValueError(
+            f"For a joint pmf, give the order by dimension, such as order={{{lattice[0]!r}: 1}}."
+        )
+    weights, orders = xr.DataArray(1.0), [each or 0 for each in by_dim("order", order, lattice)]
+    for dim, power in zip(lattice, orders, strict=True):
+        if not 0 <= power < np.inf:
+            raise ValueError(f"order must be 0 or more, not {power}.")
+        x = pmf[dim].values
+        falling = (
+            special.poch(np.maximum(x - whole_number("A factorial order", power, 0) + 1, 0), power)
+            if factorial
+            else None
+        )
+        weights = weights * xr.DataArray(
+            (x if has_tail(pmf) else x / (x[-1] or 1)) ** power if falling is None else falling, dims=[dim]
+        )
+    if not has_tail(pmf):
+        return _reweighted(pmf, lattice, weights, "size-biased")[0]
+    names = ["tail_mass", "tail_mean", "tail_square"]
+    known = [found for name in names if (found := record(pmf, name, lattice[0])) is not None]
+    if len(lattice) > 1 or orders[0] not in range(len(known)) or (factorial and orders[0] > 1):
+        raise ValueError(
+            "This order needs a longer grid: the moment of the mass beyond it is not recorded. "
+            "Use a larger size or a limit."
+        )
+    known = known[int(orders[0]) :]
+    out, total = _reweighted(pmf, lattice, weights, "size-biased", known[0])
+    records = {name: (moment / total).variable for name, moment in zip(names, known, strict=False)}
+    return out.assign_coords(records | {"tail_start": cuts(pmf, lattice)[lattice[0]]})
+
+
+def tilt(pmf: xr.DataArray, h: Values | Mapping[Hashable, Values], *, dims: Dims = None) -> xr.DataArray:
+    """The Esscher transform ``exp(h x) P(x) / E[exp(h X)]``.
+
+    Parameters
+    ----------
+    pmf, dims
+        As for `size_biased`.
+    h : float, list, DataArray or mapping
+        Per unit of amount; a mapping gives each dimension its own.
+
+    Returns
+    -------
+    DataArray
+        A pmf.
+
+    References
+    ----------
+    Denuit and Robert (2021), section 4.1.
+
+    Examples
+    --------
+    >>> xr.DataArray([0.5, 0.5], dims="k").alloc.tilt(np.log(3)).values.round(9)
+    array([0.25, 0.75])
+    """
+    pmf, lattice = opened(pmf, dims)
+    given = by_dim("h", h, lattice) if isinstance(h, Mapping) else [h] * len(lattice)
+    slopes = {
+        d: aligned({"the pmf": pmf, "h": sweep("h", 0 if each is None else each)})["h"]
+        for d, each in zip(lattice, given, strict=True)
+    }
+    if not all(np.isfinite(slope).all() for slope in slopes.values()):
+        raise ValueError(f"h must be finite, not {h}.")
+    if all(not slope.ndim and slope == 0 for slope in slopes.values()):
+        return pmf
+    with np.errstate(divide="ignore"):
+        logs: Any = np.log(without_records(pmf)) + sum(
+            slope * pmf[d].reset_coords(drop=True) for d, slope in slopes.items()
+        )
+    top = logs.max(lattice)
+    out, total = _reweighted(np.exp(logs - top).drop_attrs(deep=False), lattice, xr.DataArray(1.0), "tilted")
+    log_scale = -top - np.log(total)
+    # Even a tail of round-off matters once a tilt has magnified it.
+    ends = {d: pmf.sizes[d] * step_of(pmf, d) for d in lattice if "tail_mass" in pmf.coords}
+    for dim, start in (cuts(pmf, lattice) or ends).items():
+        hidden = tail_mass(pmf) * np.exp((slopes[dim] * start + log_scale).clip(max=700))
+        if (has_tail(pmf) and any((slope > 0).any() for slope in slopes.values())) or (hidden > HIDDEN).any():
+            raise ValueError(
+                "This tilt needs a longer grid: it leaves weight on the mass beyond it. "
+                "Use a more negative h, a larger size or a limit."
+            )
+    if ERROR in pmf.attrs:
+        steepest = sum(slope.clip(0) * float(pmf[d][-1]) for d, slope in slopes.items())
+        out.attrs[ERROR] = pmf.attrs[ERROR] * float(np.exp((steepest + log_scale).clip(max=700)).max())
+    return out.transpose(..., *pmf.dims).assign_coords({d: pmf[d].variable for d in lattice})
+
+
+def normalize(pmf: xr.DataArray, *, dims: Dims = None) -> xr.DataArray:
+    """Rescale to a sum of 1, dropping any mass beyond the grid: ``P(x) / sum(P)``.
+
+    Parameters
+    ----------
+    pmf, dims
+        As for `size_biased`; any weights that are not negative.
+
+    Returns
+    -------
+    DataArray
+        A pmf.
+
+    Examples
+    --------
+    >>> xr.DataArray([1, 3], dims="k").alloc.normalize().values
+    array([0.25, 0.75])
+    """
+    pmf, lattice = opened(pmf, dims, check=False)
+    out = _reweighted(pmf, lattice, xr.DataArray(1.0), "normalized")[0]
+    if pmf.chunks is None and (pmf < 0).any():
+        raise ValueError(
+            "The weights have negative values, which no rescaling makes a pmf. Correct them first."
+        )
+    return out
+
+
+def _fourier(
+    work: Callable[..., Any],
+    obj: xr.DataArray,
+    old: Sequence[Hashable],
+    new: Mapping[Hashable, xr.Variable],
+    dtype: type,
+) -> xr.DataArray:
+    sizes = {name: len(grid) for name, grid in new.items()}
+    out = xr.apply_ufunc(
+        partial(work, s=list(sizes.values()), axes=range(-len(old), 0)),
+        obj.chunk(dict.fromkeys(old, -1)) if obj.chunks else obj,
+        input_core_dims=[old],
+        output_core_dims=[list(new)],
+        dask="parallelized",
+        output_dtypes=[dtype],
+        dask_gufunc_kwargs={"output_sizes": sizes},
+        keep_attrs=True,
+    )
+    return out.assign_coords(new)
+
+
+def transform(pmf: xr.DataArray, size: Size = None, *, dims: Dims = None) -> xr.DataArray:
+    """The labelled discrete Fourier transform: ``sum_x P(x) exp(-2 pi i f x)``.
+
+    Each lattice dimension ``d`` becomes ``d_frequency``, in cycles per unit of amount from
+    0 up. Products of transforms wrap around as any DFT does, so pad with ``size``.
+
+    Parameters
+    ----------
+    pmf, dims
+        As for `size_biased`.
+    size : int or mapping, optional
+        Points along each dimension, at least the pmf's own.
+
+    Returns
+    -------
+    DataArray
+        Complex.
+
+    Examples
+    --------
+    >>> coin = xr.DataArray([0.5, 0.5], dims="k")
+    >>> (coin.alloc.transform(4) ** 2).alloc.invert().values.round(9)
+    array([0.25, 0.5 , 0.25, 0.  ])
+    """
+    pmf, lattice = opened(pmf, dims, check=False)
+    new: dict[Hashable, xr.Variable] = {}
+    for dim, given in zip(lattice, by_dim("size", size, lattice), strict=True):
+        points = (
+            max(pmf.sizes[dim], 2)
+            if given is None
+            else whole_number(f"size along {dim}", given, max(pmf.sizes[dim], 2))
+        )
+        require_memory(
+            16.0 * points * pmf.size / pmf.sizes[dim] * (pmf.chunks is None),
+            f"A transform of {points:,} points",
+            "Use a smaller size.",
+        )
+        attrs = {"long_name": f"cycles per unit of {dim}"} | {
+            f"lattice_{n}": v for n, v in pmf[dim].attrs.items() if n == "units"
+        }
+        new[f"{dim}{_SUFFIX}"] = xr.Variable(
+            f"{dim}{_SUFFIX}", np.arange(points) / (points * step_of(pmf, dim)), attrs
+        )
+    values = pmf if has_tail(pmf) else without_records(pmf)
+    return (
+        _fourier(scipy.fft.fftn, values.astype(float), lattice, new, complex)
+        .rename("transform")
+        .assign_attrs(long_name="discrete Fourier transform")
+    )
+
+
+def invert(transformed: xr.DataArray) -> xr.DataArray:
+    """Undo `transform`: ``P(x) = mean_f T(f) exp(2 pi i f x)``.
+
+    Parameters
+    ----------
+    transformed : DataArray
+        With dimensions named ``d_frequency``.
+
+    Returns
+    -------
+    DataArray
+        Real, to about 1e-16 absolute; round-off below 0 is set to 0.
+
+    Examples
+    --------
+    >>> xr.DataArray([0.25, 0.75], dims="k").alloc.transform().alloc.invert().values
+    array([0.25, 0.75])
+    """
+    old = [
+        d for d in getattr(transformed, "dims", ()) if str(d).endswith(_SUFFIX) and d in transformed.coords
+    ]
+    if not old or not isinstance(transformed, xr.DataArray):
+        raise ValueError(
+            "invert takes a DataArray from .alloc.transform(), with dimensions such as 'k_frequency'."
+        )
+    new: dict[Hashable, xr.Variable] = {}
+    for dim in old:
+        name, size = str(dim).removesuffix(_SUFFIX), transformed.sizes[dim]
+        new[name] = axis(
+            name,
+            size,
+            float(f"{1 / (size * step_of(transformed, dim)):.14g}"),
+            transformed[dim].attrs.get("lattice_units"),
+        )
+    out = _fourier(scipy.fft.ifftn, transformed, old, new, complex).real
+    error = np.finfo(float).eps * float(np.prod([len(grid) for grid in new.values()])) ** 0.5
+    return (
+        out.where((out > 0) | (out < -1e-13), 0.0)
+        .rename("pmf")
+        .assign_attrs({"long_name": "probability", ERROR: error})
+    )

@@ -1,0 +1,1 @@
+"""Power series that keep their digits however small a coefficient is."""

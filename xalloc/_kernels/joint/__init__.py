@@ -1,0 +1,1 @@
+"""Joint laws and joint tails of a few lines."""

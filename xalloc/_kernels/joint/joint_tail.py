@@ -1,0 +1,271 @@
+"""Moments of several lines given that each exceeds its threshold, without a joint grid.
+
+Given their claim counts the lines are independent, so each line needs only its tail moments
+after 0, 1, 2, ... claims. What remains is a sum over the counts that the lines share.
+"""
+
+from __future__ import annotations
+
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass, field
+from functools import reduce
+
+import numpy as np
+from scipy import sparse, special
+
+from xalloc._kernels import Array
+from xalloc._kernels.arithmetic.convolve import convolve, direct, power
+from xalloc._kernels.arithmetic.series import ONE, Series
+from xalloc._kernels.laws.compound import compound
+from xalloc._kernels.laws.curves import Curves, times
+from xalloc._kernels.laws.families import Family, NegativeBinomial
+from xalloc._kernels.pools import plan
+from xalloc._kernels.pools.chunk import Source
+from xalloc._kernels.pools.claim_rates import Marks, Scenarios
+
+# Counts are cut where they are this much less likely, in logs, than the joint tail.
+NEGLIGIBLE = -36.0
+# Entries of a table over the counts of several shocks and over the lines.
+LARGEST_TABLE = 3e7
+
+
+@dataclass(frozen=True)
+class Tail:
+    """The log probability of a joint tail, and the moments of some lines given it."""
+
+    lines: Array
+    log_chance: float
+    mean: Array
+    covariance: Array
+
+    @classmethod
+    def of(cls, lines: Array, log_weights: Array, first: Array, second: Array) -> Tail:
+        """Mix cases in which the lines are independent, with these first two moments."""
+        chance = float(special.logsumexp(log_weights))
+        with np.errstate(invalid="ignore"):
+            weights = np.exp(log_weights - chance)
+            mean = times(first, weights).sum(axis=1)
+            spread = times(first - mean[:, None], np.sqrt(weights))
+            return cls(
+                lines,
+                chance,
+                mean,
+                spread @ spread.T + np.diag(times(second - first**2, weights).sum(axis=1)),
+            )
+
+
+def _independent(tails: Sequence[Tail]) -> Tail:
+    lines = np.concatenate([tail.lines for tail in tails])
+    order, covariance, first = np.argsort(lines), np.zeros((len(lines), len(lines))), 0
+    for tail in tails:
+        block = slice(first, first := first + len(tail.lines))
+        covariance[block, block] = tail.covariance
+    mean = np.concatenate([tail.mean for tail in tails])
+    return Tail(
+        lines[order], sum(tail.log_chance for tail in tails), mean[order], covariance[np.ix_(order, order)]
+    )
+
+
+def _mixed(tails: Sequence[Tail], log_weights: Array) -> Tail:
+    logs = log_weights + np.array([tail.log_chance for tail in tails])
+    means = np.array([tail.mean for tail in tails]).T
+    between = Tail.of(tails[0].lines, logs, means, means**2)
+    with np.errstate(invalid="ignore"):
+        within = sum(
+            times(w, tail.covariance)
+            for w, tail in zip(np.exp(logs - between.log_chance), tails, strict=True)
+        )
+    return Tail(between.lines, between.log_chance, between.mean, between.covariance + within)
+
+
+def count_pmf(count: Family, cut: float, members: int = 1) -> Series:
+    """Return the law of the sum of some copies of a count, until it falls under ``exp(cut)``."""
+    mean, variance = (members * float(x) for x in count.moments())
+    largest, stop = float(times(count.largest(), members)), int(mean + 12 * np.sqrt(variance) + 30)
+    stop = int(largest) + 1 if largest < 4 * stop + 1000 else stop
+    while True:
+        law = power(compound(count, Series.of(1.0, 1), stop), members, stop).window(0, stop)
+        if stop > largest or law.log()[-2:].max() < cut:
+            return law[: np.flatnonzero(law.log() >= cut).max(initial=0) + 1]
+        stop *= 2
+
+
+@dataclass
+class Line:
+    """One line's severity, its threshold, and the claim counts that it shares with no other."""
+
+    curves: Curves
+    row: int
+    threshold: int
+    own: list[tuple[Family, int]] = field(default_factory=list)
+
+    def moments(self, shared: int, cut: float) -> Array:
+        """Return ``E[(X - s)**r; X > s]`` for r = 0, 1, 2 and each number of shared claims."""
+        counts = (count_pmf(count, cut, members) for count, members in self.own)
+        summed = reduce(lambda a, b: convolve(a, b, 0, a.stop + b.stop), counts, ONE)
+        own, s = summed.window(0, summed.stop).values(), self.threshold
+        pmf = self.curves.pmf(self.row, self.curves.table.shape[1])
+        # over[r, d] is E[(C - d)**r; C > d], by sums that never cancel.
+        above = np.append(np.cumsum(pmf[:0:-1])[::-1], 0)
+        first = np.cumsum(above[::-1])[::-1]
+        over = np.array([above, first, np.cumsum((2 * first - above)[::-1])[::-1]])
+        mean, square = self.curves.by_row(self.curves.excess.T, np.array([self.row]))[0]
+        over[1] += mean
+        over[2] += np.inf if square == np.inf else square - 2 * np.arange(len(pmf)) * mean
+        claim, near = over[1:, 0], over[:, : s + 1][:, ::-1]
+        law, out = np.eye(1, s + 1)[0], np.zeros((shared + len(own), 3))
+        out[0] = s < 0
+        for n in range(1, len(out)):
+            p, m1, m2 = out[n - 1]
+            out[n] = p, m1 + times(p, claim[0]), m2 + 2 * times(m1, claim[0]) + times(p, claim[1])
+            if law.any():
+                out[n] += times(near, law[len(law) - near.shape[1] :]).sum(axis=1)
+                law = direct(law, pmf[: s + 1], 0, s + 1)
+        return np.array(
+            [
+                times(np.lib.stride_tricks.sliding_window_view(column, len(own)), own).sum(axis=1)
+                for column in out.T
+            ]
+        )
+
+
+def _by_shocks(lines: dict[int, Line], shocks: Sequence[tuple[Family, Array]], cut: float) -> Tail | None:
+    """Sum over every combination of the shocks' counts, if there are few enough."""
+    laws = [count_pmf(count, cut).log() for count, _ in shocks]
+    if np.prod([len(law) for law in laws], dtype=float) * len(lines) > LARGEST_TABLE:
+        return None
+    grids = [grid.ravel() for grid in np.indices([len(law) for law in laws])]
+    logs = np.zeros(1) + sum(law[grid] for law, grid in zip(laws, grids, strict=True))
+    ratios = []
+    for risk, line in lines.items():
+        claims = np.zeros(len(logs), dtype=int) + sum(
+            grid for grid, (_, hit) in zip(grids, shocks, strict=True) if risk in hit
+        )
+        moments = line.moments(int(claims.max()), cut)
+        with np.errstate(divide="ignore"):
+            logs = logs + np.log(moments[0])[claims]
+        ratios.append((moments[1:] / np.where(moments[0] > 0, moments[0], 1))[:, claims])
+    return Tail.of(np.array(list(lines)), logs, *np.swapaxes(ratios, 0, 1))
+
+
+def _by_split(lines: dict[int, Line], count: Family, shares: dict[int, float], cut: float) -> Tail:
+    """Sum over a multinomial split, which is a product of series in ``share**n / n!``."""
+    law = count_pmf(count, cut)
+    n, stop = np.arange(len(law)), len(law)
+
+    def series(share: float) -> Series:
+        return Series.exp(special.xlogy(n, share) - special.gammaln(n + 1))
+
+    moments = np.array([line.moments(stop - 1, cut) for line in lines.values()])
+    infinite = ~np.isfinite(moments).all(axis=2)
+    terms = [
+        [series(shares[risk]) * np.nan_to_num(m, posinf=0) for m in each]
+        for risk, each in zip(lines, moments, strict=True)
+    ]
+    after = [(law * Series.exp(special.gammaln(n + 1)))[::-1]]
+    for term in terms[::-1]:
+        after.insert(0, convolve(term[0], after[0], 0, stop))
+    nothing = 1 - sum(shares.values())
+    before = series(nothing if nothing > 1e-12 else 0.0)
+
+    def value(left: Series, right: Series) -> Series:
+        return convolve(left, right, stop - 1, stop).sum()
+
+    chance, size = value(before, after[0]), len(terms)
+    weighted = [convolve(term[1], rest, 0, stop) for term, rest in zip(terms, after[1:], strict=True)]
+    mean, second, scale = np.zeros(size), np.zeros((size, size)), chance.reciprocal()
+    for i, term in enumerate(terms):
+        mean[i] = (value(before, weighted[i]) * scale).values()[0]
+        second[i, i] = (value(convolve(before, term[2], 0, stop), after[i + 1]) * scale).values()[0]
+        running = convolve(before, term[1], 0, stop)
+        for j in range(i + 1, size):
+            second[i, j] = second[j, i] = (value(running, weighted[j]) * scale).values()[0]
+            running = convolve(running, terms[j][0], 0, stop)
+        before = convolve(before, term[0], 0, stop)
+    mean[infinite[:, 1]] = np.inf
+    second[np.diag(infinite[:, 2])] = np.inf
+    with np.errstate(invalid="ignore"):
+        return Tail(np.array(list(lines)), float(chance.log()[0]), mean, second - np.outer(mean, mean))
+
+
+def _touched(part: plan.Plan, sources: Sequence[Source]) -> Array:
+    """List the lines that a shared source of claims reaches."""
+    source = sources[part.part.source if isinstance(part, plan.Repeated) else part.source]  # type: ignore[attr-defined]
+    return source.rows[source.rate > 0] if isinstance(source, Marks) else source.rows
+
+
+def joint_tail(
+    outline: plan.Plan,
+    sources: Sequence[Source],
+    thresholds: Array,
+    on_grid: Callable[[plan.Plan, Array], Tail],
+) -> Tail:
+    """Return the moments of ``X - thresholds``; ``on_grid`` serves lines that share too much."""
+    parts, tails = [outline], []
+    lines: dict[int, Line] = {}
+    owned: list[plan.Plan] = []
+    shared: list[plan.Plan] = []
+    while parts:
+        part = parts.pop()
+        if isinstance(part, plan.Mixture):
+            tails.append(
+                _mixed(
+                    [joint_tail(state, sources, thresholds, on_grid) for state in part.parts],
+                    part.log_weights,
+                )
+            )
+            continue
+        if isinstance(part, plan.Sum):
+            parts += part.parts
+            continue
+        source = sources[part.part.source if isinstance(part, plan.Repeated) else part.source]  # type: ignore[attr-defined]
+        (shared if isinstance(part, plan.Repeated) or isinstance(source, Scenarios) else owned).append(part)
+        if isinstance(source, Scenarios):
+            continue
+        for row, risk in enumerate(source.rows.tolist()):
+            line = lines.setdefault(risk, Line(source.curves, row, int(thresholds[risk])))
+            if isinstance(part, plan.Repeated):
+                continue
+            if isinstance(source, Marks):
+                line.own.append((NegativeBinomial(np.asarray(source.rate[row]), np.asarray(0.0)), 1))
+            else:
+                line.own.append((source.count_of(row), int(source.members[row])))
+    reached = [_touched(part, sources) for part in shared]
+    links = sparse.lil_array((len(shared), len(thresholds)))
+    for n, rows in enumerate(reached):
+        links[n, rows] = 1
+    labels = sparse.csgraph.connected_components(links.T @ links, directed=False)[1]
+    present = np.unique(np.concatenate([np.array(list(lines), dtype=int), *reached]))
+    for label in np.unique(labels[present]):
+        risks = np.flatnonzero(labels == label)
+        links_here = [
+            (part, rows)
+            for part, rows in zip(shared, reached, strict=True)
+            if len(rows) and labels[rows[0]] == label
+        ]
+        found = _linked({risk: lines[risk] for risk in risks.tolist() if risk in lines}, links_here, sources)
+        tails.append(found or on_grid(plan.Sum([*owned, *(part for part, _ in links_here)]), risks))
+    return _independent(tails) if tails else Tail(present, 0.0, np.zeros(0), np.zeros((0, 0)))
+
+
+def _linked(
+    lines: dict[int, Line], links: Sequence[tuple[plan.Plan, Array]], sources: Sequence[Source]
+) -> Tail | None:
+    """Solve lines that share one split count or only shocks, cutting counts ever later."""
+    counts = [(part, rows) for part, rows in links if isinstance(part, plan.Repeated)]
+    splits = [part for part, _ in counts if isinstance(part.part, plan.OneClaim)]
+    if len(counts) < len(links) or (splits and len(links) > 1):
+        return None
+    cut = NEGLIGIBLE - 10
+    while True:
+        if splits:
+            source = sources[splits[0].part.source]
+            assert isinstance(source, Marks)
+            found: Tail | None = _by_split(
+                lines, splits[0].count, dict(zip(source.rows.tolist(), source.rate, strict=True)), cut
+            )
+        else:
+            found = _by_shocks(lines, [(part.count, rows) for part, rows in counts], cut)
+        if found is None or cut <= max(found.log_chance + NEGLIGIBLE, -700):
+            return found
+        cut = max(found.log_chance + NEGLIGIBLE - 1, 3 * cut, -700)

@@ -1,0 +1,1 @@
+"""Counts, severities, frailties and compound laws."""

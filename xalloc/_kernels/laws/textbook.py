@@ -1,0 +1,87 @@
+"""Compound laws by the textbook recursions, one step at a time, to check the main route."""
+
+from __future__ import annotations
+
+import numpy as np
+
+from xalloc._kernels.arithmetic.convolve import convolve
+from xalloc._kernels.arithmetic.series import ZERO, Series
+from xalloc._kernels.laws.compound import compound
+from xalloc._kernels.laws.families import (
+    Binomial,
+    Family,
+    GeneralizedNegativeBinomial,
+    GeneralizedPoisson,
+    NegativeBinomial,
+    ZeroModified,
+)
+
+
+def recursion(count: Family, claim: Series, stop: int) -> tuple[Series, Series]:
+    """Return a compound law below ``stop`` and a bound on its error."""
+    claim = claim.clip(0, stop)
+    if isinstance(count, ZeroModified):
+        law, error = recursion(count.base, claim, stop)
+        return compound(count, claim, 1) + law.clip(1, stop) * count.factor, error * count.factor
+    if isinstance(count, GeneralizedNegativeBinomial) and count.b == 0:
+        count = Binomial(count.a, count.alpha, 1 - count.alpha)
+    if isinstance(count, NegativeBinomial):
+        a = float(count.dispersion / (1 + count.dispersion))
+        return _panjer(count, a, float(count.mean / (1 + count.dispersion)), claim, stop)
+    if isinstance(count, Binomial):
+        if count.q == 0 or count.n <= 1:  # plain convolution: the recursion has no start
+            return compound(count, claim, stop), ZERO
+        odds, last = float(count.p / count.q), int(count.n) * (claim.stop - 1)
+        return _panjer(count, -odds, float(count.n) * odds, claim, min(stop, max(last, 0) + 1))
+    if isinstance(count, GeneralizedNegativeBinomial) or (
+        isinstance(count, GeneralizedPoisson) and count.theta >= 0
+    ):
+        return _h_family(count, claim, stop), ZERO
+    raise ValueError(
+        "This count has no recursion: it needs a Poisson, binomial, negative binomial, generalized Poisson "
+        "(theta >= 0) or generalized negative binomial law. Leave method out."
+    )
+
+
+def _panjer(count: Family, a: float, first: float, claim: Series, stop: int) -> tuple[Series, Series]:
+    """Run Panjer's recursion, in which ``first`` is ``a + b``."""
+    nothing = claim.window(0, 1).values()
+    sizes, scale = claim.window(1, max(claim.stop, 2)), 1 / (1 - a * nothing[0])
+    # A binomial's terms cancel; the same recursion on their sizes bounds the damage.
+    runs = [Series.exp(count.log_pgf(nothing)).window(0, stop) for _ in range(1 + (a < 0))]
+    for k in range(1, stop):
+        j = np.arange(1, min(k, len(sizes)) + 1)
+        weights = (a * (k - j) + first * j) * (scale / k)
+        for run, weight in zip(runs, (weights, np.abs(weights)), strict=False):
+            value = (sizes[: len(j)] * run[k - j] * weight).sum()
+            run.mantissa[k], run.exponent[k] = value.mantissa[0], value.exponent[0]
+    return runs[0], runs[-1] * (np.finfo(float).eps * (np.arange(stop) + 1) * (a < 0))
+
+
+def _h_family(count: GeneralizedPoisson | GeneralizedNegativeBinomial, claim: Series, stop: int) -> Series:
+    """Faroughi, Li and Ren's equation 7, which goes from the parameter ``a + b`` to ``a``.
+
+    Its depth is the number of claims, so claims of 0 call for more than ``stop`` levels.
+    """
+    nothing, k = claim.window(0, 1).values(), np.arange(1, stop)
+    depth = stop // max(claim.start, 1)
+    if nothing[0]:
+        mean, variance = count.moments()
+        depth = int(min((stop + 40) / max(1 - nothing[0], 0.02), 50 * stop) + mean + 40 * np.sqrt(variance))
+    law = ZERO
+    for level in range(depth if count.largest() else 0, -1, -1):
+        shifted: Family
+        if isinstance(count, GeneralizedPoisson):
+            a, b = count.lam + level * count.theta, count.theta
+            shifted, h1, h2 = GeneralizedPoisson(a, b), a * b, a * a
+        else:
+            a, b, odds = count.a + level * count.b, count.b, count.alpha / (1 - count.alpha)
+            shifted, h1, h2 = (
+                GeneralizedNegativeBinomial(a, b, count.alpha),
+                a * (b - 1) * odds,
+                a * (a + 1) * odds,
+            )
+        weighted = convolve(claim * claim.positions, law, 1, stop).window(1, stop) * (h2 / k)
+        rest = (convolve(claim, law, 1, stop) * h1 + weighted) * (1 / (a + b) if a else 0.0)
+        law = Series.exp(shifted.log_pgf(nothing)) + rest
+    return law

@@ -1,0 +1,1 @@
+"""A pool's plan and sources, and the work on one chunk of risks."""

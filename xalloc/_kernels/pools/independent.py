@@ -1,0 +1,289 @@
+"""Independent risks with any claim count: by transform where it is sound, else in a tree."""
+
+from __future__ import annotations
+
+from collections.abc import Iterator
+from dataclasses import dataclass, field
+from functools import cached_property
+
+import numpy as np
+
+from xalloc._kernels import Array
+from xalloc._kernels.arithmetic.convolve import power
+from xalloc._kernels.arithmetic.recurrence import reachable
+from xalloc._kernels.arithmetic.series import ZERO, Series
+from xalloc._kernels.laws.compound import compound
+from xalloc._kernels.laws.curves import Curves, Part, times
+from xalloc._kernels.laws.families import Binomial, Family
+from xalloc._kernels.pools import depril
+from xalloc._kernels.pools.claim_rates import padded_sum
+from xalloc._kernels.pools.share_table import Claims
+from xalloc._kernels.pools.tree import Leaf, Node, independent_sum
+from xalloc._kernels.progress import track
+
+# Short rows are multiplied in plain floats, in blocks of at most so many rows and totals,
+# whose smallest product has at most so many bits below 1.
+BLOCK_ROWS, BLOCK_TOTALS, BLOCK_BITS = 32, 512, 1000
+# With fewer rows than this, the exact tree is about as quick as transforms.
+FEW_ROWS = 24
+# Entries of a (row, tilt) table formed at once.
+BATCH = 2**17
+
+
+@dataclass(frozen=True)
+class Rows:
+    """Risk ``rows[i]`` is the sum of ``members[i]`` copies of a compound loss.
+
+    Every parameter of ``count`` has the rows along its first axis.
+    """
+
+    rows: Array
+    curves: Curves
+    count: Family
+    members: Array
+
+    @classmethod
+    def of(cls, rows: Array, curves: Curves, count: Family, members: Array) -> Rows:
+        folded = count.times(members)
+        if folded is None:
+            return cls(rows, curves, count, members)
+        return cls(rows, curves, folded, np.ones(len(rows)))
+
+    def __len__(self) -> int:
+        return len(self.rows)
+
+    def __getitem__(self, index: Array) -> Rows:
+        count = self.count.map(lambda a: a[index])
+        return Rows(self.rows[index], self.curves[index], count, self.members[index])
+
+    def count_of(self, row: int) -> Family:
+        return self.count.map(lambda a: np.asarray(a[row]))
+
+    @cached_property
+    def largest(self) -> Array:
+        return times(times(self.count.largest(), self.members), self.curves.by_row(self.curves.largest))
+
+    def edge(self) -> float:
+        return self.curves.by_row(self.curves.edge).min(where=self.largest > 0, initial=np.inf)
+
+    def cgf(self, tilts: Array) -> Array:
+        """Return ``log E[exp(tilt * sum of the rows)]``."""
+        rows = self.alike[0]
+        mgf, out = rows.curves.mgf(tilts), np.zeros(len(tilts))
+        # Far tilts overflow for some row, and then no other row needs them.
+        live = np.isfinite(mgf[rows.curves.by_curve(rows.largest > 0) > 0]).all(axis=0)
+        mgf, step = mgf[:, live], BATCH // len(tilts)
+        for first in range(0, len(rows), step):
+            part = slice(first, first + step)
+            logs = rows.count.map(lambda a, part=part: a[part, None]).log_pgf(rows.curves.by_row(mgf, part))  # type: ignore[misc]
+            out[live] += times(rows.members[part, None], logs).sum(axis=0)
+        return np.where(live & ~np.isnan(out), out, np.inf)
+
+    def moments(self, part: Part) -> Array:
+        """Return each row's mean and variance."""
+        (mean, variance), (claim, square) = self.count.moments(), self.curves.moments(part)
+        with np.errstate(invalid="ignore"):
+            spread = np.where(square == np.inf, np.inf, np.maximum(square - claim**2, 0))
+        own = times(mean, spread) + times(variance, claim**2)
+        return times(self.members, np.array([times(mean, claim), own]))
+
+    def law(self, row: int, stop: int) -> Series:
+        one = compound(self.count_of(row), Series.of(self.curves.pmf(row, stop)), stop)
+        return power(one, int(self.members[row]), stop)
+
+    @cached_property
+    def alike(self) -> tuple[Rows, Owners]:
+        """Merge the rows that differ only in volume: they share any loss in that proportion."""
+        alone = self, Owners(self.rows)
+        if self.curves.pick is None or len(self) < 2:
+            return alone
+        size, unit = self.count.per_unit()
+        size, kind = size * self.members, self.curves.pick
+        for parameter in unit.arrays():
+            for column in parameter.reshape(len(self), -1).T:
+                if np.any(column != column[0]):
+                    values, codes = np.unique(column, return_inverse=True)
+                    kind = np.unique(kind, return_inverse=True)[1] * len(values) + codes
+        _, first, kind = np.unique(kind, return_index=True, return_inverse=True)
+        # Single claims go into blocks, which beats merging unless it saves many rows.
+        if len(first) * (8 if isinstance(self.count, Binomial) else 1) >= len(self):
+            return alone
+        volume = np.bincount(kind, size)
+        merged = Rows.of(first, self.curves[first], unit.map(lambda a: a[first]), volume)
+        return merged, Owners(self.rows, kind, size / np.where(volume > 0, volume, 1)[kind])
+
+    def solve(self, stop: int, tilt: float | None, merge: bool = True) -> SolvedRows:
+        """Find the law below ``stop``, trying transforms on the circle of ``tilt`` if given."""
+        rows, owners = self.alike if merge else (self, Owners(self.rows))
+        return SolvedRows(rows, owners, stop, tilt)
+
+
+@dataclass(frozen=True)
+class Owners:
+    """The risks behind some rows: risk ``rows[i]`` holds ``part[i]`` of row ``kind[i]``."""
+
+    rows: Array
+    kind: Array | None = None
+    part: Array | None = None
+
+    @cached_property
+    def _sorted(self) -> tuple[Array, Array]:
+        assert self.kind is not None
+        return np.argsort(self.kind, kind="stable"), np.concatenate([[0], np.cumsum(np.bincount(self.kind))])
+
+    @cached_property
+    def _distinct(self) -> bool:
+        return bool(np.all(np.diff(self.rows) > 0))
+
+    def __getitem__(self, index: Array) -> tuple[Array, Array, Array | None]:
+        """Return the owners of some rows, their parts, and which of those rows each holds."""
+        if self.part is None:
+            return self.rows[index], np.ones(len(index)), None if self._distinct else np.arange(len(index))
+        order, bounds = self._sorted
+        count = bounds[index + 1] - bounds[index]
+        pick = np.repeat(np.arange(len(index)), count)
+        owner = order[(bounds[index] - np.cumsum(count) + count)[pick] + np.arange(len(pick))]
+        return self.rows[owner], self.part[owner], pick
+
+
+@dataclass
+class RowsLaw:
+    """What the rest of the pool needs to know of some rows: see ``tree.Stream``."""
+
+    law: Series | None = None
+    rates: Array = field(default_factory=lambda: np.zeros(1))
+    mass: float = 0.0
+    noise: float = 0.0
+    sizes: Series = ZERO
+
+
+class SolvedRows:
+    def __init__(self, rows: Rows, owners: Owners, stop: int, tilt: float | None) -> None:
+        self.rows, self.owners, self.stop, self.tilt = rows, owners, stop, tilt
+        self.summary = RowsLaw()
+        self._kept: list[depril.Transformed] | None = None
+        self._tried = np.zeros(0, dtype=int)
+        left = rows.largest > 0
+        if tilt is not None and left.sum() >= FEW_ROWS:
+            left[self._add_transforms(left)] = False
+        self.blocks: list[tuple[Array, list[Array]]] = []
+        self.leaves = [*self._leaves(np.flatnonzero(left))]
+        self.root: Node = independent_sum(self.leaves, stop)
+        self.summary.law = self.root.law if self.leaves else None
+
+    def _add_transforms(self, wanted: Array) -> Array:
+        """Put into the summary each row that has a transform, and list those rows."""
+        rows, curves, summary = self.rows, self.rows.curves, self.summary
+        nothing = curves.table[:, 0] if curves.atoms is None else 1.0 * (curves.atoms == 0)
+        mass = -rows.count.log_pgf(curves.by_row(nothing))
+        self._tried = np.flatnonzero(wanted & np.isfinite(mass) & ~_odd_sums(curves))
+        tried = np.bincount(self._tried, minlength=len(rows)) * 1.0
+        summary.sizes = Series.of(curves.by_curve(tried) @ curves.table).clip(1, self.stop)
+        done, entries = np.zeros(len(rows), dtype=bool), 0
+        kept: list[depril.Transformed] = []
+        for part in self._transforms():
+            done[part.rows] = True
+            weighted = rows.members[part.rows] @ part.coefficients
+            summary.rates = padded_sum(summary.rates, weighted / np.maximum(np.arange(len(weighted)), 1))
+            summary.noise += max(float(rows.members[part.rows] @ part.noise), 1e-300)
+            entries += part.coefficients.size
+            kept = [*kept, part] if entries <= depril.KEPT else []
+        self._kept = kept if entries <= depril.KEPT else None
+        summary.mass = float(np.sum(rows.members[done] * mass[done]))
+        return done
+
+    def _transforms(self) -> Iterator[depril.Transformed]:
+        if self._kept is not None:
+            yield from self._kept
+        elif self.tilt is not None and len(self._tried):
+            rows, sizes = self.rows, self.summary.sizes
+            possible = reachable(sizes.positions[sizes.mantissa != 0], self.stop)
+            for part in depril.transform(rows.curves, rows.count, self._tried, self.stop, self.tilt):
+                if rows.curves.atoms is None and not possible.all():
+                    # Round-off at an impossible lag would bridge the troughs of the total's law.
+                    part.coefficients[:, ~possible[: part.coefficients.shape[1]]] = 0
+                yield part
+
+    def _leaves(self, index: Array) -> Iterator[Leaf]:
+        """Yield a leaf for each block of short rows and for each other row."""
+        rows, count = self.rows, self.rows.count
+        index = index[np.argsort(rows.largest[index], kind="stable")]
+        lengths = np.minimum(rows.largest, self.stop - 1)
+        short = np.zeros(len(rows), dtype=bool)
+        if isinstance(count, Binomial):
+            short = (count.n == 1) & (lengths < BLOCK_TOTALS)
+        block: dict[int, Array] = {}
+        length = bits = 0.0
+        for row in track(index.tolist(), "laws of the risks"):
+            depth = np.inf
+            if short[row] and isinstance(count, Binomial):
+                curve, p, q = rows.curves.pmf(row, self.stop), count.p[row], count.q[row]
+                smallest = 1.0 if rows.curves.atoms is not None else curve.min(where=curve > 0, initial=1)
+                depth = -np.log2(max(smallest * p * (q or 1), 1e-320))
+            if depth > BLOCK_BITS:
+                yield Leaf(row, rows.law(row, self.stop))
+                continue
+            length, bits = length + lengths[row], bits + depth
+            if len(block) == BLOCK_ROWS or bits > BLOCK_BITS or min(length, self.stop) > BLOCK_TOTALS:
+                yield self._block(block)
+                block, length, bits = {}, lengths[row], depth
+            block[row] = curve * p
+            block[row][0] += q
+        if block:
+            yield self._block(block)
+
+    def _block(self, block: dict[int, Array]) -> Leaf:
+        self.blocks.append((np.array(list(block)), list(block.values())))
+        return Leaf((len(self.blocks) - 1,), Series.of(self._products(list(block.values()))[-1]))
+
+    def _products(self, pmfs: list[Array]) -> list[Array]:
+        out = [np.ones(1)]
+        for pmf in pmfs:
+            out.append(np.convolve(out[-1], pmf)[: self.stop])
+        return out
+
+    def stream_claims(self) -> Iterator[Claims]:
+        """Yield the claims of the transformed rows, which share the Poisson context."""
+        for part in self._transforms():
+            rows, weight, pick = self.owners[part.rows]
+            members = self.rows.members[part.rows]
+            lags = np.arange(part.coefficients.shape[1])
+            weight = weight * (members if pick is None else members[pick])
+            yield Claims(rows, weight, part.coefficients, lags, np.ones(len(lags)), pick, True)
+
+    def leaf_claims(self, leaf: Leaf, order: int) -> tuple[Claims, Series | None]:
+        """Return a leaf's claims; a row too deep for floats comes as a series beside them."""
+        if not isinstance(leaf.key, tuple):
+            rows, weight, pick = self.owners[np.array([leaf.key])]
+            claims = Claims(rows, weight, np.ones((1, 1)), np.zeros(1, dtype=int), np.ones(1), pick)
+            return claims, leaf.law * leaf.law.positions ** float(order)
+        index, pmfs = self.blocks[leaf.key[0]]
+        before, after = self._products(pmfs), self._products(pmfs[::-1])[::-1]
+        lags = np.arange(len(before[-1]))
+        powers = lags ** float(order)
+        basis = np.array(
+            [
+                np.convolve(np.convolve(before[n], pmf * powers[: len(pmf)]), after[n + 1])[: len(lags)]
+                for n, pmf in enumerate(pmfs)
+            ]
+        )
+        rows, weight, pick = self.owners[index]
+        return Claims(rows, weight, basis, lags, np.ones(len(lags)), pick), None
+
+
+def _odd_sums(curves: Curves) -> Array:
+    """Mark the few fixed sums that miss a divisor common to the rest.
+
+    They make totals impossible or very rare along the whole range, and only the exact tree
+    gets such troughs right.
+    """
+    if curves.atoms is None:
+        return np.zeros(1, dtype=bool)
+    amounts = curves.by_row(curves.atoms)
+    samples = np.random.default_rng(0).choice(amounts, (15, 10))
+    divisors = np.gcd.reduce(samples, axis=1)
+    for divisor in np.unique(divisors[divisors > 1])[::-1]:
+        odd = amounts % divisor != 0
+        if odd.mean() < 0.1:
+            return odd
+    return np.zeros(1, dtype=bool)

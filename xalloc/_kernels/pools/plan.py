@@ -1,0 +1,228 @@
+"""A model's outline: how its sources make up the total, with no data on single risks.
+
+A source is a numbered set of rows that may be spread over many chunks. Each part of the
+outline knows its generating function and its counts in terms of the sources'.
+"""
+
+from __future__ import annotations
+
+from collections.abc import Callable, Iterator, Sequence
+from dataclasses import dataclass
+from typing import Protocol
+
+import numpy as np
+
+from xalloc._kernels import Array
+from xalloc._kernels.arithmetic.series import Series
+from xalloc._kernels.laws.curves import times
+from xalloc._kernels.laws.families import Family, NegativeBinomial
+from xalloc._kernels.pools import tree
+
+Pieces = tuple[list[tree.Stream], list[tree.Node]]
+#: For a source's number, the log of its generating function, at whatever points are in hand.
+#: For marks that is the log of the sum over claims of rate times power.
+Transforms = Callable[[int], Array]
+
+
+class Laws(Protocol):
+    """The sources' laws below ``stop``."""
+
+    stop: int
+    tilt: float
+
+    def marks(self, source: int) -> tuple[tree.Leaf, float]:
+        """Return the rates of each claim size, and their sum over all positive sizes."""
+
+    def rows(self, source: int) -> Pieces: ...
+
+
+@dataclass(frozen=True)
+class Draws:
+    """How often each source is drawn: means, and covariances that leave out a draw's own term.
+
+    ``Cov(X_i, X_l)`` is ``sum_s mean[s] own[s, i]`` if ``i == l``, plus the quadratic form of
+    the sources' mean losses with ``sum_t coefficient[t] loading[t] loading[t]'``.
+    """
+
+    mean: dict[int, float]
+    terms: list[tuple[float, dict[int, float]]]
+
+
+class Plan:
+    def pieces(self, laws: Laws) -> Pieces:
+        """Return the Poisson streams and the other independent nodes of this part."""
+        raise NotImplementedError
+
+    def log_pgf(self, at: Transforms, at_one: Callable[[int], float]) -> Array:
+        """Return the log generating function, given the sources' and their total rates."""
+        raise NotImplementedError
+
+    def largest(self, of: Callable[[int], float]) -> float:
+        raise NotImplementedError
+
+    def draws(self) -> Draws:
+        raise NotImplementedError
+
+    def walk(self) -> Iterator[Plan]:
+        yield self
+
+    def node(self, laws: Laws) -> tree.Node:
+        streams, nodes = self.pieces(laws)
+        if streams:
+            nodes = [tree.Arrivals(streams, laws.stop, laws.tilt), *nodes]
+        return tree.independent_sum(nodes, laws.stop)
+
+
+@dataclass(frozen=True)
+class Arriving(Plan):
+    """Marked claims that arrive as a Poisson process."""
+
+    source: int
+
+    def pieces(self, laws: Laws) -> Pieces:
+        leaf, mass = laws.marks(self.source)
+        return [tree.Stream(1.0, leaf, mass)], []
+
+    def log_pgf(self, at: Transforms, at_one: Callable[[int], float]) -> Array:
+        with np.errstate(over="ignore"):
+            return np.exp(at(self.source)) - at_one(self.source)
+
+    def largest(self, of: Callable[[int], float]) -> float:
+        return np.inf if of(self.source) else 0.0
+
+    def draws(self) -> Draws:
+        return Draws({self.source: 1.0}, [])
+
+
+@dataclass(frozen=True)
+class OneClaim(Plan):
+    """One marked claim, or with probability ``nothing`` a claim of 0."""
+
+    source: int
+    nothing: float = 0.0
+
+    def pieces(self, laws: Laws) -> Pieces:
+        leaf = laws.marks(self.source)[0]
+        leaf.law = (leaf.law + Series.of(self.nothing)).clip(0, laws.stop)
+        return [], [leaf]
+
+    def log_pgf(self, at: Transforms, at_one: Callable[[int], float]) -> Array:
+        if not self.nothing:
+            return at(self.source)
+        with np.errstate(over="ignore", divide="ignore"):
+            return np.log(np.exp(at(self.source)) + self.nothing)
+
+    def largest(self, of: Callable[[int], float]) -> float:
+        return of(self.source)
+
+    def draws(self) -> Draws:
+        return Draws({self.source: 1.0}, [(-1.0, {self.source: 1.0})])
+
+
+@dataclass(frozen=True)
+class EachRow(Plan):
+    """One loss from each of a source's independent rows."""
+
+    source: int
+
+    def pieces(self, laws: Laws) -> Pieces:
+        return laws.rows(self.source)
+
+    def log_pgf(self, at: Transforms, at_one: Callable[[int], float]) -> Array:
+        return at(self.source)
+
+    def largest(self, of: Callable[[int], float]) -> float:
+        return of(self.source)
+
+    def draws(self) -> Draws:
+        return Draws({self.source: 1.0}, [])
+
+
+@dataclass(frozen=True)
+class Repeated(Plan):
+    """A random number of independent copies of a claim or of a set of rows."""
+
+    count: Family
+    part: OneClaim | EachRow
+
+    def pieces(self, laws: Laws) -> Pieces:
+        claim = self.part.node(laws)
+        if isinstance(self.count, NegativeBinomial) and self.count.dispersion == 0:
+            rate = float(self.count.mean)
+            return [tree.Stream(rate, claim, rate * (1 - claim.law.window(0, 1).values()[0]))], []
+        return [], [tree.RandomSum(self.count, claim, laws.stop)]
+
+    def log_pgf(self, at: Transforms, at_one: Callable[[int], float]) -> Array:
+        with np.errstate(over="ignore"):
+            return self.count.log_pgf(np.exp(self.part.log_pgf(at, at_one)))
+
+    def largest(self, of: Callable[[int], float]) -> float:
+        return float(times(self.count.largest(), self.part.largest(of)))
+
+    def draws(self) -> Draws:
+        mean, variance = map(float, self.count.moments())
+        own = -mean if isinstance(self.part, OneClaim) else 0.0
+        return Draws({self.part.source: mean}, [(variance + own, {self.part.source: 1.0})])
+
+    def walk(self) -> Iterator[Plan]:
+        yield from (self, self.part)
+
+
+@dataclass(frozen=True)
+class Sum(Plan):
+    parts: Sequence[Plan]
+
+    def pieces(self, laws: Laws) -> Pieces:
+        found = [part.pieces(laws) for part in self.parts]
+        return [s for streams, _ in found for s in streams], [n for _, nodes in found for n in nodes]
+
+    def log_pgf(self, at: Transforms, at_one: Callable[[int], float]) -> Array:
+        return np.asarray(sum(part.log_pgf(at, at_one) for part in self.parts))
+
+    def largest(self, of: Callable[[int], float]) -> float:
+        return sum(part.largest(of) for part in self.parts)
+
+    def draws(self) -> Draws:
+        found = [part.draws() for part in self.parts]
+        return Draws({s: n for d in found for s, n in d.mean.items()}, [t for d in found for t in d.terms])
+
+    def walk(self) -> Iterator[Plan]:
+        yield self
+        for part in self.parts:
+            yield from part.walk()
+
+
+@dataclass(frozen=True)
+class Mixture(Sum):
+    """One of the parts, chosen with the probabilities ``exp(log_weights)``."""
+
+    log_weights: Array
+
+    def pieces(self, laws: Laws) -> Pieces:
+        states = zip(self.log_weights, self.parts, strict=True)
+        return [], [tree.Mix([(Series.exp(log), part.node(laws)) for log, part in states])]
+
+    def log_pgf(self, at: Transforms, at_one: Callable[[int], float]) -> Array:
+        out: Array | None = None
+        for log, part in zip(self.log_weights, self.parts, strict=True):
+            term = log + part.log_pgf(at, at_one)
+            if out is None or not (np.iscomplexobj(term) or np.iscomplexobj(out)):
+                out = term if out is None else np.logaddexp(out, term)
+            else:
+                top = np.maximum(out.real, term.real).clip(-1e300)
+                with np.errstate(divide="ignore"):
+                    out = top + np.log(np.exp(out - top) + np.exp(term - top))
+        assert out is not None
+        return out
+
+    def largest(self, of: Callable[[int], float]) -> float:
+        return max(part.largest(of) for part in self.parts)
+
+    def draws(self) -> Draws:
+        mean: dict[int, float] = {}
+        terms = []
+        for weight, part in zip(np.exp(self.log_weights), self.parts, strict=True):
+            state = part.draws()
+            mean |= {source: weight * n for source, n in state.mean.items()}
+            terms += [(weight * c, loading) for c, loading in state.terms] + [(weight, state.mean)]
+        return Draws(mean, [*terms, (-1.0, mean)])

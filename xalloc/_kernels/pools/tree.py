@@ -1,0 +1,230 @@
+"""How independent sources combine into the total, and what each sees of the rest.
+
+A node holds the law of its part of the total, below a common ``stop``. Going down again,
+``pull`` gives each leaf its *context*: the series by which the leaf's size-weighted law
+must be multiplied to give ``E[X 1{S = k}]``. Starting from a reversed weight function
+instead of from 1, the same pass gives ``E[X w(S)]``.
+"""
+
+from __future__ import annotations
+
+from collections.abc import Hashable, Iterator, Sequence
+from dataclasses import dataclass
+from functools import cached_property, reduce
+from operator import add
+
+import numpy as np
+
+from xalloc._kernels.arithmetic.convolve import convolve
+from xalloc._kernels.arithmetic.recurrence import panjer, reachable
+from xalloc._kernels.arithmetic.series import ONE, ZERO, Series
+from xalloc._kernels.laws.compound import compound
+from xalloc._kernels.laws.families import Family
+
+Contexts = Iterator[tuple[Hashable, Series, Series]]
+Changes = dict[Hashable, Series]
+EPSILON = np.finfo(float).eps
+# A state that is this many bits less likely than each of a few totals is skipped.
+IRRELEVANT, FEW_TOTALS = 100, 64
+
+
+class Node:
+    """A law, and an estimate of its error where a transform went into it.
+
+    Two methods carry a second size-weighting, for products of losses. ``changes`` holds
+    the size-weighted laws of some leaves, ``change`` the resulting derivative of a node's
+    law, and ``pull`` passes down the derivative of each context beside the context.
+    """
+
+    law: Series
+    doubt: Series = ZERO
+
+    def change(self, changes: Changes) -> Series:
+        """Return the derivative of the law, and record it for ``pull``."""
+        if self not in changes:
+            changes[self] = self._change(changes)
+        return changes[self]
+
+    def _change(self, changes: Changes) -> Series:
+        raise NotImplementedError
+
+    def _pull(self, context: Series, second: Series, start: int, stop: int, changes: Changes) -> Contexts:
+        raise NotImplementedError
+
+    def pull(
+        self, context: Series, start: int, stop: int, second: Series = ZERO, changes: Changes | None = None
+    ) -> Contexts:
+        """Yield each leaf's key, context and its derivative, for totals in ``[start, stop)``."""
+        return self._pull(context, second, start, stop, changes or {})
+
+    def inside(
+        self,
+        context: Series,
+        second: Series,
+        by: Series,
+        by_change: Series,
+        start: int,
+        stop: int,
+        changes: Changes,
+    ) -> Contexts:
+        """Pull with the context multiplied by ``by``, on the positions that can matter."""
+        low = start - self.law.stop + 1
+        second = convolve(second, by, low, stop) + convolve(context, by_change, low, stop)
+        return self._pull(convolve(context, by, low, stop), second, start, stop, changes)
+
+
+class Leaf(Node):
+    def __init__(self, key: Hashable, law: Series) -> None:
+        self.key, self.law = key, law
+
+    def _change(self, changes: Changes) -> Series:
+        return changes.get(self.key, ZERO)
+
+    def _pull(self, context: Series, second: Series, start: int, stop: int, changes: Changes) -> Contexts:
+        yield self.key, context, second
+
+
+class Pair(Node):
+    """The sum of two independent parts."""
+
+    def __init__(self, a: Node, b: Node, stop: int) -> None:
+        self.a, self.b, self.stop = a, b, stop
+        self.law = convolve(a.law, b.law, 0, stop)
+        if len(a.doubt) or len(b.doubt):
+            self.doubt = convolve(a.doubt, b.law + b.doubt, 0, stop) + convolve(a.law, b.doubt, 0, stop)
+
+    def _change(self, changes: Changes) -> Series:
+        left = convolve(self.a.change(changes), self.b.law, 0, self.stop)
+        return left + convolve(self.a.law, self.b.change(changes), 0, self.stop)
+
+    def _pull(self, context: Series, second: Series, start: int, stop: int, changes: Changes) -> Contexts:
+        for part, other in ((self.a, self.b), (self.b, self.a)):
+            yield from part.inside(context, second, other.law, changes.get(other, ZERO), start, stop, changes)
+
+
+def independent_sum(parts: Sequence[Node], stop: int) -> Node:
+    if len(parts) <= 1:
+        return parts[0] if parts else Leaf(None, ONE)
+    half = len(parts) // 2
+    return Pair(independent_sum(parts[:half], stop), independent_sum(parts[half:], stop), stop)
+
+
+class Mix(Node):
+    """One of several parts, chosen at random."""
+
+    def __init__(self, parts: Sequence[tuple[Series, Node]]) -> None:
+        self.parts = parts
+        self.law = reduce(add, (part.law * weight for weight, part in parts))
+        self.doubt = reduce(add, (part.doubt * weight for weight, part in parts))
+
+    def _change(self, changes: Changes) -> Series:
+        return reduce(add, (part.change(changes) * weight for weight, part in self.parts))
+
+    def _pull(self, context: Series, second: Series, start: int, stop: int, changes: Changes) -> Contexts:
+        # For a few totals, most states of a large mixture have no part in the answer.
+        few = stop - start <= FEW_TOTALS and not changes
+        least = (
+            convolve(context, self.law, start, stop).window(start, stop).exponent - IRRELEVANT if few else 0
+        )
+        for weight, part in self.parts:
+            if few and np.all(
+                (convolve(context, part.law, start, stop) * weight).window(start, stop).exponent <= least
+            ):
+                continue
+            yield from part.inside(context, second, weight, ZERO, start, stop, changes)
+
+
+class RandomSum(Node):
+    """A random number of independent copies of one part."""
+
+    def __init__(self, count: Family, claim: Node, stop: int) -> None:
+        self.count, self.claim, self.stop = count, claim, stop
+        self.law = compound(count, claim.law, stop)
+        if len(claim.doubt):
+            self.doubt = convolve(self.others, claim.doubt, 0, stop)
+
+    @cached_property
+    def others(self) -> Series:
+        """What one copy sees of the others."""
+        return compound(self.count, self.claim.law, self.stop, 1)
+
+    @cached_property
+    def others_of_two(self) -> Series:
+        return compound(self.count, self.claim.law, self.stop, 2)
+
+    def _change(self, changes: Changes) -> Series:
+        return convolve(self.others, self.claim.change(changes), 0, self.stop)
+
+    def _pull(self, context: Series, second: Series, start: int, stop: int, changes: Changes) -> Contexts:
+        change = changes.get(self.claim, ZERO)
+        if len(change):
+            change = convolve(self.others_of_two, change, 0, self.stop)
+        return self.claim.inside(context, second, self.others, change, start, stop, changes)
+
+
+@dataclass(frozen=True)
+class Stream:
+    """Poisson arrivals: claims of each size come at ``rate`` times the law of ``claim``.
+
+    ``mass`` is the rate of all positive sizes, those past the grid too. A stream taken from
+    a transform has signed rates, and ``noise * exp(-tilt * j) / j`` bounds their error;
+    ``sizes`` then lists the claim sizes that its risks can really have.
+    """
+
+    rate: float
+    claim: Node
+    mass: float
+    noise: float = 0.0
+    sizes: Series = ZERO
+
+
+class Arrivals(Node):
+    """The sum of Poisson streams, which takes one recursion however many they are."""
+
+    def __init__(self, streams: Sequence[Stream], stop: int, tilt: float) -> None:
+        self.streams, self.stop = streams, stop
+        rates = reduce(add, (s.claim.law.clip(1, stop) * s.rate for s in streams))
+        weighted = rates * rates.positions
+        first = Series.exp(-sum(s.mass for s in streams))
+        if noise := sum(s.noise for s in streams):
+            self._solve_signed(weighted, first, noise, tilt)
+        else:
+            self.law = panjer(weighted, stop) * first
+        for stream in streams:
+            self.doubt += convolve(self.law, stream.claim.doubt * stream.rate, 0, stop)
+
+    def _solve_signed(self, weighted: Series, first: Series, noise: float, tilt: float) -> None:
+        """Run the recursion where it may be unstable, and measure how far it can be trusted."""
+        stop = self.stop
+        sizes = reduce(add, (s.sizes if s.noise else s.claim.law for s in self.streams)).clip(1, stop)
+        possible = reachable(sizes.positions[sizes.mantissa != 0], stop)
+        weighted = weighted * possible[weighted.positions]
+        law = (panjer(weighted, stop) * first).window(0, stop)
+        # Cancellation shows as a gap to a second run whose input is shaken by its own error.
+        rng = np.random.default_rng(0)
+        shake = Series.exp(np.log(noise) - tilt * weighted.positions, weighted.start)
+        shake = (shake * 0.25 + abs(weighted) * EPSILON) * possible[weighted.positions]
+        shaken = panjer(weighted + shake * rng.choice([-1.0, 1.0], len(shake)), stop) * first
+        gap = abs(law + shaken * -1.0)
+        # Neighbours share the larger gap, in case the two runs cross at some total.
+        gap += (gap[2:] + gap[1:-1]).moved(0) * np.exp(tilt)
+        # In a trough, what was cut from the far end of each row's series counts as well.
+        k = np.arange(stop)
+        below = np.logaddexp.accumulate(abs(law).log() + tilt * k)[:-1] - tilt * k[1:]
+        cut = Series.exp(below + np.log(noise / k[1:]), 1)
+        self.doubt = (gap + cut).window(0, stop) * possible
+        self.law = law * (law.mantissa > 0) + self.doubt * (law.mantissa <= 0)
+
+    def _change(self, changes: Changes) -> Series:
+        rates = reduce(add, (s.claim.change(changes) * s.rate for s in self.streams))
+        return convolve(self.law, rates, 0, self.stop)
+
+    def _pull(self, context: Series, second: Series, start: int, stop: int, changes: Changes) -> Contexts:
+        # One more arrival leaves the law of the others as it is, so all streams share a context.
+        low = start - max(s.claim.law.stop for s in self.streams) + 1
+        second = convolve(second, self.law, low, stop) + convolve(context, changes.get(self, ZERO), low, stop)
+        context = convolve(context, self.law, low, stop)
+        for stream in self.streams:
+            yield from stream.claim.inside(
+                context, second, Series.of(stream.rate), ZERO, start, stop, changes
+            )

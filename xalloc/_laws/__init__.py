@@ -1,0 +1,1 @@
+"""Labelled severities and claim counts."""

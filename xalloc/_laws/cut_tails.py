@@ -1,0 +1,138 @@
+"""What a joint pmf records about outcomes that its cells leave out.
+
+``tail_mass`` is their probability and ``tail_mean_<dim>`` their part of each mean. Each of
+them is at least ``tail_start_<dim>`` along some dimension that has such a record. A pmf with
+one lattice dimension drops the suffix.
+"""
+
+from __future__ import annotations
+
+from collections.abc import Hashable, Mapping, Sequence
+
+import numpy as np
+import xarray as xr
+
+from xalloc._base.checks import check_pmf
+from xalloc._base.lattice import ERROR, Dims, common_step, lattice_dims, step_of, tail_mass, without_records
+from xalloc._kernels.laws.curves import ROUND_OFF
+
+# A margin may lack this much probability, which then counts as its error.
+ABSORBED = 1e-9
+
+
+def opened(pmf: xr.DataArray, dims: Dims = None, check: bool = True) -> tuple[xr.DataArray, list[Hashable]]:
+    """Check a pmf, give its lattice dimensions float coordinates, and name them."""
+    if not isinstance(pmf, xr.DataArray):
+        raise TypeError(
+            f"This call takes a pmf (a DataArray), not a {type(pmf).__name__}. "
+            "For a pool, try .alloc.total() first."
+        )
+    found = lattice_dims(pmf, dims)
+    for dim in found:
+        step_of(pmf, dim)
+    pmf = margin(pmf, found)
+    if check and pmf.chunks is None:
+        # A conditional law is NaN throughout where its condition cannot occur.
+        conditional = any(coord.attrs.get("lattice") == 0 for coord in pmf.coords.values())
+        uniform = 1 / np.prod([pmf.sizes[d] for d in found])
+        check_pmf(pmf.where(pmf.notnull().any(found), uniform) if conditional else pmf, found)
+    return pmf.assign_coords(
+        {d: (d, pmf[d].values * 1.0, pmf[d].attrs | {"lattice": 1}) for d in found}
+    ), found
+
+
+def has_tail(pmf: xr.DataArray) -> bool:
+    return bool((tail_mass(pmf) > ROUND_OFF).any())
+
+
+def record(pmf: xr.DataArray, name: str, dim: Hashable) -> xr.DataArray | None:
+    found = next((n for n in (f"{name}_{dim}", name) if n in pmf.coords), None)
+    return None if found is None else pmf.coords[found].reset_coords(drop=True)
+
+
+def cuts(pmf: xr.DataArray, dims: Sequence[Hashable]) -> dict[Hashable, float]:
+    """Return, for each dimension that is cut short, the first amount at which cells lack mass."""
+    if not has_tail(pmf):
+        return {}
+    starts = {
+        dim: float(start.min()) for dim in dims if (start := record(pmf, "tail_start", dim)) is not None
+    }
+    return starts or {dim: pmf.sizes[dim] * step_of(pmf, dim) for dim in dims}
+
+
+def cell_mean(pmf: xr.DataArray, dims: Sequence[Hashable], dim: Hashable, power: int = 1) -> xr.DataArray:
+    line = without_records(pmf).sum([d for d in dims if d != dim], skipna=False)
+    return (line * pmf[dim].variable ** power).sum([dim], skipna=False)
+
+
+def full_mean(pmf: xr.DataArray, dims: Sequence[Hashable], dim: Hashable, power: int = 1) -> xr.DataArray:
+    """Return a dimension's mean or mean square with its recorded tail; NaN if that is unknown."""
+    beyond = record(pmf, ("tail_mean", "tail_square")[power - 1], dim)
+    return cell_mean(pmf, dims, dim, power) + xr.where(
+        tail_mass(pmf) > ROUND_OFF, np.nan if beyond is None else beyond, 0.0
+    )
+
+
+def with_tail(
+    pmf: xr.DataArray,
+    dims: Sequence[Hashable],
+    starts: Mapping[Hashable, float],
+    means: Mapping[Hashable, xr.DataArray],
+    square: xr.DataArray | None = None,
+) -> xr.DataArray:
+    """Record what the cells leave out, given the whole law's means."""
+    pmf = without_records(pmf)
+    if not starts:
+        return pmf
+    mass = (1 - pmf.sum(list(dims), skipna=False)).clip(0)
+    records = {"tail_mass": mass}
+    for dim in dims:
+        suffix, least = ("", mass * starts[dim]) if len(dims) == 1 else (f"_{dim}", 0)
+        records[f"tail_mean{suffix}"] = np.maximum(means[dim] - cell_mean(pmf, dims, dim), least)  # type: ignore[assignment]
+        if dim in starts:
+            records[f"tail_start{suffix}"] = xr.DataArray(starts[dim])
+    if square is not None:
+        records["tail_square"] = np.maximum(
+            square - cell_mean(pmf, dims, dims[0], 2), mass * starts[dims[0]] ** 2
+        )  # type: ignore[assignment]
+    return pmf.assign_coords({name: value.variable for name, value in records.items()})
+
+
+def margin(pmf: xr.DataArray, dims: Sequence[Hashable]) -> xr.DataArray:
+    """Sum out the other dimensions that xalloc made, and settle the records of any that are gone."""
+    others = [
+        d for d in pmf.dims if d not in dims and pmf[d].attrs.get("lattice", d in ("retained", "excess"))
+    ]
+    if others and float(abs(pmf.sum(list(dims)) + tail_mass(pmf) - 1).max()) > 1e-6:
+        pmf = pmf.sum(others, skipna=False, keep_attrs=True)
+    names = [str(n) for n in pmf.coords if str(n).startswith(("tail_start_", "tail_mean_"))]
+    gone = [n for n in names if n.split("_", 2)[2] not in map(str, dims)]
+    if any(n.startswith("tail_start_") for n in gone):
+        # The missing mass may now lie anywhere, so it is an error in the cells.
+        if (mass := float(tail_mass(pmf).max())) > ABSORBED:
+            cut = [n.removeprefix("tail_start_") for n in gone if n.startswith("tail_start_")]
+            raise ValueError(
+                f"The law of {list(dims)} alone is not known: "
+                f"the grid along {cut} leaves out {mass:.3g} of the "
+                "probability. Give that dimension a larger size or a limit, "
+                "or aggregate the margin by itself."
+            )
+        error = pmf.attrs.get(ERROR, 0.0) + 2 * mass
+        return (without_records(pmf) / (1 - tail_mass(pmf))).assign_attrs(pmf.attrs | {ERROR: error})
+    pmf = pmf.drop_vars(gone)
+    return (
+        pmf.rename({n: n.removesuffix(f"_{dims[0]}") for n in names if n not in gone})
+        if len(dims) == 1 and names != gone
+        else pmf
+    )
+
+
+def addable_steps(pmf: xr.DataArray, dims: Sequence[Hashable]) -> tuple[float, list[int]]:
+    """Return the step of the dimensions' sum and each one's multiple of it."""
+    units = {dim: pmf[dim].attrs.get("units") for dim in dims}
+    if len(set(units.values()) - {None}) > 1 or ("claims" in units.values() and None in units.values()):
+        shown = ", ".join(f"{dim} in {unit or 'amounts'}" for dim, unit in units.items())
+        raise ValueError(
+            f"Dimensions in different units cannot be added: {shown}. Name those to add in dims=."
+        )
+    return common_step([step_of(pmf, dim) for dim in dims])
