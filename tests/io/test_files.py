@@ -148,7 +148,7 @@ def test_files_that_cannot_be_opened(tmp_path):
 
 def test_files_of_format_version_1_open_whole():
     """These two files are never regenerated. The pool has one part of every kind."""
-    folder = Path(__file__).parent / "data"
+    folder = Path(__file__).parents[1] / "data"
     pool = xalloc.open_netcdf(folder / "format_1_pool.nc")
     means = {
         "whole": 15,
