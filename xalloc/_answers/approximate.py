@@ -13,22 +13,21 @@ from scipy import special
 from xalloc._answers.shares import conditional_mean
 from xalloc._base.dask import all_cores
 from xalloc._base.errors import choice, listing, warn, whole_number
-from xalloc._base.labels import Pool, Values, labelled, result_table
+from xalloc._base.labels import Pool, Values, labelled, result_table, sweep
 from xalloc._base.lattice import amounts, slice_positions
-from xalloc._engine.batch import Portfolio, as_dataset
-from xalloc._joint.severities import sweep
+from xalloc._engine.batch import Batch, as_dataset
 from xalloc._kernels import Array
 from xalloc._kernels.arithmetic import taylor
-from xalloc._kernels.laws.quadrature import Law
+from xalloc._kernels.laws.quadrature import Distributions
 from xalloc._kernels.pools import expansions
 from xalloc._laws.counts import Frequency, variables_of
 from xalloc._laws.discretize import check_laws, parametric
 from xalloc._models.independent import finish
 
 
-def _tilted_moments(order: int, tilt: float, law: Law, deductible: Array) -> Array:
+def _tilted_moments(order: int, tilt: float, law: Distributions, deductible: Array) -> Array:
     """Return ``E[C**n exp(tilt C)]`` for ``C = (X - deductible)+``, with the laws down."""
-    moved = Law(
+    moved = Distributions(
         law.cdf,
         lambda x: law.sf(x + deductible),
         np.maximum(law.low - deductible, 0),
@@ -132,7 +131,7 @@ def _straight(own: Array, coefficients: Array, codes: Array | None, groups: int)
 
 
 def _approximate(
-    portfolio: Portfolio,
+    batch: Batch,
     index: Mapping[Hashable, int],
     totals: Array,
     basis: str,
@@ -142,7 +141,7 @@ def _approximate(
 ) -> tuple[Any, int]:
     """Return one model's shares in steps, and the number of totals that have none."""
     needed = {"proportional": 1, "linear": 2}.get(basis, max(order, 2) + 1)
-    chunks, found = portfolio.opened(index, expansions.survey, tilt, needed)
+    chunks, found = batch.opened(index, expansions.survey, tilt, needed)
     with np.errstate(all="ignore"):
         sums, rates = (np.sum([each[n] for each in found], axis=0) for n in (1, 2))
         series, factors = expansions.cumulants(found[0][0], sums, rates)
@@ -152,7 +151,7 @@ def _approximate(
             "and one is infinite or has over 2% of its size beyond a severity's grid. "
             "Pass a negative tilt=, such as minus one over ten mean claims, or limit the claims."
         )
-    own, groups = chunks.then(expansions.weighted, tilt, needed, factors), portfolio.groups
+    own, groups = chunks.then(expansions.weighted, tilt, needed, factors), batch.groups
     ending = chunks.cut(groups.codes), groups.count
     height = None if groups.codes is None else groups.count
     if basis in ("linear", "proportional"):
@@ -232,10 +231,10 @@ def approximate_conditional_mean(
     choice("reference", reference, ("own", "shared"))
     if (order := whole_number("order", order, 0)) > 40:
         raise ValueError(f"order must be at most 40, beyond which the moments overflow; found {order}.")
-    portfolio = Portfolio(as_dataset(pool), by=by)
+    batch = Batch(as_dataset(pool), by=by)
     own = {
         float(v)
-        for name, each in portfolio.variables.items()
+        for name, each in batch.variables.items()
         if name.endswith("moment_tilt")
         for v in each.values.flat
     }
@@ -248,20 +247,18 @@ def approximate_conditional_mean(
     if isinstance(at, slice):
         if at.stop is None:
             raise ValueError("An approximate rule has no default grid, so give the slice an end.")
-        first, stride, size = slice_positions(at, portfolio.step)
-        at = amounts(np.arange(first, size, stride), portfolio.step)
+        first, stride, size = slice_positions(at, batch.step)
+        at = amounts(np.arange(first, size, stride), batch.step)
     if not (np.isfinite(tilt) and tilt <= 0):
         raise ValueError(f"tilt must be 0 or negative, not {tilt}.")
-    arguments = portfolio.arguments("k", at=at)
+    arguments = batch.arguments("k", at=at)
     arguments.coords["k"] = arguments.coords.pop("at")
     if not all(np.all((v >= 0) & (v < np.inf)) for v in arguments.values):
         raise ValueError("at must be finite and not negative, as a pool's total loss is.")
-    portfolio.require_room(6 * arguments.values[0].shape[1])
+    batch.require_room(6 * arguments.values[0].shape[1])
     found = [
-        _approximate(
-            portfolio, index, values[0] / portfolio.step, basis, order, tilt * portfolio.step, reference
-        )
-        for index, values in zip(portfolio.indexes(), arguments.values, strict=True)
+        _approximate(batch, index, values[0] / batch.step, basis, order, tilt * batch.step, reference)
+        for index, values in zip(batch.indexes(), arguments.values, strict=True)
     ]
     if lost := sum(count for _, count in found):
         warn(
@@ -270,8 +267,8 @@ def approximate_conditional_mean(
             "leaves no probability. Try a negative tilt=, another order, or the exact conditional_mean."
         )
     settings: dict[str, Any] = {"basis": basis, "order": order, "tilt": tilt, "reference": reference}
-    tables = [table * portfolio.step for table, _ in found]
-    return portfolio.wrap(
+    tables = [table * batch.step for table, _ in found]
+    return batch.wrap(
         tables,
         arguments.sizes,
         arguments.coords,

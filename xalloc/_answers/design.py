@@ -14,7 +14,7 @@ from xalloc._answers.totals import mean, total
 from xalloc._base.errors import listing
 from xalloc._base.labels import Pool, Values, result_table
 from xalloc._base.lattice import positions, without_records
-from xalloc._engine.batch import Portfolio, as_dataset
+from xalloc._engine.batch import Batch, as_dataset
 from xalloc._engine.model import Groups, Model, short_grid
 from xalloc._kernels import Array
 from xalloc._kernels.pools.share_table import Columns
@@ -106,14 +106,14 @@ def stop_loss(
     >>> cover.isel(risk=0, drop=True).to_array().values
     array([0.75, 0.25, 1.  , 1.25, 0.25])
     """
-    portfolio = Portfolio(as_dataset(pool), by=by)
+    batch = Batch(as_dataset(pool), by=by)
     if np.ndim(loading):
         raise TypeError("loading must be one number. The premium is proportional to 1 + loading.")
-    arguments = portfolio.arguments("attachment", attachment=attachment)
+    arguments = batch.arguments("attachment", attachment=attachment)
     if not (all(np.all((v >= 0) & (v < np.inf)) for v in arguments.values) and -1 <= loading < np.inf):
         raise ValueError("The attachment must be a finite amount of at least 0, and the loading at least -1.")
-    found = portfolio.each(arguments, lambda model, values: _stop_loss(portfolio.groups, model, values))
-    both = portfolio.wrap(found, arguments.sizes | {"_": 2}, arguments.coords, "stop_loss", "")
+    found = batch.each(arguments, lambda model, values: _stop_loss(batch.groups, model, values))
+    both = batch.wrap(found, arguments.sizes | {"_": 2}, arguments.coords, "stop_loss", "")
     retained, deposit = both.isel(_=0), both.isel(_=1)
     premium = ((1 + loading) * (mean(pool, by=by) - retained)).transpose(*retained.dims)
     variables = {
@@ -226,10 +226,8 @@ def volatility(pool: Pool, *, by: Hashable | None = None) -> xr.Dataset:
     >>> found.isel(risk=0, drop=True).to_array().values.round(9)
     array([1. , 1. , 0.5])
     """
-    portfolio = Portfolio(as_dataset(pool), by=by)
-    pooled = portfolio.wrap(
-        [_pooled(portfolio.groups, model) for model in portfolio.models()], {}, {}, "", ""
-    )
+    batch = Batch(as_dataset(pool), by=by)
+    pooled = batch.wrap([_pooled(batch.groups, model) for model in batch.models()], {}, {}, "", "")
     variables = {
         "mean": (mean(pool, by=by), "mean loss"),
         "alone": (deviation(pool, by).transpose(*pooled.dims), "standard deviation of the own loss"),

@@ -14,7 +14,7 @@ from xalloc._base.checks import COARSE
 from xalloc._base.errors import listing, require_memory, warn
 from xalloc._base.labels import Pool, Values, aligned, coords_along, labelled
 from xalloc._base.lattice import ERROR, Dims, axis, lattice_dims, positions, step_of
-from xalloc._engine.batch import Portfolio, as_dataset, is_pool
+from xalloc._engine.batch import Batch, as_dataset, is_pool
 from xalloc._engine.model import Groups, Model
 from xalloc._engine.weights import COMPUTED
 from xalloc._joint.expectations import pmf_moments
@@ -25,7 +25,7 @@ from xalloc._kernels.joint.fourier import Axis
 from xalloc._kernels.joint.joint_tail import Tail, joint_tail
 from xalloc._kernels.laws.curves import times
 from xalloc._kernels.pools import plan
-from xalloc._kernels.pools.claim_rates import Marks
+from xalloc._kernels.pools.claim_rates import ClaimRates
 from xalloc._laws.cut_tails import with_tail
 
 # Bytes for each cell of a grid on which a pool's transform is evaluated.
@@ -47,7 +47,7 @@ class _Lines:
                     for line in lines
                 ]
                 self.terms.append(("product", laws))
-            elif isinstance(source, Marks):
+            elif isinstance(source, ClaimRates):
                 self.terms.append(("sum", list(source.curves.table[lines])))
             else:
                 events = source.merged_rows(lines)
@@ -153,12 +153,12 @@ def joint(pool: Pool, risks: Sequence[Any] | None = None, size: Size = None) -> 
         raise ValueError(
             f"A joint grid over {ds.sizes['risk']:,} lines will not fit in memory. Choose a few with risks=."
         )
-    portfolio = Portfolio(ds.compute())
-    models, count, step = list(portfolio.models()), portfolio.size, portfolio.step
+    batch = Batch(ds.compute())
+    models, count, step = list(batch.models()), batch.size, batch.step
     dims: list[Hashable] = [str(label) for label in ds["risk"].values]
     found = [_Lines(model, model.plan, np.arange(count), -50.0) for model in models]
     cgfs = np.max([[lines.cgf(np.zeros(count), n) for n in range(count)] for lines in found], axis=0)
-    alone = [list(Portfolio(portfolio.ds.isel(risk=[n])).models()) for n in range(count)]
+    alone = [list(Batch(batch.ds.isel(risk=[n])).models()) for n in range(count)]
     starts = {
         dim: edge * step
         for dim, each in zip(dims, alone, strict=True)
@@ -175,25 +175,25 @@ def joint(pool: Pool, risks: Sequence[Any] | None = None, size: Size = None) -> 
         [step] * count,
     )
     values, errors = zip(*(lines.law(axes, np.zeros(count)) for lines in found), strict=True)
-    coords = {n: v for n, v in coords_along(ds, portfolio.batch).items() if v.ndim} | {
+    coords = {n: v for n, v in coords_along(ds, batch.sizes).items() if v.ndim} | {
         d: axis(d, each.size, step) for d, each in zip(dims, axes, strict=True)
     }
-    data = np.reshape(values, (*portfolio.batch.values(), *values[0].shape))
+    data = np.reshape(values, (*batch.sizes.values(), *values[0].shape))
     out = xr.DataArray(
         data,
         coords,
-        [*portfolio.batch, *dims],
+        [*batch.sizes, *dims],
         "pmf",
         {"long_name": "joint probability", "call": "joint", ERROR: max(errors)},
     )
     means = np.reshape(
-        [model.means(portfolio.groups)[:, 0] * step for model in models], (*portfolio.batch.values(), count)
+        [model.means(batch.groups)[:, 0] * step for model in models], (*batch.sizes.values(), count)
     )
     return with_tail(
         out,
         dims,
         short,
-        {dim: xr.DataArray(means[..., n], dims=list(portfolio.batch)) for n, dim in enumerate(dims)},
+        {dim: xr.DataArray(means[..., n], dims=list(batch.sizes)) for n, dim in enumerate(dims)},
     )
 
 
@@ -245,10 +245,10 @@ def _pool_tail(pool: Pool, thresholds: Values, order: int) -> xr.DataArray:
     ds = as_dataset(pool)
     count = ds.sizes["risk"]
     require_memory(40.0 * count**2, f"A joint tail of {count:,} lines", "Select fewer lines.")
-    portfolio = Portfolio(ds.compute())
+    batch = Batch(ds.compute())
     given = aligned({"the pool": ds["risk"], "thresholds": labelled("thresholds", thresholds)})["thresholds"]
     given = given.broadcast_like(ds["risk"]).reset_coords(drop=True)
-    arguments = portfolio.arguments(
+    arguments = batch.arguments(
         "_", thresholds=given.transpose(..., "risk").drop_vars("risk", errors="ignore").rename(risk="_")
     )
     sizes = {d: n for d, n in arguments.sizes.items() if d != "_"}
@@ -282,9 +282,7 @@ def _pool_tail(pool: Pool, thresholds: Values, order: int) -> xr.DataArray:
     coords = {n: v for n, v in arguments.coords.items() if "_" not in v.dims}
     name = ("mtce", "mtcov")[order - 1]
     settings = {"thresholds": given.values} if given.ndim == 1 else {}
-    return portfolio.wrap(
-        portfolio.each(arguments, work), sizes, coords, name, name.upper(), rows=order, **settings
-    )
+    return batch.wrap(batch.each(arguments, work), sizes, coords, name, name.upper(), rows=order, **settings)
 
 
 def _tail(obj: Pool, thresholds: Values, by: Hashable | None, dims: Dims, order: int) -> xr.DataArray:
@@ -309,11 +307,11 @@ def _tail(obj: Pool, thresholds: Values, by: Hashable | None, dims: Dims, order:
         out = _pool_tail(obj, thresholds, order)
     if by is None:
         return out
-    portfolio = Portfolio(obj, dims, by)
-    groups, axes = portfolio.groups, ["risk", "risk2"][:order]
+    batch = Batch(obj, dims, by)
+    groups, axes = batch.groups, ["risk", "risk2"][:order]
     member = np.eye(groups.count)[groups.codes]
     for dim, group in zip(axes, (by, f"{by}2"), strict=False):
-        weights = xr.DataArray(member, {group: portfolio.labels}, [dim, group])
+        weights = xr.DataArray(member, {group: batch.labels}, [dim, group])
         out = xr.apply_ufunc(
             times,
             out.drop_vars([n for n, v in out.coords.items() if dim in v.dims]),

@@ -13,7 +13,7 @@ from xalloc._answers.distortions import Distortions, checked_distortion, named_d
 from xalloc._base.errors import listing, warn
 from xalloc._base.labels import Pool, Values
 from xalloc._base.lattice import Dims, positions
-from xalloc._engine.batch import Arguments, Portfolio
+from xalloc._engine.batch import Arguments, Batch
 from xalloc._engine.model import Groups, Model, short_grid
 from xalloc._engine.weights import (
     COMPUTED,
@@ -33,8 +33,8 @@ from xalloc._kernels.arithmetic.series import Series
 from xalloc._kernels.laws.curves import times
 
 
-def _levels(portfolio: Portfolio, level: Values) -> Arguments:
-    arguments = portfolio.arguments("level", level=level)
+def _levels(batch: Batch, level: Values) -> Arguments:
+    arguments = batch.arguments("level", level=level)
     levels = np.concatenate(arguments.values, axis=None)
     if len(bad := levels[(levels < 0) | (levels > 1)]):
         raise ValueError(
@@ -88,9 +88,9 @@ def value_at_risk(
     >>> print(float(xr.DataArray(np.full(10, 0.1), dims="k").alloc.value_at_risk(0.9).round(9)))
     8.0
     """
-    portfolio = Portfolio(pool, dims, by)
+    batch = Batch(pool, dims, by)
     return measure(
-        portfolio, _levels(portfolio, level), _value_at_risk, "value_at_risk", "contribution to value at risk"
+        batch, _levels(batch, level), _value_at_risk, "value_at_risk", "contribution to value at risk"
     )
 
 
@@ -135,8 +135,8 @@ def tvar(pool: Pool, level: Values, *, by: Hashable | None = None, dims: Dims = 
     >>> print(float(xr.DataArray(np.full(5, 0.2), dims="k").alloc.tvar(0.75).round(9)))
     3.8
     """
-    portfolio = Portfolio(pool, dims, by)
-    return measure(portfolio, _levels(portfolio, level), _tvar, "tvar", "contribution to tail value at risk")
+    batch = Batch(pool, dims, by)
+    return measure(batch, _levels(batch, level), _tvar, "tvar", "contribution to tail value at risk")
 
 
 def _cte(model: Model, fast: bool, groups: Groups, thresholds: Array) -> Any:
@@ -169,9 +169,9 @@ def cte(pool: Pool, threshold: Values, *, by: Hashable | None = None, dims: Dims
     >>> xalloc.pool(amount=[1, 2], frequency=xalloc.Bernoulli(0.5)).alloc.cte(1).values
     array([0.5, 2. ])
     """
-    portfolio = Portfolio(pool, dims, by)
+    batch = Batch(pool, dims, by)
     return measure(
-        portfolio, portfolio.arguments("threshold", threshold=threshold), _cte, "cte", "E[X | S > threshold]"
+        batch, batch.arguments("threshold", threshold=threshold), _cte, "cte", "E[X | S > threshold]"
     )
 
 
@@ -222,13 +222,13 @@ def band(
     >>> xalloc.pool(amount=[1, 2], frequency=xalloc.Bernoulli(0.5)).alloc.band(0, 2).values
     array([0.25, 0.5 ])
     """
-    portfolio = Portfolio(pool, dims, by)
-    arguments = portfolio.arguments(
+    batch = Batch(pool, dims, by)
+    arguments = batch.arguments(
         "band", lower=-np.inf if lower is None else lower, upper=np.inf if upper is None else upper
     )
     if any((low > high).any() for low, high in arguments.values):
         raise ValueError("lower must not exceed upper: the band holds the totals with lower < S <= upper.")
-    return measure(portfolio, arguments, _band, "band", "E[X 1{lower < S <= upper}]")
+    return measure(batch, arguments, _band, "band", "E[X 1{lower < S <= upper}]")
 
 
 def _layer(model: Model, fast: bool, groups: Groups, attachment: Array, limit: Array) -> Any:
@@ -279,11 +279,11 @@ def layer(
     >>> xalloc.pool(amount=[1, 3], frequency=xalloc.Bernoulli(0.5)).alloc.layer(3).values
     array([0.0625, 0.1875])
     """
-    portfolio = Portfolio(pool, dims, by)
-    arguments = portfolio.arguments("layer", attachment=attachment, limit=np.inf if limit is None else limit)
+    batch = Batch(pool, dims, by)
+    arguments = batch.arguments("layer", attachment=attachment, limit=np.inf if limit is None else limit)
     if any((values < 0).any() for values in arguments.values):
         raise ValueError("attachment and limit must be amounts of at least 0; use limit=None for no limit.")
-    return measure(portfolio, arguments, _layer, "layer", "contribution to the layer's mean payment")
+    return measure(batch, arguments, _layer, "layer", "contribution to the layer's mean payment")
 
 
 def _distortion(
@@ -353,13 +353,13 @@ def distortion(pool: Pool, g: Distortions, *, by: Hashable | None = None, dims: 
     >>> pool.alloc.distortion(xalloc.dual_power(2)).values
     array([0.625, 1.5  ])
     """
-    portfolio, named = Portfolio(pool, dims, by), named_distortions(g)
+    batch, named = Batch(pool, dims, by), named_distortions(g)
     functions = [checked_distortion(each) for each in named.values()]
     labels = xr.Variable((), next(iter(named))) if callable(g) else xr.Variable("distortion", list(named))
-    count = int(np.prod(list(portfolio.batch.values())))
+    count = int(np.prod(list(batch.sizes.values())))
     arguments = Arguments([np.zeros((1, 1))] * count, dict(labels.sizes), {"distortion": labels})
     return measure(
-        portfolio,
+        batch,
         arguments,
         partial(_distortion, functions),
         "distortion_measure",

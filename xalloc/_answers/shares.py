@@ -12,7 +12,7 @@ import xarray as xr
 from xalloc._base.errors import listing, require_memory, warn, whole_number
 from xalloc._base.labels import Pool, Values
 from xalloc._base.lattice import ERROR, Dims, amounts, axis, on_lattice, positions, slice_positions
-from xalloc._engine.batch import Arguments, Portfolio
+from xalloc._engine.batch import Arguments, Batch
 from xalloc._engine.model import BYTES_PER_TOTAL, Groups, Model, Solution
 from xalloc._kernels import Array
 from xalloc._kernels.arithmetic.series import ONE, ZERO, Series
@@ -119,7 +119,7 @@ class Asked:
 
 
 def ask(
-    pool: Portfolio, size: int | None, at: At, between: bool = False, table: bool = True
+    pool: Batch, size: int | None, at: At, between: bool = False, table: bool = True
 ) -> tuple[list[Asked], Arguments]:
     """Work out which totals a call wants; ``between`` allows them off the lattice."""
     if size is not None and at is not None:
@@ -234,10 +234,10 @@ def conditional_mean(
     >>> pool.alloc.conditional_mean(at=800).values
     array([200., 600.])
     """
-    portfolio = Portfolio(pool, dims, by)
-    asked, columns = ask(portfolio, size, at, between=True)
-    tables = shares(asked, portfolio.groups)
-    return portfolio.wrap(
+    batch = Batch(pool, dims, by)
+    asked, columns = ask(batch, size, at, between=True)
+    tables = shares(asked, batch.groups)
+    return batch.wrap(
         tables,
         columns.sizes,
         columns.coords,
@@ -273,13 +273,13 @@ def expected_allocation(
     array([[0.  , 0.25, 0.  , 0.25],
            [0.  , 0.  , 0.5 , 0.5 ]])
     """
-    portfolio = Portfolio(pool, dims, by)
-    asked, columns = ask(portfolio, size, at)
+    batch = Batch(pool, dims, by)
+    asked, columns = ask(batch, size, at)
     tables = []
     for each in asked:
-        table, law = moments_at(each.model, each.totals, portfolio.groups, unit=portfolio.step)
+        table, law = moments_at(each.model, each.totals, batch.groups, unit=batch.step)
         tables.append(each.spread(_scaled(table, law.values())))
-    return portfolio.wrap(
+    return batch.wrap(
         tables,
         columns.sizes,
         columns.coords,
@@ -289,9 +289,9 @@ def expected_allocation(
     )
 
 
-def _one_source_a_risk(model: Model, portfolio: Portfolio) -> bool:
+def _one_source_a_risk(model: Model, batch: Batch) -> bool:
     """Say whether the risks are independent, at least given a state."""
-    events = any("event_rate" in name or "shock_hits" in name for name in portfolio.variables)
+    events = any("event_rate" in name or "shock_hits" in name for name in batch.variables)
     return not events and not any(
         isinstance(part, (plan.Repeated, plan.OneClaim)) for part in model.plan.walk()
     )
@@ -322,14 +322,14 @@ def conditional_variance(
     >>> pool.alloc.conditional_variance(at=8).values.round(9)
     array([1.5, 1.5])
     """
-    portfolio = Portfolio(pool, dims, by)
-    asked, columns = ask(portfolio, size, at, between=True)
-    groups, tables = portfolio.groups, []
+    batch = Batch(pool, dims, by)
+    asked, columns = ask(batch, size, at, between=True)
+    groups, tables = batch.groups, []
     notes: list[Array] = []
     for each in asked:
         model, totals = each.model, each.totals
         mean, law = moments_at(model, totals, groups)
-        if by is None and _one_source_a_risk(model, portfolio):
+        if by is None and _one_source_a_risk(model, batch):
             square = moments_at(model, totals, groups, 2)[0]
         else:
             within, back = np.unique(np.minimum(totals, model.largest).astype(np.int64), return_inverse=True)
@@ -340,9 +340,9 @@ def conditional_variance(
                 :, back
             ]
         variance = np.maximum(square - mean**2, 0)
-        tables.append(each.spread(variance * (portfolio.step**2 * _undefined(each, law, notes))))
+        tables.append(each.spread(variance * (batch.step**2 * _undefined(each, law, notes))))
     _warn_of(notes)
-    return portfolio.wrap(
+    return batch.wrap(
         tables, columns.sizes, columns.coords, "conditional_variance", "Var[X | S = k]", size=size
     )
 
@@ -361,29 +361,29 @@ def _beyond(model: Model, law: Array) -> Array:
 
 
 def pool_total(
-    portfolio: Portfolio, size: int | None, at: At, log: bool, law_of: Callable[[Model, Array], Series]
+    batch: Batch, size: int | None, at: At, log: bool, law_of: Callable[[Model, Array], Series]
 ) -> xr.DataArray:
-    asked, columns = ask(portfolio, size, at, table=False)
+    asked, columns = ask(batch, size, at, table=False)
     laws = [law_of(each.model, each.totals) for each in asked]
     order = [np.searchsorted(each.totals, each.at) for each in asked]
     values = [(law.log() if log else law.values())[index] for law, index in zip(laws, order, strict=True)]
-    portfolio.single = False
+    batch.single = False
     name, long_name = (
         ("log_total", "log P(S = k)") if log else ("total", "probability of the total, P(S = k)")
     )
-    out = portfolio.wrap(values, columns.sizes, columns.coords, name, long_name, rows=0, size=size)
+    out = batch.wrap(values, columns.sizes, columns.coords, name, long_name, rows=0, size=size)
     if log or at is not None:
         return out
     if any(len(law) <= each.model.largest for each, law in zip(asked, values, strict=True)):
         out.attrs[ERROR] = LEFT_OUT if size is None and asked[0].model.edge == np.inf else COMPLEMENT_ERROR
     beyond = np.array([_beyond(each.model, law) for each, law in zip(asked, values, strict=True)])
     if beyond.any():
-        beyond = (beyond * portfolio.step ** np.arange(3.0)).T.reshape(3, *portfolio.batch.values())
+        beyond = (beyond * batch.step ** np.arange(3.0)).T.reshape(3, *batch.sizes.values())
         out = out.assign_coords(
             {
-                n: (list(portfolio.batch), v)
+                n: (list(batch.sizes), v)
                 for n, v in zip(("tail_mass", "tail_mean", "tail_square"), beyond, strict=True)
             }
         )
-        out = out.assign_coords(tail_start=amounts(out.sizes["k"], portfolio.step))
+        out = out.assign_coords(tail_start=amounts(out.sizes["k"], batch.step))
     return out

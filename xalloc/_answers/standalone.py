@@ -13,9 +13,9 @@ from xalloc._answers.tail_moments import tail_variance
 from xalloc._answers.totals import mean
 from xalloc._base.labels import Pool, result_table
 from xalloc._base.lattice import axis, step_of
-from xalloc._engine.batch import Portfolio, as_dataset
+from xalloc._engine.batch import Batch, as_dataset
 from xalloc._kernels.pools.chunk import Chunk
-from xalloc._kernels.pools.claim_rates import Scenarios
+from xalloc._kernels.pools.claim_rates import Events
 
 # Steps to the largest event of accounts that are solved alone.
 EVENT_STEPS = 2000
@@ -23,23 +23,23 @@ EVENT_STEPS = 2000
 
 def _finer(events: xr.Dataset) -> xr.Dataset:
     """Give some accounts of an unbiased event pool a step of their own: the pool's may dwarf them."""
-    step, portfolio = step_of(events), Portfolio(events)
-    largest = max(float(np.max(model.chunks.then(_largest_event).gather())) for model in portfolio.models())
+    step, batch = step_of(events), Batch(events)
+    largest = max(float(np.max(model.chunks.then(_largest_event).gather())) for model in batch.models())
     return events.assign_coords(k=axis("k", 2, step / max(EVENT_STEPS // largest, 1))) if largest else events
 
 
 def _largest_event(chunk: Chunk) -> float:
     return max(
-        (source.loss.sum(axis=0).max() for source in chunk.sources if isinstance(source, Scenarios)),
+        (source.loss.sum(axis=0).max() for source in chunk.sources if isinstance(source, Events)),
         default=0,
     )
 
 
 def _each_alone(pool: Pool, by: Hashable | None, measure: Any) -> xr.DataArray:
     """Apply a measure to each risk, or each group, as a pool of its own."""
-    portfolio = Portfolio(as_dataset(pool), by=by)
-    groups = portfolio.groups
-    ds = portfolio.ds.compute() if by is None else portfolio.ds
+    batch = Batch(as_dataset(pool), by=by)
+    groups = batch.groups
+    ds = batch.ds.compute() if by is None else batch.ds
     rows = (
         [[n] for n in range(groups.count)]
         if groups.codes is None
@@ -51,7 +51,7 @@ def _each_alone(pool: Pool, by: Hashable | None, measure: Any) -> xr.DataArray:
     found = [measure(one).sum("risk", skipna=False).compute() for one in pools]
     found = [each.drop_vars([by or "risk"], errors="ignore") for each in found]
     out = xr.concat(found, by or "risk", coords="minimal", compat="override")
-    return out.assign_coords({by or "risk": portfolio.labels if by else ds["risk"].variable})
+    return out.assign_coords({by or "risk": batch.labels if by else ds["risk"].variable})
 
 
 def standalone_tvar(pool: Pool, level: float, by: Hashable | None) -> xr.DataArray:
@@ -63,10 +63,8 @@ def deviation(pool: Pool, by: Hashable | None) -> xr.DataArray:
         return (
             _each_alone(pool, by, lambda group: tail_variance(group, -np.inf).drop_vars("threshold")) ** 0.5
         )
-    portfolio = Portfolio(as_dataset(pool))
-    return portfolio.wrap(
-        [model.variances() ** 0.5 * model.step for model in portfolio.models()], {}, {}, "", ""
-    )
+    batch = Batch(as_dataset(pool))
+    return batch.wrap([model.variances() ** 0.5 * model.step for model in batch.models()], {}, {}, "", "")
 
 
 def summary(pool: Pool, level: float = 0.995, *, by: Hashable | None = None) -> xr.Dataset:

@@ -11,7 +11,7 @@ import xarray as xr
 from xalloc._base.errors import require_memory, warn
 from xalloc._base.labels import Pool, Values
 from xalloc._base.lattice import Dims, positions
-from xalloc._engine.batch import Portfolio
+from xalloc._engine.batch import Batch
 from xalloc._engine.model import Groups, Model, short_grid
 from xalloc._engine.weights import COMPUTED, Weight, deepest, law_above, measure
 from xalloc._kernels import Array
@@ -90,9 +90,9 @@ def tail_variance(
     >>> xalloc.pool(amount=[1, 2], frequency=xalloc.Bernoulli(0.5)).alloc.tail_variance(1).values
     array([0.25, 0.  ])
     """
-    portfolio = Portfolio(pool, dims, by)
-    arguments = portfolio.arguments("threshold", threshold=threshold)
-    return measure(portfolio, arguments, _tail_variance, "tail_variance", "Cov[X, S | S > threshold]")
+    batch = Batch(pool, dims, by)
+    arguments = batch.arguments("threshold", threshold=threshold)
+    return measure(batch, arguments, _tail_variance, "tail_variance", "Cov[X, S | S > threshold]")
 
 
 def _tail_covariance(model: Model, fast: bool, groups: Groups, thresholds: Array) -> Array:
@@ -148,8 +148,8 @@ def tail_covariance(
     array([[0.25, 0.  ],
            [0.  , 1.  ]])
     """
-    portfolio = Portfolio(pool, dims, by)
-    arguments, count = portfolio.arguments("threshold", threshold=threshold), portfolio.groups.count
+    batch = Batch(pool, dims, by)
+    arguments, count = batch.arguments("threshold", threshold=threshold), batch.groups.count
     size = 32.0 * count**2 * np.size(arguments.values)
     require_memory(
         size,
@@ -157,5 +157,5 @@ def tail_covariance(
         "Use by= for groups, or tail_variance for row sums.",
     )
     return measure(
-        portfolio, arguments, _tail_covariance, "tail_covariance", "Cov[X_i, X_j | S > threshold]", rows=2
+        batch, arguments, _tail_covariance, "tail_covariance", "Cov[X_i, X_j | S > threshold]", rows=2
     )

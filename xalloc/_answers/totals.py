@@ -14,7 +14,7 @@ from xalloc._answers.tail_moments import tail_covariance
 from xalloc._base.errors import choice, whole_number
 from xalloc._base.labels import Pool
 from xalloc._base.lattice import Dims
-from xalloc._engine.batch import Portfolio, is_pool
+from xalloc._engine.batch import Batch, is_pool
 from xalloc._engine.model import Model
 from xalloc._joint.covers import pmf_total
 from xalloc._joint.expectations import pmf_moments
@@ -25,14 +25,14 @@ from xalloc._kernels.laws import textbook
 from xalloc._kernels.laws.families import NegativeBinomial
 from xalloc._kernels.pools import plan
 from xalloc._kernels.pools.chunk import Chunk
-from xalloc._kernels.pools.independent import Rows
+from xalloc._kernels.pools.independent import IndependentRisks
 from xalloc._kernels.pools.share_table import LIFT
 
 
 def _rows_by_recursion(chunk: Chunk, stop: int) -> Series:
     law = ONE
     for source in chunk.sources:
-        if isinstance(source, Rows):
+        if isinstance(source, IndependentRisks):
             for row in range(len(source)):
                 one = sound(
                     *textbook.recursion(source.count_of(row), Series.of(source.curves.pmf(row, stop)), stop),
@@ -102,7 +102,7 @@ def total(
     method = "recursion" if method == "panjer" else method
     choice("method", method, ("auto", "recursion"))
     if is_pool(obj, dims) or at is not None:
-        out = pool_total(Portfolio(obj, dims), size, at, log, law_at if method == "auto" else _by_recursion)
+        out = pool_total(Batch(obj, dims), size, at, log, law_at if method == "auto" else _by_recursion)
         if method == "recursion":
             warn_if_unstable(np.exp(out.values) if log else np.atleast_1d(out.values))
         return out
@@ -145,9 +145,9 @@ def mean(obj: Pool, where: Any = None, *, by: Hashable | None = None, dims: Dims
     if isinstance(obj, xr.DataArray) and not is_pool(obj, dims) and by is None:
         return pmf_moments(obj, dims, where, 1).rename("mean").assign_attrs(long_name="mean", call="mean")
     _only_for_pmfs(where)
-    portfolio = Portfolio(obj, dims, by)
-    found = [model.means(portfolio.groups) * model.step for model in portfolio.models()]
-    return portfolio.wrap(found, {}, {}, "mean", "mean loss")
+    batch = Batch(obj, dims, by)
+    found = [model.means(batch.groups) * model.step for model in batch.models()]
+    return batch.wrap(found, {}, {}, "mean", "mean loss")
 
 
 def covariance(

@@ -95,7 +95,7 @@ class _Pipeline:
 
 
 @dataclass(frozen=True)
-class Chunks:
+class PerChunk:
     """One item for each chunk of risks: the thing itself, or the pipeline that makes it."""
 
     items: Sequence[Any]
@@ -103,7 +103,7 @@ class Chunks:
     lazy: bool
 
     @classmethod
-    def of(cls, variables: Mapping[str, xr.Variable], size: int, dim: str = "risk") -> Chunks:
+    def of(cls, variables: Mapping[str, xr.Variable], size: int, dim: str = "risk") -> PerChunk:
         """Cut variables along ``dim`` only, as the largest chunked one is cut."""
         chunked = [v for v in variables.values() if v.chunks is not None]
         if not chunked:
@@ -133,15 +133,15 @@ class Chunks:
     def cut(self, values: Array | None) -> Each:
         return Each([None if values is None else values[a:b] for a, b in pairwise(self.bounds)])
 
-    def then(self, work: Callable[..., Any], *args: Any) -> Chunks:
+    def then(self, work: Callable[..., Any], *args: Any) -> PerChunk:
         """Apply ``work(item, *args)`` to each chunk."""
         wrap: Callable[[Any], Any] = _node if self.lazy else lambda value: value
         columns = [map(wrap, a.values) if isinstance(a, Each) else [wrap(a)] * len(self.items) for a in args]
         rows = zip(self.items, *columns, strict=True)
         if self.lazy:
-            return Chunks([item.then(work, *own) for item, *own in rows], self.bounds, True)
+            return PerChunk([item.then(work, *own) for item, *own in rows], self.bounds, True)
         with all_cores():
-            return Chunks([work(*row) for row in rows], self.bounds, False)
+            return PerChunk([work(*row) for row in rows], self.bounds, False)
 
     def _tasks(self) -> list[Any]:
         return [item.task() if self.lazy else item for item in self.items]

@@ -51,6 +51,12 @@ def labelled(name: str, value: Any, *dims: Hashable, numeric: bool = True) -> xr
         ) from None
 
 
+def sweep(name: str, value: Any) -> xr.DataArray:
+    """Label a term; a list of values makes a batch dimension of the term's name."""
+    out = labelled(name, value, name if isinstance(value, (list, tuple, range, np.ndarray)) else "risk")
+    return out.assign_coords({name: out.values}) if out.dims == (name,) and name not in out.coords else out
+
+
 def require_unique(index: pd.Index, dim: Hashable) -> None:
     if not index.is_unique:
         raise ValueError(

@@ -13,7 +13,7 @@ import pandas as pd
 import xarray as xr
 
 from xalloc._base import checks
-from xalloc._base.dask import Chunks, Each, stack
+from xalloc._base.dask import Each, PerChunk, stack
 from xalloc._base.errors import listing, require_memory
 from xalloc._base.labels import Pool, aligned, coords_along, labelled, require_unique
 from xalloc._base.lattice import ERROR, Dims, is_record, lattice_dims, step_of, tail_mass
@@ -23,7 +23,7 @@ from xalloc._kernels import Array
 from xalloc._kernels.laws.curves import ROUND_OFF
 from xalloc._kernels.pools import plan
 from xalloc._kernels.pools.chunk import Chunk
-from xalloc._kernels.pools.claim_rates import Scenarios
+from xalloc._kernels.pools.claim_rates import Events
 from xalloc._laws.cut_tails import addable_steps, cuts, margin
 from xalloc._models import sources
 
@@ -98,7 +98,7 @@ class Arguments:
     coords: dict[Hashable, Any]
 
 
-class Portfolio:
+class Batch:
     """A pool, or a pmf whose lattice dimensions stand as its risks."""
 
     def __init__(self, obj: Pool, dims: Dims = None, by: Hashable | None = None) -> None:
@@ -114,9 +114,9 @@ class Portfolio:
         if self.pmf is None:
             self.ds = as_dataset(obj)
             self.step, self.variables = step_of(self.ds), model_variables(self.ds)
-            self.batch = {dim: self.ds.sizes[dim] for dim in batch_dims(self.variables)}
-        if 0 in self.batch.values():
-            raise ValueError(f"A batch dimension is empty: the sizes are {self.batch}. Check the selection.")
+            self.sizes = {dim: self.ds.sizes[dim] for dim in batch_dims(self.variables)}
+        if 0 in self.sizes.values():
+            raise ValueError(f"A batch dimension is empty: the sizes are {self.sizes}. Check the selection.")
         self.lazy = any(v.chunks is not None for v in self.variables.values())
 
     def _from_pmf(self, pmf: xr.DataArray, dims: list[Hashable]) -> xr.Dataset:
@@ -133,8 +133,8 @@ class Portfolio:
         self.pmf, self.dims = pmf.compute(), dims
         checks.check_pmf(self.pmf, dims)
         self.step, self.strides = addable_steps(pmf, dims)
-        self.batch = {dim: size for dim, size in pmf.sizes.items() if dim not in dims}
-        self.ds = xr.Dataset(coords=coords_along(pmf, self.batch) | {"risk": [str(dim) for dim in dims]})
+        self.sizes = {dim: size for dim, size in pmf.sizes.items() if dim not in dims}
+        self.ds = xr.Dataset(coords=coords_along(pmf, self.sizes) | {"risk": [str(dim) for dim in dims]})
         self.variables = {}
         return self.ds
 
@@ -143,15 +143,15 @@ class Portfolio:
         return self.ds.sizes["risk"]
 
     def indexes(self) -> Iterator[dict[Hashable, int]]:
-        for index in np.ndindex(*self.batch.values()):
-            yield dict(zip(self.batch, index, strict=True))
+        for index in np.ndindex(*self.sizes.values()):
+            yield dict(zip(self.sizes, index, strict=True))
 
-    def frames(self, index: Mapping[Hashable, int]) -> Chunks:
+    def frames(self, index: Mapping[Hashable, int]) -> PerChunk:
         chosen = {name: v.isel(index, missing_dims="ignore") for name, v in self.variables.items()}
-        chunks = Chunks.of(chosen, self.size)
+        chunks = PerChunk.of(chosen, self.size)
         return chunks.then(_frame, Each(chunks.sizes), self.step)
 
-    def results(self, chunks: Chunks) -> list[Any]:
+    def results(self, chunks: PerChunk) -> list[Any]:
         """Gather pairs of faults and a result, and raise the faults under the pool's labels."""
         faults, found = zip(*chunks.gather(), strict=True)
         placed = [
@@ -162,7 +162,7 @@ class Portfolio:
         checks.report(placed, self.ds.coords)
         return list(found)
 
-    def counted(self, frames: Chunks) -> Chunks:
+    def counted(self, frames: PerChunk) -> PerChunk:
         """Check the chunks, and give each the sums over all risks that its model needs."""
         found = self.results(frames.then(_count))
         return frames.then(
@@ -171,7 +171,7 @@ class Portfolio:
 
     def model(self, index: Mapping[Hashable, int]) -> Model:
         if self.pmf is not None:
-            chunks = Chunks(
+            chunks = PerChunk(
                 [_cells(self.pmf.isel(index), self.dims, self.strides, self.step)], [0, self.size], False
             )
             return Model(chunks, chunks.then(Chunk.survey, TILTS).gather(), self.step, self.error)
@@ -185,7 +185,7 @@ class Portfolio:
 
     def opened(
         self, index: Mapping[Hashable, int], first: Callable[..., Any], *args: Any
-    ) -> tuple[Chunks, list[Any]]:
+    ) -> tuple[PerChunk, list[Any]]:
         """Open the chunks, and do the ``first`` work on them in the pass that checks them."""
         frames, census = self.frames(index), sources.needs_census(self.variables)
         opened = (self.counted(frames) if census else frames).then(_open, not census)
@@ -198,7 +198,7 @@ class Portfolio:
     @cached_property
     def _grouping(self) -> tuple[Groups, Hashable, dict[Hashable, Any]]:
         if self.by is None:
-            coords = coords_along(self.ds, ["risk", *self.batch])
+            coords = coords_along(self.ds, ["risk", *self.sizes])
             coords = {n: v for n, v in coords.items() if "risk" in v.dims and not is_record(n)}
             return Groups(None, self.size), "risk", coords
         known = [n for n, v in self.ds.variables.items() if v.dims == ("risk",) and n not in self.variables]
@@ -233,7 +233,7 @@ class Portfolio:
 
     def require_room(self, columns: int) -> None:
         """Refuse a result that will not fit, or of which one chunk will not."""
-        rows, copies = self.groups.count, int(np.prod(list(self.batch.values())))
+        rows, copies = self.groups.count, int(np.prod(list(self.sizes.values())))
         remedy = "Ask for some totals with at=, group sums with by=, or a lazy result with .chunk(risk=...)."
         if self.lazy:
             if self.by is None:
@@ -253,16 +253,16 @@ class Portfolio:
             if "risk" in array.dims:
                 raise ValueError(f"{name} applies to the pool's total, so it cannot vary along risk.")
         batch = xr.DataArray(
-            np.broadcast_to(0, list(self.batch.values())), coords_along(self.ds, self.batch), list(self.batch)
+            np.broadcast_to(0, list(self.sizes.values())), coords_along(self.ds, self.sizes), list(self.sizes)
         )
         given = aligned({"the pool": batch} | given)
         del given["the pool"]
-        sizes = {d: n for array in given.values() for d, n in array.sizes.items() if d not in self.batch}
+        sizes = {d: n for array in given.values() for d, n in array.sizes.items() if d not in self.sizes}
         coords = {n: v for array in given.values() for n, v in coords_along(array, sizes).items() if v.ndim}
         coords |= {
             name: array.variable for name, array in given.items() if name not in coords or array.ndim == 1
         }
-        table = np.array([array.variable.set_dims(self.batch | sizes).values for array in given.values()])
+        table = np.array([array.variable.set_dims(self.sizes | sizes).values for array in given.values()])
         table = table.reshape(len(given), -1, int(np.prod(list(sizes.values()))))
         return Arguments(list(table.transpose(1, 0, 2)), sizes, coords)
 
@@ -282,7 +282,7 @@ class Portfolio:
         dims = [dim, f"{dim}2"][:rows]
         own: dict[Hashable, Any] = {
             n: v
-            for n, v in coords_along(self.ds, self.batch).items()
+            for n, v in coords_along(self.ds, self.sizes).items()
             if not is_record(n) and split_name(n)[1] != "k"
         }
         own |= labels if rows else {}
@@ -291,13 +291,13 @@ class Portfolio:
         if self.by is not None and rows:
             own[dim] = labels[dim]
         shape = [groups.count] * rows + list(sizes.values())
-        data = stack([array.reshape(shape) for array in arrays], list(self.batch.values()))
+        data = stack([array.reshape(shape) for array in arrays], list(self.sizes.values()))
         settings = {"step": self.step, "by": self.by, **settings}
         attrs = {"long_name": long_name, "call": name} | {k: v for k, v in settings.items() if v is not None}
         out = xr.DataArray(
             data,
             own | {n: v for n, v in coords.items() if n != dim or not rows},
-            [*self.batch, *dims, *sizes],
+            [*self.sizes, *dims, *sizes],
             name,
             attrs,
         )
@@ -323,5 +323,5 @@ def _cells(pmf: xr.DataArray, dims: list[Hashable], strides: list[int], step: fl
         )
         loss, rate, total = np.c_[loss, start * split], np.append(rate, mass), np.append(total, int(start))
         excess = means - mass * start * split
-    cells = Scenarios(np.arange(len(dims)), loss, total[None], rate[None], np.ones((1, 1)), start, excess)
+    cells = Events(np.arange(len(dims)), loss, total[None], rate[None], np.ones((1, 1)), start, excess)
     return Chunk(plan.OneClaim(0, float(values.flat[0])), [cells], len(dims))

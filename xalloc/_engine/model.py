@@ -12,7 +12,7 @@ from typing import Any
 import numpy as np
 from scipy.special import logsumexp
 
-from xalloc._base.dask import Chunks, Each
+from xalloc._base.dask import Each, PerChunk
 from xalloc._base.errors import require_memory
 from xalloc._kernels import Array
 from xalloc._kernels.arithmetic.convolve import convolve
@@ -20,9 +20,9 @@ from xalloc._kernels.arithmetic.series import LN2, ONE, ZERO, Series
 from xalloc._kernels.laws.curves import LARGEST_EXPONENT, Part, times
 from xalloc._kernels.pools import plan, tree
 from xalloc._kernels.pools.chunk import Chunk, Request, Survey
-from xalloc._kernels.pools.claim_rates import Marks, Scenarios, padded_sum
-from xalloc._kernels.pools.independent import FEW_ROWS, RowsLaw
-from xalloc._kernels.pools.share_table import LIFT, Columns, contract, series_row
+from xalloc._kernels.pools.claim_rates import ClaimRates, Events, padded_sum
+from xalloc._kernels.pools.independent import FEW_RISKS, IndependentLaw
+from xalloc._kernels.pools.share_table import LIFT, Columns, add_shares, series_row
 
 #: Tilts, per step, at which every model's cumulant function is first found.
 TILTS = 2.0 ** np.arange(-28, 7, 0.5)
@@ -52,7 +52,11 @@ class Model:
     """
 
     def __init__(
-        self, chunks: Chunks, found: Sequence[tuple[plan.Plan, list[Survey]]], step: float, error: float = 0.0
+        self,
+        chunks: PerChunk,
+        found: Sequence[tuple[plan.Plan, list[Survey]]],
+        step: float,
+        error: float = 0.0,
     ) -> None:
         self.chunks, self.step, self.error = chunks, step, error
         self.size: int = chunks.bounds[-1]
@@ -141,9 +145,9 @@ class Model:
         if known and known.order == order and stop <= known.stop <= 2 * stop and (fast or known.tilt is None):
             return known
         require_memory(stop * BYTES_PER_TOTAL, f"A grid of {stop:,} totals", "Use a larger step.")
-        rows = [s.rows for s in self.sources if s.rows >= FEW_ROWS]
+        rows = [s.rows for s in self.sources if s.rows >= FEW_RISKS]
         tilt = self.tilt(stop - 1) if fast and stop > 1 and sum(rows) * stop > SMALL_WORK else None
-        found: list[dict[int, RowsLaw]] = [{}] * len(self.chunks.items)
+        found: list[dict[int, IndependentLaw]] = [{}] * len(self.chunks.items)
         if any(s.rates is None for s in self.sources):
             found = self.chunks.then(Chunk.laws, stop, tilt, order).gather()
         self._solution = Solution(
@@ -219,7 +223,7 @@ class Model:
     def variances(self) -> Any:
         return self.chunks.then(Chunk.variances, self.draws).rows(1)
 
-    def merged(self, groups: Groups, stop: int) -> Merged:
+    def merged(self, groups: Groups, stop: int) -> GroupedModel:
         """Gather the model with one row for each group, for products of losses and joint laws."""
         codes = np.arange(self.size) if groups.codes is None else groups.codes
         found = self.chunks.then(Chunk.merged, self.chunks.cut(codes), groups.count, stop).gather()
@@ -232,7 +236,7 @@ class Model:
                 sources.append(laws)
             else:
                 sources.append(reduce(add, each))
-        return Merged(self, sources, groups.count, stop)
+        return GroupedModel(self, sources, groups.count, stop)
 
 
 def short_grid(model: Model, needed: float, what: str, about: str = "at least") -> ValueError:
@@ -248,16 +252,16 @@ def short_grid(model: Model, needed: float, what: str, about: str = "at least") 
 @dataclass
 class _Laws:
     sources: Sequence[Survey]
-    chunks: Sequence[dict[int, RowsLaw]]
+    chunks: Sequence[dict[int, IndependentLaw]]
     stop: int
     tilt: float
 
-    def marks(self, source: int) -> tuple[tree.Leaf, float]:
+    def claim_rates(self, source: int) -> tuple[tree.Leaf, float]:
         rates = self.sources[source].rates
         assert rates is not None
         return tree.Leaf(source, Series.of(rates[: self.stop], 0, -LIFT)), float(rates[1:].sum()) * 2.0**-LIFT
 
-    def rows(self, source: int) -> plan.Pieces:
+    def independent(self, source: int) -> plan.Pieces:
         laws = [chunk[source] for chunk in self.chunks]
         nodes: list[tree.Node] = [
             tree.Leaf((source, n), law.law) for n, law in enumerate(laws) if law.law is not None
@@ -302,19 +306,19 @@ class Solution:
 
 
 @dataclass
-class Merged:
+class GroupedModel:
     """A model held whole, each source with one row for each of ``count`` groups."""
 
     model: Model
-    sources: list[Marks | Scenarios | dict[int, Series]]
+    sources: list[ClaimRates | Events | dict[int, Series]]
     count: int
     stop: int
     tilt: float = 0.0
 
-    def marks(self, source: int) -> tuple[tree.Leaf, float]:
-        return _Laws(self.model.sources, [], self.stop, 0.0).marks(source)
+    def claim_rates(self, source: int) -> tuple[tree.Leaf, float]:
+        return _Laws(self.model.sources, [], self.stop, 0.0).claim_rates(source)
 
-    def rows(self, source: int) -> plan.Pieces:
+    def independent(self, source: int) -> plan.Pieces:
         laws = self.sources[source]
         assert isinstance(laws, dict)
         return [], [tree.Leaf((source, group), law) for group, law in laws.items()]
@@ -345,5 +349,5 @@ class Merged:
             elif isinstance(key, int):
                 claims = self.sources[key].claims(columns.wide)  # type: ignore[union-attr]
                 for part, series in ((claims, second), (weighted[key], first)):
-                    contract(part.only(group) if only_own else part, series, columns, out)
+                    add_shares(part.only(group) if only_own else part, series, columns, out)
         return out

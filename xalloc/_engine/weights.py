@@ -11,7 +11,7 @@ import numpy as np
 import xarray as xr
 
 from xalloc._base.errors import warn
-from xalloc._engine.batch import Arguments, Portfolio
+from xalloc._engine.batch import Arguments, Batch
 from xalloc._engine.model import TRUSTED, Groups, Model, Solution, short_grid
 from xalloc._kernels import Array
 from xalloc._kernels.arithmetic.series import Series
@@ -232,13 +232,13 @@ def _with_fallback(work: Callable[..., Any], groups: Groups, model: Model, *valu
 
 
 def measure(
-    portfolio: Portfolio,
+    batch: Batch,
     arguments: Arguments,
     work: Callable[..., Any],
     name: str,
     long_name: str,
     rows: int = 1,
 ) -> xr.DataArray:
-    found = portfolio.each(arguments, partial(_with_fallback, work, portfolio.groups))
+    found = batch.each(arguments, partial(_with_fallback, work, batch.groups))
     settings = {str(n): v.values for n, v in arguments.coords.items() if v.ndim <= 1 and v.dtype.kind == "f"}
-    return portfolio.wrap(found, arguments.sizes, arguments.coords, name, long_name, rows=rows, **settings)
+    return batch.wrap(found, arguments.sizes, arguments.coords, name, long_name, rows=rows, **settings)

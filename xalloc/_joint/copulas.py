@@ -10,9 +10,9 @@ import xarray as xr
 from scipy import special
 
 from xalloc._base.errors import choice, require_memory
-from xalloc._base.labels import Values, aligned
+from xalloc._base.labels import Values, aligned, sweep
 from xalloc._base.lattice import ERROR, resized, without_records
-from xalloc._joint.severities import one_amount, sweep
+from xalloc._joint.severities import one_amount
 from xalloc._kernels import Array
 from xalloc._laws.cut_tails import cuts, full_mean, with_tail
 

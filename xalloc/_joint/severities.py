@@ -13,7 +13,7 @@ from numpy.typing import ArrayLike
 
 from xalloc._base.checks import check_pmf
 from xalloc._base.errors import require_memory
-from xalloc._base.labels import Values, aligned, labelled
+from xalloc._base.labels import Values, aligned, sweep
 from xalloc._base.lattice import (
     ERROR,
     axis,
@@ -188,12 +188,6 @@ def _layered(
         ) * width
     means[names[-1]] = full_mean(severity, [dim], dim) - sum(means.values())
     return with_tail(out, names, {names[-1]: sizes[-1] * step}, means)
-
-
-def sweep(name: str, value: Any) -> xr.DataArray:
-    """Label a term; a list of values makes a batch dimension of the term's name."""
-    out = labelled(name, value, name if isinstance(value, (list, tuple, range, np.ndarray)) else "risk")
-    return out.assign_coords({name: out.values}) if out.dims == (name,) and name not in out.coords else out
 
 
 def in_steps(name: str, value: Any, step: float) -> xr.DataArray:

@@ -11,7 +11,7 @@ import scipy.fft
 import xarray as xr
 
 from xalloc._base.checks import check_pmf
-from xalloc._base.dask import Chunks, all_cores
+from xalloc._base.dask import PerChunk, all_cores
 from xalloc._base.errors import choice, memory_budget, require_memory, warn, whole_number
 from xalloc._base.labels import aligned, coords_along
 from xalloc._base.lattice import (
@@ -382,7 +382,7 @@ def convolve(
         raise ValueError(f"dim={dim!r} must be the dimension of the accounts; the pmf has {pmf.dims}.")
     batch = {d: n for d, n in pmf.sizes.items() if d != dim and d not in lattice}
     indexes = [dict(zip(batch, index, strict=True)) for index in np.ndindex(*batch.values())]
-    books = [Chunks.of({"pmf": pmf.variable.isel(index)}, pmf.sizes[dim], dim) for index in indexes]
+    books = [PerChunk.of({"pmf": pmf.variable.isel(index)}, pmf.sizes[dim], dim) for index in indexes]
     cgfs, tops = [], []
     for index, book in zip(indexes, books, strict=True):
         cgf, top, mass = zip(*book.then(partial(_account_margins, dim, lattice)).gather(), strict=True)

@@ -12,9 +12,8 @@ import xarray as xr
 from scipy import special
 
 from xalloc._base.errors import require_memory, whole_number
-from xalloc._base.labels import Values, aligned
+from xalloc._base.labels import Values, aligned, sweep
 from xalloc._base.lattice import ERROR, Dims, axis, by_dim, step_of, tail_mass, without_records
-from xalloc._joint.severities import sweep
 from xalloc._joint.sums import Size
 from xalloc._laws.cut_tails import cuts, has_tail, opened, record
 

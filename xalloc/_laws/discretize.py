@@ -19,7 +19,7 @@ from xalloc._base.lattice import amounts, axis, check_step
 from xalloc._kernels import Array
 from xalloc._kernels.laws import quadrature
 from xalloc._kernels.laws.curves import ROUND_OFF
-from xalloc._kernels.laws.quadrature import OFFSETS, Law
+from xalloc._kernels.laws.quadrature import OFFSETS, Distributions
 from xalloc._kernels.threads import in_threads
 
 # The default grid runs until this little is left, which is round-off even with 1e4 claims.
@@ -34,7 +34,7 @@ BATCH = 2**17
 class Parametric:
     """Laws with labelled parameters: ``make`` takes them as flat arrays, the limit last."""
 
-    make: Callable[..., Law]
+    make: Callable[..., Distributions]
     parameters: xr.Dataset
 
     def apply(self, work: Callable[..., Array], width: int, cost: int, *more: xr.DataArray) -> xr.DataArray:
@@ -56,7 +56,7 @@ class Parametric:
 
 
 def _in_batches(
-    make: Callable[..., Law], work: Callable[..., Array], cost: int, more: int, *parameters: Array
+    make: Callable[..., Distributions], work: Callable[..., Array], cost: int, more: int, *parameters: Array
 ) -> Array:
     shape = np.broadcast_shapes(*map(np.shape, parameters))
     flat = [np.broadcast_to(p, shape).ravel() for p in parameters]
@@ -78,11 +78,11 @@ def _in_batches(
 
 def _law(
     cdf: Callable[..., Array], sf: Callable[..., Array], support: Any, discrete: bool, limit: Array
-) -> Law:
-    return Law(cdf, sf, support[0] + 0 * np.isnan(limit), np.minimum(support[1], limit), discrete)
+) -> Distributions:
+    return Distributions(cdf, sf, support[0] + 0 * np.isnan(limit), np.minimum(support[1], limit), discrete)
 
 
-def _classic(family: Any, count: int, names: list[str], *values: Array) -> Law:
+def _classic(family: Any, count: int, names: list[str], *values: Array) -> Distributions:
     args, keywords = values[:count], dict(zip(names, values[count:-1], strict=True))
     support, discrete = family.support(*args, **keywords), isinstance(family, stats.rv_discrete)
     # Between the integers, some discrete families interpolate instead of staying flat.
@@ -100,7 +100,7 @@ def _classic(family: Any, count: int, names: list[str], *values: Array) -> Law:
     )
 
 
-def _whole(dist: Any, *values: Array) -> Law:
+def _whole(dist: Any, *values: Array) -> Distributions:
     """Wrap one of SciPy's new random variables, whose parameters cannot be sliced."""
     discrete = any(cls.__name__ == "DiscreteDistribution" for cls in type(dist).__mro__)
     snap = np.floor if discrete else np.asarray
@@ -109,7 +109,7 @@ def _whole(dist: Any, *values: Array) -> Law:
     )
 
 
-def _called(factory: Callable[..., Any], names: list[str], *values: Array) -> Law:
+def _called(factory: Callable[..., Any], names: list[str], *values: Array) -> Distributions:
     dist = factory(**dict(zip(names, values[:-1], strict=True)))
     if hasattr(dist, "ccdf"):
         return _whole(dist, *values)
@@ -143,7 +143,7 @@ def parametric(
     return out
 
 
-def _soundness(law: Law) -> Array:
+def _soundness(law: Distributions) -> Array:
     """Return, for each law, whether it is invalid and its probability of a negative loss."""
     negative = law.cdf(np.array([[-1e-300]]))[0] + np.where(np.isnan(law.low), np.nan, 0.0)
     return np.stack([np.isnan(negative) | ~(law.high >= 0), negative], axis=1)
@@ -167,7 +167,7 @@ def check_laws(laws: Parametric) -> None:
             raise ValueError(f"The distribution {problem.format(where)}.")
 
 
-def _needed(step: float, law: Law) -> Array:
+def _needed(step: float, law: Distributions) -> Array:
     """Return, for each law, the points that hold all and half of it, and if it is bounded."""
     sizes = np.unique(np.ceil(2 ** np.arange(0, 40, 0.125)))
     above = law.read(sizes * step, True)
@@ -194,7 +194,7 @@ def default_size(laws: Parametric, step: float, least: int = 0) -> int:
     return size
 
 
-def lattice_table(step: float, size: int, method: str, law: Law) -> Array:
+def lattice_table(step: float, size: int, method: str, law: Distributions) -> Array:
     found = np.hstack(quadrature.discretize(law, step, size, method))
     # Only a lazy table gets here unchecked; as NaN it fails the pool's own check by name.
     invalid, negative = _soundness(law).T

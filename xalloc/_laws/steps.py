@@ -12,7 +12,7 @@ from xalloc._base.checks import COARSE
 from xalloc._base.labels import Values
 from xalloc._base.lattice import check_step
 from xalloc._kernels import Array
-from xalloc._kernels.laws.quadrature import Law
+from xalloc._kernels.laws.quadrature import Distributions
 from xalloc._laws.counts import Frequency, variables_of
 from xalloc._laws.discretize import check_laws, discretize, lattice_table, parametric
 
@@ -126,7 +126,7 @@ def suggest_step(dist: Any, *, limit: Values | None = None, frequency: Frequency
     laws = parametric(dist, limit=limit)
     check_laws(laws)
 
-    def typical(law: Law) -> Array:
+    def typical(law: Distributions) -> Array:
         return np.minimum(law.raw_moments(1)[1], 4 * law.medians())[:, None]
 
     sizes = laws.apply(typical, 1, 1000).isel(_=0)

@@ -19,8 +19,8 @@ from xalloc._kernels.laws.families import Binomial, Family, NegativeBinomial
 from xalloc._kernels.laws.terms import covered, payment
 from xalloc._kernels.pools import plan
 from xalloc._kernels.pools.chunk import Chunk, Source
-from xalloc._kernels.pools.claim_rates import Marks, Scenarios
-from xalloc._kernels.pools.independent import Rows
+from xalloc._kernels.pools.claim_rates import ClaimRates, Events
+from xalloc._kernels.pools.independent import IndependentRisks
 
 #: Variables whose sum over all risks shapes the outline, so that every chunk needs it first.
 _SUMMED = ("claim_share", "factor_loading", "shock_hits")
@@ -113,7 +113,7 @@ def _outline(frame: Frame, sources: list[Source]) -> plan.Plan:
     if "claim_share" in frame:
         # Risks that were selected away leave their claims as claims of 0.
         nothing = 1 - float(frame.get("claim_share_total"))
-        source = _add(sources, Marks(rows, frame.get("claim_share", "risk"), curves))
+        source = _add(sources, ClaimRates(rows, frame.get("claim_share", "risk"), curves))
         return plan.Repeated(
             frame.family(), plan.OneClaim(source, nothing if nothing > SUMS_TO_ONE / 1e3 else 0.0)
         )
@@ -130,7 +130,8 @@ def _outline(frame: Frame, sources: list[Source]) -> plan.Plan:
             ones = np.ones(len(rows))
             counts = [Binomial(ones, *frailty.claim_probability(value, hazard)) for value in frailties]
             return plan.Mixture(
-                [plan.EachRow(_add(sources, Rows(rows, curves, c, ones))) for c in counts], log_weights
+                [plan.EachRisk(_add(sources, IndependentRisks(rows, curves, c, ones))) for c in counts],
+                log_weights,
             )
     return _independent(rows, curves, frame.family("risk"), members, "poisson_mean" in frame, sources)
 
@@ -139,21 +140,21 @@ def _independent(
     rows: Array, curves: Curves, count: Family, members: Array, poisson: bool, sources: list[Source]
 ) -> plan.Plan:
     if poisson and isinstance(count, NegativeBinomial):
-        return plan.Arriving(_add(sources, Marks(rows, count.mean * members, curves)))
-    return plan.EachRow(_add(sources, Rows.of(rows, curves, count, members)))
+        return plan.Arriving(_add(sources, ClaimRates(rows, count.mean * members, curves)))
+    return plan.EachRisk(_add(sources, IndependentRisks.of(rows, curves, count, members)))
 
 
 def _factors(frame: Frame, curves: Curves, sources: list[Source]) -> plan.Plan:
     """Each gamma factor gives a negative binomial count that is split by the loadings."""
     parts: list[plan.Plan] = [
-        plan.Arriving(_add(sources, Marks(frame.rows, frame.get("poisson_mean", "risk"), curves)))
+        plan.Arriving(_add(sources, ClaimRates(frame.rows, frame.get("poisson_mean", "risk"), curves)))
     ]
     totals, shapes = frame.get("factor_loading_total", "factor"), frame.get("factor_shape", "factor")
     for loading, total, shape in zip(
         frame.get("factor_loading", "factor", "risk"), totals, shapes, strict=True
     ):
         if total > 0:
-            claim = plan.OneClaim(_add(sources, Marks(frame.rows, loading / total, curves)))
+            claim = plan.OneClaim(_add(sources, ClaimRates(frame.rows, loading / total, curves)))
             parts.append(plan.Repeated(NegativeBinomial(np.asarray(total), np.asarray(total / shape)), claim))
     return plan.Sum(parts)
 
@@ -189,8 +190,8 @@ def _shocks(frame: Frame, curves: Curves, sources: list[Source]) -> plan.Plan:
         for n in np.flatnonzero(reach[shocks] > 1):
             row = np.flatnonzero(hits[shocks[n]])
             ones = np.ones(len(row))
-            each = plan.EachRow(
-                _add(sources, Rows(frame.rows[row], curves[row], Binomial.once(len(row)), ones))
+            each = plan.EachRisk(
+                _add(sources, IndependentRisks(frame.rows[row], curves[row], Binomial.once(len(row)), ones))
             )
             parts.append(plan.Repeated(count.map(lambda a, n=n: np.asarray(a[n])), each))  # type: ignore[misc]
     return plan.Sum(parts)
@@ -219,16 +220,16 @@ def _event_losses(frame: Frame) -> Any:
     return loss if np.array_equal(events, np.arange(shape[1])) else loss[:, events]
 
 
-def _events(frame: Frame) -> Scenarios:
+def _events(frame: Frame) -> Events:
     total, rate = positions(frame.get("event_total", "event"), 1.0), frame.get("event_rate", "event")
     if not frame.get("event_unbiased"):
-        return Scenarios(
+        return Events(
             frame.rows, _event_losses(frame), total.astype(np.intp)[None], rate[None], np.ones((1, len(rate)))
         )
     # The event's total goes to one of its two neighbours, and all its losses scale with it.
     lattice = np.array([np.floor(total), np.ceil(total)])
     rates = rate * np.array([1 - total % 1, total % 1])
-    return Scenarios(
+    return Events(
         frame.rows,
         _event_losses(frame),
         lattice.astype(np.intp),

@@ -7,11 +7,10 @@ import xarray as xr
 
 from xalloc._base.checks import checked
 from xalloc._base.errors import listing
-from xalloc._base.labels import Pool, Values, aligned, coords_along
+from xalloc._base.labels import Pool, Values, aligned, coords_along, sweep
 from xalloc._base.lattice import step_of
 from xalloc._base.variables import TERMS, describe, model_variables, split_name
 from xalloc._engine.batch import as_dataset
-from xalloc._joint.severities import sweep
 
 
 def _for_each_risk(term: xr.DataArray, ds: xr.Dataset) -> xr.DataArray:

@@ -17,7 +17,7 @@ from xalloc._answers.totals import mean, total
 from xalloc._base.errors import optional
 from xalloc._base.labels import Pool, Values
 from xalloc._base.lattice import Dims, step_of
-from xalloc._engine.batch import Portfolio, as_dataset, is_pool
+from xalloc._engine.batch import Batch, as_dataset, is_pool
 from xalloc._kernels import Array
 from xalloc._laws.cut_tails import opened
 
@@ -193,7 +193,7 @@ class Plots:
         ds, dim = as_dataset(self._obj), by or "risk"
         allocated = _single(tvar(ds, level, by=by), dim)
         largest = np.argsort(-allocated.values, kind="stable")[:BARS]
-        shown, codes = allocated[largest], Portfolio(ds, by=by).groups.codes
+        shown, codes = allocated[largest], Batch(ds, by=by).groups.codes
         rest = ds.isel(risk=np.sort(largest) if codes is None else np.isin(codes, largest))
         alone = _single(standalone_tvar(rest, level, by), dim)
         alone = alone[alone.get_index(dim).get_indexer(shown.get_index(dim))]

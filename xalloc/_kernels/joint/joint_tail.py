@@ -21,7 +21,7 @@ from xalloc._kernels.laws.curves import Curves, times
 from xalloc._kernels.laws.families import Family, NegativeBinomial
 from xalloc._kernels.pools import plan
 from xalloc._kernels.pools.chunk import Source
-from xalloc._kernels.pools.claim_rates import Marks, Scenarios
+from xalloc._kernels.pools.claim_rates import ClaimRates, Events
 
 # Counts are cut where they are this much less likely, in logs, than the joint tail.
 NEGLIGIBLE = -36.0
@@ -191,7 +191,7 @@ def _by_split(lines: dict[int, Line], count: Family, shares: dict[int, float], c
 def _touched(part: plan.Plan, sources: Sequence[Source]) -> Array:
     """List the lines that a shared source of claims reaches."""
     source = sources[part.part.source if isinstance(part, plan.Repeated) else part.source]  # type: ignore[attr-defined]
-    return source.rows[source.rate > 0] if isinstance(source, Marks) else source.rows
+    return source.rows[source.rate > 0] if isinstance(source, ClaimRates) else source.rows
 
 
 def joint_tail(
@@ -219,14 +219,14 @@ def joint_tail(
             parts += part.parts
             continue
         source = sources[part.part.source if isinstance(part, plan.Repeated) else part.source]  # type: ignore[attr-defined]
-        (shared if isinstance(part, plan.Repeated) or isinstance(source, Scenarios) else owned).append(part)
-        if isinstance(source, Scenarios):
+        (shared if isinstance(part, plan.Repeated) or isinstance(source, Events) else owned).append(part)
+        if isinstance(source, Events):
             continue
         for row, risk in enumerate(source.rows.tolist()):
             line = lines.setdefault(risk, Line(source.curves, row, int(thresholds[risk])))
             if isinstance(part, plan.Repeated):
                 continue
-            if isinstance(source, Marks):
+            if isinstance(source, ClaimRates):
                 line.own.append((NegativeBinomial(np.asarray(source.rate[row]), np.asarray(0.0)), 1))
             else:
                 line.own.append((source.count_of(row), int(source.members[row])))
@@ -260,7 +260,7 @@ def _linked(
     while True:
         if splits:
             source = sources[splits[0].part.source]
-            assert isinstance(source, Marks)
+            assert isinstance(source, ClaimRates)
             found: Tail | None = _by_split(
                 lines, splits[0].count, dict(zip(source.rows.tolist(), source.rate, strict=True)), cut
             )

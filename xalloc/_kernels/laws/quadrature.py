@@ -40,7 +40,7 @@ def _lobatto(count: int) -> tuple[Array, Array]:
 
 
 @dataclass(frozen=True)
-class Law:
+class Distributions:
     """Several laws at once: functions take amounts down a column and give a law across."""
 
     cdf: Callable[[Array], Array]
@@ -103,7 +103,7 @@ class Law:
             return self.integrals(np.arange(start, stop + 1) * step, survival) / step
         return self.read((np.arange(start, stop) + OFFSETS[method]) * step, method != "lower", survival)
 
-    def _with_power_tail(self, edges: Array) -> Law:
+    def _with_power_tail(self, edges: Array) -> Distributions:
         """Continue a power tail whose survival function, taken as ``1 - cdf``, drops to 0 at 1e-16."""
         above = self.read(edges, False)
         last = np.maximum((above > 1e-11).sum(axis=0) - 1, 2)
@@ -160,7 +160,9 @@ class Law:
         out = powers * np.array([0 * scale, *parts[:order]]) + (powers == 0)
         if tilt:
             return out + tilt * np.array(parts)
-        unit = Law(self.cdf, lambda y: self.sf(y * scale), 0 * scale, self.high / scale, self.discrete)
+        unit = Distributions(
+            self.cdf, lambda y: self.sf(y * scale), 0 * scale, self.high / scale, self.discrete
+        )
         out[1:] += unit.far_moments(edges[-1], 0.0, order) * scale ** powers[1:]
         return out
 
@@ -174,11 +176,11 @@ def _by_order(
         """Set the orders side by side as further laws, so that they share each evaluation."""
         return integrand(x[:, None, : len(ends)]).reshape(len(x), -1)
 
-    stacked = Law(flat, flat, np.zeros(orders * len(ends)), np.tile(ends, orders), False)
+    stacked = Distributions(flat, flat, np.zeros(orders * len(ends)), np.tile(ends, orders), False)
     return stacked.integrals(edges, agree=agree).sum(axis=0).reshape(orders, len(ends))
 
 
-def discretize(law: Law, step: float, size: int, method: str) -> tuple[Array, Array]:
+def discretize(law: Distributions, step: float, size: int, method: str) -> tuple[Array, Array]:
     """Return pmfs with the laws down, and for each: mass, mean and square beyond, and the mean's shift."""
     above = law.exceedance(step, 0, size, method)
     pmf = -np.diff(above, axis=0, prepend=1.0)

@@ -10,18 +10,18 @@ import numpy as np
 from xalloc._kernels import Array
 from xalloc._kernels.arithmetic.series import Series
 from xalloc._kernels.laws.curves import Part, times
-from xalloc._kernels.pools.claim_rates import Marks, Scenarios, padded_sum, squared
-from xalloc._kernels.pools.independent import Rows, RowsLaw, SolvedRows
+from xalloc._kernels.pools.claim_rates import ClaimRates, Events, padded_sum, squared
+from xalloc._kernels.pools.independent import IndependentLaw, IndependentRisks, SolvedRisks
 from xalloc._kernels.pools.plan import Draws, Plan
-from xalloc._kernels.pools.share_table import Claims, Columns, contract, series_row
+from xalloc._kernels.pools.share_table import Claims, Columns, add_shares, series_row
 from xalloc._kernels.progress import track
 
-Source = Marks | Scenarios | Rows
+Source = ClaimRates | Events | IndependentRisks
 
 
 @dataclass(frozen=True)
 class Survey:
-    """One source's summary: ``rates`` by claim size for marks, ``cgf`` for rows."""
+    """One source's summary: ``rates`` by claim size, or the ``cgf`` of independent risks."""
 
     rates: Array | None
     cgf: Array | None
@@ -63,7 +63,7 @@ class _Table:
         claims = claims if self.codes is None else claims.grouped(self.codes)
         out = self.values[:, request.place]
         if row is None:
-            contract(claims, context, request.columns, out, request.place.start not in self.touched)
+            add_shares(claims, context, request.columns, out, request.place.start not in self.touched)
         else:
             targets, inverse = np.unique(claims.rows, return_inverse=True)
             out[targets] += np.outer(
@@ -71,7 +71,7 @@ class _Table:
             )
         self.touched.add(request.place.start)
 
-    def add_tree(self, solved: SolvedRows, source: int, requests: Sequence[Request], order: int) -> None:
+    def add_tree(self, solved: SolvedRisks, source: int, requests: Sequence[Request], order: int) -> None:
         pulls = [solved.root.pull(r.contexts[(source,)], *r.columns.span) for r in requests]
         for leaf in track(solved.leaves, "shares"):
             claims, row = solved.leaf_claims(leaf, order)
@@ -82,12 +82,12 @@ class _Table:
 class Chunk:
     def __init__(self, plan: Plan, sources: Sequence[Source], size: int) -> None:
         self.plan, self.sources, self.size = plan, sources, size
-        self._solved: dict[tuple[int, float | None, int], dict[int, SolvedRows]] = {}
+        self._solved: dict[tuple[int, float | None, int], dict[int, SolvedRisks]] = {}
 
     def survey(self, tilts: Array) -> tuple[Plan, list[Survey]]:
         out = []
         for source in self.sources:
-            if isinstance(source, Rows):
+            if isinstance(source, IndependentRisks):
                 out.append(Survey(None, source.cgf(tilts), source.largest.sum(), source.edge(), len(source)))
             else:
                 rates = source.rates()
@@ -95,15 +95,15 @@ class Chunk:
                 out.append(Survey(rates, None, len(rates) - 1, source.edge(), 0))
         return self.plan, out
 
-    def _rows(self) -> dict[int, Rows]:
-        return {n: source for n, source in enumerate(self.sources) if isinstance(source, Rows)}
+    def _rows(self) -> dict[int, IndependentRisks]:
+        return {n: source for n, source in enumerate(self.sources) if isinstance(source, IndependentRisks)}
 
     def cgf(self, tilts: Array) -> dict[int, Array]:
         return {n: rows.cgf(tilts) for n, rows in self._rows().items()}
 
-    def _solve(self, number: int, stop: int, tilt: float | None, order: int) -> SolvedRows:
+    def _solve(self, number: int, stop: int, tilt: float | None, order: int) -> SolvedRisks:
         key, rows = (stop, tilt, order), self.sources[number]
-        assert isinstance(rows, Rows)
+        assert isinstance(rows, IndependentRisks)
         if key not in self._solved:
             # A table may need more solutions for its first totals; older ones are spent.
             self._solved = dict(list(self._solved.items())[-2:]) | {key: {}}
@@ -111,7 +111,7 @@ class Chunk:
             self._solved[key][number] = rows.solve(stop, tilt, merge=order == 1)
         return self._solved[key][number]
 
-    def laws(self, stop: int, tilt: float | None, order: int) -> dict[int, RowsLaw]:
+    def laws(self, stop: int, tilt: float | None, order: int) -> dict[int, IndependentLaw]:
         return {n: self._solve(n, stop, tilt, order).summary for n in self._rows()}
 
     def allocate(
@@ -125,7 +125,7 @@ class Chunk:
                 streamed, pulled = ([r for r in asked if key in r.contexts] for key in (number, (number,)))
                 if not streamed and not pulled:
                     continue
-                if isinstance(source, Rows):
+                if isinstance(source, IndependentRisks):
                     solved = self._solve(number, stop, tilt, order)
                     streams: Iterable[Claims] = solved.stream_claims() if streamed else []
                 else:
@@ -181,11 +181,11 @@ class Chunk:
                 out += coefficient * np.square(sum(times(n, means[s]) for s, n in loading.items()))
         return np.where(infinite, np.inf, np.maximum(out, 0))[:, None]
 
-    def merged(self, codes: Array, groups: int, stop: int) -> list[Marks | Scenarios | dict[int, Series]]:
+    def merged(self, codes: Array, groups: int, stop: int) -> list[ClaimRates | Events | dict[int, Series]]:
         """Return the sources with one row for each group."""
-        out: list[Marks | Scenarios | dict[int, Series]] = []
+        out: list[ClaimRates | Events | dict[int, Series]] = []
         for source in self.sources:
-            if not isinstance(source, Rows):
+            if not isinstance(source, IndependentRisks):
                 out.append(source.merged(codes, groups))
                 continue
             own = codes[source.rows]

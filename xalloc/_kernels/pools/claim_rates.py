@@ -1,4 +1,4 @@
-"""Sources whose claims are marked with the risks that pay for them.
+"""Sources that are rates of claims, each paid by one risk or, in an event, by several.
 
 All claims of such a source have the same context, so its rows need no tree.
 """
@@ -36,7 +36,7 @@ def padded_sum(a: Array, b: Array) -> Array:
 
 
 @dataclass(frozen=True)
-class Marks:
+class ClaimRates:
     """Risk ``rows[i]`` has claims from its curve at ``rate[i]``."""
 
     rows: Array
@@ -58,7 +58,7 @@ class Marks:
         """Return each row's part of the mean and of the mean square of one draw."""
         return times(self.rate, self.curves.moments(part))
 
-    def merged(self, codes: Array, groups: int) -> Marks:
+    def merged(self, codes: Array, groups: int) -> ClaimRates:
         """Return the same source with one row for each group."""
         table = self.curves.table
         pick = self.curves.by_row(np.arange(table.shape[0]))
@@ -66,7 +66,7 @@ class Marks:
             _dense(_summing(codes[self.rows], self.rate, pick, (groups, table.shape[0])) @ table)
         )
 
-    def __add__(self, other: Marks) -> Marks:
+    def __add__(self, other: ClaimRates) -> ClaimRates:
         return _own_curves(padded_sum(self.curves.table, other.curves.table))
 
     def weighted_by(self, row: int, wide: bool) -> tuple[Array, Claims]:
@@ -75,14 +75,14 @@ class Marks:
         return rates * lags, Claims(np.array([row]), np.ones(1), rates[None], lags, lags**2.0)
 
 
-def _own_curves(table: Array) -> Marks:
+def _own_curves(table: Array) -> ClaimRates:
     count = len(table)
     curves = Curves(table, None, np.full(count, np.inf), np.zeros((2, count)))
-    return Marks(np.arange(count), np.ones(count), curves)
+    return ClaimRates(np.arange(count), np.ones(count), curves)
 
 
 @dataclass(frozen=True)
-class Scenarios:
+class Events:
     """Events that cost risk ``rows[i]`` the amount ``loss[i, e]``, sparse or dense.
 
     Event ``e`` has one or more outcomes ``o``. Each comes at ``rate[o, e]``, scales every
@@ -128,15 +128,15 @@ class Scenarios:
             out += [self.excess, np.full(len(self.rows), np.nan)]
         return out
 
-    def merged(self, codes: Array, groups: int) -> Scenarios:
+    def merged(self, codes: Array, groups: int) -> Events:
         count = len(self.rows)
         summing = _summing(codes[self.rows], np.ones(count), np.arange(count), (groups, count))
         return replace(self, rows=np.arange(groups), loss=summing @ self.loss)
 
-    def merged_rows(self, rows: Array) -> Scenarios:
+    def merged_rows(self, rows: Array) -> Events:
         return replace(self, rows=np.arange(len(rows)), loss=self.loss[rows])
 
-    def __add__(self, other: Scenarios) -> Scenarios:
+    def __add__(self, other: Events) -> Events:
         return replace(self, loss=self.loss + other.loss)
 
     def weighted_by(self, row: int, wide: bool) -> tuple[Array, Claims]:

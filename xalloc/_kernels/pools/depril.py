@@ -39,7 +39,7 @@ BATCH, KEPT = 2**18, 2**25
 
 @dataclass(frozen=True)
 class Transformed:
-    """Rows, their coefficients from lag 0 on, and a bound on each tilted coefficient's error."""
+    """IndependentRisks, their coefficients from lag 0 on, and a bound on each tilted coefficient's error."""
 
     rows: Array
     coefficients: Any

@@ -16,7 +16,7 @@ from xalloc._kernels import Array
 from xalloc._kernels.arithmetic import taylor
 from xalloc._kernels.pools import plan
 from xalloc._kernels.pools.chunk import Chunk, Source
-from xalloc._kernels.pools.claim_rates import Marks, Scenarios
+from xalloc._kernels.pools.claim_rates import ClaimRates, Events
 
 
 def _derivative(series: Array) -> Array:
@@ -26,9 +26,9 @@ def _derivative(series: Array) -> Array:
 def row_series(source: Source, tilt: float, order: int) -> tuple[Array, Array]:
     """Return a source's summed series, and the derivative of each row's part of it.
 
-    For marks that is the rate times the claim's mgf; for rows, the cumulant function.
+    For claim rates that is the rate times the claim's mgf; for rows, the cumulant function.
     """
-    if isinstance(source, Scenarios):
+    if isinstance(source, Events):
         n = np.arange(order)[:, None, None]
         weights = (
             source.rate
@@ -40,7 +40,7 @@ def row_series(source: Source, tilt: float, order: int) -> tuple[Array, Array]:
         rows = (source.loss @ weights.T).T
         return np.concatenate([[0], rows.sum(axis=1) / np.arange(1, order + 1)]), rows
     mgf = source.curves.expansion(tilt, order)
-    if isinstance(source, Marks):
+    if isinstance(source, ClaimRates):
         rows = np.where(source.rate > 0, mgf * source.rate, 0)
         if not np.isfinite(rows).all():
             return np.full(order + 1, np.nan), rows[1:]
@@ -59,7 +59,7 @@ def _scaled(series: Array, factors: dict[int, Array]) -> dict[int, Array]:
 
 def cumulants(part: plan.Plan, sums: Array, rates: Array) -> tuple[Array, dict[int, Array]]:
     """Return a part's cumulant function as a series, and each source's factor in ``D``."""
-    if isinstance(part, (plan.Arriving, plan.EachRow)):
+    if isinstance(part, (plan.Arriving, plan.EachRisk)):
         series = sums[part.source].copy()
         series[0] -= rates[part.source]
         return series, {part.source: np.eye(1, len(series))[0]}
@@ -87,12 +87,12 @@ def cumulants(part: plan.Plan, sums: Array, rates: Array) -> tuple[Array, dict[i
 
 
 def survey(chunk: Chunk, tilt: float, order: int) -> tuple[plan.Plan, Array, Array]:
-    """Return the outline, each source's series, and the untilted rate of each set of marks."""
+    """Return the outline, each source's series, and the untilted rate of each set of claim rates."""
     with np.errstate(all="ignore"):
         sums = np.array([row_series(source, tilt, order)[0] for source in chunk.sources])
-    rates = [source.rate.sum() if isinstance(source, Marks) else 0.0 for source in chunk.sources]
+    rates = [source.rate.sum() if isinstance(source, ClaimRates) else 0.0 for source in chunk.sources]
     for n, source in enumerate(chunk.sources):
-        if isinstance(source, Scenarios) and tilt:
+        if isinstance(source, Events) and tilt:
             tilted = source.rate * source.scale * np.expm1(tilt * source.total) / np.maximum(source.total, 1)
             sums[n, 0] = (source.loss @ tilted.sum(axis=0)).sum()
     return chunk.plan, sums, np.array(rates)

@@ -25,13 +25,13 @@ from xalloc._kernels.progress import track
 # whose smallest product has at most so many bits below 1.
 BLOCK_ROWS, BLOCK_TOTALS, BLOCK_BITS = 32, 512, 1000
 # With fewer rows than this, the exact tree is about as quick as transforms.
-FEW_ROWS = 24
+FEW_RISKS = 24
 # Entries of a (row, tilt) table formed at once.
 BATCH = 2**17
 
 
 @dataclass(frozen=True)
-class Rows:
+class IndependentRisks:
     """Risk ``rows[i]`` is the sum of ``members[i]`` copies of a compound loss.
 
     Every parameter of ``count`` has the rows along its first axis.
@@ -43,7 +43,7 @@ class Rows:
     members: Array
 
     @classmethod
-    def of(cls, rows: Array, curves: Curves, count: Family, members: Array) -> Rows:
+    def of(cls, rows: Array, curves: Curves, count: Family, members: Array) -> IndependentRisks:
         folded = count.times(members)
         if folded is None:
             return cls(rows, curves, count, members)
@@ -52,9 +52,9 @@ class Rows:
     def __len__(self) -> int:
         return len(self.rows)
 
-    def __getitem__(self, index: Array) -> Rows:
+    def __getitem__(self, index: Array) -> IndependentRisks:
         count = self.count.map(lambda a: a[index])
-        return Rows(self.rows[index], self.curves[index], count, self.members[index])
+        return IndependentRisks(self.rows[index], self.curves[index], count, self.members[index])
 
     def count_of(self, row: int) -> Family:
         return self.count.map(lambda a: np.asarray(a[row]))
@@ -92,7 +92,7 @@ class Rows:
         return power(one, int(self.members[row]), stop)
 
     @cached_property
-    def alike(self) -> tuple[Rows, Owners]:
+    def alike(self) -> tuple[IndependentRisks, Owners]:
         """Merge the rows that differ only in volume: they share any loss in that proportion."""
         alone = self, Owners(self.rows)
         if self.curves.pick is None or len(self) < 2:
@@ -109,13 +109,13 @@ class Rows:
         if len(first) * (8 if isinstance(self.count, Binomial) else 1) >= len(self):
             return alone
         volume = np.bincount(kind, size)
-        merged = Rows.of(first, self.curves[first], unit.map(lambda a: a[first]), volume)
+        merged = IndependentRisks.of(first, self.curves[first], unit.map(lambda a: a[first]), volume)
         return merged, Owners(self.rows, kind, size / np.where(volume > 0, volume, 1)[kind])
 
-    def solve(self, stop: int, tilt: float | None, merge: bool = True) -> SolvedRows:
+    def solve(self, stop: int, tilt: float | None, merge: bool = True) -> SolvedRisks:
         """Find the law below ``stop``, trying transforms on the circle of ``tilt`` if given."""
         rows, owners = self.alike if merge else (self, Owners(self.rows))
-        return SolvedRows(rows, owners, stop, tilt)
+        return SolvedRisks(rows, owners, stop, tilt)
 
 
 @dataclass(frozen=True)
@@ -147,7 +147,7 @@ class Owners:
 
 
 @dataclass
-class RowsLaw:
+class IndependentLaw:
     """What the rest of the pool needs to know of some rows: see ``tree.Stream``."""
 
     law: Series | None = None
@@ -157,14 +157,14 @@ class RowsLaw:
     sizes: Series = ZERO
 
 
-class SolvedRows:
-    def __init__(self, rows: Rows, owners: Owners, stop: int, tilt: float | None) -> None:
+class SolvedRisks:
+    def __init__(self, rows: IndependentRisks, owners: Owners, stop: int, tilt: float | None) -> None:
         self.rows, self.owners, self.stop, self.tilt = rows, owners, stop, tilt
-        self.summary = RowsLaw()
+        self.summary = IndependentLaw()
         self._kept: list[depril.Transformed] | None = None
         self._tried = np.zeros(0, dtype=int)
         left = rows.largest > 0
-        if tilt is not None and left.sum() >= FEW_ROWS:
+        if tilt is not None and left.sum() >= FEW_RISKS:
             left[self._add_transforms(left)] = False
         self.blocks: list[tuple[Array, list[Array]]] = []
         self.leaves = [*self._leaves(np.flatnonzero(left))]

@@ -20,7 +20,7 @@ from xalloc._kernels.pools import tree
 
 Pieces = tuple[list[tree.Stream], list[tree.Node]]
 #: For a source's number, the log of its generating function, at whatever points are in hand.
-#: For marks that is the log of the sum over claims of rate times power.
+#: For claim rates that is the log of the sum over claims of rate times power.
 Transforms = Callable[[int], Array]
 
 
@@ -30,10 +30,10 @@ class Laws(Protocol):
     stop: int
     tilt: float
 
-    def marks(self, source: int) -> tuple[tree.Leaf, float]:
+    def claim_rates(self, source: int) -> tuple[tree.Leaf, float]:
         """Return the rates of each claim size, and their sum over all positive sizes."""
 
-    def rows(self, source: int) -> Pieces: ...
+    def independent(self, source: int) -> Pieces: ...
 
 
 @dataclass(frozen=True)
@@ -75,12 +75,12 @@ class Plan:
 
 @dataclass(frozen=True)
 class Arriving(Plan):
-    """Marked claims that arrive as a Poisson process."""
+    """Claims that arrive as a Poisson process."""
 
     source: int
 
     def pieces(self, laws: Laws) -> Pieces:
-        leaf, mass = laws.marks(self.source)
+        leaf, mass = laws.claim_rates(self.source)
         return [tree.Stream(1.0, leaf, mass)], []
 
     def log_pgf(self, at: Transforms, at_one: Callable[[int], float]) -> Array:
@@ -96,13 +96,13 @@ class Arriving(Plan):
 
 @dataclass(frozen=True)
 class OneClaim(Plan):
-    """One marked claim, or with probability ``nothing`` a claim of 0."""
+    """One claim, or with probability ``nothing`` a claim of 0."""
 
     source: int
     nothing: float = 0.0
 
     def pieces(self, laws: Laws) -> Pieces:
-        leaf = laws.marks(self.source)[0]
+        leaf = laws.claim_rates(self.source)[0]
         leaf.law = (leaf.law + Series.of(self.nothing)).clip(0, laws.stop)
         return [], [leaf]
 
@@ -120,13 +120,13 @@ class OneClaim(Plan):
 
 
 @dataclass(frozen=True)
-class EachRow(Plan):
+class EachRisk(Plan):
     """One loss from each of a source's independent rows."""
 
     source: int
 
     def pieces(self, laws: Laws) -> Pieces:
-        return laws.rows(self.source)
+        return laws.independent(self.source)
 
     def log_pgf(self, at: Transforms, at_one: Callable[[int], float]) -> Array:
         return at(self.source)
@@ -143,7 +143,7 @@ class Repeated(Plan):
     """A random number of independent copies of a claim or of a set of rows."""
 
     count: Family
-    part: OneClaim | EachRow
+    part: OneClaim | EachRisk
 
     def pieces(self, laws: Laws) -> Pieces:
         claim = self.part.node(laws)

@@ -83,7 +83,7 @@ class Columns:
         return Columns(self.totals[part], self.scale[part], self.slack[part])
 
 
-def contract(claims: Claims, context: Series, columns: Columns, out: Array, fresh: bool = False) -> None:
+def add_shares(claims: Claims, context: Series, columns: Columns, out: Array, fresh: bool = False) -> None:
     """Add ``scale[k] * sum_j claims[i, j] context[k - j]`` to ``out``, all zero if ``fresh``."""
     if not len(context) or not len(claims.rows):
         return
