@@ -2,21 +2,19 @@
 
 from __future__ import annotations
 
-import ctypes
 import importlib
 import os
 import sys
 import warnings
 from collections.abc import Iterable
-from contextlib import suppress
-from functools import cache
-from pathlib import Path
 from types import ModuleType
 from typing import Any
 
 import numpy as np
 
-# An array may take this much of the machine's memory; the rest is for work space and others.
+from xalloc._base.memory import usable_memory
+
+# An array may take this much of the usable memory; the rest is for work space and others.
 MEMORY_SHARE = 0.6
 
 
@@ -53,30 +51,15 @@ def listing(labels: Iterable[Any], most: int = 5) -> str:
     return ", ".join(shown) + more
 
 
-@cache
-def machine_memory() -> float:
-    """Return the bytes of physical memory, or a container's limit if that is lower."""
-    if sys.platform == "win32":
-        # MEMORYSTATUSEX is eight 64-bit words: its own length first, the total second.
-        status = (ctypes.c_uint64 * 8)(64)
-        ctypes.windll.kernel32.GlobalMemoryStatusEx(ctypes.byref(status))
-        return float(status[1])
-    total = os.sysconf("SC_PAGE_SIZE") * os.sysconf("SC_PHYS_PAGES")
-    for name in ("memory.max", "memory/memory.limit_in_bytes"):
-        with suppress(OSError, ValueError):
-            total = min(total, int(Path("/sys/fs/cgroup", name).read_text()))
-    return float(total)
-
-
 def memory_budget() -> float:
-    return MEMORY_SHARE * machine_memory()
+    return MEMORY_SHARE * usable_memory()
 
 
 def require_memory(size: float, what: str, remedy: str) -> None:
-    if size > memory_budget():
+    if size > (budget := memory_budget()):
         raise TooLargeError(
-            f"{what} needs {size / 1e9:,.1f} GB, and this machine has {machine_memory() / 1e9:,.1f} GB "
-            f"of memory. {remedy}"
+            f"{what} needs {size / 1e9:,.1f} GB, and one array may take {budget / 1e9:,.1f} GB of the "
+            f"{budget / MEMORY_SHARE / 1e9:,.1f} GB of memory that this process can use. {remedy}"
         )
 
 
