@@ -12,14 +12,24 @@ from functools import cached_property
 from typing import Any, ClassVar, Self
 
 import numpy as np
-from scipy import special, stats
+from scipy import special
 
 from xalloc._kernels import Array
 from xalloc._kernels.arithmetic import taylor
+from xalloc._kernels.laws.saddle_point import exact_product, less, log_binomial, log_poisson
 
 # Newton's method doubles its digits, so a step this small leaves only round-off.
 NEWTON_STEP = 1e-9
 NEWTON_LIMIT = 100
+# Chernoff's bound holds at any of these points; they are spaced to lose about 1% of a reach.
+CHERNOFF_POINTS = np.exp(2.0 ** np.arange(-44, 6.5, 0.25))
+# A uniform draw cannot tell a probability this small, in logs, from 0.
+NEVER_DRAWN = -40.0
+# Probabilities that sampling by inversion holds at a time.
+INVERSION_BLOCK = 2**18
+# A generalized Poisson law that stops at a count m differs from Lambert's closed form by
+# the other branches of W, which are under exp(-0.6 m) on the unit disc.
+LONGEST_TABLE = 256
 
 
 def _log1p_parts(x: Array, y: Array) -> tuple[Array, Array]:
@@ -94,6 +104,16 @@ class Family(ABC):
         with np.errstate(all="ignore"):
             return _exp(np.asarray(self.log_pgf(z)))
 
+    def rise(self, z: Array) -> Array:
+        """Return ``log_pgf(z) - log_pgf(0)``, which a closed form keeps from cancelling near 0."""
+        return self.log_pgf(z) - self.log_pgf(np.asarray(0.0))
+
+    def reach(self, log_p: float, copies: int = 1) -> Array:
+        """Return what a sum of copies exceeds with probability under ``exp(log_p)``, by Chernoff."""
+        z = CHERNOFF_POINTS.reshape(-1, *[1] * np.ndim(self.log_pgf(np.asarray(1.0))))
+        counts = np.fmin.reduce((copies * self.log_pgf(z) - log_p) / np.log(z), axis=0)
+        return np.fmin(np.floor(np.maximum(counts, 0)), copies * self.largest() if copies else 0)
+
     def moments(self) -> tuple[Array, Array]:
         """Return the mean and the variance."""
         _, mean, half = self.expansion(1.0, 2)
@@ -129,13 +149,20 @@ class NegativeBinomial(Family):
     additive = "mean"
 
     def log_pmf(self, n: Array) -> Array:
+        poisson = log_poisson(n, self.mean + 0 * self.dispersion, n - self.mean)
+        if not np.any(self.dispersion):
+            return poisson
         with np.errstate(all="ignore"):
-            size, p = self.mean / self.dispersion, 1 / (1 + self.dispersion)
-            # betaln keeps its digits when the size is huge, where gammaln differences fail.
-            ways = np.where(n > 0, -special.betaln(size, n) - np.log(n), 0.0)
-            mixed = ways - size * np.log1p(self.dispersion) + special.xlogy(n, self.dispersion * p)
-        plain = (self.dispersion == 0) | (self.mean == 0)
-        return np.where(plain, stats.poisson.logpmf(n, self.mean), mixed)
+            size, q = self.mean / self.dispersion, 1 / (1 + self.dispersion)
+            mixed = log_binomial(n, size, self.dispersion * q, q, (n - self.mean) * q) - np.log1p(n / size)
+        return np.where((size > 0) & (size < np.inf), mixed, poisson)
+
+    def rise(self, z: Array) -> Array:
+        with np.errstate(all="ignore"):
+            ratio = np.asarray(z * (self.dispersion / (1 + self.dispersion)))
+            mixed = _scale(-self.mean / self.dispersion, _log1p(-ratio))
+            near = np.where(self.dispersion == 0, self.mean * z, mixed)
+            return np.where(np.abs(ratio) < 0.5, near, super().rise(z))
 
     def log_pgf(self, z: Array) -> Array:
         with np.errstate(all="ignore"):
@@ -189,9 +216,16 @@ class Binomial(Family):
         return cls(np.ones(rows), np.ones(rows), np.zeros(rows))
 
     def log_pmf(self, n: Array) -> Array:
-        # SciPy's logpmf loses digits with many trials, where its pmf does not.
-        pmf = stats.binom.pmf(n, self.n, self.p)
-        return np.where(pmf > 1e-300, np.log(np.maximum(pmf, 1e-300)), stats.binom.logpmf(n, self.n, self.p))
+        # Only the smaller of p and q is sure to be exact.
+        hits, misses = (
+            less(n, *exact_product(self.n, self.p)),
+            less(self.n - n, *exact_product(self.n, self.q)),
+        )
+        return log_binomial(n, self.n - n, self.p, self.q, np.where(self.p < 0.5, hits, -misses))
+
+    def rise(self, z: Array) -> Array:
+        with np.errstate(all="ignore"):
+            return _scale(self.n, _log1p(np.asarray(z * (self.p / self.q))))
 
     def log_pgf(self, z: Array) -> Array:
         with np.errstate(all="ignore"):
@@ -252,6 +286,10 @@ class Table(Family):
                 out = np.logaddexp(out, np.where(log > -np.inf, log + n * log_z, log))
             return out
 
+    def rise(self, z: Array) -> Array:
+        with np.errstate(all="ignore"):
+            return _log1p(np.asarray(z * Table(self.logs[..., 1:]).pgf(z) / np.exp(self.logs[..., 0])))
+
     def slope(self, z: Array) -> Array:
         return self._horner(z, 1) / self._horner(z)
 
@@ -267,25 +305,34 @@ class Table(Family):
 
 def _by_inversion(family: Family, mass: Array) -> Array:
     """Find the counts at which the probabilities add up to ``mass``."""
-    out, largest, n = np.zeros(mass.shape, dtype=np.int64), family.largest(), 0
-    while True:
-        term = np.exp(family.log_pmf(np.asarray(n)))
-        mass = mass - term
-        # A term that underflows after the mode ends a sum that round-off kept short.
-        going = (mass >= 0) & (n < largest)
-        if n % 64 == 63:
-            going &= (term > 0) | (n < family.moments()[0]) | np.isfinite(largest)
-        if not going.any():
-            return out
-        mass = np.where(going, mass, -1.0)
-        out += going
-        n += 1
+    shape = np.shape(family.log_pmf(np.asarray(0)))
+    laws = int(np.prod(shape))
+    law, wanted = np.broadcast_to(np.arange(laws).reshape(shape), mass.shape).ravel(), mass.ravel()
+    out, todo = np.zeros(mass.size, dtype=np.int64), np.arange(mass.size)
+    below, last = np.zeros(laws), np.broadcast_to(family.largest(), shape).ravel()
+    first, bits = 0, 3
+    while len(todo):
+        n = np.arange(first, first + 2**bits).reshape(-1, *[1] * len(shape))
+        cdf = below + np.cumsum(np.exp(family.log_pmf(n)).reshape(len(n), laws), axis=0)
+        inside = wanted[todo] < cdf[-1, law[todo]]
+        found, todo = todo[inside], todo[~inside]
+        index, column, target = np.zeros(len(found), dtype=np.int64), law[found], wanted[found]
+        for bit in range(bits)[::-1]:
+            index += (cdf[index + 2**bit - 1, column] <= target) * 2**bit
+        out[found], first = first + index, first + len(n)
+        # Round-off can keep a sum short of a draw. Only a bound tells that from a trough.
+        if np.isinf(last[law[todo][cdf[-1, law[todo]] == below[law[todo]]]]).any():
+            last = np.where(np.isinf(last), np.broadcast_to(family.reach(NEVER_DRAWN), shape).ravel(), last)
+        ended = last[law[todo]] < first
+        out[todo[ended]], todo = last[law[todo[ended]]], todo[~ended]
+        below, bits = cdf[-1], bits + (2 * cdf.size <= INVERSION_BLOCK)
+    return out.reshape(mass.shape)
 
 
 def _newton(step: Callable[..., Array], root: Array, *parameters: Array, limit: int = NEWTON_LIMIT) -> Array:
     """Repeat ``root -= step(root, *parameters)`` on the entries that have not settled."""
     change = step(root, *parameters)
-    root, moving = np.asarray(root - change), np.abs(change) > NEWTON_STEP
+    root, moving = np.asarray(root - change), np.abs(change) > NEWTON_STEP * np.maximum(np.abs(root), 1)
     if limit and moving.any():
         rest = (np.broadcast_to(each, root.shape)[moving] for each in parameters)
         root[moving] = _newton(step, root[moving], *rest, limit=limit - 1)
@@ -311,27 +358,27 @@ class GeneralizedPoisson(Family):
     def _formula(self, n: Array, lam: Array, theta: Array) -> Array:
         rate = lam + n * theta
         with np.errstate(all="ignore"):
-            logs = np.log(lam / rate) + n * np.log(rate) - rate - special.gammaln(n + 1)
+            logs = np.log(lam / rate) + log_poisson(n, rate, less(n, lam, *exact_product(n, theta)))
         return np.where(n == 0, -lam, np.where(rate > 0, logs, -np.inf))
 
     @cached_property
+    def _short(self) -> Array:
+        """Mark the laws that stop too soon for the closed form."""
+        return (self.theta < 0) & (self.largest() < LONGEST_TABLE)
+
+    @cached_property
     def _truncated(self) -> tuple[Table, Array]:
-        """Tabulate the laws with a negative theta; also give the log of their raw sums."""
-        negative = self.theta < 0
-        lam = np.where(negative, self.lam, 0.0)
-        # Past this count even a Poisson tail, which is heavier, is under 1e-300.
-        enough = np.max(lam + 40 * np.sqrt(lam) + 300)
-        length = min(enough, np.max(np.where(negative, self.largest(), 0))) + 1
-        logs = self._formula(np.arange(int(length)), lam[..., None], np.asarray(self.theta)[..., None])
+        """Tabulate the short laws whole; also give the log of their raw sums."""
+        lam, last = np.where(self._short, self.lam, 0.0), np.max(np.where(self._short, self.largest(), 0))
+        logs = self._formula(np.arange(int(last) + 1), lam[..., None], np.asarray(self.theta)[..., None])
         total = special.logsumexp(logs, axis=-1)
         return Table(logs - total[..., None]), total
 
     def _either(self, lagrangian: Callable[[Array], Array], table: Callable[[Table], Array]) -> Array:
-        negative = self.theta < 0
-        if np.all(negative) and np.size(negative):
+        if np.all(self._short) and np.size(self._short):
             return table(self._truncated[0])
-        out = lagrangian(np.maximum(self.theta, 0))
-        return np.where(negative, table(self._truncated[0]), out) if np.any(negative) else out
+        out = lagrangian(np.where(self._short, 0.0, self.theta))
+        return np.where(self._short, table(self._truncated[0]), out) if np.any(self._short) else out
 
     @staticmethod
     def _borel(z: Array, theta: Array) -> Array:
@@ -354,30 +401,47 @@ class GeneralizedPoisson(Family):
         guess = scaled * (60 - x * (114 - 17 * x)) / (60 - x * (174 - 101 * x))
         root = _newton(step, guess, scaled, theta)
         root[beyond] = np.inf
+        if (stopping := beyond & (theta < 0)).any():
+            z, theta = (np.broadcast_to(each, root.shape)[stopping] for each in (z, theta))
+            far = np.where(np.isinf(z), np.inf, special.lambertw(-theta * np.exp(-theta) * z) / -theta)
+            root[stopping] = far if np.iscomplexobj(root) else far.real
         return root
+
+    def _gap(self, z: Array, theta: Array) -> Array:
+        """Return ``t - 1``; one more of Newton's steps gives it all its digits near ``z = 1``."""
+        gap = self._borel(z, theta) - 1
+        step = (gap - (z - 1) - z * special.expm1(theta * gap)) / (1 - theta - theta * gap)
+        return np.where(np.abs(gap) < 0.5, gap - step, gap)
 
     def log_pmf(self, n: Array) -> Array:
         logs = self._formula(n, self.lam, self.theta)
-        return logs - self._truncated[1] if np.any(self.theta < 0) else logs
+        return logs - self._truncated[1] if np.any(self._short) else logs
 
     def log_pgf(self, z: Array) -> Array:
-        def table(law: Table) -> Array:
-            out = law.log_pgf(z)
-            if np.iscomplexobj(z):
-                return out
-            # Where the table is cut short and z > 2, the Poisson law gives an upper bound.
-            cut = (self.largest() >= law.logs.shape[-1]) & (z > 2)
-            return np.where(cut, self.lam * (z - 1) + 1, out)
+        def lagrangian(theta: Array) -> Array:
+            gap = self._gap(z, theta)
+            if np.iscomplexobj(z) or not np.any(theta < 0):
+                return _scale(self.lam, gap)
+            # Long after the pgf overflows, the other branches of W count. This keeps it an upper bound.
+            branches = 2 / np.expm1(2 * np.pi**2 * self.lam / -theta / (3 - theta * (1 + gap)) ** 2)
+            return _scale(self.lam, gap) + np.where(theta < 0, np.log1p(branches), 0)
 
         with np.errstate(all="ignore"):
-            return self._either(lambda theta: _scale(self.lam, self._borel(z, theta) - 1), table)
+            return self._either(lagrangian, lambda law: law.log_pgf(z))
+
+    def rise(self, z: Array) -> Array:
+        with np.errstate(all="ignore"):
+            return self._either(lambda theta: self.lam * self._borel(z, theta), lambda law: law.rise(z))
 
     def pgf(self, z: Array) -> Array:
+        def lagrangian(theta: Array) -> Array:
+            gap = self._borel(z, theta) - 1 if np.iscomplexobj(z) else self._gap(z, theta)
+            return _exp(np.asarray(self.lam * gap))
+
+        if not np.iscomplexobj(z) and np.any(z < 0) and np.any(self.theta < 0):
+            return self.pgf(z + 0j).real
         with np.errstate(all="ignore"):
-            return self._either(
-                lambda theta: _exp(np.asarray(self.lam * (self._borel(z, theta) - 1))),
-                lambda law: law.pgf(z),
-            )
+            return self._either(lagrangian, lambda law: law.pgf(z))
 
     def slope(self, z: Array) -> Array:
         def lagrangian(theta: Array) -> Array:
@@ -389,12 +453,12 @@ class GeneralizedPoisson(Family):
 
     def expansion(self, x: Array | float, order: int) -> Array:
         def lagrangian(theta: Array) -> Array:
-            t = self._borel(np.asarray(x), theta)
-            zeros = [0.0] * order
+            gap = self._gap(np.asarray(x), theta)
+            t, zeros = x * np.exp(theta * gap), [0.0] * order
             line = taylor.stack([t, 1.0, *zeros])[: order + 1]
-            decay = taylor.exp(taylor.stack([theta * (1 - t), -theta, *zeros])[: order + 1])
+            decay = taylor.exp(taylor.stack([-theta * gap, -theta, *zeros])[: order + 1])
             inverse = taylor.revert(taylor.multiply(line, decay))
-            return taylor.stack([self.lam * term for term in (t - 1, *inverse[1:])])
+            return taylor.stack([self.lam * term for term in (gap, *inverse[1:])])
 
         return self._either(lagrangian, lambda law: law.expansion(x, order))
 
@@ -405,12 +469,9 @@ class GeneralizedPoisson(Family):
         return np.where(self.theta < 0, last, np.where(self.lam > 0, np.inf, 0.0))
 
     def sample(self, rng: np.random.Generator, shape: tuple[int, ...]) -> Array:
-        return self._either(
-            lambda theta: _branching(
-                np.asarray(rng.poisson(self.lam, shape)), lambda n: rng.poisson(n * theta)
-            ),
-            lambda law: law.sample(rng, shape),
-        )
+        if np.any(self.theta < 0):
+            return _by_inversion(self, rng.random(shape))
+        return _branching(np.asarray(rng.poisson(self.lam, shape)), lambda n: rng.poisson(n * self.theta))
 
     def per_unit(self) -> tuple[Array | float, Family]:
         if np.any(self.theta < 0):
@@ -440,19 +501,30 @@ class GeneralizedNegativeBinomial(Family):
         beyond = np.abs(z) >= radius
         z = np.where(beyond, 0, z)
 
-        def step(gap: Array, z: Array, b: Array, alpha: Array) -> Array:
-            image = alpha * z * _exp(np.asarray(_scale(b, _log1p(np.asarray(gap)))))
-            return (gap + alpha - image) / (1 - np.where(b == 0, 0, b * image / (1 + gap)))
+        def step(w: Array, z: Array, b: Array, alpha: Array) -> Array:
+            """Take Newton's step for ``w = (u - 1) / alpha = z u**b - 1``."""
+            log = np.asarray(_scale(b, _log1p(np.asarray(alpha * w))))
+            image = z * _exp(log)
+            target = image - 1 if np.iscomplexobj(z) else z - 1 + z * np.expm1(log)
+            return (w - target) / (1 - np.where(b == 0, 0, alpha * b * image / (1 + alpha * w)))
 
-        return np.where(beyond, np.inf, _newton(step, np.zeros_like(z) - alpha, z, b, alpha))
+        w = _newton(step, np.zeros_like(z) - 1.0, z, b, alpha)
+        if not np.iscomplexobj(z):  # a small w needs one more step for all its digits
+            w = w - step(w, z, b, alpha)
+        return np.where(beyond, np.inf, alpha * w)
 
     def log_pmf(self, n: Array) -> Array:
-        trials = self.a + self.b * n
+        a, b, alpha = self.a, self.b, self.alpha
+        high, low = exact_product(b, n)
+        excess = less(n, *exact_product(alpha, a), *exact_product(alpha, high), alpha * low)
         with np.errstate(all="ignore"):
-            ways = -special.betaln(trials - n + 1, n + 1) - np.log1p(trials)
-            logs = np.log(self.a / trials) + ways + n * np.log(self.alpha)
-            logs = np.where(n == 0, 0.0, logs) + (trials - n) * np.log1p(-self.alpha)
-        return np.where((n <= trials) & ((self.a > 0) | (n == 0)), logs, -np.inf)
+            logs = log_binomial(n, a + (b - 1) * n, alpha, 1 - alpha, excess) - np.log1p(high / a)
+        return np.where(a > 0, logs, np.where(n == 0, 0.0, -np.inf))
+
+    def rise(self, z: Array) -> Array:
+        with np.errstate(all="ignore"):
+            power = _exp(np.asarray(_scale(self.b, _log1p(self._root(z)))))
+            return _scale(self.a, _log1p(np.asarray(z * power * (self.alpha / (1 - self.alpha)))))
 
     def log_pgf(self, z: Array) -> Array:
         with np.errstate(all="ignore"):
@@ -461,14 +533,14 @@ class GeneralizedNegativeBinomial(Family):
             return _scale(self.a, _log1p(self._root(z)))
 
     def slope(self, z: Array) -> Array:
-        u = 1 + self._root(z)
-        lower = self.alpha * u ** (self.b - 1)
+        lower = self.alpha * np.exp(_scale(self.b - 1, _log1p(self._root(z))))
         return self.a * lower / (1 - self.b * z * lower)
 
     def expansion(self, x: Array | float, order: int) -> Array:
-        u, zeros = 1 + self._root(np.asarray(x)), [0.0] * order
-        log_u = taylor.log(taylor.stack([u, 1.0, *zeros])[: order + 1])
-        line = taylor.stack([x * u**self.b, 1 / self.alpha, *zeros])[: order + 1]
+        gap, zeros = self._root(np.asarray(x)), [0.0] * order
+        log_u = taylor.log(taylor.stack([1 + gap, 1.0, *zeros])[: order + 1])
+        log_u[0] = np.log1p(gap)
+        line = taylor.stack([x * np.exp(self.b * log_u[0]), 1 / self.alpha, *zeros])[: order + 1]
         z = taylor.multiply(line, taylor.exp(taylor.stack([-self.b * term for term in log_u])))
         return taylor.stack([self.a * term for term in taylor.compose(log_u, taylor.revert(z))])
 
@@ -510,25 +582,33 @@ class ZeroModified(Family):
         if not np.iscomplexobj(z) and np.any(z < 0):
             return self.pgf(z + 0j)
         with np.errstate(all="ignore"):
-            # Near a base law that is almost surely 0, the plain difference would cancel.
-            rare = special.expm1(self.base.log_pgf(z) - self._base_zero) * np.exp(self._base_zero)
-            plain = self.base.pgf(z) - np.exp(self._base_zero)
-            return self.zero + self.factor * np.where(self._base_zero > -0.1, rare, plain)
+            base, zero = self.base.pgf(z), np.exp(self._base_zero)
+            # The plain difference cancels near z = 0, and for a base law that is almost surely 0.
+            close = np.abs(base - zero) < 0.1 * zero
+            if not np.any(close & (self.factor * zero > 1 if np.iscomplexobj(z) else True)):
+                return self.zero + self.factor * (base - zero)
+            rare = special.expm1(self.base.rise(z)) * zero
+            return self.zero + self.factor * np.where(close, rare, base - zero)
 
     def log_pgf(self, z: Array) -> Array:
         with np.errstate(all="ignore"):
-            out = np.log(self.pgf(z))
-            if np.iscomplexobj(out):
-                return out
-            bound = np.logaddexp(np.log(self.zero), np.log(self.factor) + self.base.log_pgf(z))
-            return np.where(self.zero == 1, 0.0, np.where(out < np.inf, out, bound))
+            if np.iscomplexobj(z) or np.any(z < 0):
+                return np.log(self.pgf(z))
+            base = self.base.log_pgf(z)
+            rise = base - self._base_zero
+            some = base + np.log(-np.expm1(-np.where(rise < 1, self.base.rise(z), rise)))
+            out = np.logaddexp(np.log(self.zero), np.where(base > -np.inf, np.log(self.factor) + some, base))
+            gap = self.factor * np.expm1(base)
+            return np.where(self.zero == 1, 0.0, np.where(np.abs(gap) < 0.5, np.log1p(gap), out))
 
     def slope(self, z: Array) -> Array:
         return self.factor * self.base.pgf(z) * self.base.slope(z) / self.pgf(z)
 
     def expansion(self, x: Array | float, order: int) -> Array:
         rest = [self.factor * term for term in taylor.exp(self.base.expansion(x, order))[1:]]
-        return taylor.log(taylor.stack([self.pgf(np.asarray(x)), *rest]))
+        return taylor.stack(
+            [self.log_pgf(np.asarray(x)), *taylor.log(taylor.stack([self.pgf(np.asarray(x)), *rest]))[1:]]
+        )
 
     def largest(self) -> Array:
         return np.where(self.zero < 1, self.base.largest(), 0.0)
