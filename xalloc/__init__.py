@@ -19,8 +19,8 @@ from xalloc._answers.totals import covariance, mean, total
 from xalloc._base.errors import AccuracyWarning
 from xalloc._base.progress import progress
 from xalloc._io.netcdf import open_netcdf, to_netcdf
-from xalloc._io.spreadsheets import write_table
 from xalloc._io.tables import read_pool
+from xalloc._io.writing import write_table
 from xalloc._joint.copulas import copula
 from xalloc._joint.covers import cover, regrid
 from xalloc._joint.expectations import expect, given, probability, reinstatements

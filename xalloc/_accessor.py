@@ -19,7 +19,7 @@ from xalloc._answers import (
     tail_moments,
     totals,
 )
-from xalloc._io import netcdf, spreadsheets
+from xalloc._io import netcdf, writing
 from xalloc._joint import covers, expectations, severities, sums, transforms
 from xalloc._models import terms
 from xalloc._plots.charts import Plots
@@ -78,7 +78,7 @@ class Alloc:
     summary = _Method(standalone.summary)
     sample = _Method(sampling.sample)
     to_netcdf = _Method(netcdf.to_netcdf)
-    write_table = _Method(spreadsheets.write_table)
+    write_table = _Method(writing.write_table)
 
     # For pmfs only
     split = _Method(severities.split)

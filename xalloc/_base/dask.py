@@ -2,9 +2,8 @@
 
 from __future__ import annotations
 
-import sys
 from collections.abc import Callable, Iterator, Mapping, Sequence
-from contextlib import contextmanager, suppress
+from contextlib import contextmanager
 from dataclasses import dataclass
 from itertools import pairwise
 from typing import Any
@@ -27,12 +26,9 @@ def all_cores() -> Iterator[None]:
         yield
 
 
-def everywhere(work: Callable[..., object], *args: Any) -> None:
-    """Run a function in this process, and in every worker of the active cluster."""
-    work(*args)
-    if "distributed" in sys.modules:
-        with suppress(ValueError):  # there is no client
-            sys.modules["distributed"].get_client().run(work, *args)
+def store_chunks(sources: Sequence[da.Array], targets: Sequence[Any]) -> None:
+    """Compute arrays into their targets, with one writer at a time in a whole cluster."""
+    da.store(list(sources), list(targets), lock=True)
 
 
 def _argument(value: Any) -> Delayed:

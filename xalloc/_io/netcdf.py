@@ -6,9 +6,8 @@ import json
 import os
 import re
 import secrets
-import shutil
 import warnings
-from collections.abc import Callable, Hashable, Mapping
+from collections.abc import Hashable, Mapping
 from importlib.metadata import version
 from pathlib import Path
 from typing import Any
@@ -16,10 +15,9 @@ from typing import Any
 import numpy as np
 import pandas as pd
 import xarray as xr
-from xarray.backends.file_manager import FILE_CACHE
 
-from xalloc._base.dask import everywhere
 from xalloc._base.labels import Pool
+from xalloc._io import stores
 
 FORMAT_VERSION = 1
 # Level 1 with shuffling gets nearly all of zlib's gain on floats, in a third of the time.
@@ -30,46 +28,17 @@ STORED_CHUNK = 2**19
 _JSON, _MISSING, _PARTS, _ARRAY = "xalloc_json", "xalloc_missing", "xalloc_complex", "xalloc_array"
 _NAME, _RENAMED, _DURATION = "xalloc_name", "xalloc_renamed", "xalloc_duration"
 
-_opened: dict[Path, tuple[int, int]] = {}
-
-
-def _close_cached(path: str) -> None:
-    """Close xarray's handles on a file; it opens them again if they are needed."""
-    for key in list(FILE_CACHE):
-        if path in key[1] and (handle := FILE_CACHE.pop(key, None)) is not None:
-            handle.close()
-
-
-def replacing(path: str | os.PathLike[str], write: Callable[[Path], object]) -> None:
-    """Call ``write`` on a new file beside ``path``, and move that over ``path`` once whole."""
-    target = Path(path).expanduser().resolve()
-    if not target.parent.is_dir():
-        raise FileNotFoundError(f"The folder {target.parent} does not exist. Create it first.")
-    if target.is_dir():
-        raise IsADirectoryError(f"{target} is a folder. Give the name of a file in it.")
-    draft = target.with_name(f".{target.stem[:100]}.{secrets.token_hex(4)}.partial{target.suffix}")
-    try:
-        write(draft)
-        with open(draft, "r+b") as file:
-            os.fsync(file.fileno())
-        if target.exists():
-            shutil.copymode(target, draft)
-        # Windows cannot replace an open file, and elsewhere xarray may go on reading the old one.
-        everywhere(_close_cached, str(target))
-        os.replace(draft, target)
-    finally:
-        draft.unlink(missing_ok=True)
-
 
 def _storable(attrs: Mapping[Hashable, Any]) -> dict[Hashable, Any]:
     """Keep the attributes that NetCDF holds faithfully, and put the rest in one as JSON."""
-    plain, other = {}, {}
+    plain: dict[Hashable, Any] = {}
+    other = {}
     for name, value in attrs.items():
         native = isinstance(value, (str, float, np.number)) or (
             isinstance(value, np.ndarray) and value.dtype.kind in "iuf" and value.ndim <= 1
         )
         if native or (type(value) is int and abs(value) < 2**63):
-            plain[name] = value
+            plain[str(name)] = value
         else:
             other[str(name)] = value
     if other:
@@ -88,7 +57,7 @@ def _for_file(name: Hashable, variable: xr.Variable) -> xr.Variable:
     dims, attrs = variable.dims, _storable(variable.attrs)
     data: Any = (
         variable.data
-        if variable.chunks is not None and variable.dtype.kind != "O"
+        if variable.chunks is not None and variable.dtype.kind in "biufcm"
         else np.asarray(variable.values)
     )
     if getattr(variable.dtype, "tz", None) is not None:
@@ -169,7 +138,7 @@ def to_netcdf(obj: Pool, path: str | os.PathLike[str]) -> None:
         _storable(obj.attrs) | attrs,
     )
     try:
-        replacing(path, lambda draft: ds.to_netcdf(draft, engine="netcdf4"))
+        stores.write(ds, path)
     except RuntimeError as error:
         if not str(error).startswith("NetCDF"):
             raise
@@ -190,6 +159,18 @@ def _from_file(variable: xr.Variable) -> xr.Variable:
     if (marker := attrs.pop(_MISSING, None)) is not None:
         variable = variable.copy(data=np.where(variable.values == marker, np.array(None), variable.values))
     return xr.Variable(variable.dims, variable.data, attrs)
+
+
+def _check_version(found: object, source: Path) -> None:
+    if not isinstance(found, (int, np.integer)):
+        raise ValueError(
+            f"{source} was not saved by xalloc: it has no format version. Open it with xarray.open_dataset."
+        )
+    if found > FORMAT_VERSION:
+        raise ValueError(
+            f"{source} has format version {found}, newer than this release's {FORMAT_VERSION}. "
+            "Upgrade xalloc."
+        )
 
 
 def open_netcdf(path: str | os.PathLike[str], chunks: Any = None) -> Any:
@@ -216,44 +197,24 @@ def open_netcdf(path: str | os.PathLike[str], chunks: Any = None) -> Any:
     source = Path(path).expanduser().resolve()
     if not source.is_file():
         raise FileNotFoundError(f"There is no file {source}.")
-    # xarray shares handles by path, so one on a file that another process has replaced must go.
-    identity = (status := source.stat()).st_ino, status.st_mtime_ns
-    if _opened.setdefault(source, identity) != identity:
-        everywhere(_close_cached, str(source))
-        _opened[source] = identity
     try:
         with warnings.catch_warnings():
             # Stored chunks are small, so cutting through one costs little.
             warnings.filterwarnings("ignore", "The specified chunks separate")
             chunks = {"risk": chunks} if isinstance(chunks, int) else chunks
-            ds = xr.open_dataset(source, engine="netcdf4", chunks=chunks, decode_timedelta=False)
-    except PermissionError:
+            with stores.opened(source, chunks) as ds:
+                _check_version(ds.attrs.pop("xalloc_format_version", None), source)
+                if chunks is None:
+                    ds.load()
+        variables = {name: _from_file(variable) for name, variable in ds.variables.items()}
+    except (PermissionError, stores.ReplacedError):
         raise
-    except OSError as error:
+    except (OSError, RuntimeError) as error:
         raise ValueError(
-            f"{source} is truncated, damaged or not a NetCDF file ({error.strerror}). "
+            f"{source} is truncated, damaged or not a NetCDF file ({getattr(error, 'strerror', error)}). "
             "Restore it or save it again."
         ) from error
-    try:
-        attrs = _restored(ds.attrs)
-        found = attrs.pop("xalloc_format_version", None)
-        if not isinstance(found, (int, np.integer)):
-            raise ValueError(
-                f"{source} was not saved by xalloc: it has no format version. "
-                "Open it with xarray.open_dataset."
-            )
-        if found > FORMAT_VERSION:
-            raise ValueError(
-                f"{source} has format version {found}, newer than this release's {FORMAT_VERSION}. "
-                "Upgrade xalloc."
-            )
-        try:
-            variables = {name: _from_file(variable) for name, variable in ds.variables.items()}
-        except (OSError, RuntimeError) as error:
-            raise ValueError(f"{source} is damaged ({error}). Restore it or save it again.") from error
-    except BaseException:
-        ds.close()
-        raise
+    attrs = _restored(ds.attrs)
     attrs.pop("xalloc_version", None)
     renamed = json.loads(attrs.pop(_RENAMED, "{}"))
     out: Any = xr.Dataset(
@@ -262,8 +223,4 @@ def open_netcdf(path: str | os.PathLike[str], chunks: Any = None) -> Any:
     out = out.rename(renamed)
     if _ARRAY in attrs:
         out = out[attrs[_ARRAY]].rename(attrs[_NAME] or None)
-    if chunks is None:
-        ds.close()
-    else:
-        out.set_close(ds.close)
     return out

@@ -9,24 +9,15 @@ import os
 import re
 import zipfile
 from collections.abc import Iterator
-from datetime import date
 from itertools import islice
 from pathlib import Path
 from typing import Any
 
-import numpy as np
-import pandas as pd
-import xarray as xr
-
 from xalloc._base.errors import listing, optional, warn
-from xalloc._base.labels import Pool
-from xalloc._base.lattice import is_record
-from xalloc._io.netcdf import replacing
 
 #: A file's rows, each with the number that an editor or a spreadsheet shows for it.
 Rows = Iterator[tuple[int, list[Any]]]
 LARGEST_FILE, LARGEST_UNZIPPED, MOST_ROWS = 500e6, 2e9, 5_000_000
-EXCEL_ROWS = 2**20
 _MARKS = [
     (codecs.BOM_UTF32_LE, "utf-32"),
     (codecs.BOM_UTF32_BE, "utf-32"),
@@ -181,83 +172,3 @@ def limited(rows: Rows) -> list[tuple[int, list[Any]]]:
     if len(found) > MOST_ROWS:
         raise _too_large(Path("The table"), "too many rows")
     return found
-
-
-def _write_xlsx(table: pd.DataFrame, path: Path) -> None:
-    openpyxl = optional("openpyxl", "excel")
-    book = openpyxl.Workbook(write_only=True)
-    sheet = book.create_sheet("xalloc")
-
-    def cell(value: Any) -> Any:
-        if isinstance(value, float) and not np.isfinite(value):
-            value = None if np.isnan(value) else str(value)
-        if value is None or value is pd.NaT or value is pd.NA:
-            return None
-        # A spreadsheet keeps 15 digits and knows no time zones; anything else is written as text.
-        dated = isinstance(value, date) and getattr(value, "tzinfo", None) is None
-        if dated or isinstance(value, float) or (isinstance(value, int) and abs(value) < 10**15):
-            return value
-        value = str(value)
-        text = openpyxl.cell.WriteOnlyCell(
-            sheet, openpyxl.cell.cell.ILLEGAL_CHARACTERS_RE.sub("\ufffd", value)
-        )
-        text.data_type, text.quotePrefix = "s", value.startswith("=")
-        return text
-
-    sheet.append([cell(str(name)) for name in table.columns])
-    for row in table.itertuples(index=False):
-        sheet.append([cell(value) for value in row])
-    book.save(path)
-
-
-def _inert(value: Any) -> Any:
-    """Mark text that a spreadsheet would run as a formula."""
-    return (
-        f"'{value}" if isinstance(value, str) and value.lstrip().startswith(("=", "+", "-", "@")) else value
-    )
-
-
-def write_table(obj: Pool, path: str | os.PathLike[str]) -> None:
-    """Write bills, or any other result, as a table with a row for each value.
-
-    The file is replaced whole or not at all. A label that starts with ``=`` stays text: in
-    CSV, where only an apostrophe can say so, it gets one, as do ``+``, ``-`` and ``@``.
-
-    Parameters
-    ----------
-    obj : DataArray or Dataset
-    path : str or path
-        Ends in ``.csv`` (UTF-8, marked so that Excel reads it) or ``.xlsx`` (the ``excel`` extra).
-
-    Examples
-    --------
-    >>> pool = xalloc.pool(amount={"Ann": 1, "Bo": 2}, frequency=xalloc.Bernoulli(0.5))
-    >>> pool.alloc.conditional_mean(at=2).alloc.write_table("bills.csv")
-    >>> pd.read_csv("bills.csv").conditional_mean.tolist()
-    [0.0, 2.0]
-    """
-    kind = Path(path).suffix.lower()
-    if kind not in (".csv", ".xlsx"):
-        raise ValueError(
-            f"write_table writes .csv and .xlsx files, not {kind or 'one with no ending'}. "
-            "For NetCDF use to_netcdf."
-        )
-    ds: Any = obj
-    if isinstance(obj, xr.DataArray):
-        ds = obj.to_dataset(name="value" if obj.name is None or obj.name in obj.coords else obj.name)
-    rows = int(np.prod(list(ds.sizes.values()), dtype=float))
-    if rows >= (most := EXCEL_ROWS if kind == ".xlsx" else 10 * MOST_ROWS):
-        raise ValueError(
-            f"The table would have {rows:,} rows, and {kind} takes under {most:,}. "
-            "Select some, or use to_netcdf."
-        )
-    ds = ds.drop_vars([name for name in ds.coords if is_record(name)])
-    table = (ds if ds.dims else ds.expand_dims("_")).to_dataframe().reset_index()
-    table = table[[*ds.dims, *(name for name in ds.coords if name not in ds.dims), *ds.data_vars]]
-    if kind == ".xlsx":
-        replacing(path, lambda draft: _write_xlsx(table, draft))
-        return
-    table = table.apply(lambda column: column if column.dtype.kind in "biufM" else column.map(_inert)).rename(
-        columns=_inert
-    )
-    replacing(path, lambda draft: table.to_csv(draft, index=False, encoding="utf-8-sig"))

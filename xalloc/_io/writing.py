@@ -1,0 +1,103 @@
+"""Results as CSV and xlsx files."""
+
+from __future__ import annotations
+
+import os
+from datetime import date
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+import pandas as pd
+import xarray as xr
+
+from xalloc._base.errors import optional
+from xalloc._base.labels import Pool
+from xalloc._base.lattice import is_record
+from xalloc._io.replacing import replacing
+
+EXCEL_ROWS, CSV_ROWS = 2**20, 50_000_000
+
+
+def _write_xlsx(table: pd.DataFrame, path: Path) -> None:
+    openpyxl = optional("openpyxl", "excel")
+    book = openpyxl.Workbook(write_only=True)
+    sheet = book.create_sheet("xalloc")
+
+    def cell(value: Any) -> Any:
+        if isinstance(value, float) and not np.isfinite(value):
+            value = None if np.isnan(value) else str(value)
+        if value is None or value is pd.NaT or value is pd.NA:
+            return None
+        # A spreadsheet keeps 15 digits and knows no time zones; anything else is written as text.
+        dated = isinstance(value, date) and getattr(value, "tzinfo", None) is None
+        if dated or isinstance(value, float) or (isinstance(value, int) and abs(value) < 10**15):
+            return value
+        value = str(value)
+        text = openpyxl.cell.WriteOnlyCell(
+            sheet, openpyxl.cell.cell.ILLEGAL_CHARACTERS_RE.sub("\ufffd", value)
+        )
+        text.data_type, text.quotePrefix = "s", value.startswith("=")
+        return text
+
+    sheet.append([cell(str(name)) for name in table.columns])
+    for row in table.itertuples(index=False):
+        sheet.append([cell(value) for value in row])
+    book.save(path)
+
+
+def _inert(value: Any) -> Any:
+    """Mark text that a spreadsheet would run as a formula."""
+    return (
+        f"'{value}" if isinstance(value, str) and value.lstrip().startswith(("=", "+", "-", "@")) else value
+    )
+
+
+def _write_csv(table: pd.DataFrame, path: Path) -> None:
+    table = table.apply(lambda column: column if column.dtype.kind in "biufM" else column.map(_inert))
+    # A label is quoted only for the line breaks that the terminator holds, so it holds both.
+    table.rename(columns=_inert).to_csv(path, index=False, encoding="utf-8-sig", lineterminator="\r\n")
+
+
+def write_table(obj: Pool, path: str | os.PathLike[str]) -> None:
+    """Write bills, or any other result, as a table with a row for each value.
+
+    The file is replaced whole or not at all. A label that starts with ``=`` stays text: in
+    CSV, where only an apostrophe can say so, it gets one, as do ``+``, ``-`` and ``@``.
+
+    Parameters
+    ----------
+    obj : DataArray or Dataset
+    path : str or path
+        Ends in ``.csv`` (UTF-8, marked so that Excel reads it) or ``.xlsx`` (the ``excel`` extra).
+
+    Examples
+    --------
+    >>> pool = xalloc.pool(amount={"Ann": 1, "Bo": 2}, frequency=xalloc.Bernoulli(0.5))
+    >>> pool.alloc.conditional_mean(at=2).alloc.write_table("bills.csv")
+    >>> pd.read_csv("bills.csv").conditional_mean.tolist()
+    [0.0, 2.0]
+    """
+    kind = Path(path).suffix.lower()
+    if kind not in (".csv", ".xlsx"):
+        raise ValueError(
+            f"write_table writes .csv and .xlsx files, not {kind or 'one with no ending'}. "
+            "For NetCDF use to_netcdf."
+        )
+    ds: Any = obj
+    if isinstance(obj, xr.DataArray):
+        ds = obj.to_dataset(name="value" if obj.name is None or obj.name in obj.coords else obj.name)
+    stacked = [dim for dim in ds.dims if isinstance(ds.indexes.get(dim), pd.MultiIndex)]
+    keys = [name for dim in ds.dims for name in (ds.indexes[dim].names if dim in stacked else [dim])]
+    ds = ds.reset_index(stacked)
+    rows = int(np.prod(list(ds.sizes.values()), dtype=float))
+    if rows >= (most := EXCEL_ROWS if kind == ".xlsx" else CSV_ROWS):
+        raise ValueError(
+            f"The table would have {rows:,} rows, and {kind} takes under {most:,}. "
+            "Select some, or use to_netcdf."
+        )
+    ds = ds.drop_vars([name for name in ds.coords if is_record(name)])
+    table = (ds if ds.dims else ds.expand_dims("_")).to_dataframe().reset_index()
+    table = table[[*keys, *(name for name in ds.coords if name not in keys), *ds.data_vars]]
+    with replacing(path) as draft:
+        (_write_xlsx if kind == ".xlsx" else _write_csv)(table, draft)
