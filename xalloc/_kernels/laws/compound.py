@@ -3,51 +3,103 @@
 from __future__ import annotations
 
 import math
+from dataclasses import dataclass, replace
 
 import numpy as np
-from scipy import special
 
-from xalloc._kernels import Array
-from xalloc._kernels.arithmetic.convolve import convolve, power
+from xalloc._kernels.arithmetic.convolve import power
 from xalloc._kernels.arithmetic.recurrence import panjer
-from xalloc._kernels.arithmetic.series import ONE, ZERO, Series, finite, unpack
-from xalloc._kernels.laws.families import Binomial, Family, NegativeBinomial, Table, ZeroModified
+from xalloc._kernels.arithmetic.series import ONE, ZERO, Series
+from xalloc._kernels.laws.clusters import Clusters
+from xalloc._kernels.laws.count_sum import CountSum, log_weights
+from xalloc._kernels.laws.families import (
+    Binomial,
+    Family,
+    GeneralizedNegativeBinomial,
+    GeneralizedPoisson,
+    NegativeBinomial,
+    Table,
+    ZeroModified,
+)
 
-# Terms this many bits under the sum so far cannot change a float.
-NEGLIGIBLE_BITS = 64
+# The spacing of floats under 1, which is all that 1 - P(C = 0) knows of the chance of a loss.
+SPACING = 2.0**-53
+# Under this chance of a loss, the sum of its terms has digits that the difference lacks.
+RARE_LOSS = 0.01
+# With a smaller chance of no loss, a count's rise from 0 may underflow.
+RARE_NOTHING = 1e-100
+
+
+@dataclass(frozen=True)
+class _Claim:
+    """A claim's law, and the chances that it is 0 and that it is not."""
+
+    law: Series
+    nothing: float
+    loss: float
+
+    @classmethod
+    def of(cls, law: Series, stop: int) -> _Claim:
+        nothing = float(law.window(0, 1).values()[0])
+        loss = 1 - nothing
+        if loss < RARE_LOSS and abs((summed := law.clip(1, law.stop).values().sum()) - loss) <= SPACING:
+            loss = float(summed)
+        return cls(law.clip(0, stop), nothing, loss)
+
+    def log_no_loss(self, count: Family) -> float:
+        """Return the log probability that no claim of a count is positive."""
+        z, rounding = np.asarray(self.nothing), (1 - self.nothing) - self.loss
+        return float(count.log_pgf(z) + (rounding * count.slope(z) if rounding else 0))
 
 
 def compound(count: Family, claim: Series, stop: int, derivative: int = 0) -> Series:
     """Return the series ``G(claim(z))`` below ``stop``, or that of a derivative of ``G``.
 
-    ``G`` is the generating function of one count, so its parameters are scalars.
+    ``G`` is the generating function of one count, so its parameters are scalars. Pass the
+    claim's law whole where it is known: a claim that is nearly always 0 then keeps its digits.
     """
-    claim = claim.clip(0, stop)
     if count.largest() < derivative:
         return ZERO
     if count.largest() == 0:
         return ONE
-    stride = int(np.gcd.reduce(claim.positions[claim.mantissa != 0]))
-    if stride > 1:
-        short = claim[::stride].moved(claim.start // stride)
-        return compound(count, short, (stop - 1) // stride + 1, derivative).stretched(stride)
-    if isinstance(count, NegativeBinomial):
-        return _negative_binomial(float(count.mean), float(count.dispersion), claim, stop, derivative)
+    whole = _Claim.of(claim, stop)
+    claim = whole.law
+    stride = max(int(np.gcd.reduce(claim.positions[claim.mantissa != 0])), 1)
+    short = replace(whole, law=claim[::stride].moved(claim.start // stride))
+    return _by_family(_plainest(count), short, (stop - 1) // stride + 1, derivative).stretched(stride)
+
+
+def _plainest(count: Family) -> Family:
+    """Replace a generalized count by the plain one that it equals, if there is one."""
+    if isinstance(count, GeneralizedPoisson) and count.theta == 0:
+        return NegativeBinomial(count.lam, count.theta)
+    if isinstance(count, GeneralizedNegativeBinomial) and count.b == 0:
+        return Binomial(count.a, count.alpha, 1 - count.alpha)
+    if isinstance(count, GeneralizedNegativeBinomial) and count.b == 1:
+        odds = count.alpha / (1 - count.alpha)
+        return NegativeBinomial(count.a * odds, odds)
+    return count
+
+
+def _by_family(count: Family, claim: _Claim, stop: int, derivative: int) -> Series:
     if isinstance(count, Binomial):
         return _binomial(count, claim, stop, derivative)
-    if isinstance(count, ZeroModified):
-        scaled = compound(count.base, claim, stop, derivative) * count.factor
-        if derivative:
-            return scaled
-        # Subtracting the base law's P(N = 0) would cancel, so this one term is summed.
-        return _by_terms(count, claim.clip(0, 1), 1, 0) + scaled.clip(1, stop)
-    return _by_terms(count, claim, stop, derivative)
+    if len(claim.law) == 1 and claim.law.start == 1:
+        n = np.arange(int(min(stop, float(count.largest()) + 1)))
+        return Series.exp(log_weights(count, n, derivative) + n * claim.law.log())
+    if isinstance(count, NegativeBinomial):
+        return _negative_binomial(float(count.mean), float(count.dispersion), claim, stop, derivative)
+    if isinstance(count, ZeroModified) and not isinstance(count.base, Table):
+        return _zero_modified(count, claim, stop, derivative)
+    if derivative <= 2 and (clusters := _clusters(count, claim)):
+        return clusters.law(claim.law, stop, derivative)
+    return _by_counts(count, claim, stop, derivative)
 
 
-def _binomial(count: Binomial, claim: Series, stop: int, derivative: int) -> Series:
+def _binomial(count: Binomial, claim: _Claim, stop: int, derivative: int) -> Series:
     trials, p = int(count.n) - derivative, float(count.p)
-    trial, factor = Series.of(count.q) + claim * p, math.perm(int(count.n), derivative) * p**derivative
-    gap = p * (1 - claim.window(0, 1).values()[0])
+    trial, factor = Series.of(count.q) + claim.law * p, math.perm(int(count.n), derivative) * p**derivative
+    gap = p * claim.loss
     if gap > 0.5:
         return power(trial, trials, stop) * factor
     # A billion trials would raise the rounding of a first term near 1 to that power.
@@ -55,53 +107,40 @@ def _binomial(count: Binomial, claim: Series, stop: int, derivative: int) -> Ser
     return power(unit, trials, stop) * (Series.exp(trials * math.log1p(-gap)) * factor)
 
 
-def _negative_binomial(mean: float, dispersion: float, claim: Series, stop: int, derivative: int) -> Series:
+def _negative_binomial(mean: float, dispersion: float, claim: _Claim, stop: int, derivative: int) -> Series:
     factor = math.prod(mean + n * dispersion for n in range(derivative))
     mean += derivative * dispersion
-    nothing = claim.window(0, 1).values()
-    scale = 1 + dispersion * (1 - nothing[0])
-    shape = panjer(claim * claim.positions * (mean / scale), stop, claim * (dispersion / scale))
-    first = NegativeBinomial(np.asarray(mean), np.asarray(dispersion)).log_pgf(nothing)
+    law, scale = claim.law, 1 + dispersion * claim.loss
+    shape = panjer(law * law.positions * (mean / scale), stop, law * (dispersion / scale))
+    gap = dispersion * claim.loss
+    first = -mean * claim.loss * (math.log1p(gap) / gap if gap else 1)
     return shape * (Series.exp(first) * factor)
 
 
-def _by_terms(count: Family, claim: Series, stop: int, derivative: int) -> Series:
-    """Sum ``P(N = n) claim**n`` in groups, which takes about ``3 sqrt(n)`` convolutions."""
-
-    def log_weights(n: Array) -> Array:
-        return count.log_pmf(n + derivative) + np.log(special.poch(n + 1, derivative))
-
-    if len(claim) == 1 and claim.start == 1:
-        n = np.arange(int(min(stop, float(count.largest()) + 1)))
-        return Series.exp(log_weights(n) + n * claim.log())
-    last = float(count.largest()) - derivative
-    mean, variance = count.moments()
-    bulk = float(mean + np.sqrt(variance))
-    group = int(min(math.sqrt(max(stop, bulk)) + 8, last + 1, 128))
-    powers = [ONE]
-    for _ in range(group):
-        powers.append(convolve(powers[-1], claim, 0, stop))
-    leap = powers.pop()
-    windows = [term.window(0, max(term.stop for term in powers)) for term in powers]
-    mantissas = np.array([term.mantissa for term in windows])
-    exponents = np.array([term.exponent for term in windows])
-    tabulated = isinstance(count.base if isinstance(count, ZeroModified) else count, Table)
-    out, lead, first = ZERO, ONE, 0
-    while first <= last and len(lead):
-        weights = Series.exp(log_weights(np.arange(first, first + group)))
-        exponent = exponents + weights.exponent[:, None]
-        top = finite(exponent.max(axis=0))
-        inner = Series.of(weights.mantissa @ unpack(mantissas, exponent - top), 0, top)
-        term = convolve(lead, inner, 0, stop)
-        out += term
-        first += group
-        # A table may have gaps and second peaks, so only the other laws can end early.
-        if first > bulk and not tabulated and _settled(out, term):
-            break
-        lead = convolve(lead, leap, 0, stop)
-    return out
+def _zero_modified(count: ZeroModified, claim: _Claim, stop: int, derivative: int) -> Series:
+    scaled = _by_family(_plainest(count.base), claim, stop, derivative) * count.factor
+    if derivative:
+        return scaled
+    if claim.nothing > RARE_NOTHING:
+        # Subtracting the base law's P(N = 0) would cancel.
+        some = -np.expm1(-count.base.rise(np.asarray(claim.nothing)))
+        first = Series.of(count.zero) + scaled.window(0, 1) * some
+    else:
+        first = _by_counts(count, replace(claim, law=claim.law.clip(0, 1)), 1, 0)
+    return first + scaled.clip(1, stop)
 
 
-def _settled(total: Series, term: Series) -> bool:
-    known = total.window(term.start, term.stop).exponent
-    return bool(np.all(term.exponent <= known - NEGLIGIBLE_BITS))
+def _clusters(count: Family, claim: _Claim) -> Clusters | None:
+    if isinstance(count, GeneralizedPoisson) and count.theta > 0:
+        return Clusters(float(count.lam), float(count.theta), 1.0, 0, claim.log_no_loss(count.per_unit()[1]))
+    if isinstance(count, GeneralizedNegativeBinomial):
+        constant = claim.log_no_loss(count.per_unit()[1])
+        return Clusters(float(count.a), float(count.b) - 1, float(count.alpha), 1, constant)
+    return None
+
+
+def _by_counts(count: Family, claim: _Claim, stop: int, derivative: int) -> Series:
+    if claim.loss > 0.5:
+        return CountSum(count, claim.law, 0.0, stop, derivative).law()
+    unit = ONE + claim.law.clip(1, stop) * (1 / claim.nothing)
+    return CountSum(count, unit, math.log1p(-claim.loss), stop, derivative).law()

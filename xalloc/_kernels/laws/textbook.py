@@ -4,9 +4,12 @@ from __future__ import annotations
 
 import numpy as np
 
+from xalloc._kernels import Array
 from xalloc._kernels.arithmetic.convolve import convolve
-from xalloc._kernels.arithmetic.series import ZERO, Series
+from xalloc._kernels.arithmetic.recurrence import reachable
+from xalloc._kernels.arithmetic.series import ONE, ZERO, Series
 from xalloc._kernels.laws.compound import compound
+from xalloc._kernels.laws.count_sum import NEGLIGIBLE
 from xalloc._kernels.laws.families import (
     Binomial,
     Family,
@@ -61,27 +64,45 @@ def _panjer(count: Family, a: float, first: float, claim: Series, stop: int) -> 
 def _h_family(count: GeneralizedPoisson | GeneralizedNegativeBinomial, claim: Series, stop: int) -> Series:
     """Faroughi, Li and Ren's equation 7, which goes from the parameter ``a + b`` to ``a``.
 
-    Its depth is the number of claims, so claims of 0 call for more than ``stop`` levels.
+    Each level is one claim. Claims of 0 make the levels endless, so they are cut where it
+    makes no difference whether the next level's probabilities are all 0 or all 1.
     """
-    nothing, k = claim.window(0, 1).values(), np.arange(1, stop)
-    depth = stop // max(claim.start, 1)
-    if nothing[0]:
-        mean, variance = count.moments()
-        depth = int(min((stop + 40) / max(1 - nothing[0], 0.02), 50 * stop) + mean + 40 * np.sqrt(variance))
-    law = ZERO
-    for level in range(depth if count.largest() else 0, -1, -1):
+    if not count.largest():
+        return ONE
+    if claim.start or not len(claim):
+        return _descend(count, claim, stop, stop // max(claim.start, 1), ZERO)[0]
+    depth, ones = 2 * stop + 64, Series.of(np.ones(stop))
+    while True:
+        law, error = (each.window(0, stop) for each in _descend(count, claim, stop, depth, ones))
+        possible = reachable(np.flatnonzero(claim.mantissa)[1:], stop)
+        if np.all(error.log() <= law.log() + NEGLIGIBLE, where=possible):
+            return law
+        depth *= 2
+
+
+def _descend(
+    count: GeneralizedPoisson | GeneralizedNegativeBinomial,
+    claim: Series,
+    stop: int,
+    depth: int,
+    error: Series,
+) -> tuple[Series, Series]:
+    """Run down from a level, carrying along the error of the one above it."""
+    nothing, k, law = claim.window(0, 1).values(), np.arange(1, stop), ZERO
+
+    def lower(above: Series, h1: Array, h2: Array) -> Series:
+        weighted = convolve(claim * claim.positions, above, 1, stop).window(1, stop) * (h2 / k)
+        return convolve(claim, above, 1, stop) * h1 + weighted
+
+    for level in range(depth, -1, -1):
         shifted: Family
         if isinstance(count, GeneralizedPoisson):
             a, b = count.lam + level * count.theta, count.theta
-            shifted, h1, h2 = GeneralizedPoisson(a, b), a * b, a * a
+            shifted, h1, h2 = GeneralizedPoisson(a, b), b, a
         else:
             a, b, odds = count.a + level * count.b, count.b, count.alpha / (1 - count.alpha)
-            shifted, h1, h2 = (
-                GeneralizedNegativeBinomial(a, b, count.alpha),
-                a * (b - 1) * odds,
-                a * (a + 1) * odds,
-            )
-        weighted = convolve(claim * claim.positions, law, 1, stop).window(1, stop) * (h2 / k)
-        rest = (convolve(claim, law, 1, stop) * h1 + weighted) * (1 / (a + b) if a else 0.0)
-        law = Series.exp(shifted.log_pgf(nothing)) + rest
-    return law
+            shifted, h1, h2 = GeneralizedNegativeBinomial(a, b, count.alpha), (b - 1) * odds, (a + 1) * odds
+        h1, h2 = h1 * a / (a + b), h2 * a / (a + b)
+        law = Series.exp(shifted.log_pgf(nothing)) + lower(law, h1, h2)
+        error = lower(error, h1, h2) if len(error) else error
+    return law, error
