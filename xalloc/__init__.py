@@ -9,7 +9,7 @@ from xalloc import _accessor  # noqa: F401
 from xalloc._answers.approximate import approximate_conditional_mean, compare_rules, moment_pool
 from xalloc._answers.design import contribution_law, falling_shares, stop_loss, volatility
 from xalloc._answers.distortions import dual_power, proportional_hazard, wang
-from xalloc._answers.joint_tails import joint, mtce, mtcov
+from xalloc._answers.joint_tails import mtce, mtcov
 from xalloc._answers.measures import band, cte, distortion, layer, tvar, value_at_risk
 from xalloc._answers.sampling import dfa_tables, sample, simulate_years
 from xalloc._answers.shares import conditional_mean, conditional_variance, expected_allocation
@@ -24,6 +24,7 @@ from xalloc._io.writing import write_table
 from xalloc._joint.copulas import copula
 from xalloc._joint.covers import cover, regrid
 from xalloc._joint.expectations import expect, given, probability, reinstatements
+from xalloc._joint.lines import joint
 from xalloc._joint.severities import joint_pmf, split, split_large, tower
 from xalloc._joint.sums import aggregate, convolve
 from xalloc._joint.transforms import invert, normalize, size_biased, tilt, transform

@@ -20,7 +20,7 @@ from xalloc._answers import (
     totals,
 )
 from xalloc._io import netcdf, writing
-from xalloc._joint import covers, expectations, severities, sums, transforms
+from xalloc._joint import covers, expectations, lines, severities, sums, transforms
 from xalloc._models import terms
 from xalloc._plots.charts import Plots
 
@@ -65,7 +65,7 @@ class Alloc:
     distortion = _Method(measures.distortion)
     tail_variance = _Method(tail_moments.tail_variance)
     tail_covariance = _Method(tail_moments.tail_covariance)
-    joint = _Method(joint_tails.joint)
+    joint = _Method(lines.joint)
     mtce = _Method(joint_tails.mtce)
     mtcov = _Method(joint_tails.mtcov)
     approximate_conditional_mean = _Method(approximate.approximate_conditional_mean)
