@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Hashable
+from dataclasses import replace
 from functools import partial, reduce
 
 import numpy as np
@@ -26,9 +27,11 @@ from xalloc._kernels.pools import plan
 
 # Joint tails less likely than this, in logs, are beyond plain floats.
 RAREST = -660.0
+# A grid may leave out this much of a moment, in logs: a hundredth of the accuracy promised.
+GRID_CUT = np.log(COMPUTED / 100)
 
 
-def _on_grid(model: Model, thresholds: Array, outline: plan.Plan, risks: Array) -> Tail:
+def _on_grid(model: Model, thresholds: Array, order: int, outline: plan.Plan, risks: Array) -> Tail:
     """Find a joint tail by FFT, under the tilt that makes it the middle of the law."""
     why = (
         f"These {len(risks):,} lines share events, several factors or many shocks, "
@@ -43,33 +46,59 @@ def _on_grid(model: Model, thresholds: Array, outline: plan.Plan, risks: Array) 
         raise ValueError(
             f"{why}, and a severity has mass beyond its grid. Discretize with a limit or a larger size."
         )
-    lines = Lines(model, outline, risks, model.log_bound(float(np.maximum(s, 0).sum())) * len(risks) - 100)
-    tilts, grid = np.zeros(len(risks)), np.concatenate([[0], fourier.TILTS[fourier.TILTS < 20]])
+    # Two cuts are made: of the lines' own laws, and of the tilted law at the grid's end. Each is
+    # a first guess, made again deeper until its bound is negligible beside the moments found.
+    log_p, left_out = model.log_bound(float(np.maximum(s, 0).sum())) * len(risks) - 100, fourier.LEFT_OUT
+    while True:
+        lines = Lines(model, outline, risks, log_p)
+        tilts = _centring_tilts(lines, s)
+        scale = float(lines.cgf(tilts, 0, np.zeros(1))[0])
+        needed = [max(fourier.reach(lines.cgf(tilts, n) - scale, left_out), s[n] + 2) for n in range(len(s))]
+        require_memory(BYTES_PER_CELL * np.prod(needed), f"{why}. That", remedy)
+        axes = [Axis(size, size) for n in needed for size in [scipy.fft.next_fast_len(int(n), real=True)]]
+        tail = _untilted(risks, *lines.law(axes, tilts, scale), tilts, s, order)
+        if tail is None:
+            return Tail(risks, 2 * RAREST, np.full(len(s), np.nan), np.full((len(s),) * 2, np.nan))
+        log_chance = tail.log_chance + scale - float(tilts @ s)
+        allowed = GRID_CUT + np.log(tail.mean.min(where=tail.mean > 0, initial=1) / len(s))
+        on_grid = allowed + tail.log_chance - order * np.log(max(needed))
+        in_lines = allowed + log_chance - order * np.log(model.reach(log_p) + 1)
+        if left_out <= on_grid and log_p <= in_lines:
+            return replace(tail, log_chance=log_chance)
+        log_p, left_out = min(log_p, in_lines - 3), min(left_out, on_grid - 3)
+
+
+def _centring_tilts(lines: Lines, s: Array) -> Array:
+    """Find a tilt for each line under which its threshold is the middle of its law."""
+    tilts, grid = np.zeros(len(s)), np.concatenate([[0], fourier.TILTS[fourier.TILTS < 20]])
     for _ in range(8):
-        for n in range(len(risks)):
+        for n in range(len(s)):
             moves = np.concatenate([grid, -grid[grid < tilts[n]]]) if s[n] >= 0 else np.zeros(1)
             # Half steps keep the lines from crowding each other out of a shared factor's range.
             tilts[n] += 0.5 * moves[np.argmin(lines.cgf(tilts, n, moves) - moves * (s[n] + 1))]
-    scale = float(lines.cgf(tilts, 0, np.zeros(1))[0])
-    needed = [
-        max(fourier.reach(lines.cgf(tilts, n) - scale, fourier.LEFT_OUT), s[n] + 2) for n in range(len(risks))
-    ]
-    require_memory(BYTES_PER_CELL * np.prod(needed), f"{why}. That", remedy)
-    axes = [Axis(length, length) for n in needed for length in [scipy.fft.next_fast_len(int(n), real=True)]]
-    law, error = lines.law(axes, tilts, scale)
+    return tilts
+
+
+def _untilted(risks: Array, law: Array, error: float, tilts: Array, s: Array, order: int) -> Tail | None:
+    """Take a tail's moments from a tilted law, unless its round-off would show in them."""
+    noise = error / law.size
     law = law[tuple(slice(int(t) + 1, None) for t in s)]
-    over = np.ogrid[tuple(slice(1, n + 1) for n in law.shape)]
-    noise = error / np.prod([each.length for each in axes], dtype=float)
-    for tilt, steps in zip(tilts, over, strict=True):
-        law, noise = law * np.exp(-tilt * steps), noise * np.exp(-tilt * steps).sum()
+    over = np.ogrid[tuple(slice(int(t >= 0), n + int(t >= 0)) for n, t in zip(law.shape, s, strict=True))]
+    weights = [np.exp(-tilt * steps) for tilt, steps in zip(tilts, over, strict=True)]
+    for weight in weights:
+        law, noise = law * weight, noise * weight.sum()
     if not (chance := law.sum()) * COMPUTED > noise:
-        return Tail(risks, 2 * RAREST, np.full(len(risks), np.nan), np.full((len(risks),) * 2, np.nan))
+        return None
+    for weight, steps in zip(weights, over, strict=True):
+        # A moment of 0 is that of a line with no loss, or with less than a cell's error.
+        if 0 < (law * steps**order).sum() * COMPUTED < noise * np.average(steps**order, weights=weight):
+            return None
     mean = np.array([(law * steps).sum() for steps in over]) / chance
     covariance = [
         [(law * ((a - x) * (b - y))).sum() for a, x in zip(over, mean, strict=True)]
         for b, y in zip(over, mean, strict=True)
     ]
-    return Tail(risks, float(np.log(chance) + scale - tilts @ s), mean, np.array(covariance) / chance)
+    return Tail(risks, float(np.log(chance)), mean, np.array(covariance) / chance)
 
 
 def _pool_tail(pool: Pool, thresholds: Values, order: int) -> xr.DataArray:
@@ -96,7 +125,11 @@ def _pool_tail(pool: Pool, thresholds: Values, order: int) -> xr.DataArray:
             require_memory(
                 0 if never else 64 * s.max(), f"A threshold of {s.max():,.0f} steps", "Use a larger step."
             )
-            tail = None if never else joint_tail(model.plan, chunk.sources, s, partial(_on_grid, model, s))
+            tail = (
+                None
+                if never
+                else joint_tail(model.plan, chunk.sources, s, partial(_on_grid, model, s, order))
+            )
             if tail is None or not tail.log_chance > RAREST:
                 if tail is not None:
                     warn(
@@ -105,7 +138,7 @@ def _pool_tail(pool: Pool, thresholds: Values, order: int) -> xr.DataArray:
                     )
                 found.append(np.full((count,) * order, np.nan))
             elif order == 1:
-                found.append((tail.mean + s) * model.step)
+                found.append((tail.mean + np.maximum(s, 0)) * model.step)
             else:
                 found.append(np.where(np.diag(np.isinf(tail.mean)), np.inf, tail.covariance * model.step**2))
         return np.moveaxis(np.array(found), 0, -1)

@@ -23,8 +23,12 @@ from xalloc._kernels.pools import plan
 from xalloc._kernels.pools.chunk import Source
 from xalloc._kernels.pools.claim_rates import ClaimRates, Events
 
-# Counts are cut where they are this much less likely, in logs, than the joint tail.
-NEGLIGIBLE = -36.0
+# The counts left out change no figure by more than this, relative and in logs.
+NEGLIGIBLE = -28.0
+# A first try holds for a joint tail this likely, in logs; a rarer one takes another.
+USUAL = -10.0
+# Plain floats hold no count that is less likely than this, in logs.
+DEEPEST = -740.0
 # Entries of a table over the counts of several shocks and over the lines.
 LARGEST_TABLE = 3e7
 
@@ -79,15 +83,14 @@ def _mixed(tails: Sequence[Tail], log_weights: Array) -> Tail:
 
 
 def count_pmf(count: Family, cut: float, members: int = 1) -> Series:
-    """Return the law of the sum of some copies of a count, until it falls under ``exp(cut)``."""
-    mean, variance = (members * float(x) for x in count.moments())
-    largest, stop = float(times(count.largest(), members)), int(mean + 12 * np.sqrt(variance) + 30)
-    stop = int(largest) + 1 if largest < 4 * stop + 1000 else stop
-    while True:
-        law = power(compound(count, Series.of(1.0, 1), stop), members, stop).window(0, stop)
-        if stop > largest or law.log()[-2:].max() < cut:
-            return law[: np.flatnonzero(law.log() >= cut).max(initial=0) + 1]
-        stop *= 2
+    """Return the law of the sum ``N`` of copies of a count, less a tail with ``E[N**2] < exp(cut)``."""
+    # Chernoff's bound also holds with the weight N**2, taken where the tail starts.
+    stop = 1
+    while stop < (needed := int(count.reach(cut - 1 - 2 * np.log(2 * stop), members)) + 1):
+        stop = needed
+    law = power(compound(count, Series.of(1.0, 1), stop), members, stop).window(0, stop)
+    tails = np.logaddexp.accumulate((law * law.positions**2.0).log()[::-1])[::-1]
+    return law[: np.flatnonzero(tails >= cut - 1).max(initial=0) + 1]
 
 
 @dataclass
@@ -99,8 +102,21 @@ class Line:
     threshold: int
     own: list[tuple[Family, int]] = field(default_factory=list)
 
+    def log_scale(self, shared: Sequence[Family]) -> float:
+        """Bound the log of this line's moments over a cut tail, per unit of the tail's ``E[N**2]``.
+
+        By Minkowski's inequality, ``E[X**2; tail]`` is under that unit times
+        ``E[C**2] (1 + sqrt(E[claims**2]))**2``. Of an infinite moment, nothing is lost.
+        """
+        counts = [*self.own, *((count, 1) for count in shared)]
+        mean, variance = sum((n * np.array(count.moments()) for count, n in counts), np.zeros(2))
+        pmf = self.curves.pmf(self.row, self.curves.table.shape[1])
+        beyond = self.curves.by_row(self.curves.excess.T, np.array([self.row]))[0]
+        claim = pmf @ np.arange(len(pmf)) ** 2.0 + beyond[np.isfinite(beyond)].sum()
+        return float(np.log(claim) + 2 * np.log1p(np.sqrt(variance + mean**2))) if claim * mean else -np.inf
+
     def moments(self, shared: int, cut: float) -> Array:
-        """Return ``E[(X - s)**r; X > s]`` for r = 0, 1, 2 and each number of shared claims."""
+        """Return ``E[(X - max(s, 0))**r; X > s]`` for r = 0, 1, 2 and each number of shared claims."""
         counts = (count_pmf(count, cut, members) for count, members in self.own)
         summed = reduce(lambda a, b: convolve(a, b, 0, a.stop + b.stop), counts, ONE)
         own, s = summed.window(0, summed.stop).values(), self.threshold
@@ -114,7 +130,7 @@ class Line:
         over[2] += np.inf if square == np.inf else square - 2 * np.arange(len(pmf)) * mean
         claim, near = over[1:, 0], over[:, : s + 1][:, ::-1]
         law, out = np.eye(1, s + 1)[0], np.zeros((shared + len(own), 3))
-        out[0] = s < 0
+        out[0, 0] = s < 0
         for n in range(1, len(out)):
             p, m1, m2 = out[n - 1]
             out[n] = p, m1 + times(p, claim[0]), m2 + 2 * times(m1, claim[0]) + times(p, claim[1])
@@ -200,7 +216,7 @@ def joint_tail(
     thresholds: Array,
     on_grid: Callable[[plan.Plan, Array], Tail],
 ) -> Tail:
-    """Return the moments of ``X - thresholds``; ``on_grid`` serves lines that share too much."""
+    """Return the moments of ``X - max(thresholds, 0)``; ``on_grid`` serves lines that share too much."""
     parts, tails = [outline], []
     lines: dict[int, Line] = {}
     owned: list[plan.Plan] = []
@@ -256,7 +272,15 @@ def _linked(
     splits = [part for part, _ in counts if isinstance(part.part, plan.OneClaim)]
     if len(counts) < len(links) or (splits and len(links) > 1):
         return None
-    cut = NEGLIGIBLE - 10
+    scales = np.array(
+        [
+            line.log_scale([part.count for part, rows in counts if risk in rows])
+            for risk, line in lines.items()
+        ]
+    )
+    # Every count's tail adds to the error.
+    allowed = NEGLIGIBLE - np.log(max(len(counts) + sum(len(line.own) for line in lines.values()), 1))
+    cut = allowed + USUAL - scales.max(initial=0)
     while True:
         if splits:
             source = sources[splits[0].part.source]
@@ -266,6 +290,12 @@ def _linked(
             )
         else:
             found = _by_shocks(lines, [(part.count, rows) for part, rows in counts], cut)
-        if found is None or cut <= max(found.log_chance + NEGLIGIBLE, -700):
+        if found is None:
+            return None
+        # Losses are whole steps, so a line's mean is the smaller of its two moments.
+        with np.errstate(divide="ignore", invalid="ignore"):
+            margins = np.where(scales > -np.inf, np.log(found.mean) - scales, 0)
+        needed = max(allowed + found.log_chance + np.fmin.reduce(margins, initial=0), DEEPEST)
+        if cut <= needed:
             return found
-        cut = max(found.log_chance + NEGLIGIBLE - 1, 3 * cut, -700)
+        cut = max(needed - 1, 3 * cut)

@@ -1,0 +1,60 @@
+"""Joint tails whose moments come from a remote or a rare part of a count."""
+
+import numpy as np
+import pandas as pd
+import pytest
+from numpy.testing import assert_allclose
+from scipy import stats
+
+import xalloc
+
+N = np.arange(700)
+
+
+def given_both_over(law, threshold):
+    x = np.indices(law.shape)[:, threshold + 1 :, threshold + 1 :].reshape(2, -1)
+    weights = law[threshold + 1 :, threshold + 1 :].ravel()
+    return np.average(x, axis=1, weights=weights), np.cov(x, aweights=weights, ddof=0)
+
+
+@pytest.mark.parametrize("zero", [0.999, 1 - 1e-12])
+def test_a_shock_with_a_second_peak(zero):
+    shared = np.where(N == 0, zero, (1 - zero) * stats.poisson.pmf(N, 300))
+    own = stats.poisson.pmf(N[:, None] - N, 1)
+    mean, covariance = given_both_over(own * shared @ own.T, 3)
+    counts = [xalloc.Poisson(300).zero_modified(zero), xalloc.Poisson(1), xalloc.Poisson(1)]
+    pool = xalloc.common_shock([[0, 1], [0, 1]], counts, [[1, 1], [1, 0], [0, 1]])
+    assert_allclose(pool.alloc.mtce([3, 3]), mean, rtol=1e-9)
+    assert_allclose(pool.alloc.mtcov([3, 3]), covariance, rtol=1e-8)
+
+
+def test_a_split_count_with_a_second_peak():
+    total = np.where(N == 0, 0.999, 0.001 * stats.poisson.pmf(N, 300))
+    n = N[:350, None] + N[:350]
+    mean, covariance = given_both_over(total[n] * stats.binom.pmf(N[:350, None], n, 0.4), 3)
+    pool = xalloc.multinomial([0, 1], xalloc.Poisson(300).zero_modified(0.999), [0.4, 0.6])
+    assert_allclose(pool.alloc.mtce([3, 3]), mean, rtol=1e-9)
+    assert_allclose(pool.alloc.mtcov([3, 3]), covariance, rtol=1e-8, atol=1e-7)
+
+
+@pytest.mark.parametrize("rate", [1e-12, 1e-40])
+def test_a_rare_line_with_no_condition(rate):
+    pool = xalloc.pool([0, 0, 1], xalloc.Poisson([1, rate]))
+    assert_allclose(pool.alloc.mtce([0, -1]), [2 / (1 - np.exp(-1)), 2 * rate], rtol=1e-9)
+    assert_allclose(pool.alloc.mtcov([0, -1])[1, 1], 4 * rate, rtol=1e-9)
+
+
+def rare_event(rate):
+    losses = pd.DataFrame({"a": [1, 3000], "b": [1, 0]}, index=["usual", "rare"])
+    return xalloc.event_pool(losses, pd.Series([1, rate], losses.index))
+
+
+def test_a_remote_event_on_a_grid():
+    mean = 1 / (1 - np.exp(-1))
+    assert_allclose(rare_event(1e-3).alloc.mtce([0, 0]), [mean + 3, mean], rtol=1e-7)
+    assert_allclose(rare_event(1e-3).alloc.mtcov([0, 0])[0, 0], 2 * mean - mean**2 + 9e3, rtol=1e-7)
+
+
+def test_a_variance_that_rests_on_round_off_is_refused():
+    with pytest.warns(xalloc.AccuracyWarning, match="too little to compute"):
+        assert np.isnan(rare_event(1e-13).alloc.mtcov([0, 0])).all()
