@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Callable, Hashable, Iterator, Mapping
+from collections.abc import Callable, Hashable, Mapping
 from dataclasses import dataclass
 from functools import partial
 from typing import Any
@@ -11,36 +11,43 @@ import numpy as np
 import xarray as xr
 from scipy import stats
 
-from xalloc._base.checks import warn_if_coarse
+from xalloc._base.checks import SUMS_TO_ONE, warn_if_coarse
 from xalloc._base.dask import all_cores
-from xalloc._base.errors import choice, listing, require_memory, whole_number
+from xalloc._base.errors import choice, listing, require_memory, warn, whole_number
 from xalloc._base.labels import Values, assemble, labelled
 from xalloc._base.lattice import amounts, axis, check_step
 from xalloc._kernels import Array
-from xalloc._kernels.laws import quadrature
-from xalloc._kernels.laws.curves import ROUND_OFF
-from xalloc._kernels.laws.quadrature import OFFSETS, Distributions
+from xalloc._kernels.laws import cells
+from xalloc._kernels.laws.quadrature import NUDGE, OFFSETS, Distributions
 from xalloc._kernels.threads import in_threads
+from xalloc._laws.scipy_laws import Given, called, classic, layout, whole
 
 # The default grid runs until this little is left, which is round-off even with 1e4 claims.
 LEFT_OUT = 1e-16
+# It goes on to this, which moves no total of probability 1e-16 by 1e-6, at up to FURTHER times the length.
+REMOTE, FURTHER = 1e-26, 4
 # A tail that needs more points than LONGEST is cut: the more laws there are, the shorter.
 LONGEST, CUT_SIZES, CUT_ENTRIES = 2**18, (2**15, 2**17), 2**24
+# This much probability of a negative loss is round-off, and goes to 0.
+NEGATIVE = 1e-14
 # Entries evaluated at once.
-BATCH = 2**17
+BATCH = 2**18
+TAIL_REMEDY = "Give the distribution a survival function or a density that holds far out, or give a limit."
 
 
 @dataclass(frozen=True)
 class Parametric:
     """Laws with labelled parameters: ``make`` takes them as flat arrays, the limit last."""
 
-    make: Callable[..., Distributions]
+    make: partial[Given]
     parameters: xr.Dataset
 
-    def apply(self, work: Callable[..., Array], width: int, cost: int, *more: xr.DataArray) -> xr.DataArray:
+    def apply(
+        self, work: Callable[..., Array], width: int, cost: int, *more: xr.DataArray, mend: bool = True
+    ) -> xr.DataArray:
         """Return ``work(law, *more)``, of shape ``(laws, width)``, along a last dimension ``_``."""
         return xr.apply_ufunc(
-            partial(_in_batches, self.make, work, cost, len(more)),
+            partial(_in_batches, self.make, work, width, cost, len(more), mend),
             *more,
             *self.parameters.data_vars.values(),
             output_core_dims=[["_"]],
@@ -56,64 +63,33 @@ class Parametric:
 
 
 def _in_batches(
-    make: Callable[..., Distributions], work: Callable[..., Array], cost: int, more: int, *parameters: Array
+    make: partial[Given],
+    work: Callable[..., Array],
+    width: int,
+    cost: int,
+    more: int,
+    mend: bool,
+    *parameters: Array,
 ) -> Array:
     shape = np.broadcast_shapes(*map(np.shape, parameters))
     flat = [np.broadcast_to(p, shape).ravel() for p in parameters]
-    count = len(flat[0]) if getattr(make, "func", None) is _whole else max(BATCH // cost, 1)
+    total, count = len(flat[0]), max(BATCH // cost, 1)
 
-    def batch(first: int) -> Array:
+    def batch(rows: Array | slice) -> Array:
         with np.errstate(all="ignore"):
-            part = [p[first : first + count] for p in flat]
-            return work(make(*part[more:]), *part[:more])
+            part = [p[rows] for p in flat]
+            return work(make(*part[more:]).limited(mend), *part[:more])
 
-    found: Iterator[Array] = in_threads(batch, range(0, len(flat[0]), count))
-    out = None
-    for first, values in zip(range(0, len(flat[0]), count), found, strict=True):
-        out = np.empty((len(flat[0]), values.shape[1])) if out is None else out
-        out[first : first + count] = values
-    assert out is not None
-    return out.reshape(*shape, -1)
+    if make.func is whole or total <= count:
+        return batch(slice(None)).reshape(*shape, width)
+    out = np.empty((total, width))
 
+    def fill(rows: Array) -> None:
+        out[rows] = batch(rows)
 
-def _law(
-    cdf: Callable[..., Array], sf: Callable[..., Array], support: Any, discrete: bool, limit: Array
-) -> Distributions:
-    return Distributions(cdf, sf, support[0] + 0 * np.isnan(limit), np.minimum(support[1], limit), discrete)
-
-
-def _classic(family: Any, count: int, names: list[str], *values: Array) -> Distributions:
-    args, keywords = values[:count], dict(zip(names, values[count:-1], strict=True))
-    support, discrete = family.support(*args, **keywords), isinstance(family, stats.rv_discrete)
-    # Between the integers, some discrete families interpolate instead of staying flat.
-    origin = np.where(np.isfinite(support[0]), support[0], 0)
-
-    def snap(x: Array) -> Array:
-        return np.floor(x - origin) + origin if discrete and not hasattr(family, "xk") else x
-
-    return _law(
-        lambda x: family.cdf(snap(x), *args, **keywords),
-        lambda x: family.sf(snap(x), *args, **keywords),
-        support,
-        discrete,
-        values[-1],
-    )
-
-
-def _whole(dist: Any, *values: Array) -> Distributions:
-    """Wrap one of SciPy's new random variables, whose parameters cannot be sliced."""
-    discrete = any(cls.__name__ == "DiscreteDistribution" for cls in type(dist).__mro__)
-    snap = np.floor if discrete else np.asarray
-    return _law(
-        lambda x: dist.cdf(snap(x)), lambda x: dist.ccdf(snap(x)), dist.support(), discrete, values[-1]
-    )
-
-
-def _called(factory: Callable[..., Any], names: list[str], *values: Array) -> Distributions:
-    dist = factory(**dict(zip(names, values[:-1], strict=True)))
-    if hasattr(dist, "ccdf"):
-        return _whole(dist, *values)
-    return _classic(dist.dist, len(dist.args), list(dist.kwds), *dist.args, *dist.kwds.values(), values[-1])
+    # Laws with like limits go together, as a batch is read as far as its largest.
+    list(in_threads(fill, np.array_split(np.argsort(flat[-1], kind="stable"), -(-total // count))))
+    return out.reshape(*shape, width)
 
 
 def parametric(
@@ -122,14 +98,19 @@ def parametric(
     """Take either kind of SciPy distribution apart into its family and labelled parameters."""
     given: dict[str, Any]
     if isinstance(dist, (stats.rv_continuous, stats.rv_discrete)) and (parameters or not dist.numargs):
-        given, make = dict(parameters or {}), partial(_classic, dist, 0, list(parameters or {}))
+        given, make = dict(parameters or {}), partial(classic, dist, 0, list(parameters or {}))
     elif parameters is not None and callable(dist):
-        given, make = dict(parameters), partial(_called, dist, list(parameters))
+        given, make = dict(parameters), partial(called, dist, list(parameters))
+    elif parameters and hasattr(dist, "cdf"):
+        raise TypeError(
+            f"The distribution already has its parameters, so it cannot take {listing(parameters)}. "
+            "Pass the family, such as stats.gamma, with all of them in parameters=."
+        )
     elif hasattr(dist, "dist") and hasattr(dist, "kwds"):
         given = {f"parameter {n + 1}": value for n, value in enumerate(dist.args)} | dist.kwds
-        make = partial(_classic, dist.dist, len(dist.args), list(dist.kwds))
+        make = partial(classic, dist.dist, len(dist.args), list(dist.kwds))
     elif hasattr(dist, "ccdf") and not isinstance(dist, type):
-        given, make = {"the distribution": np.zeros(np.shape(dist.ccdf(1.0)))}, partial(_whole, dist)
+        given, make = {"the distribution": layout(dist)}, partial(whole, dist)
     else:
         raise TypeError(
             f"dist must be a SciPy distribution with its parameters, such as stats.gamma(2, scale=500), "
@@ -140,6 +121,12 @@ def parametric(
     out = Parametric(make, assemble({f"{name} ": array for name, array in arrays.items()}))
     if 0 in out.parameters.sizes.values():
         raise ValueError("The distribution's parameters are empty. Give at least one value.")
+    first = next(iter(arrays.values()))
+    if make.func is whole and first.size > 1 and set(out.parameters.dims) != set(first.dims):
+        raise TypeError(
+            "A new-style random variable cannot be crossed with limits along another dimension. "
+            "Pass its class and parameters={...}."
+        )
     return out
 
 
@@ -149,42 +136,66 @@ def _soundness(law: Distributions) -> Array:
     return np.stack([np.isnan(negative) | ~(law.high >= 0), negative], axis=1)
 
 
+def _which(bad: xr.DataArray) -> str:
+    dim = "risk" if "risk" in bad.dims else next(iter(bad.dims), None)
+    which = bad.any([d for d in bad.dims if d != dim]).values
+    return "" if dim is None else f" for {dim} {listing(bad[dim].values[which])}"
+
+
 def check_laws(laws: Parametric) -> None:
-    found = laws.apply(_soundness, 2, 1)
-    problems = {
-        "has invalid parameters or a negative limit{}. Check them against SciPy's documentation": found.isel(
-            _=0
+    found = laws.apply(_soundness, 2, 1, mend=False)
+    if (bad := found.isel(_=0) > 0).any():
+        raise ValueError(
+            f"The distribution has invalid parameters or a negative limit{_which(bad)}. "
+            "Check them against SciPy's documentation."
         )
-        > 0,
-        "gives probability to negative losses{}. Truncate or shift it so that it starts at 0": found.isel(_=1)
-        > ROUND_OFF,
-    }
-    for problem, bad in problems.items():
-        if bad.any():
-            dim = "risk" if "risk" in bad.dims else next(iter(bad.dims), None)
-            which = bad.any([d for d in bad.dims if d != dim]).values
-            where = "" if dim is None else f" for {dim} {listing(bad[dim].values[which])}"
-            raise ValueError(f"The distribution {problem.format(where)}.")
+    if (bad := found.isel(_=1) > NEGATIVE).any():
+        raise ValueError(
+            f"The distribution gives probability to negative losses{_which(bad)}. "
+            "Truncate or shift it so that it starts at 0."
+        )
+
+
+def warn_if_unknown(moments: xr.DataArray) -> None:
+    """Warn of the moments that are NaN; the first, second and so on run along ``_``."""
+    unknown = moments.isnull()
+    if unknown.any():
+        first = int(unknown.values.reshape(-1, unknown.sizes["_"]).any(axis=0).argmax())
+        warn(
+            f"The {('mean', 'mean square', 'third moment')[first]} is NaN{_which(unknown.any('_'))}: "
+            f"it depends on a part of the tail that is not computed accurately. {TAIL_REMEDY}"
+        )
+
+
+def _check_table(found: xr.DataArray, size: int) -> None:
+    """Refuse probabilities that are not a law's, and warn of tails that are not known."""
+    total = found.isel(_=0).copy(data=found.values[..., : size + 1].sum(axis=-1))
+    if (bad := ~(abs(total - 1) <= SUMS_TO_ONE)).any():
+        raise ValueError(
+            f"The distribution function is NaN or falls somewhere on the grid{_which(bad)}. "
+            "Correct it, or end the grid before that with size= or limit=."
+        )
+    warn_if_unknown(found.isel(_=slice(size + 1, size + 3)))
+    warn_if_coarse(found.isel(_=-1))
 
 
 def _needed(step: float, law: Distributions) -> Array:
-    """Return, for each law, the points that hold all and half of it, and if it is bounded."""
+    """Return, for each law, the points that hold half of it, nearly all and all; and if it is bounded."""
     sizes = np.unique(np.ceil(2 ** np.arange(0, 40, 0.125)))
-    above = law.read(sizes * step, True)
-    held = [
-        np.where((above <= left).any(axis=0), sizes[(above <= left).argmax(axis=0)], np.inf)
-        for left in (LEFT_OUT, 0.5)
-    ]
-    bounded = np.ceil(law.high / step * (1 - quadrature.NUDGE))
-    return np.stack([np.minimum(held[0], bounded) + 1, held[1], np.isfinite(bounded)], axis=1)
+    # An extrapolated tail is better recorded as a cut than spread over cells.
+    levels = np.array(np.broadcast_arrays(0.5, LEFT_OUT, np.where(law.guessed, LEFT_OUT, REMOTE), law.high))
+    half, *held = np.append(sizes, np.inf)[law.first_under(sizes * step, levels[:3], True)]
+    bounded = np.ceil(law.high / step * (1 - NUDGE))
+    return np.stack([half, *np.minimum(held, bounded) + 1, np.isfinite(bounded)], axis=1)
 
 
 def default_size(laws: Parametric, step: float, least: int = 0) -> int:
     """Choose a grid that holds the laws; if one must be cut, make it ``least`` points or more."""
-    found = laws.apply(partial(_needed, step), 3, 320).compute().values.reshape(-1, 3)
-    whole, half = found[:, :2].max(axis=0)
-    if whole <= max(LONGEST, least) or found[:, 2].all():
-        return int(max(whole, 2))
+    with all_cores():
+        found = laws.apply(partial(_needed, step), 4, 200).compute().values.reshape(-1, 4)
+    half, enough, remote = found[:, :3].max(axis=0)
+    if enough <= max(LONGEST, least) or found[:, 3].all():
+        return int(max(enough, min(remote, FURTHER * enough, LONGEST, CUT_ENTRIES // len(found)), 2))
     size = int(max(np.clip(CUT_ENTRIES // len(found), *CUT_SIZES), least))
     if half > size:
         raise ValueError(
@@ -195,10 +206,10 @@ def default_size(laws: Parametric, step: float, least: int = 0) -> int:
 
 
 def lattice_table(step: float, size: int, method: str, law: Distributions) -> Array:
-    found = np.hstack(quadrature.discretize(law, step, size, method))
+    found = cells.discretize(law, step, size, method)
     # Only a lazy table gets here unchecked; as NaN it fails the pool's own check by name.
     invalid, negative = _soundness(law).T
-    found[(invalid > 0) | (negative > ROUND_OFF)] = np.nan
+    found[(invalid > 0) | (negative > NEGATIVE)] = np.nan
     return found
 
 
@@ -216,6 +227,8 @@ def discretize(
 
     Mass beyond the last point is neither dropped nor piled on it: the coordinates
     ``tail_mass``, ``tail_mean`` and ``tail_square`` record it, for the tail measures.
+    Where the survival function turns to round-off, the density is integrated instead. With
+    no density the tail is extrapolated, and a moment that rests on that is NaN, with a warning.
 
     Parameters
     ----------
@@ -224,8 +237,9 @@ def discretize(
     step : float
         The distance ``h`` between points. One that moves a mean by over 1% warns.
     size : int, optional
-        Number of points. The default holds all but 1e-16, or cuts a heavy tail at between
-        32,768 and 131,072 points.
+        Number of points. The default holds all but 1e-16, and goes on towards 1e-26 for up
+        to four times as many, within 262,144 points and 2**24 entries. It cuts a heavier tail
+        at between 32,768 and 131,072 points.
     method : {"rounding", "unbiased", "upper", "lower"}
         ``P(lattice > j h)`` is ``P(X >= (j + 1/2) h)``; the mean of ``P(X > x)`` over the
         cell, which keeps ``E[X]``; ``P(X >= (j + 1) h)``; or ``P(X > j h)``. As in R's actuar,
@@ -233,8 +247,9 @@ def discretize(
     limit : float, array, Series or DataArray, optional
         Discretize ``min(X, limit)``, which has an atom at the limit.
     parameters : mapping, optional
-        Keywords for ``dist``, which is then a family such as ``stats.gamma``. Chunked
-        parameters give a lazy result, discretized inside the tasks that use it.
+        Keywords for ``dist``, which is then a family such as ``stats.gamma``, not a
+        frozen law. Chunked parameters give a lazy result, discretized inside the tasks that
+        use it.
     chunks : int or mapping, optional
         Chunk the parameters first, along ``risk`` if a number.
 
@@ -252,8 +267,9 @@ def discretize(
     step = check_step(step)
     choice("method", method, OFFSETS)
     laws = parametric(dist, parameters, limit)
-    whole = laws.make.func is _whole  # type: ignore[attr-defined]
-    if whole and (chunks is not None or laws.lazy or laws.parameters["the limit "].ndim > 1):
+    if laws.make.func is whole and (
+        chunks is not None or laws.lazy or laws.parameters["the limit "].ndim > 1
+    ):
         raise TypeError(
             "To discretize a new-style random variable lazily, pass its class and parameters={...}."
         )
@@ -275,7 +291,7 @@ def discretize(
             "Use a larger step, a smaller size, a limit or chunks=.",
         )
     with all_cores():
-        found = laws.apply(partial(lattice_table, step, size, method), size + 4, size)
+        found = laws.apply(partial(lattice_table, step, size, method), size + 4, size + 200)
     records = dict(
         zip(
             ("tail_mass", "tail_mean", "tail_square", "mean_moved"),
@@ -284,7 +300,8 @@ def discretize(
         )
     )
     if not laws.lazy:
-        warn_if_coarse(found.isel(_=0).copy(data=records.pop("mean_moved").values))
+        _check_table(found, size)
+        del records["mean_moved"]
     pmf = (
         found.isel(_=slice(size))
         .rename(_="k")

@@ -36,6 +36,19 @@ def placed(losses: Array, step: float, method: str) -> list[tuple[Array, Array |
     ]
 
 
+def _as_series(value: Values) -> Values:
+    """Turn whatever has labels into a Series, and masked entries into missing ones."""
+    if isinstance(value, np.ma.MaskedArray):
+        return (
+            np.where(np.ma.getmaskarray(value), np.array(None), value.data)
+            if value.mask.any()
+            else value.data
+        )
+    if isinstance(value, xr.DataArray) and value.ndim == 1 and value.dims[0] in value.indexes:
+        return value.to_series()
+    return pd.Series(value) if isinstance(value, Mapping) else value
+
+
 def empirical(
     losses: Values | pd.DataFrame,
     step: float | Sequence[float] | Mapping[Hashable, float],
@@ -74,7 +87,7 @@ def empirical(
     choice("method", method, OFFSETS)
     columns: dict[Any, Any] = {"k": losses}
     if isinstance(losses, pd.DataFrame):
-        if not losses.columns.is_unique:
+        if not losses.columns.map(str).is_unique:
             raise ValueError(
                 f"The columns {list(losses.columns)} repeat a name. Each becomes a dimension, so rename them."
             )
@@ -87,6 +100,7 @@ def empirical(
         "weights": 1.0 if weights is None else weights,
         "by": 0 if by is None else by,
     }
+    given = {name: _as_series(value) for name, value in given.items()}
     # Series with one index need no aligning, and may then repeat labels, as claim listings do.
     indexes = [v.index for v in given.values() if isinstance(v, pd.Series)]
     if all(index.equals(indexes[0]) for index in indexes):

@@ -9,25 +9,32 @@ import numpy as np
 import xarray as xr
 
 from xalloc._base.checks import COARSE
-from xalloc._base.labels import Values
+from xalloc._base.labels import Values, aligned, labelled
 from xalloc._base.lattice import check_step
 from xalloc._kernels import Array
 from xalloc._kernels.laws.quadrature import Distributions
 from xalloc._laws.counts import Frequency, variables_of
-from xalloc._laws.discretize import check_laws, discretize, lattice_table, parametric
+from xalloc._laws.discretize import check_laws, discretize, lattice_table, parametric, warn_if_unknown
+
+
+def _factorial_moments(frequency: Frequency, like: xr.DataArray, orders: int) -> list[xr.DataArray]:
+    """Return the first factorial moments of the counts, in the order of the claims' labels."""
+    variables_of(frequency)
+    moments = (labelled("frequency", frequency.factorial_moment(n)) for n in range(1, orders + 1))
+    return [aligned({"the distribution": like, "the frequency": m})["the frequency"] for m in moments]
 
 
 def _cumulants(raw: Array, frequency: Frequency | None, like: xr.DataArray) -> tuple[xr.DataArray, ...]:
     """Return the mean, CV and skewness of a claim, or of a compound sum of claims."""
     m1, m2, m3 = (like.copy(data=raw[..., n]) for n in range(3))
-    f1, f2, f3 = (1.0, 0.0, 0.0) if frequency is None else (frequency.factorial_moment(n) for n in (1, 2, 3))
+    f1, f2, f3 = (1.0, 0.0, 0.0) if frequency is None else _factorial_moments(frequency, like, 3)
     with np.errstate(all="ignore"):
         mean, variance = f1 * m1, f1 * m2 + (f2 - f1**2) * m1**2
         third = f1 * m3 + 3 * (f2 - f1**2) * m1 * m2 + (f3 - 3 * f1 * f2 + 2 * f1**3) * m1**3
         return (
             mean,
-            (variance**0.5 / mean).where(np.isfinite(m2), np.inf),
-            (third / variance**1.5).where(np.isfinite(m3), np.inf),
+            (variance**0.5 / mean).where(m2 != np.inf, np.inf),
+            (third / variance**1.5).where(m3 != np.inf, np.inf),
         )
 
 
@@ -74,6 +81,7 @@ def check_lattice(
     exact = laws.apply(
         lambda law: np.vstack([law.raw_moments(3)[1:], law.far_moments(end, 0.0, 3)[2:]]).T, 4, 600
     )
+    warn_if_unknown(exact.isel(_=slice(3)))
     like = exact.isel(_=0, drop=True)
     beyond = [
         pmf["tail_mean"].values,
@@ -127,13 +135,14 @@ def suggest_step(dist: Any, *, limit: Values | None = None, frequency: Frequency
     check_laws(laws)
 
     def typical(law: Distributions) -> Array:
-        return np.minimum(law.raw_moments(1)[1], 4 * law.medians())[:, None]
+        return np.fmin(law.raw_moments(1)[1], 4 * law.medians())[:, None]
 
     sizes = laws.apply(typical, 1, 1000).isel(_=0)
     if not sizes.max() > 0:
         raise ValueError("The distribution is always 0, so any step will do.")
     smallest = float(sizes.where(sizes > 0).min())
-    crowded = 0.0 if frequency is None else float((sizes * frequency.mean()).sum()) / 1e5
+    claims = 0.0 if frequency is None else _factorial_moments(frequency, sizes, 1)[0]
+    crowded = float((sizes * claims).sum()) / 1e5
     for power in range(int(np.log10(smallest)) + 1, int(np.log10(smallest)) - 9, -1):
         for step in (float(f"{digit}e{power}") for digit in (5, 2, 1)):
             if step <= max(smallest / 20 * (1 + 1e-6), min(2.5 * crowded, smallest)):

@@ -17,7 +17,7 @@ from scipy.linalg import eigh_tridiagonal
 
 from xalloc._kernels import Array
 from xalloc._kernels.laws.curves import times
-from xalloc._kernels.laws.quadrature import gauss
+from xalloc._kernels.laws.panels import gauss
 
 # Chunks report their claim probabilities as counts in these bins of the log-odds.
 LOGITS = np.arange(-700, 40, 0.25)
