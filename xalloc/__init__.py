@@ -6,7 +6,7 @@ Importing xalloc registers ``.alloc`` on xarray's DataArray and Dataset.
 from importlib.metadata import version as _version
 
 from xalloc import _accessor  # noqa: F401
-from xalloc._answers.approximate import approximate_conditional_mean, compare_rules, moment_pool
+from xalloc._answers.approximate import approximate_conditional_mean, compare_rules
 from xalloc._answers.design import contribution_law, falling_shares, stop_loss, volatility
 from xalloc._answers.distortions import dual_power, proportional_hazard, wang
 from xalloc._answers.joint_tails import mtce, mtcov
@@ -28,6 +28,7 @@ from xalloc._joint.lines import joint
 from xalloc._joint.severities import joint_pmf, split, split_large, tower
 from xalloc._joint.sums import aggregate, convolve
 from xalloc._joint.transforms import invert, normalize, size_biased, tilt, transform
+from xalloc._laws.blend import blend
 from xalloc._laws.counts import (
     Bernoulli,
     Binomial,
@@ -41,9 +42,15 @@ from xalloc._laws.counts import (
 from xalloc._laws.discretize import discretize
 from xalloc._laws.empirical import empirical
 from xalloc._laws.steps import check_lattice, suggest_step
-from xalloc._models.dependent import archimedean, common_shock, gamma_mixture, mixture, multinomial, states
+from xalloc._models.archimedean import archimedean
 from xalloc._models.events import event_pool
-from xalloc._models.independent import concat, pool
+from xalloc._models.factors import gamma_mixture
+from xalloc._models.independent import pool
+from xalloc._models.joined import concat
+from xalloc._models.mixture import mixture, states
+from xalloc._models.moments import moment_pool
+from xalloc._models.multinomial import multinomial
+from xalloc._models.shocks import common_shock
 from xalloc._models.terms import with_terms
 
 __version__ = _version("xalloc")
@@ -61,6 +68,7 @@ __all__ = [
     "approximate_conditional_mean",
     "archimedean",
     "band",
+    "blend",
     "check_lattice",
     "common_shock",
     "compare_rules",

@@ -14,10 +14,11 @@ from xalloc._answers.totals import mean, total
 from xalloc._base.errors import listing
 from xalloc._base.labels import Pool, Values, result_table
 from xalloc._base.lattice import positions, without_records
-from xalloc._engine.batch import Batch, as_dataset
+from xalloc._engine.batch import Batch
 from xalloc._engine.model import Groups, Model, short_grid
 from xalloc._kernels import Array
 from xalloc._kernels.pools.share_table import Columns
+from xalloc._models.datasets import as_dataset
 
 # Entries of the table of shares that are held at once while it is scanned.
 SCANNED = 2**24

@@ -13,7 +13,7 @@ import xarray as xr
 from xalloc._base.errors import require_memory, warn
 from xalloc._base.labels import Pool, Values, aligned, labelled
 from xalloc._base.lattice import Dims, lattice_dims, positions, step_of
-from xalloc._engine.batch import Batch, as_dataset, is_pool
+from xalloc._engine.batch import Batch, is_pool
 from xalloc._engine.model import Model
 from xalloc._engine.weights import COMPUTED
 from xalloc._joint.expectations import pmf_moments
@@ -24,6 +24,7 @@ from xalloc._kernels.joint.fourier import Axis
 from xalloc._kernels.joint.joint_tail import Tail, joint_tail
 from xalloc._kernels.laws.curves import times
 from xalloc._kernels.pools import plan
+from xalloc._models.datasets import as_dataset
 
 # Joint tails less likely than this, in logs, are beyond plain floats.
 RAREST = -660.0

@@ -98,7 +98,9 @@ def _sample_pmf(pmf: xr.DataArray, dims: Dims, n: int, entropy: int, chunks: int
     trials = stack(found, list(batch.values()))
     variables = {}
     for row, dim in enumerate(lattice):
-        attrs = {name: value for name, value in pmf[dim].attrs.items() if name != "lattice"}
+        attrs = {
+            name: value for name, value in pmf[dim].attrs.items() if name not in ("lattice", "discretized")
+        }
         whole = attrs.get("units") == "claims" and not tail_mass(pmf).any()
         variables[dim] = (
             [*batch, "trial"],

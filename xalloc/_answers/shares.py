@@ -17,7 +17,6 @@ from xalloc._engine.model import BYTES_PER_TOTAL, Groups, Model, Solution
 from xalloc._kernels import Array
 from xalloc._kernels.arithmetic.series import ONE, ZERO, Series
 from xalloc._kernels.laws.curves import ROUND_OFF
-from xalloc._kernels.pools import plan
 from xalloc._kernels.pools.share_table import Columns
 
 # The default grid leaves out so little that its law is a pmf to round-off, as any other is.
@@ -289,14 +288,6 @@ def expected_allocation(
     )
 
 
-def _one_source_a_risk(model: Model, batch: Batch) -> bool:
-    """Say whether the risks are independent, at least given a state."""
-    events = any("event_rate" in name or "shock_hits" in name for name in batch.variables)
-    return not events and not any(
-        isinstance(part, (plan.Repeated, plan.OneClaim)) for part in model.plan.walk()
-    )
-
-
 def conditional_variance(
     pool: Pool, size: int | None = None, at: At = None, by: Hashable | None = None, *, dims: Dims = None
 ) -> xr.DataArray:
@@ -329,7 +320,7 @@ def conditional_variance(
     for each in asked:
         model, totals = each.model, each.totals
         mean, law = moments_at(model, totals, groups)
-        if by is None and _one_source_a_risk(model, batch):
+        if by is None and batch.kinds and all(kind.independent for kind in batch.kinds):
             square = moments_at(model, totals, groups, 2)[0]
         else:
             within, back = np.unique(np.minimum(totals, model.largest).astype(np.int64), return_inverse=True)

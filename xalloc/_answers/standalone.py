@@ -12,10 +12,12 @@ from xalloc._answers.measures import tvar
 from xalloc._answers.tail_moments import tail_variance
 from xalloc._answers.totals import mean
 from xalloc._base.labels import Pool, result_table
-from xalloc._base.lattice import axis, step_of
-from xalloc._engine.batch import Batch, as_dataset
+from xalloc._base.lattice import step_of
+from xalloc._engine.batch import Batch
 from xalloc._kernels.pools.chunk import Chunk
 from xalloc._kernels.pools.claim_rates import Events
+from xalloc._models.datasets import as_dataset
+from xalloc._models.events import with_step
 
 # Steps to the largest event of accounts that are solved alone.
 EVENT_STEPS = 2000
@@ -25,7 +27,7 @@ def _finer(events: xr.Dataset) -> xr.Dataset:
     """Give some accounts of an unbiased event pool a step of their own: the pool's may dwarf them."""
     step, batch = step_of(events), Batch(events)
     largest = max(float(np.max(model.chunks.then(_largest_event).gather())) for model in batch.models())
-    return events.assign_coords(k=axis("k", 2, step / max(EVENT_STEPS // largest, 1))) if largest else events
+    return with_step(events, step / max(EVENT_STEPS // largest, 1)) if largest else events
 
 
 def _largest_event(chunk: Chunk) -> float:

@@ -31,6 +31,12 @@ def check_step(step: Any, name: str = "step") -> float:
     return float(step)
 
 
+def as_written(values: Array) -> Array:
+    """Widen to float64 so that a float32 that reads 0.3 still does, as lattice points must."""
+    narrow = values.dtype.kind == "f" and values.dtype.itemsize < 8
+    return (values.astype(str) if narrow else values).astype(float, copy=False)
+
+
 def amounts(positions: Any, step: float) -> Array:
     """Turn positions into amounts; dividing makes 3 steps of 0.1 the float that reads 0.3."""
     inverse = round(1 / step)
@@ -58,7 +64,7 @@ def step_of(obj: xr.DataArray | xr.Dataset, dim: Hashable = "k") -> float:
         raise ValueError(f"The grid along {dim!r} is not a row of amounts. {remedy}")
     if values[0] != 0:
         raise ValueError(f"The grid along {dim!r} starts at {values[0]:g}, not at 0. {remedy}")
-    step = float(values[1]) if len(values) > 1 else 1.0
+    step = float(as_written(values[1:2])[0]) if len(values) > 1 else 1.0
     slack = EVEN * step + 4 * np.finfo(values.dtype if values.dtype.kind == "f" else float).eps * values
     uneven = ~(np.abs(values - step * np.arange(len(values))) <= slack)
     if not step > 0 or uneven.any():

@@ -15,19 +15,17 @@ import xarray as xr
 from xalloc._base import checks
 from xalloc._base.dask import Each, PerChunk, stack
 from xalloc._base.errors import listing, require_memory
-from xalloc._base.labels import Pool, aligned, coords_along, labelled, require_unique
-from xalloc._base.lattice import ERROR, Dims, is_record, lattice_dims, step_of, tail_mass
-from xalloc._base.variables import Frame, batch_dims, model_variables, split_name
+from xalloc._base.labels import Pool, aligned, coords_along, labelled
+from xalloc._base.lattice import ERROR, Dims, as_written, is_record, lattice_dims, step_of
+from xalloc._base.variables import Variables, split_name
 from xalloc._engine.model import TILTS, Groups, Model
 from xalloc._kernels import Array
-from xalloc._kernels.laws.curves import ROUND_OFF
-from xalloc._kernels.pools import plan
 from xalloc._kernels.pools.chunk import Chunk
-from xalloc._kernels.pools.claim_rates import Events
-from xalloc._laws.cut_tails import addable_steps, cuts, margin
-from xalloc._models import sources
-
-_LOSSES = ("pmf", "severity", "amount", "event_rate", "part_index", "severity_moment")
+from xalloc._laws.cut_tails import addable_steps, margin
+from xalloc._models.cells import cells_chunk
+from xalloc._models.datasets import as_dataset, in_floats
+from xalloc._models.kind import batch_dims, kind_of, kinds_in, model_variables, open_chunk
+from xalloc._models.moments import MomentsOnly
 
 
 def is_pool(obj: Pool, dims: Dims = None) -> bool:
@@ -39,44 +37,18 @@ def is_pool(obj: Pool, dims: Dims = None) -> bool:
     return dims is None and "risk" in obj.dims and lattice_dims(obj) == ["k"]
 
 
-def as_dataset(pool: Pool) -> xr.Dataset:
-    """Return a pool as a Dataset with a ``risk`` dimension, or say why it is none."""
-    if not isinstance(pool, (xr.Dataset, xr.DataArray)):
-        raise TypeError(f"Expected a pool, such as xalloc.pool makes, not {type(pool).__name__}.")
-    ds = pool.to_dataset(name="pmf") if isinstance(pool, xr.DataArray) else pool
-    if isinstance(pool, xr.DataArray) and "k" not in pool.dims:
-        raise ValueError(f"This call takes a pool, such as a pmf over (risk, k), not one over {pool.dims}.")
-    if not any(name in ds for name in _LOSSES):
-        raise ValueError(
-            f"This Dataset is not a pool: it has {listing(ds.data_vars) or 'no variables'} but no "
-            "'pmf', 'severity' or 'amount'. Make one with xalloc.pool."
-        )
-    if "risk" not in ds.dims:
-        scalars = {name: v.set_dims("risk") for name, v in coords_along(ds, ()).items() if name == "risk"}
-        ds = ds.drop_vars(scalars).assign_coords(scalars or {"risk": [0]})
-    if not ds.sizes["risk"]:
-        checks.checked(ds)
-    if "risk" in ds.indexes:
-        require_unique(ds.indexes["risk"], "risk")
-    return ds
+def _count(pool: Variables) -> tuple[list[checks.Fault], dict[str, xr.Variable] | None]:
+    faults = list(kind_of(pool).faults(pool))
+    return faults, None if any(f.fatal for f in faults) else kind_of(pool).census(pool)
 
 
-def _frame(variables: dict[str, xr.Variable], size: int, step: float) -> Frame:
-    return Frame(variables, np.arange(size), step)
+def _with_census(pool: Variables, totals: dict[str, xr.Variable]) -> Variables:
+    return replace(pool, named=pool.named | totals)
 
 
-def _count(frame: Frame) -> tuple[list[checks.Fault], Any]:
-    faults = checks.faults(frame)
-    return faults, None if any(f.fatal for f in faults) else sources.census(frame)
-
-
-def _with_census(frame: Frame, totals: dict[str, xr.Variable]) -> Frame:
-    return replace(frame, variables=frame.variables | totals)
-
-
-def _open(frame: Frame, check: bool) -> tuple[list[checks.Fault], Chunk | None]:
-    faults = checks.faults(frame) if check else []
-    return faults, None if any(f.fatal for f in faults) else sources.open_chunk(frame)
+def _open(pool: Variables, check: bool) -> tuple[list[checks.Fault], Chunk | None]:
+    faults = list(kind_of(pool).faults(pool)) if check else []
+    return faults, None if any(f.fatal for f in faults) else open_chunk(pool)
 
 
 def _first(
@@ -115,11 +87,12 @@ class Batch:
             self.ds = as_dataset(obj)
             self.step, self.variables = step_of(self.ds), model_variables(self.ds)
             self.sizes = {dim: self.ds.sizes[dim] for dim in batch_dims(self.variables)}
+        self.kinds = [kind for kind, _ in kinds_in(Variables.of(self.variables))] if self.variables else []
         if 0 in self.sizes.values():
             raise ValueError(f"A batch dimension is empty: the sizes are {self.sizes}. Check the selection.")
         self.lazy = any(v.chunks is not None for v in self.variables.values())
 
-    def _from_pmf(self, pmf: xr.DataArray, dims: list[Hashable]) -> xr.Dataset:
+    def _from_pmf(self, pmf: xr.DataArray, dims: list[Hashable]) -> Pool:
         self.error = float(pmf.attrs.get(ERROR, 0.0))
         if "risk" in pmf.dims and len(dims) > 1:
             raise ValueError(
@@ -129,7 +102,7 @@ class Batch:
         if len(dims) == 1:
             self.single = "risk" not in pmf.dims
             rest = pmf.drop_vars([n for n in ("risk", "k") if n in pmf.coords and n not in pmf.dims])
-            return rest.rename({dims[0]: "k"} if dims != ["k"] else {}).to_dataset(name="pmf")
+            return rest.rename({dims[0]: "k"} if dims != ["k"] else {})
         self.pmf, self.dims = pmf.compute(), dims
         checks.check_pmf(self.pmf, dims)
         self.step, self.strides = addable_steps(pmf, dims)
@@ -146,10 +119,10 @@ class Batch:
         for index in np.ndindex(*self.sizes.values()):
             yield dict(zip(self.sizes, index, strict=True))
 
-    def frames(self, index: Mapping[Hashable, int]) -> PerChunk:
+    def loaded(self, index: Mapping[Hashable, int]) -> PerChunk:
         chosen = {name: v.isel(index, missing_dims="ignore") for name, v in self.variables.items()}
         chunks = PerChunk.of(chosen, self.size)
-        return chunks.then(_frame, Each(chunks.sizes), self.step)
+        return chunks.then(in_floats, Each(chunks.sizes), self.step)
 
     def results(self, chunks: PerChunk) -> list[Any]:
         """Gather pairs of faults and a result, and raise the faults under the pool's labels."""
@@ -162,20 +135,20 @@ class Batch:
         checks.report(placed, self.ds.coords)
         return list(found)
 
-    def counted(self, frames: PerChunk) -> PerChunk:
+    def counted(self, loaded: PerChunk) -> PerChunk:
         """Check the chunks, and give each the sums over all risks that its model needs."""
-        found = self.results(frames.then(_count))
-        return frames.then(
+        found = self.results(loaded.then(_count))
+        return loaded.then(
             _with_census, {name: reduce(add, (each[name] for each in found)) for name in found[0]}
         )
 
     def model(self, index: Mapping[Hashable, int]) -> Model:
         if self.pmf is not None:
             chunks = PerChunk(
-                [_cells(self.pmf.isel(index), self.dims, self.strides, self.step)], [0, self.size], False
+                [cells_chunk(self.pmf.isel(index), self.dims, self.strides, self.step)], [0, self.size], False
             )
             return Model(chunks, chunks.then(Chunk.survey, TILTS).gather(), self.step, self.error)
-        if any("severity_moment" in name for name in self.variables):
+        if any(isinstance(kind, MomentsOnly) for kind in self.kinds):
             raise ValueError(
                 "This pool knows only the moments of its claims, "
                 "so it allows only approximate_conditional_mean. "
@@ -187,8 +160,8 @@ class Batch:
         self, index: Mapping[Hashable, int], first: Callable[..., Any], *args: Any
     ) -> tuple[PerChunk, list[Any]]:
         """Open the chunks, and do the ``first`` work on them in the pass that checks them."""
-        frames, census = self.frames(index), sources.needs_census(self.variables)
-        opened = (self.counted(frames) if census else frames).then(_open, not census)
+        loaded, census = self.loaded(index), any(kind.has_census for kind in self.kinds)
+        opened = (self.counted(loaded) if census else loaded).then(_open, not census)
         found = self.results(opened.then(_first, first, *args))
         return opened.then(_chunk), found
 
@@ -237,7 +210,7 @@ class Batch:
         remedy = "Ask for some totals with at=, group sums with by=, or a lazy result with .chunk(risk=...)."
         if self.lazy:
             if self.by is None:
-                rows = max(self.frames(next(self.indexes())).sizes)
+                rows = max(self.loaded(next(self.indexes())).sizes)
             require_memory(8.0 * rows * columns, f"One chunk of {rows:,} x {columns:,} values", remedy)
         else:
             # A batch is computed a model at a time and then stacked.
@@ -246,7 +219,11 @@ class Batch:
 
     def arguments(self, dim: str, **values: Any) -> Arguments:
         """Line up some arguments; a list makes the dimension ``dim``, a DataArray brings its own."""
-        given = {name: labelled(name, value, dim) for name, value in values.items()}
+        given = {name: labelled(name, value, dim, numeric=False) for name, value in values.items()}
+        given = {
+            name: labelled(name, v.copy(data=as_written(v.values)) if v.dtype.kind == "f" else v, dim)
+            for name, v in given.items()
+        }
         for name, array in given.items():
             if not array.size or array.isnull().any():
                 raise ValueError(f"{name} is empty or NaN. Give one number or several.")
@@ -305,23 +282,3 @@ class Batch:
 
     def each(self, arguments: Arguments, work: Callable[..., Any]) -> list[Any]:
         return [work(model, *values) for model, values in zip(self.models(), arguments.values, strict=True)]
-
-
-def _cells(pmf: xr.DataArray, dims: list[Hashable], strides: list[int], step: float) -> Chunk:
-    """Treat a joint pmf as one draw from its cells."""
-    values = pmf.transpose(*dims).values
-    index = np.nonzero(values)
-    loss, rate = np.array(index, dtype=float) * np.array(strides)[:, None], values[index].astype(float)
-    total, start, excess = loss.sum(axis=0).astype(np.intp), np.inf, None
-    if (mass := float(tail_mass(pmf))) > ROUND_OFF:
-        start = np.rint(min(cuts(pmf, dims).values()) / step)
-        means = np.array([float(pmf.coords.get(f"tail_mean_{dim}", np.nan)) for dim in dims]) / step
-        split = (
-            means / means.sum()
-            if np.isfinite(means).all() and means.sum() > 0
-            else np.full(len(dims), 1 / len(dims))
-        )
-        loss, rate, total = np.c_[loss, start * split], np.append(rate, mass), np.append(total, int(start))
-        excess = means - mass * start * split
-    cells = Events(np.arange(len(dims)), loss, total[None], rate[None], np.ones((1, 1)), start, excess)
-    return Chunk(plan.OneClaim(0, float(values.flat[0])), [cells], len(dims))

@@ -18,6 +18,7 @@ import xarray as xr
 
 from xalloc._base.labels import Pool
 from xalloc._io import stores
+from xalloc._models import stored
 
 FORMAT_VERSION = 1
 # Level 1 with shuffling gets nearly all of zlib's gain on floats, in a third of the time.
@@ -117,6 +118,8 @@ def to_netcdf(obj: Pool, path: str | os.PathLike[str]) -> None:
         name: Hashable = "values" if obj.name is None or obj.name in obj.coords else str(obj.name)
         attrs |= {_ARRAY: name, _NAME: "" if obj.name is None else str(obj.name)}
         obj = obj.to_dataset(name=name)
+    else:
+        obj = stored.for_file(obj)
     if stacked := [
         dim for dim, index in obj.indexes.items() if isinstance(index, pd.MultiIndex) and dim in obj.dims
     ]:
@@ -221,6 +224,4 @@ def open_netcdf(path: str | os.PathLike[str], chunks: Any = None) -> Any:
         {n: variables[n] for n in ds.data_vars}, {n: variables[n] for n in ds.coords}, attrs
     )
     out = out.rename(renamed)
-    if _ARRAY in attrs:
-        out = out[attrs[_ARRAY]].rename(attrs[_NAME] or None)
-    return out
+    return out[attrs[_ARRAY]].rename(attrs[_NAME] or None) if _ARRAY in attrs else stored.from_file(out)

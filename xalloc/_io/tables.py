@@ -17,14 +17,15 @@ from scipy import optimize, special, stats
 
 from xalloc._base.errors import choice, listing, warn
 from xalloc._base.lattice import check_step, positions
-from xalloc._base.variables import LONG_NAMES, STRUCTURE
 from xalloc._io.cells import Table, header_name, load
 from xalloc._kernels import Array
 from xalloc._kernels.laws.quadrature import OFFSETS
 from xalloc._laws.counts import Bernoulli, Frequency, NegativeBinomial, Poisson
 from xalloc._laws.discretize import default_size, discretize, parametric
 from xalloc._models.events import event_pool
-from xalloc._models.independent import concat, pool
+from xalloc._models.independent import pool
+from xalloc._models.joined import concat
+from xalloc._models.kind import all_fields, model_dims
 
 NUMERIC = (
     "rate",
@@ -289,7 +290,7 @@ def _extras(table: Table, used: tuple[str, ...]) -> dict[str, Array]:
     out = {}
     for name in (name for name in table.cells if name not in used):
         header = table.headers[name]
-        if (name in KNOWN and name != "family") or name in STRUCTURE or name in LONG_NAMES:
+        if (name in KNOWN and name != "family") or name in model_dims() or name in all_fields():
             raise ValueError(
                 f"The column {header!r} has no meaning in this kind of table, and its name is taken. "
                 f"Rename it with columns={{{header!r}: 'my {name}'}}."

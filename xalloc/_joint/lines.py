@@ -14,7 +14,7 @@ from xalloc._base.checks import COARSE
 from xalloc._base.errors import listing, warn
 from xalloc._base.labels import Pool, coords_along
 from xalloc._base.lattice import ERROR, axis
-from xalloc._engine.batch import Batch, as_dataset
+from xalloc._engine.batch import Batch
 from xalloc._engine.model import Groups, Model
 from xalloc._joint.sums import Size, choose_axes, require_grid
 from xalloc._kernels import Array
@@ -23,6 +23,7 @@ from xalloc._kernels.joint.fourier import Axis
 from xalloc._kernels.pools import plan
 from xalloc._kernels.pools.claim_rates import ClaimRates
 from xalloc._laws.cut_tails import with_tail
+from xalloc._models.datasets import as_dataset
 
 # Bytes for each cell of a grid on which a pool's transform is evaluated.
 BYTES_PER_CELL = 64

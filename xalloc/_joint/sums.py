@@ -25,7 +25,7 @@ from xalloc._base.lattice import (
     tail_mass,
     without_records,
 )
-from xalloc._base.variables import Frame
+from xalloc._base.variables import Variables
 from xalloc._kernels import Array
 from xalloc._kernels.arithmetic.series import Series
 from xalloc._kernels.joint import fourier
@@ -34,7 +34,7 @@ from xalloc._kernels.laws import textbook
 from xalloc._kernels.laws.compound import compound
 from xalloc._kernels.laws.curves import ROUND_OFF, times
 from xalloc._kernels.laws.families import Family
-from xalloc._laws.counts import Frequency, variables_of
+from xalloc._laws.counts import Frequency, family_of, variables_of
 from xalloc._laws.cut_tails import cuts, full_mean, opened, with_tail
 
 Size = int | Sequence[int] | Mapping[Hashable, int] | None
@@ -100,7 +100,7 @@ def _elements(
             for name, p, table in zip(names, parameters, tables, strict=True)
         }
         claim = np.broadcast_to(claims, shape + claims.shape[claims.ndim - axes :])[index]
-        return claim, Frame(variables, np.zeros(1, dtype=int), 1.0).family()
+        return claim, family_of(Variables.of(variables))
 
     return shape, map(element, np.ndindex(shape))
 

@@ -3,17 +3,17 @@
 from __future__ import annotations
 
 import copy
-from collections.abc import Callable
-from typing import Any, Self
+from collections.abc import Callable, Iterator
+from typing import Any, ClassVar, Self
 
 import numpy as np
 import xarray as xr
 
-from xalloc._base.checks import checked
-from xalloc._base.errors import whole_number
+from xalloc._base.checks import Fault, fault, pmf_faults, report, rule_faults
+from xalloc._base.errors import require_memory, whole_number
 from xalloc._base.labels import Values, aligned, assemble, coords_along, labelled
 from xalloc._base.lattice import step_of, without_records
-from xalloc._base.variables import Frame, model_variables
+from xalloc._base.variables import AMOUNT, PROBABILITY, WHOLE, Field, Fields, Rule, Variables
 from xalloc._kernels import Array
 from xalloc._kernels.arithmetic import taylor
 from xalloc._kernels.laws import families
@@ -21,11 +21,9 @@ from xalloc._kernels.laws import families
 Seed = int | np.random.Generator | np.random.SeedSequence | None
 
 
-def family_of(parameters: xr.Dataset) -> tuple[families.Family, list[str]]:
-    """Return the count that some variables describe, and the dimensions of its parameters."""
-    dims = [str(dim) for dim in parameters.sizes if dim != "count"]
-    variables = {name: v.compute() for name, v in model_variables(parameters).items()}
-    return Frame(variables, np.arange(parameters.sizes.get("risk", 1)), 1.0).family(*dims), dims
+ZERO_FIELD = {"count_zero": Field("modified probability of no claim", PROBABILITY, optional=True)}
+# Working memory for each count that is drawn.
+BYTES_PER_DRAW = 48
 
 
 class Frequency:
@@ -40,8 +38,32 @@ class Frequency:
     True
     """
 
+    #: The family's parameters as variables of a pool. The first one marks a pool as having this family.
+    _fields: ClassVar[Fields] = {}
+
+    @staticmethod
+    def _kernel(*parameters: Array) -> families.Family:
+        """Return the family's formulas, given its parameters in the order of ``_fields``."""
+        raise NotImplementedError
+
+    @staticmethod
+    def _faults(pool: Variables) -> Iterator[Fault]:
+        """Check what the rule of no single parameter can."""
+        yield from ()
+
     def __init__(self, **parameters: xr.DataArray) -> None:
-        self._parameters = checked(assemble(parameters))
+        if not parameters.keys() & COUNT_FIELDS.keys():
+            raise TypeError(_NO_FAMILY.format(type(self).__name__))
+        self._parameters = assemble(parameters).copy(deep=True)
+        if self._parameters.sizes.get("risk") == 0:
+            raise ValueError("The count's parameters are empty. Give them for at least one risk.")
+        if not self._parameters.chunks:
+            report(count_faults(self._loaded()), self._parameters.coords)
+
+    def _loaded(self) -> Variables:
+        return Variables.of(
+            {str(name): v.variable.compute() for name, v in self._parameters.data_vars.items()}
+        )
 
     def __repr__(self) -> str:
         shown = [
@@ -54,7 +76,8 @@ class Frequency:
 
     def _apply(self, method: Callable[[families.Family, Array], Array], x: Any, dim: str) -> Any:
         """Evaluate with the parameters' axes first and the argument's after them."""
-        family, dims = family_of(self._parameters)
+        dims = [str(d) for d in self._parameters.sizes if d != "count"]
+        family = family_of(self._loaded(), *dims)
         if not dims and not isinstance(x, xr.DataArray):
             return np.asarray(method(family, np.asarray(x)))[()]
         if not isinstance(x, xr.DataArray):
@@ -141,7 +164,12 @@ class Frequency:
         >>> xalloc.Bernoulli(1).sample(3, seed=0)
         array([1, 1, 1])
         """
-        rng, trials = np.random.default_rng(seed), np.arange(whole_number("n", n, 0))
+        n, laws = (
+            whole_number("n", n, 0),
+            np.prod([m for d, m in self._parameters.sizes.items() if d != "count"]),
+        )
+        require_memory(BYTES_PER_DRAW * float(laws) * n, f"A sample of {n:,} counts", "Draw it in parts.")
+        rng, trials = np.random.default_rng(seed), np.arange(n)
         return self._apply(lambda family, x: family.sample(rng, x.shape), trials, "trial")
 
     def zero_modified(self, p0: Values) -> Self:
@@ -167,12 +195,21 @@ class Frequency:
         return self.zero_modified(0.0)
 
 
-def variables_of(frequency: Any) -> dict[str, xr.DataArray]:
+_NO_FAMILY = (
+    "{} is no count family of xalloc's, so a pool cannot use its methods. "
+    "Tabulate its probabilities with xalloc.Counts(pmf)."
+)
+
+
+def variables_of(frequency: Frequency) -> dict[str, xr.DataArray]:
     if not isinstance(frequency, Frequency):
         raise TypeError(
             f"frequency must be a count law such as xalloc.Poisson(mean) or xalloc.Bernoulli(p), "
             f"not {type(frequency).__name__}."
         )
+    own = type(frequency)
+    if not hasattr(frequency, "_parameters") or own.pmf is not Frequency.pmf or own.pgf is not Frequency.pgf:
+        raise TypeError(_NO_FAMILY.format(own.__name__))
     return {str(name): array for name, array in frequency._parameters.data_vars.items()}
 
 
@@ -189,6 +226,13 @@ class Poisson(Frequency):
     >>> print(xalloc.Poisson(2).variance())
     2.0
     """
+
+    _fields: ClassVar[Fields] = {"poisson_mean": Field("Poisson mean", AMOUNT)}
+
+    @staticmethod
+    def _kernel(*parameters: Array) -> families.Family:
+        (mean,) = parameters
+        return families.NegativeBinomial(mean, np.broadcast_to(0.0, mean.shape))
 
     def __init__(self, mean: Values) -> None:
         super().__init__(poisson_mean=labelled("mean", mean))
@@ -208,6 +252,13 @@ class Bernoulli(Frequency):
     array([0.1, 0.2])
     """
 
+    _fields: ClassVar[Fields] = {"bernoulli_p": Field("probability of a claim", PROBABILITY)}
+
+    @staticmethod
+    def _kernel(*parameters: Array) -> families.Family:
+        (p,) = parameters
+        return families.Binomial(np.broadcast_to(1.0, p.shape), p, 1 - p)
+
     def __init__(self, p: Values) -> None:
         super().__init__(bernoulli_p=labelled("p", p))
 
@@ -225,6 +276,16 @@ class Binomial(Frequency):
     >>> print(xalloc.Binomial(10, 0.5).mean())
     5.0
     """
+
+    _fields: ClassVar[Fields] = {
+        "binomial_n": Field("binomial trials", WHOLE),
+        "binomial_p": Field("binomial probability", PROBABILITY),
+    }
+
+    @staticmethod
+    def _kernel(*parameters: Array) -> families.Family:
+        n, p = parameters
+        return families.Binomial(n, p, 1 - p)
 
     def __init__(self, n: Values, p: Values) -> None:
         super().__init__(binomial_n=labelled("n", n), binomial_p=labelled("p", p))
@@ -245,6 +306,18 @@ class NegativeBinomial(Frequency):
     >>> print(xalloc.NegativeBinomial(mean=4, variance=8).pmf(0))
     0.0625
     """
+
+    _fields: ClassVar[Fields] = {
+        "negbin_mean": Field("negative binomial mean", AMOUNT),
+        "negbin_dispersion": Field(
+            "negative binomial variance over mean, less 1",
+            Rule(AMOUNT.valid, "finite and not negative: the variance at least the mean, or p in (0, 1]"),
+        ),
+    }
+
+    @staticmethod
+    def _kernel(*parameters: Array) -> families.Family:
+        return families.NegativeBinomial(*parameters)
 
     def __init__(
         self,
@@ -289,6 +362,21 @@ class GeneralizedPoisson(Frequency):
     40.0
     """
 
+    _fields: ClassVar[Fields] = {
+        "genpoisson_lam": Field("generalized Poisson lambda", AMOUNT),
+        "genpoisson_theta": Field("generalized Poisson theta"),
+    }
+
+    @staticmethod
+    def _kernel(*parameters: Array) -> families.Family:
+        return families.GeneralizedPoisson(*parameters)
+
+    @staticmethod
+    def _faults(pool: Variables) -> Iterator[Fault]:
+        lam, theta = pool["genpoisson_lam"], pool["genpoisson_theta"]
+        bad = ~((theta < 1) & (theta >= -1) & (theta >= -lam / 4))
+        yield from fault(pool, bad, theta, "theta is out of range", "It must be in [max(-1, -lam / 4), 1).")
+
     def __init__(self, lam: Values, theta: Values) -> None:
         super().__init__(genpoisson_lam=labelled("lam", lam), genpoisson_theta=labelled("theta", theta))
 
@@ -312,6 +400,30 @@ class GeneralizedNegativeBinomial(Frequency):
     1.5
     """
 
+    _fields: ClassVar[Fields] = {
+        "gennegbin_a": Field("generalized negative binomial a", AMOUNT),
+        "gennegbin_b": Field(
+            "generalized negative binomial b", Rule(lambda x: (x == 0) | (x >= 1), "0, or at least 1")
+        ),
+        "gennegbin_alpha": Field(
+            "generalized negative binomial alpha", Rule(lambda x: (x > 0) & (x < 1), "in (0, 1)")
+        ),
+    }
+
+    @staticmethod
+    def _kernel(*parameters: Array) -> families.Family:
+        return families.GeneralizedNegativeBinomial(*parameters)
+
+    @staticmethod
+    def _faults(pool: Variables) -> Iterator[Fault]:
+        a, b, alpha = (pool[f"gennegbin_{name}"] for name in ("a", "b", "alpha"))
+        yield from fault(
+            pool, ~(alpha * b < 1), alpha * b, "alpha * b is out of range", "It must be under 1."
+        )
+        yield from fault(
+            pool, (b == 0) & (a % 1 != 0), a, "a is not whole", "With b = 0 it counts binomial trials."
+        )
+
     def __init__(self, a: Values, b: Values, alpha: Values) -> None:
         given = {"a": a, "b": b, "alpha": alpha}
         super().__init__(**{f"gennegbin_{name}": labelled(name, value) for name, value in given.items()})
@@ -332,6 +444,19 @@ class Counts(Frequency):
     1.0
     """
 
+    _fields: ClassVar[Fields] = {
+        "count_pmf": Field("probability of the claim count", None, ("risk", "count"), ("count",))
+    }
+
+    @staticmethod
+    def _kernel(*parameters: Array) -> families.Family:
+        with np.errstate(divide="ignore"):
+            return families.Table(np.log(parameters[0]))
+
+    @staticmethod
+    def _faults(pool: Variables) -> Iterator[Fault]:
+        yield from pmf_faults(pool, "The count's pmf", pool["count_pmf"], ["count"])
+
     def __init__(self, pmf: Values) -> None:
         table = without_records(labelled("pmf", pmf, "risk", "count"))
         if not table.ndim:
@@ -342,3 +467,45 @@ class Counts(Frequency):
         super().__init__(
             count_pmf=table.drop_vars([dim], errors="ignore").rename({dim: "count"} if dim != "count" else {})
         )
+
+
+FAMILIES: list[type[Frequency]] = [
+    Poisson,
+    Bernoulli,
+    Binomial,
+    NegativeBinomial,
+    GeneralizedPoisson,
+    GeneralizedNegativeBinomial,
+    Counts,
+]
+COUNT_FIELDS = {name: field for family in FAMILIES for name, field in family._fields.items()} | ZERO_FIELD
+
+
+def _declared(pool: Variables) -> type[Frequency] | None:
+    return next((family for family in FAMILIES if next(iter(family._fields)) in pool), None)
+
+
+def family_of(pool: Variables, *dims: str) -> families.Family:
+    """Return a pool's claim count with its parameters along ``dims``; with none, exactly one claim."""
+    if (family := _declared(pool)) is None:
+        return Bernoulli._kernel(pool.get("", *dims, default=1.0))
+    base = family._kernel(*(pool.get(name, *dims, *field.needs) for name, field in family._fields.items()))
+    return families.ZeroModified(base, pool.get("count_zero", *dims)) if "count_zero" in pool else base
+
+
+def count_faults(pool: Variables) -> list[Fault]:
+    if (family := _declared(pool)) is None:
+        return []
+    found = [*rule_faults(pool, {**family._fields, **ZERO_FIELD}), *family._faults(pool)]
+    if found or "count_zero" not in pool:
+        return found
+    dims = list(dict.fromkeys(str(d) for name in family._fields for d in pool[name].dims if d != "count"))
+    never = xr.Variable(dims, family_of(pool.without("count_zero"), *dims).largest() == 0)
+    never = never & pool["count_zero"].notnull()
+    return fault(
+        pool,
+        never,
+        pool["count_zero"],
+        "The count to be zero-modified is always 0",
+        "Give it a positive mean.",
+    )

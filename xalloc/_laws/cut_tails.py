@@ -12,12 +12,53 @@ from collections.abc import Hashable, Mapping, Sequence
 import numpy as np
 import xarray as xr
 
-from xalloc._base.checks import check_pmf
-from xalloc._base.lattice import ERROR, Dims, common_step, lattice_dims, step_of, tail_mass, without_records
+from xalloc._base.checks import BLEND_REMEDY, SUMMED, SUMS_TO_ONE, Fault, check_pmf, fault, report
+from xalloc._base.lattice import (
+    ERROR,
+    Dims,
+    as_written,
+    common_step,
+    lattice_dims,
+    step_of,
+    tail_mass,
+    without_records,
+)
+from xalloc._base.variables import Variables
 from xalloc._kernels.laws.curves import ROUND_OFF
 
 # A margin may lack this much probability, which then counts as its error.
 ABSORBED = 1e-9
+
+
+UNIT_REMEDY = (
+    "A change to k leaves the other amounts in their old unit. To change the unit, build the pool again "
+    "from amounts and a step in the new one, or divide the results."
+)
+
+
+def require_records(pmf: xr.DataArray, dims: Sequence[Hashable]) -> None:
+    """Refuse a discretized law that lacks mass and has lost the record of it."""
+    recorded = "tail_start" in pmf.coords or any(pmf[d].attrs.get("discretized") for d in dims)
+    if not recorded or "tail_mass" in pmf.coords or ERROR in pmf.attrs or pmf.dtype.kind != "f":
+        return
+    if SUMMED < (lacking := float((1 - pmf.sum(list(dims))).max())) <= SUMS_TO_ONE:
+        raise ValueError(
+            f"The pmf does not sum to 1: it lacks {lacking:.3g}, and has lost its coordinate 'tail_mass' "
+            f"(drop=True removes it). {BLEND_REMEDY}"
+        )
+
+
+def unit_faults(pool: Variables, table: xr.Variable, dim: Hashable = "k") -> list[Fault]:
+    """Find the tails that do not start where their grids end, as after a change of unit."""
+    if "tail_start" not in pool or "tail_mass" not in pool or not (pool["tail_mass"] > ROUND_OFF).any():
+        return []
+    start, size = pool["tail_start"] / pool.step, table.sizes[dim]
+    bad = ~(start < size + 0.5)
+    if (start < size - 0.5).any():  # a grid may have been padded with zeros
+        zeros = (table.transpose(..., dim).values[..., ::-1] > 0).argmax(axis=-1)
+        bad = bad | (start < size - 0.5 - xr.Variable([d for d in table.dims if d != dim], zeros))
+    problem = "The 'tail_start' is not where the grid ends"
+    return fault(pool, bad & (pool["tail_mass"] > ROUND_OFF), pool["tail_start"], problem, UNIT_REMEDY)
 
 
 def opened(pmf: xr.DataArray, dims: Dims = None, check: bool = True) -> tuple[xr.DataArray, list[Hashable]]:
@@ -36,8 +77,14 @@ def opened(pmf: xr.DataArray, dims: Dims = None, check: bool = True) -> tuple[xr
         conditional = any(coord.attrs.get("lattice") == 0 for coord in pmf.coords.values())
         uniform = 1 / np.prod([pmf.sizes[d] for d in found])
         check_pmf(pmf.where(pmf.notnull().any(found), uniform) if conditional else pmf, found)
+        require_records(pmf, found)
+        if len(found) == 1:
+            records = {str(name): v.variable for name, v in pmf.coords.items()}
+            report(
+                unit_faults(Variables.of(records, step_of(pmf, found[0])), pmf.variable, found[0]), pmf.coords
+            )
     return pmf.assign_coords(
-        {d: (d, pmf[d].values * 1.0, pmf[d].attrs | {"lattice": 1}) for d in found}
+        {d: (d, as_written(pmf[d].values), pmf[d].attrs | {"lattice": 1}) for d in found}
     ), found
 
 

@@ -307,4 +307,6 @@ def discretize(
         .rename(_="k")
         .assign_coords({"k": axis("k", size, step), "tail_start": amounts(size, step)} | records)
     )
+    # Arithmetic can drop the records but keeps this mark, so their loss can be noticed.
+    pmf["k"].attrs["discretized"] = 1
     return pmf.rename("pmf").assign_attrs(long_name="probability", method=method)

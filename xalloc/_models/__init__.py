@@ -1,1 +1,25 @@
 """The kinds of pool, a file for each."""
+
+from xalloc._models.archimedean import Archimedean
+from xalloc._models.events import EventTable
+from xalloc._models.factors import GammaFactors
+from xalloc._models.independent import Independent
+from xalloc._models.joined import Joined
+from xalloc._models.kind import Kind
+from xalloc._models.mixture import Mixture
+from xalloc._models.moments import MomentsOnly
+from xalloc._models.multinomial import Multinomial
+from xalloc._models.shocks import CommonShock
+
+#: A Dataset is of the first of these that finds one of its markers in it.
+KINDS: list[Kind] = [
+    Mixture(),
+    Joined(),
+    EventTable(),
+    Multinomial(),
+    GammaFactors(),
+    CommonShock(),
+    Archimedean(),
+    MomentsOnly(),
+    Independent(),
+]

@@ -1,16 +1,66 @@
-"""Deductibles, limits and coinsurance on a pool."""
+"""Deductibles, limits and coinsurance, which any kind of pool with a lattice can carry."""
 
 from __future__ import annotations
+
+from collections.abc import Iterator
 
 import numpy as np
 import xarray as xr
 
-from xalloc._base.checks import checked
+from xalloc._base.checks import Fault, fault, rule_faults
 from xalloc._base.errors import listing
 from xalloc._base.labels import Pool, Values, aligned, coords_along, sweep
-from xalloc._base.lattice import step_of
-from xalloc._base.variables import TERMS, describe, model_variables, split_name
-from xalloc._engine.batch import as_dataset
+from xalloc._base.lattice import (
+    positions,
+)
+from xalloc._base.variables import (
+    AMOUNT,
+    NOT_NEGATIVE,
+    PROBABILITY,
+    Field,
+    Fields,
+    Variables,
+    split_name,
+)
+from xalloc._kernels import Array
+from xalloc._models.datasets import as_dataset, checked, described
+from xalloc._models.kind import (
+    model_variables,
+)
+
+TERMS = {
+    "claim_deductible": Field("deductible on each claim", AMOUNT, money=True),
+    "claim_limit": Field("limit on each claim after the deductible", NOT_NEGATIVE, money=True),
+    "claim_coinsurance": Field("part of each covered claim that the pool pays", PROBABILITY),
+}
+
+
+def term_layout(pool: Variables) -> Fields:
+    """A pool has all of the terms or none."""
+    return TERMS if pool.named.keys() & TERMS.keys() else {}
+
+
+def require_lattice(pool: Variables, name: str) -> list[Fault]:
+    """Find the amounts that lie between two points of the lattice."""
+    amount = pool[name]
+    off = amount.copy(data=np.nan_to_num(positions(amount.values, pool.step), posinf=0) % 1 != 0)
+    remedy = f"Round it to a multiple of {pool.step:,.12g}, or pass a step= that divides every amount."
+    return fault(pool, off, amount, f"The {name.removeprefix('claim_')} is off the lattice", remedy)
+
+
+def term_faults(pool: Variables) -> Iterator[Fault]:
+    if term_layout(pool):
+        yield from rule_faults(pool, TERMS)
+        yield from require_lattice(pool, "claim_deductible")
+        yield from require_lattice(pool, "claim_limit")
+
+
+def terms_of(pool: Variables) -> Array | None:
+    """Return each risk's deductible and limit in steps, and its coinsurance."""
+    if not term_layout(pool):
+        return None
+    deductible, limit, coinsurance = (pool.get(name, "risk") for name in TERMS)
+    return np.array([positions(deductible, pool.step), positions(limit, pool.step), coinsurance])
 
 
 def _for_each_risk(term: xr.DataArray, ds: xr.Dataset) -> xr.DataArray:
@@ -52,16 +102,11 @@ def with_terms(
     array([300., 200., 100.])
     """
     ds = as_dataset(pool)
-    if found := [
-        name
-        for name in map(lambda n: split_name(n)[1], model_variables(ds))
-        if name in (TERMS[0], "severity_moment")
-    ]:
-        raise ValueError(
-            "This pool already has terms. Apply them once, to the pool without them."
-            if TERMS[0] in found
-            else "A pool of moments has no lattice. Give the deductible and limit to moment_pool."
-        )
+    names = {split_name(name)[1] for name in model_variables(ds)}
+    if names & TERMS.keys():
+        raise ValueError("This pool already has terms. Apply them once, to the pool without them.")
+    if "severity_moment" in names:
+        raise ValueError("A pool of moments has no lattice. Give the deductible and limit to moment_pool.")
     given = {
         "deductible": deductible,
         "limit": np.inf if limit is None else limit,
@@ -88,6 +133,4 @@ def with_terms(
         .drop_vars([n for n in coords if n in ds.variables and n not in shared])
         .assign_coords({n: v for n, v in coords.items() if n not in shared})
     )
-    return checked(
-        describe(ds.assign({name: (term.dims, term.data) for name, term in terms.items()})), step_of(ds)
-    )
+    return checked(described(ds.assign({name: (term.dims, term.data) for name, term in terms.items()})))

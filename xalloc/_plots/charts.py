@@ -17,9 +17,10 @@ from xalloc._answers.totals import mean, total
 from xalloc._base.errors import optional
 from xalloc._base.labels import Pool, Values
 from xalloc._base.lattice import Dims, step_of
-from xalloc._engine.batch import Batch, as_dataset, is_pool
+from xalloc._engine.batch import Batch, is_pool
 from xalloc._kernels import Array
 from xalloc._laws.cut_tails import opened
+from xalloc._models.datasets import as_dataset
 
 # Lines or bars that can be told apart, and points that a picture can show along one axis.
 LINES, BARS, POINTS = 8, 20, 400

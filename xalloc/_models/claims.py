@@ -1,0 +1,215 @@
+"""What most kinds of pool have in common: a law for the size of each risk's claims, and their number."""
+
+from __future__ import annotations
+
+from collections.abc import Iterator, Sequence
+
+import numpy as np
+import pandas as pd
+import xarray as xr
+
+from xalloc._base.checks import Fault, coarse_faults, fault, pmf_faults, rule_faults
+from xalloc._base.errors import listing, require_memory
+from xalloc._base.labels import Values, labelled, require_unique
+from xalloc._base.lattice import (
+    ON_LATTICE,
+    axis,
+    check_step,
+    is_record,
+    positions,
+    step_of,
+    without_records,
+)
+from xalloc._base.variables import (
+    AMOUNT,
+    PROBABILITY,
+    WHOLE,
+    Field,
+    Fields,
+    Variables,
+    along,
+)
+from xalloc._kernels.laws.curves import Curves
+from xalloc._kernels.laws.terms import covered
+from xalloc._laws.counts import (
+    FAMILIES,
+    ZERO_FIELD,
+)
+from xalloc._laws.cut_tails import require_records, unit_faults
+from xalloc._models.kind import (
+    one_of,
+)
+from xalloc._models.terms import TERMS, require_lattice, term_faults, term_layout, terms_of
+
+# Working memory for each step up to the largest claim.
+BYTES_PER_STEP = 64
+
+_EACH_CURVE = ("risk", "curve")
+_RECORDS = {
+    "tail_mass": Field("probability beyond the grid", PROBABILITY, _EACH_CURVE, optional=True),
+    "tail_mean": Field("part of the mean beyond the grid", None, _EACH_CURVE, optional=True),
+    "tail_square": Field("part of the mean square beyond the grid", None, _EACH_CURVE, optional=True),
+    "tail_start": Field("first amount beyond the grid", None, _EACH_CURVE, optional=True),
+    "mean_moved": Field("relative change of the mean by discretization", None, _EACH_CURVE, optional=True),
+}
+_CLASSES = {
+    "curve_index": Field("number of the risk's severity curve", pointer=True),
+    "curve_id": Field("number of the curve", WHOLE, ("curve",), optional=True, pointer=True),
+}
+#: The ways to give a claim's size; a pool has one of them.
+WHOLE_LOSS = {"pmf": Field("probability of the whole loss", None, (*_EACH_CURVE, "k"), ("k",))} | _RECORDS
+SEVERITY = {"severity": Field("probability of a claim's size", None, (*_EACH_CURVE, "k"), ("k",))} | _RECORDS
+AMOUNTS = {"amount": Field("sum insured", AMOUNT, money=True)}
+CLAIM_FIELDS = WHOLE_LOSS | SEVERITY | AMOUNTS | _CLASSES | TERMS
+
+
+def claim_layout(pool: Variables, ways: Sequence[Fields] = (SEVERITY, AMOUNTS)) -> dict[str, Field]:
+    """Return the variables that describe the sizes of a pool's claims."""
+    fields = dict(one_of(pool, "law of the claims' sizes", ways))
+    table = pool[next(iter(fields))]
+    if "amount" not in fields and ("curve" in table.dims or "curve_index" in pool):
+        fields = along(fields, "curve") | _CLASSES
+    elif "amount" not in fields:
+        fields = along(fields, *(["risk"] if "risk" in table.dims else []))
+    return fields | dict(term_layout(pool))
+
+
+def count_layout(pool: Variables) -> dict[str, Field]:
+    """Return the variables of a pool's one count family."""
+    return dict(one_of(pool, "count family", [family._fields for family in FAMILIES])) | ZERO_FIELD
+
+
+def claim_faults(pool: Variables) -> Iterator[Fault]:
+    yield from rule_faults(pool, _RECORDS | _CLASSES | AMOUNTS)
+    yield from term_faults(pool)
+    if "amount" in pool:
+        yield from require_lattice(pool, "amount")
+        return
+    name = "pmf" if "pmf" in pool else "severity"
+    yield from pmf_faults(pool, f"The {name}", pool[name], ["k"], pool.named.get("tail_mass", 0.0))
+    yield from unit_faults(pool, pool[name])
+    if "mean_moved" in pool:
+        yield from coarse_faults(pool, pool["mean_moved"])
+    if "curve_index" in pool:
+        index, ids = pool["curve_index"], _curve_ids(pool, pool[name])
+        remedy = "Select over risk, or keep every curve that a risk uses."
+        yield from fault(pool, _unmatched(index, ids), index, "There is no one severity curve", remedy)
+
+
+def _curve_ids(pool: Variables, table: xr.Variable) -> xr.Variable:
+    """Return the numbers by which risks name the curves; they outlast a reordering, as positions do not."""
+    count = table.sizes.get("curve", 1)
+    ids = pool.named.get("curve_id", xr.Variable("curve", np.arange(count)))
+    return ids.set_dims({"curve": count, **ids.sizes})
+
+
+def _unmatched(index: xr.Variable, ids: xr.Variable) -> xr.Variable:
+    if ids.ndim > 1:
+        return (index == ids).sum("curve") != 1
+    values, counts = np.unique(ids.values, return_counts=True)
+    return index.copy(data=~np.isin(index.values, values[counts == 1]))
+
+
+def require_room(largest: float, step: float) -> None:
+    """Refuse a claim that lies more steps from 0 than memory can hold."""
+    what = f"A claim of {largest * step:,.12g}, which is {largest:,.0f} steps of {step:,.12g},"
+    require_memory(BYTES_PER_STEP * largest, what, "Use a larger step.")
+
+
+def curves_of(pool: Variables) -> Curves:
+    """Return the claims' sizes in steps, after any terms."""
+    if "amount" in pool:
+        sums = positions(pool.get("amount", "risk"), pool.step)
+        require_room(sums.max(initial=0), pool.step)
+        curves = Curves.fixed(sums.astype(np.int64))
+    else:
+        curves = _tabulated(pool, "pmf" if "pmf" in pool else "severity")
+    return curves if (terms := terms_of(pool)) is None else covered(curves, terms)
+
+
+def _tabulated(pool: Variables, name: str) -> Curves:
+    dim = "risk" if "risk" in pool[name].dims else "curve"
+    table, pick = pool.get(name, dim, "k"), None
+    if dim == "curve":
+        ids = _curve_ids(pool, pool[name]).values
+        order = np.argsort(ids)
+        pick = order[np.searchsorted(ids, pool.get("curve_index", "risk", default=0), sorter=order)]
+    start = np.rint(pool.get("tail_start", dim, default=table.shape[1] * pool.step) / pool.step)
+    mass = pool.get("tail_mass", dim, default=0.0)
+    mean, square = (pool.get(n, dim, default=np.nan) for n in ("tail_mean", "tail_square"))
+    return Curves.of(table, pick, start, np.array([mass, mean / pool.step, square / pool.step**2]))
+
+
+def loss_variables(
+    name: str, pmf: Values | xr.Dataset | None, curve: Values | None = None, step: float | None = None
+) -> dict[str, xr.DataArray]:
+    """Turn a pmf, with what it records of its tail, into variables of a pool."""
+    if isinstance(pmf, xr.Dataset) and "pmf" in pmf:
+        pmf = pmf["pmf"].assign_coords({n: v for n, v in pmf.data_vars.items() if is_record(n)})
+    if hasattr(pmf, "cdf"):
+        raise TypeError(
+            f"The {name} must be a pmf on a lattice. Make one with xalloc.discretize(dist, step)."
+        )
+    table = labelled(name, pmf, "risk", "k")
+    if "k" not in table.dims:
+        raise ValueError(
+            f"The {name} needs a dimension 'k' for the amounts, but has {table.dims}. Rename its loss axis."
+        )
+    require_records(table, ["k"])
+    if not table.sizes["k"]:
+        raise ValueError(f"The {name} is empty along 'k'. Give the probabilities of 0, h, 2h, ...")
+    if (
+        step is not None
+        and "k" in table.coords
+        and not np.isclose(step_of(table), check_step(step), rtol=ON_LATTICE, atol=0)
+    ):
+        raise ValueError(
+            f"step={step} differs from the {name}'s own step, {step_of(table):g}. Leave step out."
+        )
+    table = table.assign_coords(
+        k=axis("k", table.sizes["k"], step_of(table) if step is None else check_step(step))
+    )
+    out = {}
+    if curve is not None:
+        table, out["curve_index"] = _by_curve(table, labelled("curve", curve, numeric=False))
+        out["curve_id"] = xr.DataArray(np.arange(table.sizes["curve"]), dims="curve")
+    records = {str(n): v.reset_coords(drop=True) for n, v in table.coords.items() if is_record(n)}
+    return {name: without_records(table)} | records | out
+
+
+def _by_curve(table: xr.DataArray, labels: xr.DataArray) -> tuple[xr.DataArray, xr.DataArray]:
+    """Name the dimension of the curves ``curve``, and find each risk's position along it."""
+    values = np.ravel(labels.values)
+    if set(table.dims) == {"risk", "k"}:  # as from discretize with a parameter for each class
+        table = table.rename(risk="curve" if labels.name is None else labels.name)
+    dims = [d for d in table.dims if d not in ("k", "risk")]
+    if len(dims) > 1:
+        dims = [d for d in dims if d == labels.name] or [
+            d for d in dims if table.get_index(d).isin(values[:1]).any()
+        ]
+    if len(dims) != 1 or "risk" in table.dims:
+        raise ValueError(
+            "With curve=, the severity needs one dimension of classes, such as (area, k), "
+            f"but has {table.dims}. "
+            "If there are batch dimensions too, give the labels the name of the classes' dimension."
+        )
+    dim = dims[0]
+    require_unique(table.get_index(dim), dim)
+    index = table.get_index(dim).get_indexer(values)
+    if (index < 0).any():
+        risks = np.broadcast_to(
+            labels.get_index("risk") if labels.dims == ("risk",) else np.arange(len(index)), index.shape
+        )
+        raise ValueError(
+            f"The severity has no curve for {dim} {listing(pd.unique(values[index < 0]))}, which risk "
+            f"{listing(risks[index < 0])} use. Add those curves, or correct the labels."
+        )
+    found = labels.copy(data=index.reshape(labels.shape))
+    if dim != "curve" and dim not in found.coords:
+        found = found.assign_coords({dim: labels.variable})
+    extra = [n for n, v in table.coords.items() if dim in v.dims and n != dim and not is_record(n)]
+    return table.drop_vars(extra).rename({dim: "curve"} if dim != "curve" else {}), found
+
+
+def amount_variables(amount: Values, step: float | None) -> tuple[dict[str, xr.DataArray], float]:
+    return {"amount": labelled("amount", amount)}, 1.0 if step is None else check_step(step)
