@@ -1,0 +1,54 @@
+"""Imports run down the layers."""
+
+import ast
+from pathlib import Path
+
+import pytest
+
+import xalloc
+
+PACKAGE = Path(xalloc.__file__).parent
+LAYERS = [
+    *["__init__", "_accessor", "_plots", "_io", "_answers", "_joint", "_engine", "_models", "_laws", "_base"],
+    *["_kernels.joint", "_kernels.pools", "_kernels.laws", "_kernels.arithmetic", "_kernels"],
+]
+MODULES = {".".join(path.relative_to(PACKAGE).with_suffix("").parts): path for path in PACKAGE.rglob("*.py")}
+
+
+def imported(path):
+    for node in ast.walk(ast.parse(path.read_text(encoding="utf-8"))):
+        if isinstance(node, ast.Import):
+            yield from (alias.name for alias in node.names)
+        elif isinstance(node, ast.ImportFrom):
+            assert not node.level, f"{path.name} has a relative import, which hides its layer"
+            yield from (f"{node.module}.{alias.name}" for alias in node.names)
+
+
+def depth(module):
+    return next(n for n, layer in enumerate(LAYERS) if f"{module}.".startswith(f"{layer}."))
+
+
+def test_no_module_imports_from_a_layer_above():
+    upward = [
+        (module, name)
+        for module, path in MODULES.items()
+        for name in imported(path)
+        if name.startswith("xalloc.") and depth(name.removeprefix("xalloc.")) < depth(module)
+    ]
+    assert not upward
+
+
+@pytest.mark.parametrize(
+    ("library", "allowed"),
+    [
+        ("dask", lambda module: module == "_base.dask"),
+        ("xarray", lambda module: not module.startswith("_kernels")),
+        ("pandas", lambda module: not module.startswith("_kernels")),
+    ],
+)
+def test_libraries_stay_in_their_layers(library, allowed):
+    users = [
+        m for m, path in MODULES.items() if any(name.split(".")[0] == library for name in imported(path))
+    ]
+    assert users
+    assert [module for module in users if not allowed(module)] == []
