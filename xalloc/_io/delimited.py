@@ -1,0 +1,185 @@
+"""CSV text as a grid of cells.
+
+The cells are found with NumPy, because the ``csv`` module makes an object of each one, and
+``pandas.read_csv`` gives neither a row's line number nor a number as it was typed.
+"""
+
+from __future__ import annotations
+
+import re
+from dataclasses import dataclass
+from itertools import pairwise
+from typing import Any
+
+import numpy as np
+import pandas as pd
+from numpy.lib.stride_tricks import sliding_window_view
+
+from xalloc._io.columns import WIDEST, Body, Column, distinct_bytes, objects, tidy
+from xalloc._kernels import Array
+
+# The header is sought in this many bytes.
+HEAD = 2**19
+# This many cells show whether a column repeats itself enough to be worth factorizing.
+SAMPLE = 2**12
+_FEED, _RETURN, _SPACE, _QUOTE = b'\n\r "'
+_QUOTED = re.compile(r' *"((?:[^"]|"")*+)"?(.*)', re.DOTALL)
+
+
+def _unquoted(raw: bytes) -> str:
+    text = raw.decode(errors="replace")
+    match = '"' in text and _QUOTED.fullmatch(text)
+    return match[1].replace('""', '"') + match[2] if match else text
+
+
+def _quoted_spans(data: Array, separator: int) -> tuple[Array, Array]:
+    """Return where quotes open and close. One opens only at the start of a cell, so 5" stays text."""
+    quotes = np.flatnonzero(data == _QUOTE)
+    runs = np.flatnonzero(np.diff(quotes, prepend=-2) > 1)
+    # A doubled quote changes nothing, so only runs of odd length count.
+    marks = quotes[runs[np.diff(runs, append=len(quotes)) % 2 == 1]]
+    before = marks - 1
+    spaced = np.flatnonzero(data[before] == _SPACE)
+    while len(spaced):
+        before[spaced] -= 1
+        spaced = spaced[data[before[spaced]] == _SPACE]
+    starts_cell = np.isin(data[before], (separator, _FEED, _RETURN))
+    # After any other mark no quote is open; from there on, those that start cells take turns.
+    order = np.arange(len(marks))
+    opens = (order - np.maximum.accumulate(np.where(starts_cell, -1, order))) % 2 == 1
+    return marks[opens], np.append(marks[1:], len(data))[opens]
+
+
+class _Cells:
+    """Where the cells and rows of UTF-8 text start and stop."""
+
+    def __init__(self, text: bytes, separator: int) -> None:
+        # Line feeds stand at both ends, with room to read a full width from the last cell.
+        self.text, self.separator = b"".join((b"\n", text, b"\n", bytes(WIDEST + 8))), separator
+        self.data = data = np.frombuffer(self.text, np.uint8)
+        ending = data == _FEED
+        if b"\r" in text:
+            ending[:-1] |= (data[:-1] == _RETURN) & ~ending[1:]
+        self.lines = np.flatnonzero(ending)
+        ending |= data == separator
+        self.bounds = np.flatnonzero(ending)
+        self.opens = self.closes = self.bounds[:0]
+        if b'"' in text:
+            self.opens, self.closes = _quoted_spans(data, separator)
+            inside = np.append(self.closes, 0)[np.searchsorted(self.opens, self.bounds) - 1] > self.bounds
+            inside[-1] = False
+            self.bounds = self.bounds[~inside]
+        # Row n's cells lie between bounds[rows[n]] and bounds[rows[n + 1]].
+        self.rows = np.flatnonzero(data[self.bounds] != separator)
+        self.widths = np.diff(self.rows)
+        self.numbers = np.arange(1, len(self.rows))
+        if len(self.rows) < len(self.lines):
+            self.numbers = np.searchsorted(self.lines, self.bounds[self.rows[:-1]]) + 1
+
+    def row(self, n: int) -> list[str]:
+        ends = self.bounds[self.rows[n] : self.rows[n + 1] + 1].tolist()
+        cells = (self.text[a + 1 : b] for a, b in pairwise(ends))
+        return [_unquoted(cell.removesuffix(b"\r")) for cell in cells]
+
+    def column(self, cells: Array, present: Array | bool = True) -> Column:
+        start, stop = self.bounds[cells] + 1, self.bounds[cells + 1]
+        stop -= (self.data[stop - 1] == _RETURN) & (stop > start)
+        length = (stop - start) * present
+        if (longest := int(length.max(initial=1))) > WIDEST:
+            pairs = zip(start.tolist(), (start + length).tolist(), strict=True)
+            codes, values = pd.factorize(objects(self.text[a:b] for a, b in pairs))
+            return Column.of(objects(map(_unquoted, values)), codes)
+        width = -(-longest // 8) * 8
+        characters = sliding_window_view(self.data, width).view(f"S{width}")[:, 0][start]
+        masks = (np.tri(width + 1, width, -1, np.uint8) * np.uint8(255)).view(np.uint64)
+        characters.view(np.uint64).reshape(-1, width // 8)[...] &= masks.take(length, axis=0)
+        return _text_column(characters)
+
+
+def _text_column(texts: Array) -> Column:
+    codes, sample = None, texts[:SAMPLE]
+    if texts.itemsize == 8 or 2 * len(np.unique(sample)) <= len(sample):
+        codes, texts = distinct_bytes(texts)
+    whole = texts.tobytes()
+    if not whole.isascii():
+        return Column.of(objects(map(_unquoted, texts.tolist())), codes)
+    if b'"' in whole:
+        texts = np.strings.strip(texts, b" ")
+        plain = np.strings.startswith(texts, b'"') & np.strings.endswith(texts, b'"')
+        count = np.strings.count(texts, b'"')
+        plain &= count == 2
+        texts[plain] = np.strings.strip(texts[plain], b'"')
+        rest = np.flatnonzero(~plain & (count > 0))
+        texts[rest] = [_unquoted(text).encode() for text in texts[rest].tolist()]
+    if any(space in whole for space in b" \t\r\n\v\f"):
+        texts = np.strings.strip(texts)
+    return Column.of(texts, codes)
+
+
+def _swallows_cells(cells: _Cells, start: int, stop: int, width: int) -> bool:
+    """Say whether a pair of quotes is two strays, such as ditto marks, with others' cells between them."""
+    row = int(np.searchsorted(cells.bounds, start)) - 1
+    row = int(np.searchsorted(cells.rows, row, "right")) - 1
+    separator, inner = bytes([cells.separator]), cells.text[start + 1 : stop]
+    edges = (separator, b"\r", b"\n")
+    broken = b"\n" in inner or b"\r" in inner
+    if inner.strip(b" ").startswith(edges) and inner.strip(b" ").endswith(edges):
+        return separator in inner and (broken or cells.widths[row] < width)
+    if not broken:
+        return False
+    after = cells.text[stop : cells.bounds[np.searchsorted(cells.bounds, stop)]]
+    if after.lstrip(b'"').strip():
+        return True
+    lines = cells.text[cells.bounds[cells.rows[row]] + 1 : cells.bounds[cells.rows[row + 1]]].splitlines()
+    whole = [line.count(separator) >= width - 1 and bool(re.search(rb"\d", line)) for line in lines]
+    return whole[0] and any(whole[1:])
+
+
+@dataclass
+class Delimited:
+    text: bytes
+    separator: str
+    name: str
+
+    def top(self, count: int) -> list[tuple[int, list[Any]]]:
+        cells = _Cells(self.text[:HEAD], ord(self.separator))
+        return [(number, cells.row(n)) for n, number in enumerate(cells.numbers[:count].tolist())]
+
+    def below(self, position: int) -> Body:
+        cells = _Cells(self.text, ord(self.separator))
+        width = int(cells.widths[position])
+        self._check_quotes(cells, width)
+        first, widths = cells.rows[position + 1 : -1], cells.widths[position + 1 :]
+        if len(widths) and widths[-1] == 1 and not tidy(cells.row(len(cells.widths) - 1)[0]):
+            first, widths = first[:-1], widths[:-1]  # what follows the last line break
+        ragged = (widths < width).any()
+        columns = [
+            cells.column(first + np.minimum(n, widths - 1), widths > n) if ragged else cells.column(first + n)
+            for n in range(width)
+        ]
+        body = Body(cells.numbers[position + 1 :][: len(first)], columns)
+        if (widths > width).any():
+            counts = np.maximum(widths - width, 0)
+            row = np.repeat(np.arange(len(counts)), counts)
+            place = width + np.arange(len(row)) - (np.cumsum(counts) - counts)[row]
+            extra = cells.column(first[row] + place)
+            if len(extra.values):
+                n = int(np.argmax(extra.codes >= 0))
+                body.beyond = int(body.numbers[row[n]]), int(place[n]), extra.cell(n)
+        return body
+
+    def _check_quotes(self, cells: _Cells, width: int) -> None:
+        opens, closes = cells.opens, cells.closes
+        first, last = np.searchsorted(cells.lines, opens), np.searchsorted(cells.lines, closes)
+        lone = np.isin(cells.data[opens + 1], (cells.separator, _SPACE))
+        for n in np.flatnonzero((last > first) | lone).tolist():
+            if closes[n] == len(cells.data):
+                problem = "a quote is never closed. Check its quotes."
+            elif _swallows_cells(cells, opens[n], closes[n], width):
+                problem = (
+                    f"a quote there pairs with one in row {last[n]}, and hides the cells between them. "
+                    "Check its quotes; in place of a ditto mark, repeat the value."
+                )
+            else:
+                continue
+            raise ValueError(f"Row {first[n]} of {self.name} cannot be read: {problem}")
