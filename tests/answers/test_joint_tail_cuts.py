@@ -44,17 +44,18 @@ def test_a_rare_line_with_no_condition(rate):
     assert_allclose(pool.alloc.mtcov([0, -1])[1, 1], 4 * rate, rtol=1e-9)
 
 
-def rare_event(rate):
-    losses = pd.DataFrame({"a": [1, 3000], "b": [1, 0]}, index=["usual", "rare"])
+def rare_event(rate, loss=3000):
+    losses = pd.DataFrame({"a": [1, loss], "b": [1, 0], "c": 0}, index=["usual", "rare"])
     return xalloc.event_pool(losses, pd.Series([1, rate], losses.index))
 
 
-def test_a_remote_event_on_a_grid():
-    mean = 1 / (1 - np.exp(-1))
-    assert_allclose(rare_event(1e-3).alloc.mtce([0, 0]), [mean + 3, mean], rtol=1e-7)
-    assert_allclose(rare_event(1e-3).alloc.mtcov([0, 0])[0, 0], 2 * mean - mean**2 + 9e3, rtol=1e-7)
+@pytest.mark.parametrize("rate", [1e-3, 1e-7, 1e-10, 1e-13, 1e-17])
+def test_a_remote_event_on_a_grid(rate):
+    mean, pool = 1 / (1 - np.exp(-1)), rare_event(rate)
+    assert_allclose(pool.alloc.mtce([0, 0, -1]), [mean + 3000 * rate, mean, 0], rtol=1e-7)
+    assert_allclose(pool.alloc.mtcov([0, 0, -1])[0, 0], 2 * mean - mean**2 + 9e6 * rate, rtol=1e-7)
 
 
 def test_a_variance_that_rests_on_round_off_is_refused():
     with pytest.warns(xalloc.AccuracyWarning, match="too little to compute"):
-        assert np.isnan(rare_event(1e-13).alloc.mtcov([0, 0])).all()
+        assert np.isnan(rare_event(1e-17, 30_000).alloc.mtcov([0, 0, -1])).all()

@@ -54,10 +54,13 @@ def _on_grid(model: Model, thresholds: Array, order: int, outline: plan.Plan, ri
         lines = Lines(model, outline, risks, log_p)
         tilts = _centring_tilts(lines, s)
         scale = float(lines.cgf(tilts, 0, np.zeros(1))[0])
-        needed = [max(fourier.reach(lines.cgf(tilts, n) - scale, left_out), s[n] + 2) for n in range(len(s))]
+        cgfs = [lines.cgf(tilts, n) - scale for n in range(len(s))]
+        needed = np.maximum([fourier.reach(cgf, left_out) if cgf.any() else 1 for cgf in cgfs], s + 2)
         require_memory(BYTES_PER_CELL * np.prod(needed), f"{why}. That", remedy)
         axes = [Axis(size, size) for n in needed for size in [scipy.fft.next_fast_len(int(n), real=True)]]
-        tail = _untilted(risks, *lines.law(axes, tilts, scale), tilts, s, order)
+        spectrum, condition = lines.transform(axes, tilts, scale)
+        law = scipy.fft.irfftn(spectrum, [each.length for each in axes])
+        tail = _untilted(risks, law, condition, tilts, s, order)
         if tail is None:
             return Tail(risks, 2 * RAREST, np.full(len(s), np.nan), np.full((len(s),) * 2, np.nan))
         log_chance = tail.log_chance + scale - float(tilts @ s)
@@ -80,19 +83,24 @@ def _centring_tilts(lines: Lines, s: Array) -> Array:
     return tilts
 
 
-def _untilted(risks: Array, law: Array, error: float, tilts: Array, s: Array, order: int) -> Tail | None:
-    """Take a tail's moments from a tilted law, unless its round-off would show in them."""
-    noise = error / law.size
+def _untilted(risks: Array, law: Array, condition: float, tilts: Array, s: Array, order: int) -> Tail | None:
+    """Take a tail's moments from a tilted law, unless its round-off would show in them.
+
+    No entry of the transform is over 1, so a sum with weights ``w`` is off by about
+    ``condition`` last places times the root mean square of ``w``. Cells of round-off stay,
+    of either sign: clearing them would lose what a remote peak adds to a variance.
+    """
+    noise = np.finfo(float).eps * (condition + 4) / np.sqrt(law.size)
     law = law[tuple(slice(int(t) + 1, None) for t in s)]
     over = np.ogrid[tuple(slice(int(t >= 0), n + int(t >= 0)) for n, t in zip(law.shape, s, strict=True))]
     weights = [np.exp(-tilt * steps) for tilt, steps in zip(tilts, over, strict=True)]
     for weight in weights:
-        law, noise = law * weight, noise * weight.sum()
+        law, noise = law * weight, noise * np.linalg.norm(weight)
     if not (chance := law.sum()) * COMPUTED > noise:
         return None
     for weight, steps in zip(weights, over, strict=True):
-        # A moment of 0 is that of a line with no loss, or with less than a cell's error.
-        if 0 < (law * steps**order).sum() * COMPUTED < noise * np.average(steps**order, weights=weight):
+        typical = np.linalg.norm(weight * steps**order) / np.linalg.norm(weight)
+        if (law * steps**order).sum() * COMPUTED < noise * typical:
             return None
     mean = np.array([(law * steps).sum() for steps in over]) / chance
     covariance = [

@@ -98,8 +98,8 @@ class Lines:
         ]
         return np.nan_to_num(np.concatenate(found), nan=np.inf, posinf=np.inf)
 
-    def law(self, axes: Sequence[Axis], tilts: Array, log_scale: float = 0.0) -> tuple[Array, float]:
-        """Return the tilted law, divided by ``exp(log_scale)``, and its summed error."""
+    def transform(self, axes: Sequence[Axis], tilts: Array, log_scale: float = 0.0) -> tuple[Array, float]:
+        """Return the tilted law's transform over ``exp(log_scale)``, and its error in last places."""
         lengths = [each.length for each in axes]
         logs = self._log_pgf([tilt - each.damping for tilt, each in zip(tilts, axes, strict=True)], lengths)
         # The transform's sensitivity to rounding is about the number of claims.
@@ -108,9 +108,7 @@ class Lines:
             spectrum = np.nan_to_num(np.exp(logs - log_scale)) * np.ones(
                 (*lengths[:-1], lengths[-1] // 2 + 1)
             )
-        return fourier.invert(
-            spectrum, axes, float(np.clip(np.nan_to_num(claims), 0, sum(lengths))) + abs(log_scale)
-        )
+        return spectrum, float(np.clip(np.nan_to_num(claims), 0, sum(lengths))) + abs(log_scale)
 
 
 def joint(pool: Pool, risks: Sequence[Any] | None = None, size: Size = None) -> xr.DataArray:
@@ -169,7 +167,8 @@ def joint(pool: Pool, risks: Sequence[Any] | None = None, size: Size = None) -> 
         dims,
         [step] * count,
     )
-    values, errors = zip(*(lines.law(axes, np.zeros(count)) for lines in found), strict=True)
+    spectra = (lines.transform(axes, np.zeros(count)) for lines in found)
+    values, errors = zip(*(fourier.invert(each, axes, condition) for each, condition in spectra), strict=True)
     coords = {n: v for n, v in coords_along(ds, batch.sizes).items() if v.ndim} | {
         d: axis(d, each.size, step) for d, each in zip(dims, axes, strict=True)
     }
