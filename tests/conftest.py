@@ -1,10 +1,35 @@
 import os
+from collections import Counter
 from pathlib import Path
 
 import matplotlib
 import pytest
 
 matplotlib.use("Agg")
+
+
+def pytest_addoption(parser):
+    group = parser.getgroup("random models")
+    group.addoption("--models", type=int, default=44, help="how many random models to check")
+    group.addoption("--first-seed", type=int, default=0, help="the seed of the first random model")
+
+
+def pytest_generate_tests(metafunc):
+    if "model_seed" in metafunc.fixturenames:
+        first, count = (metafunc.config.getoption(name) for name in ("first_seed", "models"))
+        metafunc.parametrize("model_seed", range(first, first + count))
+
+
+def pytest_terminal_summary(terminalreporter):
+    counts = Counter()
+    for reports in terminalreporter.stats.values():
+        for report in reports:
+            if getattr(report, "when", None) == "call":
+                counts.update(dict(report.user_properties).get("random model", {}))
+    if counts:
+        terminalreporter.section("random models")
+        for name, count in counts.items():
+            terminalreporter.line(f"{name}: {count:,}")
 
 
 @pytest.fixture(scope="session")

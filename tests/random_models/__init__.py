@@ -1,0 +1,16 @@
+"""Seeded random models, checked against references that share no code with xalloc.
+
+    pytest tests/random_models                                  # the quick run
+    pytest tests/random_models --models 2000 --first-seed 5000  # a long one
+    cd tests && python -m random_models 17                      # one model, as a script, and its faults
+
+A model and the questions put to it are Python source that uses only public calls, so whatever
+fails can be pasted into a session. To add
+
+- a count family: a function in ``counts.py``, under ``@family``;
+- a shape of severity: a function in ``severities.py``, under ``@shape``;
+- a kind of pool: a function in ``pools.py``, under ``@kind``;
+- a measure: a function in ``questions.py``, under ``@question``.
+
+Any of these changes what each seed draws, so keep a model that failed as a test of its own.
+"""

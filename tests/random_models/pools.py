@@ -1,0 +1,369 @@
+"""Kinds of pool. Each is drawn as source for xalloc, with a function that gives its reference law."""
+
+from dataclasses import dataclass, field, replace
+from functools import cache
+from itertools import pairwise
+
+import numpy as np
+
+from random_models.copulas import COPULAS, claimant_chances
+from random_models.counts import chance, draw_counts, gamma_poisson_count, poisson_count
+from random_models.grids import REAL
+from random_models.severities import draw_severities
+from random_models.source import array, call, log_uniform, pick
+
+KINDS = []
+
+
+def kind(draw):
+    """Register ``draw(plan)``, which returns source and ``law(algebra, state)``."""
+    KINDS.append(draw)
+    return draw
+
+
+@dataclass
+class Facts:
+    """What the parts of a model record about its risks, all in steps."""
+
+    terms: dict = field(default_factory=dict)
+    cuts: dict = field(default_factory=dict)
+    names: list = field(default_factory=list)
+    lines_on_lattice: bool = True
+
+    def paid(self, risk, loss):
+        deductible, limit, coinsurance = self.terms.get(risk, (0, np.inf, 1))
+        paid = coinsurance * np.clip(loss - deductible, 0, limit)
+        return np.where(abs(paid - np.rint(paid)) < 1e-9, np.rint(paid), paid)
+
+    def known(self):
+        """Return the first total that depends on the shape of a cut tail."""
+        edges = [
+            np.floor(self.paid(risk, size))
+            for risk, size in self.cuts.items()
+            if self.paid(risk, size) < self.paid(risk, 1e18)
+        ]
+        return min(edges, default=np.inf)
+
+
+@dataclass
+class Plan:
+    rng: np.random.Generator
+    risks: range
+    step: float
+    claims: float  # about how many each risk has in a year
+    length: int  # about the largest claim, in steps
+    cut: bool
+    facts: Facts
+    states: int = 1
+
+    @property
+    def n(self):
+        return len(self.risks)
+
+    @property
+    def state(self):
+        return "state" if self.states > 1 else None
+
+    def rates(self, count):
+        """Return ``(state, count)`` claim rates, of which a few are minute."""
+        rates = self.claims * self.n / count * self.rng.lognormal(-0.3, 0.8, count)
+        rare = self.rng.random(count) < 0.08
+        rates[rare] = 10 ** self.rng.uniform(-15, -3, rare.sum())
+        factors = self.rng.lognormal(0, pick(self.rng, 0.3, 1.5), (self.states, 1)) if self.state else [[1]]
+        return np.array(
+            [[float(f"{rate:.3g}") for rate in row] for row in (rates * factors).clip(1e-15, 5000)]
+        )
+
+    def claim(self, algebra, risk, pmf):
+        """The law of one claim of a risk, after its terms."""
+        losses = np.flatnonzero(pmf)
+        chances, paid = pmf[losses] / pmf.sum(dtype=REAL), self.facts.paid(risk, losses * 1.0)
+        chances = np.concatenate([chances * (1 - paid % 1), chances * (paid % 1)])
+        return algebra.outcomes(chances, [risk], np.concatenate([np.floor(paid), np.ceil(paid)])[:, None])
+
+    def severity(self, form=None):
+        """Return keywords for a severity, and ``claims(algebra, state)``: each risk's claim law."""
+        rng = self.rng
+        form = form or pick(rng, "risk", "risk", "curve", None)
+        rows = {"risk": self.n, "curve": int(rng.integers(1, 4)), None: 1}[form]
+        row = np.arange(self.n) if form == "risk" else rng.integers(rows, size=self.n)
+        states = self.states if rng.random() < 0.3 else 1
+        dims = ["state" if states > 1 else None, form]
+        length = max(self.length, 6) if self.cut else self.length + 1
+        source, pmfs, size = draw_severities(rng, (states, rows), dims, length, self.step, self.cut)
+        if self.cut:
+            self.facts.cuts |= dict.fromkeys(self.risks, size)
+
+        def claims(algebra, state):
+            return [
+                self.claim(algebra, r, pmfs[state % states, c]) for r, c in zip(self.risks, row, strict=True)
+            ]
+
+        return {"severity": source, "curve": row.tolist() if form == "curve" else None}, claims
+
+    def amounts(self):
+        """As `severity`, for fixed sums: any, or multiples of one amount, or small beside one large."""
+        rng = self.rng
+        steps = rng.integers(1, self.length + 1, self.n)
+        unit = max(self.length // 5, 1)
+        steps = pick(
+            rng, steps, steps, -(-steps // unit) * unit, np.append(steps[1:] % 3 + 1, 2 * self.length)
+        )
+        steps[1:][rng.random(self.n - 1) < 0.02] = 0
+
+        def claims(algebra, state):
+            return [self.claim(algebra, r, np.bincount([s])) for r, s in zip(self.risks, steps, strict=True)]
+
+        return {"amount": (steps * self.step).tolist(), "step": self.step}, claims
+
+
+def _split(algebra, count, weights, claims):
+    """Claims that each fall to one risk, in proportion to the weights."""
+    if not weights.any():
+        return algebra.nothing()
+    return algebra.random_sum(count, algebra.mixture(weights / weights.sum(dtype=REAL), claims))
+
+
+def _members(plan):
+    if plan.rng.random() < 0.8:
+        return np.ones(plan.n, dtype=int)
+    return plan.rng.integers(1, pick(plan.rng, 4, 4, 30, 3000 if plan.n < 4 else 3), plan.n)
+
+
+def _independent(plan, keywords, claims):
+    members = _members(plan)
+    frequency, counts = draw_counts(plan.rng, plan.rates(plan.n) / members, [plan.state, "risk"])
+
+    def law(algebra, state):
+        rows = zip(counts[state], claims(algebra, state), members, strict=True)
+        return algebra.sum([algebra.copies(algebra.random_sum(c, claim), m) for c, claim, m in rows])
+
+    return call(
+        "pool", **keywords, frequency=frequency, members=members.tolist() if members.max() > 1 else None
+    ), law
+
+
+@kind
+def independent(plan):
+    return _independent(plan, *plan.severity())
+
+
+@kind
+def fixed_sums(plan):
+    return _independent(plan, *plan.amounts())
+
+
+@kind
+def whole_losses(plan):
+    if plan.state:
+        return independent(plan)
+    (keywords, claims), members = plan.severity("risk"), _members(plan)
+
+    def law(algebra, state):
+        return algebra.sum(map(algebra.copies, claims(algebra, state), members))
+
+    return call("pool", keywords["severity"], members=members.tolist() if members.max() > 1 else None), law
+
+
+@kind
+def multinomial(plan):
+    (keywords, claims), rates = plan.severity(), plan.rates(plan.n)
+    frequency, counts = draw_counts(plan.rng, rates.sum(axis=1).clip(0, 5000), [plan.state])
+    shares = rates[0] / rates[0].sum()
+
+    def law(algebra, state):
+        return _split(algebra, counts[state], shares, claims(algebra, state))
+
+    return call("multinomial", **keywords, frequency=frequency, shares=shares.tolist()), law
+
+
+@kind
+def common_shock(plan):
+    rng, (keywords, claims) = plan.rng, plan.severity()
+    hits = rng.random((rng.integers(1, 4), plan.n)) < pick(rng, 0.6, 1, 3 / plan.n)
+    hits[0, 0] = True
+    hits = np.vstack([hits, np.eye(plan.n, dtype=bool)[rng.random(plan.n) < pick(rng, 0, 0.5, 1)]])
+    rates = plan.rates(len(hits)) / np.maximum(hits.sum(axis=1), 1)
+    if plan.state or rng.random() < 0.5:
+        frequency, counts = draw_counts(rng, rates, [plan.state, "shock"])
+    else:
+        each = [draw_counts(rng, [rate], [None]) for rate in rates[0]]
+        frequency, counts = f"[{', '.join(s for s, _ in each)}]", [[c[0] for _, c in each]]
+
+    def law(algebra, state):
+        laws = claims(algebra, state)
+        shocks = [algebra.sum([laws[n] for n in np.flatnonzero(row)]) for row in hits]
+        return algebra.sum(map(algebra.random_sum, counts[state], shocks))
+
+    return call("common_shock", **keywords, frequency=frequency, hits=hits.astype(int).tolist()), law
+
+
+@kind
+def gamma_mixture(plan):
+    rng, (keywords, claims) = plan.rng, plan.severity()
+    factors = int(pick(rng, 1, 1, 2, 3))
+    loading = np.stack([plan.rates(plan.n) / factors for _ in range(factors)], axis=1)
+    loading[:, 1:] *= rng.random((factors - 1, plan.n)) < 0.6
+    least = loading.sum(axis=2).max() / 20
+    shapes = [max(log_uniform(rng, 0.05, pick(rng, 20, 1e6)), float(f"{least:.2g}")) for _ in range(factors)]
+    base = plan.rates(plan.n)[0] * pick(rng, 0, 0.5)
+
+    def law(algebra, state):
+        laws = claims(algebra, state)
+        parts = [_split(algebra, poisson_count(base.sum(dtype=REAL)), base, laws)]
+        for row, shape in zip(loading[state], shapes, strict=True):
+            parts.append(_split(algebra, gamma_poisson_count(row.sum(dtype=REAL), REAL(shape)), row, laws))
+        return algebra.sum(parts)
+
+    loadings = array(loading, [plan.state, "factor", "risk"])
+    return call("gamma_mixture", **keywords, loading=loadings, shape=shapes, base=base.tolist()), law
+
+
+@kind
+def archimedean(plan):
+    rng, (keywords, claims) = plan.rng, plan.amounts()
+    name = pick(rng, *COPULAS)
+    low, high, *_ = COPULAS[name]
+    thetas = [low + log_uniform(rng, 0.01, high - low) for _ in range(plan.states)]
+    # Inclusion and exclusion is affordable for a few risks, or for many with few distinct chances.
+    if plan.n <= 6:
+        classes = np.arange(plan.n)
+    else:
+        classes = rng.permutation(np.arange(plan.n) < pick(rng, 0, 1, 3)).astype(int)
+    chances = [chance(rng, rate) for rate in plan.rates(plan.n)[0, : classes.max() + 1].tolist()]
+
+    @cache
+    def table(state):
+        return claimant_chances(name, thetas[state], chances, np.bincount(classes).tolist())
+
+    def law(algebra, state):
+        laws = claims(algebra, state)
+        sets = [_sets(algebra, [laws[n] for n in np.flatnonzero(classes == c)]) for c in range(len(chances))]
+        return _over_classes(algebra, table(state), sets)
+
+    p, theta = [chances[c] for c in classes], array(thetas, [plan.state])
+    return call("archimedean", **keywords, p=p, family=repr(name), theta=theta), law
+
+
+def _sets(algebra, claims):
+    """Return, for each number of claimants, the laws of all such sets of them, summed."""
+    sums = [algebra.nothing()]
+    for claim in claims:
+        more = [algebra.add(each, claim) for each in sums]
+        sums = [
+            sums[0],
+            *(algebra.mixture([1, 1], two) for two in zip(sums[1:], more, strict=False)),
+            more[-1],
+        ]
+    return sums
+
+
+def _over_classes(algebra, table, sets):
+    if len(sets) == 1:
+        return algebra.mixture(table, sets[0])
+    rest = [_over_classes(algebra, table[..., j], sets[:-1]) for j in range(len(sets[-1]))]
+    return algebra.mixture([1] * len(rest), map(algebra.add, sets[-1], rest))
+
+
+@kind
+def events(plan):
+    rng, method = plan.rng, pick(plan.rng, "rounding", "unbiased")
+    count = int(log_uniform(rng, 1, 300 if plan.length > 500 else 30))
+    hit = rng.random((count, plan.n)) < pick(rng, 1, 0.5, 2 / plan.n)
+    hit[0, 0] = True
+    losses = (
+        hit * plan.length * rng.random(hit.shape) ** 2 / np.maximum(hit.sum(axis=1, keepdims=True), 1) ** 0.5
+    )
+    losses = pick(rng, losses.round(3), losses.round(3), np.ceil(losses))
+    rates = plan.rates(count)
+    plan.facts.lines_on_lattice &= method == "rounding"
+
+    def law(algebra, state):
+        paid = np.transpose(
+            [plan.facts.paid(r, column) for r, column in zip(plan.risks, losses.T, strict=True)]
+        )
+        chances = rates[state] / rates[state].sum(dtype=REAL)
+        if method == "rounding":
+            paid = np.floor(paid + 0.5 + 1e-9)
+        else:
+            total = paid.sum(axis=1, dtype=REAL)
+            total = np.where(abs(total - np.rint(total)) < 1e-9, np.rint(total), total)
+            chances = np.concatenate([chances * (1 - total % 1), chances * (total % 1)])
+            parts = paid / np.where(total > 0, total, 1)[:, None]
+            paid = np.vstack([parts * np.floor(total)[:, None], parts * np.ceil(total)[:, None]])
+        count = poisson_count(rates[state].sum(dtype=REAL))
+        return algebra.random_sum(count, algebra.outcomes(chances, plan.risks, paid))
+
+    if plan.state or rng.random() < 0.5:
+        given = array(losses * plan.step, ["event", "risk"]), array(rates, [plan.state, "event"])
+    else:
+        # The first event names every risk, in order, and every event has a row.
+        hit[0] = hit[:, 0] = True
+        event, risk = np.nonzero(hit)
+        columns = {"event": event, "risk": risk, "loss": losses[hit] * plan.step, "rate": rates[0, event]}
+        given = (f"pd.DataFrame({ ({name: column.tolist() for name, column in columns.items()}) })",)
+    return call("event_pool", *given, step=plan.step, method=repr(method)), law
+
+
+def _with_terms(plan, source):
+    rng, own = plan.rng, plan.rng.random() < 0.5
+    drawn = [
+        (
+            pick(rng, 0, int(rng.integers(plan.length // 2 + 1))),
+            pick(rng, np.inf, int(rng.integers(1, 2 * plan.length + 1))),
+            pick(rng, 1, 1, 0.5, 0.1, round(rng.uniform(0.05, 1), 2)),
+        )
+        for _ in range(plan.n if own else 1)
+    ]
+    plan.facts.terms |= {risk: drawn[n % len(drawn)] for n, risk in enumerate(plan.risks)}
+    plan.facts.names.append("with_terms")
+    columns = (np.array(drawn) * [plan.step, plan.step, 1]).T.tolist()
+    terms = [f"xr.DataArray({column}, dims='risk')" if own else column[0] for column in columns]
+    return call("with_terms", source, *terms)
+
+
+def _joined(plan, terms):
+    rng = plan.rng
+    ends = [0, *sorted(set(rng.integers(1, plan.n, 2).tolist())), plan.n]
+    parts = [
+        draw_pool(
+            replace(plan, risks=plan.risks[a:b], cut=plan.cut and rng.random() < 0.7), terms, join=False
+        )
+        for a, b in pairwise(ends)
+    ]
+
+    def law(algebra, state):
+        return algebra.sum([part(algebra, state) for _, part in parts])
+
+    return call("concat", f"[{', '.join(source for source, _ in parts)}]"), law
+
+
+def _mixed(plan, terms, join):
+    weights = plan.rng.random(plan.rng.integers(2, 4))
+    weights[-1] *= pick(plan.rng, 1, 1, 1e-4, 1e-15)
+    weights /= weights.sum()
+    source, given = draw_pool(replace(plan, states=len(weights)), terms, join)
+
+    def law(algebra, _):
+        return algebra.mixture(
+            weights / weights.sum(dtype=REAL), [given(algebra, s) for s in range(len(weights))]
+        )
+
+    return call("mixture", source, array(weights, ["state"])), law
+
+
+def draw_pool(plan, terms=True, join=True):
+    """Draw a pool of any kind, or a mixture or a sum of such; terms go on it or on its parts."""
+    rng, names = plan.rng, plan.facts.names
+    covered = terms and rng.random() < 0.17
+    if not plan.state and rng.random() < 0.12:
+        names.append("mixture")
+        source, law = _mixed(plan, terms and not covered, join)
+    elif join and plan.n > 1 and rng.random() < 0.2:
+        names.append("concat")
+        source, law = _joined(plan, terms and not covered)
+    else:
+        draw = pick(rng, *KINDS, independent, independent, independent)
+        names.append(draw.__name__)
+        source, law = draw(plan)
+    return _with_terms(plan, source) if covered else source, law
