@@ -363,7 +363,8 @@ def draw_pool(plan, terms=True, join=True):
         names.append("concat")
         source, law = _joined(plan, terms and not covered)
     else:
-        draw = pick(rng, *KINDS, independent, independent, independent)
+        # A copula's hundreds of states make it ten times as slow as the rest, so it is drawn less often.
+        draw = pick(rng, *KINDS, *(each for each in KINDS if each is not archimedean), *[independent] * 4)
         names.append(draw.__name__)
         source, law = draw(plan)
     return _with_terms(plan, source) if covered else source, law

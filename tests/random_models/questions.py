@@ -345,6 +345,9 @@ def joint_tails(case, rng):
 def draw_asks(case, rng):
     """Yield the law and the shares, and then some of the other questions: fewer where each is slow."""
     slow = case.long or {"chunked", "archimedean"} & set(case.plan.facts.names)
-    others = [QUESTIONS[n] for n in rng.permutation(len(QUESTIONS))[: 3 if slow else 8]]
-    for ask in [probabilities, shares, *others]:
-        yield from ask(case, rng)
+    for ask in (probabilities, shares):
+        whole, *some = ask(case, rng)
+        yield whole
+        yield from (each for each in some if not slow or rng.random() < 0.3)
+    for n in rng.permutation(len(QUESTIONS))[: 3 if slow else 8]:
+        yield from QUESTIONS[n](case, rng)
