@@ -21,8 +21,8 @@ COUNTED = [
     "exceptions",
     "legitimate refusals",
 ]
-# The contract's tolerances: for the model as given, for a cut tail, and for measures from a joint grid.
-EXACT, CUT, JOINT = 1e-9, 1e-6, 1e-7
+# The contract's tolerances: for the model as given, and for what a cut tail bears on.
+EXACT, CUT = 1e-9, 1e-6
 # Under this a double has lost digits to underflow.
 UNDERFLOW = 1e-290
 
@@ -90,8 +90,7 @@ def judge(report, pool, ask, cut):
         else:
             report.fault("exceptions", 1, ask.call, repr(error))
         return
-    tolerance = CUT if cut else JOINT if ask.call.startswith(("mtce", "mtcov")) else EXACT
-    _compare(report, ask, found, tolerance, cut and named_size)
+    _compare(report, ask, found, CUT if cut else EXACT, cut and named_size)
 
 
 def check_model(seed):

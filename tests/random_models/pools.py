@@ -99,7 +99,8 @@ class Plan:
                 self.claim(algebra, r, pmfs[state % states, c]) for r, c in zip(self.risks, row, strict=True)
             ]
 
-        return {"severity": source, "curve": row.tolist() if form == "curve" else None}, claims
+        labels = f"xr.DataArray({row.tolist()}, dims='risk', name='curve')" if states > 1 else row.tolist()
+        return {"severity": source, "curve": labels if form == "curve" else None}, claims
 
     def amounts(self):
         """As `severity`, for fixed sums: any, or multiples of one amount, or small beside one large."""
