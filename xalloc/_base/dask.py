@@ -15,6 +15,7 @@ import scipy.fft
 import xarray as xr
 from dask.delayed import Delayed, delayed
 from dask.system import CPU_COUNT
+from dask.utils import get_scheduler_lock
 
 from xalloc._kernels import Array
 
@@ -28,7 +29,7 @@ def all_cores() -> Iterator[None]:
 
 def store_chunks(sources: Sequence[da.Array], targets: Sequence[Any]) -> None:
     """Compute arrays into their targets, with one writer at a time in a whole cluster."""
-    da.store(list(sources), list(targets), lock=True)
+    da.store(list(sources), list(targets), lock=get_scheduler_lock(sources[0]))
 
 
 def _argument(value: Any) -> Delayed:

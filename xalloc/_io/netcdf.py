@@ -24,7 +24,7 @@ FORMAT_VERSION = 1
 # Level 1 with shuffling gets nearly all of zlib's gain on floats, in a third of the time.
 COMPRESSION = {"zlib": True, "complevel": 1, "shuffle": True}
 # A stored chunk holds at most this many values, so that reading a few risks stays cheap.
-STORED_CHUNK = 2**19
+STORED_CHUNK = 2**16
 # Attributes that say how to restore what NetCDF cannot hold.
 _JSON, _MISSING, _PARTS, _ARRAY = "xalloc_json", "xalloc_missing", "xalloc_complex", "xalloc_array"
 _NAME, _RENAMED, _DURATION = "xalloc_name", "xalloc_renamed", "xalloc_duration"
