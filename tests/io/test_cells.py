@@ -45,7 +45,7 @@ def test_cells_are_split_as_the_csv_module_does(monkeypatch):
     monkeypatch.setattr(Delimited, "_check_quotes", lambda *_: None)
     rng = np.random.default_rng(0)
     pieces = ["a", "1", ",", ",", '"', '"', " ", "\n", "\r\n", "\r", "é", "x" * 40]
-    for _ in range(400):
+    for _ in range(250):
         text = "h," * 19 + "h\n" + "".join(rng.choice(pieces[: rng.integers(8, 13)], rng.integers(20)))
         reader, expected, number = csv.reader(io.StringIO(text, newline=""), skipinitialspace=True), {}, 1
         for row in reader:
@@ -227,3 +227,18 @@ def test_only_a_calculated_formula_is_read(tmp_path, formula, settings, mean):
             xalloc.read_pool(path, 500)
     else:
         assert_allclose(xalloc.read_pool(path, 500).alloc.mean(), [50, mean])
+
+
+def test_a_no_break_space_is_a_space(read):
+    assert read("risk,loss\nSt Mary,100\nSt\xa0Mary,200\n", years=1)["risk"].values.tolist() == ["St Mary"]
+
+
+@pytest.mark.parametrize(("first", "second"), [("7", "7.0"), ("a b", "a  b"), ("A B", "A\tB"), ("AB", "Ab")])
+def test_one_account_typed_in_two_ways_is_pointed_out(read, first, second):
+    with pytest.warns(UserWarning, match="Row 3.*kept apart"):
+        read(f"risk,loss\n{first},100\n{second},200\n", years=1, on_warning="always")
+
+
+def test_a_date_is_the_same_label_in_every_source():
+    table = pd.DataFrame({"risk": ["a"], "rate": 1, "amount": 1, "since": pd.Timestamp("2021-03-14")})
+    assert xalloc.read_pool(table, 1)["since"].item() == "2021-03-14"

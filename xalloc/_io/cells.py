@@ -129,13 +129,15 @@ class Table:
         return self.columns[name].labels
 
     def warn_of_twins(self, name: str) -> None:
-        """Point out labels that differ only in case, width or a final stop; they stay apart."""
+        """Point out labels that differ only in case, width, spacing, or a final stop or .0."""
         labels = self.labels(name)
         whole = labels.joined
         folded = unicodedata.normalize("NFKC", whole).casefold()
-        if ".\0" not in folded and whole in (folded, folded.upper()):
+        if any(hint in folded for hint in (".\0", ".0", "  ", "\t", "\n", "\r")):
+            folded = re.sub(r"\s+", " ", re.sub(r"\.+0*\0", "\0", folded))
+        if whole in (folded, folded.upper()):
             return
-        keys = (re.sub(r"\.+\0", "\0", folded) if ".\0" in folded else folded).split("\0")[:-1]
+        keys = folded.split("\0")[:-1]
         if len(set(keys)) == len(keys):
             return
         seen: dict[str, int] = {}

@@ -6,6 +6,7 @@ import re
 import unicodedata
 from collections.abc import Iterable, Sequence
 from dataclasses import dataclass
+from datetime import datetime
 from functools import cached_property
 from typing import Any, Protocol
 
@@ -17,6 +18,7 @@ from xalloc._kernels import Array
 # Text of up to this many bytes is held in arrays of fixed width, which one long note would inflate.
 WIDEST = 64
 _MIXER = np.uint64(0x9E3779B97F4A7C15)
+_SPACES = re.compile("[\xa0\u2000-\u200a\u202f]")
 _INVISIBLE = re.compile("[\ufeff\u200b\u200e\u200f\u2060\u202a\u202c\xad]")
 
 
@@ -25,7 +27,7 @@ def tidy(value: Any) -> Any:
     if not isinstance(value, str):
         return None if value is None or value is pd.NA or value != value else value
     if not value.isascii():
-        value = unicodedata.normalize("NFC", _INVISIBLE.sub("", value))
+        value = unicodedata.normalize("NFC", _INVISIBLE.sub("", _SPACES.sub(" ", value)))
     return value.strip() or None
 
 
@@ -56,6 +58,8 @@ def distinct_bytes(texts: Array) -> tuple[Array, Array]:
 
 
 def _label(cell: Any) -> str:
+    if isinstance(cell, datetime):
+        return str(cell).removesuffix(" 00:00:00")
     return str(int(cell)) if isinstance(cell, float) and cell.is_integer() else str(cell)
 
 
@@ -82,6 +86,8 @@ class Column:
 
     def spread(self, values: Array, empty: Any) -> Array:
         """Turn an item for each value into one for each row."""
+        if len(values) and self.codes.min() >= 0:
+            return values.take(self.codes)
         return np.append(values, np.array([empty], values.dtype))[self.codes]
 
     def items(self, which: Array | slice = slice(None)) -> list[Any]:

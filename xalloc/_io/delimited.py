@@ -7,6 +7,7 @@ The cells are found with NumPy, because the ``csv`` module makes an object of ea
 from __future__ import annotations
 
 import re
+from collections.abc import Callable
 from dataclasses import dataclass
 from itertools import pairwise
 from typing import Any
@@ -22,6 +23,8 @@ from xalloc._kernels import Array
 HEAD = 2**19
 # This many cells show whether a column repeats itself enough to be worth factorizing.
 SAMPLE = 2**12
+# Bytes are searched in blocks that stay in the processor's cache.
+BLOCK = 2**18
 _FEED, _RETURN, _SPACE, _QUOTE = b'\n\r "'
 _QUOTED = re.compile(r' *"((?:[^"]|"")*+)"?(.*)', re.DOTALL)
 
@@ -32,9 +35,20 @@ def _unquoted(raw: bytes) -> str:
     return match[1].replace('""', '"') + match[2] if match else text
 
 
+def _find(data: Array, test: Callable[[Array, Array], Array]) -> Array:
+    """Return the places where a test of a byte and the next one holds, a block at a time."""
+    blocks = ((start, data[start : start + BLOCK + 1]) for start in range(0, len(data), BLOCK))
+    found = [np.flatnonzero(test(part[:-1], part[1:])).astype(np.int32) + start for start, part in blocks]
+    return np.concatenate(found)
+
+
+def _breaks(byte: Array, following: Array) -> Array:
+    return (byte == _FEED) | ((byte == _RETURN) & (following != _FEED))
+
+
 def _quoted_spans(data: Array, separator: int) -> tuple[Array, Array]:
     """Return where quotes open and close. One opens only at the start of a cell, so 5" stays text."""
-    quotes = np.flatnonzero(data == _QUOTE)
+    quotes = _find(data, lambda byte, _: byte == _QUOTE)
     runs = np.flatnonzero(np.diff(quotes, prepend=-2) > 1)
     # A doubled quote changes nothing, so only runs of odd length count.
     marks = quotes[runs[np.diff(runs, append=len(quotes)) % 2 == 1]]
@@ -57,24 +71,30 @@ class _Cells:
         # Line feeds stand at both ends, with room to read a full width from the last cell.
         self.text, self.separator = b"".join((b"\n", text, b"\n", bytes(WIDEST + 8))), separator
         self.data = data = np.frombuffer(self.text, np.uint8)
-        ending = data == _FEED
-        if b"\r" in text:
-            ending[:-1] |= (data[:-1] == _RETURN) & ~ending[1:]
-        self.lines = np.flatnonzero(ending)
-        ending |= data == separator
-        self.bounds = np.flatnonzero(ending)
+        self.bounds = _find(data, lambda byte, following: (byte == separator) | _breaks(byte, following))
+        # Row n's cells lie between bounds[rows[n]] and bounds[rows[n + 1]].
+        self.rows = _find(np.append(data[self.bounds], data[0]), lambda byte, _: byte != separator)
+        self.lines = self.bounds[self.rows]
         self.opens = self.closes = self.bounds[:0]
         if b'"' in text:
             self.opens, self.closes = _quoted_spans(data, separator)
-            inside = np.append(self.closes, 0)[np.searchsorted(self.opens, self.bounds) - 1] > self.bounds
-            inside[-1] = False
-            self.bounds = self.bounds[~inside]
-        # Row n's cells lie between bounds[rows[n]] and bounds[rows[n + 1]].
-        self.rows = np.flatnonzero(data[self.bounds] != separator)
+            self._join_quoted()
         self.widths = np.diff(self.rows)
         self.numbers = np.arange(1, len(self.rows))
         if len(self.rows) < len(self.lines):
             self.numbers = np.searchsorted(self.lines, self.bounds[self.rows[:-1]]) + 1
+
+    def _join_quoted(self) -> None:
+        """Drop the bounds that stand between quotes."""
+        first, last = (
+            np.searchsorted(self.bounds[:-1], at.astype(np.int32)) for at in (self.opens, self.closes)
+        )
+        if (spanning := last > first).any():
+            steps = np.zeros(len(self.bounds), np.int8)
+            steps[first[spanning]] += 1
+            steps[last[spanning]] -= 1
+            self.bounds = self.bounds[np.cumsum(steps, dtype=np.int8) == 0]
+            self.rows = np.flatnonzero(self.data[self.bounds] != self.separator)
 
     def row(self, n: int) -> list[str]:
         ends = self.bounds[self.rows[n] : self.rows[n + 1] + 1].tolist()
@@ -90,9 +110,12 @@ class _Cells:
             codes, values = pd.factorize(objects(self.text[a:b] for a, b in pairs))
             return Column.of(objects(map(_unquoted, values)), codes)
         width = -(-longest // 8) * 8
-        characters = sliding_window_view(self.data, width).view(f"S{width}")[:, 0][start]
+        windows = sliding_window_view(self.data, width).view(f"S{width}")[:, 0]
         masks = (np.tri(width + 1, width, -1, np.uint8) * np.uint8(255)).view(np.uint64)
-        characters.view(np.uint64).reshape(-1, width // 8)[...] &= masks.take(length, axis=0)
+        characters = np.empty(len(start), windows.dtype)
+        for part in (slice(n, n + BLOCK // width) for n in range(0, len(start), BLOCK // width)):
+            words = windows[start[part]].view(np.uint64).reshape(-1, width // 8)
+            characters[part] = (words & masks.take(length[part], axis=0)).view(windows.dtype)[:, 0]
         return _text_column(characters)
 
 
@@ -100,19 +123,13 @@ def _text_column(texts: Array) -> Column:
     codes, sample = None, texts[:SAMPLE]
     if texts.itemsize == 8 or 2 * len(np.unique(sample)) <= len(sample):
         codes, texts = distinct_bytes(texts)
-    whole = texts.tobytes()
-    if not whole.isascii():
+    characters = texts.view(np.uint8).reshape(len(texts), texts.itemsize)
+    if characters.max(initial=0) > 127:
         return Column.of(objects(map(_unquoted, texts.tolist())), codes)
-    if b'"' in whole:
-        texts = np.strings.strip(texts, b" ")
-        plain = np.strings.startswith(texts, b'"') & np.strings.endswith(texts, b'"')
-        count = np.strings.count(texts, b'"')
-        plain &= count == 2
-        texts[plain] = np.strings.strip(texts[plain], b'"')
-        rest = np.flatnonzero(~plain & (count > 0))
-        texts[rest] = [_unquoted(text).encode() for text in texts[rest].tolist()]
-    if any(space in whole for space in b" \t\r\n\v\f"):
-        texts = np.strings.strip(texts)
+    first, last = characters[:, 0], characters[np.arange(len(texts)), np.strings.str_len(texts) - 1]
+    # NumPy 2.0.0's own strip loses a text of one character.
+    rough = (first <= _SPACE) | (first == _QUOTE) | (last <= _SPACE)
+    texts[rough] = [_unquoted(text).strip() for text in texts[rough].tolist()]
     return Column.of(texts, codes)
 
 

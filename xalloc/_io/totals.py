@@ -88,6 +88,8 @@ def _worded_sums(table: Table, name: str, values: Array) -> tuple[Array, Array]:
 
 def refuse_sums(table: Table, name: str, columns: Sequence[Array]) -> None:
     """Catch a row that adds up others, by a word in its label or by its numbers alone."""
+    if len(columns) == 1 and not table.labels(name).matching(_WORDED, _HINTS).any():
+        return
     values = np.fmax(columns, 0)
     found, doubtful = _worded_sums(table, name, values)
     if len(table) > SUMMED_ROWS:
