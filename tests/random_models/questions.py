@@ -313,7 +313,11 @@ def volatility(case, rng):
         squares = np.transpose([alone, pooled])
         call = rows.call("volatility") + "[['alone', 'pooled']].to_array() ** 2"
         exact = squares - first.sum(axis=1, keepdims=True) ** 2
-        yield Ask(call, rows.read_squares, exact, rows.scale(squares, square.sum()))
+        scale = rows.scale(squares, square.sum())
+        if not case.plan.facts.lines_on_lattice:
+            # An account of an unbiased event table may be solved alone on a finer step than the pool's.
+            scale[:, 0] = np.inf
+        yield Ask(call, rows.read_squares, exact, scale)
 
 
 @question
