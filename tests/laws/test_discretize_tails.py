@@ -18,7 +18,7 @@ import xalloc
 LONG = bool(os.environ.get("XALLOC_LONG"))
 METHODS = {"rounding": 0.5, "unbiased": 0.5, "upper": 1.0, "lower": 0.0}
 # Each value of these is a numerical integral, or a long sum.
-SLOW = {"studentized_range", "kstwo", "ksone", "geninvgauss", "gausshyper"}
+SLOW = {"studentized_range", "kstwo", "ksone", "geninvgauss", "gausshyper", "recipinvgauss", "irwinhall"}
 LAWS = [
     pytest.param(law, id=name)
     for name, shapes in distcont
@@ -226,3 +226,16 @@ def test_the_default_size_goes_on_where_that_is_cheap():
     assert all(0 < a <= b for a, b in pairwise(masses[1:])) and 1e-32 < masses[0] <= 1e-26
     assert masses[1] <= 1e-26 < masses[2] < 1e-20
     assert xalloc.discretize(stats.lomax(4, scale=10), 1, method="unbiased").size == 2**18
+
+
+@pytest.mark.parametrize("scale", [1e-3, 100, 1e7])
+def test_nothing_lies_beyond_a_law_that_ends_on_the_lattice(scale):
+    law = stats.arcsine(scale=scale)
+    assert xalloc.discretize(law, law.median() / 20, method="unbiased")["tail_mass"] == 0
+
+
+def test_a_discrete_law_with_only_a_pmf():
+    mean = special.zeta(5) / special.zeta(6)
+    assert_allclose(xalloc.discretize(stats.zipf(6), 1, 40).alloc.mean(), mean, rtol=1e-9)
+    with pytest.warns(xalloc.AccuracyWarning, match="mean is NaN"):
+        xalloc.discretize(stats.zipf(2.5), 1, 40)

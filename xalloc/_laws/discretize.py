@@ -206,7 +206,7 @@ def default_size(laws: Parametric, step: float, least: int = 0) -> int:
 
 
 def lattice_table(step: float, size: int, method: str, law: Distributions) -> Array:
-    found = cells.discretize(law, step, size, method)
+    found = cells.discretize(law, step, size, float(amounts(size, step)), method)
     # Only a lazy table gets here unchecked; as NaN it fails the pool's own check by name.
     invalid, negative = _soundness(law).T
     found[(invalid > 0) | (negative > NEGATIVE)] = np.nan
@@ -234,6 +234,7 @@ def discretize(
     ----------
     dist : frozen distribution or random variable
         Array parameters run along ``risk``; Series and DataArrays keep their labels.
+        A new-style variable warns where SciPy has lost them: use ``parameters`` then.
     step : float
         The distance ``h`` between points. One that moves a mean by over 1% warns.
     size : int, optional

@@ -11,7 +11,8 @@ import pandas as pd
 import xarray as xr
 from scipy import stats
 
-from xalloc._base.labels import labelled
+from xalloc._base.errors import warn
+from xalloc._base.labels import Values, labelled
 from xalloc._kernels import Array
 from xalloc._kernels.laws.mending import BODY, mended
 from xalloc._kernels.laws.panels import Function
@@ -22,6 +23,9 @@ from xalloc._kernels.laws.quadrature import Distributions
 DIRECT = tuple(
     type(getattr(stats, name)) for name in ("expon", "gamma", "lognorm", "lomax", "pareto", "weibull_min")
 )
+# An endless discrete law with no formula for its distribution function is summed to this many terms.
+LONGEST_SUM = 2**16
+BY_LABEL = "Pass its class and parameters={...} to match them by label."
 
 
 @dataclass(frozen=True)
@@ -59,12 +63,10 @@ def _law(
     return Distributions(across(cdf), across(sf), support[0] + zeros, support[1] + zeros, discrete)
 
 
-def _defines(family: stats.rv_continuous, *names: str) -> bool:
+def _defines(family: stats.rv_continuous | stats.rv_discrete, *names: str) -> bool:
     """Tell whether a family has its own version of any of these methods."""
-    return any(
-        getattr(getattr(family, name), "__func__", None) is not getattr(stats.rv_continuous, name)
-        for name in names
-    )
+    base = stats.rv_discrete if isinstance(family, stats.rv_discrete) else stats.rv_continuous
+    return any(getattr(getattr(family, name), "__func__", None) is not getattr(base, name) for name in names)
 
 
 def _direct(family: stats.rv_continuous, formula: Callable[..., Array], named: dict[str, Array]) -> Function:
@@ -84,6 +86,19 @@ def _wide(column: Array, laws: int) -> Array:
     return column if laws == 1 else np.repeat(column.T, laws, axis=0).T
 
 
+def _summed(pmf: Function, origin: Array) -> Function:
+    """Make a distribution function from one running sum, where SciPy would sum anew for each amount."""
+
+    def cdf(x: Array) -> Array:
+        terms = np.maximum(np.floor(x - origin) + 1, 0)
+        known = terms <= LONGEST_SUM
+        terms = np.where(known, terms, 0).astype(int)
+        sums = np.cumsum(pmf(origin + np.arange(-1, terms.max())[:, None]), axis=0)
+        return np.where(known, np.minimum(np.take_along_axis(sums, terms, 0), 1), np.nan)
+
+    return cdf
+
+
 def classic(family: Any, count: int, names: list[str], *values: Array) -> Given:
     """Wrap a family, given ``count`` positional parameters, the named ones and the limit."""
     args, keywords, limit = values[:count], dict(zip(names, values[count:-1], strict=True)), values[-1]
@@ -95,16 +110,20 @@ def classic(family: Any, count: int, names: list[str], *values: Array) -> Given:
         return Given(_law(cdf, sf, support, False, limit), limit, sound=True)
     # Between the integers, some discrete families interpolate instead of staying flat.
     origin = np.where(np.isfinite(support[0]), support[0], 0)
+    formula = _defines(family, "_cdf", "cdf", "_sf", "sf")
 
     def bound(method: Callable[..., Array]) -> Function:
         if discrete and not hasattr(family, "xk"):
             return lambda x: method(np.floor(x - origin) + origin, *args, **keywords)
         return lambda x: method(x, *args, **keywords)
 
+    if discrete and not formula and np.isinf(np.minimum(support[1], limit)).all():
+        cdf = _summed(lambda x: family.pmf(x, *args, **keywords), origin)
+        return Given(_law(cdf, lambda x: 1 - cdf(x), support, True, limit), limit)
     law = _law(bound(family.cdf), bound(family.sf), support, discrete, limit)
     if discrete or not _defines(family, "_pdf", "pdf"):
         return Given(law, limit)
-    return Given(law, limit, bound(family.pdf), only_pdf=not _defines(family, "_cdf", "cdf", "_sf", "sf"))
+    return Given(law, limit, bound(family.pdf), only_pdf=not formula)
 
 
 def whole(dist: Any, *values: Array) -> Given:
@@ -125,9 +144,10 @@ def called(factory: Callable[..., Any], names: list[str], *values: Array) -> Giv
     return classic(dist.dist, len(dist.args), list(dist.kwds), *dist.args, *dist.kwds.values(), values[-1])
 
 
-def _parameters(dist: object) -> Iterator[object]:
-    """Yield a random variable's parameters as they were given, which SciPy has no public way to ask."""
-    yield from getattr(dist, "_original_parameters", {}).values()
+def _parameters(dist: object) -> Iterator[list[Values]]:
+    """Yield the parameters of a random variable and of those that it transforms; no public call does."""
+    if hasattr(dist, "_original_parameters"):
+        yield list(dist._original_parameters.values())
     if hasattr(dist, "_dist"):
         yield from _parameters(dist._dist)
 
@@ -135,17 +155,24 @@ def _parameters(dist: object) -> Iterator[object]:
 def layout(dist: Any) -> xr.DataArray:
     """Return zeros in the shape of a new-style random variable, with its parameters' labels."""
     zeros = np.zeros(np.shape(dist.ccdf(1.0)))
+    layers = list(_parameters(dist))
     given = [
         labelled("A parameter", value)
-        for value in _parameters(dist)
+        for layer in layers
+        for value in layer
         if isinstance(value, (pd.Series, pd.DataFrame, xr.DataArray)) and value.ndim
     ]
     if not given:
+        # SciPy keeps the parameters as they were given only when it has to broadcast them.
+        if zeros.size > 1 and any(
+            {np.asarray(v).shape for v in layer} == {zeros.shape} for layer in layers or [[zeros]]
+        ):
+            warn(f"This random variable keeps no labels, so its laws go by position. {BY_LABEL}", UserWarning)
         return labelled("the distribution", zeros)
     found = [xr.zeros_like(array).reset_coords(drop=True) for array in given]
     if zeros.shape != found[0].shape or not all(array.equals(found[0]) for array in found):
         raise ValueError(
             "The random variable's parameters differ in their labels or their order, and SciPy has "
-            "matched them by position. Pass its class and parameters={...} to match them by label."
+            f"matched them by position. {BY_LABEL}"
         )
     return given[0].copy(data=zeros)

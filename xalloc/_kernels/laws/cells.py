@@ -52,7 +52,7 @@ def _cell_means(law: Distributions, step: float, start: int, stop: int, survival
     smooth[:, : max(_REACH - start, 0)] = False
     smooth &= inside & ~level
     level[:, : max(1 - start, 0)] = False
-    beyond = cells >= reach
+    beyond = cells >= reach * (1 - NUDGE)
     out[beyond] = 1.0 - survival
 
     def integrate(wanted: Array) -> None:
@@ -133,9 +133,9 @@ def _far_sums(law: Distributions, step: float, first: int, method: str) -> Array
     return out - bounded * correction(np.where(bounded, stop, first)) if bounded.any() else out
 
 
-def _records(law: Distributions, step: float, above: Array, size: int, method: str) -> Array:
+def _records(law: Distributions, step: float, above: Array, size: int, end: float, method: str) -> Array:
     """Return the mass, mean and mean square beyond a grid, from exceedances that run further."""
-    mass, more, end = above[:, size - 1], above[:, size:], size * step
+    mass, more = above[:, size - 1], above[:, size:]
     mass = np.where(mass < TINY, 0.0, mass)
     odd = 2.0 * np.arange(size, above.shape[1]) + 1
     sums = np.array([step * more.sum(axis=1), step**2 * (more * odd).sum(axis=1)])
@@ -164,8 +164,8 @@ def _mean_moved(law: Distributions, step: float, above: Array, beyond: Array) ->
     return times(change, 1 / (lattice + np.where(np.isnan(beyond), 0.0, beyond) - change))
 
 
-def discretize(law: Distributions, step: float, size: int, method: str) -> Array:
-    """Return a row for each law: its pmf; the mass, mean and square beyond; and the mean's shift."""
+def discretize(law: Distributions, step: float, size: int, end: float, method: str) -> Array:
+    """Return a row for each law: its pmf; the mass, mean and square from ``end`` on; and the mean's shift."""
     above = exceedance(law, step, size + SUMMED_TAIL, method)
     out = np.empty((len(above), size + 4))
     pmf, grid = out[:, :size], above[:, :size]
@@ -178,6 +178,6 @@ def discretize(law: Distributions, step: float, size: int, method: str) -> Array
         below = exceedance(replace(law, high=enough), step, left, method, survival=False)
         np.copyto(pmf[:, :left], np.diff(below, prepend=0.0), where=early[:, :left])
     np.maximum(pmf, 0, out=pmf)
-    mass, mean, _ = out[:, size:-1].T[:] = _records(law, step, above, size, method)
-    out[:, -1] = 0.0 if method == "unbiased" else _mean_moved(law, step, grid, mean - mass * size * step)
+    mass, mean, _ = out[:, size:-1].T[:] = _records(law, step, above, size, end, method)
+    out[:, -1] = 0.0 if method == "unbiased" else _mean_moved(law, step, grid, mean - mass * end)
     return out

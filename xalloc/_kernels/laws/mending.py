@@ -234,9 +234,12 @@ def _from_density_alone(law: Distributions, pdf: Function) -> Distributions | No
 
 def _extrapolated(given: Distributions, law: Distributions, failing: Array) -> Distributions:
     """Continue each failing tail as a generalized Pareto law, fitted in two ways."""
-    before = _crossings(given, failing, np.array([[UNDER_ROUND_OFF]]), 7)[1]
-    accurate = failing & (before[0] < FAR) & (given.sf(np.where(before < FAR, before, 0.0))[0] > 0)
-    level = np.full(len(failing), LAST_READ)
+    level, accurate = np.full(len(failing), LAST_READ), failing
+    for depth in (LAST_READ, UNDER_ROUND_OFF):
+        past = _crossings(given, accurate, np.array([[depth]]), 7)[1]
+        # One minus a probability is a whole multiple of the round-off of 1.
+        units = given.sf(np.where(past < FAR, past, 0.0))[0] * (2 / EPSILON)
+        accurate = accurate & (past[0] < FAR) & (units > np.floor(np.abs(units)))
     if accurate.any():
         # It is not round-off, so it holds until shortly before it breaks down.
         least = given.sf(_crossings(given, accurate, np.array([[TINY]]), 7)[0])[0]

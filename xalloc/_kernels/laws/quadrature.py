@@ -11,9 +11,8 @@ from xalloc._kernels.laws.panels import EPSILON, Function, Panels, at, refine, s
 
 #: Where each method reads the survival function for position j: at j plus this many steps.
 OFFSETS = {"rounding": 0.5, "unbiased": 0.5, "upper": 1.0, "lower": 0.0}
-# Two quadrature rules that agree this closely have converged: in a cell, in a moment, and in a
-# discrete law's moment, whose jumps are too many to find one by one.
-AGREE, MOMENTS_AGREE, JUMPS_AGREE = 1e-13, 1e-10, 1e-8
+# Two quadrature rules that agree this closely have converged: in a cell, and in a moment.
+AGREE, MOMENTS_AGREE = 1e-13, 1e-10
 # A tail's power is measured to this, so a moment nearer to diverging counts as infinite.
 SAME_POWER = 1e-4
 # Atoms that lie on a cell's edge are seen from this far to its proper side, relatively.
@@ -85,7 +84,7 @@ class Distributions:
 
     def moments_between(self, edges: Array, shift: float, orders: int, tilt: float = 0.0) -> Array:
         """Integrate ``n (x - shift)**(n - 1) exp(tilt x) sf(x)`` across the edges, for n = 1, 2, ..."""
-        laws, agree = len(self.high), JUMPS_AGREE if self.discrete else MOMENTS_AGREE
+        laws, agree = len(self.high), MOMENTS_AGREE
         n = np.arange(1, orders + 1)[:, None, None]
 
         def integrand(law: Array, log: Array) -> Array:
