@@ -1,196 +1,212 @@
-"""Convolution that keeps the relative accuracy of every coefficient.
+"""Convolution that keeps the relative accuracy of every coefficient, in near-linear time.
 
-Sums of non-negative products are accurate as long as nothing underflows, so the work
-here is to find scalings under which plain floats and BLAS can form them.
+An FFT's error is a small part of its largest terms, so it is of no use where a result is far
+below them. The table of products is therefore cut into tiles. Each is tilted to be as flat as
+it can, and then is dropped if it cannot matter, transformed where its bound is small beside
+the result, summed directly if it is thin, and otherwise cut again.
 """
 
 from __future__ import annotations
 
+from collections import deque
+from typing import NamedTuple
+
 import numpy as np
 import scipy.fft
-from numpy.lib.stride_tricks import sliding_window_view
+from scipy.ndimage import maximum_filter1d
 
 from xalloc._kernels import Array
-from xalloc._kernels.arithmetic.series import ONE, ZERO, Series, finite, unpack
+from xalloc._kernels.arithmetic.products import (
+    SPARSE,
+    by_products,
+    centring_tilt,
+    fits_floats,
+    overlap,
+    peaks_of,
+    possible,
+    store,
+)
+from xalloc._kernels.arithmetic.series import ONE, ZERO, Series
 
-# Operands are scaled into 2**-HALF .. 2**HALF: their products are normal floats, and a
-# sum of 2**60 of them cannot overflow.
-HALF = 480
-# Each dropped product is under 1, so a sum this many bits above their count is exact.
-MARGIN = 55
-# Side of the Toeplitz tiles: large enough for BLAS's full speed, small enough for cache.
-TILE = 128
-# Below this many products, giving each its own exponent beats searching for a tilt.
-FEW_PRODUCTS = 40_000
-
-
-def direct(x: Array, y: Array, start: int, stop: int) -> Array:
-    """Return the entries ``[start, stop)`` of the convolution of two float vectors."""
-    if len(x) < len(y):
-        x, y = y, x
-    count = stop - start
-    # padded[i + len(y) - 1 - j] is x[start + i - j]
-    first = start - len(y) + 1
-    padded = np.zeros(count + len(y) - 1)
-    low, high = max(first, 0), min(stop, len(x))
-    if low >= high:
-        return np.zeros(count)
-    padded[low - first : high - first] = x[low:high]
-    if len(y) > 32 and count > 1024 and np.count_nonzero(y) * 16 < len(y):
-        out = np.zeros(count)
-        for j in np.flatnonzero(y):
-            out += y[j] * padded[len(y) - 1 - j :][:count]
-        return out
-    if len(y) < 12 or count < 16 * TILE:
-        return np.correlate(padded, y[::-1].copy())
-    return _tiled(padded, y[::-1], count, low - first, high - first)
+# With an operand or a result no longer than this, BLAS beats transforms.
+THIN = 6144
+# The same for operands that span more than floats can, whose products cost far more.
+THIN_DEEP = 1024
+# A coefficient this many bits under the largest of the COMB around it lies between a comb's teeth.
+BETWEEN_TEETH, COMB = 8, 1024
+# A convolution by FFT is off by under this, times the Euclidean norms of its operands.
+NOISE = 4 * np.finfo(float).eps
+# The part of a coefficient that one tile's bound may be. A few tiles meet in each.
+TOLERATED = 2e-11
+# Products that sum to this many bits under a coefficient are left out.
+NEGLIGIBLE = 56
+# Positions at which a tile is searched for its largest products.
+PROBES = 48
 
 
-def _tiled(padded: Array, taps: Array, count: int, low: int, high: int) -> Array:
-    """Correlate by matrix products; ``padded`` is zero outside ``[low, high)``."""
-    rows, tiles = -(-count // TILE), (len(taps) + TILE - 2) // TILE + 1
-    signal = np.zeros((rows + tiles, TILE))
-    signal.ravel()[: len(padded)] = padded
-    spread = np.zeros((tiles + 1) * TILE)
-    spread[TILE - 1 : TILE - 1 + len(taps)] = taps
-    toeplitz = sliding_window_view(spread, TILE)
-    out = np.zeros((rows, TILE))
-    for d in range(tiles):
-        top, bottom = max(low // TILE - d, 0), min((high - 1) // TILE + 1 - d, rows)
-        if top < bottom:
-            tile = toeplitz[d * TILE : (d + 1) * TILE][::-1].copy()
-            out[top:bottom] += signal[top + d : bottom + d] @ tile.T
-    return out.ravel()[:count]
+class _Tile(NamedTuple):
+    """The products of ``x`` and ``y`` that are still to be added at the positions ``todo``."""
+
+    x: Series
+    y: Series
+    todo: Array
+
+    def cropped(self) -> _Tile:
+        if not len(self.todo):
+            return self
+        x, y = overlap(self.x, self.y, int(self.todo[0]), int(self.todo[-1]) + 1)
+        first, last = np.searchsorted(self.todo, [x.start + y.start, x.stop + y.stop - 1])
+        return _Tile(x, y, self.todo[first : last if len(x) and len(y) else 0])
+
+    def reached(self) -> _Tile:
+        """Drop the positions on which no product lands, where noise would pass for a sum."""
+        x, y, todo = tile = self.cropped()
+        if not len(todo) or x.mantissa.all() or y.mantissa.all():
+            return tile
+        return _Tile(x, y, todo[np.isin(todo, possible(x, y, int(todo[0]), int(todo[-1]) + 1), kind="table")])
+
+    @property
+    def span(self) -> int:
+        return int(self.todo[-1] - self.todo[0]) + 1
+
+    def halves(self) -> list[_Tile]:
+        """Cut across the longest side."""
+        x, y = (self.x, self.y) if len(self.x) >= len(self.y) else (self.y, self.x)
+        if self.span >= len(x) * 0.7:
+            middle = np.searchsorted(self.todo, self.todo[0] + self.span // 2)
+            return [_Tile(x, y, self.todo[:middle]), _Tile(x, y, self.todo[middle:])]
+        middle = x.start + len(x) // 2
+        return [_Tile(x.clip(x.start, middle), y, self.todo), _Tile(x.clip(middle, x.stop), y, self.todo)]
 
 
-def _overlap(a: Series, b: Series, start: int, stop: int) -> tuple[Series, Series]:
-    """Drop the coefficients that cannot reach a position in ``[start, stop)``."""
-    a = a.clip(start - b.stop + 1, stop - b.start)
-    return a, b.clip(start - a.stop + 1, stop - a.start)
+def _thin(a: Series, b: Series, span: int) -> bool:
+    side = min(len(a), len(b), span)
+    if side > THIN_DEEP:
+        side = min(side, *(SPARSE * int(np.count_nonzero(s.mantissa)) for s in (a, b)))
+    return side <= THIN_DEEP or (side <= THIN and fits_floats(a) and fits_floats(b))
 
 
 def convolve(a: Series, b: Series, start: int, stop: int) -> Series:
     """Return the coefficients ``[start, stop)`` of the product of two series."""
-    a, b = _overlap(a, b, start, stop)
-    shift = a.start + b.start
-    start, stop = max(start, shift), min(stop, a.stop + b.stop - 1)
-    if not len(a) or not len(b) or start >= stop:
-        return ZERO
-    if len(a) == 1 or len(b) == 1:
-        return (a * b).moved(shift).clip(start, stop)
-    (low_a, top_a), (low_b, top_b) = _span(a), _span(b)
-    if max(top_a - low_a, top_b - low_b) <= 2 * HALF:
-        x = unpack(a.mantissa, a.exponent - (top_a - HALF))
-        y = unpack(b.mantissa, b.exponent - (top_b - HALF))
-        product = direct(x, y, start - shift, stop - shift)
-        return Series.of(product, start, top_a + top_b - 2 * HALF)
-    out = ZERO.window(start, stop)
-    _fill(a, b, out, _possible(a, b, start, stop))
-    return out
-
-
-def _span(a: Series) -> tuple[float, float]:
-    return a.exponent.min(where=a.mantissa != 0, initial=np.inf), a.exponent.max()
-
-
-def _possible(a: Series, b: Series, start: int, stop: int) -> Array:
-    """List the positions that some pair of non-zero coefficients reaches."""
-    if a.mantissa.all() and b.mantissa.all():
-        return np.arange(start, stop)
-    size = scipy.fft.next_fast_len(len(a) + len(b), real=True)
-    x, y = (scipy.fft.rfft((s.mantissa != 0).astype(float), size) for s in (a, b))
-    shift = a.start + b.start
-    pairs = scipy.fft.irfft(x * y, size)[start - shift : stop - shift]
-    return start + np.flatnonzero(pairs > 0.5)
-
-
-def _fill(a: Series, b: Series, out: Series, wanted: Array) -> None:
-    """Compute the wanted positions, one window of an exponential tilt at a time."""
-    pending = [wanted]
+    if min(len(a), len(b), stop - start) > THIN_DEEP:
+        a, b = overlap(a, b, start, stop)
+        start, stop = max(start, a.start + b.start), min(stop, a.stop + b.stop - 1)
+    # Signed terms have no relative accuracy by which to judge a transform.
+    if _thin(a, b, stop - start) or min(a.mantissa.min(), b.mantissa.min()) < 0:
+        return by_products(a, b, start, stop)
+    product, pending = _Product(start, stop), deque([_Tile(a, b, possible(a, b, start, stop))])
     while pending:
-        todo = pending.pop()
-        if not len(todo):
-            continue
-        x, y = _overlap(a, b, int(todo[0]), int(todo[-1]) + 1)
-        x, y = sorted((x, y), key=lambda s: int(np.count_nonzero(s.mantissa)))
-        taps = int(np.count_nonzero(x.mantissa))
-        if len(todo) * taps < FEW_PRODUCTS or min(taps, len(todo)) <= 8:
-            _term_by_term(x, y, out, todo)
-            continue
-        middle = int(todo[len(todo) // 2])
-        left = todo[~_tilted(x, y, out, todo, _centring_tilt(x, y, middle))]
-        # What is left lies to either side of the window, or in a trough too deep for the
-        # tilt. Halving helps there too: a shorter range cuts the operands' peaks away.
-        pending += [left[left < middle], left[left >= middle]]
+        if len((tile := pending.popleft().cropped()).todo):
+            pending += product.add(tile)
+    return product.sums
 
 
-def _centring_tilt(a: Series, b: Series, position: int) -> float:
-    """Find the slope, in bits a step, that puts the product's peak at ``position``."""
-    peaks = [_peaks(a), _peaks(b)]
-    steepest = sum(high - low for low, high in (_span(a), _span(b))) + 1
-    # Spaced by sinh, the slopes are fine near 0 and reach the steepest edge.
-    unit = 1 / (len(a) + len(b))
-    low, high = np.arcsinh(np.array([-steepest, steepest]) / unit)
-    for _ in range(3):
-        grid = np.linspace(low, high, 25)
-        slopes = unit * np.sinh(grid)[:, None]
-        height = sum((e + slopes * j).max(axis=1) for j, e in peaks)
-        best = int(np.argmin(height - slopes[:, 0] * (position - a.start - b.start)))
-        low, high = grid[max(best - 1, 0)], grid[min(best + 1, 24)]
-    # With few bits in the slope, slope * position is exact.
-    return round(float(slopes[best, 0]) * 2**20) / 2**20
+class _Product:
+    """The ``sums`` so far, and in ``least`` a lower bound on the final ones, in bits."""
+
+    def __init__(self, start: int, stop: int) -> None:
+        self.start, self.sums = start, ZERO.window(start, stop)
+        self.least = np.full(stop - start, -np.inf)
+
+    def _raise(self, positions: Array, bits: Array) -> Array:
+        index = positions - self.start
+        self.least[index] = bits = np.maximum(self.least[index], bits)
+        return bits
+
+    def _accumulate(self, positions: Array, values: Series) -> None:
+        earlier = self.sums[positions - self.start]
+        values = earlier + values if earlier.mantissa.any() else values
+        store(self.sums, positions, values)
+        self._raise(positions, values.exponent - 1)
+
+    def add(self, tile: _Tile) -> list[_Tile]:
+        """Add what can be added of a tile, and return the tiles that are left of it."""
+        x, y, todo = tile
+        least = self._raise(todo, np.maximum(_one_product(x, y, todo), _one_product(y, x, todo)))
+        slope = centring_tilt(x, y, int(todo[0]) + tile.span // 2)
+        high_x, high_y = (s.exponent + slope * np.arange(len(s)) for s in (x, y))
+        top_x, top_y, terms = high_x.max(), high_y.max(), np.log2(min(len(x), len(y)))
+        # How far each coefficient may lie below the largest tilted product
+        depth = top_x + top_y - least - slope * (todo - x.start - y.start)
+        matters = depth + terms > -NEGLIGIBLE
+        if not matters.any():
+            return []
+        below = depth.max() + terms + NEGLIGIBLE
+        smaller = _Tile(
+            _within(x, high_x > top_x - below), _within(y, high_y > top_y - below), todo[matters]
+        ).cropped()
+        if not len(smaller.todo):
+            return []
+        if _thin(smaller.x, smaller.y, smaller.span):
+            first, stop = int(smaller.todo[0]), int(smaller.todo[-1]) + 1
+            found = by_products(smaller.x, smaller.y, first, stop).window(first, stop)
+            self._accumulate(smaller.todo, found[smaller.todo - first])
+            return []
+        hopeless = (depth - terms > np.log2(TOLERATED / NOISE)) & (depth < np.inf)
+        if np.count_nonzero(hopeless) > 0.6 * len(smaller.todo):
+            return _combed(smaller, slope) or smaller.halves()
+        return self._transform(smaller, slope)
+
+    def _transform(self, tile: _Tile, slope: float) -> list[_Tile]:
+        x, y, todo = tile
+        (plain_x, top_x), (plain_y, top_y) = _tilted(x, slope), _tilted(y, slope)
+        index = todo - x.start - y.start
+        # What wraps around lands before the first position that is wanted.
+        length = max(len(x) + len(y) - 1 - index[0], index[-1] + 1, len(x), len(y))
+        length = scipy.fft.next_fast_len(int(length), real=True)
+        spectrum = scipy.fft.rfft(plain_x, length) * scipy.fft.rfft(plain_y, length)
+        values = np.maximum(scipy.fft.irfft(spectrum, length, overwrite_x=True)[index], 0)
+        noise = NOISE * np.sqrt(np.einsum("i,i", plain_x, plain_x) * np.einsum("i,i", plain_y, plain_y))
+        bits = top_x + top_y - slope * index
+        with np.errstate(divide="ignore"):
+            least = self._raise(todo, np.log2(np.maximum(values - noise, 0)) + bits)
+        sound = least - bits >= np.log2(noise / TOLERATED)
+        whole = np.floor(bits[sound])
+        self._accumulate(todo[sound], Series.of(values[sound] * np.exp2(bits[sound] - whole), 0, whole))
+        rest = _Tile(x, y, todo[~sound]).reached().todo
+        if not len(rest):
+            return []
+        if np.count_nonzero(np.diff(sound)) * COMB > tile.span and (
+            combs := _combed(_Tile(x, y, rest), slope)
+        ):
+            return combs
+        gap = int(np.diff(rest, prepend=todo[0], append=todo[-1]).argmax())
+        sides = [_Tile(x, y, side) for side in (rest[:gap], rest[gap:]) if len(side)]
+        return [part for side in sides for part in (side.halves() if side.span > 0.6 * tile.span else [side])]
 
 
-def _peaks(a: Series) -> tuple[Array, Array]:
-    """Sample the upper outline of the exponents at no more than about 256 positions."""
-    width = -(-len(a) // 256)
-    whole = len(a) // width * width
-    best = a.exponent[:whole].reshape(-1, width).argmax(axis=1) + np.arange(0, whole, width)
-    index = np.concatenate([[0, len(a) - 1], best])
-    return index, a.exponent[index]
+def _one_product(x: Series, y: Series, todo: Array) -> Array:
+    """Bound each coefficient from below, in bits, by one product: the largest at the nearest probe."""
+    peaks, heights = peaks_of(x)
+    other = np.append(y.exponent, -np.inf)
+    width, lags = -(-len(todo) // PROBES), todo - (x.start + y.start)
+    probes = lags[np.minimum(np.arange(0, len(todo), width) + width // 2, len(todo) - 1)]
+    best = (heights + other[(probes[:, None] - peaks).clip(-1, len(y))]).argmax(axis=1)
+    peak, height = (np.repeat(values[best], width)[: len(todo)] for values in (peaks, heights))
+    return height + other[(lags - peak).clip(-1, len(y))] - 2
 
 
-def _lifted(a: Series, slope: float) -> tuple[Array, int, float]:
-    """Tilt and scale a series: its floats, their first position and the exponent taken out."""
-    height = a.exponent + slope * np.arange(len(a))
-    top = np.ceil(height.max()) - HALF
-    kept = np.flatnonzero(height >= top - HALF)
-    part = slice(kept[0], kept[-1] + 1)
-    height = height[part] - top
-    values = a.mantissa[part] * np.exp2(np.maximum(height, -HALF)) * (height >= -HALF)
-    return values, a.start + int(kept[0]), top
+def _combed(tile: _Tile, slope: float) -> list[_Tile]:
+    """Part an operand's teeth, such as round amounts, from the far smaller values between them."""
+    for x, y in ((tile.x, tile.y), (tile.y, tile.x)):
+        heights = x.exponent + slope * np.arange(len(x))
+        teeth = heights > maximum_filter1d(heights, COMB) - BETWEEN_TEETH
+        used = x.mantissa != 0
+        edges = np.diff(teeth[used]) & (np.abs(np.diff(heights[used])) > BETWEEN_TEETH / 2)
+        if np.count_nonzero(edges) * COMB > 4 * len(x):
+            return [_Tile(part, y, tile.todo).reached() for part in (x * teeth, x * ~teeth)]
+    return []
 
 
-def _tilted(a: Series, b: Series, out: Series, todo: Array, slope: float) -> Array:
-    """Store the positions that one tilt gets right, and say which they are."""
-    (x, x_start, x_top), (y, y_start, y_top) = _lifted(a, slope), _lifted(b, slope)
-    index = todo - (x_start + y_start)
-    done = (index >= 0) & (index < len(x) + len(y) - 1)
-    if done.any():
-        index = index[done]
-        values = direct(x, y, int(index[0]), int(index[-1]) + 1)[index - index[0]]
-        sound = np.abs(values) > 2.0**MARGIN * min(len(a), len(b))
-        done[done] = sound
-        height = x_top + y_top - slope * (todo[done] - a.start - b.start)
-        whole = np.floor(height)
-        _store(out, todo[done], Series.of(values[sound] * np.exp2(height - whole), 0, whole))
-    return done
+def _within(a: Series, kept: Array) -> Series:
+    return a.clip(a.start + int(kept.argmax()), a.stop - int(kept[::-1].argmax()))
 
 
-def _term_by_term(sparse: Series, other: Series, out: Series, todo: Array) -> None:
-    """Sum the products with an exponent each: slow, but right in any trough."""
-    taps = np.flatnonzero(sparse.mantissa)[:, None]
-    other = other.window(int(todo[0]) - sparse.stop + 1, int(todo[-1]) - sparse.start + 1)
-    index = todo - (sparse.start + other.start) - taps
-    exponent = sparse.exponent[taps] + other.exponent[index]
-    top = finite(exponent.max(axis=0))
-    terms = unpack(sparse.mantissa[taps] * other.mantissa[index], exponent - top)
-    _store(out, todo, Series.of(terms.sum(axis=0), 0, top))
-
-
-def _store(out: Series, positions: Array, values: Series) -> None:
-    out.mantissa[positions - out.start] = values.mantissa
-    out.exponent[positions - out.start] = values.exponent
+def _tilted(a: Series, slope: float) -> tuple[Array, float]:
+    """Return a tilted series as floats of at most 1, and the exponent that was taken out."""
+    heights = a.exponent + slope * np.arange(len(a))
+    top = heights.max()
+    return a.mantissa * np.exp2(np.maximum(heights - top, -200)), top
 
 
 def power(a: Series, times: int, stop: int) -> Series:

@@ -14,7 +14,8 @@ import numpy as np
 from scipy import sparse, special
 
 from xalloc._kernels import Array
-from xalloc._kernels.arithmetic.convolve import convolve, direct, power
+from xalloc._kernels.arithmetic.convolve import convolve, power
+from xalloc._kernels.arithmetic.products import direct
 from xalloc._kernels.arithmetic.series import ONE, Series
 from xalloc._kernels.laws.compound import compound
 from xalloc._kernels.laws.curves import Curves, times

@@ -13,7 +13,7 @@ import numpy as np
 from scipy import sparse
 
 from xalloc._kernels import Array
-from xalloc._kernels.arithmetic.convolve import direct
+from xalloc._kernels.arithmetic.products import direct
 from xalloc._kernels.laws.curves import Curves, Part, times
 from xalloc._kernels.pools.share_table import LIFT, Claims
 
