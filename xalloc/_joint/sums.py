@@ -30,6 +30,7 @@ from xalloc._kernels import Array
 from xalloc._kernels.arithmetic.series import Series
 from xalloc._kernels.joint import fourier
 from xalloc._kernels.joint.fourier import Axis
+from xalloc._kernels.joint.random_sum import random_sum, workspace
 from xalloc._kernels.laws import textbook
 from xalloc._kernels.laws.compound import compound
 from xalloc._kernels.laws.curves import ROUND_OFF, times
@@ -151,7 +152,7 @@ def warn_if_unstable(values: Array) -> None:
 
 def _law(axes: Sequence[Axis], method: str, claim: Array, count: Family) -> tuple[Array, Array]:
     if method == "fft":
-        values, error = fourier.random_sum(claim, count.pgf, axes, float(count.moments()[0]))
+        values, error = random_sum(claim, count, axes)
         return values, np.asarray(error)
     stop = axes[0].size
     law = (
@@ -255,7 +256,7 @@ def aggregate(
     held = int(np.prod([sizes[0] for sizes in mass.chunks] if mass.chunks else mass.shape)) * bool(mass.ndim)
     cells = np.prod([each.size for each in axes], dtype=float)
     require_grid(
-        (fourier.workspace(axes) if method == "fft" else 200 * cells) + 8 * cells * held, axes, lattice, steps
+        (workspace(axes) if method == "fft" else 200 * cells) + 8 * cells * held, axes, lattice, steps
     )
     temporary: dict[Hashable, int] = {f"_{dim}": each.size for dim, each in zip(lattice, axes, strict=True)}
     out, error = apply(partial(_law, axes, method), temporary)
@@ -306,7 +307,7 @@ def _account_margins(
 def _account_product(
     dim: str, lattice: Sequence[Hashable], axes: Sequence[Axis], variables: dict[str, xr.Variable]
 ) -> Array:
-    corner, lengths = tuple(slice(each.size) for each in axes), [each.length for each in axes]
+    corner, lengths = fourier.corner(axes), [each.length for each in axes]
     accounts = variables["pmf"].transpose(dim, *lattice).values
     return reduce(np.multiply, (scipy.fft.rfftn(fourier.damped(a[corner], axes), lengths) for a in accounts))
 

@@ -2,14 +2,13 @@
 
 from __future__ import annotations
 
-from collections.abc import Callable, Sequence
+from collections.abc import Sequence
 from dataclasses import dataclass
 
 import numpy as np
 import scipy.fft
 
 from xalloc._kernels import Array
-from xalloc._kernels.progress import report
 from xalloc._kernels.threads import in_threads
 
 TILTS = 2.0 ** np.arange(-24, 6, 0.125)
@@ -19,8 +18,6 @@ LEFT_OUT = np.log(1e-15)
 MAGNIFIED = np.log(300)
 # Complex entries in a block that stays in cache from one transform to the next.
 BLOCK = 2**16
-# Entries of a spectrum under this are taken as 0; their effect on a cell is smaller still.
-NOTHING = 1e-20
 
 
 def log_mgf(pmf: Array, tilts: Array = TILTS) -> Array:
@@ -28,8 +25,9 @@ def log_mgf(pmf: Array, tilts: Array = TILTS) -> Array:
     used, out = np.flatnonzero(pmf > 0), np.full(len(tilts), np.inf)
     if not len(used):
         return -out
-    for n in np.flatnonzero(tilts * used[-1] < 700):
-        out[n] = np.log(pmf[used] @ np.exp(tilts[n] * used))
+    sound = np.flatnonzero(tilts * used[-1] < 700)
+    for part in np.array_split(sound, len(sound) * len(used) // BLOCK + 1):
+        out[part] = np.log(np.exp(np.outer(tilts[part], used)) @ pmf[used])
     return out
 
 
@@ -44,11 +42,18 @@ def reach(cgf: Array, log_p: float, damping: float = 0.0) -> float:
 
 @dataclass(frozen=True)
 class Axis:
-    """``size`` points are kept from a transform of ``length``, damped by ``exp(-damping * j)``."""
+    """``size`` points come from a transform of ``length``, damped by ``exp(-damping * j)``.
+
+    Where the law ends before the grid does, so does the transform, and the rest is 0.
+    """
 
     size: int
     length: int
     damping: float = 0.0
+
+    @property
+    def kept(self) -> int:
+        return min(self.size, self.length)
 
     def weights(self, count: int, position: int, axes: int, sign: int = -1) -> Array:
         return np.exp(sign * self.damping * np.arange(count)).reshape(-1, *[1] * (axes - 1 - position))
@@ -63,9 +68,8 @@ def plan_axes(cgfs: Sequence[Array], sizes: Sequence[int], largest: Sequence[flo
         damping = MAGNIFIED / sum(short) / size if damp else 0.0
         damped = reach(cgf, LEFT_OUT, damping)
         length, damping = (damped, damping) if damped < 0.8 * length else (length, 0.0)
-        out.append(
-            Axis(size, scipy.fft.next_fast_len(int(min(max(length, size), 2**40)), real=True), damping)
-        )
+        length = max(length, size) if damping else length
+        out.append(Axis(size, scipy.fft.next_fast_len(int(min(length, 2**40)), real=True), damping))
     return out
 
 
@@ -76,92 +80,98 @@ def damped(values: Array, axes: Sequence[Axis], sign: int = -1) -> Array:
     return values
 
 
-def workspace(axes: Sequence[Axis]) -> float:
-    """Return the bytes that ``random_sum`` needs."""
-    rows = np.prod([axis.size for axis in axes[:-1]], dtype=float)
-    return 8 * rows * (axes[-1].size + axes[-1].length) + 400 * np.prod(
-        [axis.length for axis in axes[:-1]], dtype=float
-    )
+def corner(axes: Sequence[Axis]) -> tuple[slice, ...]:
+    return tuple(slice(axis.kept) for axis in axes)
 
 
-def random_sum(
-    claim: Array, pgf: Callable[[Array], Array], axes: Sequence[Axis], condition: float
-) -> tuple[Array, float]:
-    """Return the inverse transform of ``pgf`` of the claim's transform, and its summed error.
-
-    Only the claim's own rows are transformed along the last axis. The other axes and the
-    pgf are then done a block of columns at a time, so no full complex grid ever exists.
-    """
-    claim = damped(claim[tuple(slice(axis.size) for axis in axes)], axes)
-    columns = np.moveaxis(scipy.fft.rfft(claim, axes[-1].length), -1, 0)
-    half = np.empty((*(axis.size for axis in axes[:-1]), len(columns)), dtype=complex)
-    width = max(BLOCK // int(np.prod([axis.length for axis in axes[:-1]])), 4)
-    # No pgf is larger at z than at |z|, so with many claims most entries need no evaluating.
-    radii = np.linspace(0, 1, 65)
-    radius = radii.max(where=pgf(radii) < NOTHING, initial=0)
-
-    def block(first: int) -> float:
-        values = columns[first : first + width]
-        for n, axis in enumerate(axes[:-1], 1):
-            values = scipy.fft.fft(values, axis.length, n)
-        if radius:
-            live, transformed = values.real**2 + values.imag**2 > radius**2, values
-            if not live.any():
-                half[..., first : first + width] = 0
-                return 0.0
-            values = np.zeros_like(transformed)
-            values[live] = pgf(transformed[live])
-        else:
-            values = pgf(values)
-        power = float(np.einsum("i,i", *[np.ascontiguousarray(values).view(float).ravel()] * 2))
-        for n, axis in enumerate(axes[:-1], 1):
-            values = scipy.fft.ifft(values, axis=n, overwrite_x=True)[
-                (slice(None),) * n + (slice(axis.size),)
-            ]
-        half[..., first : first + width] = np.moveaxis(values, 0, -1)
-        return power
-
-    power, starts = 0.0, range(0, len(columns), width)
-    for done, part in enumerate(in_threads(block, starts), 1):
-        power += part
-        report("joint law", done / len(starts))
-    return _last_axis(half, axes, power, condition)
+def leading_inverse(spectrum: Array, axes: Sequence[Axis], first: int = 0) -> Array:
+    """Invert all but the last of ``axes``, which lie from position ``first`` on."""
+    for n, axis in enumerate(axes[:-1], first):
+        spectrum = scipy.fft.ifft(spectrum, axis=n, overwrite_x=True)[
+            (slice(None),) * n + (slice(axis.kept),)
+        ]
+    return spectrum
 
 
-def invert(spectrum: Array, axes: Sequence[Axis], condition: float) -> tuple[Array, float]:
-    """Invert a whole damped ``rfftn`` spectrum; also return the summed error."""
-    power = float(np.sum(np.abs(spectrum) ** 2))
-    for n, axis in enumerate(axes[:-1]):
-        spectrum = scipy.fft.ifft(spectrum, axis=n)[(slice(None),) * n + (slice(axis.size),)]
-    return _last_axis(spectrum, axes, power, condition)
-
-
-def _last_axis(half: Array, axes: Sequence[Axis], power: float, condition: float) -> tuple[Array, float]:
-    """Finish an inversion, and clear the cells that hold only round-off.
+def round_off(power: float, condition: float, cells: float) -> float:
+    """Return the error of a cell, from the sum of squares of half a spectrum.
 
     Each entry of the spectrum is off by about ``condition`` units in its last place, and
     those errors spread evenly over the cells.
     """
-    cells = np.prod([axis.length for axis in axes], dtype=float)
-    floor = np.finfo(float).eps * (condition + 4) * np.sqrt(2 * power) / cells
-    rows = half.reshape(-1, half.shape[-1])
-    size, height = axes[-1].size, max(BLOCK // half.shape[-1], 1)
-    # Each row of the law takes the place of its spectrum, unless that is much longer.
-    reuse = rows.flags.c_contiguous and axes[-1].length <= 1.25 * size
-    out = rows.view(float)[:, :size] if reuse else np.empty((len(rows), size))
+    return float(np.finfo(float).eps * (condition + 4) * np.sqrt(2 * power) / cells)
+
+
+def cleared(values: Array, floor: float) -> float:
+    """Set to 0 the values that are no more than round-off, and return the summed error of all."""
+    noise = values <= floor
+    lost = values[noise]
+    values[noise] = 0
+    return float(np.abs(lost, out=lost).sum() + floor * (values.size - len(lost)) / 4)
+
+
+def invert(spectrum: Array, axes: Sequence[Axis], condition: float) -> tuple[Array, float]:
+    """Invert a whole damped ``rfftn`` spectrum, which is used up; also return the summed error."""
+    power = float(np.sum(np.abs(spectrum) ** 2))
+    half = leading_inverse(spectrum, axes)
+    out, error = last_inverse(half, np.arange(half.shape[-1]), axes, power, condition)
+    return undamped(out, axes, error)
+
+
+def last_inverse(
+    half: Array,
+    columns: Array,
+    axes: Sequence[Axis],
+    power: float,
+    condition: float,
+    onto: Array | None = None,
+) -> tuple[Array, float]:
+    """Finish an inversion from some columns of the spectrum, and clear the cells of round-off.
+
+    The law is added to ``onto``, if that is given.
+    """
+    last, sizes = axes[-1], [axis.size for axis in axes] if onto is None else list(onto.shape)
+    floor = round_off(power, condition, np.prod([axis.length for axis in axes], dtype=float))
+    rows, height = half.reshape(-1, len(columns)), max(BLOCK // last.length, 1)
+    # Each row of the law takes the place of its spectrum, where the two are about as long.
+    reuse = (
+        onto is None
+        and rows.flags.c_contiguous
+        and list(half.shape[:-1]) == sizes[:-1]
+        and last.kept == last.size <= 2 * len(columns) <= 1.25 * last.size
+    )
+    law = np.zeros(sizes) if onto is None and not reuse else onto
+    out = rows.view(float)[:, : last.size] if law is None else law.reshape(-1, sizes[-1])
+    places = np.arange(len(out)).reshape(sizes[:-1])[corner(axes[:-1])].ravel()
 
     def block(first: int) -> float:
-        values = scipy.fft.irfft(rows[first : first + height], axes[-1].length)[:, :size]
-        kept = values > floor
-        cleared = np.abs(values, out=values).sum(where=~kept)
-        np.multiply(values, kept, out=out[first : first + height])
-        return cleared + np.count_nonzero(kept) * floor / 4
+        part, index = rows[first : first + height], places[first : first + height]
+        place = slice(index[0], index[-1] + 1) if index[-1] - index[0] < len(index) else index
+        squares = 2 * np.einsum("ij,ij->i", *[np.ascontiguousarray(part).view(float)] * 2)
+        # By Cauchy and Schwarz, no cell of these rows is over the floor.
+        if not reuse and np.sqrt(2 * len(columns) * squares.max()) <= floor * last.length:
+            return float(np.sqrt(squares).sum())
+        if columns[-1] >= len(columns):
+            part, packed = np.zeros((len(part), columns[-1] + 1), dtype=complex), part
+            part[:, columns] = packed
+        values = scipy.fft.irfft(part, last.length)[:, : last.kept]
+        error = cleared(values, floor)
+        if onto is not None:
+            values += out[place, : last.kept]
+        out[place, : last.kept] = values
+        return error
 
     error = sum(in_threads(block, range(0, len(rows), height)))
-    out = out.reshape([axis.size for axis in axes])
+    # Neighbouring low frequencies can be rounded alike, which scales the law instead of spreading.
+    error += 2 * np.finfo(float).eps * condition * min(np.sqrt(power), 1)
+    return out.reshape(sizes), error
+
+
+def undamped(law: Array, axes: Sequence[Axis], error: float) -> tuple[Array, float]:
+    """Undo the damping in place, and add to the error what it magnifies and what wraps around."""
     for n, axis in enumerate(axes):
         if axis.damping:
             weights = axis.weights(axis.size, n, len(axes), 1)
-            out *= weights
+            law *= weights
             error *= 2 * weights.mean()
-    return out, float(error + len(axes) * np.exp(LEFT_OUT))
+    return law, float(error + len(axes) * np.exp(LEFT_OUT))
