@@ -48,6 +48,8 @@ class Field:
     money: bool = False
     #: Whether it holds numbers that stand for rows of another variable.
     pointer: bool = False
+    #: The first version of the file format that has it.
+    since: int = 1
 
 
 Fields = Mapping[str, Field]

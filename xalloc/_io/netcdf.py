@@ -20,7 +20,8 @@ from xalloc._base.labels import Pool
 from xalloc._io import stores
 from xalloc._models import stored
 
-FORMAT_VERSION = 1
+# The newest that opens. A file is marked with the lowest version that holds its content.
+FORMAT_VERSION = 2
 # Level 1 with shuffling gets nearly all of zlib's gain on floats, in a third of the time.
 COMPRESSION = {"zlib": True, "complevel": 1, "shuffle": True}
 # A stored chunk holds at most this many values, so that reading a few risks stays cheap.
@@ -111,7 +112,7 @@ def to_netcdf(obj: Pool, path: str | os.PathLike[str]) -> None:
     >>> xalloc.pool(amount=[1, 2], frequency=xalloc.Bernoulli(0.5)).alloc.to_netcdf("pool.nc")
     """
     attrs: dict[Hashable, Any] = {
-        "xalloc_format_version": FORMAT_VERSION,
+        "xalloc_format_version": stored.format_version(obj) if isinstance(obj, xr.Dataset) else 1,
         "xalloc_version": version("xalloc"),
     }
     if isinstance(obj, xr.DataArray):

@@ -25,6 +25,18 @@ def _prefixes(ds: xr.Dataset, name: str) -> list[str]:
     return [prefix for prefix, rest in map(split_name, ds.variables) if rest == name]
 
 
+def format_version(ds: xr.Dataset) -> int:
+    """Return the lowest version of the file format that has all of a pool's variables."""
+    own = [name for name in model_variables(ds) if _is_a_pools(ds, name)]
+    return max((field_of(name).since for name in own), default=1)
+
+
+def _is_a_pools(ds: xr.Dataset, name: str) -> bool:
+    """Tell a pool's variable, which an edit may have stripped of its long name, from a result's."""
+    own = field_of(name).long_name
+    return ds[name].attrs.get("long_name", own) == own
+
+
 def for_file(ds: xr.Dataset) -> xr.Dataset:
     """Replace the curves' numbers, which only guard against reordering, by their positions."""
     for prefix in set(_prefixes(ds, "curve_id")) & set(_prefixes(ds, "curve_index")):
