@@ -15,7 +15,7 @@ from xalloc._base.labels import Pool, result_table
 from xalloc._base.lattice import step_of
 from xalloc._engine.batch import Batch
 from xalloc._kernels.pools.chunk import Chunk
-from xalloc._kernels.pools.claim_rates import Events
+from xalloc._kernels.pools.events import Events
 from xalloc._models.datasets import as_dataset
 from xalloc._models.events import with_step
 

@@ -20,7 +20,8 @@ from xalloc._kernels.arithmetic.series import LN2, ONE, ZERO, Series
 from xalloc._kernels.laws.curves import LARGEST_EXPONENT, Part, times
 from xalloc._kernels.pools import plan, tree
 from xalloc._kernels.pools.chunk import Chunk, Request, Survey
-from xalloc._kernels.pools.claim_rates import ClaimRates, Events, padded_sum
+from xalloc._kernels.pools.claim_rates import ClaimRates, padded_sum
+from xalloc._kernels.pools.events import Events
 from xalloc._kernels.pools.independent import FEW_RISKS, IndependentLaw
 from xalloc._kernels.pools.share_table import LIFT, Columns, add_shares, series_row
 

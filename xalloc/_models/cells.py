@@ -11,7 +11,7 @@ from xalloc._base.lattice import tail_mass
 from xalloc._kernels.laws.curves import ROUND_OFF
 from xalloc._kernels.pools import plan
 from xalloc._kernels.pools.chunk import Chunk
-from xalloc._kernels.pools.claim_rates import Events
+from xalloc._kernels.pools.events import Events
 from xalloc._laws.cut_tails import cuts
 
 

@@ -30,7 +30,7 @@ from xalloc._base.variables import (
 from xalloc._kernels import Array
 from xalloc._kernels.laws.terms import payment
 from xalloc._kernels.pools import plan
-from xalloc._kernels.pools.claim_rates import Events
+from xalloc._kernels.pools.events import Events
 from xalloc._models.claims import require_room
 from xalloc._models.datasets import finish, stamped
 from xalloc._models.kind import (

@@ -10,7 +10,8 @@ import numpy as np
 from xalloc._kernels import Array
 from xalloc._kernels.arithmetic.series import Series
 from xalloc._kernels.laws.curves import Part, times
-from xalloc._kernels.pools.claim_rates import ClaimRates, Events, padded_sum, squared
+from xalloc._kernels.pools.claim_rates import ClaimRates, padded_sum, squared
+from xalloc._kernels.pools.events import Events
 from xalloc._kernels.pools.independent import IndependentLaw, IndependentRisks, SolvedRisks
 from xalloc._kernels.pools.plan import Draws, Plan
 from xalloc._kernels.pools.share_table import Claims, Columns, add_shares, series_row

@@ -16,7 +16,8 @@ from xalloc._kernels import Array
 from xalloc._kernels.arithmetic import taylor
 from xalloc._kernels.pools import plan
 from xalloc._kernels.pools.chunk import Chunk, Source
-from xalloc._kernels.pools.claim_rates import ClaimRates, Events
+from xalloc._kernels.pools.claim_rates import ClaimRates
+from xalloc._kernels.pools.events import Events
 
 
 def _derivative(series: Array) -> Array:
