@@ -20,18 +20,36 @@ from xalloc._kernels.arithmetic.series import ONE, ZERO, Series
 PLAIN_STEPS = 512
 # A product of three factors above this cannot underflow.
 PLAIN_FLOOR = 1e-100
+# A series that falls by this many bits would send Panjer's recursion to its slow single steps.
+STEEP = 600
+
+
+def _tilted(x: Series, slope: float) -> Series:
+    bits = slope * x.positions
+    return x * Series.of(np.exp2(bits % 1), 0, np.floor(bits))
+
+
+def _levelled(v: Series, stop: int, u: Series = ZERO) -> Series:
+    """Run Panjer's recursion under a tilt that takes out a light tail's geometric decay."""
+    v = v.clip(1, stop)
+    half = len(v) // 2
+    if not half or v.stop < stop / 4 or v.exponent.max() - v.exponent[half:].max() < STEEP / 2:
+        return panjer(v, stop, u)
+    # With few bits in the slope, slope * position is exact.
+    slope = np.floor(np.min((v.exponent.max() - v.exponent[half:]) / v.positions[half:]) * 2**20) / 2**20
+    return _tilted(panjer(_tilted(v, slope), stop, _tilted(u, slope)), -slope)
 
 
 def _exp(x: Series, factor: float, stop: int) -> Series:
     """Return ``exp(factor x)`` for a series with no constant."""
-    return panjer(x * (x.positions * factor), stop)
+    return _levelled(x * (x.positions * factor), stop)
 
 
 def _renewal(h: Series, factor: float, stop: int) -> Series:
     """Return ``1 / (1 - factor h)``."""
     scale = 1 / (1 - factor * h.window(0, 1).values()[0])
     u = h.clip(1, stop) * (factor * scale)
-    return panjer(u * u.positions, stop, u) * scale
+    return _levelled(u * u.positions, stop, u) * scale
 
 
 @dataclass(frozen=True)
