@@ -82,7 +82,7 @@ def test_laws_and_derivatives_at_every_total(name, claim, monkeypatch):
         assert_allclose(found, log_sum(logs, CLAIMS[claim], 150, derivative), rtol=1e-14, atol=1e-10)
 
 
-@pytest.mark.parametrize("name", ["gp", "gnb", "gp barely stopped"])
+@pytest.mark.parametrize("name", ["gp", "gnb", "gnb of rare claims", "gp barely stopped"])
 def test_a_long_grid(name):
     count, logs = COUNTS[name]
     found = compound(count, series(CLAIMS["with gaps"]), 5000).window(0, 5000).log()
