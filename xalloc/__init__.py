@@ -8,9 +8,10 @@ from importlib.metadata import version as _version
 from xalloc import _accessor  # noqa: F401
 from xalloc._answers.approximate import approximate_conditional_mean, compare_rules
 from xalloc._answers.design import contribution_law, falling_shares, stop_loss, volatility
+from xalloc._answers.distorted import distortion
 from xalloc._answers.distortions import dual_power, proportional_hazard, wang
 from xalloc._answers.joint_tails import mtce, mtcov
-from xalloc._answers.measures import band, cte, distortion, layer, tvar, value_at_risk
+from xalloc._answers.measures import band, cte, layer, tvar, value_at_risk
 from xalloc._answers.sampling import dfa_tables, sample, simulate_years
 from xalloc._answers.shares import conditional_mean, conditional_variance, expected_allocation
 from xalloc._answers.standalone import summary

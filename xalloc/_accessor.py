@@ -11,6 +11,7 @@ import xarray as xr
 from xalloc._answers import (
     approximate,
     design,
+    distorted,
     joint_tails,
     measures,
     sampling,
@@ -62,7 +63,7 @@ class Alloc:
     cte = _Method(measures.cte)
     band = _Method(measures.band)
     layer = _Method(measures.layer)
-    distortion = _Method(measures.distortion)
+    distortion = _Method(distorted.distortion)
     tail_variance = _Method(tail_moments.tail_variance)
     tail_covariance = _Method(tail_moments.tail_covariance)
     joint = _Method(lines.joint)

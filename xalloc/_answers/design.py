@@ -8,22 +8,25 @@ from typing import Any
 import numpy as np
 import xarray as xr
 
-from xalloc._answers.shares import At, conditional_mean, default_size, law_at, solutions
+from xalloc._answers.measures import require_known
+from xalloc._answers.shares import Asked, At, conditional_mean
 from xalloc._answers.standalone import deviation
 from xalloc._answers.totals import mean, total
+from xalloc._base.dask import Rows
 from xalloc._base.errors import listing
 from xalloc._base.labels import Pool, Values, result_table
 from xalloc._base.lattice import positions, without_records
 from xalloc._engine.batch import Batch
-from xalloc._engine.model import Groups, Model, short_grid
+from xalloc._engine.cut_rule import UNKNOWN, moved, short_grid
+from xalloc._engine.model import Groups, Model
+from xalloc._engine.routes import law_at, pieces_at
+from xalloc._engine.weights import SPARE, Route, by_first_sound_route, law_above, log_held
 from xalloc._kernels import Array
 from xalloc._kernels.pools.share_table import Columns
 from xalloc._models.datasets import as_dataset
 
 # Entries of the table of shares that are held at once while it is scanned.
 SCANNED = 2**24
-# The part of the total's variance that may lie beyond a severity's grid, unseen by `volatility`.
-UNSEEN = 1e-4
 # A share has fallen if it drops by more than this, relatively: twice the accuracy contract.
 FALLEN = 2e-9
 
@@ -31,11 +34,11 @@ FALLEN = 2e-9
 def _scan(model: Model, totals: Array, groups: Groups) -> Iterator[tuple[Any, Array]]:
     """Yield the shares of some possible totals a block at a time, with the totals' probabilities."""
     width = max(SCANNED // (max(model.chunks.sizes) if groups.codes is None else groups.count), 64)
-    for solution, run in solutions(model, totals):
+    for piece, run in pieces_at(model, totals, True):
         for first in range(run.start, run.stop, width):
             block = totals[first : min(first + width, run.stop)]
-            law = solution.law[block]
-            request = solution.request(
+            law = piece.law(block)
+            request = piece.request(
                 Columns(block, law.reciprocal(), block / model.size), slice(0, len(block))
             )
             yield model.allocate([request], groups, len(block)), law.values()
@@ -45,34 +48,55 @@ def _possible(model: Model, stop: int) -> Array:
     return np.flatnonzero(law_at(model, np.arange(stop)).mantissa)
 
 
-def _stop_loss(groups: Groups, model: Model, attachments: Array) -> Any:
-    """Return the mean and the largest of ``h(min(S, attachment))``, side by side for each attachment."""
+def _totals_to(model: Model, attachment: float) -> tuple[Array, Array]:
+    """Return the possible totals up to the first that reaches an attachment, and their probabilities."""
+    stop, what = int(np.ceil(attachment)) + 1, f"The attachment {attachment * model.step:,.12g}"
+    while True:
+        Asked(model, np.array([stop - 1]))
+        law = law_at(model, np.arange(stop))
+        if len(totals := np.flatnonzero(law.mantissa)) and totals[-1] >= attachment:
+            break
+        stop = int(
+            min(2 * stop, model.largest + 1, max(model.edge, stop + 1) if stop <= model.edge else np.inf)
+        )
+    totals = totals[: np.searchsorted(totals, attachment) + 1]
+    if moved(model, np.arange(totals[-1] + 1), law[: totals[-1] + 1]).any():
+        raise short_grid(model, totals[-1] + 1, what)
+    return totals, law[totals].values()
+
+
+def _ceded(model: Model, route: Route, groups: Groups, attachment: Array) -> tuple[Rows, float]:
+    """Return ``E[X 1{S > attachment}]`` in steps, and ``P(S > attachment)``."""
+    law = law_above(model, route, attachment, complement=True)
+    tail = law.between(attachment[0])
+    require_known(
+        law, tail, np.floor(attachment[0]) + 1, f"The attachment {attachment[0] * model.step:,.12g}"
+    )
+    chance = law.chance(tail).values()[0] if law.closed else law.exceeds(attachment[0])
+    return law.expect([tail], groups)[:, 0] / model.step, chance
+
+
+def _stop_loss(groups: Groups, model: Model, attachments: Array) -> Rows:
+    """For each attachment: the mean and the largest of ``h(min(S, attachment))``, and the mean rest."""
     columns = []
+    if model.cut and positions(attachments, model.step).max() > model.largest:
+        raise short_grid(model, positions(attachments, model.step).max() + 1, "An attachment")
     for attachment in np.minimum(positions(attachments, model.step), model.largest):
-        stop = int(np.ceil(attachment)) + 1
-        while True:
-            model.require_known(stop - 1, f"The attachment {attachment * model.step:,.12g}")
-            if len(totals := _possible(model, stop)) and totals[-1] >= attachment:
-                break
-            stop = int(min(2 * stop, model.largest + 1, max(model.edge, stop + 1)))
-        below = totals[totals < attachment]
+        totals, chances = _totals_to(model, attachment)
         # The share of the attachment itself, between the nearest totals that can occur
-        near = totals[max(len(below) - 1, 0) : len(below) + 1]
+        near = totals[-2:]
         weights = (
             np.array([near[-1] - attachment, attachment - near[0]]) / np.ptp(near)
-            if len(below)
+            if len(near) > 1
             else np.array([attachment / max(near[0], 1)])
         )
-        tables = [table for table, _ in _scan(model, near, groups)]
-        cap = np.concatenate(tables[::-1], axis=1) @ weights
-        retained, largest, chance = 0.0, cap, 0.0
-        for table, law in _scan(model, below, groups):
-            retained, largest, chance = (
-                retained + table @ law,
-                np.maximum(largest, table.max(axis=1)),
-                chance + law.sum(),
-            )
-        columns.append(np.stack([retained + max(1 - chance, 0) * cap, largest], axis=1))
+        cap = np.concatenate([table for table, _ in _scan(model, near, groups)][::-1], axis=1) @ weights
+        retained, largest = cap * (chances[-1] * (totals[-1] == attachment)), cap
+        for table, law in _scan(model, totals[:-1], groups):
+            retained, largest = retained + table @ law, np.maximum(largest, table.max(axis=1))
+        # The rest is found from the tail: the mean less the retained part would cancel.
+        tail, chance = by_first_sound_route(_ceded, groups, model, np.array([attachment]))
+        columns.append(np.stack([retained + chance * cap, largest, tail - chance * cap], axis=1))
     return np.concatenate(columns, axis=1) * model.step
 
 
@@ -114,9 +138,8 @@ def stop_loss(
     if not (all(np.all((v >= 0) & (v < np.inf)) for v in arguments.values) and -1 <= loading < np.inf):
         raise ValueError("The attachment must be a finite amount of at least 0, and the loading at least -1.")
     found = batch.each(arguments, lambda model, values: _stop_loss(batch.groups, model, values))
-    both = batch.wrap(found, arguments.sizes | {"_": 2}, arguments.coords, "stop_loss", "")
-    retained, deposit = both.isel(_=0), both.isel(_=1)
-    premium = ((1 + loading) * (mean(pool, by=by) - retained)).transpose(*retained.dims)
+    parts = batch.wrap(found, arguments.sizes | {"_": 3}, arguments.coords, "stop_loss", "")
+    retained, deposit, premium = parts.isel(_=0), parts.isel(_=1), (1 + loading) * parts.isel(_=2)
     variables = {
         "retained": (retained, "mean contribution to the retained part"),
         "premium": (premium, "share of the stop-loss premium"),
@@ -188,27 +211,28 @@ def falling_shares(
     return result_table("falling_shares", variables, by=by)
 
 
-def _pooled(groups: Groups, model: Model) -> Any:
-    stop = default_size(model)
-    if model.edge < np.inf:
-        whole, stop = model.mean_square(), int(model.edge)
-        beyond = whole - np.arange(stop) ** 2.0 @ law_at(model, np.arange(stop)).values()
+def _pooled(groups: Groups, model: Model) -> Rows:
+    if model.cut:
+        cut, whole = model.cut, model.mean_square()
         if whole == np.inf:
-            return np.where(
-                np.isinf(model.variances()) if groups.codes is None else True, np.inf, np.nan
-            ) * np.ones((groups.count, 1))
-        if not beyond <= UNSEEN * (whole - model.mean() ** 2):
-            raise short_grid(model, 4 * stop, "The standard deviation of the shares", "about")
-    centre, variance = model.means(groups), 0.0
+            infinite = np.isinf(model.variances()) if groups.codes is None else True
+            return np.where(infinite, np.inf, np.nan) * np.ones((groups.count, 1))
+        # The square of such a claim may all fall to one risk, whose share varies little otherwise.
+        unseen = (cut.square + 2 * cut.last * cut.excess + cut.count * cut.last**2) * groups.count
+        if not unseen <= 2 * UNKNOWN * (whole - model.mean() ** 2):
+            raise short_grid(model, 4 * cut.last, "The standard deviation of the shares", "about")
+    end = max(model.reach(log_held(model, 0.0)), 1)
+    stop = model.reach(log_held(model, min(np.log(SPARE / end), 0))) + 1
+    centre, variance = model.means(groups), np.zeros(groups.count)
     for table, law in _scan(model, _possible(model, stop), groups):
         variance = variance + (table - centre) ** 2 @ law
-    return variance[:, None] ** 0.5 * model.step  # type: ignore[index]
+    return variance[:, None] ** 0.5 * model.step
 
 
 def volatility(pool: Pool, *, by: Hashable | None = None) -> xr.Dataset:
     """Each member's standard deviation alone and in the pool: ``sd[X_i]`` and ``sd[E[X_i | S]]``.
 
-    A severity's grid must hold all but 1e-4 of the total's variance.
+    It is refused if the tail beyond a severity's grid may move it by over 1e-6.
 
     Parameters
     ----------

@@ -14,8 +14,9 @@ from xalloc._base.errors import require_memory, warn
 from xalloc._base.labels import Pool, Values, aligned, labelled
 from xalloc._base.lattice import Dims, lattice_dims, positions, step_of
 from xalloc._engine.batch import Batch, is_pool
+from xalloc._engine.cut_rule import UNKNOWN, harmless, short_grid
 from xalloc._engine.model import Model
-from xalloc._engine.weights import COMPUTED
+from xalloc._engine.total_law import COMPUTED
 from xalloc._joint.expectations import pmf_moments
 from xalloc._joint.lines import BYTES_PER_CELL, Lines
 from xalloc._kernels import Array
@@ -43,7 +44,7 @@ def _on_grid(model: Model, thresholds: Array, order: int, outline: plan.Plan, ri
     require_memory(
         BYTES_PER_CELL * np.exp(min(np.log(2 * np.maximum(s, 0) + 8).sum(), 600)), f"{why}. That", remedy
     )
-    if model.edge < np.inf:
+    if model.cut.plain_edge < np.inf:
         raise ValueError(
             f"{why}, and a severity has mass beyond its grid. Discretize with a limit or a larger size."
         )
@@ -126,10 +127,15 @@ def _pool_tail(pool: Pool, thresholds: Values, order: int) -> xr.DataArray:
         found = []
         for s in np.floor(positions(values, model.step)).clip(-1, 2.0**62).reshape(-1, count):
             chunk = model.chunks.items[0]
-            for source in chunk.sources:
-                if hasattr(source, "curves") and len(source.rows):
-                    short = s[source.rows] >= source.curves.by_row(source.curves.edge)
-                    model.require_known(s[source.rows][short].max(initial=-1), "A threshold")
+            # Past an edge, a threshold may part losses that the grid cannot tell apart.
+            cut = [
+                (s[each.rows], each.curves.by_row(each.curves.edge))
+                for each in chunk.sources
+                if hasattr(each, "curves")
+            ]
+            short = max((own[own >= edge].max(initial=-1) for own, edge in cut), default=-1)
+            if short >= 0 and model.cut.count > UNKNOWN:
+                raise short_grid(model, short + 1, "A threshold")
             never = s.sum() >= min(model.largest, 2.0**61)
             require_memory(
                 0 if never else 64 * s.max(), f"A threshold of {s.max():,.0f} steps", "Use a larger step."
@@ -139,6 +145,10 @@ def _pool_tail(pool: Pool, thresholds: Values, order: int) -> xr.DataArray:
                 if never
                 else joint_tail(model.plan, chunk.sources, s, partial(_on_grid, model, s, order))
             )
+            if short >= 0 and not harmless(
+                model, np.inf, s.clip(0).sum(), -np.inf if tail is None else tail.log_chance
+            ):
+                raise short_grid(model, short + 1, "A threshold")
             if tail is None or not tail.log_chance > RAREST:
                 if tail is not None:
                     warn(

@@ -2,31 +2,30 @@
 
 from __future__ import annotations
 
-from collections.abc import Callable, Hashable, Sequence
-from functools import partial
-from typing import Any
+from collections.abc import Hashable
+from dataclasses import replace
 
 import numpy as np
 import xarray as xr
 
-from xalloc._answers.distortions import Distortions, checked_distortion, named_distortions
+from xalloc._base.dask import Rows
 from xalloc._base.errors import listing, warn
 from xalloc._base.labels import Pool, Values
 from xalloc._base.lattice import Dims, positions
 from xalloc._engine.batch import Arguments, Batch
-from xalloc._engine.model import Groups, Model, short_grid
+from xalloc._engine.cut_rule import UNKNOWN, moved, short_grid
+from xalloc._engine.model import Groups, Model
+from xalloc._engine.total_law import COMPUTED, TotalLaw, Weight
 from xalloc._engine.weights import (
-    COMPUTED,
     HELD,
-    UNKNOWN,
-    Law,
-    Weight,
+    Route,
+    by_sums,
     closed_law,
-    deepest,
     extrapolated,
     law_above,
+    law_at_levels,
+    log_held,
     measure,
-    quantiles,
 )
 from xalloc._kernels import Array
 from xalloc._kernels.arithmetic.series import Series
@@ -43,20 +42,34 @@ def _levels(batch: Batch, level: Values) -> Arguments:
     return arguments
 
 
-def _at_top(model: Model, groups: Groups, out: Any, found: list[int]) -> Any:
+def _quantiles(law: TotalLaw, levels: Array, exactly: bool) -> list[int]:
+    """Return the totals at some levels, with -1 for the end of a law that has none."""
+    endless = law.model.largest == np.inf or bool(law.model.cut)
+    return [-1 if level == 1 and endless else law.quantile(level, exactly) for level in levels]
+
+
+def _level_too_high(law: TotalLaw, levels: Array, found: list[int]) -> ValueError:
+    level = levels[levels < 1].max()
+    return short_grid(
+        law.model, 1.5 * max(*found, extrapolated(law, 1 - level)), f"The level {level:.15g}", "about"
+    )
+
+
+def _at_top(model: Model, groups: Groups, out: Rows, found: list[int]) -> Rows:
     """Fill in level 1 of an unbounded total: infinite for each risk that has any loss."""
     if min(found) >= 0:
         return out
     return np.where(np.array(found) < 0, times(model.means(groups), np.inf), out)
 
 
-def _value_at_risk(model: Model, fast: bool, groups: Groups, levels: Array) -> Any:
-    law, found = quantiles(model, fast, levels)
-    weights = []
+def _value_at_risk(model: Model, route: Route, groups: Groups, levels: Array) -> Rows:
+    law = law_at_levels(model, route, levels)
+    found, weights = _quantiles(law, levels, exactly=True), []
     for total, level in zip(found, levels, strict=True):
-        at = Series.of(law.k == total)
-        vouched = model.error <= COMPUTED * (1 - level)
-        weights.append(Weight(at * law.chance(at).reciprocal()) if total >= 0 and vouched else None)
+        at = law.given(law.between(total - 1, total)) if total >= 0 else None
+        if total >= model.edge and (at is None or moved(model, np.array([total]), law.chance(at))[0]):
+            raise _level_too_high(law, levels, found)
+        weights.append(at if model.error <= COMPUTED * (1 - level) else None)
     # A lone quantile has no shares that the round-off in its one atom could spoil.
     return _at_top(model, groups, law.expect(weights, groups, judged=model.size == 1), found)
 
@@ -94,18 +107,20 @@ def value_at_risk(
     )
 
 
-def _tvar(model: Model, fast: bool, groups: Groups, levels: Array) -> Any:
-    law, found = quantiles(model, fast, levels)
+def _tvar(model: Model, route: Route, groups: Groups, levels: Array) -> Rows:
+    law = law_at_levels(model, route, levels)
+    found = _quantiles(law, levels, exactly=False)
     weights: list[Weight | None] = []
     for total, level in zip(found, levels, strict=True):
-        at = Series.of(law.k == total)
-        atom = at * law.chance(at).reciprocal()
         if level == 1:
-            weights.append(Weight(atom) if total >= 0 else None)
+            weights.append(law.given(law.between(total - 1, total)) if total >= 0 else None)
             continue
-        part = min(max(1 - level - law.above[total], 0), law.pmf[total])
-        values = (Series.of(law.k > total) + (atom * part if level else at)) * (1 / (1 - level))
-        weights.append(Weight(values, 1 / (1 - level)))
+        weight = replace(law.between(total - 1), scale=Series.of(1 / (1 - level)))
+        if level and (atom := law.pmf[total - law.start]) > 0:
+            weight.values[0] = np.clip((1 - level - law.exceeds(total)) / atom, 0, 1)
+        if not law.is_known(weight, total + 1 if level else 0):
+            raise _level_too_high(law, levels, found)
+        weights.append(weight)
     return _at_top(model, groups, law.expect(weights, groups), found)
 
 
@@ -139,10 +154,40 @@ def tvar(pool: Pool, level: Values, *, by: Hashable | None = None, dims: Dims = 
     return measure(batch, _levels(batch, level), _tvar, "tvar", "contribution to tail value at risk")
 
 
-def _cte(model: Model, fast: bool, groups: Groups, thresholds: Array) -> Any:
+def tails_above(
+    model: Model, route: Route, thresholds: Array, complement: bool = False
+) -> tuple[TotalLaw, list[Weight | None]]:
+    """Return a law, and the weight that conditions on ``S > threshold`` wherever that can happen."""
     thresholds = positions(thresholds, model.step)
-    law = law_above(model, fast, deepest(model, thresholds), complement=True)
-    return law.expect([law.given_above(t) if t < model.largest else None for t in thresholds], groups)
+    law = law_above(model, route, thresholds, complement)
+    tails = [law.between(t) for t in thresholds]
+    for threshold, tail in zip(thresholds, tails, strict=True):
+        require_known(law, tail, np.floor(threshold) + 1, f"The threshold {threshold * model.step:,.12g}")
+    return law, [
+        law.given(tail) if t < model.largest else None for t, tail in zip(thresholds, tails, strict=True)
+    ]
+
+
+def require_known(law: TotalLaw, weight: Weight, settled: float, what: str) -> None:
+    if not law.is_known(weight, settled):
+        raise short_grid(law.model, settled, what)
+
+
+def thresholds_of(batch: Batch, threshold: Values) -> Arguments:
+    arguments = batch.arguments("threshold", threshold=threshold)
+    values = np.concatenate(arguments.values, axis=None)
+    if batch.step % 1 == 0 and len(levels := values[(values > 0) & (values < 1)]):
+        warn(
+            f"The threshold {levels[0]:g} is an amount, and on this lattice it means any loss at all. "
+            f"For the level {levels[0]:g}, use tvar, or pass the total's value_at_risk as the threshold.",
+            UserWarning,
+        )
+    return arguments
+
+
+def _cte(model: Model, route: Route, groups: Groups, thresholds: Array) -> Rows:
+    law, tails = tails_above(model, route, thresholds, complement=True)
+    return law.expect(tails, groups)
 
 
 def cte(pool: Pool, threshold: Values, *, by: Hashable | None = None, dims: Dims = None) -> xr.DataArray:
@@ -170,25 +215,26 @@ def cte(pool: Pool, threshold: Values, *, by: Hashable | None = None, dims: Dims
     array([0.5, 2. ])
     """
     batch = Batch(pool, dims, by)
-    return measure(
-        batch, batch.arguments("threshold", threshold=threshold), _cte, "cte", "E[X | S > threshold]"
-    )
+    return measure(batch, thresholds_of(batch, threshold), _cte, "cte", "E[X | S > threshold]")
 
 
-def _band(model: Model, fast: bool, groups: Groups, lower: Array, upper: Array) -> Any:
+def _band(model: Model, route: Route, groups: Groups, lower: Array, upper: Array) -> Rows:
     lower, upper = positions(lower, model.step), positions(upper, model.step)
     top = np.floor(upper[upper < np.inf].max(initial=0))
-    model.require_known(top, f"The band up to {top * model.step:,.12g}")
-    if upper.max() == np.inf or top > model.reach(
-        model.log_bound(min(lower.max(), model.largest)) + 2 * HELD
-    ):
-        law = law_above(model, fast, deepest(model, lower))
+    deepest = np.clip(lower.max(), 0, min(model.largest, 2.0**60))
+    if not route.by_sums:
+        anchors = np.minimum(np.maximum(lower, model.lumped_mean), upper).clip(0, min(model.largest, 2.0**60))
+        law = closed_law(model, route, model.log_bound(deepest + 1) - 3, anchors.tolist())
+    elif upper.max() == np.inf or top > model.reach(log_held(model, model.log_bound(deepest) + HELD)):
+        law = law_above(model, route, lower)
     else:
-        law = Law(model.solve(int(min(top, model.largest)) + 1, fast), True)
-    pairs = zip(lower, upper, strict=True)
-    return law.expect(
-        [Weight(Series.of((law.k > a) & (law.k <= b)), float(b == np.inf)) for a, b in pairs], groups
-    )
+        law = by_sums(model, route, min(top, model.largest) + 1, True)
+    weights = [law.between(a, b) for a, b in zip(lower, upper, strict=True)]
+    for weight, a, b in zip(weights, lower, upper, strict=True):
+        end = np.floor(a if b == np.inf else b)
+        if a < b:
+            require_known(law, weight, end + 1, f"The band to or from {end * model.step:,.12g}")
+    return law.expect(weights, groups)
 
 
 def band(
@@ -231,23 +277,32 @@ def band(
     return measure(batch, arguments, _band, "band", "E[X 1{lower < S <= upper}]")
 
 
-def _layer(model: Model, fast: bool, groups: Groups, attachment: Array, limit: Array) -> Any:
+def _layer(model: Model, route: Route, groups: Groups, attachment: Array, limit: Array) -> Rows:
     attachment, limit = positions(attachment, model.step), positions(limit, model.step)
-    top = np.ceil((attachment + limit)[limit < np.inf].max(initial=0))
-    model.require_known(top - 1, f"The layer up to {top * model.step:,.12g}")
-    law, weights = law_above(model, fast, deepest(model, attachment)), []
+    law, weights = law_above(model, route, attachment), []
     for start, width in zip(attachment, limit, strict=True):
-        payment = np.clip(law.k - start, 0, width)
-        weights.append(Weight(Series.of(payment / np.maximum(law.k, 1)), float(width == np.inf)))
-        if model.edge < np.inf and groups.count > 1:
-            # The figure is exact, but a loss beyond the grid is shared as if it were at its edge.
-            edge = int(model.edge)
-            others = law.pmf[edge:] @ (1 - edge / law.k[edge:])
-            unknown, figure = others * (start if width == np.inf else width), law.pmf @ payment
-            if unknown > UNKNOWN * figure and (width < np.inf or unknown > UNKNOWN * model.mean("excess")):
-                needed = edge * 1.5 * np.sqrt(unknown / (UNKNOWN * figure))
-                raise short_grid(model, needed, "Sharing this layer in proportion to losses", "about")
+        tail = law.between(start)
+        payment = np.minimum(tail.totals - start, width)
+        weights.append(Weight(tail.first, payment / np.maximum(tail.totals, 1), float(width == np.inf)))
+        if width and not law.is_known(weights[-1], np.inf):
+            _require_layer(law, start, width, groups.count)
     return law.expect(weights, groups)
+
+
+def _require_layer(law: TotalLaw, start: float, width: float, groups: int) -> None:
+    """Below the edge a layer's figure is exact, but a loss beyond it is shared as if it were at the edge."""
+    model, top = law.model, np.ceil(start + width if width < np.inf else start + 1)
+    if top > model.edge:
+        raise short_grid(model, top, f"The layer to or from {top * model.step:,.12g}")
+    k, edge = law.k, int(model.edge)
+    others = law.pmf @ np.maximum(1 - edge / np.maximum(k, 1), 0)
+    unknown, figure = (
+        others * (start if width == np.inf else width),
+        float(law.pmf @ np.clip(k - start, 0, width)),
+    )
+    if groups > 1 and unknown > UNKNOWN * (figure if width < np.inf else max(figure, model.cut.excess)):
+        needed = edge * 1.5 * np.sqrt(unknown / (UNKNOWN * figure))
+        raise short_grid(model, needed, "Sharing this layer in proportion to losses", "about")
 
 
 def layer(
@@ -284,84 +339,3 @@ def layer(
     if any((values < 0).any() for values in arguments.values):
         raise ValueError("attachment and limit must be amounts of at least 0; use limit=None for no limit.")
     return measure(batch, arguments, _layer, "layer", "contribution to the layer's mean payment")
-
-
-def _distortion(
-    functions: Sequence[Callable[[Array], Array]], model: Model, fast: bool, groups: Groups, _: Array
-) -> Any:
-    # The grid must hold the tail as each function sees it.
-    chances = 10.0 ** -np.arange(15.0, 301, 5)
-    unseen = [g(chances) < np.exp(HELD + 2) for g in functions]
-    chance = min(chances[seen.argmax()] if seen.any() else chances[-1] for seen in unseen)
-    law = closed_law(model, fast, np.log(chance) - HELD)
-    weights: list[Weight | None] = []
-    for g, seen in zip(functions, unseen, strict=True):
-        distorted = g(np.concatenate([[1.0], np.minimum.accumulate(law.above)]))
-        masses, far = np.maximum(-np.diff(distorted), 0), 0.0
-        if model.edge < np.inf and (beyond := law.above[int(model.edge) - 1]) > 0:
-            # Only where g is straight does the mean beyond the grid settle what it adds.
-            near = beyond * np.array([1, 1e-6])
-            far, steep = g(near) / near
-            unknown = times(
-                abs(steep - far),
-                model.mean("excess") + law.pmf[int(model.edge) :] @ (law.k[int(model.edge) :] - model.edge),
-            )
-            allowed = UNKNOWN * (masses @ law.k)
-            if unknown > allowed and not (far > 0 and unknown == np.inf):
-                needed = extrapolated(law, beyond * (allowed / unknown) ** 2)
-                raise short_grid(
-                    model, 1.5 * needed, "This distortion, which weighs the far tail heavily,", "about"
-                )
-        lost = model.error and g(np.array([model.error]))[0] > COMPUTED
-        # Next to 1 a float cannot tell survival probabilities apart, which matters if g is steep there.
-        blurred = (1 - g(np.array([1 - 2.0**-52]))[0]) * np.count_nonzero((law.above == 1) & (law.pmf > 0))
-        if (
-            lost
-            or blurred > COMPUTED * (masses @ law.k)
-            or (not seen.any() and law.solution.stop <= model.largest)
-        ):
-            if not model.error:
-                warn("The distortion weighs totals too rare to compute, so it is NaN. Use a milder one.")
-            weights.append(None)
-        else:
-            weights.append(Weight(law.solution.law.reciprocal() * masses, far))
-    return law.expect(weights, groups, judged=True)
-
-
-def distortion(pool: Pool, g: Distortions, *, by: Hashable | None = None, dims: Dims = None) -> xr.DataArray:
-    """A distortion risk measure, allocated by Euler's rule.
-
-    ``sum_k E[X_i | S = k] (g(P(S >= k)) - g(P(S > k)))``.
-
-    Parameters
-    ----------
-    pool, by, dims
-        As for `value_at_risk`.
-    g : callable, or a list or dict of them
-        Non-decreasing from ``g(0) = 0`` to ``g(1) = 1``, applied to survival probabilities.
-        `wang`, `proportional_hazard` and `dual_power` make the usual ones. Several add the
-        dimension ``distortion``.
-
-    Returns
-    -------
-    DataArray
-        ``(risk)`` contributions, which sum to the pool's figure.
-
-    Examples
-    --------
-    >>> pool = xalloc.pool(amount=[1, 2], frequency=xalloc.Bernoulli(0.5))
-    >>> pool.alloc.distortion(xalloc.dual_power(2)).values
-    array([0.625, 1.5  ])
-    """
-    batch, named = Batch(pool, dims, by), named_distortions(g)
-    functions = [checked_distortion(each) for each in named.values()]
-    labels = xr.Variable((), next(iter(named))) if callable(g) else xr.Variable("distortion", list(named))
-    count = int(np.prod(list(batch.sizes.values())))
-    arguments = Arguments([np.zeros((1, 1))] * count, dict(labels.sizes), {"distortion": labels})
-    return measure(
-        batch,
-        arguments,
-        partial(_distortion, functions),
-        "distortion_measure",
-        "contribution to the distorted mean",
-    )

@@ -2,19 +2,26 @@
 
 from __future__ import annotations
 
-from collections.abc import Callable, Hashable, Iterator, Sequence
+from collections.abc import Callable, Hashable, Sequence
 from dataclasses import dataclass
+from functools import cached_property
 from typing import Any
 
 import numpy as np
 import xarray as xr
 
+from xalloc._base.dask import Rows
 from xalloc._base.errors import listing, require_memory, warn, whole_number
 from xalloc._base.labels import Pool, Values
-from xalloc._base.lattice import ERROR, Dims, amounts, axis, on_lattice, positions, slice_positions
+from xalloc._base.lattice import ERROR, TAIL, Dims, amounts, axis, on_lattice, positions, slice_positions
 from xalloc._engine.batch import Arguments, Batch
-from xalloc._engine.model import BYTES_PER_TOTAL, Groups, Model, Solution
+from xalloc._engine.cut_rule import longer_grid, moved, short_grid
+from xalloc._engine.grouped import grouped
+from xalloc._engine.model import Groups, Model
+from xalloc._engine.routes import law_at, pieces_at
+from xalloc._engine.sums import BYTES_PER_TOTAL
 from xalloc._kernels import Array
+from xalloc._kernels.arithmetic.band import tails
 from xalloc._kernels.arithmetic.series import ONE, ZERO, Series
 from xalloc._kernels.laws.curves import ROUND_OFF
 from xalloc._kernels.pools.share_table import Columns
@@ -26,57 +33,45 @@ SHORT_SUPPORT = 1024
 # One minus a sum of computed probabilities is good to about this.
 COMPLEMENT_ERROR = 1e-13
 
+# In logs, against the number of such claims: a total this rare is refused before it is solved.
+FAR_RARER = -25.0
+# With fewer claims than this expected beyond the severities' grids, a default grid may go past their ends.
+FEW_CUT = 1e-9
+
 At = Values | slice | None
 
 
-def default_size(model: Model) -> int:
-    if model.edge < np.inf:
+def _whole_size(model: Model) -> int:
+    """Return the size of a grid that holds the law, or that ends where a severity is plainly cut."""
+    if model.cut.plain_edge < np.inf and model.cut.count > FEW_CUT:
         return int(model.edge)
     if model.largest < SHORT_SUPPORT:
         return int(model.largest) + 1
     stop = model.reach(np.log(LEFT_OUT / 50)) + 1
-    solution = model.solve(stop)
-    beyond = np.cumsum((solution.law + solution.doubt).values()[::-1])[::-1]
-    return max(int(np.count_nonzero(beyond > 0.9 * LEFT_OUT)), 1)
+    require_memory(stop * BYTES_PER_TOTAL, f"A grid of {stop:,} totals", "Use a larger step.")
+    return int(np.count_nonzero(tails(law_at(model, np.arange(stop)).values()) > 0.9 * LEFT_OUT)) + 1
 
 
-def solutions(model: Model, totals: Array, order: int = 1) -> Iterator[tuple[Solution, slice]]:
-    """Cover rising totals with solutions, each of which is sound on its run of them.
-
-    Transforms are tuned to the largest total. Smaller ones that they leave in doubt get a
-    solution of their own, and the exact tree once that stops helping.
-    """
-    count, fast = len(totals), True
-    while count:
-        stop = int(totals[count - 1]) + 1
-        solution = model.solve(stop, fast, order)
-        doubtful = np.flatnonzero(solution.doubtful(totals[:count]))
-        first = int(doubtful[-1]) + 1 if len(doubtful) else 0
-        if first < count:
-            yield solution, slice(first, count)
-        fast = first > 0 and 2 * totals[first - 1] < solution.stop
-        count = first
-
-
-def law_at(model: Model, totals: Array) -> Series:
-    """Return ``P(S = k)`` for rising totals."""
-    law = ZERO.window(0, len(totals))
-    for solution, run in solutions(model, totals[totals <= model.largest]):
-        found = solution.law[totals[run]]
-        law.mantissa[run], law.exponent[run] = found.mantissa, found.exponent
-    return law
+def known_size(model: Model, size: int) -> int:
+    """Shorten a grid to the totals that no cut tail may have moved."""
+    if size <= model.edge:
+        return size
+    if model.cut.count > FEW_CUT:
+        return int(model.edge)
+    totals = np.arange(size)
+    return int(np.flatnonzero(moved(model, totals, law_at(model, totals))).min(initial=size))
 
 
 def moments_at(
     model: Model, totals: Array, groups: Groups, order: int = 1, unit: float = 1.0
-) -> tuple[Any, Series]:
+) -> tuple[Rows, Series]:
     """Return ``E[X**order | S = k] * unit``, 0 at an impossible total, and ``P(S = k)``."""
     law, requests = ZERO.window(0, len(totals)), []
-    for solution, run in solutions(model, totals[totals <= model.largest], order):
-        found = solution.law[totals[run]]
+    for piece, run in pieces_at(model, totals[totals <= model.largest], True, order):
+        found = piece.law(totals[run])
         law.mantissa[run], law.exponent[run] = found.mantissa, found.exponent
         columns = Columns(totals[run], found.reciprocal() * unit, (totals[run] / model.size) ** order * unit)
-        requests.append(solution.request(columns, run))
+        requests.append(piece.request(columns, run))
     return model.allocate(requests, groups, len(totals), order), law
 
 
@@ -99,17 +94,44 @@ class Asked:
     at: Array
 
     def __post_init__(self) -> None:
-        self.model.require_known(np.ceil(self.at.max()), f"The total {self.at.max() * self.model.step:,.12g}")
+        # No work is spent on a total that is itself far rarer than a claim beyond a grid.
+        model, top = self.model, self.at.max()
+        if (
+            np.ceil(top) >= model.cut.plain_edge
+            and model.log_bound(top) < np.log(model.cut.count) + FAR_RARER
+        ):
+            raise self._short(top)
+
+    def _short(self, top: float) -> ValueError:
+        return short_grid(self.model, np.ceil(top) + 1, f"The total {top * self.model.step:,.12g}")
 
     @property
+    def on_grid(self) -> bool:
+        return self.at.dtype.kind == "i"
+
+    @cached_property
     def totals(self) -> Array:
         """The lattice points next to them, rising."""
+        if self.on_grid:
+            return self.at
         return np.unique(np.concatenate([np.floor(self.at), np.ceil(self.at)])).astype(np.int64)
+
+    def known(self, law: Series) -> Array:
+        """Return 1 for each lattice point, and NaN with a warning where a cut tail may have moved it."""
+        model, factor = self.model, np.ones(len(self.totals))
+        if self.totals[-1] >= model.edge and len(lost := np.flatnonzero(moved(model, self.totals, law))):
+            first, last = self.totals[lost[[0, -1]]]
+            if last >= model.cut.plain_edge:
+                raise self._short(self.at.max())
+            what = f"{len(lost):,} totals from {first * model.step:,.12g} on are NaN. The last of them"
+            warn(longer_grid(model, last + 1, what))
+            factor[lost] = np.nan
+        return factor
 
     def spread(self, table: Any) -> Any:
         """Go from columns at the lattice points to columns at the totals asked for."""
         totals = self.totals
-        if np.array_equal(totals, self.at):
+        if self.on_grid or np.array_equal(totals, self.at):
             return table
         below, above = (np.searchsorted(totals, side(self.at)) for side in (np.floor, np.ceil))
         if np.array_equal(below, above):
@@ -145,8 +167,13 @@ def ask(
     models = list(pool.models())
     if size is None:
         if table:  # before any work: the law may take long on a grid that could never fit
-            pool.require_room((int(min(models[0].reach(-1.0) // 2, models[0].edge)) - first) // stride)
-        size = int(min(max(map(default_size, models)), *(model.edge for model in models)))
+            pool.require_room(
+                (int(min(models[0].reach(-1.0) // 2, models[0].cut.plain_edge)) - first) // stride
+            )
+        size = max(map(_whole_size, models))
+        size, cut = min((known_size(model, size), n) for n, model in enumerate(models))
+        if not size:
+            raise short_grid(models[cut], 2 * models[cut].cut.last + 2, "Even a total of 0", "well over")
     if size <= first:
         raise ValueError(
             f"at={at} holds no lattice point up to {(size - 1) * pool.step:,.12g}. "
@@ -165,9 +192,9 @@ def _undefined(asked: Asked, law: Series, notes: list[Array]) -> Array:
     model, possible = asked.model, law.mantissa != 0
     rough = possible & (law.values() * 1e-7 < model.error) if model.error else np.zeros(len(law), dtype=bool)
     factor = np.where(possible & ~rough, 1.0, np.nan)
-    lost = np.isnan(asked.spread(factor[None])[0]) & (asked.at % 1 != 0)
+    lost = np.isnan(asked.spread(factor[None])[0]) & (asked.at != np.floor(asked.at))
     notes.append(np.array([np.count_nonzero(lost), np.count_nonzero(rough), law.values()[rough].sum()]))
-    return factor
+    return factor * asked.known(law)
 
 
 def _warn_of(notes: list[Array]) -> None:
@@ -277,7 +304,7 @@ def expected_allocation(
     tables = []
     for each in asked:
         table, law = moments_at(each.model, each.totals, batch.groups, unit=batch.step)
-        tables.append(each.spread(_scaled(table, law.values())))
+        tables.append(each.spread(_scaled(table, law.values() * each.known(law))))
     return batch.wrap(
         tables,
         columns.sizes,
@@ -324,7 +351,7 @@ def conditional_variance(
             square = moments_at(model, totals, groups, 2)[0]
         else:
             within, back = np.unique(np.minimum(totals, model.largest).astype(np.int64), return_inverse=True)
-            merged = model.merged(groups, int(within[-1]) + 1)
+            merged = grouped(model, groups, int(within[-1]) + 1)
             exact = merged.root.law.window(0, merged.stop)[within]
             wanted = Columns(within, exact.reciprocal(), (within / model.size) ** 2)
             square = np.array([merged.products(g, ONE, wanted, True)[g] for g in range(groups.count)])[
@@ -341,14 +368,16 @@ def conditional_variance(
 def _beyond(model: Model, law: Array) -> Array:
     """Return the probability, mean and mean square, in steps, beyond a law's last total."""
     size, mass = len(law), 1 - law.sum()
-    if not mass > COMPLEMENT_ERROR or (model.edge == np.inf and size > model.reach(np.log(ROUND_OFF))):
+    if not mass > COMPLEMENT_ERROR or (
+        model.cut.plain_edge == np.inf and size > model.reach(np.log(ROUND_OFF))
+    ):
         return np.zeros(3)
-    k = np.arange(size)
+    k = np.arange(size, dtype=float)
     mean = max(model.mean() - k @ law, size * mass)
     if mean == np.inf:
         return np.array([mass, np.inf, np.inf])
     square = model.mean_square()
-    return np.array([mass, mean, np.maximum(square - k**2.0 @ law, mean**2 / mass)])
+    return np.array([mass, mean, np.maximum(square - (k * k) @ law, mean**2 / mass)])
 
 
 def pool_total(
@@ -356,8 +385,10 @@ def pool_total(
 ) -> xr.DataArray:
     asked, columns = ask(batch, size, at, table=False)
     laws = [law_of(each.model, each.totals) for each in asked]
-    order = [np.searchsorted(each.totals, each.at) for each in asked]
-    values = [(law.log() if log else law.values())[index] for law, index in zip(laws, order, strict=True)]
+    values = [
+        (law.log() if log else law.values()) * each.known(law) for each, law in zip(asked, laws, strict=True)
+    ]
+    values = [each.spread(law[None])[0] for each, law in zip(asked, values, strict=True)]
     batch.single = False
     name, long_name = (
         ("log_total", "log P(S = k)") if log else ("total", "probability of the total, P(S = k)")
@@ -365,16 +396,15 @@ def pool_total(
     out = batch.wrap(values, columns.sizes, columns.coords, name, long_name, rows=0, size=size)
     if log or at is not None:
         return out
-    if any(len(law) <= each.model.largest for each, law in zip(asked, values, strict=True)):
-        out.attrs[ERROR] = LEFT_OUT if size is None and asked[0].model.edge == np.inf else COMPLEMENT_ERROR
-    beyond = np.array([_beyond(each.model, law) for each, law in zip(asked, values, strict=True)])
-    if beyond.any():
-        beyond = (beyond * batch.step ** np.arange(3.0)).T.reshape(3, *batch.sizes.values())
-        out = out.assign_coords(
-            {
-                n: (list(batch.sizes), v)
-                for n, v in zip(("tail_mass", "tail_mean", "tail_square"), beyond, strict=True)
-            }
+    known = int(min(np.flatnonzero(np.isnan(law)).min(initial=len(law)) for law in values))
+    if any(known <= each.model.largest for each in asked):
+        whole = size is None and all(
+            known >= _whole_size(each.model) and each.model.cut.count <= FEW_CUT for each in asked
         )
-        out = out.assign_coords(tail_start=amounts(out.sizes["k"], batch.step))
+        out.attrs[ERROR] = LEFT_OUT if whole else COMPLEMENT_ERROR
+    beyond = np.array([_beyond(each.model, law[:known]) for each, law in zip(asked, values, strict=True)])
+    if beyond.any() or known < out.sizes["k"]:
+        beyond = (beyond * batch.step ** np.arange(3.0)).T.reshape(3, *batch.sizes.values())
+        records = {name: (list(batch.sizes), each) for name, each in zip(TAIL, beyond, strict=False)}
+        out = out.assign_coords(records | {"tail_start": amounts(known, batch.step)})
     return out

@@ -2,22 +2,34 @@
 
 from __future__ import annotations
 
-from collections.abc import Hashable
+from collections.abc import Hashable, Sequence
+from dataclasses import replace
 from typing import Any
 
 import numpy as np
 import xarray as xr
 
+from xalloc._answers.measures import tails_above, thresholds_of
+from xalloc._base.dask import Rows
 from xalloc._base.errors import require_memory, warn
 from xalloc._base.labels import Pool, Values
-from xalloc._base.lattice import Dims, positions
+from xalloc._base.lattice import Dims
 from xalloc._engine.batch import Batch
-from xalloc._engine.model import Groups, Model, short_grid
-from xalloc._engine.weights import COMPUTED, Weight, deepest, law_above, measure
+from xalloc._engine.cut_rule import short_grid
+from xalloc._engine.grouped import expected_products
+from xalloc._engine.model import Groups, Model
+from xalloc._engine.total_law import COMPUTED, NOTHING, TotalLaw, Weight
+from xalloc._engine.weights import Route, measure
 from xalloc._kernels import Array
-from xalloc._kernels.arithmetic.series import ZERO, Series
 from xalloc._kernels.laws.curves import times
-from xalloc._kernels.pools.share_table import Columns
+
+
+def _far(law: TotalLaw, tails: Sequence[Weight | None]) -> Array:
+    """Return each weight on the losses beyond the grids, or zeros if they add nothing to a square."""
+    model, far = law.model, np.array([tail.scaled_far if tail else 0.0 for tail in tails])
+    lacking = model.cut.square + 2 * max(law.stop, model.cut.last) * model.cut.excess
+    least = min((law.typical(tail) for tail in tails if tail), default=0.0) if lacking else 0.0
+    return 0 * far if times(lacking, far.max()) <= NOTHING * (least / model.size) ** 2 else far
 
 
 def _unlumped(model: Model, groups: Groups, others: Groups, far: Array) -> Any:
@@ -39,22 +51,20 @@ def _infinite_where(out: Any, mean: Any, lazy: bool) -> Any:
     return out
 
 
-def _tail_variance(model: Model, fast: bool, groups: Groups, thresholds: Array) -> Any:
-    thresholds = positions(thresholds, model.step)
-    law = law_above(model, fast, deepest(model, thresholds))
-    tails = [law.given_above(t) if t < model.largest else None for t in thresholds]
-    far = np.array([tail.far if tail else 0.0 for tail in tails])
-    excess = times(model.mean("excess"), far) if model.edge < np.inf else 0 * far
-    lumped = np.array([law.chance(tail.values * law.k).values()[0] if tail else 0.0 for tail in tails])
+def _tail_variance(model: Model, route: Route, groups: Groups, thresholds: Array) -> Rows:
+    law, tails = tails_above(model, route, thresholds)
+    far = _far(law, tails)
+    excess = times(model.cut.excess, far)
+    lumped = np.array([law.typical(tail) if tail else 0.0 for tail in tails])
     # Centring the total first leaves little to cancel.
     sides = [
-        tail and Weight(tail.values * np.maximum(sign * (law.k - centre), 0))
+        tail and replace(tail, values=np.maximum(sign * (tail.totals - centre), 0), far=0.0)
         for sign in (1, -1)
         for tail, centre in zip(tails, lumped, strict=True)
     ]
-    found, count = law.expect([*sides, *tails], groups), len(tails)
+    found, count = law.expect([*sides, *(tails if far.any() else [])], groups), len(tails)
     out, mean = (found[:, :count] - found[:, count : 2 * count]) * model.step, found[:, 2 * count :]
-    if model.edge == np.inf:
+    if not far.any():
         return out
     with np.errstate(invalid="ignore"):
         own = times(model.means(groups, "excess"), far) * model.step
@@ -91,33 +101,19 @@ def tail_variance(
     array([0.25, 0.  ])
     """
     batch = Batch(pool, dims, by)
-    arguments = batch.arguments("threshold", threshold=threshold)
+    arguments = thresholds_of(batch, threshold)
     return measure(batch, arguments, _tail_variance, "tail_variance", "Cov[X, S | S > threshold]")
 
 
-def _tail_covariance(model: Model, fast: bool, groups: Groups, thresholds: Array) -> Array:
-    thresholds = positions(thresholds, model.step)
-    law = law_above(model, fast, deepest(model, thresholds))
-    tails = [law.given_above(t) if t < model.largest else None for t in thresholds]
-    mean = np.asarray(law.expect(tails, groups))
-    merged = model.merged(groups, law.solution.stop)
-    columns = Columns(np.array([merged.stop - 1]), Series.of(model.step**2), np.zeros(1))
-    out = np.zeros((groups.count, groups.count, len(tails)))
-    for n, tail in enumerate(tails):
-        context = tail.values[::-1].clip(0, merged.stop) if tail else ZERO
-        for group in range(groups.count):
-            out[group, :, n] = merged.products(group, context, columns, False)[:, 0]
+def _tail_covariance(model: Model, route: Route, groups: Groups, thresholds: Array) -> Array:
+    law, tails = tails_above(model, route, thresholds)
+    mean, far = np.asarray(law.expect(tails, groups)), _far(law, tails)
+    out = expected_products(law, tails, groups) * model.step**2
     with np.errstate(invalid="ignore"):
-        if model.edge < np.inf:
-            out += np.asarray(
-                _unlumped(model, groups, groups, np.array([t.far if t else 0.0 for t in tails]))
-            )
+        if far.any():
+            out += np.asarray(_unlumped(model, groups, groups, far))
         out = (out + out.transpose(1, 0, 2)) / 2 - mean[:, None] * mean
-    return (
-        _infinite_where(out, times(np.eye(groups.count)[..., None], mean), False)
-        if model.edge < np.inf
-        else out
-    )
+    return _infinite_where(out, times(np.eye(groups.count)[..., None], mean), False) if far.any() else out
 
 
 def tail_covariance(
@@ -149,7 +145,7 @@ def tail_covariance(
            [0.  , 1.  ]])
     """
     batch = Batch(pool, dims, by)
-    arguments, count = batch.arguments("threshold", threshold=threshold), batch.groups.count
+    arguments, count = thresholds_of(batch, threshold), batch.groups.count
     size = 32.0 * count**2 * np.size(arguments.values)
     require_memory(
         size,

@@ -9,13 +9,14 @@ from typing import Any
 import numpy as np
 import xarray as xr
 
-from xalloc._answers.shares import At, law_at, pool_total
+from xalloc._answers.shares import At, pool_total
 from xalloc._answers.tail_moments import tail_covariance
 from xalloc._base.errors import choice, whole_number
 from xalloc._base.labels import Pool
 from xalloc._base.lattice import Dims
 from xalloc._engine.batch import Batch, is_pool
 from xalloc._engine.model import Model
+from xalloc._engine.routes import law_at
 from xalloc._joint.covers import pmf_total
 from xalloc._joint.expectations import pmf_moments
 from xalloc._joint.sums import sound, warn_if_unstable

@@ -6,7 +6,7 @@ from collections.abc import Callable, Iterator, Mapping, Sequence
 from contextlib import contextmanager
 from dataclasses import dataclass
 from itertools import pairwise
-from typing import Any
+from typing import Any, TypeAlias
 from uuid import uuid4
 
 import dask.array as da
@@ -18,6 +18,9 @@ from dask.system import CPU_COUNT
 from dask.utils import get_scheduler_lock
 
 from xalloc._kernels import Array
+
+#: Rows of a result, which are lazy if the pool is chunked.
+Rows: TypeAlias = Any
 
 
 @contextmanager

@@ -18,7 +18,8 @@ from xalloc._base.errors import listing, require_memory
 from xalloc._base.labels import Pool, aligned, coords_along, labelled
 from xalloc._base.lattice import ERROR, Dims, as_written, is_record, lattice_dims, step_of
 from xalloc._base.variables import Variables, split_name
-from xalloc._engine.model import TILTS, Groups, Model
+from xalloc._engine.cumulants import TILTS
+from xalloc._engine.model import Groups, Model
 from xalloc._kernels import Array
 from xalloc._kernels.pools.chunk import Chunk
 from xalloc._laws.cut_tails import addable_steps, margin

@@ -12,8 +12,9 @@ from numpy.typing import ArrayLike
 from xalloc._base.errors import warn
 from xalloc._base.labels import aligned
 from xalloc._base.lattice import ERROR, Dims, tail_mass, without_records
-from xalloc._engine.weights import COMPUTED
+from xalloc._engine.total_law import COMPUTED
 from xalloc._joint.covers import one_of
+from xalloc._kernels.laws.curves import ROUND_OFF
 from xalloc._laws.cut_tails import cuts, full_mean, has_tail, opened
 
 
@@ -161,6 +162,11 @@ def expect(pmf: xr.DataArray, values: Any, where: Any = None, *, dims: Dims = No
     return vouched(figure, pmf, np.fmin(chance, _support(pmf, size, largest))).rename("expectation")  # type: ignore[arg-type]
 
 
+def _square_matters(pmf: xr.DataArray, mean: xr.DataArray) -> bool:
+    """Say whether a tail of little mass has enough of the mean square to be worth a subtraction."""
+    return "tail_square" in pmf.coords and bool((pmf["tail_square"] > ROUND_OFF * mean**2).any())
+
+
 def pmf_moments(pmf: xr.DataArray, dims: Dims, where: Any, order: int) -> xr.DataArray:
     """Return the means, or the covariances, of a pmf's dimensions given an event."""
     pmf, lattice = opened(pmf, dims)
@@ -193,7 +199,9 @@ def pmf_moments(pmf: xr.DataArray, dims: Dims, where: Any, order: int) -> xr.Dat
 
     amounts = [pmf[d].reset_coords(drop=True) for d in lattice]
     means = [moment(amount) for amount in amounts]
-    if where is None and (order == 1 or (len(lattice) == 1 and has_tail(pmf))):
+    if where is None and (
+        order == 1 or (len(lattice) == 1 and (has_tail(pmf) or _square_matters(pmf, means[0])))
+    ):
         found = along("risk", [full_mean(pmf, lattice, d) for d in lattice])
         if order == 2:
             square = full_mean(pmf, lattice, lattice[0], 2)

@@ -15,6 +15,7 @@ from xalloc._base.errors import listing, warn
 from xalloc._base.labels import Pool, coords_along
 from xalloc._base.lattice import ERROR, axis
 from xalloc._engine.batch import Batch
+from xalloc._engine.grouped import grouped
 from xalloc._engine.model import Groups, Model
 from xalloc._joint.sums import Size, choose_axes, require_grid
 from xalloc._kernels import Array
@@ -35,7 +36,7 @@ class Lines:
     def __init__(self, model: Model, outline: plan.Plan, lines: Array, log_p: float) -> None:
         self.outline, self.count = outline, len(lines)
         self.terms: list[Any] = []
-        for source in model.merged(Groups(None, model.size), model.reach(log_p) + 1).sources:
+        for source in grouped(model, Groups(None, model.size), model.reach(log_p) + 1).sources:
             if isinstance(source, dict):
                 laws = [
                     source[line].window(0, source[line].stop).values() if line in source else np.ones(1)
@@ -155,7 +156,7 @@ def joint(pool: Pool, risks: Sequence[Any] | None = None, size: Size = None) -> 
     starts = {
         dim: edge * step
         for dim, each in zip(dims, alone, strict=True)
-        if (edge := min(m.edge for m in each)) < np.inf
+        if (edge := min(m.cut.plain_edge for m in each)) < np.inf
     }
     size = {str(name): n for name, n in size.items()} if isinstance(size, dict) else size
     axes, short = choose_axes(

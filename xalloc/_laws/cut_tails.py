@@ -61,6 +61,15 @@ def unit_faults(pool: Variables, table: xr.Variable, dim: Hashable = "k") -> lis
     return fault(pool, bad & (pool["tail_mass"] > ROUND_OFF), pool["tail_start"], problem, UNIT_REMEDY)
 
 
+def known_part(pmf: xr.DataArray) -> xr.DataArray:
+    """Drop the totals at the end of a grid that a cut tail has left as NaN; the records cover them."""
+    if "tail_start" not in pmf.coords or "k" not in pmf.dims or pmf["tail_start"].ndim or pmf.chunks:
+        return pmf
+    if not pmf.size or not pmf.isel(k=-1).isnull().any():
+        return pmf
+    return pmf.isel(k=slice(round(float(pmf["tail_start"]) / step_of(pmf))))
+
+
 def opened(pmf: xr.DataArray, dims: Dims = None, check: bool = True) -> tuple[xr.DataArray, list[Hashable]]:
     """Check a pmf, give its lattice dimensions float coordinates, and name them."""
     if not isinstance(pmf, xr.DataArray):
@@ -68,6 +77,7 @@ def opened(pmf: xr.DataArray, dims: Dims = None, check: bool = True) -> tuple[xr
             f"This call takes a pmf (a DataArray), not a {type(pmf).__name__}. "
             "For a pool, try .alloc.total() first."
         )
+    pmf = known_part(pmf)
     found = lattice_dims(pmf, dims)
     for dim in found:
         step_of(pmf, dim)
@@ -115,9 +125,10 @@ def cell_mean(pmf: xr.DataArray, dims: Sequence[Hashable], dim: Hashable, power:
 def full_mean(pmf: xr.DataArray, dims: Sequence[Hashable], dim: Hashable, power: int = 1) -> xr.DataArray:
     """Return a dimension's mean or mean square with its recorded tail; NaN if that is unknown."""
     beyond = record(pmf, ("tail_mean", "tail_square")[power - 1], dim)
-    return cell_mean(pmf, dims, dim, power) + xr.where(
-        tail_mass(pmf) > ROUND_OFF, np.nan if beyond is None else beyond, 0.0
-    )
+    beyond = xr.DataArray(np.nan) if beyond is None else beyond
+    # A tail of mere round-off needs no record of its moments.
+    beyond = beyond.where(beyond.notnull() | (tail_mass(pmf) > ROUND_OFF), 0.0)
+    return cell_mean(pmf, dims, dim, power) + beyond.where(tail_mass(pmf) > 0, 0.0)
 
 
 def with_tail(

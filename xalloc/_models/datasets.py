@@ -13,7 +13,7 @@ from xalloc._base.errors import listing, warn
 from xalloc._base.labels import Pool, assemble, coords_along, require_unique
 from xalloc._base.lattice import EVEN, as_written, axis, step_of
 from xalloc._base.variables import Field, Variables, split_name
-from xalloc._laws.cut_tails import UNIT_REMEDY, require_records
+from xalloc._laws.cut_tails import UNIT_REMEDY, known_part, require_records
 from xalloc._models.kind import (
     JOIN_REMEDY,
     Kind,
@@ -155,7 +155,7 @@ def as_dataset(pool: Pool) -> xr.Dataset:
                 f"This call takes a pool, such as a pmf over (risk, k), not one over {pool.dims}."
             )
         require_records(pool, ["k"])
-        ds = pool.to_dataset(name="pmf")
+        ds = known_part(pool).to_dataset(name="pmf")
     elif isinstance(pool, xr.Dataset):
         ds = pool
     else:

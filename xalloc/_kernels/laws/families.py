@@ -100,6 +100,33 @@ class Family(ABC):
     @abstractmethod
     def sample(self, rng: np.random.Generator, shape: tuple[int, ...]) -> Array: ...
 
+    @abstractmethod
+    def tilted(self, x: Array) -> Family:
+        """Return the law with probabilities in proportion to ``P(N = n) x**n``."""
+
+    def divisible(self) -> Array | bool:
+        """Say whether the count is a Poisson number of clusters."""
+        return False
+
+    def damping(self, nothing: Array) -> Array:
+        """Return a ``d`` with ``|pgf(u)| <= exp(-d (1 - Re u))``, for a claim's transform ``u``.
+
+        ``nothing`` is the chance that the claim is 0. Clusters of one claim give a bound.
+        """
+        with np.errstate(all="ignore"):
+            return np.where(self.divisible(), self.slope(np.zeros(np.shape(nothing))), 0.0)
+
+    def leverage(self, nothing: Array) -> Array:
+        """Bound the mean count, times the highest chance of a sum given one claim, over that without it."""
+        with np.errstate(all="ignore"):
+            return self.moments()[0] / np.where(self.divisible(), 1.0, self.pgf(nothing))
+
+    def near_one(self, gap: Array) -> tuple[Array, Array]:
+        """Return ``log_pgf`` and ``slope`` at ``1 + gap``, making up for the rounding of that sum."""
+        z = 1 + gap
+        slope = self.slope(z)
+        return self.log_pgf(z) + slope * (gap - (z - 1)), slope
+
     def pgf(self, z: Array) -> Array:
         with np.errstate(all="ignore"):
             return _exp(np.asarray(self.log_pgf(z)))
@@ -192,6 +219,18 @@ class NegativeBinomial(Family):
         rest = [first * ratio ** (n - 1) / n for n in range(1, order + 1)]
         return taylor.stack([self.log_pgf(np.asarray(x)), *rest])
 
+    def tilted(self, x: Array) -> Family:
+        factor = x / (1 + self.dispersion * (1 - x))
+        return NegativeBinomial(self.mean * factor, self.dispersion * factor)
+
+    def divisible(self) -> Array | bool:
+        return True
+
+    def damping(self, nothing: Array) -> Array:
+        """Take the chord of ``log(1 + dispersion * (1 - Re u))``, which is concave."""
+        longest = np.maximum(2 * self.dispersion * (1 - nothing), 1e-300)
+        return self.mean * np.log1p(longest) / longest
+
     def largest(self) -> Array:
         return np.where(self.mean > 0, np.inf, 0.0)
 
@@ -245,6 +284,22 @@ class Binomial(Family):
         rest = [-self.n * (-ratio) ** n / n for n in range(1, order + 1)]
         return taylor.stack([self.log_pgf(np.asarray(x)), *rest])
 
+    def tilted(self, x: Array) -> Binomial:
+        total = self.q + self.p * x
+        return Binomial(self.n, self.p * x / total, self.q / total)
+
+    def damping(self, nothing: Array) -> Array:
+        return self.n * self.p * (self.q + self.p * nothing)
+
+    def leverage(self, nothing: Array) -> Array:
+        with np.errstate(all="ignore"):
+            return self.slope(nothing)
+
+    def near_one(self, gap: Array) -> tuple[Array, Array]:
+        # Both from one trial's transform, so that they cancel exactly where it is nearly 0.
+        trial = np.asarray(self.p * gap)
+        return self.n * _log1p(trial), self.n * self.p / (1 + trial)
+
     def largest(self) -> Array:
         return np.where(self.p > 0, self.n, 0.0)
 
@@ -295,6 +350,10 @@ class Table(Family):
 
     def expansion(self, x: Array | float, order: int) -> Array:
         return taylor.log(taylor.stack([self._horner(x, n) for n in range(order + 1)]))
+
+    def tilted(self, x: Array) -> Table:
+        logs = self.logs + np.arange(self.logs.shape[-1]) * np.log(x)[..., None]
+        return Table(logs - special.logsumexp(logs, axis=-1, keepdims=True))
 
     def largest(self) -> Array:
         return np.where(self.logs > -np.inf, np.arange(self.logs.shape[-1]), 0.0).max(axis=-1)
@@ -462,6 +521,13 @@ class GeneralizedPoisson(Family):
 
         return self._either(lagrangian, lambda law: law.expansion(x, order))
 
+    def tilted(self, x: Array) -> Family:
+        t = self._borel(x, self.theta)
+        return GeneralizedPoisson(self.lam * t, self.theta * t)
+
+    def divisible(self) -> Array | bool:
+        return self.theta >= 0
+
     def largest(self) -> Array:
         with np.errstate(all="ignore"):
             last = np.ceil(self.lam / -self.theta)
@@ -505,12 +571,11 @@ class GeneralizedNegativeBinomial(Family):
             """Take Newton's step for ``w = (u - 1) / alpha = z u**b - 1``."""
             log = np.asarray(_scale(b, _log1p(np.asarray(alpha * w))))
             image = z * _exp(log)
-            target = image - 1 if np.iscomplexobj(z) else z - 1 + z * np.expm1(log)
+            target = z - 1 + z * special.expm1(log)
             return (w - target) / (1 - np.where(b == 0, 0, alpha * b * image / (1 + alpha * w)))
 
         w = _newton(step, np.zeros_like(z) - 1.0, z, b, alpha)
-        if not np.iscomplexobj(z):  # a small w needs one more step for all its digits
-            w = w - step(w, z, b, alpha)
+        w = w - step(w, z, b, alpha)  # a small w needs one more step for all its digits
         return np.where(beyond, np.inf, alpha * w)
 
     def log_pmf(self, n: Array) -> Array:
@@ -543,6 +608,12 @@ class GeneralizedNegativeBinomial(Family):
         line = taylor.stack([x * np.exp(self.b * log_u[0]), 1 / self.alpha, *zeros])[: order + 1]
         z = taylor.multiply(line, taylor.exp(taylor.stack([-self.b * term for term in log_u])))
         return taylor.stack([self.a * term for term in taylor.compose(log_u, taylor.revert(z))])
+
+    def tilted(self, x: Array) -> Family:
+        return replace(self, alpha=self.alpha * x * np.exp(_scale(self.b - 1, _log1p(self._root(x)))))
+
+    def divisible(self) -> Array | bool:
+        return self.b >= 1
 
     def largest(self) -> Array:
         return np.where((self.b == 0) | (self.a == 0), self.a, np.inf)
@@ -609,6 +680,10 @@ class ZeroModified(Family):
         return taylor.stack(
             [self.log_pgf(np.asarray(x)), *taylor.log(taylor.stack([self.pgf(np.asarray(x)), *rest]))[1:]]
         )
+
+    def tilted(self, x: Array) -> Family:
+        with np.errstate(divide="ignore"):
+            return ZeroModified(self.base.tilted(x), np.exp(np.log(self.zero) - self.log_pgf(x)).clip(max=1))
 
     def largest(self) -> Array:
         return np.where(self.zero < 1, self.base.largest(), 0.0)

@@ -9,6 +9,10 @@ from xalloc._kernels.laws.curves import Curves, times
 
 # A payment this close to a lattice point is on it: 0.7 * 10 is 7.
 WHOLE = 1e-9
+# A tail's moments may be this uncertain, as a part of the curve's, and still count as known.
+UNKNOWN = 1e-7
+# Points past a grid over which the splitting of coinsured payments is followed.
+FOLLOWED = 1000
 
 
 def payment(loss: Array, deductible: Array, limit: Array, coinsurance: Array) -> Array:
@@ -28,15 +32,12 @@ def covered(curves: Curves, terms: Array) -> Curves:
                 kind = np.unique(kind * len(values) + codes, return_inverse=True)[1]
         _, first, pick = np.unique(kind, return_index=True, return_inverse=True)
         source, terms = curves.pick[first], terms[:, first]
-    deductible, limit, coinsurance = terms
-    if curves.atoms is None:
-        table = curves.table if pick is None else curves.table[source]
-        same = len(source) and np.all(terms == terms[:, :1])
-        paid = payment(curves.lags, *(terms[:, :1] if same else terms)[..., None])
-    else:
-        table, paid = np.ones((len(source), 1)), payment(curves.atoms[source], *terms)[:, None]
-        if not np.any(paid % 1):
-            return Curves.fixed(paid[pick, 0].astype(np.int64))
+    if curves.is_sparse:
+        sums = curves.table @ curves.lags if curves.atoms is None else curves.atoms
+        return Curves.fixed(payment(sums[source], *terms)[pick])
+    table = curves.table if pick is None else curves.table[source]
+    same = len(source) and np.all(terms == terms[:, :1])
+    paid = payment(curves.lags, *(terms[:, :1] if same else terms)[..., None])
     width = int(np.ceil(paid.max(initial=0))) + 1
     rows, size = width * np.arange(len(table))[:, None], len(table) * width
     if np.any(part := paid % 1):
@@ -44,15 +45,37 @@ def covered(curves: Curves, terms: Array) -> Curves:
         out += np.bincount((rows + np.ceil(paid).astype(int)).ravel(), (table * part).ravel(), size)
     else:
         out = np.bincount((rows + paid.astype(int)).ravel(), table.ravel(), size)
-    edge, (mean, square) = curves.edge[source], curves.excess[:, source]
+    out = out.reshape(len(table), width)
+    edge, mass = curves.edge[source], curves.beyond[source]
     # A tail is unknown only where the terms pass some of it on.
-    unknown = (edge < deductible + limit) & (coinsurance > 0)
+    cut = np.flatnonzero((edge < terms[0] + terms[1]) & (terms[2] > 0))
+    paid_edge, excess, beyond = np.full(len(out), np.inf), np.zeros((2, len(out))), np.zeros(len(out))
+    if len(cut):
+        paid_edge[cut], beyond[cut] = np.floor(payment(edge[cut], *terms[:, cut])), mass[cut]
+        last = table[cut, np.maximum(edge[cut].astype(int) - 1, 0)]
+        known = (out @ np.arange(width)[:, None] ** np.array([1.0, 2.0]))[cut].T
+        excess[:, cut] = _excess(edge[cut], mass[cut], curves.excess[:, source[cut]], terms[:, cut], known)
+        excess[1, cut] += mass[cut] * _splitting(edge[cut], last / (last + mass[cut]), terms[:, cut])
+    return Curves(out, pick, paid_edge, excess, None, beyond)
+
+
+def _excess(edge: Array, mass: Array, lacking: Array, terms: Array, known: Array) -> Array:
+    """Return the moments that the atom lacks after the terms; NaN where the tail's shape decides them."""
+    (mean, square), (deductible, limit, coinsurance) = lacking, terms
+    start = np.minimum(deductible, edge)
     with np.errstate(invalid="ignore"):
-        square = np.where(square == np.inf, np.inf, square - 2 * times(deductible, mean))
-    excess = np.where(
-        (limit == np.inf) & (edge >= deductible),
-        times(np.array([coinsurance, coinsurance**2]), np.array([mean, square])),
-        np.nan,
-    )
-    edge = np.where(unknown, np.floor(payment(np.where(unknown, edge, 0), *terms)), np.inf)
-    return Curves(out.reshape(len(table), width), pick, edge, np.where(unknown, excess, 0.0))
+        square = np.where(square == np.inf, np.inf, square - 2 * times(start, mean))
+    # These are exact without a limit, if the deductible is on the grid, and are otherwise upper bounds.
+    most = np.fmin(np.array([mean, square]), mass * np.array([limit, limit**2]))
+    most = np.where(limit == np.inf, np.array([mean, square]), most) * np.array([coinsurance, coinsurance**2])
+    return np.where(((limit == np.inf) & (edge >= deductible)) | (most <= UNKNOWN * known), most, np.nan)
+
+
+def _splitting(edge: Array, hazard: Array, terms: Array) -> Array:
+    """Return the variance that splitting adds to a payment beyond the grid, less what it adds to the atom."""
+    out = np.zeros(len(edge))
+    for n in np.flatnonzero(terms[2] % 1):
+        part = payment(edge[n] + np.arange(FOLLOWED), terms[0, n], np.asarray(np.inf), terms[2, n]) % 1
+        variance, weights = part * (1 - part), hazard[n] * (1 - hazard[n]) ** np.arange(FOLLOWED)
+        out[n] = weights @ variance + (1 - weights.sum()) * variance.mean() - variance[0]
+    return out

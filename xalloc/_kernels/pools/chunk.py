@@ -4,17 +4,23 @@ from __future__ import annotations
 
 from collections.abc import Hashable, Iterable, Sequence
 from dataclasses import dataclass, field
+from functools import cached_property
 
 import numpy as np
+from scipy import sparse
 
 from xalloc._kernels import Array
+from xalloc._kernels.arithmetic.band import Band, padded_sum
 from xalloc._kernels.arithmetic.series import Series
-from xalloc._kernels.laws.curves import Part, times
-from xalloc._kernels.pools.claim_rates import ClaimRates, padded_sum, squared
+from xalloc._kernels.laws.curves import LARGEST_EXPONENT, Part, times
+from xalloc._kernels.laws.families import Binomial, Family
+from xalloc._kernels.pools.claim_rates import ClaimRates, squared
+from xalloc._kernels.pools.cuts import Cut
 from xalloc._kernels.pools.events import Events
 from xalloc._kernels.pools.independent import IndependentLaw, IndependentRisks, SolvedRisks
 from xalloc._kernels.pools.plan import Draws, Plan
-from xalloc._kernels.pools.share_table import Claims, Columns, add_shares, series_row
+from xalloc._kernels.pools.share_table import LIFT, Claims, Columns, add_shares, series_row
+from xalloc._kernels.pools.tilted_risks import Logs, Tilted, TiltedRisks, Wanted
 from xalloc._kernels.progress import track
 
 Source = ClaimRates | Events | IndependentRisks
@@ -22,19 +28,53 @@ Source = ClaimRates | Events | IndependentRisks
 
 @dataclass(frozen=True)
 class Survey:
-    """One source's summary: ``rates`` by claim size, or the ``cgf`` of independent risks."""
+    """One source's summary: ``rates`` by claim size, or else the ``cgf`` of independent risks.
+
+    The rest says what it costs: its claims have up to so many ``points``; and of its independent
+    ``risks`` so many ``kinds`` differ, whose logs may be a short ``series``.
+    """
 
     rates: Array | None
     cgf: Array | None
     largest: float
-    edge: float
-    rows: int
+    mean: float
+    cut: Cut
+    points: int
+    risks: int = 0
+    kinds: int = 0
+    series: bool = False
+
+    @classmethod
+    def of(cls, source: Source, tilts: Array) -> Survey:
+        if isinstance(source, IndependentRisks):
+            curves = source.curves
+            series = curves.atoms is not None and isinstance(source.count, Binomial)
+            points = int(curves.by_row(curves.largest).max(initial=0)) + 1
+            summary = source.cgf(tilts), source.largest.sum(), source.mean(), source.cut()
+            return cls(None, *summary, points, len(source), len(source.alike[0]), series)
+        rates = source.rates()
+        rates = rates[: len(rates) - int((rates[::-1] != 0).argmax()) if rates.any() else 1]
+        cut = source.cut() if isinstance(source, ClaimRates) else Cut()
+        if not isinstance(source, ClaimRates) and source.edge() < np.inf:
+            cut = Cut.from_edge(source.edge(), source.moments("excess")[0].sum())
+        return cls(
+            rates,
+            None,
+            len(rates) - 1,
+            float(rates @ np.arange(len(rates), dtype=float)) * 2.0**-LIFT,
+            cut,
+            len(rates),
+        )
 
     def __add__(self, other: Survey) -> Survey:
-        edge, rows = min(self.edge, other.edge), self.rows + other.rows
-        if self.rates is None or other.rates is None:
-            return Survey(None, np.add(self.cgf, other.cgf), self.largest + other.largest, edge, rows)  # type: ignore[arg-type]
-        return Survey(padded_sum(self.rates, other.rates), None, max(self.largest, other.largest), edge, rows)
+        common = self.mean + other.mean, self.cut + other.cut, max(self.points, other.points)
+        if self.rates is not None and other.rates is not None:
+            return Survey(
+                padded_sum(self.rates, other.rates), None, max(self.largest, other.largest), *common
+            )
+        assert self.cgf is not None and other.cgf is not None
+        shape = self.risks + other.risks, self.kinds + other.kinds, self.series and other.series
+        return Survey(None, self.cgf + other.cgf, self.largest + other.largest, *common, *shape)
 
 
 @dataclass(frozen=True)
@@ -42,6 +82,7 @@ class Request:
     """Some columns of a result, with the contexts of this chunk's sources.
 
     Contexts are keyed by a source's number, or by ``(number,)`` for the tree of its rows.
+    Independent risks that are answered by transform have theirs in ``spectra`` instead.
     """
 
     stop: int
@@ -49,6 +90,7 @@ class Request:
     contexts: dict[Hashable, Series]
     columns: Columns
     place: slice
+    spectra: dict[int, Wanted] = field(default_factory=dict)
 
 
 @dataclass
@@ -72,6 +114,17 @@ class _Table:
             )
         self.touched.add(request.place.start)
 
+    def add_spectra(self, risks: TiltedRisks, wanted: Wanted, place: slice) -> None:
+        for rows, values in risks.shares(wanted):
+            rows = rows if self.codes is None else self.codes[rows]
+            if np.all(np.diff(rows.astype(np.intp)) == 1):
+                self.values[int(rows[0]) : int(rows[-1]) + 1, place] += values
+            else:
+                targets, inverse = np.unique(rows, return_inverse=True)
+                summing = sparse.csr_array((np.ones(len(rows)), (inverse, np.arange(len(rows)))))
+                self.values[targets, place] += summing @ values
+        self.touched.add(place.start)
+
     def add_tree(self, solved: SolvedRisks, source: int, requests: Sequence[Request], order: int) -> None:
         pulls = [solved.root.pull(r.contexts[(source,)], *r.columns.span) for r in requests]
         for leaf in track(solved.leaves, "shares"):
@@ -86,21 +139,40 @@ class Chunk:
         self._solved: dict[tuple[int, float | None, int], dict[int, SolvedRisks]] = {}
 
     def survey(self, tilts: Array) -> tuple[Plan, list[Survey]]:
-        out = []
-        for source in self.sources:
-            if isinstance(source, IndependentRisks):
-                out.append(Survey(None, source.cgf(tilts), source.largest.sum(), source.edge(), len(source)))
-            else:
-                rates = source.rates()
-                rates = rates[: np.flatnonzero(rates).max(initial=0) + 1]
-                out.append(Survey(rates, None, len(rates) - 1, source.edge(), 0))
-        return self.plan, out
+        return self.plan, [Survey.of(source, tilts) for source in self.sources]
 
-    def _rows(self) -> dict[int, IndependentRisks]:
+    @cached_property
+    def _independent(self) -> dict[int, IndependentRisks]:
         return {n: source for n, source in enumerate(self.sources) if isinstance(source, IndependentRisks)}
 
     def cgf(self, tilts: Array) -> dict[int, Array]:
-        return {n: rows.cgf(tilts) for n, rows in self._rows().items()}
+        return {n: rows.cgf(tilts) for n, rows in self._independent.items()}
+
+    def only_risk(self) -> tuple[Family, Array] | None:
+        """Return the count and the claim's law, if the chunk is one compound loss."""
+        risks = [(source, row) for source in self._independent.values() for row in range(len(source))]
+        if len(risks) != 1 or (source := risks[0][0]).members[0] != 1:
+            return None
+        return source.count_of(0), source.curves.pmf(0, source.curves.table.shape[1])
+
+    def tilted(self, tilt: float) -> dict[int, Tilted]:
+        return {n: TiltedRisks(risks, tilt).survey() for n, risks in self._independent.items()}
+
+    def logs(self, tilt: float, bands: dict[int, Band]) -> dict[int, Logs]:
+        return {n: TiltedRisks(self._independent[n], tilt).logs(band) for n, band in bands.items()}
+
+    def largest_means(self, tilt: float) -> Array:
+        """Return, for each source, the largest tilted mean of one risk in one draw."""
+        out = np.zeros(len(self.sources))
+        for n, source in enumerate(self.sources):
+            if isinstance(source, IndependentRisks):
+                out[n] = TiltedRisks(source, tilt).largest_mean()
+            elif len(source.rows):
+                claims = source.claims(False)
+                weights = claims.factor * np.exp(np.minimum(tilt * claims.lags, LARGEST_EXPONENT))
+                means = claims.basis @ weights.reshape(-1, claims.basis.shape[1]).sum(axis=0)
+                out[n] = (claims.weight * (means if claims.pick is None else means[claims.pick])).max()
+        return out
 
     def _solve(self, number: int, stop: int, tilt: float | None, order: int) -> SolvedRisks:
         key, rows = (stop, tilt, order), self.sources[number]
@@ -113,13 +185,18 @@ class Chunk:
         return self._solved[key][number]
 
     def laws(self, stop: int, tilt: float | None, order: int) -> dict[int, IndependentLaw]:
-        return {n: self._solve(n, stop, tilt, order).summary for n in self._rows()}
+        return {n: self._solve(n, stop, tilt, order).summary for n in self._independent}
 
     def allocate(
         self, requests: Sequence[Request], codes: Array | None, shape: tuple[int, int], order: int
     ) -> Array:
         """Return ``E[X**order 1{S = k}] * scale`` for each risk, or summed by ``codes``."""
         table = _Table(np.zeros(shape), codes)
+        for request in requests:
+            for number, wanted in request.spectra.items():
+                table.add_spectra(
+                    TiltedRisks(self._independent[number], request.tilt or 0.0), wanted, request.place
+                )
         for stop, tilt in dict.fromkeys((r.stop, r.tilt) for r in requests):
             asked = [r for r in requests if (r.stop, r.tilt) == (stop, tilt)]
             for number, source in enumerate(self.sources):

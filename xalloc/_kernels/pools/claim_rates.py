@@ -13,8 +13,10 @@ import numpy as np
 from scipy import sparse
 
 from xalloc._kernels import Array
+from xalloc._kernels.arithmetic.band import padded_sum
 from xalloc._kernels.arithmetic.products import direct
 from xalloc._kernels.laws.curves import Curves, Part, times
+from xalloc._kernels.pools.cuts import Cut
 from xalloc._kernels.pools.share_table import LIFT, Claims
 
 
@@ -24,15 +26,6 @@ def summing_matrix(rows: Array, weights: Array, columns: Array, shape: tuple[int
 
 def dense(matrix: Any) -> Array:
     return matrix.toarray() if sparse.issparse(matrix) else matrix
-
-
-def padded_sum(a: Array, b: Array) -> Array:
-    """Add two arrays whose last axes may differ in length."""
-    if a.shape[-1] < b.shape[-1]:
-        a, b = b, a
-    out = a.copy()
-    out[..., : b.shape[-1]] += b
-    return out
 
 
 @dataclass(frozen=True)
@@ -47,8 +40,8 @@ class ClaimRates:
         """Return the rate of claims of each size, times ``2**LIFT`` against underflow."""
         return self.curves.by_curve(self.rate * 2.0**LIFT) @ self.curves.table
 
-    def edge(self) -> float:
-        return self.curves.by_row(self.curves.edge).min(where=self.rate > 0, initial=np.inf)
+    def cut(self) -> Cut:
+        return Cut.of(self.curves, self.rate, self.rate)
 
     def claims(self, wide: bool) -> Claims:
         curves = self.curves

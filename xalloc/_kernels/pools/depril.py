@@ -100,7 +100,7 @@ def _tilted_claims(curves: Curves, rows: Array, stop: int, tilt: float) -> tuple
         claim = np.exp(np.minimum(slope, LARGEST_EXPONENT)) * (amount < stop)
         return claim * (np.minimum(amount, 1) == np.arange(2)), slope
     lags = curves.lags[:stop]
-    table = curves.by_row(curves.table[:, :stop], rows) * np.exp(np.minimum(tilt * lags, LARGEST_EXPONENT))
+    table = curves.dense(rows, stop) * np.exp(np.minimum(tilt * lags, LARGEST_EXPONENT))
     weighted = table * lags
     seen = (weighted > UNSEEN * weighted.max(axis=1, keepdims=True)).any(axis=0)
     return table[:, : np.flatnonzero(seen).max(initial=0) + 1], np.full((len(rows), 1), tilt)

@@ -9,6 +9,7 @@ from functools import cached_property
 import numpy as np
 
 from xalloc._kernels import Array
+from xalloc._kernels.arithmetic.band import padded_sum
 from xalloc._kernels.arithmetic.convolve import power
 from xalloc._kernels.arithmetic.recurrence import reachable
 from xalloc._kernels.arithmetic.series import ZERO, Series
@@ -16,7 +17,7 @@ from xalloc._kernels.laws.compound import compound
 from xalloc._kernels.laws.curves import Curves, Part, times
 from xalloc._kernels.laws.families import Binomial, Family
 from xalloc._kernels.pools import depril
-from xalloc._kernels.pools.claim_rates import padded_sum
+from xalloc._kernels.pools.cuts import Cut
 from xalloc._kernels.pools.share_table import Claims
 from xalloc._kernels.pools.tree import Leaf, Node, independent_sum
 from xalloc._kernels.progress import track
@@ -63,8 +64,15 @@ class IndependentRisks:
     def largest(self) -> Array:
         return times(times(self.count.largest(), self.members), self.curves.by_row(self.curves.largest))
 
-    def edge(self) -> float:
-        return self.curves.by_row(self.curves.edge).min(where=self.largest > 0, initial=np.inf)
+    def cut(self) -> Cut:
+        curves = self.curves
+        if not (curves.edge < np.inf).any():
+            return Cut()
+        leverage = self.count.leverage(curves.by_row(curves.nothing))
+        return Cut.of(curves, self.members * self.count.moments()[0], times(self.members, leverage))
+
+    def mean(self) -> float:
+        return float(self.members * self.count.moments()[0] @ self.curves.moments("lumped")[0])
 
     def cgf(self, tilts: Array) -> Array:
         """Return ``log E[exp(tilt * sum of the rows)]``."""
@@ -174,8 +182,7 @@ class SolvedRisks:
     def _add_transforms(self, wanted: Array) -> Array:
         """Put into the summary each row that has a transform, and list those rows."""
         rows, curves, summary = self.rows, self.rows.curves, self.summary
-        nothing = curves.table[:, 0] if curves.atoms is None else 1.0 * (curves.atoms == 0)
-        mass = -rows.count.log_pgf(curves.by_row(nothing))
+        mass = -rows.count.log_pgf(curves.by_row(curves.nothing))
         self._tried = np.flatnonzero(wanted & np.isfinite(mass) & ~_odd_sums(curves))
         tried = np.bincount(self._tried, minlength=len(rows)) * 1.0
         summary.sizes = Series.of(curves.by_curve(tried) @ curves.table).clip(1, self.stop)

@@ -1,0 +1,105 @@
+"""What a model's cumulant function says of its total, by Chernoff's bound."""
+
+from __future__ import annotations
+
+from collections.abc import Callable
+
+import numpy as np
+
+from xalloc._kernels import Array
+
+#: Tilts, per step, at which every model's cumulant function is first found.
+TILTS = 2.0 ** np.arange(-28, 7, 0.5)
+# A milder tilt, which shortens the transforms, may make a total this much less likely (in logs).
+MILDER = 3.5
+# A circle may be this much longer, in logs, than the best bound would allow.
+LONGER = 0.3
+LARGEST_TOTAL = 2.0**60
+
+
+class Cumulants:
+    """The function is ``find``, which may cost a pass over a pool, so its values are kept."""
+
+    def __init__(self, find: Callable[[Array], Array], first: Array) -> None:
+        self._find, self._tilts, self._values = find, np.zeros(1), np.zeros(1)
+        self._keep(TILTS, first)
+
+    def _keep(self, tilts: Array, values: Array) -> None:
+        self._tilts, index = np.unique(np.concatenate([self._tilts, tilts]), return_index=True)
+        # A value that has underflowed would make any total look impossible.
+        self._values = np.concatenate([self._values, np.where(values > -np.inf, values, np.inf)])[index]
+
+    def _learn(self, tilts: Array) -> None:
+        self._keep(tilts, self._find(tilts))
+
+    def _both_sides(self) -> None:
+        if self._tilts[0] == 0:
+            self._learn(-TILTS)
+
+    def _minimize(self, objective: Callable[[Array, Array], Array], flat: float) -> tuple[Array, int]:
+        """Search the tilts, more finely while the best one's neighbours are over ``flat`` worse."""
+        for attempt in range(4):
+            with np.errstate(all="ignore"):
+                values = objective(self._tilts, self._values)
+            best = int(values.argmin())
+            low, high = max(best - 1, 0), min(best + 1, len(values) - 1)
+            if (
+                attempt == 3
+                or not np.isfinite(values[best])
+                or values[[low, high]].max() - values[best] <= flat
+            ):
+                break
+            self._learn(np.linspace(self._tilts[low], self._tilts[high], 18)[1:-1])
+        return values, best
+
+    def reach(self, log_p: float) -> float:
+        """Return a total that is exceeded with probability under ``exp(log_p)``."""
+        values, best = self._minimize(lambda t, cgf: np.where(t > 0, np.log((cgf - log_p) / t), np.inf), 1e3)
+        return min(np.ceil(np.exp(values[best])), LARGEST_TOTAL)
+
+    def log_above(self, total: float) -> float:
+        """Bound the log of the probability of ``total`` or more."""
+        values, best = self._minimize(lambda t, cgf: np.where(t >= 0, cgf - t * total, np.inf), 1e300)
+        return float(values[best])
+
+    def log_below(self, totals: Array | float) -> Array:
+        """Bound the log of the probability of each total or less."""
+        self._both_sides()
+        known = (self._tilts <= 0) & (self._values < np.inf)
+        tilts, values = self._tilts[known], self._values[known]
+        best = np.searchsorted(np.maximum.accumulate(np.diff(values) / np.diff(tilts)), totals)
+        return np.where(np.asarray(totals) < 0, -np.inf, np.minimum(values[best] - tilts[best] * totals, 0))
+
+    def tilt(self, total: float, downward: bool = False) -> float:
+        """Find the mildest tilt under which ``total`` is about as likely as it can be.
+
+        ``downward`` prefers, if one is needed, the tilt that serves the most totals below it.
+        """
+        if self.log_above(total) == 0:
+            self._both_sides()
+        values, best = self._minimize(lambda t, cgf: cgf - t * total, 2 * MILDER)
+        near = self._tilts[values <= values[best] + MILDER]
+        return float(near[0] if downward and near[-1] < 0 else near[np.abs(near).argmin()])
+
+    def span(self, tilt: float, log_p: float) -> tuple[int, int]:
+        """Return the totals below which, and from which on, the tilted law has under ``exp(log_p)``."""
+        self._both_sides()
+        own = self._values[np.searchsorted(self._tilts, tilt)]
+
+        def ends(t: Array, cgf: Array) -> tuple[Array, Array]:
+            end = (cgf - own - log_p) / (t - tilt)
+            return np.where(t < tilt, end, -np.inf), np.where(t > tilt, end, np.inf)
+
+        with np.errstate(all="ignore"):
+            low = max(ends(self._tilts, self._values)[0].max(), 0)
+            values, best = self._minimize(
+                lambda t, cgf: np.log(np.maximum(ends(t, cgf)[1] - low, 1)), 1e3 if not tilt else LONGER
+            )
+            high = min(low + np.exp(values[best]), LARGEST_TOTAL)
+            if (
+                tilt
+                and np.sort(widths := high - ends(self._tilts, self._values)[0].clip(0))[1]
+                > (1 + LONGER) * widths.min()
+            ):
+                self._minimize(lambda t, cgf: np.log(np.maximum(high - ends(t, cgf)[0], 1)), LONGER)
+            return int(max(ends(self._tilts, self._values)[0].max(), 0)), int(high) + 2

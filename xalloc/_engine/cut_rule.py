@@ -1,0 +1,118 @@
+"""What the unknown law beyond a severity's grid may do to an answer.
+
+A claim there stands as an atom at the grid's edge. Answers are exact wherever that makes no
+difference. Elsewhere the difference is bounded by the chance of such a claim, and must be small.
+"""
+
+from __future__ import annotations
+
+import math
+from collections.abc import Callable
+
+import numpy as np
+
+from xalloc._engine.model import Model
+from xalloc._engine.routes import law_at
+from xalloc._kernels import Array
+from xalloc._kernels.arithmetic.series import Series
+
+# What is unknown about losses beyond a severity's grid may move a figure by this much.
+UNKNOWN = 1e-6
+# A tail whose recorded variance is infinite is taken to be almost without a mean.
+HEAVIEST = 0.99
+
+
+def longer_grid(model: Model, needed: float, what: str, about: str = "at least") -> str:
+    size = math.ceil(min(needed, 1e300))
+    return (
+        f"{what} needs a longer severity grid: one has mass beyond its last point, "
+        f"{(model.edge - 1) * model.step:,.12g}, where its law is unknown. Make it with {about} "
+        f"size={size} (amounts to {(size - 1) * model.step:,.12g}), with a larger step, or with a limit."
+    )
+
+
+def short_grid(model: Model, needed: float, what: str, about: str = "at least") -> ValueError:
+    return ValueError(longer_grid(model, needed, what, about))
+
+
+def _concentration(model: Model, totals: Array | float) -> Array:
+    """Return by how much more than the pool's figure one risk's share may move, relatively."""
+    mean = max(model.lumped_mean, 1e-300)
+    return max(model.cut.density * mean / model.cut.count, 1) * np.maximum(np.asarray(totals) / mean, 1)
+
+
+def _log_chance(model: Model, totals: Array | float) -> Array:
+    """Bound the log probability that there is such a claim, and a total of at most each of these."""
+    cut, below = model.cut, model.cumulants.log_below
+    with np.errstate(invalid="ignore"):
+        return np.fmin(np.log(cut.most) + below(totals), np.log(cut.leverage) + below(totals - cut.edge))
+
+
+def harmless(model: Model, settled: float, total: float, log_chance: float) -> bool:
+    """Judge a weight of at most 1 and mean ``exp(log_chance)``, on totals of about ``total``.
+
+    From ``settled`` on it is constant, so that a larger loss changes only its own mean.
+    """
+    if settled <= model.edge:
+        return True
+    allowed = log_chance + np.log(UNKNOWN / _concentration(model, total))
+    return bool(
+        np.log(model.cut.count) <= allowed
+        or (settled < np.inf and _log_chance(model, settled - 1) <= allowed)
+    )
+
+
+def moved(model: Model, totals: Array, law: Series) -> Array:
+    """Mark the rising totals whose probabilities, or shares, may have moved by too much."""
+    cut, out = model.cut, np.zeros(len(totals), dtype=bool)
+    first = int(np.searchsorted(totals, cut.edge))
+    if first == len(totals):
+        return out
+    allowed = law[first:].log() + np.log(UNKNOWN / _concentration(model, totals[first:]))
+    index = np.flatnonzero(np.log(cut.count) > allowed)
+    if len(index):
+        index = index[_log_chance(model, totals[first:][index]) > allowed[index]]
+    if len(index) and cut.leverage < np.inf:
+        # Such a claim gives a total only if all the others give some total that is an edge lower.
+        rest = np.minimum(totals[first:][index] - cut.edge, model.reach(-50.0)).astype(np.intp)
+        highest = np.maximum.accumulate(np.append(law_at(model, np.arange(rest[-1] + 1)).log(), -np.inf))
+        highest = np.where(
+            rest < totals[first:][index] - cut.edge, np.maximum(highest[rest], -50.0), highest[rest]
+        )
+        index = index[np.log(cut.leverage) + highest > allowed[index]]
+    out[first + index] = True
+    return out
+
+
+def distorted_tail(model: Model, g: Callable[[Array], Array], first: int, above: Array) -> float:
+    """Estimate how far the tails may move a distorted mean, given ``P(S > k)`` from ``first`` on.
+
+    No moment bounds that. The claims over the edges are taken for a generalized Pareto law with
+    their recorded mean and variance, which gives back a Pareto tail and an exponential one.
+    """
+    cut = model.cut
+    mean = max(cut.excess / cut.count, 1.0)
+    spread = cut.square / cut.count / mean**2 - 1
+    if not np.isfinite(mean) or np.isnan(spread):
+        return np.inf
+    shape = HEAVIEST if spread == np.inf else max((1 - 1 / max(spread, 1)) / 2, 1e-3)
+    totals = np.unique(np.floor(np.geomspace(1, 1e300, 8000)))
+
+    def exceeded(amounts: Array) -> Array:
+        return np.concatenate([[1.0], above.clip(0, 1), [0.0]])[
+            (amounts - first + 1).clip(0, len(above) + 1).astype(int)
+        ]
+
+    half = np.maximum(totals - cut.last, 0) / 2
+    beyond = np.exp(-np.log1p(shape * half / (mean * (1 - shape))) / shape)
+    known = exceeded(totals)
+    more = np.minimum(known + cut.count * np.minimum(exceeded(half) + beyond, 1), 1)
+    gaps = np.abs(g(more) - g(known)) * (totals >= cut.edge)
+    # Where the estimate underflows, a sum that is still rising would have diverged.
+    last = int(np.flatnonzero(more > 1e-290).max(initial=0))
+    terms = gaps[:-1] * np.diff(totals)
+    return (
+        np.inf
+        if terms[max(last - 1, 0)] > UNKNOWN * terms.sum() > 0 and shape > 0.01
+        else float(terms.sum() * _concentration(model, 0))
+    )

@@ -1,0 +1,267 @@
+"""The law of the total on a grid, and ``E[X_i w(S)]`` for weights on that grid."""
+
+from __future__ import annotations
+
+from collections.abc import Iterator, Sequence
+from dataclasses import dataclass, replace
+from functools import cached_property, reduce
+from itertools import pairwise
+from operator import add
+
+import numpy as np
+
+from xalloc._base.dask import Rows
+from xalloc._base.errors import warn
+from xalloc._engine import cut_rule
+from xalloc._engine.model import Groups, Model
+from xalloc._engine.pieces import TRUSTED, Doubt, Piece
+from xalloc._engine.sums import Summed
+from xalloc._engine.transforms import Transformed
+from xalloc._kernels import Array
+from xalloc._kernels.arithmetic.band import tails
+from xalloc._kernels.arithmetic.series import ONE, ZERO, Series
+from xalloc._kernels.laws.curves import times
+from xalloc._kernels.pools.chunk import Request
+
+# A running sum that misses a level by this much, relatively, has reached it.
+REACHED = 1e-12
+# The accuracy promised for measures of a computed pmf.
+COMPUTED = 1e-7
+# A part of a figure, for each risk, that needs no pass over the pool to be added.
+NOTHING = 1e-13
+
+
+@dataclass(frozen=True)
+class Weight:
+    """``w`` is ``scale`` times ``values`` on the totals from ``first`` on, and 0 on the rest of the grid.
+
+    ``far`` is the value that goes with them for losses beyond a severity's grid.
+    """
+
+    first: int
+    values: Array
+    far: float = 0.0
+    scale: Series = ONE
+
+    @property
+    def totals(self) -> Array:
+        return np.arange(self.first, self.first + len(self.values), dtype=float)
+
+    @property
+    def scaled_far(self) -> float:
+        return float((self.scale * self.far).values()[0])
+
+
+class TotalLaw:
+    """Pieces on consecutive runs of totals; ``closed`` if what lies beyond the last is negligible."""
+
+    def __init__(self, model: Model, pieces: Sequence[Piece], bounds: Sequence[int], closed: bool) -> None:
+        self.model, self.closed, self.start, self.stop = model, closed, bounds[0], bounds[-1]
+        self.runs = [(piece, a, b) for piece, (a, b) in zip(pieces, pairwise(bounds), strict=True) if a < b]
+
+    @classmethod
+    def by_sums(cls, model: Model, summed: Summed, closed: bool) -> TotalLaw:
+        return cls(model, [summed], [0, summed.stop], closed)
+
+    @property
+    def k(self) -> Array:
+        return np.arange(self.start, self.stop)
+
+    @cached_property
+    def pmf(self) -> Array:
+        parts = [piece.pmf(first, stop) for piece, first, stop in self.runs]
+        return parts[0] if len(parts) == 1 else np.concatenate(parts)
+
+    @cached_property
+    def above(self) -> Array:
+        """``P(S > k)``, from whichever end keeps its digits."""
+        below = np.cumsum(self.pmf)
+        return np.where((below < 0.5) | (not self.closed), np.maximum(1 - below, 0), tails(self.pmf))
+
+    def exceeds(self, total: float) -> float:
+        return float(self.above[min(int(total), self.stop - 1) - self.start]) if total >= self.start else 1.0
+
+    def _parts(self, weight: Weight) -> Iterator[tuple[Piece, int, Array]]:
+        for piece, first, stop in self.runs:
+            first, stop = max(first, weight.first), min(stop, weight.first + len(weight.values))
+            if first < stop:
+                yield piece, first, weight.values[first - weight.first : stop - weight.first]
+
+    def chance(self, weight: Weight) -> Series:
+        """Return the mean of a weight's values on the grid, without its scale."""
+        return reduce(add, (piece.chance(*part) for piece, *part in self._parts(weight)), ZERO.sum())  # type: ignore[arg-type]
+
+    def _error(self, weight: Weight, total: float, size: Series) -> Series:
+        """Bound what the pieces' errors do to the shares, on the scale of ``chance``."""
+        errors = [(piece, piece.error(first, values)) for piece, first, values in self._parts(weight)]
+        relative = float(
+            (reduce(add, (error for _, error in errors), ZERO.sum()) * size.reciprocal()).values()[0]
+        )
+        return reduce(
+            add, (error * piece.magnification(total, relative) for piece, error in errors), ZERO.sum()
+        )
+
+    def between(self, lower: float, upper: float = np.inf) -> Weight:
+        """Return the weight that is 1 where ``lower < S <= upper``."""
+        first = int(np.clip(np.floor(lower) + 1, self.start, self.stop))
+        count = int(np.clip(np.floor(upper) + 1, first, self.stop)) - first
+        return Weight(first, np.ones(count), float(upper == np.inf))
+
+    def given(self, weight: Weight) -> Weight | None:
+        """Scale a weight to a mean of 1, unless it is 0 at every total that can occur."""
+        whole = self.closed or not weight.far
+        chance = self.chance(weight) if whole else Series.of(self.exceeds(weight.first - 1))
+        return replace(weight, scale=chance.reciprocal()) if chance.mantissa[0] else None
+
+    def quantile(self, level: float, exactly: bool = False) -> int:
+        """Return the least total with ``P(S <= k) >= level``; ``exactly`` if a neighbour will not do."""
+        if level == 1:
+            return int(self.model.largest)
+        if level < 0.5:
+            possible = self.runs[0][0].law(self.k).mantissa > 0
+            reached = (np.cumsum(self.pmf) >= level * (1 - REACHED)) & possible
+        else:
+            # The level itself is rounded to 1e-16, which is not small beside every 1 - level.
+            reached = self.above <= (1 - level) * (1 + REACHED) + np.finfo(float).eps / 4
+        return int(reached.argmax()) if reached.any() else self.stop
+
+    def is_known(self, weight: Weight, settled: float) -> bool:
+        """Say whether the tails beyond the severities' grids leave a weight's figures alone."""
+        if settled <= self.model.edge:
+            return True
+        chance = self.chance(weight).log()[0] - np.log(weight.values.max(initial=1e-300))
+        return cut_rule.harmless(self.model, settled, self.typical(weight), chance)
+
+    def typical(self, weight: Weight) -> float:
+        """Return the mean total under a weight."""
+        moment = self.chance(replace(weight, values=weight.values * weight.totals))
+        return max(float((moment * self.chance(weight).reciprocal()).values()[0]), 0.0)
+
+    def expect(self, weights: Sequence[Weight | None], groups: Groups, judged: bool = False) -> Rows:
+        """Return ``E[X w(S)]`` in amounts, a column for each weight and NaN for None.
+
+        ``judged`` says that the caller has weighed a computed pmf's error itself.
+        """
+        model = self.model
+        requests: list[list[Request]] = []
+        factor, far, rough = np.full(len(weights), np.nan), np.zeros(len(weights)), []
+        for n, weight in enumerate(weights):
+            if weight is None:
+                rough += [0.0] if model.error else []
+                continue
+            # Without the end of the law, a tail is the whole less the rest.
+            complement = not self.closed and weight.far > 0
+            own = self._rest(weight) if complement else weight
+            chance = self.chance(own)
+            size = Series.of(weight.far) + chance * -1.0 if complement else chance
+            total = self.stop if complement else self.typical(own)
+            if not self._error(own, total, size).log()[0] <= abs(size).log()[0] + np.log(
+                TRUSTED * (50 if complement else 1)
+            ):
+                raise Doubt
+            support = size.values()[0] / max(weight.values.max(initial=1e-300), weight.far)
+            if model.error > COMPUTED * support and not judged:
+                rough.append(support)
+                continue
+            factor[n] = (chance * weight.scale).values()[0] * (-1 if complement else 1)
+            if (
+                complement
+                or not model.cut.excess * weight.far * model.size <= NOTHING * size.values()[0] * total
+            ):
+                far[n] = weight.scaled_far
+            if chance.mantissa[0]:
+                place = slice(n, n + 1)
+                requests += [
+                    piece.weighted(first, values, chance.reciprocal(), place)
+                    for piece, first, values in self._parts(own)
+                ]
+        if rough:
+            warn(
+                f"{len(rough)} figures rest on totals with probability {min(rough):.3g}, too little for the "
+                "round-off or the grid of this computed pmf, so they are NaN. "
+                "Use a lower level, or ask the pool itself."
+            )
+        out = model.allocate(requests, groups, len(weights)) * (factor * model.step)
+        if far.any():
+            out = out + times(model.means(groups, "excess" if self.closed else "true"), far * model.step)
+        return out
+
+    def _rest(self, weight: Weight) -> Weight:
+        values = np.full(self.stop, weight.far)
+        values[weight.first : weight.first + len(weight.values)] -= weight.values
+        return Weight(0, np.maximum(values, 0))
+
+
+class WindowedLaw(TotalLaw):
+    """Each total is read from the window whose noise is least there. The errors are absolute."""
+
+    def __init__(self, model: Model, windows: Sequence[Transformed]) -> None:
+        windows = sorted(windows, key=lambda window: window.tilt)
+        start, stop = min(w.low for w in windows), int(min(max(w.high for w in windows), model.largest + 1))
+        probes = np.unique(np.linspace(start, stop, 1025).astype(int))
+        best = np.argmin([window.log_noise(probes) for window in windows], axis=0)
+        bounds = np.append(probes, stop)[
+            np.searchsorted(np.maximum.accumulate(best), np.arange(len(windows)))
+        ]
+        super().__init__(model, windows, [*bounds.tolist(), stop], True)
+        self.windows = [
+            (w, a, b) for w, (a, b) in zip(windows, pairwise([*bounds.tolist(), stop]), strict=True) if a < b
+        ]
+        self._below = Series.exp(model.cumulants.log_below(start - 1))
+        self._beyond = Series.exp(-np.inf if stop > model.largest else model.log_bound(stop))
+
+    @cached_property
+    def above(self) -> Array:
+        return tails(self.pmf)
+
+    def _error(self, weight: Weight, total: float, size: Series) -> Series:
+        error = super()._error(weight, total, size)
+        if weight.first <= self.start:
+            error += self._below * weight.values.max(initial=1)
+        if weight.first + len(weight.values) >= self.stop:
+            error += self._beyond * weight.values.max(initial=1)
+        return error
+
+    def given(self, weight: Weight) -> Weight | None:
+        if not self.chance(weight).mantissa[0] > 0:
+            raise Doubt
+        return super().given(weight)
+
+    def is_known(self, weight: Weight, settled: float) -> bool:
+        if settled <= self.model.edge:
+            return True
+        size = self.chance(weight)
+        if not self._error(weight, self.stop, size).log()[0] < size.log()[0] - 1:
+            raise Doubt
+        return super().is_known(weight, settled)
+
+    def quantile(self, level: float, exactly: bool = False) -> int:
+        if level < 0.5:
+            below = np.cumsum(self.pmf)
+            index = min(int(np.argmax(below >= level)), len(below) - 1)
+            margin, side = (
+                np.abs(below[max(index - 1, 0) : index + 1] - level).min(),
+                self.between(-1, self.start + index),
+            )
+        else:
+            # Searching from the end keeps clear of the noise that a tilt leaves at low totals.
+            index = len(self.pmf) - int(np.argmax(self.above[::-1] > 1 - level))
+            margin, side = (
+                np.abs(self.above[index - 1 : index + 1] - (1 - level)).min(),
+                self.between(self.start + index - 1),
+            )
+        if exactly and not margin > self._error(side, self.stop, ONE).values()[0] + REACHED * min(
+            level, 1 - level
+        ):
+            raise Doubt
+        return self.start + min(index, len(self.pmf) - 1)
+
+    def noise(self) -> tuple[Array, Array]:
+        """Bound the error of each value of ``pmf``, and of each of ``above``."""
+        single = [np.exp(window.log_noise(np.arange(a, b)).clip(max=0)) for window, a, b in self.windows]
+        norms = [
+            each * (window.norm / window.noise)
+            for each, (window, _, _) in zip(single, self.windows, strict=True)
+        ]
+        summed = np.sqrt(tails(np.concatenate(norms) ** 2) * len(norms))
+        return np.concatenate(single), summed + self._beyond.values()[0]

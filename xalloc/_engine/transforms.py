@@ -1,0 +1,180 @@
+"""The route by transforms: a window of totals under one tilt, with a bound on its error.
+
+The circle holds all but ``left_out`` of the tilted law, and only frequencies at which the transform
+may be over ``left_out`` are evaluated. What remains is round-off, which the plan's parts bound.
+"""
+
+from __future__ import annotations
+
+from functools import cached_property, reduce
+
+import numpy as np
+
+from xalloc._engine.model import Model
+from xalloc._engine.pieces import TRUSTED, Doubt, Piece
+from xalloc._kernels import Array
+from xalloc._kernels.arithmetic.band import Band, circle_length
+from xalloc._kernels.arithmetic.series import Series
+from xalloc._kernels.pools.chunk import Chunk, Request
+from xalloc._kernels.pools.share_table import LIFT, Columns
+from xalloc._kernels.pools.spectrum import EPSILON, tilted_plan
+from xalloc._kernels.pools.tilted_risks import Tilted, Wanted
+
+# Errors at many frequencies add up at one total like random ones; this many deviations cover them.
+DEVIATIONS = 6.0
+# Each share's error is bounded through its risk's tilted mean, which overstates it about so much.
+OVERSTATED = 10.0
+
+
+class Transformed(Piece):
+    """Making one chooses its frequencies, which shows what ``solve`` would cost."""
+
+    def __init__(self, model: Model, tilt: float, span: tuple[int, int], log_left_out: float) -> None:
+        self.model, self.tilt, self.left_out = model, tilt, float(np.exp(log_left_out))
+        self.low, length = span[0], circle_length(span[1] - span[0])
+        self.high = self.low + length
+        tilted = model.summed_over_chunks(Chunk.tilted, tilt) if model.has_independent_risks else {}
+        sources: list[Array | Tilted] = [
+            tilted[n] if s.rates is None else s.rates * 2.0**-LIFT for n, s in enumerate(model.sources)
+        ]
+        with np.errstate(all="ignore"):
+            self.root = tilted_plan(model.plan, sources, tilt)
+            own = self.root.tilted
+            if not np.isfinite([own.log_scale, own.mean, own.damping.sum()]).all():
+                raise Doubt
+            self.band = Band.where(own.damping, length, log_left_out)
+            self.bands = self.root.choose(self.band, np.zeros(1), log_left_out)
+
+    def solve(self) -> None:
+        found = self.model.summed_over_chunks(Chunk.logs, self.tilt, self.bands) if self.bands else {}
+        with np.errstate(all="ignore"):
+            self.root.evaluate(found)
+            spectrum = np.exp(self.root.logs)
+            errors = np.abs(spectrum) * (self.root.error + 2 * EPSILON)
+        if not np.isfinite(errors).all():
+            raise Doubt
+        self.keep = np.flatnonzero(errors > EPSILON * self.left_out)
+        self.spectrum, self.live = spectrum[self.keep], self.band[self.keep]
+        weights = self.band.weights
+        #: The Euclidean norm of the tilted law's errors, and a bound on each of them.
+        self.norm = float(np.sqrt(weights @ errors**2)) + self.left_out
+        random = DEVIATIONS * self.norm / np.sqrt(self.band.length) + 4 * EPSILON * (
+            weights @ np.abs(spectrum)
+        )
+        self.noise = float(min(weights @ errors, random)) + 3 * self.left_out
+        self._known = self.low, np.zeros(0)
+
+    @cached_property
+    def _unit(self) -> Series:
+        """What a tilted probability of 1 at ``low`` stands for."""
+        return Series.exp(self.root.tilted.log_scale - self.tilt * self.low)
+
+    def untilt(self, totals: Array) -> Series:
+        return Series.exp(-self.tilt * (totals - self.low)) * self._unit if self.tilt else self._unit
+
+    def log_noise(self, totals: Array) -> Array:
+        return np.log(self.noise) + self.root.tilted.log_scale - self.tilt * totals
+
+    def _run(self, first: int, stop: int) -> Array:
+        """Return the tilted law on a run of totals, which is 0 off the circle."""
+        start, values = self._known
+        if first < start or stop > start + len(values):
+            start, values = self._known = first, np.zeros(stop - first)
+            if (low := max(first, self.low)) < (high := min(stop, self.high)):
+                values[low - first : high - first] = self.live.at(self.spectrum, np.arange(low, high))
+        return values[first - start : stop - start]
+
+    def _at(self, totals: Array) -> Array:
+        first, stop = int(totals[0]), int(totals[-1]) + 1
+        if stop - first == len(totals):
+            return self._run(first, stop)
+        inside, out = (totals >= self.low) & (totals < self.high), np.zeros(len(totals))
+        if inside.any():
+            out[inside] = self.live.at(self.spectrum, totals[inside])
+        return out
+
+    def law(self, totals: Array) -> Series:
+        return Series.of(self._at(totals)) * self.untilt(totals)
+
+    def doubtful(self, totals: Array, shares: bool) -> Array:
+        out, skipped = np.ones(len(totals), dtype=bool), int(np.searchsorted(totals, self.low))
+        if skipped < len(totals):
+            allowed = self._at(totals[skipped:]) * (TRUSTED / self.noise)
+            sound = (allowed > 1) & (totals[skipped:] >= shares)
+            if shares:
+                sound[sound] = allowed[sound] > self.magnification(
+                    totals[skipped:][sound], TRUSTED / allowed[sound]
+                )
+            out[skipped:] = ~sound
+        return out
+
+    @cached_property
+    def _contexts(self) -> list[tuple[int, Band, Array]]:
+        with np.errstate(all="ignore"):
+            return [each for each in self.root.pull(np.ones(len(self.keep)), self.keep) if len(each[1])]
+
+    @cached_property
+    def _largest_mean(self) -> float:
+        largest = reduce(np.maximum, self.model.chunks.then(Chunk.largest_means, self.tilt).gather())
+        return float(sum(largest[n] * abs(context[0]) for n, _, context in self._contexts))
+
+    def magnification(self, totals: Array | float, errors: Array | float) -> Array | float:
+        """A share errs by a part of its risk's tilted mean, and may err by a part of ``total / n``."""
+        room = OVERSTATED * np.maximum(totals, 1e-290) / self.model.size
+        if np.all(errors * self.root.tilted.mean <= TRUSTED * room):
+            return 1.0
+        with np.errstate(over="ignore"):
+            return np.maximum(self._largest_mean / room, 1.0).clip(max=1e300)
+
+    def _requests(self, columns: Columns, place: slice, weights: Array | None = None) -> list[Request]:
+        """Deal the contexts to the chunks; ``weights`` is a weight's transform at the live frequencies."""
+        totals = columns.totals
+        spectra: dict[int, Wanted] = {}
+        scale = (columns.scale * self.untilt(totals)).values()
+        request = Request(
+            0, self.tilt, {}, Columns(totals, columns.scale * self._unit, columns.slack), place, spectra
+        )
+        for number, band, context in self._contexts:
+            if weights is not None:
+                context = context * weights[np.searchsorted(self.live.frequencies, band.frequencies)].conj()
+            if (rates := self.model.sources[number].rates) is None:
+                spectra[number] = Wanted(band, context, totals, scale)
+                continue
+            positions = np.arange(totals[0] - len(rates) + 1, totals[-1] + 1)
+            found = Series.of(np.maximum(band.at(context, positions), 0), int(positions[0]))
+            request.contexts[number] = (
+                found * Series.exp(-self.tilt * (positions - self.low)) if self.tilt else found
+            )
+        return [request] * len(self.model.chunks.items)
+
+    def request(self, columns: Columns, place: slice) -> list[Request]:
+        return self._requests(columns, place)
+
+    def _tilted(self, first: int, weights: Array) -> tuple[Array, Series]:
+        """Return weights for the tilted law, and the factor that was taken out of them."""
+        if not self.tilt:
+            return weights, self._unit
+        origin = first if self.tilt > 0 else first + len(weights) - 1
+        decay = np.exp(-self.tilt * np.arange(first - origin, first - origin + len(weights)))
+        return weights * decay, self.untilt(np.array([origin]))
+
+    def pmf(self, first: int, stop: int) -> Array:
+        values, unit = self._tilted(first, self._run(first, stop))
+        return values * unit.values()
+
+    def chance(self, first: int, weights: Array) -> Series:
+        weights, unit = self._tilted(first, weights)
+        return unit * float(self._run(first, first + len(weights)) @ weights)
+
+    def error(self, first: int, weights: Array) -> Series:
+        weights, unit = self._tilted(first, weights)
+        bound = min(self.norm * np.sqrt(weights @ weights), self.noise * weights.sum())
+        return unit * float(bound + 3 * self.left_out * weights.max())
+
+    def weighted(self, first: int, weights: Array, scale: Series, place: slice) -> list[Request]:
+        weights, unit = self._tilted(first, weights)
+        # Off the circle the law counts as 0, and a weight there would fall on other totals.
+        skipped = max(self.low - first, 0)
+        weights, origin = weights[skipped : max(self.high - first, 0)], np.array([first + skipped])
+        columns = Columns(origin, scale * unit * self.untilt(origin).reciprocal(), np.zeros(1))
+        return self._requests(columns, place, self.live.of(weights) if len(weights) else 0 * self.spectrum)

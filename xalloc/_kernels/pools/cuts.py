@@ -1,0 +1,81 @@
+"""A summary of the claims that lie beyond their severities' grids."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass, replace
+
+import numpy as np
+
+from xalloc._kernels import Array
+from xalloc._kernels.laws.curves import ROUND_OFF, Curves, times
+
+
+@dataclass(frozen=True)
+class Cut:
+    """Such a claim is at least its grid's edge, where it stands as an atom, and is otherwise unknown."""
+
+    #: The first edge, the last, and the first beyond which there is more than round-off.
+    edge: float = np.inf
+    last: float = 0.0
+    plain_edge: float = np.inf
+    #: Their expected number; the same with every state of a mixture counted in full; and a
+    #: multiple of it that allows for how one claim changes the law of the others.
+    count: float = 0.0
+    most: float = 0.0
+    leverage: float = 0.0
+    #: The highest ratio, over the risks, of the mass beyond a grid to the mean claim.
+    density: float = 0.0
+    #: Their expected sum, and sum of squares, over the edge.
+    excess: float = 0.0
+    square: float = 0.0
+
+    @classmethod
+    def of(cls, curves: Curves, claims: Array, leverage: Array) -> Cut:
+        """Summarize some risks with these expected numbers of claims."""
+        cut = np.flatnonzero((curves.by_row(curves.edge) < np.inf) & (claims > 0))
+        if not len(cut):
+            return cls()
+        edge, mass = (curves.by_row(values, cut) for values in (curves.edge, curves.beyond))
+        excess, square = curves.moments("excess")[:, cut]
+        with np.errstate(all="ignore"):
+            square = np.where(square == np.inf, np.inf, square - 2 * edge * excess)
+            density = (mass / np.maximum(curves.moments("lumped")[0, cut], mass)).max()
+        count, plain_edge = float(claims[cut] @ mass), edge.min(where=mass > ROUND_OFF, initial=np.inf)
+        sums = [float(claims[cut] @ each) for each in (excess, square)]
+        return cls(
+            edge.min(), edge.max(), plain_edge, count, count, float(leverage[cut] @ mass), density, *sums
+        )
+
+    @classmethod
+    def from_edge(cls, edge: float, excess: float) -> Cut:
+        """Stand for outcomes of which only the least total is known."""
+        return cls(edge, edge, edge, 1.0, 1.0, np.inf, 0.0, excess, np.nan)
+
+    def __bool__(self) -> bool:
+        return bool(self.edge < np.inf)
+
+    def __add__(self, other: Cut) -> Cut:
+        return Cut(
+            min(self.edge, other.edge),
+            max(self.last, other.last),
+            min(self.plain_edge, other.plain_edge),
+            self.count + other.count,
+            self.most + other.most,
+            self.leverage + other.leverage,
+            max(self.density, other.density),
+            self.excess + other.excess,
+            self.square + other.square,
+        )
+
+    def drawn(self, mean: float, most: float, leverage: float) -> Cut:
+        """Return the cut of a source that is drawn so often."""
+        if not self or not mean:
+            return Cut()
+        return replace(
+            self,
+            count=self.count * mean,
+            most=self.most * most,
+            leverage=float(times(self.leverage, leverage)),
+            excess=self.excess * mean,
+            square=self.square * mean,
+        )

@@ -1,0 +1,207 @@
+"""A plan under an exponential tilt, evaluated only at the frequencies that a bound cannot rule out.
+
+As in ``tree``, a pass up gives the total's transform and a pass down each source's context.
+All transforms are those of tilted laws, so they are 1 at the frequency 0.
+"""
+
+from __future__ import annotations
+
+from abc import ABC, abstractmethod
+from collections.abc import Iterator, Mapping, Sequence
+
+import numpy as np
+from scipy import special
+
+from xalloc._kernels import Array
+from xalloc._kernels.arithmetic.band import Band, padded_sum
+from xalloc._kernels.laws.curves import LARGEST_EXPONENT
+from xalloc._kernels.laws.families import Family
+from xalloc._kernels.pools import plan
+from xalloc._kernels.pools.tilted_risks import Logs, Tilted
+
+EPSILON = np.finfo(float).eps
+#: A source's number, a band, and the source's context there.
+Contexts = Iterator[tuple[int, Band, Array]]
+
+
+class Part(ABC):
+    """A part of the total. After ``evaluate`` it has the ``logs`` of its transform and their ``error``."""
+
+    tilted: Tilted
+    band: Band
+    logs: Array
+    error: Array
+
+    def choose(self, band: Band, outside: Array, least: float) -> dict[int, Band]:
+        """Take a band, and return that of each source of independent risks.
+
+        ``outside`` is the damping by the rest of the total, and ``least`` the log of a transform that counts.
+        """
+        self.band = band
+        return {}
+
+    @abstractmethod
+    def evaluate(self, found: Mapping[int, Logs]) -> None: ...
+
+    @abstractmethod
+    def pull(self, others: Array, keep: Array) -> Contexts:
+        """Yield the contexts at the positions ``keep`` of the band, given the transform of all the rest."""
+
+    def _rounding(self, mean: float) -> Array:
+        """Bound the error of logs that were formed as ``z - 1`` times a sum of this size."""
+        return EPSILON * (2 + 2 * mean * np.abs(self.band.less_one))
+
+
+class Arriving(Part):
+    """Claims at tilted ``rates``. Its context multiplies their size-weighted transform."""
+
+    def __init__(self, source: int, rates: Array, tilt: float) -> None:
+        self.source, self.rates = source, rates
+        lags, rise = np.arange(len(rates), dtype=float), 0.0
+        if tilt:
+            exponents = np.minimum(tilt * lags, LARGEST_EXPONENT)
+            self.rates, rise = rates * np.exp(exponents), float(rates @ np.expm1(exponents))
+        self.tilted = Tilted(rise, float(self.rates @ lags), self.rates)
+
+    def evaluate(self, found: Mapping[int, Logs]) -> None:
+        self.logs, self.error = self.band.less_sum(self.rates), self._rounding(self.tilted.mean)
+
+    def pull(self, others: Array, keep: Array) -> Contexts:
+        yield self.source, self.band[keep], others * np.exp(self.logs[keep])
+
+
+class EachRisk(Part):
+    """Independent risks. Its context multiplies the derivative of each one's log."""
+
+    def __init__(self, source: int, tilted: Tilted) -> None:
+        self.source, self.tilted = source, tilted
+
+    def choose(self, band: Band, outside: Array, least: float) -> dict[int, Band]:
+        self.band = band
+        return {self.source: band}
+
+    def evaluate(self, found: Mapping[int, Logs]) -> None:
+        own = found[self.source]
+        self.logs, self.error = own.values, self._rounding(self.tilted.mean) * own.gain
+
+    def pull(self, others: Array, keep: Array) -> Contexts:
+        yield self.source, self.band[keep], others * np.exp(self.logs[keep])
+
+
+class Repeated(Part):
+    """A random number of copies of one claim, which is 0 with probability ``nothing``, or of some risks."""
+
+    def __init__(self, count: Family, inner: Arriving | EachRisk, nothing: float, tilt: float) -> None:
+        self.inner, own = inner, inner.tilted
+        single = isinstance(inner, Arriving)
+        if isinstance(inner, Arriving):
+            self.scale = float(inner.rates.sum() + nothing) if tilt else 1.0
+            claim, zero = own.mean / self.scale, (inner.rates[0] + nothing) / self.scale
+        else:
+            self.scale, claim, zero = float(np.exp(own.log_scale)), own.mean, 0.0
+        scale = np.asarray(self.scale)
+        self.count = count.tilted(scale) if self.scale != 1 else count
+        self.claims = float(self.count.moments()[0])
+        damping = own.damping * (self.count.damping(np.asarray(zero)) / scale) if single else np.zeros(1)
+        self.tilted = Tilted(float(count.log_pgf(scale)), self.claims * claim, damping)
+
+    def choose(self, band: Band, outside: Array, least: float) -> dict[int, Band]:
+        self.band = band
+        return self.inner.choose(band, outside, least)
+
+    def evaluate(self, found: Mapping[int, Logs]) -> None:
+        inner = self.inner
+        inner.evaluate(found)
+        if isinstance(inner, Arriving):
+            gap, self.factor = inner.logs / self.scale, np.full(len(self.band), 1 / self.scale)
+        else:
+            gap, self.factor = special.expm1(inner.logs), np.exp(inner.logs)
+        self.logs, self.slope = self.count.near_one(gap)
+        gain = np.maximum(np.abs(self.slope) / (self.claims or 1), 1)
+        self.gap, self.error = gap, self._rounding(self.tilted.mean) * gain
+        if isinstance(inner, EachRisk):
+            self.error += np.abs(self.slope * self.factor) * (inner.error - 2 * EPSILON)
+
+    def pull(self, others: Array, keep: Array) -> Contexts:
+        yield (
+            self.inner.source,
+            self.band[keep],
+            others * (np.exp(self.logs) * self.slope * self.factor)[keep],
+        )
+
+
+class Sum(Part):
+    def __init__(self, parts: Sequence[Part]) -> None:
+        self.parts = parts
+        self.tilted = sum((part.tilted for part in parts), Tilted(0.0, 0.0, np.zeros(1)))
+
+    def choose(self, band: Band, outside: Array, least: float) -> dict[int, Band]:
+        self.band = band
+        # Only a mixture uses the damping, and it has none of its own.
+        outside = padded_sum(outside, self.tilted.damping)
+        return {n: each for part in self.parts for n, each in part.choose(band, outside, least).items()}
+
+    def evaluate(self, found: Mapping[int, Logs]) -> None:
+        self.logs, self.error = np.zeros(len(self.band), dtype=complex), np.zeros(len(self.band))
+        for part in self.parts:
+            part.evaluate(found)
+            self.logs += part.logs
+            self.error += part.error
+
+    def pull(self, others: Array, keep: Array) -> Contexts:
+        for part in self.parts:
+            yield from part.pull(others * np.exp(self.logs[keep] - part.logs[keep]), keep)
+
+
+class Mixture(Part):
+    """States that the tilt leaves too unlikely are dropped, and each of the others has its own band."""
+
+    def __init__(self, states: Sequence[Part], log_weights: Array) -> None:
+        logs = log_weights + np.array([state.tilted.log_scale for state in states])
+        scale = float(special.logsumexp(logs))
+        self.states, self.log_weights = states, logs - scale
+        mean = np.exp(self.log_weights) @ [state.tilted.mean for state in states]
+        self.tilted = Tilted(scale, float(mean), np.zeros(1))
+
+    def choose(self, band: Band, outside: Array, least: float) -> dict[int, Band]:
+        self.band, least = band, least - np.log(len(self.states))
+        bands: dict[int, Band] = {}
+        self.live: list[tuple[float, Part, Array]] = []
+        for log, state in zip(self.log_weights.tolist(), self.states, strict=True):
+            if log > least:
+                own = Band.where(padded_sum(outside, state.tilted.damping), band.length, least - log)
+                place = np.flatnonzero(np.isin(band.frequencies, own.frequencies, kind="table"))
+                bands |= state.choose(band[place], outside, least - log)
+                self.live.append((log, state, place))
+        return bands
+
+    def evaluate(self, found: Mapping[int, Logs]) -> None:
+        total, error = np.zeros(len(self.band), dtype=complex), np.zeros(len(self.band))
+        for log, state, place in self.live:
+            state.evaluate(found)
+            total[place] += (term := np.exp(log + state.logs))
+            error[place] += np.abs(term) * (state.error - log * EPSILON)
+        total[total == 0] = 1e-300
+        self.logs, self.error = np.log(total), error / np.abs(total)
+
+    def pull(self, others: Array, keep: Array) -> Contexts:
+        for log, state, place in self.live:
+            _, outer, inner = np.intersect1d(keep, place, assume_unique=True, return_indices=True)
+            yield from state.pull(others[outer] * np.exp(log), inner)
+
+
+def tilted_plan(outline: plan.Plan, sources: Sequence[Array | Tilted], tilt: float) -> Part:
+    """Tilt a plan, given the rates by claim size or the summary of each source."""
+
+    def leaf(number: int) -> Arriving | EachRisk:
+        source = sources[number]
+        return EachRisk(number, source) if isinstance(source, Tilted) else Arriving(number, source, tilt)
+
+    if isinstance(outline, (plan.Arriving, plan.EachRisk)):
+        return leaf(outline.source)
+    if isinstance(outline, plan.Repeated):
+        nothing = outline.part.nothing if isinstance(outline.part, plan.OneClaim) else 0.0
+        return Repeated(outline.count, leaf(outline.part.source), nothing, tilt)
+    assert isinstance(outline, plan.Sum)
+    parts = [tilted_plan(part, sources, tilt) for part in outline.parts]
+    return Mixture(parts, outline.log_weights) if isinstance(outline, plan.Mixture) else Sum(parts)

@@ -1,0 +1,207 @@
+"""Independent risks under an exponential tilt: their transforms, and their shares from a context."""
+
+from __future__ import annotations
+
+from collections.abc import Callable, Iterator
+from dataclasses import dataclass
+from functools import partial
+from typing import TypeVar
+
+import numpy as np
+import scipy.fft
+
+from xalloc._kernels import Array
+from xalloc._kernels.arithmetic.band import Band, padded_sum
+from xalloc._kernels.laws.curves import Curves, TiltedCurves
+from xalloc._kernels.laws.families import Binomial, Family
+from xalloc._kernels.pools.independent import IndependentRisks
+from xalloc._kernels.threads import in_threads
+
+T = TypeVar("T")
+# Entries of a table over risks, and over frequencies or amounts, that are formed at once.
+BATCH = 2**18
+# Points at the start of a curve whose spread is used to rule frequencies out.
+HEAD = 256
+# Fixed sums with odds under this, either way, are a short power series in those odds.
+ODDS = 0.7
+# That series stops where its terms have fallen by this much in logs. They fall geometrically.
+SERIES_END = 40.0
+
+
+@dataclass(frozen=True)
+class Tilted:
+    """A source under a tilt: the log of its scale, and its mean.
+
+    The log of its transform's size is at most ``-sum_j damping[j] (1 - Re z**j)``.
+    """
+
+    log_scale: float
+    mean: float
+    damping: Array
+
+    def __add__(self, other: Tilted) -> Tilted:
+        damping = padded_sum(self.damping, other.damping)
+        return Tilted(self.log_scale + other.log_scale, self.mean + other.mean, damping)
+
+
+@dataclass(frozen=True)
+class Logs:
+    """The log of a tilted source's transform, and how far its risks magnify an error in a claim's."""
+
+    values: Array
+    gain: Array | float = 1.0
+
+    def __add__(self, other: Logs) -> Logs:
+        return Logs(self.values + other.values, np.maximum(self.gain, other.gain))
+
+
+@dataclass(frozen=True)
+class Wanted:
+    """The inverse transform of a risk's size-weighted law times ``context``, at some totals, scaled."""
+
+    band: Band
+    context: Array
+    totals: Array
+    scale: Array
+
+
+def _down(parameter: Array) -> Array:
+    return parameter[:, None]
+
+
+class _Batch:
+    """Some of the risks, tilted; ``count`` has them down its first axis."""
+
+    def __init__(self, risks: IndependentRisks, index: Array, tilt: float) -> None:
+        self.index, self.members = index, risks.members[index]
+        self.curves = TiltedCurves(risks.curves, index, tilt)
+        self.plain, self.scale = risks.count.map(lambda a: a[index]), self.curves.scale[self.curves.pick]
+        self.count: Family = self.plain.tilted(self.scale) if tilt else self.plain
+
+    def means(self) -> Array:
+        return self.members * self.count.moments()[0] * self.curves.means()[self.curves.pick]
+
+    def survey(self) -> Tilted:
+        curves = self.curves
+        rates = curves.summed(self.members * self.count.damping(curves.nothing()[curves.pick]))
+        if isinstance(self.count, Binomial) and curves.dense is not None and self.count.p.max() > 0.5:
+            rates = padded_sum(rates, self._spread(self.count, curves.dense))
+        return Tilted(float(self.members @ self.plain.log_pgf(self.scale)), float(self.means().sum()), rates)
+
+    def _spread(self, count: Binomial, table: Array) -> Array:
+        """Return the rates of the gaps between two positive losses, which damp a transform too."""
+        weights = np.bincount(self.curves.pick, self.members * count.n * count.p**2, len(table))
+        spectra = scipy.fft.rfft(table[:, 1 : HEAD + 1], 2 * HEAD) if table.shape[1] > 1 else table * 0
+        gaps = scipy.fft.irfft(weights @ (spectra.real**2 + spectra.imag**2), 2 * HEAD)
+        return np.maximum(gaps[:HEAD], 0)
+
+    def logs(self, band: Band) -> Logs:
+        logs, slope = self.count.map(_down).near_one(self.curves.less_one(band)[self.curves.pick])
+        mean = self.count.moments()[0][:, None]
+        gain = np.sqrt(((slope.real**2 + slope.imag**2) / np.where(mean > 0, mean**2, 1)).max(axis=0))
+        return Logs(self.members @ logs, np.maximum(np.nan_to_num(gain, nan=np.inf), 1))
+
+    def shares(self, wanted: Wanted) -> Array:
+        curves, band = self.curves, wanted.band
+        spectra = self.count.map(_down).slope(1 + curves.less_one(band)[curves.pick])
+        spectra = spectra * (curves.weighted(band) * wanted.context)[curves.pick]
+        return band.at(spectra * self.members[:, None], wanted.totals)
+
+
+class _OddsSeries:
+    """Fixed sums with binomial counts, whose logs are ``log(1 + odds z**a)`` less a constant.
+
+    With odds over 1 the series counts the claims that do not happen, at negative lags.
+    """
+
+    def __init__(self, count: Binomial, amounts: Array, members: Array) -> None:
+        flipped, trials = count.p > count.q, count.n * members
+        odds = np.minimum(count.p, count.q) / np.maximum(count.p, count.q)
+        with np.errstate(divide="ignore"):
+            lengths = np.ceil(SERIES_END / -np.log(odds)).astype(np.intp)
+        self.owner = np.repeat(np.arange(len(odds)), lengths)
+        power = np.arange(1, len(self.owner) + 1) - np.repeat(np.cumsum(lengths) - lengths, lengths)
+        self.terms = (trials[self.owner] * (power % 2 * 2 - 1)) * odds[self.owner] ** power / power
+        self.lags = power * np.where(flipped, -amounts, amounts)[self.owner]
+        self.sure = np.rint(trials * flipped) * amounts
+
+    def logs(self, band: Band) -> Logs:
+        out = 1j * band.angles(np.asarray(self.sure.sum() % band.length))
+        for sign in (1, -1):
+            if (side := sign * self.lags > 0).any():
+                part = band.less_sum(np.bincount(sign * self.lags[side] % band.length, self.terms[side]))
+                out = out + (part if sign > 0 else part.conj())
+        return Logs(out)
+
+    def shares(self, wanted: Wanted) -> Array:
+        length, count = wanted.band.length, len(self.sure)
+        context, terms = wanted.band.at(wanted.context, np.arange(length)), self.terms * self.lags
+        columns = [
+            np.bincount(self.owner, terms * context[(total - self.lags) % length], count)
+            + self.sure * context[total % length]
+            for total in wanted.totals.tolist()
+        ]
+        return np.array(columns).T
+
+
+class TiltedRisks:
+    def __init__(self, risks: IndependentRisks, tilt: float) -> None:
+        (self.risks, self.owners), self.tilt = risks.alike, tilt
+        self.live = np.flatnonzero(self.risks.largest > 0)
+        if (pick := self.risks.curves.pick) is not None:  # a batch then has few curves
+            self.live = self.live[np.argsort(pick[self.live], kind="stable")]
+
+    def _each(self, index: Array, width: int, work: Callable[[_Batch], T]) -> Iterator[T]:
+        def one(first: int) -> T:
+            with np.errstate(all="ignore"):
+                return work(_Batch(self.risks, index[first : first + size], self.tilt))
+
+        curves: Curves = self.risks.curves
+        size = max(BATCH // max(width, 4 if curves.is_sparse else curves.useful_width(self.tilt)), 1)
+        return in_threads(one, range(0, len(index), size))
+
+    def survey(self) -> Tilted:
+        return sum(self._each(self.live, 1, _Batch.survey), Tilted(0.0, 0.0, np.zeros(1)))
+
+    def largest_mean(self) -> float:
+        """Return the largest tilted mean of one risk."""
+
+        def largest(batch: _Batch) -> float:
+            _, part, pick = self.owners[batch.index]
+            return float((batch.means() if pick is None else batch.means()[pick] * part).max())
+
+        return max(self._each(self.live, 1, largest), default=0.0)
+
+    def _split(self, worthwhile: bool) -> tuple[Array, Array, _OddsSeries | None]:
+        """Part the risks into those that are evaluated at each frequency and those that are a series."""
+        count, atoms = self.risks.count, self.risks.curves.atoms
+        if not worthwhile or atoms is None or not isinstance(count, Binomial):
+            return self.live, self.live[:0], None
+        amounts = self.risks.curves.by_row(atoms, self.live)
+        with np.errstate(all="ignore"):
+            count = count.map(lambda a: a[self.live]).tilted(np.exp(self.tilt * amounts))
+        quick = np.minimum(count.p, count.q) <= ODDS * np.maximum(count.p, count.q)
+        series = _OddsSeries(
+            count.map(lambda a: a[quick]), amounts[quick], self.risks.members[self.live[quick]]
+        )
+        return self.live[~quick], self.live[quick], series
+
+    def logs(self, band: Band) -> Logs:
+        direct, _, series = self._split(len(self.live) * len(band) > band.length)
+        start = Logs(np.zeros(len(band), dtype=complex)) if series is None else series.logs(band)
+        return sum(self._each(direct, len(band), partial(_Batch.logs, band=band)), start)
+
+    def shares(self, wanted: Wanted) -> Iterator[tuple[Array, Array]]:
+        """Yield some risks at a time, with a row for each."""
+        band, count = wanted.band, len(wanted.totals)
+        direct, rest, series = self._split(4 * count < len(band) and len(self.live) * len(band) > band.length)
+
+        def dealt(index: Array, values: Array) -> tuple[Array, Array]:
+            values *= wanted.scale
+            np.maximum(values, 0, out=values)
+            rows, part, pick = self.owners[index]
+            return rows, values if pick is None else values[pick] * part[:, None]
+
+        if series is not None and len(rest):
+            yield dealt(rest, series.shares(wanted))
+        yield from self._each(direct, max(len(band), count), lambda b: dealt(b.index, b.shares(wanted)))
