@@ -2,6 +2,8 @@
 
 from collections import defaultdict
 from fractions import Fraction
+from functools import cache
+from itertools import pairwise
 
 import numpy as np
 from scipy.special import logsumexp
@@ -219,3 +221,36 @@ def pareto_parameters(count, seed=1):
 
 def log_sum(logs):
     return logsumexp(logs, axis=0)
+
+
+@cache
+def beta_on_lattice(mean, deviation, exposure, deductible=0, limit=np.inf):
+    """The pmf of a layer of a scaled beta, from second differences of its stop-loss premium."""
+    import mpmath as mp
+
+    with mp.workdps(60):
+        m, s, top, d = (mp.mpf(float(x)) for x in (mean, deviation, exposure, deductible))
+        if abs(top - mp.nint(top)) < 1e-11:
+            m, top = (mp.nint(top) if m == top else m), mp.nint(top)
+        both = m * (top - m) / s**2 - 1 if s else mp.inf
+
+        def below(x):
+            """``E[(x - X)+]`` under the mean and ``E[(X - x)+]`` above it, whichever is small."""
+            if x <= 0 or x >= top or not s:
+                return mp.mpf(0)
+            if both <= 0:
+                return x * (1 - m / top) if x < m else (top - x) * m / top
+            near, y = (m, x) if x < m else (top - m, top - x)
+            a, b = both * near / top, both * (1 - near / top)
+            chance, part = (mp.betainc(a + n, b, 0, y / top, regularized=True) for n in (0, 1))
+            return y * chance - near * part
+
+        width = min(max(top - d, 0), mp.mpf(float(limit)))
+        width = mp.nint(width) if abs(width - mp.nint(width)) < 1e-11 else width
+        edges = [d + min(k, width) for k in range(int(mp.ceil(width)) + 2)]
+        # P(Y > y) over each cell, as a part from a sure loss of the mean and a small remainder
+        sure = [mp.mpf(1)] + [max(m - a, 0) - max(m - b, 0) for a, b in pairwise(edges)]
+        sure = [mp.nint(x) if abs(x - mp.nint(x)) < 1e-50 else x for x in sure]
+        rest = [0] + [a - b for a, b in pairwise(map(below, edges))]
+        pmf = [(a - b) + (x - y) for (a, b), (x, y) in zip(pairwise(sure), pairwise(rest), strict=True)]
+        return [p if both > 0 or p > 1e-50 else mp.mpf(0) for p in pmf]

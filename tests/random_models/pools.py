@@ -5,6 +5,7 @@ from functools import cache
 from itertools import pairwise
 
 import numpy as np
+from reference import beta_on_lattice
 
 from random_models.copulas import COPULAS, claimant_chances
 from random_models.counts import chance, draw_counts, gamma_poisson_count, poisson_count
@@ -55,6 +56,7 @@ class Plan:
     cut: bool
     facts: Facts
     states: int = 1
+    covered: bool = False  # whether terms will be put on it
 
     @property
     def n(self):
@@ -306,6 +308,53 @@ def events(plan):
     return call("event_pool", *given, step=plan.step, method=repr(method)), law
 
 
+@kind
+def uncertain_events(plan):
+    """Under terms each event hits one risk, as a layer cannot apply to a shared one."""
+    rng, count = plan.rng, int(log_uniform(plan.rng, 1, 8))
+    if plan.length > 130:
+        return events(plan)
+    hit = rng.random((count, plan.n)) < pick(rng, 1, 0.5, 2 / plan.n)
+    hit[0, 0] = True
+    if plan.covered:
+        hit = np.arange(plan.n) == rng.integers(plan.n, size=(count, 1))
+    exposure = hit * plan.length * rng.uniform(0.1, 2, hit.shape) / np.maximum(hit.sum(1, keepdims=True), 1)
+    mean = (exposure * rng.uniform(0.02, 0.9, hit.shape)).round(3)
+    exposure = pick(rng, exposure.round(3), np.ceil(exposure))
+    spread = mean * rng.uniform(0.15, 0.8, (2, *hit.shape)) * (rng.random((count, 1)) < 0.85)
+    (independent, correlated), rates = spread.round(3), plan.rates(count)
+    plan.facts.lines_on_lattice = False
+
+    def law(algebra, state):
+        chances, losses = [], []
+        for e, rate in enumerate(rates[state] / rates[state].sum(dtype=REAL)):
+            deviation = np.linalg.norm(independent[e]) + correlated[e].sum()
+            terms = np.array([plan.facts.terms.get(r, (0, np.inf, 1)) for r in plan.risks]).T
+            paid = np.array([plan.facts.paid(r, x) for r, x in zip(plan.risks, mean[e], strict=True)])
+            if deviation:
+                layer = terms[:2, mean[e].argmax()] * terms[2, mean[e].argmax()]
+                paid = mean[e] * terms[2]
+                scaled = np.array([mean[e].sum(), deviation, exposure[e].sum()]) * paid.sum() / mean[e].sum()
+                pmf = beta_on_lattice(*scaled, *layer)
+            else:
+                pmf = beta_on_lattice(paid.sum(), 0, paid.sum())
+            chances.append(rate * np.array([REAL(str(p)) for p in pmf]))
+            losses.append(np.outer(np.arange(len(pmf)), paid / (paid.sum() or 1)))
+        outcomes = algebra.outcomes(np.concatenate(chances), plan.risks, np.concatenate(losses))
+        return algebra.random_sum(poisson_count(rates[state].sum(dtype=REAL)), outcomes)
+
+    columns = {"loss": mean, "sd_independent": independent, "sd_correlated": correlated, "exposure": exposure}
+    if plan.state or rng.random() < 0.5:
+        given = {name: array(values * plan.step, ["event", "risk"]) for name, values in columns.items()}
+        return call("event_pool", **given, rate=array(rates, [plan.state, "event"]), step=plan.step), law
+    hit[0] = hit[:, 0] = True
+    event, risk = np.nonzero(hit)
+    rows = {"event": event, "risk": risk, "rate": rates[0, event]}
+    rows |= {name: values[hit] * plan.step for name, values in columns.items()}
+    table = f"pd.DataFrame({ ({name: column.tolist() for name, column in rows.items()}) })"
+    return call("event_pool", table, step=plan.step), law
+
+
 def _with_terms(plan, source):
     rng, own = plan.rng, plan.rng.random() < 0.5
     drawn = [
@@ -357,6 +406,7 @@ def draw_pool(plan, terms=True, join=True):
     """Draw a pool of any kind, or a mixture or a sum of such; terms go on it or on its parts."""
     rng, names = plan.rng, plan.facts.names
     covered = terms and rng.random() < 0.17
+    plan = replace(plan, covered=plan.covered or covered)
     if not plan.state and rng.random() < 0.12:
         names.append("mixture")
         source, law = _mixed(plan, terms and not covered, join)

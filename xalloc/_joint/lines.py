@@ -11,7 +11,7 @@ import scipy.fft
 import xarray as xr
 
 from xalloc._base.checks import COARSE
-from xalloc._base.errors import listing, warn
+from xalloc._base.errors import listing, require_memory, warn
 from xalloc._base.labels import Pool, coords_along
 from xalloc._base.lattice import ERROR, axis
 from xalloc._engine.batch import Batch
@@ -23,11 +23,14 @@ from xalloc._kernels.joint import fourier
 from xalloc._kernels.joint.fourier import Axis
 from xalloc._kernels.pools import plan
 from xalloc._kernels.pools.claim_rates import ClaimRates
+from xalloc._kernels.pools.outcomes import SpreadOutcomes
 from xalloc._laws.cut_tails import with_tail
 from xalloc._models.datasets import as_dataset
 
 # Bytes for each cell of a grid on which a pool's transform is evaluated.
 BYTES_PER_CELL = 64
+# The same for each outcome of an event, which is weighted at 16 tilts at a time.
+BYTES_PER_OUTCOME = 400
 
 
 class Lines:
@@ -47,6 +50,12 @@ class Lines:
                 self.terms.append(("sum", list(source.curves.table[lines])))
             else:
                 events = source.merged_rows(lines)
+                if isinstance(events.outcomes, SpreadOutcomes):
+                    require_memory(
+                        BYTES_PER_OUTCOME * events.outcomes.laws.cells * 2.0 ** len(lines),
+                        "Listing every outcome of the uncertain events for a joint grid",
+                        "Use a larger step, or select fewer lines or events.",
+                    )
                 loss, rate = events.atoms()
                 if np.any(loss**2.0 @ rate > (1 + COARSE) * events.moments("true")[1]):
                     warn(

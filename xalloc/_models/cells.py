@@ -12,6 +12,7 @@ from xalloc._kernels.laws.curves import ROUND_OFF
 from xalloc._kernels.pools import plan
 from xalloc._kernels.pools.chunk import Chunk
 from xalloc._kernels.pools.events import Events
+from xalloc._kernels.pools.outcomes import FewOutcomes
 from xalloc._laws.cut_tails import cuts
 
 
@@ -31,5 +32,5 @@ def cells_chunk(pmf: xr.DataArray, dims: list[Hashable], strides: list[int], ste
         )
         loss, rate, total = np.c_[loss, start * split], np.append(rate, mass), np.append(total, int(start))
         excess = means - mass * start * split
-    cells = Events(np.arange(len(dims)), loss, total[None], rate[None], np.ones((1, 1)), start, excess)
+    cells = Events(np.arange(len(dims)), loss, total, rate, FewOutcomes.around(total), start, excess)
     return Chunk(plan.OneClaim(0, float(values.flat[0])), [cells], len(dims))

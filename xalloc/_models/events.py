@@ -2,7 +2,8 @@
 
 from __future__ import annotations
 
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator, Mapping
+from dataclasses import replace
 from typing import Any
 
 import numpy as np
@@ -12,7 +13,7 @@ from scipy import sparse
 
 from xalloc._base.checks import COARSE, Fault, fault, rule_faults
 from xalloc._base.errors import choice, listing, warn
-from xalloc._base.labels import Values, labelled
+from xalloc._base.labels import Values, aligned, labelled
 from xalloc._base.lattice import (
     axis,
     check_step,
@@ -31,12 +32,16 @@ from xalloc._kernels import Array
 from xalloc._kernels.laws.terms import payment
 from xalloc._kernels.pools import plan
 from xalloc._kernels.pools.events import Events
+from xalloc._kernels.pools.outcomes import FewOutcomes, beta_outcomes
+from xalloc._models import uncertainty
 from xalloc._models.claims import require_room
-from xalloc._models.datasets import finish, stamped
+from xalloc._models.datasets import finish, in_floats, stamped
+from xalloc._models.entries import entries, entries_by_risk, long_table
 from xalloc._models.kind import (
     JOIN_REMEDY,
     Kind,
     Sources,
+    model_variables,
     one_of,
     other_dims,
 )
@@ -56,6 +61,9 @@ _SPARSE = {
     "event_id": Field("number of the event", WHOLE, ("event",), ("event",), pointer=True),
     "account_id": Field("number of the risk in the entries", WHOLE, pointer=True),
 }
+_DENSE_UNCERTAINTY = uncertainty.fields("event", ("event", "risk"))
+_SPARSE_UNCERTAINTY = uncertainty.fields("entry", ("entry",), ("entry",))
+_ALL = _EVENTS | _DENSE | _SPARSE | _DENSE_UNCERTAINTY | _SPARSE_UNCERTAINTY
 
 
 class EventTable(Kind):
@@ -63,14 +71,17 @@ class EventTable(Kind):
 
     name = "an event pool"
     markers = ("event_rate", "event_loss", "entry_loss")
-    fields = _EVENTS | _DENSE | _SPARSE | TERMS
+    fields = _ALL | TERMS
     has_census = True
 
     def layout(self, pool: Variables) -> Fields:
-        return {**_EVENTS, **one_of(pool, "table of event losses", [_DENSE, _SPARSE]), **term_layout(pool)}
+        losses = one_of(pool, "table of event losses", [_DENSE, _SPARSE])
+        spread = _DENSE_UNCERTAINTY if losses is _DENSE else _SPARSE_UNCERTAINTY
+        return {**_EVENTS, **losses, **(spread if spread.keys() & pool.named else {}), **term_layout(pool)}
 
     def faults(self, pool: Variables) -> Iterator[Fault]:
-        yield from (*rule_faults(pool, _EVENTS | _DENSE | _SPARSE), *term_faults(pool))
+        yield from (*rule_faults(pool, _ALL), *term_faults(pool))
+        yield from uncertainty.faults(pool, "event" if "event_loss" in pool else "entry")
         if "account_id" in pool:
             ids = pool.by_risk("account_id")
             again = pd.DataFrame(
@@ -90,59 +101,67 @@ class EventTable(Kind):
         sizes = {d: n for v in losses.values() for d, n in v.sizes.items()}
         states = {str(d): sizes[d] for d in other_dims(losses)}
         each = (pool.isel(**dict(zip(states, index, strict=True))) for index in np.ndindex(*states.values()))
-        totals = np.array([np.ones(len(pool.risks)) @ _losses(state) for state in each])
-        return {"event_total": xr.Variable([*states, "event"], totals.reshape(*states.values(), -1))}
+        found = [_sums(state) for state in each]
+        return {
+            f"event_{name}": xr.Variable(
+                [*states, "event"], np.reshape([sums[name] for sums in found], (*states.values(), -1))
+            )
+            for name in found[0]
+        }
 
     def plan(self, pool: Variables, sources: Sources) -> plan.Plan:
         total, rate = positions(pool.get("event_total", "event"), 1.0), pool.get("event_rate", "event")
         require_room(total.max(initial=0), pool.step)
-        outcomes, rates, scale = total[None], rate[None], np.ones((1, len(rate)))
-        if pool.get("event_unbiased"):
-            # The event's total goes to one of its two neighbours, and all its losses scale with it.
-            outcomes = np.array([np.floor(total), np.ceil(total)])
-            rates, scale = (
-                rate * np.array([1 - total % 1, total % 1]),
-                outcomes / np.where(total > 0, total, 1),
-            )
-        return plan.Arriving(
-            sources.add(Events(pool.risks, _losses(pool), outcomes.astype(np.intp), rates, scale))
-        )
+        events = Events(pool.risks, _losses(pool), total, rate, FewOutcomes.around(total))
+        return plan.Arriving(sources.add(_uncertain(pool, events) if _is_uncertain(pool) else events))
+
+
+def _is_uncertain(pool: Variables) -> bool:
+    return "event_exposure" in pool or "entry_exposure" in pool
+
+
+def _table(pool: Variables, function: Callable[..., Array], name: str) -> Array | sparse.csr_array:
+    """Return ``function(amounts, terms)`` over ``(risk, event)``, for one variable's amounts in steps."""
+    terms = terms_of(pool)
+    if "event_loss" in pool:
+        amounts = pool.get(f"event_{name}", "risk", "event") / pool.step
+        return function(amounts, terms if terms is None else terms[..., None])
+    own, counts = entries_by_risk(pool.get("entry_account", "entry"), pool.get("account_id", "risk"))
+    events = pool.get("event_id", "event").astype(np.intp)
+    column = pool.get("entry_event", "entry")[own]
+    shape = (len(counts), int(max(column.max(initial=0), events.max(initial=0))) + 1)
+    amounts = pool.get(f"entry_{name}", "entry")[own] / pool.step
+    values = function(amounts, terms if terms is None else np.repeat(terms, counts, axis=1))
+    table = sparse.csr_array((values, column, np.concatenate([[0], np.cumsum(counts)])), shape)
+    return table if np.array_equal(events, np.arange(shape[1])) else table[:, events]
 
 
 def _losses(pool: Variables) -> Array | sparse.csr_array:
     """Return the ``(risk, event)`` losses in steps, rounded unless the means are to be kept."""
-    terms = terms_of(pool)
 
-    def placed(loss: Array, own_terms: Array | None) -> Array:
-        if own_terms is not None:
-            loss = payment(loss / pool.step, *own_terms) * pool.step
-        return loss / pool.step if pool.get("event_unbiased") else rounded(loss, pool.step)
+    def placed(loss: Array, terms: Array | None) -> Array:
+        paid = loss if terms is None else payment(loss, *terms)
+        return paid if pool.get("event_unbiased") else rounded(paid, 1.0)
 
-    if "event_loss" in pool:
-        return placed(pool.get("event_loss", "risk", "event"), None if terms is None else terms[..., None])
-    entries, counts = _entries_by_risk(pool.get("entry_account", "entry"), pool.get("account_id", "risk"))
-    events = pool.get("event_id", "event").astype(np.intp)
-    column = pool.get("entry_event", "entry")[entries]
-    shape = (len(counts), int(max(column.max(initial=0), events.max(initial=0))) + 1)
-    values = placed(
-        pool.get("entry_loss", "entry")[entries], None if terms is None else np.repeat(terms, counts, axis=1)
-    )
-    loss = sparse.csr_array((values, column, np.concatenate([[0], np.cumsum(counts)])), shape)
-    return loss if np.array_equal(events, np.arange(shape[1])) else loss[:, events]
+    return _table(pool, placed, "loss")
 
 
-def _entries_by_risk(owner: Array, accounts: Array) -> tuple[Array | slice, Array]:
-    """Return the entries of these accounts in their order, and how many each has."""
-    if np.any(owner[1:] < owner[:-1]):
-        order = np.argsort(owner, kind="stable")
-        entries, counts = _entries_by_risk(owner[order], accounts)
-        return order[entries], counts
-    first = np.searchsorted(owner, accounts)
-    counts = np.searchsorted(owner, accounts, "right") - first
-    starts = np.cumsum(counts) - counts
-    if counts.sum() == len(owner) and np.array_equal(first, starts):
-        return slice(None), counts
-    return np.repeat(first - starts, counts) + np.arange(counts.sum()), counts
+def _sums(pool: Variables) -> dict[str, Array]:
+    total = {"total": np.ones(len(pool.risks)) @ _losses(pool)}
+    return total | uncertainty.sums(pool, _table) if _is_uncertain(pool) else total
+
+
+def _uncertain(pool: Variables, events: Events) -> Events:
+    """Give events their beta laws, whose outcomes the risks share in proportion to their means."""
+    has_terms = terms_of(pool) is not None
+    laws, uncertain = uncertainty.event_laws(lambda name: pool.get(f"event_{name}", "event"), has_terms)
+    outcomes, loss = beta_outcomes(laws), events.loss
+    require_room(outcomes.laws.size, pool.step)
+    if has_terms:
+        # A layer acts on the outcomes of an uncertain loss, not on its mean.
+        loss = _table(pool, lambda loss, terms: loss * terms[2], "loss") * uncertain + loss * ~uncertain
+        loss = sparse.csr_array(loss) if sparse.issparse(loss) else loss
+    return replace(events, loss=loss, whole=laws.mean, outcomes=outcomes)
 
 
 def with_step(events: xr.Dataset, step: float) -> xr.Dataset:
@@ -150,54 +169,23 @@ def with_step(events: xr.Dataset, step: float) -> xr.Dataset:
     return stamped(events.assign_coords(k=axis("k", 2, step)).copy())
 
 
-def _entries(table: pd.DataFrame, rate: Values | None) -> tuple[dict[str, xr.DataArray], Any]:
-    """Turn a long table into entries sorted by risk; also give them as a sparse matrix."""
-    if missing := [
-        name for name in ("event", "risk", "loss", "rate")[: 3 + (rate is None)] if name not in table
-    ]:
-        raise ValueError(
-            f"The event table has no column {listing(missing)}; it has {listing(table.columns, 20)}. "
-            "Rename them."
-        )
-    if not len(table):
-        raise ValueError("The pool is empty: the event table has no rows.")
-    (event, events), (risk, risks) = pd.factorize(table["event"]), pd.factorize(table["risk"])
-    loss = labelled("loss", table["loss"].to_numpy()).values
-    if len(bad := np.flatnonzero((event < 0) | (risk < 0) | ~((loss >= 0) & (loss < np.inf)))):
-        found = listing(zip(table["event"].iloc[bad].tolist(), table["risk"].iloc[bad].tolist(), strict=True))
-        raise ValueError(
-            f"A label is missing, or the loss is negative or NaN, for (event, risk) {found}. "
-            "Correct those rows."
-        )
-    if rate is None or (isinstance(rate, str) and rate in table):
-        given = labelled("rate", table[rate or "rate"].to_numpy()).values
-        rate = np.empty(len(events))
-        rate[event] = given
-        if len(bad := np.flatnonzero((rate[event] != given) & ~np.isnan(rate[event]))):
-            raise ValueError(
-                f"Event {listing(events[np.unique(event[bad])])} has conflicting rates. "
-                "Give each event one rate in all its rows."
-            )
-    rates = labelled("rate", rate, "event")
-    if "event" in rates.indexes and events.isin(rates.indexes["event"]).all():
-        rates = rates.sel(event=np.asarray(events))  # events that hit nobody need no row
-    matrix = sparse.csr_array((loss, (risk, event)), shape=(len(risks), len(events)))
-    owner = np.repeat(np.arange(len(risks), dtype=np.int32), np.diff(matrix.indptr))
-    arrays = {
-        "event_id": xr.DataArray(np.arange(len(events)), {"event": np.asarray(events)}, "event"),
-        "account_id": xr.DataArray(
-            np.arange(len(risks), dtype=np.int32), {"risk": np.asarray(risks)}, "risk"
-        ),
-        "event_rate": rates,
-    }
-    entries = {"entry_event": matrix.indices, "entry_account": owner, "entry_loss": matrix.data}
-    return arrays | {name: xr.DataArray(values, dims="entry") for name, values in entries.items()}, matrix
-
-
 def event_pool(
-    loss: Values | pd.DataFrame, rate: Values | None = None, step: float = 1, *, method: str = "rounding"
+    loss: Values | pd.DataFrame,
+    rate: Values | None = None,
+    step: float = 1,
+    *,
+    method: str = "rounding",
+    sd: Values | None = None,
+    sd_independent: Values | None = None,
+    sd_correlated: Values | None = None,
+    exposure: Values | None = None,
 ) -> xr.Dataset:
     """An event loss table: ``X_i = sum_e N_e loss[e, i]`` with ``N_e`` Poisson.
+
+    With deviations and exposures, ``loss`` is a mean. Each occurrence then costs the event's
+    summed exposure times a beta variable, whose standard deviation is
+    ``sqrt(sum_i sd_independent**2) + sum_i sd_correlated``, and the risks share that in
+    proportion to their means. If no beta is so wide, it costs 0 or the whole exposure.
 
     Parameters
     ----------
@@ -212,11 +200,21 @@ def event_pool(
         "rounding" takes each loss to the nearest point, and warns if that moves a risk's
         mean by over 1%. "unbiased" splits each event's total between its two neighbouring
         points and shares it in the true proportions, which keeps every risk's mean.
+        A table with deviations is always treated in that way.
+    sd, sd_independent, sd_correlated : array, DataArray or str, optional
+        The standard deviation of each loss, which counts as correlated, or its two parts.
+        A long table may have them as columns, under these names or the names given here.
+    exposure : array, DataArray or str, optional
+        The largest amount that each loss can have. Without it a deviation is not used, with a warning.
 
     Returns
     -------
     Dataset
         A pool.
+
+    References
+    ----------
+    Homer and Li (2017).
 
     Examples
     --------
@@ -224,40 +222,63 @@ def event_pool(
     >>> table = pd.DataFrame({"event": [1, 1, 2], "risk": list("aba"), "loss": [990, 10, 500]})
     >>> xalloc.event_pool(table, [0.1, 0.2], step=100, method="unbiased").alloc.mean().values.round(9)
     array([199.,   1.])
+    >>> uniform = xalloc.event_pool([[50]], [0.1], sd=100 / 12**0.5, exposure=100)
+    >>> uniform.alloc.value_at_risk(0.99).values.round(6)
+    array([92.])
     """
     choice("method", method, ("rounding", "unbiased"))
     step, matrix = check_step(step), None
+    keywords = zip(uncertainty.COLUMNS, (sd, sd_independent, sd_correlated, exposure), strict=True)
+    given = {name: value for name, value in keywords if value is not None}
     if sparse.issparse(loss):
-        cells = sparse.coo_array(loss)
-        # Explicit zeros keep every event and risk, in order.
-        event, risk = (
-            np.concatenate([np.arange(max(cells.shape)) % n, index])
-            for n, index in zip(cells.shape, (cells.row, cells.col), strict=True)
-        )
-        loss = pd.DataFrame(
-            {"event": event, "risk": risk, "loss": np.concatenate([np.zeros(max(cells.shape)), cells.data])}
-        )
+        loss, given = long_table(loss, given), {}
     if isinstance(loss, pd.DataFrame) and (rate is None or {"event", "loss"} <= set(loss.columns)):
-        arrays, matrix = _entries(loss, rate)
+        arrays, matrix = entries(loss, rate, given)
     elif rate is None:
         raise TypeError(
             "event_pool needs the events' rates: pass rate=, or a long table with a 'rate' column."
         )
     else:
-        arrays = {
-            "event_loss": labelled("loss", loss, "event", "risk"),
-            "event_rate": labelled("rate", rate, "event"),
-        }
-        if not {"event", "risk"} <= set(arrays["event_loss"].dims):
-            raise ValueError(f"loss needs the dimensions (event, risk), but has {arrays['event_loss'].dims}.")
+        arrays = _dense_table(loss, given) | {"event_rate": labelled("rate", rate, "event")}
+    uncertain = "event_exposure" in arrays or "entry_exposure" in arrays
+    if exposure is not None and not uncertain:
+        raise ValueError("An exposure is of use only with a standard deviation. Give sd= too, or neither.")
     if "risk" in arrays["event_rate"].dims:
         raise ValueError(
             "An event has one rate for all the risks that it hits, so rate cannot vary along risk."
         )
-    ds = finish(arrays | {"event_unbiased": xr.DataArray(np.int8(method == "unbiased"))}, step)
-    if method == "rounding" and not ds.chunks:
+    ds = finish(arrays | {"event_unbiased": xr.DataArray(np.int8(uncertain or method == "unbiased"))}, step)
+    if uncertain and not ds.chunks:
+        _warn_if_widened(ds, step)
+    elif method == "rounding" and not ds.chunks:
         _warn_if_moved(ds, matrix, step)
     return ds
+
+
+def _dense_table(loss: Values, given: Mapping[str, Values]) -> dict[str, xr.DataArray]:
+    arrays = {"loss": labelled("loss", loss, "event", "risk")}
+    if not {"event", "risk"} <= set(arrays["loss"].dims):
+        raise ValueError(f"loss needs the dimensions (event, risk), but has {arrays['loss'].dims}.")
+    if uncertainty.usable(given):
+        # A row of values goes with the events if there is only one risk.
+        dims = ("risk", "event") if arrays["loss"].sizes["risk"] == 1 else ("event", "risk")
+        found = aligned(
+            arrays
+            | {
+                name: labelled(name, value, *(dims if np.ndim(value) == 1 else ("event", "risk")))  # type: ignore[arg-type]
+                for name, value in given.items()
+            }
+        )
+        arrays |= uncertainty.stored(found.pop("loss"), found)
+    return {f"event_{name}": array for name, array in arrays.items()}
+
+
+def _warn_if_widened(ds: xr.Dataset, step: float) -> None:
+    named = model_variables(ds)
+    pool = in_floats(named, ds.sizes["risk"], step)
+    pool = pool.isel(**dict.fromkeys(map(str, other_dims(named)), 0))
+    laws, _ = uncertainty.event_laws(_sums(pool).__getitem__, False)
+    uncertainty.warn_if_coarse(laws, pool.get("event_rate", "event"), step)
 
 
 def _warn_if_moved(ds: xr.Dataset, matrix: Any, step: float) -> None:

@@ -42,7 +42,7 @@ def less(total: Array, *terms: Array) -> Array:
     return total + error
 
 
-def _stirling(x: Array) -> Array:
+def stirling(x: Array) -> Array:
     """Return ``log(x!) - x log(x) + x``."""
     large, small = np.maximum(x, STIRLING_FROM), np.minimum(x, STIRLING_FROM)
     series = 0.5 * np.log(2 * np.pi * large) + polyval(large**-2.0, STIRLING) / large
@@ -61,7 +61,7 @@ def _deviance(x: Array, mean: Array, excess: Array) -> Array:
 def log_poisson(n: Array, mean: Array, excess: Array) -> Array:
     n = np.asarray(n, dtype=float)
     with np.errstate(all="ignore"):
-        return -_stirling(n) - _deviance(n, mean, excess)
+        return -stirling(n) - _deviance(n, mean, excess)
 
 
 def log_binomial(hits: Array, misses: Array, p: Array, q: Array, excess: Array) -> Array:
@@ -69,6 +69,6 @@ def log_binomial(hits: Array, misses: Array, p: Array, q: Array, excess: Array) 
     hits, misses = np.asarray(hits, dtype=float), np.asarray(misses, dtype=float)
     with np.errstate(all="ignore"):
         trials = hits + misses
-        ways = _stirling(trials) - _stirling(hits) - _stirling(misses)
+        ways = stirling(trials) - stirling(hits) - stirling(misses)
         logs = ways - _deviance(hits, trials * p, excess) - _deviance(misses, trials * q, -excess)
     return np.where(misses < 0, -np.inf, logs)

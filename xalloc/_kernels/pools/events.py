@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 from dataclasses import dataclass, replace
+from functools import cached_property
 from typing import Any
 
 import numpy as np
@@ -10,52 +11,52 @@ import numpy as np
 from xalloc._kernels import Array
 from xalloc._kernels.laws.curves import Part
 from xalloc._kernels.pools.claim_rates import dense, summing_matrix
+from xalloc._kernels.pools.outcomes import FewOutcomes, Outcomes
 from xalloc._kernels.pools.share_table import LIFT, Claims
 
 
 @dataclass(frozen=True)
 class Events:
-    """Events that cost risk ``rows[i]`` the amount ``loss[i, e]``, sparse or dense.
+    """Event ``e`` comes at ``rate[e]``, and has a total over the whole pool from ``outcomes``.
 
-    Event ``e`` has one or more outcomes ``o``. Each comes at ``rate[o, e]``, scales every
-    loss by ``scale[o, e]`` and then adds up, over the whole pool, to ``total[o, e]``.
+    Risk ``rows[i]`` bears the part ``loss[i, e] / whole[e]`` of it; ``loss`` is sparse or dense.
+    An event whose parts change with its total can be given as several events.
     """
 
     rows: Array
     loss: Any
-    total: Array
+    whole: Array
     rate: Array
-    scale: Array
+    outcomes: Outcomes
     #: As for ``Curves``: where one event stands for all outcomes beyond a grid, and the mean it lacks.
     start: float = np.inf
     excess: Array | None = None
 
-    def _bin(self, loss: Array) -> Array:
-        weights = self.rate * self.scale * loss
-        return np.bincount(self.total.ravel(), weights.ravel(), minlength=1)
+    @cached_property
+    def _per_whole(self) -> Array:
+        return np.divide(1, self.whole, out=np.zeros(len(self.whole)), where=self.whole > 0)
+
+    @cached_property
+    def weights(self) -> Array:
+        """What turns a risk's ``loss`` into its part of the event's rate."""
+        return self.rate * self._per_whole
 
     def rates(self) -> Array:
-        # Each row's part of an event's loss is its part of the event's rate, which makes
-        # the rates of separate chunks add up.
-        out = self._bin(np.ones(len(self.rows)) @ self.loss * 2.0**LIFT)
-        out[1:] /= np.arange(1, len(out))
+        # Each row brings its part of an event's rate, so the rates of separate chunks add up.
+        out = self.outcomes.mix(np.ones(len(self.rows)) @ self.loss * 2.0**LIFT * self.weights)
+        out[0] = 0
         return out
 
     def edge(self) -> float:
         return self.start
 
-    def claims(self, wide: bool, weight: Array | float = 1.0) -> Claims:
-        ones, factor = np.ones(len(self.rows)), self.rate * self.scale * weight
-        if not wide:
-            return Claims(self.rows, ones, self.loss, self.total, factor)
-        lags, column = np.unique(self.total, return_inverse=True)
-        events = np.broadcast_to(np.arange(self.total.shape[1]), self.total.shape)
-        merge = summing_matrix(events.ravel(), factor.ravel(), column.ravel(), (events.shape[1], len(lags)))
-        return Claims(self.rows, ones, self.loss @ merge, lags, np.ones(len(lags)))
+    def claims(self, wide: bool) -> Claims:
+        return self.outcomes.claims(self.rows, self.loss, self.weights, 1, wide)
 
     def moments(self, part: Part) -> Array:
-        first, second = ((self.rate * self.scale**n).sum(axis=0) for n in (1, 2))
-        out = np.array([self.loss @ first, (self.loss * self.loss) @ second]) * (part != "excess")
+        first, second = self.outcomes.moments * self.weights
+        out = np.array([self.loss @ first, (self.loss * self.loss) @ (second * self._per_whole)])
+        out *= part != "excess"
         if self.excess is not None and part != "lumped":
             out += [self.excess, np.full(len(self.rows), np.nan)]
         return out
@@ -72,17 +73,29 @@ class Events:
         return replace(self, loss=self.loss + other.loss)
 
     def weighted_by(self, row: int, wide: bool) -> tuple[Array, Claims]:
-        loss = dense(self.loss[[row]])[0]
-        return self._bin(loss), self.claims(wide, loss * self.scale)
+        weights = dense(self.loss[[row]])[0] * self.weights
+        rates = self.outcomes.mix(weights)
+        claims = self.outcomes.claims(self.rows, self.loss, weights * self._per_whole, 2, wide)
+        return rates * np.arange(len(rates)), claims
 
     def atoms(self) -> tuple[Array, Array]:
-        """List the events; a loss between two lattice points is split to keep its mean."""
-        loss, rate = dense(self.loss).round(9), self.rate.sum(axis=0)
-        for row in range(len(loss)):
-            part = loss[row] % 1
-            upper = loss[:, part > 0]
-            upper[row] = np.ceil(upper[row])
-            loss = np.concatenate([loss, upper], axis=1)
-            loss[row] = np.floor(loss[row])
-            rate = np.concatenate([rate * (1 - part), (rate * part)[part > 0]])
-        return loss.astype(int), rate
+        """List the outcomes as the rows' losses on the lattice, and their rates."""
+        loss = dense(self.loss)
+        if isinstance(self.outcomes, FewOutcomes):
+            # Starting from the true losses saves one rounding.
+            return _on_lattice(loss, self.rate)
+        event, total, chance = self.outcomes.listed()
+        return _on_lattice((loss * self._per_whole)[:, event] * total, self.rate[event] * chance)
+
+
+def _on_lattice(loss: Array, rate: Array) -> tuple[Array, Array]:
+    """Split each row's loss between its two neighbours, to keep its mean."""
+    loss = loss.round(9)
+    for row in range(len(loss)):
+        part = loss[row] % 1
+        upper = loss[:, part > 0]
+        upper[row] = np.ceil(upper[row])
+        loss = np.concatenate([loss, upper], axis=1)
+        loss[row] = np.floor(loss[row])
+        rate = np.concatenate([rate * (1 - part), (rate * part)[part > 0]])
+    return loss.astype(int), rate

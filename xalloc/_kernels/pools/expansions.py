@@ -30,15 +30,12 @@ def row_series(source: Source, tilt: float, order: int) -> tuple[Array, Array]:
     For claim rates that is the rate times the claim's mgf; for rows, the cumulant function.
     """
     if isinstance(source, Events):
-        n = np.arange(order)[:, None, None]
-        weights = (
-            source.rate
-            * source.scale
-            * np.exp(tilt * source.total)
-            * source.total ** (1.0 * n)
-            / special.factorial(n)
-        ).sum(axis=1)
-        rows = (source.loss @ weights.T).T
+        terms = source.outcomes.expect(
+            lambda k: np.array(
+                [np.exp(tilt * k) * k ** (n + 1.0) / special.factorial(n) for n in range(order)]
+            )
+        )
+        rows = (source.loss @ (terms * source.weights).T).T
         return np.concatenate([[0], rows.sum(axis=1) / np.arange(1, order + 1)]), rows
     mgf = source.curves.expansion(tilt, order)
     if isinstance(source, ClaimRates):
@@ -94,8 +91,8 @@ def survey(chunk: Chunk, tilt: float, order: int) -> tuple[plan.Plan, Array, Arr
     rates = [source.rate.sum() if isinstance(source, ClaimRates) else 0.0 for source in chunk.sources]
     for n, source in enumerate(chunk.sources):
         if isinstance(source, Events) and tilt:
-            tilted = source.rate * source.scale * np.expm1(tilt * source.total) / np.maximum(source.total, 1)
-            sums[n, 0] = (source.loss @ tilted.sum(axis=0)).sum()
+            tilted = source.outcomes.expect(lambda k: np.expm1(tilt * k)[None])[0]
+            sums[n, 0] = (source.loss @ (tilted * source.weights)).sum()
     return chunk.plan, sums, np.array(rates)
 
 

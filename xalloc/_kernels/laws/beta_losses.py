@@ -1,0 +1,197 @@
+"""Losses that are an exposure times a beta variable, under a layer, put on the lattice.
+
+Each loss's range is halved until its density is a polynomial on every panel, to relative
+accuracy. Only a cell at either end, where the density may be infinite, needs the incomplete
+beta function.
+"""
+
+from __future__ import annotations
+
+from dataclasses import dataclass, field
+from functools import cached_property
+
+import numpy as np
+from scipy import sparse, special
+
+from xalloc._kernels import Array
+from xalloc._kernels.laws.panel_laws import LEAF, NODES, WEIGHTS, PanelLaws, Panels, to_cells
+from xalloc._kernels.laws.saddle_point import stirling
+
+# A deviation under this part of the mean is none: it is 1e-12 of the mean square.
+CERTAIN = 1e-6
+# The log of a density may change by this much over a panel, with its curvature counted at
+# this weight. The polynomial is then within 1e-10 of the density at every point.
+STEEPEST, CURVATURE = 10.0, 0.85
+# Logs of the least density that is kept: down to underflow while the laws' ranges add up to
+# at most FEW_CELLS steps. For more, that would take up to seven times the panels and the grid.
+DEEPEST, DEEP_ENOUGH, FEW_CELLS = -700.0, -100.0, 2**20
+# Panels that are evaluated at once, to stay in cache.
+BLOCK = 1024
+
+
+@dataclass(frozen=True)
+class BetaLosses:
+    """Each is ``min((X - deductible)+, limit)``, where ``X / exposure`` is beta; all are in steps.
+
+    Where the variance is too large for any beta, ``X`` is 0 or the exposure.
+    """
+
+    mean: Array
+    deviation: Array
+    exposure: Array
+    deductible: Array
+    limit: Array
+
+    @cached_property
+    def room(self) -> Array:
+        return self.exposure - self.mean
+
+    @cached_property
+    def certain(self) -> Array:
+        return (self.deviation <= CERTAIN * self.mean) | (self.mean == 0)
+
+    @cached_property
+    def shapes(self) -> Array:
+        """The two shapes, which are 0 where there is no beta."""
+        with np.errstate(all="ignore"):
+            both = self.mean * self.room / self.deviation**2 - 1
+            return np.where(~self.certain & (both > 0), both * [self.mean, self.room] / self.exposure, 0)
+
+    @cached_property
+    def end(self) -> Array:
+        """The exposure, counted from the deductible."""
+        return self.exposure - self.deductible
+
+    @cached_property
+    def top(self) -> Array:
+        return self.end.clip(0, self.limit)
+
+    @cached_property
+    def _at_mean(self) -> Array:
+        a, b = self.shapes
+        with np.errstate(all="ignore"):
+            return stirling(a + b) - stirling(a) - stirling(b) + np.log((a + b) / self.exposure)
+
+    @cached_property
+    def mode(self) -> Array:
+        """Where the density is highest, from the deductible; NaN if that is at both ends."""
+        a, b = np.maximum(self.shapes - 1, 0)
+        with np.errstate(invalid="ignore"):
+            return self.exposure * a / (a + b) - self.deductible
+
+    def log_density(self, law: Array, at: Array) -> Array:
+        """Work from the mean, so that large shapes keep their digits."""
+        mean, room, (a, b) = self.mean[law], self.room[law], self.shapes[:, law]
+        loss = at + self.deductible[law]
+        with np.errstate(all="ignore"):
+            below = _log_ratio(loss / mean, (loss - mean) / mean)
+            above = _log_ratio((self.end[law] - at) / room, (mean - loss) / room)
+            return self._at_mean[law] + (a - 1) * below + (b - 1) * above
+
+    def is_smooth(self, law: Array, middle: Array, half: Array | float) -> Array:
+        """Say which panels are their own width from both ends, and not too steep."""
+        (a, b), (u, v) = self.shapes[:, law] - 1, self._nearness(law, middle, half)
+        change = 2 * np.abs(a * u - b * v) + 4 * CURVATURE * (np.abs(a) * u * u + np.abs(b) * v * v)
+        return (np.maximum(u, v) <= 1 / 3) & (change <= STEEPEST)
+
+    def _nearness(self, law: Array, middle: Array, half: Array | float) -> tuple[Array, Array]:
+        return half / (middle + self.deductible[law]), half / (self.end[law] - middle)
+
+    def densities(self, law: Array, middle: Array, half: Array | float) -> Array:
+        """Return the density at the nodes of each panel."""
+        (a, b), (u, v) = self.shapes[:, law, None] - 1, self._nearness(law, middle, half)
+        centre, out = self.log_density(law, middle)[:, None], np.empty((len(law), len(NODES)))
+        for first in range(0, len(law), BLOCK):
+            n = slice(first, first + BLOCK)
+            logs = a[n] * np.log1p(u[n, None] * NODES) + b[n] * np.log1p(v[n, None] * -NODES)
+            np.exp(logs + centre[n], out=out[n])
+        return out
+
+
+def _log_ratio(ratio: Array, less_one: Array) -> Array:
+    return np.where(ratio > 0.5, np.log1p(less_one), np.log(ratio))
+
+
+@dataclass
+class _Points:
+    """Chances of single lattice points, as they are found."""
+
+    found: list[tuple[Array, Array, Array]] = field(default_factory=list)
+
+    def add(self, law: Array, first: Array, chances: Array) -> None:
+        """Add a row of chances for each law, at the points from ``first`` on."""
+        points = first.astype(np.intp)[:, None] + np.arange(chances.shape[1])
+        self.found.append((np.repeat(law, chances.shape[1]), points.ravel(), chances.ravel()))
+
+    def add_amounts(self, law: Array, amount: Array, chance: Array | float) -> None:
+        self.add(law, np.floor(amount), np.transpose([chance * (1 - amount % 1), chance * (amount % 1)]))
+
+    def matrix(self, laws: int, least_size: int) -> sparse.csr_array:
+        law, point, chance = (np.concatenate(each) for each in zip(*self.found, strict=True))
+        kept = (chance > 0) & (point > 0)
+        size = max(int(point.max(where=kept, initial=0)) + 1, least_size)
+        return sparse.csr_array((chance[kept], (law[kept], point[kept])), (laws, size))
+
+
+def _add_atoms(losses: BetaLosses, points: _Points, floor: float) -> None:
+    """Add the losses that have no beta, and the chance that a beta reaches its limit."""
+    law = np.flatnonzero(losses.certain)
+    points.add_amounts(law, (losses.mean - losses.deductible).clip(0, losses.limit)[law], 1.0)
+    law = np.flatnonzero(~losses.certain & (losses.shapes[0] == 0))
+    points.add_amounts(law, losses.top[law], losses.mean[law] / losses.exposure[law])
+    law = np.flatnonzero((losses.shapes[0] > 0) & (losses.limit < losses.end))
+    reach = (losses.deductible + losses.limit)[law] / losses.exposure[law]
+    chance = special.betaincc(*losses.shapes[:, law], reach)
+    points.add_amounts(law, losses.limit[law], np.where(chance > np.exp(floor), chance, 0))
+
+
+def _add_ends(losses: BetaLosses, points: _Points, law: Array, left: Array, right: Array) -> Array:
+    """Add the cells that touch 0 or the exposure, and say which the others are."""
+    first = (left == 0) & (losses.deductible[law] == 0)
+    n = law[first]
+    a, b = losses.shapes[:, n]
+    mean = losses.mean[n] * special.betainc(a + 1, b, right[first] / losses.exposure[n])
+    points.add(n, np.ones(len(n)), mean[:, None])
+    last = ~first & (right == losses.end[law])
+    n, width = law[last], (right - left)[last]
+    (a, b), part = losses.shapes[:, n], width / losses.exposure[n]
+    chance, short = special.betainc(b, a, part), losses.room[n] * special.betainc(b + 1, a, part)
+    points.add(n, left[last], np.transpose([(1 - width) * chance + short, width * chance - short]))
+    return ~(first | last)
+
+
+def _add_narrow(losses: BetaLosses, points: _Points, law: Array, middle: Array, half: Array) -> None:
+    """Add panels that lie within one cell, by Gauss's rule."""
+    densities = losses.densities(law, middle, half)
+    chance, lean = densities @ WEIGHTS * half, densities @ (WEIGHTS * NODES) * half**2
+    part = middle % 1
+    points.add(law, np.floor(middle), np.transpose([(1 - part) * chance - lean, part * chance + lean]))
+
+
+def on_lattice(losses: BetaLosses) -> PanelLaws:
+    """Return each loss's chances of the positive points. An amount goes to its two neighbours."""
+    law = np.flatnonzero(losses.shapes[0] > 0)
+    floor = DEEPEST if losses.top[law].sum() <= FEW_CELLS else DEEP_ENOUGH
+    points, levels, size = _Points(), [], 1
+    _add_atoms(losses, points, floor)
+    left, width = np.zeros(len(law)), 2.0 ** np.ceil(np.log2(losses.top[law].max(initial=LEAF)))
+    while len(law) or width >= LEAF:
+        right = np.minimum(left + width, losses.top[law])
+        peak = losses.log_density(law, np.clip(losses.mode[law], left, right))
+        live = (left < right) & ~(peak < floor)
+        if width == 1:
+            live[live] = _add_ends(losses, points, law[live], left[live], right[live])
+        law, left, right = law[live], left[live], right[live]
+        half = (right - left) / 2
+        done = losses.is_smooth(law, left + half, half) & ((width <= 1) | (2 * half == width))
+        panels = law[done], (left + half)[done], half[done]
+        if width >= LEAF:
+            levels.append(Panels(law[done], (left[done] / width).astype(np.intp), losses.densities(*panels)))
+            size = max(size, int(right.max(where=done, initial=0)) + 1)
+        elif width > 1:
+            points.add(law[done], left[done], losses.densities(*panels) @ to_cells(int(width)))
+        else:
+            _add_narrow(losses, points, *panels)
+        width /= 2
+        law, left = np.repeat(law[~done], 2), (left[~done, None] + [0, width]).ravel()
+    return PanelLaws(points.matrix(len(losses.mean), size), levels[::-1])
