@@ -2,17 +2,60 @@
 
 from __future__ import annotations
 
+from dataclasses import replace
+
 import numpy as np
 import pandas as pd
 import xarray as xr
 
-from xalloc._base.errors import warn
+from xalloc._base.errors import listing, warn
 from xalloc._io.cells import Table
 from xalloc._io.columns import Column, objects
 from xalloc._io.fields import amounts, extras, first_rows, identifiers
 from xalloc._io.totals import refuse_sums
+from xalloc._io.vendors import renamed
 from xalloc._kernels import Array
+from xalloc._models import uncertainty
 from xalloc._models.events import event_pool
+
+
+def _with_uncertainty_named(table: Table) -> Table:
+    """Give the deviations and the exposure their usual names. An exposure alone stays a label."""
+    names = {name: found for name in table.columns if (found := uncertainty.column_of(name))}
+    if "exposure" in table:
+        names = {name: found for name, found in names.items() if found != "exposure" or name == found}
+    for name in table.columns.keys() - names.keys():
+        if uncertainty.looks_like_deviation(name):
+            header = table.headers[name]
+            raise ValueError(
+                f"The column {header!r} looks like the spread of the losses. If it is their standard "
+                f"deviation, pass columns={{{header!r}: 'sd'}}; if it is a label, give it another name there."
+            )
+    if not set(names.values()) & set(uncertainty.DEVIATIONS):
+        return table
+    for found in uncertainty.COLUMNS:
+        if len(twice := [table.headers[name] for name in names if names[name] == found]) > 1:
+            raise ValueError(f"The columns {listing(twice)} both give {found!r}. Delete one of them.")
+    return replace(renamed(table, names), numeric=(*table.numeric, *uncertainty.COLUMNS))
+
+
+def _uncertainty(table: Table, loss: Array) -> dict[str, Array]:
+    found = {name: amounts(table, name) for name in uncertainty.DEVIATIONS if name in table}
+    if len(found) == len(uncertainty.DEVIATIONS):
+        parts = found["sd_independent"] + found["sd_correlated"]
+        table.refuse(
+            np.abs(found.pop("sd") - parts) > uncertainty.SINGLE_PRECISION * parts,
+            "sd",
+            "is not the independent plus the correlated deviation. Delete it, or those two.",
+        )
+    if found and "exposure" in table:
+        exposure = found["exposure"] = amounts(table, "exposure", where=False)
+        table.refuse(
+            (exposure > 0) & (loss > exposure * (1 + uncertainty.SINGLE_PRECISION)),
+            "exposure",
+            "is under the mean loss, but an exposure is the largest possible loss. Correct one of them.",
+        )
+    return found
 
 
 def _check_events(table: Table, event: Column, risk: Column, rate: Array) -> None:
@@ -21,7 +64,10 @@ def _check_events(table: Table, event: Column, risk: Column, rate: Array) -> Non
         table.refuse(
             pd.Index(pairs).duplicated(),
             "event",
-            "is a duplicate: an earlier row has the same event and risk. Add the two up.",
+            "is a duplicate: an earlier row has the same event and risk. Add the two up."
+            if "risk" in table
+            else "is a duplicate: an earlier row has the same event. If the rows are of different "
+            "accounts, name their column with columns={'your header': 'risk'}.",
         )
     table.refuse(
         rate != rate[first_rows(event.codes)][event.codes],
@@ -30,9 +76,9 @@ def _check_events(table: Table, event: Column, risk: Column, rate: Array) -> Non
     )
 
 
-def _with_extras(ds: xr.Dataset, table: Table, keys: dict[str, Column]) -> xr.Dataset:
+def _with_extras(ds: xr.Dataset, table: Table, keys: dict[str, Column], used: tuple[str, ...]) -> xr.Dataset:
     """Put each other column along the first of these dimensions that it follows."""
-    for name, values in extras(table, ("event", "risk", "rate", "loss")).items():
+    for name, values in extras(table, ("event", "risk", "rate", "loss", *used)).items():
         codes = table.labels(name).codes
         for dim, key in keys.items():
             first = first_rows(key.codes)
@@ -59,6 +105,7 @@ def read_events(table: Table, step: float, method: str, years: float | None, as_
             "or a claim listing, "
             "which has no 'rate' and needs years=, the positive number of years that it covers."
         )
+    table = _with_uncertainty_named(table)
     loss, rows = amounts(table, "loss"), np.arange(len(table))
     event = identifiers(table, "event", as_given) if "event" in table else Column(rows, rows)
     risk = identifiers(table, "risk", as_given) if "risk" in table else Column(0 * rows, objects(["all"]))
@@ -70,5 +117,7 @@ def read_events(table: Table, step: float, method: str, years: float | None, as_
     if years is None:
         _check_events(table, event, risk, rate)
     long = {name: pd.Categorical.from_codes(key.codes, pd.Index(key.values)) for name, key in keys.items()}
-    ds = event_pool(pd.DataFrame(long | {"rate": rate, "loss": loss}, copy=False), step=step, method=method)
-    return _with_extras(ds, table, keys)
+    spread = _uncertainty(table, loss)
+    frame = pd.DataFrame(long | spread | {"rate": rate, "loss": loss}, copy=False)
+    used = (*uncertainty.DEVIATIONS, "exposure") if spread else ()
+    return _with_extras(event_pool(frame, step=step, method=method), table, keys, used)

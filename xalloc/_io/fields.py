@@ -16,6 +16,7 @@ from xalloc._io.columns import Column, header_name
 from xalloc._io.totals import refuse_total_labels
 from xalloc._kernels import Array
 from xalloc._models.kind import all_fields, model_dims
+from xalloc._models.uncertainty import COLUMNS, looks_like_deviation
 
 NUMERIC = (
     "rate",
@@ -41,7 +42,7 @@ _DITTO = re.compile(f"^-?({'|'.join(_DITTOS)})-?$")
 def roles(columns: Mapping[str, str] | None) -> Callable[[Any], str]:
     """Map headers to names; a pair may be written either way round."""
     pairs = [(header_name(a), header_name(b)) for a, b in (columns or {}).items()]
-    renamed = {b: a for a, b in pairs if a in KNOWN and b not in KNOWN} | dict(pairs)
+    renamed = {b: a for a, b in pairs if a in (*KNOWN, *COLUMNS) and b not in KNOWN} | dict(pairs)
     return lambda cell: _SYNONYMS.get(name := renamed.get(header_name(cell), header_name(cell)), name)
 
 
@@ -112,6 +113,12 @@ def extras(table: Table, used: tuple[str, ...]) -> dict[str, Array]:
             warn(
                 f"The column {header!r} is kept as a label only. "
                 f"If it is the {close[0]}, pass columns={{{header!r}: {close[0]!r}}}.",
+                UserWarning,
+            )
+        elif looks_like_deviation(name):
+            warn(
+                f"The column {header!r} is kept as a label only, and spreads no claim. "
+                "If it should, give a column 'cv', the standard deviation over the mean.",
                 UserWarning,
             )
         elif _TERM_WORD.search(name):

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import io
 import os
 from collections.abc import Callable, Collection, Mapping
 from pathlib import Path
@@ -14,7 +15,7 @@ from xalloc._base.errors import listing
 from xalloc._io.cells import Table
 from xalloc._io.columns import Body, Column, Grid, tidy
 from xalloc._io.delimited import Delimited
-from xalloc._io.files import PREAMBLE, as_utf8, contents
+from xalloc._io.files import MOST_ROWS, PREAMBLE, as_utf8, contents, too_large
 from xalloc._io.workbooks import sheets
 
 #: Gives a header cell its column's name.
@@ -72,6 +73,28 @@ def _named(header: _Header, body: Body, role: Role) -> tuple[dict[str, Column], 
     columns = {a: Column(b.codes[rows], b.values) for a, b in zip(names, body.columns, strict=True) if a}
     headers = {name: str(tidy(cell)) for name, cell in zip(names, header.cells, strict=True) if name}
     return columns, headers, body.numbers[rows]
+
+
+def typed(source: str | os.PathLike[str] | pd.DataFrame) -> str | os.PathLike[str] | pd.DataFrame:
+    """Read a Parquet file, whose columns have types as a DataFrame's do; leave any other source."""
+    if not isinstance(source, (str, os.PathLike)) or not (path := Path(source).expanduser()).is_file():
+        return source
+    with path.open("rb") as file:
+        if file.read(4) != b"PAR1":
+            return source
+    raw = contents(path)
+    try:
+        frame = pd.read_parquet(io.BytesIO(raw))
+    except ImportError as error:
+        raise ImportError(
+            f"{path.name} is a Parquet file, which pandas reads with pyarrow or fastparquet. "
+            "Run: pip install pyarrow; or save the table as CSV."
+        ) from error
+    except (ValueError, OSError) as error:
+        raise ValueError(f"{path.name} is a damaged Parquet file ({error}). Export it again.") from error
+    if len(frame) > MOST_ROWS:
+        raise too_large(path.name, "too many rows")
+    return frame
 
 
 def load(

@@ -14,8 +14,10 @@ from xalloc._io.columns import header_name
 from xalloc._io.events import read_events
 from xalloc._io.fields import KNOWN, NUMERIC, roles
 from xalloc._io.members import read_members
-from xalloc._io.sources import load
+from xalloc._io.sources import load, typed
+from xalloc._io.vendors import HEADERS, recognized
 from xalloc._kernels.laws.quadrature import OFFSETS
+from xalloc._models.uncertainty import column_of
 
 
 def read_pool(
@@ -30,13 +32,15 @@ def read_pool(
     method: str = "rounding",
     years: float | None = None,
 ) -> xr.Dataset:
-    """Read a pool from a DataFrame, a CSV file or an xlsx file.
+    """Read a pool from a DataFrame, or a CSV, xlsx or Parquet file.
 
     A table of members has the columns ``risk``; ``rate`` (Poisson) or ``probability``
     (Bernoulli); ``amount``, or ``mean`` and ``cv`` with an optional ``family``; and optionally
     ``deductible``, ``limit``, ``members`` and the count's ``variance``. Each claim pays
     ``min((C - deductible)+, limit)``. An event loss table has ``event``, ``rate``, ``risk`` and
-    ``loss``, and a claim listing ``risk`` and ``loss``. Other columns become coordinates.
+    ``loss``, and may have an ``exposure`` with ``sd``, or with ``sd_independent`` and
+    ``sd_correlated``; those of RMS, eltr and Oasis are known by their own headers. A claim
+    listing has ``risk`` and ``loss``. Other columns become coordinates.
 
     Parameters
     ----------
@@ -68,12 +72,13 @@ def read_pool(
     >>> xalloc.read_pool(table, step=1000).alloc.conditional_mean(at=4000).to_series().round(6).to_dict()
     {'007': 1000.0, 'NA': 3000.0}
     """
+    source = typed(source)
     step, as_given = check_step(step), isinstance(source, pd.DataFrame)
     if not as_given and not isinstance(source, (str, os.PathLike)):
         raise TypeError(f"read_pool takes a path or a DataFrame, not {type(source).__name__}.")
     choice("method", method, OFFSETS)
     choice("decimal", decimal or ".", ".,")
-    table = load(source, roles(columns), KNOWN, NUMERIC, sheet, encoding, decimal)
+    table = load(source, roles(columns), {*KNOWN, *HEADERS}, NUMERIC, sheet, encoding, decimal)
     headers = set(map(header_name, table.headers.values()))
     if missing := [a for a, b in (columns or {}).items() if not {header_name(a), header_name(b)} & headers]:
         raise ValueError(
@@ -82,12 +87,14 @@ def read_pool(
         )
     if not len(table):
         raise ValueError("The pool is empty: the table has a header but no rows.")
+    table, one_risk = recognized(table)
     if years is not None and "loss" not in table:
         raise ValueError(
             "years= is for a claim listing, which has a column 'loss'. Leave it out for members."
         )
     # Only a bare table of events can do without risks: any other column might be meant as them.
-    if "risk" not in table and set(table.columns) != {"event", "rate", "loss"}:
+    bare = {name for name in table.columns if not column_of(name)} == {"event", "rate", "loss"}
+    if "risk" not in table and not (bare or one_risk):
         raise ValueError(
             f"The table needs a column 'risk' of identifiers, but has {listing(table.headers.values(), 20)}. "
             f"Map yours with columns={{'your header': 'risk'}}."
