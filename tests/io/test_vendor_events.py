@@ -1,5 +1,7 @@
 """Vendors' event tables, and Parquet files."""
 
+import re
+
 import numpy as np
 import pandas as pd
 import pytest
@@ -42,6 +44,7 @@ def check(pool):
         ELTR,
         ELTR.assign(sdev=SD),
         MELT,
+        MELT.rename(columns=lambda header: re.sub("(?<=[a-z])(?=[A-Z])", "_", header)),
         PLAIN.assign(sd=SD, exposure=ELTR["exp"]),
         PLAIN.rename(columns={"loss": "mean"}).assign(**{"Std. Dev.": SD, "Max loss": ELTR["exp"]}),
     ],

@@ -35,6 +35,11 @@ def header_name(value: Any) -> str:
     return " ".join(str(tidy(value) or "").lower().split())
 
 
+def squeezed(name: str) -> str:
+    """Write ``event id`` and ``event_id`` as ``eventid``."""
+    return name.replace(" ", "").replace("_", "")
+
+
 def objects(items: Iterable[Any]) -> Array:
     return np.fromiter(items, dtype=object)
 

@@ -13,7 +13,7 @@ import pandas as pd
 
 from xalloc._base.errors import listing
 from xalloc._io.cells import Table
-from xalloc._io.columns import Body, Column, Grid, tidy
+from xalloc._io.columns import Body, Column, Grid, squeezed, tidy
 from xalloc._io.delimited import Delimited
 from xalloc._io.files import MOST_ROWS, PREAMBLE, as_utf8, contents, too_large
 from xalloc._io.workbooks import sheets
@@ -32,7 +32,7 @@ class _Header(NamedTuple):
 def _header(grid: Grid, role: Role, known: Collection[str]) -> _Header:
     """Find the first row with the most known names."""
     rows = [
-        _Header(len({role(cell) for cell in row} & set(known)), position, number, row)
+        _Header(len({squeezed(role(cell)) for cell in row} & set(known)), position, number, row)
         for position, (number, row) in enumerate(grid.top(PREAMBLE))
     ]
     return max(rows, key=lambda row: row.score, default=_Header(0, 0, 1, []))

@@ -9,7 +9,7 @@ import numpy as np
 
 from xalloc._base.errors import listing, warn
 from xalloc._io.cells import Table
-from xalloc._io.columns import Column, header_name
+from xalloc._io.columns import Column, header_name, squeezed
 from xalloc._kernels import Array
 
 #: The words that programs write for a number that they do not have.
@@ -19,13 +19,15 @@ ANALYTICAL, SAMPLED = 1, 2
 
 @dataclass(frozen=True)
 class Layout:
-    """A table is of this layout if it has all the headers of one of the ``marks``, in lower case."""
+    """It fits a table with all the headers of one of the ``marks``, squeezed and in lower case."""
 
     marks: tuple[set[str], ...]
     #: From its headers to the usual names. One that ``columns=`` has mapped is left alone.
     names: Mapping[str, str]
     #: Avoids or refuses the layout's traps, once the columns are renamed.
     prepare: Callable[[Table], Table] = lambda table: table
+    #: The other columns that ``prepare`` reads.
+    checked: tuple[str, ...] = ()
     #: Its statistics that are no part of a model.
     unused: tuple[str, ...] = ()
     #: Whether it is one risk if it has no column of them, whichever other columns it has.
@@ -93,6 +95,7 @@ LAYOUTS = [
         ({"eventid", "eventrate", "meanloss"},),
         {"eventid": "event", "summaryid": "risk", "eventrate": "rate", "meanloss": "loss"},
         _moment_table,
+        ("sampletype",),
         ("chanceofloss", "footprintexposure", "meanimpactedexposure", "maximpactedexposure"),
     ),
     # Plain event tables
@@ -105,7 +108,7 @@ HEADERS = frozenset(header for layout in LAYOUTS for mark in layout.marks for he
 
 def _refuse_perspectives(table: Table) -> None:
     for name, header in table.headers.items():
-        if header_name(header) == "perspcode" and len(found := table.labels(name).values) > 1:
+        if squeezed(header_name(header)) == "perspcode" and len(found := table.labels(name).values) > 1:
             raise ValueError(
                 f"The column {header!r} holds the perspectives {listing(found)}, which are views of the same "
                 "losses and must not be added. Pass a DataFrame with the rows of one, such as "
@@ -116,10 +119,15 @@ def _refuse_perspectives(table: Table) -> None:
 def recognized(table: Table) -> tuple[Table, bool]:
     """Return a table under the usual names, and whether it may do without a column of risks."""
     _refuse_perspectives(table)
-    headers = {header_name(header): name for name, header in table.headers.items()}
+    headers = {squeezed(header_name(header)): name for name, header in table.headers.items()}
+    plain = {name: squeezed(name) for name in table.columns}
     for layout in LAYOUTS:
-        present = {*table.columns, *(old for old, new in layout.names.items() if headers.get(old) == new)}
+        present = {*plain.values(), *(old for old, new in layout.names.items() if headers.get(old) == new)}
         if any(mark <= present for mark in layout.marks):
-            names = {header: name for header, name in layout.names.items() if name not in table}
+            usual = {header: header for header in (*layout.unused, *layout.checked)} | dict(layout.names)
+            names: dict[str, str] = {}
+            for name, header in plain.items():
+                if header in usual and usual[header] not in (*table.columns, *names.values()):
+                    names[name] = usual[header]
             return layout.prepare(without(renamed(table, names), *layout.unused)), layout.one_risk
     return table, False
