@@ -10,6 +10,7 @@ from xalloc._answers.approximate import approximate_conditional_mean, compare_ru
 from xalloc._answers.design import contribution_law, falling_shares, stop_loss, volatility
 from xalloc._answers.distorted import distortion
 from xalloc._answers.distortions import dual_power, proportional_hazard, wang
+from xalloc._answers.exceedance import exceedance
 from xalloc._answers.joint_tails import mtce, mtcov
 from xalloc._answers.measures import band, cte, layer, tvar, value_at_risk
 from xalloc._answers.sampling import dfa_tables, sample, simulate_years
@@ -88,6 +89,7 @@ __all__ = [
     "dual_power",
     "empirical",
     "event_pool",
+    "exceedance",
     "expect",
     "expected_allocation",
     "falling_shares",

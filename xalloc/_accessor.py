@@ -12,6 +12,7 @@ from xalloc._answers import (
     approximate,
     design,
     distorted,
+    exceedance,
     joint_tails,
     measures,
     sampling,
@@ -60,6 +61,7 @@ class Alloc:
     conditional_variance = _Method(shares.conditional_variance)
     value_at_risk = _Method(measures.value_at_risk)
     tvar = _Method(measures.tvar)
+    exceedance = _Method(exceedance.exceedance)
     cte = _Method(measures.cte)
     band = _Method(measures.band)
     layer = _Method(measures.layer)

@@ -7,7 +7,8 @@ from scipy import special
 
 from random_models.algebra import Algebra
 from random_models.cases import BUDGET
-from random_models.grids import REAL, TRUSTED, Lines, TooCostly
+from random_models.grids import REAL, TRUSTED, Lines, TooCostly, Totals
+from random_models.largest import Largest
 from random_models.source import log_uniform, pick
 
 QUESTIONS = []
@@ -181,6 +182,40 @@ def tvar(case, rng):
     if found := list(_quantiles(case, rng, ties=True)):
         levels = [level for level, *_ in found]
         yield Rows(case, rng).ask("tvar", [levels], np.transpose([exact(*each) for each in found]))
+
+
+def _return_levels(above, rng):
+    """Yield return periods whose loss is neither tied nor beyond the reference, each with that loss."""
+    for period in rng.permutation([1.01, 2, 10, 250, 10_000, 1e6])[:3].tolist():
+        if abs(above * period - 1).min() > 1e-5 and above[-2] * period < UNSEEN:
+            yield period, int(np.argmax(above * period < 1))
+
+
+@question
+def aggregate_exceedance(case, rng):
+    if found := list(_return_levels(case.above, rng)):
+        periods, totals = zip(*found, strict=True)
+        rows = Rows(case, rng)
+        ask = rows.ask("exceedance", [list(periods)], case.shares[:, totals])
+        yield Ask(f"{ask.call}['loss']", ask.read, ask.exact, ask.scale)
+
+
+@question
+def occurrence_exceedance(case, rng):
+    if case.cut or "whole_losses" in case.plan.facts.names:
+        return
+    try:
+        algebra = Algebra(Totals(case.stop, BUDGET[case.long]), np.zeros((1, case.plan.n)))
+        below = case.law_of(Largest(algebra), 0).below
+    except TooCostly:
+        return
+    above = 1 - below / below[-1]
+    if found := list(_return_levels(above, rng)):
+        exact = np.array([[loss, loss + period * above[loss:].sum()] for period, loss in found]).T
+        call = f"exceedance({[period for period, _ in found]}, basis='occurrence').to_array()"
+        yield Ask(
+            call, lambda result: result.sum("risk", skipna=False).values / case.plan.step, exact, exact + 1e-3
+        )
 
 
 def _given(case, values, threshold):

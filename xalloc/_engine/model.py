@@ -123,7 +123,7 @@ class Model:
                 return self.chunks.then(Chunk.only_risk).gather()[0]
         return None
 
-    def _rows(
+    def rows(
         self, work: Callable[..., Array], args: Sequence[Any], groups: Groups, columns: int, *more: Any
     ) -> Rows:
         """Run ``work(chunk, *args, codes, shape, *more)`` and join its rows, lazily if chunked."""
@@ -138,7 +138,7 @@ class Model:
     ) -> Rows:
         """Return a row for each risk or group, and the columns of all the requests."""
         by_chunk = Each([[each[n] for each in requests] for n in range(len(self.chunks.items))])
-        return self._rows(Chunk.allocate, [by_chunk], groups, columns, order)
+        return self.rows(Chunk.allocate, [by_chunk], groups, columns, order)
 
     @cached_property
     def _mean_draws(self) -> Array:
@@ -151,7 +151,7 @@ class Model:
                 "A mean beyond a severity's or a pmf's grid is not known, so figures that need it are NaN. "
                 f"Use a size of well over {self.cut.last:.0f}, and one that reaches any limit or deductible."
             )
-        return self._rows(Chunk.means, [part, self._mean_draws], groups, 1)
+        return self.rows(Chunk.means, [part, self._mean_draws], groups, 1)
 
     def _source_means(self, part: Part, groups: Groups) -> Array:
         codes = np.arange(self.size) if groups.codes is None else groups.codes
@@ -179,7 +179,7 @@ class Model:
                 index, values = list(loading), np.array(list(loading.values()))[:, None]
                 weights[index] += times(coefficient * values, times(values, means[index]).sum(axis=0))
         own = self.chunks.cut(np.arange(self.size) if others.codes is None else others.codes)
-        return self._rows(
+        return self.rows(
             Chunk.means, [part, np.hstack([weights, self._mean_draws])], groups, others.count, own
         )
 

@@ -10,6 +10,7 @@ import xarray as xr
 
 from xalloc._answers.approximate import compare_rules
 from xalloc._answers.design import contribution_law, shares_of
+from xalloc._answers.exceedance import exceedance, has_occurrences
 from xalloc._answers.measures import tvar, value_at_risk
 from xalloc._answers.shares import conditional_mean
 from xalloc._answers.standalone import standalone_tvar
@@ -26,6 +27,7 @@ from xalloc._models.datasets import as_dataset
 LINES, BARS, POINTS = 8, 20, 400
 # The tail left out at each end of an axis.
 UNSEEN = 1e-4
+RETURN_PERIODS = np.geomspace(2, 1000, 40)
 
 
 def _axes(ax: Any) -> Any:
@@ -126,6 +128,39 @@ class Plots:
                 label=text,
             )
         return _finish(ax, "Total loss", label)
+
+    def exceedance(self, return_periods: Sequence[float] | None = None, *, ax: Any = None) -> Any:
+        """Draw the year's total and its largest occurrence against the return period.
+
+        The periods run from 2 to 1,000 years unless given. A pool without occurrences has one curve.
+
+        Examples
+        --------
+        >>> ax = xalloc.event_pool([[50], [900]], [1, 0.05], sd=40, exposure=1000).alloc.plot.exceedance()
+        """
+        periods = np.unique(RETURN_PERIODS if return_periods is None else return_periods)
+        whole, by = self._obj, None
+        if is_pool(whole):
+            whole, by = as_dataset(whole), "whole"
+            whole = whole.assign_coords(whole=("risk", np.zeros(whole.sizes["risk"], dtype=np.int8)))
+        names = {"aggregate": "Year's total (AEP)", "occurrence": "Largest occurrence (OEP)"}
+        curves = {}
+        for basis in list(names)[: 1 + has_occurrences(whole)]:
+            loss = exceedance(whole, periods, basis=basis, by=by)["loss"]
+            loss = loss.sum([dim for dim in ("whole", "risk") if dim in loss.dims], skipna=False)
+            curves[names[basis]] = _single(loss, "return_period")
+        ax = _axes(ax)
+        for (name, curve), style in zip(curves.items(), ("-", "--"), strict=False):
+            ax.plot(periods, curve, style, marker="o" if len(periods) < 10 else None, label=name)
+        _finish(ax, "Return period in years", "Loss")
+        ax.set(xscale="log", ylim=(0, None))
+        ticks = np.outer(10 ** np.arange(10), [1, 2, 5] if periods[-1] <= 1e4 else [1]).ravel()
+        ax.set_xticks(ticks[(ticks >= periods[0]) & (ticks <= periods[-1])])
+        ax.xaxis.set_major_formatter("{x:,.0f}")
+        ax.xaxis.set_minor_formatter("")
+        _amounts(ax.yaxis)
+        ax.grid(color="0.92")
+        return ax
 
     def shares(
         self,

@@ -1,0 +1,120 @@
+"""The law of a model's largest occurrence in a year, and each risk's part of it."""
+
+from __future__ import annotations
+
+from collections.abc import Mapping
+from functools import reduce
+from operator import add
+
+import numpy as np
+
+from xalloc._base.dask import Rows
+from xalloc._engine.cumulants import TILTS
+from xalloc._engine.model import Groups, Model
+from xalloc._engine.total_law import TotalLaw, Weight
+from xalloc._engine.weights import Route, closed_law
+from xalloc._kernels import Array
+from xalloc._kernels.arithmetic.band import padded_sum
+from xalloc._kernels.laws.curves import times
+from xalloc._kernels.pools import largest, plan
+from xalloc._kernels.pools.chunk import Chunk
+from xalloc._kernels.pools.largest import Cuts, Nodes
+from xalloc._kernels.pools.share_table import LIFT
+
+# The sizes that are kept have this much more chance than is asked for, against round-off in the search.
+SPARE = 1e-6
+# Sizes that are tried as the least one needed, at growing distances from the largest.
+PROBES = 64
+
+
+def _one_source(chunk: Chunk, number: int) -> Chunk:
+    return Chunk(plan.EachRisk(0), [chunk.sources[number]], chunk.size)
+
+
+def _shock_law(model: Model, number: int, chance: float) -> TotalLaw:
+    """Solve one shock, the sum of the claims that it causes, as a model of its own."""
+    chunks = model.chunks.then(_one_source, number)
+    shock = Model(chunks, chunks.then(Chunk.survey, TILTS).gather(), model.step)
+    return closed_law(shock, Route.EXACT_SUMS, np.log(chance / max(model.draws.mean[number], 1)))
+
+
+class Largest:
+    """The largest occurrence ``M`` has the ``pmf`` at the positive ``sizes``.
+
+    They go down far enough for a tail of the chance ``likeliest``, and up for one of ``rarest``.
+    """
+
+    def __init__(self, model: Model, rarest: float, likeliest: float) -> None:
+        self.model = model
+        drawn = [part.part for part in model.plan.walk() if isinstance(part, plan.Repeated)]
+        self._repeated = {part.source for part in drawn}
+        self._shocks = {
+            p.source: _shock_law(model, p.source, rarest) for p in drawn if isinstance(p, plan.EachRisk)
+        }
+        self._rates = {n: s.rates * 2.0**-LIFT for n, s in enumerate(model.sources) if s.rates is not None}
+        self._rates |= {n: law.pmf for n, law in self._shocks.items()}
+        for part in drawn:
+            if isinstance(part, plan.OneClaim):
+                self._rates[part.source][0] += part.nothing
+        self._rows = [n for n in range(len(model.sources)) if n not in self._rates]
+        of_rows = self._row_rates()
+        self._per_draw, crowds = (self._rates | {n: each[m] for n, each in of_rows.items()} for m in (0, 1))
+        sizes = np.flatnonzero(reduce(padded_sum, crowds.values())[1:]) + 1
+        self.sizes = sizes[self._first_needed(sizes, likeliest) :]
+        at_sizes = {n: np.append(each, 0)[np.minimum(self.sizes, len(each))] for n, each in crowds.items()}
+        self._nodes = Nodes.over(self.sizes, largest.crowd(model.plan, at_sizes))
+        log, slopes, rates = self._at(self._nodes)
+        self._chances = {n: times(np.exp(log), slope) for n, slope in slopes.items()}
+        self.pmf = self._by_size(reduce(add, (times(self._chances[n], rate) for n, rate in rates.items())))[
+            self.sizes
+        ]
+
+    def _row_rates(self) -> dict[int, Array]:
+        found = self.model.chunks.then(largest.row_rates, self._rows).gather() if self._rows else []
+        return {n: reduce(padded_sum, each) for n, *each in zip(self._rows, *found, strict=True)}
+
+    def _by_size(self, values: Array) -> Array:
+        return np.bincount(self._nodes.size, values * self._nodes.weight, 1)
+
+    def _at(self, nodes: Nodes) -> tuple[Array, Mapping[int, Array | float], dict[int, Array]]:
+        """Return ``log G``, its derivative by each source, and each source's rate at the nodes' sizes."""
+        given, rates = {}, {}
+        for n, table in self._rates.items():
+            if n in self._repeated:
+                rates[n], given[n] = nodes.chances(table)
+            else:
+                ahead, rates[n], _ = nodes.masses(table)
+                given[n] = -ahead
+        if self._rows:
+            sums = reduce(add, self.model.chunks.then(largest.row_sums, self._rows, nodes).gather())
+            for n, (log, rate) in zip(self._rows, sums, strict=True):
+                given[n], rates[n] = log, rate
+        with np.errstate(all="ignore"):
+            return (*largest.none_ahead(self.model.plan, given), rates)
+
+    def log_under(self, sizes: Array) -> Array:
+        """Return ``log P(M < size)``."""
+        return self._at(Nodes.below(sizes))[0]
+
+    def outdone(self, size: float) -> float:
+        """Bound the part of the occurrences of at least this size that are not their year's largest."""
+        count = sum(self.model.draws.mean[n] * each[int(size) :].sum() for n, each in self._per_draw.items())
+        return 1 - float(self.pmf[self.sizes >= size].sum() / count) if count else 0.0
+
+    def _first_needed(self, sizes: Array, chance: float) -> int:
+        if len(sizes) < PROBES:
+            return 0
+        probes = np.unique(len(sizes) - np.geomspace(1, len(sizes), PROBES).round().astype(int))
+        return int(probes[-np.expm1(self.log_under(sizes[probes])) >= chance + SPARE].max(initial=0))
+
+    def expect(self, cuts: Cuts, groups: Groups) -> Rows:
+        """Return ``E[X w(M)]`` in amounts, for each part ``X`` of the largest occurrence and each cut."""
+        model = self.model
+        chances = {n: each if n in self._rows else self._by_size(each) for n, each in self._chances.items()}
+        shocks = {n: chances.pop(n) for n in self._shocks}
+        nodes = self._nodes if self._rows else Nodes.below(self.sizes[:0])
+        out = model.rows(largest.allocate, [chances, nodes, cuts], groups, len(cuts.size)) * model.step
+        for n, law in self._shocks.items():
+            chance = padded_sum(shocks[n], np.zeros(law.stop))[: law.stop]
+            out = out + law.expect([Weight(0, chance * each) for each in cuts.weights(law.k)], groups)
+        return out

@@ -1,0 +1,219 @@
+"""The year's largest occurrence ``M``, and each risk's part of it.
+
+Ties are shared fairly by giving each occurrence of size ``k`` a uniform rank ``v``. It is the
+largest if no other is larger, or as large with a lower rank. The chance ``G(k, v)`` that none
+is comes from the counts' generating functions, and an occurrence of a source is the largest
+with the derivative of ``G`` by that source, integrated over ``v``. All terms are positive.
+"""
+
+from __future__ import annotations
+
+from collections.abc import Iterator, Mapping
+from dataclasses import dataclass
+from operator import itemgetter
+
+import numpy as np
+from scipy import special
+
+from xalloc._kernels import Array
+from xalloc._kernels.laws.curves import times
+from xalloc._kernels.pools import plan
+from xalloc._kernels.pools.chunk import Chunk
+from xalloc._kernels.pools.claim_rates import dense
+from xalloc._kernels.pools.independent import IndependentRisks
+from xalloc._kernels.pools.share_table import Claims
+
+# Gauss's rule is within 1e-13 with so many nodes, while a size has at most so many occurrences.
+RULES = ((1, 1e-6), (2, 1e-3), (4, 0.1), (8, 2.0))
+# A count that is exceeded with this chance, in logs, bounds how many occurrences can tie.
+RAREST_COUNT = -37.0
+# Entries of a (row, node) table formed at once.
+BLOCK = 2**18
+# Rows in one block, at most, since fixed sums are written out over all the sizes that they have.
+BLOCK_ROWS = 512
+
+
+@dataclass(frozen=True)
+class Nodes:
+    """Points ``(size, rank)``, with the weights that integrate over the rank."""
+
+    size: Array
+    rank: Array
+    weight: Array
+
+    @classmethod
+    def over(cls, sizes: Array, crowd: Array) -> Nodes:
+        """Place nodes for sizes that have up to ``crowd`` occurrences; many need panels that shrink to 0."""
+        rule = np.searchsorted([most for _, most in RULES[:-1]], crowd)
+        halvings = np.ceil(np.log2(np.maximum(crowd / RULES[-1][1], 1))).astype(int)
+        found = [[sizes[:0], crowd[:0], crowd[:0]]]
+        for kind in np.unique(kinds := rule + halvings):
+            own = np.flatnonzero(kinds == kind)
+            points, weights = special.roots_sh_legendre(RULES[rule[own[0]]][0])
+            edges = np.append(0, 0.5 ** np.arange(halvings[own[0]], -1, -1))
+            rank, weight = (edges[:-1] + np.outer(points, np.diff(edges))), np.outer(weights, np.diff(edges))
+            found.append(
+                [np.repeat(sizes[own], rank.size), *(np.tile(x.ravel(), len(own)) for x in (rank, weight))]
+            )
+        return cls(*map(np.concatenate, zip(*found, strict=True)))
+
+    @classmethod
+    def below(cls, sizes: Array) -> Nodes:
+        """Place a node behind all the occurrences of each size."""
+        return cls(sizes, np.ones(len(sizes)), np.ones(len(sizes)))
+
+    def masses(self, table: Array, sizes: Array | None = None) -> tuple[Array, Array, Array]:
+        """Return the mass ahead of each node, at its size and behind it.
+
+        The table's last axis runs along the ``sizes``, or else along 0, 1, 2, ...
+        """
+        sizes = np.arange(table.shape[-1]) if sizes is None else sizes
+        first, after = (np.searchsorted(sizes, self.size, side) for side in ("left", "right"))
+        padded = np.pad(table, [(0, 0)] * (table.ndim - 1) + [(1, 1)])
+        below, above = np.cumsum(padded, axis=-1), np.cumsum(padded[..., ::-1], axis=-1)[..., ::-1]
+        at = padded[..., after] * (after > first)
+        return above[..., after + 1] + self.rank * at, at, below[..., first] + (1 - self.rank) * at
+
+    def chances(self, table: Array, sizes: Array | None = None) -> tuple[Array, Array]:
+        """Return a pmf's chance at each node's size, and behind the node, from the nearer end."""
+        ahead, at, behind = self.masses(table, sizes)
+        return at, np.where(ahead < 0.5, 1 - ahead, behind)
+
+
+def none_ahead(part: plan.Plan, given: Mapping[int, Array]) -> tuple[Array, dict[int, Array | float]]:
+    """Return ``log G``, and its derivative by what is ``given`` for each source.
+
+    That is the source's own ``log G`` or, if it is repeated, the chance that one draw is behind the node.
+    """
+    if isinstance(part, (plan.Arriving, plan.EachRisk)):
+        return given[part.source], {part.source: 1.0}
+    if isinstance(part, plan.Repeated):
+        behind = given[part.part.source]
+        return part.count.log_pgf(behind), {part.part.source: part.count.slope(behind)}
+    assert isinstance(part, plan.Sum)
+    found = [none_ahead(each, given) for each in part.parts]
+    logs = np.array([log for log, _ in found])
+    if not isinstance(part, plan.Mixture):
+        return logs.sum(axis=0), {source: slope for _, each in found for source, slope in each.items()}
+    logs += part.log_weights[:, None]
+    whole = special.logsumexp(logs, axis=0)
+    states = zip(np.nan_to_num(np.exp(logs - whole)), found, strict=True)
+    return whole, {source: times(p, slope) for p, (_, each) in states for source, slope in each.items()}
+
+
+def crowd(part: plan.Plan, each: Mapping[int, Array]) -> Array:
+    """Bound how many occurrences of each size a year can have, from the same for one draw of each source."""
+    if isinstance(part, (plan.Arriving, plan.EachRisk)):
+        return each[part.source]
+    if isinstance(part, plan.Repeated):
+        return each[part.part.source] * part.count.reach(RAREST_COUNT)
+    assert isinstance(part, plan.Sum)
+    return (np.max if isinstance(part, plan.Mixture) else np.sum)(
+        [crowd(p, each) for p in part.parts], axis=0
+    )
+
+
+def _rows(chunk: Chunk, number: int) -> IndependentRisks:
+    rows = chunk.sources[number]
+    assert isinstance(rows, IndependentRisks)
+    return rows
+
+
+def row_rates(chunk: Chunk, numbers: list[int]) -> list[Array]:
+    """Return for some sources of rows the mean number of claims of each size, and a bound for `crowd`."""
+    out = []
+    for number in numbers:
+        rows = _rows(chunk, number).alike[0]
+        table, mean = rows.curves.table, rows.count.moments()[0] * rows.members
+        if not len(rows):
+            out.append(np.zeros((2, 1)))
+            continue
+        rates = rows.curves.by_curve(mean) @ table
+        most = rows.count.reach(RAREST_COUNT).max() * dense(table.max(axis=0)).ravel()
+        out.append(np.array([rates, np.where(rates > 0, rates + most, 0)]))
+    return out
+
+
+def _row_terms(rows: IndependentRisks, nodes: Nodes) -> Iterator[tuple[slice, Array, Array]]:
+    """Yield blocks of rows with their ``log G``, and how fast it falls with the rank, at each node."""
+    curves = rows.curves
+    height = int(
+        np.clip(BLOCK // max(len(nodes.size), 1 if curves.is_sparse else len(curves.lags)), 1, BLOCK_ROWS)
+    )
+    for first in range(0, len(rows), height):
+        part = slice(first, first + height)
+        used, pick = np.unique(curves.by_row(np.arange(curves.table.shape[0]), part), return_inverse=True)
+        table = curves.table[used]
+        sizes = np.unique(table.indices) if curves.is_sparse else None
+        at, behind = (
+            x[pick] for x in nodes.chances(table if sizes is None else dense(table[:, sizes]), sizes)
+        )
+        count = rows.count.map(itemgetter((part, None)))
+        members = rows.members[part, None]
+        with np.errstate(all="ignore"):
+            log, rate = times(members, count.log_pgf(behind)), times(members * at, count.slope(behind))
+        yield part, log, rate
+
+
+def row_sums(chunk: Chunk, numbers: list[int], nodes: Nodes) -> Array:
+    """Sum both of `_row_terms` over the rows of each of some sources."""
+    out = np.zeros((len(numbers), 2, len(nodes.size)))
+    for sums, number in zip(out, numbers, strict=True):
+        for _, log, rate in _row_terms(_rows(chunk, number).alike[0], nodes):
+            sums += [log.sum(axis=0), rate.sum(axis=0)]
+    return out
+
+
+@dataclass(frozen=True)
+class Cuts:
+    """Column ``c`` weights an occurrence by ``at[c]`` at ``size[c]``, and by ``above[c]`` beyond it."""
+
+    size: Array
+    at: Array
+    above: Array
+
+    def weights(self, sizes: Array) -> Iterator[Array]:
+        for size, at, above in zip(self.size, self.at, self.above, strict=True):
+            yield (sizes == size) * at + (sizes > size) * above
+
+
+def _claim_sums(claims: Claims, chance: Array, cuts: Cuts) -> Array:
+    """Sum each row's claims, times the chance that one of that size is the largest, for each cut."""
+    factor = np.append(chance, 0)[np.minimum(claims.lags, len(chance))] * claims.factor
+    columns = (np.atleast_2d(weight * factor).sum(axis=0) for weight in cuts.weights(claims.lags))
+    sums = np.transpose([claims.basis @ column for column in columns])
+    return (sums if claims.pick is None else sums[claims.pick]) * claims.weight[:, None]
+
+
+def _row_losses(rows: IndependentRisks, nodes: Nodes, chance: Array, cuts: Cuts) -> tuple[Array, Array]:
+    merged, owners = rows.alike
+    weights = np.transpose(list(cuts.weights(nodes.size))) * (chance * nodes.weight * nodes.size)[:, None]
+    sums = np.zeros((len(merged), len(cuts.size)))
+    for part, _, rate in _row_terms(merged, nodes):
+        sums[part] = np.where(chance > 0, rate, 0) @ weights
+    return owners.rows, sums if owners.part is None else sums[owners.kind] * owners.part[:, None]
+
+
+def allocate(
+    chunk: Chunk,
+    chances: Mapping[int, Array],
+    nodes: Nodes,
+    cuts: Cuts,
+    codes: Array | None,
+    shape: tuple[int, int],
+) -> Array:
+    """Return ``E[X w(M)]`` for each risk's or group's part ``X`` of the largest occurrence.
+
+    ``chances`` run along the sizes for a source of rates, and along the nodes for one of rows.
+    """
+    out = np.zeros(shape)
+    for number, chance in chances.items():
+        source = chunk.sources[number]
+        if not len(source.rows):
+            continue
+        if isinstance(source, IndependentRisks):
+            rows, sums = _row_losses(source, nodes, chance, cuts)
+        else:
+            rows, sums = source.rows, _claim_sums(source.claims(False), chance, cuts)
+        np.add.at(out, rows if codes is None else codes[rows], sums)
+    return out
