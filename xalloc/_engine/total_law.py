@@ -231,7 +231,7 @@ class WindowedLaw(TotalLaw):
         if settled <= self.model.edge:
             return True
         size = self.chance(weight)
-        if not self._error(weight, self.stop, size).log()[0] < size.log()[0] - 1:
+        if size.mantissa[0] < 0 or not self._error(weight, self.stop, size).log()[0] < size.log()[0] - 1:
             raise Doubt
         return super().is_known(weight, settled)
 

@@ -130,7 +130,7 @@ def law_at_levels(model: Model, route: Route, levels: Array) -> TotalLaw:
     """Solve far enough for some levels; by sums, a heavy tail needs no grid past the highest quantile."""
     tail = 1 - levels[levels < 1].max(initial=0)
     least = model.largest if levels.max() == 1 and model.largest < np.inf and not model.cut else 0
-    stop = min(2 * model.reach(-0.01) + 16 if model.reach(-0.01) < 2**60 else 256, model.edge)
+    stop = min(2 * model.reach(-0.01) + 16 if model.reach(-0.01) < 2**60 else 256, max(model.edge, 1))
     short = tail >= LIKELY and _heavy(model) and not least
     if not route.by_sums:
         if least:
