@@ -254,3 +254,44 @@ def beta_on_lattice(mean, deviation, exposure, deductible=0, limit=np.inf):
         rest = [0] + [a - b for a, b in pairwise(map(below, edges))]
         pmf = [(a - b) + (x - y) for (a, b), (x, y) in zip(pairwise(sure), pairwise(rest), strict=True)]
         return [p if both > 0 or p > 1e-50 else mp.mpf(0) for p in pmf]
+
+
+# Claims, the CV of the mixing variable, and a claim's mean and CV; then claims, shape, threshold and limit.
+ATTRITIONAL = {
+    "motor damage": (200_000, 0.04, 3000, 2),
+    "home": (30_000, 0.06, 3000, 3),
+    "travel": (10_000, 0.08, 3000, 2.5),
+    "small business": (12_000, 0.08, 5000, 4),
+    "employers' liability": (6000, 0.10, 10_000, 4),
+    "motor injury": (5000, 0.12, 20_000, 5),
+    "pet": (8000, 0.07, 3000, 2),
+}
+LARGE = {
+    "property": (15, 1.8, 5e5, 25e6),
+    "liability": (8, 1.5, 1e6, 50e6),
+    "marine": (5, 2.5, 5e5, 5e6),
+    "directors": (4, 2.0, 1e6, 20e6),
+    "catastrophe": (1.5, 1.5, 5e6, 300e6),
+}
+
+
+def insurer_lines():
+    """Yield each line of a made-up insurer: its name, claim law, limit, and its count's mean and variance."""
+    from scipy import stats
+
+    for name, (n, c, mean, cv) in ATTRITIONAL.items():
+        law = stats.lognorm(np.sqrt(np.log1p(cv**2)), scale=mean / np.sqrt(1 + cv**2))
+        yield name, law, 1e7, n, n * (1 + c**2 * n)
+    for name, (n, shape, threshold, limit) in LARGE.items():
+        yield name, stats.pareto(shape, scale=threshold), limit, n, n
+
+
+def insurer(xalloc, step):
+    """Describe that insurer to xalloc."""
+    return xalloc.concat(
+        xalloc.pool(
+            xalloc.discretize(law, step, method="unbiased", limit=limit),
+            xalloc.Poisson({name: n}) if n == variance else xalloc.NegativeBinomial(mean={name: n}, variance=variance),
+        )
+        for name, law, limit, n, variance in insurer_lines()
+    )

@@ -5,6 +5,8 @@ import time
 import tracemalloc
 from pathlib import Path
 
+import scipy.fft
+
 sys.path.insert(0, str(Path(__file__).parents[1]))
 
 
@@ -39,3 +41,17 @@ def report(name, work, baseline=None, repeats=3):
         line += f"; {speed} {baseline[0]} ({baseline[1]:.3f} s)"
     print(line, flush=True)
     return elapsed, result
+
+
+def shortest(length, error):
+    """Lengthen a grid by about 5% at a time, through quick lengths, until its error is under 1e-6."""
+    while error(length := scipy.fft.next_fast_len(length, real=True)) > 1e-6:
+        length = length * 21 // 20
+    return length
+
+
+def run(*benchmarks):
+    """Run those that the command line names, or all."""
+    for benchmark in benchmarks:
+        if benchmark.__name__ in sys.argv[1:] or not sys.argv[1:]:
+            benchmark()
