@@ -291,7 +291,9 @@ def insurer(xalloc, step):
     return xalloc.concat(
         xalloc.pool(
             xalloc.discretize(law, step, method="unbiased", limit=limit),
-            xalloc.Poisson({name: n}) if n == variance else xalloc.NegativeBinomial(mean={name: n}, variance=variance),
+            xalloc.Poisson({name: n})
+            if n == variance
+            else xalloc.NegativeBinomial(mean={name: n}, variance=variance),
         )
         for name, law, limit, n, variance in insurer_lines()
     )

@@ -62,14 +62,17 @@ def slopes(law: TotalLaw, g: Function) -> Array:
         return np.divide(masses, law.pmf, out=np.zeros(len(masses)), where=law.pmf > 1e-305)
     single, summed = law.noise()
     above = law.above.clip(0, 1)
-    width = np.maximum(np.maximum(law.pmf, CLEAR * single), 1e-9 * above).clip(1e-300, 1)
-    lower = np.minimum(above, 1 - width)
-    seen, upper = g(lower), np.minimum(lower + width, 1)
-    found = np.maximum(g(upper) - seen, 0) / (upper - lower)
+    seen = g(np.concatenate([[min(above[0] + max(law.pmf[0], 0), 1)], above]))
+    least = np.maximum(CLEAR * single, 1e-9 * above).clip(1e-300, 1)
+    found = np.maximum(-np.diff(seen), 0) / np.maximum(law.pmf, least)
+    faint = np.flatnonzero(law.pmf < least)
+    lower = np.minimum(above[faint], 1 - least[faint])
+    upper = np.minimum(lower + least[faint], 1)
+    found[faint] = np.maximum(g(upper) - g(lower), 0) / (upper - lower)
     sampled = slice(None, None, max(len(above) // 4096, 1))
     bounds = [g((above[sampled] + sign * summed[sampled]).clip(0, 1)) for sign in (1, -1)]
     unsure = (bounds[0] - bounds[1]).mean() * len(above) / 2
-    if not (unsure <= TRUSTED * (law.start + seen.sum()) and abs(found @ law.pmf - 1) <= TRUSTED):
+    if not (unsure <= TRUSTED * (law.start + seen[1:].sum()) and abs(found @ law.pmf - 1) <= TRUSTED):
         raise Doubt
     return found
 

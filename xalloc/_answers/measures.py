@@ -63,7 +63,7 @@ def _at_top(model: Model, groups: Groups, out: Rows, found: list[int]) -> Rows:
 
 
 def _value_at_risk(model: Model, route: Route, groups: Groups, levels: Array) -> Rows:
-    law = law_at_levels(model, route, levels)
+    law = law_at_levels(model, route, levels, single_totals=True)
     found, weights = _quantiles(law, levels, exactly=True), []
     for total, level in zip(found, levels, strict=True):
         at = law.given(law.between(total - 1, total)) if total >= 0 else None

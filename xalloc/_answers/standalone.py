@@ -14,6 +14,9 @@ from xalloc._answers.totals import mean
 from xalloc._base.labels import Pool, result_table
 from xalloc._base.lattice import step_of
 from xalloc._engine.batch import Batch
+from xalloc._engine.model import Groups, Model
+from xalloc._kernels import Array
+from xalloc._kernels.pools.alone import tvars_alone
 from xalloc._kernels.pools.chunk import Chunk
 from xalloc._kernels.pools.events import Events
 from xalloc._models.datasets import as_dataset
@@ -56,8 +59,21 @@ def _each_alone(pool: Pool, by: Hashable | None, measure: Any) -> xr.DataArray:
     return out.assign_coords({by or "risk": batch.labels if by else ds["risk"].variable})
 
 
+def _all_alone(model: Model, level: float) -> Array:
+    means, variances = model.means(Groups(None, model.size))[:, 0], model.variances()[:, 0]
+    return model.chunks.then(tvars_alone, float(level), means, variances).gather()[0] * model.step
+
+
 def standalone_tvar(pool: Pool, level: float, by: Hashable | None) -> xr.DataArray:
-    return _each_alone(pool, by, lambda one: tvar(one, level))
+    if by is not None or np.ndim(level):
+        return _each_alone(pool, by, lambda one: tvar(one, level))
+    batch = Batch(as_dataset(pool).compute())
+    out = batch.wrap([_all_alone(model, level) for model in batch.models()], {}, {}, "", "")
+    out = out.transpose("risk", ...).assign_coords(level=float(level))
+    if len(left := np.flatnonzero(out.isnull().any(list(batch.sizes)))):
+        rest = _each_alone(batch.ds.isel(risk=left), None, lambda one: tvar(one, level))
+        out.values[left] = rest.transpose(*out.dims).values
+    return out
 
 
 def deviation(pool: Pool, by: Hashable | None) -> xr.DataArray:
@@ -80,7 +96,8 @@ def summary(pool: Pool, level: float = 0.995, *, by: Hashable | None = None) -> 
     level : float
         The level of the TVaR.
     by : str, optional
-        A coordinate along ``risk``. Use it on a large pool: each row is solved alone once.
+        A coordinate along ``risk``. Use it on a large event pool, whose accounts are
+        solved one by one.
 
     Returns
     -------

@@ -23,6 +23,11 @@ from xalloc._engine.weights import Route, measure
 from xalloc._kernels import Array
 from xalloc._kernels.laws.curves import times
 
+NO_SECOND_MOMENT = (
+    "Some second moments have no value, as a mean is infinite or a tail is unknown, "
+    "so they are NaN. Limit the losses, or use a larger size."
+)
+
 
 def _far(law: TotalLaw, tails: Sequence[Weight | None]) -> Array:
     """Return each weight on the losses beyond the grids, or zeros if they add nothing to a square."""
@@ -44,10 +49,7 @@ def _infinite_where(out: Any, mean: Any, lazy: bool) -> Any:
     """An infinite mean makes its own variance infinite; covariances with it have no value."""
     out = np.where(np.isinf(mean), np.inf, out)
     if not lazy and (np.isnan(out) & ~np.isnan(mean)).any():
-        warn(
-            "Some second moments have no value, as a mean is infinite or a tail is unknown, "
-            "so they are NaN. Limit the losses."
-        )
+        warn(NO_SECOND_MOMENT)
     return out
 
 
@@ -58,7 +60,7 @@ def _tail_variance(model: Model, route: Route, groups: Groups, thresholds: Array
     lumped = np.array([law.typical(tail) if tail else 0.0 for tail in tails])
     # Centring the total first leaves little to cancel.
     sides = [
-        tail and replace(tail, values=np.maximum(sign * (tail.totals - centre), 0), far=0.0)
+        tail and replace(tail, values=np.maximum(sign * (tail.totals - centre), 0), far=0.0, beside=centre)
         for sign in (1, -1)
         for tail, centre in zip(tails, lumped, strict=True)
     ]

@@ -10,8 +10,8 @@ import numpy as np
 import xarray as xr
 
 from xalloc._answers.shares import At, pool_total
-from xalloc._answers.tail_moments import tail_covariance
-from xalloc._base.errors import choice, whole_number
+from xalloc._answers.tail_moments import NO_SECOND_MOMENT
+from xalloc._base.errors import choice, require_memory, warn, whole_number
 from xalloc._base.labels import Pool
 from xalloc._base.lattice import Dims
 from xalloc._engine.batch import Batch, is_pool
@@ -176,6 +176,13 @@ def covariance(
         out = pmf_moments(obj, dims, where, 2)
     else:
         _only_for_pmfs(where)
-        out = tail_covariance(obj, -np.inf, by=by, dims=dims).drop_vars("threshold")
-        del out.attrs["threshold"]
+        batch = Batch(obj, dims, by)
+        count = batch.groups.count
+        require_memory(
+            32.0 * count**2, f"A matrix of {count:,} x {count:,} covariances", "Use by= for groups."
+        )
+        found = [model.covariances(batch.groups) * model.step**2 for model in batch.models()]
+        if np.isnan(found).any():
+            warn(NO_SECOND_MOMENT)
+        out = batch.wrap(found, {}, {}, "", "", rows=2)
     return out.rename("covariance").assign_attrs(long_name="covariance", call="covariance")

@@ -14,13 +14,18 @@ TILTS = 2.0 ** np.arange(-28, 7, 0.5)
 MILDER = 3.5
 # A circle may be this much longer, in logs, than the best bound would allow.
 LONGER = 0.3
+# A circle from 0 to here costs less than finding where the law starts.
+SHORT_CIRCLE = 2**13
+# Tilts that differ by this part give much the same bound.
+NEAR = 0.1
 LARGEST_TOTAL = 2.0**60
 
 
 class Cumulants:
     """The function is ``find``, which may cost a pass over a pool, so its values are kept."""
 
-    def __init__(self, find: Callable[[Array], Array], first: Array) -> None:
+    def __init__(self, find: Callable[[Array], Array], first: Array, largest: float) -> None:
+        self.largest = min(largest, LARGEST_TOTAL)
         self._find, self._tilts, self._values = find, np.zeros(1), np.zeros(1)
         self._keep(TILTS, first)
 
@@ -43,23 +48,30 @@ class Cumulants:
                 values = objective(self._tilts, self._values)
             best = int(values.argmin())
             low, high = max(best - 1, 0), min(best + 1, len(values) - 1)
-            if (
-                attempt == 3
-                or not np.isfinite(values[best])
-                or values[[low, high]].max() - values[best] <= flat
-            ):
+            # Next to a tilt at which the function ends, a near miss is as good as a hit.
+            sides = [
+                n
+                for n in (low, high)
+                if values[n] < np.inf
+                or abs(self._tilts[n] - self._tilts[best]) > NEAR * abs(self._tilts[best])
+            ]
+            if attempt == 3 or not np.isfinite(values[best]) or np.all(values[sides] - values[best] <= flat):
                 break
             self._learn(np.linspace(self._tilts[low], self._tilts[high], 18)[1:-1])
         return values, best
 
     def reach(self, log_p: float) -> float:
         """Return a total that is exceeded with probability under ``exp(log_p)``."""
-        values, best = self._minimize(lambda t, cgf: np.where(t > 0, np.log((cgf - log_p) / t), np.inf), 1e3)
-        return min(np.ceil(np.exp(values[best])), LARGEST_TOTAL)
+
+        def log_total(t: Array, cgf: Array) -> Array:
+            return np.where(t > 0, np.log((cgf - log_p) / t), np.inf)
+
+        values, best = self._minimize(log_total, np.inf if self.largest < SHORT_CIRCLE else 1e3)
+        return min(np.ceil(np.exp(values[best])), self.largest)
 
     def log_above(self, total: float) -> float:
         """Bound the log of the probability of ``total`` or more."""
-        values, best = self._minimize(lambda t, cgf: np.where(t >= 0, cgf - t * total, np.inf), 1e300)
+        values, best = self._minimize(lambda t, cgf: np.where(t >= 0, cgf - t * total, np.inf), np.inf)
         return float(values[best])
 
     def log_below(self, totals: Array | float) -> Array:
@@ -70,19 +82,21 @@ class Cumulants:
         best = np.searchsorted(np.maximum.accumulate(np.diff(values) / np.diff(tilts)), totals)
         return np.where(np.asarray(totals) < 0, -np.inf, np.minimum(values[best] - tilts[best] * totals, 0))
 
-    def tilt(self, total: float, downward: bool = False) -> float:
+    def tilt(self, total: float, downward: bool = False, milder: float = MILDER) -> float:
         """Find the mildest tilt under which ``total`` is about as likely as it can be.
 
         ``downward`` prefers, if one is needed, the tilt that serves the most totals below it.
         """
         if self.log_above(total) == 0:
             self._both_sides()
-        values, best = self._minimize(lambda t, cgf: cgf - t * total, 2 * MILDER)
-        near = self._tilts[values <= values[best] + MILDER]
+        values, best = self._minimize(lambda t, cgf: cgf - t * total, 2 * milder)
+        near = self._tilts[values <= values[best] + milder]
         return float(near[0] if downward and near[-1] < 0 else near[np.abs(near).argmin()])
 
     def span(self, tilt: float, log_p: float) -> tuple[int, int]:
         """Return the totals below which, and from which on, the tilted law has under ``exp(log_p)``."""
+        if not tilt and (high := self.reach(log_p)) < SHORT_CIRCLE:
+            return 0, int(high) + 1
         self._both_sides()
         own = self._values[np.searchsorted(self._tilts, tilt)]
 

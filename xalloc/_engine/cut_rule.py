@@ -65,7 +65,7 @@ def harmless(model: Model, settled: float, total: float, log_chance: float) -> b
 def moved(model: Model, totals: Array, law: Series) -> Array:
     """Mark the rising totals whose probabilities, or shares, may have moved by too much."""
     cut, out = model.cut, np.zeros(len(totals), dtype=bool)
-    first = int(np.searchsorted(totals, cut.edge))
+    first = int(np.searchsorted(totals, int(min(cut.edge, 2**62))))
     if first == len(totals):
         return out
     allowed = law[first:].log() + np.log(UNKNOWN / _concentration(model, totals[first:]))

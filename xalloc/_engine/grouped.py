@@ -11,7 +11,6 @@ from typing import Any
 import numpy as np
 
 from xalloc._engine.model import Groups, Model
-from xalloc._engine.pieces import Doubt
 from xalloc._engine.sums import SourceLaws
 from xalloc._engine.total_law import TotalLaw, Weight, WindowedLaw
 from xalloc._kernels import Array
@@ -26,7 +25,7 @@ from xalloc._kernels.pools.share_table import Columns, add_shares, series_row
 
 def grouped(model: Model, groups: Groups, stop: int) -> GroupedModel:
     """Gather the model with one row for each group, for products of losses and joint laws."""
-    codes = np.arange(model.size) if groups.codes is None else groups.codes
+    codes = groups.each(model.size)
     found = model.chunks.then(Chunk.merged, model.chunks.cut(codes), groups.count, stop).gather()
     sources: list[Any] = []
     for each in zip(*found, strict=True):
@@ -90,9 +89,20 @@ class GroupedModel:
 
 def expected_products(law: TotalLaw, weights: Sequence[Weight | None], groups: Groups) -> Array:
     """Return ``E[X_g X_h w(S)]`` in steps, with a last axis for the weights."""
+    out = np.zeros((groups.count, groups.count, len(weights)))
     if isinstance(law, WindowedLaw):
-        raise Doubt
-    whole, out = grouped(law.model, groups, law.stop), np.zeros((groups.count, groups.count, len(weights)))
+        for window, _, _ in law.windows:
+            parts = [
+                (n, first, values, w.scale)
+                for n, w in enumerate(weights)
+                if w
+                for piece, first, values in law.parts(w)
+                if piece is window
+            ]
+            if parts:
+                out[..., [part[0] for part in parts]] += window.products(groups, [part[1:] for part in parts])
+        return out
+    whole = grouped(law.model, groups, law.stop)
     for n, weight in enumerate(weights):
         if weight is not None:
             columns = Columns(np.array([weight.first + len(weight.values) - 1]), weight.scale, np.zeros(1))

@@ -17,10 +17,11 @@ from xalloc._engine.cumulants import TILTS, Cumulants
 from xalloc._kernels import Array
 from xalloc._kernels.arithmetic.band import padded_sum
 from xalloc._kernels.arithmetic.series import LN2
-from xalloc._kernels.laws.curves import Part, log_exponential_sum, times
+from xalloc._kernels.laws.curves import ROUND_OFF, Curves, Part, log_exponential_sum, times
 from xalloc._kernels.laws.families import Family, NegativeBinomial
 from xalloc._kernels.pools import plan
 from xalloc._kernels.pools.chunk import Chunk, Request, Survey
+from xalloc._kernels.pools.claim_rates import ClaimRates
 from xalloc._kernels.pools.cuts import Cut
 from xalloc._kernels.pools.share_table import LIFT
 
@@ -33,6 +34,9 @@ class Groups:
 
     codes: Array | None
     count: int
+
+    def each(self, size: int) -> Array:
+        return np.arange(size) if self.codes is None else self.codes
 
 
 class Model:
@@ -61,6 +65,24 @@ class Model:
         self.cut = self._cut()
         self.edge = self.cut.edge
         self.memo: dict[str, Any] = {}
+
+    @classmethod
+    def of_compound(cls, count: Family, claim: Array, stop: int) -> Model:
+        """Make a model that has the law of a compound sum below ``stop``; claims may lack some mass."""
+        lacking = 1 - claim.sum()
+        beyond = claim[stop:].sum() + (lacking if lacking > ROUND_OFF else 0)
+        table = (
+            np.concatenate([claim[:stop], np.zeros(max(stop - len(claim), 0)), [beyond]])
+            if beyond
+            else claim[:stop]
+        )
+        curves, risk = Curves.of(table[None], None, np.zeros(1), np.zeros((3, 1))), np.zeros(1, dtype=int)
+        outline: plan.Plan = plan.Repeated(count, plan.OneClaim(0))
+        rate = np.ones(1)
+        if isinstance(count, NegativeBinomial) and not count.dispersion:
+            outline, rate = plan.Arriving(0), rate * count.mean
+        chunk = Chunk(outline, [ClaimRates(risk, rate, curves)], 1)
+        return cls(PerChunk([chunk], [0, 1], False), [chunk.survey(TILTS)], 1.0)
 
     def _cut(self) -> Cut:
         if not any(source.cut for source in self.sources):
@@ -97,11 +119,11 @@ class Model:
     def cumulants(self) -> Cumulants:
         first = {n: s.cgf for n, s in enumerate(self.sources) if s.cgf is not None}
         # Through a proxy, so that a finished model is freed at once and not by the collector.
-        return Cumulants(partial(Model._cgf, weakref.proxy(self)), self._cgf(TILTS, first))
+        return Cumulants(partial(Model._cgf, weakref.proxy(self)), self._cgf(TILTS, first), self.largest)
 
     def reach(self, log_p: float) -> int:
         """Return a total that is exceeded with probability under ``exp(log_p)``, by Chernoff."""
-        return int(min(self.cumulants.reach(log_p), self.largest))
+        return int(self.cumulants.reach(log_p))
 
     def log_bound(self, total: float) -> float:
         """Bound the log of the probability of ``total`` or more."""
@@ -154,7 +176,7 @@ class Model:
         return self.rows(Chunk.means, [part, self._mean_draws], groups, 1)
 
     def _source_means(self, part: Part, groups: Groups) -> Array:
-        codes = np.arange(self.size) if groups.codes is None else groups.codes
+        codes = groups.each(self.size)
         return reduce(
             add, self.chunks.then(Chunk.source_means, part, self.chunks.cut(codes), groups.count).gather()
         )
@@ -178,7 +200,7 @@ class Model:
             for coefficient, loading in [*self.draws.terms, (1.0, self.draws.mean)]:
                 index, values = list(loading), np.array(list(loading.values()))[:, None]
                 weights[index] += times(coefficient * values, times(values, means[index]).sum(axis=0))
-        own = self.chunks.cut(np.arange(self.size) if others.codes is None else others.codes)
+        own = self.chunks.cut(others.each(self.size))
         return self.rows(
             Chunk.means, [part, np.hstack([weights, self._mean_draws])], groups, others.count, own
         )
@@ -191,6 +213,27 @@ class Model:
             if source.rates is not None:
                 whole = source.rates @ np.arange(len(source.rates)) ** 2.0 * 2.0**-LIFT
                 out += self.draws.mean[n] * (whole - own[n])
+        return out
+
+    def covariances(self, groups: Groups) -> Array:
+        """Return the covariance matrix of the groups' losses."""
+        codes, count = self.chunks.cut(groups.each(self.size)), groups.count
+        means = self._source_means("true", groups)
+        own = reduce(add, self.chunks.then(Chunk.own_variances, codes, count).gather())
+        events = self.summed_over_chunks(Chunk.merged_events, codes, count)
+        out = np.zeros((count, count))
+        with np.errstate(invalid="ignore"):
+            for number, draws in self.draws.mean.items():
+                if number in events:
+                    out += draws * events[number].products()
+                else:
+                    out[np.diag_indices(count)] += times(draws, own[number])
+            for coefficient, loading in self.draws.terms:
+                shared = sum((times(n, means[source]) for source, n in loading.items()), np.zeros(count))
+                out += times(coefficient, times(shared[:, None], shared))
+        mean = times(self._mean_draws, means).sum(axis=0)
+        out[np.isinf(mean[:, None] + mean)] = np.nan
+        out[np.diag(np.isinf(times(self._mean_draws, own).sum(axis=0)) | np.isinf(mean))] = np.inf
         return out
 
     def variances(self) -> Rows:

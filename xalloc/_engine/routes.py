@@ -17,6 +17,7 @@ from xalloc._engine.sums import summed
 from xalloc._engine.transforms import Transformed
 from xalloc._kernels import Array
 from xalloc._kernels.arithmetic.band import Band
+from xalloc._kernels.arithmetic.recurrence import NEAR
 from xalloc._kernels.arithmetic.series import ZERO, Series
 from xalloc._kernels.laws.large_claims import far_totals
 from xalloc._kernels.pools import plan
@@ -56,7 +57,8 @@ class Work:
         points = min(source.points, stop)
         recursion = SOURCE + stop * (2.5e-7 + 5e-10 * min(points, 4096))
         if source.rates is not None:
-            return recursion
+            sparse = not source.rates[1:NEAR].any() and np.count_nonzero(source.rates) < 64
+            return SOURCE + stop * 4 * POINT if sparse else recursion
         if source.risks < FEW_RISKS:
             return source.kinds * recursion * (4 if self.columns else 2)
         # De Pril's transform, three recursions, and a product for the table
@@ -70,7 +72,7 @@ class Work:
         for number, source in enumerate(model.sources):
             band = few if bands is None else bands.get(number, few)
             rows, points = max(source.kinds, 1), min(source.points, length)
-            each = band.cost(rows, points) * POINT / 3 + rows * (len(band) * FORMULA + points * POINT / 3)
+            each = band.cost(rows, points) * POINT / 3 + rows * (len(band) * FORMULA + points * POINT / 10)
             if source.series and self.columns < 8:
                 each = min(each, rows * 10 * FORMULA + length * POINT)
             elif source.rates is None and self.columns:
@@ -129,8 +131,10 @@ def _next_window(model: Model, totals: Array, shares: bool) -> tuple[Piece, int]
         raise Doubt
     count = _windows_needed(model, totals)
     tilt = model.cumulants.tilt(top, downward=count > 1.5)
+    # The window that holds a long tail may cost more than those of the other totals.
+    part = max(1 / count, np.count_nonzero(totals > model.lumped_mean) / len(totals) * (tilt == 0))
     found = window(
-        Work(model, int(np.ceil(whole.columns / count))), tilt, LEFT_OUT, whole.by_sums(top + 1) / count
+        Work(model, int(np.ceil(whole.columns * part))), tilt, LEFT_OUT, whole.by_sums(top + 1) * part
     )
     left = int(np.flatnonzero(found.doubtful(totals, shares)).max(initial=-1)) + 1
     if left == len(totals):
@@ -161,7 +165,10 @@ def law_at(model: Model, totals: Array) -> Series:
     """Return ``P(S = k)`` for rising totals."""
     if len(totals) and totals[-1] < len(known := model.memo.get("law", ZERO)):
         return known[totals]
-    law, count = ZERO.window(0, len(totals)), int(np.searchsorted(totals, model.largest, "right"))
+    law, count = (
+        ZERO.window(0, len(totals)),
+        int(np.searchsorted(totals, int(min(model.largest, 2**61)), "right")),
+    )
 
     def store(run: slice, values: Series) -> None:
         law.mantissa[run], law.exponent[run] = values.mantissa, values.exponent
@@ -172,7 +179,10 @@ def law_at(model: Model, totals: Array) -> Series:
         run = slice(int(np.searchsorted(totals, stop - len(far))), count)
         store(run, Series.of(far if run.stop - run.start == len(far) else far[totals[run] - stop]))
         count = run.start
-    for piece, run in pieces_at(model, totals[:count], False):
+    stop, short = int(totals[count - 1]) + 1 if count else 0, model
+    if count and worth_trying(Work(model, 0), stop) and model.compound and len(model.compound[1]) > 2 * stop:
+        short = Model.of_compound(*model.compound, stop)  # longer claims would only lengthen the circles
+    for piece, run in pieces_at(short, totals[:count], False):
         store(run, piece.law(totals[run]))
     if len(totals) and totals[-1] == len(totals) - 1:
         model.memo["law"] = law

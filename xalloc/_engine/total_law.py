@@ -29,19 +29,23 @@ REACHED = 1e-12
 COMPUTED = 1e-7
 # A part of a figure, for each risk, that needs no pass over the pool to be added.
 NOTHING = 1e-13
+# Totals whose probabilities are summed together before a quantile is sought among them.
+BLOCK = 4096
 
 
 @dataclass(frozen=True)
 class Weight:
     """``w`` is ``scale`` times ``values`` on the totals from ``first`` on, and 0 on the rest of the grid.
 
-    ``far`` is the value that goes with them for losses beyond a severity's grid.
+    ``far`` is the value that goes with them for losses beyond a severity's grid. Errors are judged
+    against the mean of ``w``, or against ``beside`` if it is only a small part of some figure.
     """
 
     first: int
     values: Array
     far: float = 0.0
     scale: Series = ONE
+    beside: float = 0.0
 
     @property
     def totals(self) -> Array:
@@ -81,7 +85,7 @@ class TotalLaw:
     def exceeds(self, total: float) -> float:
         return float(self.above[min(int(total), self.stop - 1) - self.start]) if total >= self.start else 1.0
 
-    def _parts(self, weight: Weight) -> Iterator[tuple[Piece, int, Array]]:
+    def parts(self, weight: Weight) -> Iterator[tuple[Piece, int, Array]]:
         for piece, first, stop in self.runs:
             first, stop = max(first, weight.first), min(stop, weight.first + len(weight.values))
             if first < stop:
@@ -89,11 +93,11 @@ class TotalLaw:
 
     def chance(self, weight: Weight) -> Series:
         """Return the mean of a weight's values on the grid, without its scale."""
-        return reduce(add, (piece.chance(*part) for piece, *part in self._parts(weight)), ZERO.sum())  # type: ignore[arg-type]
+        return reduce(add, (piece.chance(*part) for piece, *part in self.parts(weight)), ZERO.sum())  # type: ignore[arg-type]
 
     def _error(self, weight: Weight, total: float, size: Series) -> Series:
         """Bound what the pieces' errors do to the shares, on the scale of ``chance``."""
-        errors = [(piece, piece.error(first, values)) for piece, first, values in self._parts(weight)]
+        errors = [(piece, piece.error(first, values)) for piece, first, values in self.parts(weight)]
         relative = float(
             (reduce(add, (error for _, error in errors), ZERO.sum()) * size.reciprocal()).values()[0]
         )
@@ -134,7 +138,9 @@ class TotalLaw:
 
     def typical(self, weight: Weight) -> float:
         """Return the mean total under a weight."""
-        moment = self.chance(replace(weight, values=weight.values * weight.totals))
+        totals = weight.totals
+        totals *= weight.values
+        moment = self.chance(replace(weight, values=totals))
         return max(float((moment * self.chance(weight).reciprocal()).values()[0]), 0.0)
 
     def expect(self, weights: Sequence[Weight | None], groups: Groups, judged: bool = False) -> Rows:
@@ -155,7 +161,8 @@ class TotalLaw:
             chance = self.chance(own)
             size = Series.of(weight.far) + chance * -1.0 if complement else chance
             total = self.stop if complement else self.typical(own)
-            if not self._error(own, total, size).log()[0] <= abs(size).log()[0] + np.log(
+            judge = abs(size) + weight.scale.reciprocal() * weight.beside
+            if not self._error(own, total, judge).log()[0] <= judge.log()[0] + np.log(
                 TRUSTED * (50 if complement else 1)
             ):
                 raise Doubt
@@ -173,7 +180,7 @@ class TotalLaw:
                 place = slice(n, n + 1)
                 requests += [
                     piece.weighted(first, values, chance.reciprocal(), place)
-                    for piece, first, values in self._parts(own)
+                    for piece, first, values in self.parts(own)
                 ]
         if rough:
             warn(
@@ -207,12 +214,23 @@ class WindowedLaw(TotalLaw):
         self.windows = [
             (w, a, b) for w, (a, b) in zip(windows, pairwise([*bounds.tolist(), stop]), strict=True) if a < b
         ]
-        self._below = Series.exp(model.cumulants.log_below(start - 1))
+        self._below = Series.exp(model.cumulants.log_below(start - 1) if start else -np.inf)
         self._beyond = Series.exp(-np.inf if stop > model.largest else model.log_bound(stop))
 
     @cached_property
     def above(self) -> Array:
         return tails(self.pmf)
+
+    @cached_property
+    def _above_blocks(self) -> Array:
+        return tails(np.add.reduceat(self.pmf, np.arange(0, len(self.pmf), BLOCK)))
+
+    def _above_in(self, block: int) -> Array:
+        return self._above_blocks[block] + tails(self.pmf[block * BLOCK : (block + 1) * BLOCK])
+
+    def exceeds(self, total: float) -> float:
+        block, index = divmod(min(int(total), self.stop - 1) - self.start, BLOCK)
+        return float(self._above_in(block)[index]) if total >= self.start else 1.0
 
     def _error(self, weight: Weight, total: float, size: Series) -> Series:
         error = super()._error(weight, total, size)
@@ -245,11 +263,10 @@ class WindowedLaw(TotalLaw):
             )
         else:
             # Searching from the end keeps clear of the noise that a tilt leaves at low totals.
-            index = len(self.pmf) - int(np.argmax(self.above[::-1] > 1 - level))
-            margin, side = (
-                np.abs(self.above[index - 1 : index + 1] - (1 - level)).min(),
-                self.between(self.start + index - 1),
-            )
+            block = int(np.flatnonzero(self._above_blocks > 1 - level).max(initial=-1)) + 1
+            index = block * BLOCK + int(np.flatnonzero(self._above_in(block) > 1 - level).max(initial=-1)) + 1
+            margin = min(abs(self.exceeds(self.start + index - n) - (1 - level)) for n in (0, 1))
+            side = self.between(self.start + index - 1) if exactly else Weight(0, np.zeros(0))
         if exactly and not margin > self._error(side, self.stop, ONE).values()[0] + REACHED * min(
             level, 1 - level
         ):

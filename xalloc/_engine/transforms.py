@@ -6,17 +6,19 @@ may be over ``left_out`` are evaluated. What remains is round-off, which the pla
 
 from __future__ import annotations
 
+from collections.abc import Sequence
 from functools import cached_property, reduce
 
 import numpy as np
 
-from xalloc._engine.model import Model
+from xalloc._base.errors import memory_budget
+from xalloc._engine.model import Groups, Model
 from xalloc._engine.pieces import TRUSTED, Doubt, Piece
 from xalloc._kernels import Array
-from xalloc._kernels.arithmetic.band import Band, circle_length
+from xalloc._kernels.arithmetic.band import Band, circle_length, complex_exp
 from xalloc._kernels.arithmetic.series import Series
 from xalloc._kernels.pools.chunk import Chunk, Request
-from xalloc._kernels.pools.share_table import LIFT, Columns
+from xalloc._kernels.pools.share_table import LIFT, Columns, tilted_transform
 from xalloc._kernels.pools.spectrum import EPSILON, tilted_plan
 from xalloc._kernels.pools.tilted_risks import Tilted, Wanted
 
@@ -44,12 +46,13 @@ class Transformed(Piece):
                 raise Doubt
             self.band = Band.where(own.damping, length, log_left_out)
             self.bands = self.root.choose(self.band, np.zeros(1), log_left_out)
+        self._of_risks = {n: band for n, band in self.bands.items() if n in tilted}
 
     def solve(self) -> None:
-        found = self.model.summed_over_chunks(Chunk.logs, self.tilt, self.bands) if self.bands else {}
+        found = self.model.summed_over_chunks(Chunk.logs, self.tilt, self._of_risks) if self._of_risks else {}
         with np.errstate(all="ignore"):
             self.root.evaluate(found)
-            spectrum = np.exp(self.root.logs)
+            spectrum = complex_exp(self.root.logs)
             errors = np.abs(spectrum) * (self.root.error + 2 * EPSILON)
         if not np.isfinite(errors).all():
             raise Doubt
@@ -62,7 +65,7 @@ class Transformed(Piece):
             weights @ np.abs(spectrum)
         )
         self.noise = float(min(weights @ errors, random)) + 3 * self.left_out
-        self._known = self.low, np.zeros(0)
+        self._known, self._decay = (self.low, np.zeros(0)), np.zeros(0)
 
     @cached_property
     def _unit(self) -> Series:
@@ -79,9 +82,12 @@ class Transformed(Piece):
         """Return the tilted law on a run of totals, which is 0 off the circle."""
         start, values = self._known
         if first < start or stop > start + len(values):
-            start, values = self._known = first, np.zeros(stop - first)
-            if (low := max(first, self.low)) < (high := min(stop, self.high)):
-                values[low - first : high - first] = self.live.at(self.spectrum, np.arange(low, high))
+            low, high = max(first, self.low), min(stop, self.high)
+            values = self.live.run(self.spectrum, low, high - low) if low < high else np.zeros(0)
+            if len(values) < stop - first:
+                before = min(low, stop) - first
+                values = np.pad(values, (before, stop - first - before - len(values)))
+            start, _ = self._known = first, values
         return values[first - start : stop - start]
 
     def _at(self, totals: Array) -> Array:
@@ -154,9 +160,10 @@ class Transformed(Piece):
         """Return weights for the tilted law, and the factor that was taken out of them."""
         if not self.tilt:
             return weights, self._unit
-        origin = first if self.tilt > 0 else first + len(weights) - 1
-        decay = np.exp(-self.tilt * np.arange(first - origin, first - origin + len(weights)))
-        return weights * decay, self.untilt(np.array([origin]))
+        if len(self._decay) < len(weights):
+            self._decay = np.exp(-abs(self.tilt) * np.arange(len(weights)))
+        decay, origin = self._decay[: len(weights)], first if self.tilt > 0 else first + len(weights) - 1
+        return weights * (decay if self.tilt > 0 else decay[::-1]), self.untilt(np.array([origin]))
 
     def pmf(self, first: int, stop: int) -> Array:
         values, unit = self._tilted(first, self._run(first, stop))
@@ -164,17 +171,65 @@ class Transformed(Piece):
 
     def chance(self, first: int, weights: Array) -> Series:
         weights, unit = self._tilted(first, weights)
-        return unit * float(self._run(first, first + len(weights)) @ weights)
+        return unit * float(np.einsum("i,i", self._run(first, first + len(weights)), weights))
 
     def error(self, first: int, weights: Array) -> Series:
         weights, unit = self._tilted(first, weights)
-        bound = min(self.norm * np.sqrt(weights @ weights), self.noise * weights.sum())
+        bound = min(self.norm * np.sqrt(np.einsum("i,i", weights, weights)), self.noise * weights.sum())
         return unit * float(bound + 3 * self.left_out * weights.max())
 
-    def weighted(self, first: int, weights: Array, scale: Series, place: slice) -> list[Request]:
+    def _transform(self, first: int, weights: Array) -> tuple[Array, Array, Series]:
+        """Return a weight's tilted transform, the total that it counts from, and its factor."""
         weights, unit = self._tilted(first, weights)
         # Off the circle the law counts as 0, and a weight there would fall on other totals.
         skipped = max(self.low - first, 0)
-        weights, origin = weights[skipped : max(self.high - first, 0)], np.array([first + skipped])
-        columns = Columns(origin, scale * unit * self.untilt(origin).reciprocal(), np.zeros(1))
-        return self._requests(columns, place, self.live.of(weights) if len(weights) else 0 * self.spectrum)
+        weights = weights[skipped : max(self.high - first, 0)]
+        return self.live.of(weights) if len(weights) else 0 * self.spectrum, np.array([first + skipped]), unit
+
+    def weighted(self, first: int, weights: Array, scale: Series, place: slice) -> list[Request]:
+        spectrum, origin, unit = self._transform(first, weights)
+        return self._requests(
+            Columns(origin, scale * unit * self.untilt(origin).reciprocal(), np.zeros(1)), place, spectrum
+        )
+
+    def products(self, groups: Groups, weights: Sequence[tuple[int, Array, Series]]) -> Array:
+        """Return ``E[X_g X_h w(S)]`` with a last axis for the weights: first totals, values, scales."""
+        model, count, codes = self.model, groups.count, groups.each(self.model.size)
+        if 100.0 * count * len(self.live) * len(model.sources) > memory_budget():
+            raise Doubt
+        cut, bands = (
+            model.chunks.cut(codes),
+            {n: band for n, band, _ in self._contexts if n in self._of_risks},
+        )
+        rates = model.summed_over_chunks(Chunk.merged_rates, cut, count)
+        risks = model.summed_over_chunks(Chunk.derivatives, self.tilt, bands, cut, count) if bands else {}
+
+        def firsts(number: int, band: Band) -> Array:
+            if not len(band):
+                return np.zeros((count, 0), dtype=complex)
+            return (
+                risks[number][0]
+                if number in risks
+                else tilted_transform(rates[number].claims(True), self.tilt, band, count)
+            )
+
+        out = np.zeros((count, count, len(weights)))
+        for n, (first, values, scale) in enumerate(weights):
+            spectrum, origin, unit = self._transform(first, values)
+            spectrum = (
+                (spectrum * self.live.powers(origin)[0]).conj() * self.live.weights * (unit * scale).values()
+            )
+            with np.errstate(all="ignore"):
+                out[..., n] = self.root.pairs(self.spectrum * spectrum, self.keep, firsts)[1]
+            # What remains is each claim's own square, and the products within an event.
+            for number, band, context in self._contexts:
+                context = context * spectrum[np.searchsorted(self.live.frequencies, band.frequencies)]
+                if number in risks:
+                    out[..., n] += np.diag((risks[number][1] @ context).real)
+                    continue
+                for group in range(count):
+                    claims = rates[number].weighted_by(group, True)[1]
+                    out[group, :, n] += (tilted_transform(claims, self.tilt, band, count) @ context).real
+        if not np.isfinite(out).all():
+            raise Doubt
+        return out

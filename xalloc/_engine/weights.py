@@ -14,6 +14,7 @@ import xarray as xr
 from xalloc._base.dask import Rows
 from xalloc._engine import routes
 from xalloc._engine.batch import Arguments, Batch
+from xalloc._engine.cumulants import MILDER
 from xalloc._engine.model import Groups, Model
 from xalloc._engine.pieces import Doubt
 from xalloc._engine.sums import summed
@@ -28,6 +29,10 @@ SPARE = 1e3
 LIKELY = 1e-4
 # Claims of this many steps make that route worth several tries at the grid.
 LONG_CLAIM = 4096
+# A tilt centres a total if it is within this much, in logs, of the best one.
+CENTRED = 0.5
+# A window for one total of a tail leaves out this much less, in logs, than one for the whole tail.
+SINGLE = -4.0
 
 
 T = TypeVar("T")
@@ -65,17 +70,19 @@ def by_sums(model: Model, route: Route, stop: float, closed: bool) -> TotalLaw:
 
 
 def by_windows(
-    model: Model, route: Route, log_chance: float, anchors: Sequence[float], stop: float
+    model: Model, route: Route, log_chance: float, anchors: Sequence[float], stop: float, finer: float = 0.0
 ) -> TotalLaw:
     """Solve without a tilt, or with one for each of some totals, unless sums below ``stop`` cost less."""
     stop = int(min(stop, 2.0**50))
     plain = route is Route.PLAIN_WINDOW
     if (plain and log_chance < np.log(LIKELY)) or not routes.worth_trying(routes.Work(model, 1), stop):
         raise Doubt
-    tilts = [0.0] if plain else sorted({model.cumulants.tilt(total) for total in anchors})
-    if not plain and tilts == [0.0] and log_chance >= np.log(LIKELY):
+    # Where the plain window has been tried, a mild tilt would be no better.
+    milder = CENTRED if log_chance >= np.log(LIKELY) else MILDER
+    tilts = [0.0] if plain else sorted({model.cumulants.tilt(total, milder=milder) for total in anchors})
+    if not plain and tilts == [0.0] and milder == CENTRED:
         raise Doubt
-    left_out = log_held(model, max(log_chance, np.log(LIKELY)))
+    left_out = log_held(model, max(log_chance, np.log(LIKELY))) + finer
     return WindowedLaw(model, routes.windows(model, tilts, left_out, stop))
 
 
@@ -126,7 +133,7 @@ def law_above(model: Model, route: Route, thresholds: Array, complement: bool = 
         guess = found - 1 if found > -np.inf else 2 * guess
 
 
-def law_at_levels(model: Model, route: Route, levels: Array) -> TotalLaw:
+def law_at_levels(model: Model, route: Route, levels: Array, single_totals: bool = False) -> TotalLaw:
     """Solve far enough for some levels; by sums, a heavy tail needs no grid past the highest quantile."""
     tail = 1 - levels[levels < 1].max(initial=0)
     least = model.largest if levels.max() == 1 and model.largest < np.inf and not model.cut else 0
@@ -139,7 +146,12 @@ def law_at_levels(model: Model, route: Route, levels: Array) -> TotalLaw:
             model.lumped_mean
         ]
         return by_windows(
-            model, route, np.log(tail), anchors, model.reach(np.log(tail) + (0 if short else HELD))
+            model,
+            route,
+            np.log(tail),
+            anchors,
+            model.reach(np.log(tail) + (0 if short else HELD)),
+            SINGLE * single_totals,
         )
     while short and 2 * stop < model.reach(np.log(tail) + HELD):
         law = by_sums(model, route, stop, False)

@@ -26,13 +26,15 @@ from xalloc._base.lattice import (
     without_records,
 )
 from xalloc._base.variables import Variables
+from xalloc._engine.cut_rule import UNKNOWN
+from xalloc._engine.model import Model
+from xalloc._engine.routes import law_at
 from xalloc._kernels import Array
 from xalloc._kernels.arithmetic.series import Series
 from xalloc._kernels.joint import fourier
 from xalloc._kernels.joint.fourier import Axis
 from xalloc._kernels.joint.random_sum import random_sum, workspace
 from xalloc._kernels.laws import textbook
-from xalloc._kernels.laws.compound import compound
 from xalloc._kernels.laws.curves import ROUND_OFF, times
 from xalloc._kernels.laws.families import Family
 from xalloc._laws.counts import Frequency, family_of, variables_of
@@ -155,12 +157,30 @@ def _law(axes: Sequence[Axis], method: str, claim: Array, count: Family) -> tupl
         values, error = random_sum(claim, count, axes)
         return values, np.asarray(error)
     stop = axes[0].size
-    law = (
-        compound(count, Series.of(claim), stop)
-        if method == "auto"
-        else sound(*textbook.recursion(count, Series.of(claim), stop), stop)
-    )
+    if method == "auto":
+        law = law_at(Model.of_compound(count, claim, stop), np.arange(stop))
+    else:
+        law = sound(*textbook.recursion(count, Series.of(claim), stop), stop)
     return law.window(0, stop).values(), np.asarray(0.0)
+
+
+def _leverage(claim: Array, count: Family) -> tuple[Array, Array]:
+    return np.array([count.moments()[0], count.leverage(claim[0])]), np.asarray(0.0)
+
+
+def _known_totals(law: xr.DataArray, dim: Hashable, edge: int, chances: xr.DataArray) -> int:
+    """Count the first totals of an exact law that a faint cut at ``edge`` cannot have moved.
+
+    ``chances`` holds the expected number of claims beyond the edge, and their leverage.
+    """
+    values = law.transpose(..., dim).values
+    count, leverage = np.moveaxis(
+        chances.broadcast_like(law.isel({dim: 0})).transpose(*law.isel({dim: 0}).dims, "_").values, -1, 0
+    )[..., None]
+    highest = np.maximum.accumulate(values[..., :-edge], axis=-1)
+    unknown = np.fmin(count * np.cumsum(values, axis=-1)[..., edge:], times(leverage, highest))
+    moved = (unknown > UNKNOWN * values[..., edge:]).reshape(-1, highest.shape[-1]).any(axis=0)
+    return edge + int(np.flatnonzero(moved).min(initial=len(moved)))
 
 
 def aggregate(
@@ -261,6 +281,12 @@ def aggregate(
     temporary: dict[Hashable, int] = {f"_{dim}": each.size for dim, each in zip(lattice, axes, strict=True)}
     out, error = apply(partial(_law, axes, method), temporary)
     out = out.rename(dict(zip(temporary, lattice, strict=True)))
+    first, edge = lattice[0], severity.sizes[lattice[0]]
+    known = whole = out.sizes[first]
+    if method == "auto" and whole > edge and not out.chunks and tail_mass(severity).any():
+        known = _known_totals(out, first, edge, apply(_leverage, {"_": 2})[0] * tail_mass(severity))
+    if known < whole:
+        out, short = out.isel({first: slice(known)}), {first: known * steps[0]}
     out = out.assign_coords({dim: resized(severity, dim, out.sizes[dim]) for dim in lattice})
     if method == "recursion":
         warn_if_unstable((out := out.compute()).values)
@@ -289,9 +315,18 @@ def aggregate(
     }
     square = None
     if len(lattice) == 1:
-        first, second = (full_mean(severity, lattice, lattice[0], power) for power in (1, 2))
-        square = frequency.mean() * second + frequency.factorial_moment(2) * first**2
-    return with_tail(out, lattice, short, means, square)
+        claim, second = (full_mean(severity, lattice, first, power) for power in (1, 2))
+        square = frequency.mean() * second + frequency.factorial_moment(2) * claim**2
+    out = with_tail(out, lattice, short, means, square)
+    if known == whole or size is None:
+        return out
+    warn(
+        f"{whole - known:,} totals from {known * steps[0]:,.12g} on are NaN: the mass beyond the severity's "
+        f"grid may have moved them. Discretize with size={whole}, or aggregate with size={known}."
+    )
+    return out.pad({first: (0, whole - known)}, keep_attrs=True).assign_coords(
+        {first: resized(severity, first, whole)}
+    )
 
 
 def _account_margins(

@@ -1,23 +1,32 @@
-"""Discrete Fourier transforms at some of a circle's frequencies, for less than the whole FFT costs."""
+"""Discrete Fourier transforms at some of a circle's frequencies, for less than the whole FFT costs.
+
+Low frequencies are smooth within a block of values, so a block acts as a few values at Chebyshev
+nodes would. What is left goes through short FFTs or, for many rows, through one matrix product.
+"""
 
 from __future__ import annotations
 
-from dataclasses import dataclass
-from functools import cache, cached_property
+import math
+from dataclasses import dataclass, field
+from functools import cache, cached_property, lru_cache
+from typing import NamedTuple
 
 import numpy as np
 import scipy.fft
 
 from xalloc._kernels import Array
 
-# Within a block a low frequency turns by under half a circle, and so many nodes then give it to 1e-17.
-NODES = 19
 # Shorter blocks save nothing, and the interpolation of longer ones leaves the cache.
 BLOCKS = (1024, 512, 256, 128, 64, 32)
+# Nodes are added until the first Chebyshev term that they miss is this small, in logs.
+MISSED = np.log(2e-17)
 # Points of the circle on which frequencies are first ruled out, and the logs that this may cost.
 COARSE, SLACK = 2**16, 4.0
 # What a power and a product in a matrix cost, beside one point of an FFT.
-POWER_COST, PRODUCT_COST = 6.0, 0.02
+POWER_COST, PRODUCT_COST = 4.0, 0.012
+# The most entries of a matrix of powers, and the most terms that a product sums: unlike an FFT's, its
+# round-off grows with them.
+LARGEST_MATRIX, MOST_TERMS = 2**21, 2**13
 
 
 def circle_length(least: int) -> int:
@@ -31,6 +40,24 @@ def tails(values: Array) -> Array:
     out = np.zeros(values.shape)
     np.cumsum(values[..., :0:-1], axis=-1, out=out[..., -2::-1])
     return out
+
+
+def turned_less_one(angles: Array) -> Array:
+    """Return ``exp(i angle) - 1`` from one tangent, which NumPy vectorizes, unlike sines."""
+    half = np.tan(angles / 2)
+    out = np.empty(half.shape, dtype=complex)
+    out.imag = 2 * half / (1 + half * half)
+    out.real = -half * out.imag
+    return out
+
+
+def complex_exp(z: Array) -> Array:
+    return (turned_less_one(z.imag) + 1) * np.exp(z.real)
+
+
+def complex_expm1(z: Array) -> Array:
+    rise = np.expm1(z.real)
+    return turned_less_one(z.imag) * (1 + rise) + rise
 
 
 def padded_sum(a: Array, b: Array) -> Array:
@@ -55,15 +82,34 @@ def in_blocks(values: Array, block: int) -> Array:
     return values.reshape(*values.shape[:-1], -1, block)
 
 
+@lru_cache(maxsize=1024)
+def _nodes_needed(turn: float) -> int:
+    """Count the nodes for a wave that turns by this angle over half a block."""
+    count = 2
+    while turn and count * math.log(turn / 2) - math.lgamma(count + 1) > MISSED:
+        count += 1
+    return count
+
+
 @cache
-def _interpolation(block: int) -> tuple[Array, Array]:
+def _interpolation(block: int, count: int) -> tuple[Array, Array]:
     """Return Chebyshev nodes in a block, and their Lagrange polynomials at its points."""
-    angles = (np.arange(NODES) + 0.5) * np.pi / NODES
-    nodes = (block - 1) / 2 + block / 2 * np.cos(angles)
+    if block == 1:
+        return np.zeros(1), np.ones((1, 1))
+    nodes = (block - 1) / 2 + block / 2 * np.cos((np.arange(count) + 0.5) * np.pi / count)
     nodes = np.rint(nodes * 2**20) / 2**20 + 2.0**-21  # exact, and never a point of the block
-    weights = 1 / np.prod((nodes[:, None] - nodes) / block + np.eye(NODES), axis=1)
+    weights = 1 / np.prod((nodes[:, None] - nodes) * (4 / block) + np.eye(count), axis=1)
     terms = weights / (np.arange(block)[:, None] - nodes)
     return nodes, terms / terms.sum(axis=1, keepdims=True)
+
+
+class _Method(NamedTuple):
+    """Values go in blocks to so many nodes, and then through FFTs or a matrix."""
+
+    cost: float
+    block: int
+    nodes: int
+    by_fft: bool
 
 
 @dataclass(frozen=True)
@@ -72,6 +118,9 @@ class Band:
 
     length: int
     frequencies: Array
+    #: How many rows will be transformed in all, if they come in batches.
+    rows: int = 1
+    _matrices: dict[tuple[int, ...], Array] = field(default_factory=dict, init=False, repr=False)
 
     @classmethod
     def where(cls, rates: Array, length: int, least: float) -> Band:
@@ -97,7 +146,7 @@ class Band:
     @cached_property
     def less_one(self) -> Array:
         """``z - 1``, with all its digits."""
-        return self.powers_less_one(np.ones(1, dtype=int))[0]
+        return turned_less_one(self.frequencies * (-2 * np.pi / self.length))
 
     def angles(self, lags: Array) -> Array:
         """Return the angles of ``z**lag``, lags down; whole turns are taken out exactly."""
@@ -107,86 +156,133 @@ class Band:
         return np.where(2 * turns > self.length, turns - self.length, turns) * (-2 * np.pi / self.length)
 
     def powers_less_one(self, lags: Array) -> Array:
-        half = np.tan(self.angles(lags) / 2)  # NumPy vectorizes tangents, unlike sines
-        out = np.empty(half.shape, dtype=complex)
-        out.imag = 2 * half / (1 + half * half)
-        out.real = -half * out.imag
-        return out
+        return turned_less_one(self.angles(lags))
 
     def powers(self, lags: Array) -> Array:
         return self.powers_less_one(lags) + 1
 
     @cached_property
-    def _block(self) -> int:
-        """The longest block within which every frequency is smooth, or 0."""
-        top = int(self.frequencies.max(initial=0))
-        return next((b for b in BLOCKS if not self.length % b and 2 * b * (top + 1) <= self.length), 0)
+    def _blocks(self) -> list[tuple[int, int]]:
+        """The lengths of block that have far fewer nodes than points, each with its nodes."""
+        angle = 2 * np.pi * int(self.frequencies.max(initial=0)) / self.length
+        found = [(block, _nodes_needed(angle * block / 2)) for block in BLOCKS if angle * block < 128]
+        return [(1, 1), *((block, nodes) for block, nodes in found if 1.5 * nodes < block and nodes < 100)]
 
-    @cached_property
-    def _at_nodes(self) -> Array:
-        return np.exp(
-            np.outer(_interpolation(self._block)[0], self.frequencies) * (-2j * np.pi / self.length)
-        )
-
-    def _fft_cost(self, width: int) -> float:
-        if not self._block:
-            return self.length
-        return NODES * (self.length / self._block + len(self)) + width / 4
+    def _method(self, rows: int, width: int) -> _Method:
+        rows, top, methods = max(rows, self.rows), int(self.frequencies.max(initial=0)), []
+        for block, nodes in self._blocks:
+            blocks, gather = -(-width // block), (block > 1) * width * (0.1 + nodes * PRODUCT_COST / 2)
+            if (entries := blocks * nodes * len(self)) <= LARGEST_MATRIX and blocks * nodes <= MOST_TERMS:
+                methods.append(
+                    _Method(entries * (POWER_COST + PRODUCT_COST * rows) + rows * gather, block, nodes, False)
+                )
+            if block == 1 or (not self.length % block and 2 * block * (top + 1) <= self.length):
+                turning = (block > 1) * nodes * len(self) * (POWER_COST + rows)
+                methods.append(
+                    _Method(rows * (nodes * self.length / block + gather) + turning, block, nodes, True)
+                )
+        return min(methods)
 
     def cost(self, rows: int, width: int) -> float:
         """Return the work of transforming some rows, in points of an FFT."""
-        return min(width * len(self) * (POWER_COST + PRODUCT_COST * rows), rows * self._fft_cost(width))
+        return self._method(rows, width).cost
 
-    def _direct(self, rows: int, width: int) -> bool:
-        return self.cost(rows, width) < rows * self._fft_cost(width)
+    def _powers_at_nodes(self, method: _Method, blocks: int) -> Array:
+        """Return ``z`` to the power of each node of so many blocks, with the nodes down."""
+        key = method.block, method.nodes, blocks
+        if key not in self._matrices:
+            nodes = _interpolation(method.block, method.nodes)[0]
+            out = turned_less_one(np.outer(nodes * (-2 * np.pi / self.length), self.frequencies)) + 1
+            if blocks > 1:
+                out = (self.powers(np.arange(blocks) * method.block)[:, None] * out).reshape(
+                    blocks * len(nodes), -1
+                )
+            self._matrices[key] = out
+        return self._matrices[key]
 
     def of(self, values: Array, first: int = 0) -> Array:
         """Return ``sum_j values[..., j] z**(first + j)`` for real values."""
-        values = folded(values, self.length)
-        width = values.shape[-1]
-        if self._direct(values.size // max(width, 1), width):
-            return (values @ self.powers(first + np.arange(width)).view(float)).view(complex)
-        if self._block:
-            at_nodes = in_blocks(values, self._block) @ _interpolation(self._block)[1]
-            spectra = scipy.fft.rfft(at_nodes.swapaxes(-1, -2), self.length // self._block)
-            out = np.einsum("...nf,nf->...f", self._chosen(spectra), self._at_nodes)
-        else:
-            out = self._chosen(scipy.fft.rfft(values, self.length))
+        out = self._transform(folded(values, self.length), False)
         return out * self.powers(np.asarray(first)) if first % self.length else out
-
-    def _chosen(self, spectrum: Array) -> Array:
-        lowest = not len(self) or self.frequencies[-1] == len(self) - 1
-        return spectrum[..., : len(self)] if lowest else spectrum[..., self.frequencies]
 
     def less_sum(self, values: Array) -> Array:
         """Return ``sum_j values[..., j] (z**j - 1)``, which subtracting would leave with few digits."""
-        return self.of(tails(values)) * self.less_one
+        return self._transform(folded(values, self.length), True) * self.less_one
+
+    def _transform(self, values: Array, of_tails: bool) -> Array:
+        width = values.shape[-1]
+        method = self._method(values.size // max(width, 1), width)
+        if method.block > 1:
+            values = _gathered(values, method, of_tails)
+        else:
+            values = (tails(values) if of_tails else values)[..., None]
+        if not method.by_fft:
+            powers = self._powers_at_nodes(method, values.shape[-2])
+            return (values.reshape(*values.shape[:-2], -1) @ powers.view(float)).view(complex)
+        spectra = scipy.fft.rfft(values.swapaxes(-1, -2), self.length // method.block)
+        spectra = spectra[..., : len(self)] if self._lowest else spectra[..., self.frequencies]
+        if method.block == 1:
+            return spectra[..., 0, :]
+        return np.einsum("...nf,nf->...f", spectra, self._powers_at_nodes(method, 1))
+
+    @property
+    def _lowest(self) -> bool:
+        return bool(len(self) and self.frequencies[-1] == len(self) - 1)
 
     def at(self, spectrum: Array, positions: Array) -> Array:
         """Return the inverse transform at some rising positions."""
         first, count = int(positions[0]), int(positions[-1] - positions[0]) + 1
-        rows = spectrum.size // max(len(self), 1)
-        if len(positions) * len(self) * (POWER_COST + PRODUCT_COST * rows) <= rows * self._fft_cost(count):
-            weighted = np.ascontiguousarray(spectrum * self.weights)
-            return weighted.view(float) @ self.powers(positions).view(float).T
-        values = self._back(spectrum * self.powers(np.asarray(-first)), min(count, self.length))
-        return (
-            values
-            if len(positions) == count <= self.length
-            else values[..., (positions - first) % self.length]
-        )
+        if len(positions) == count <= self.length:
+            return self.run(spectrum, first, count)
+        rows, count = spectrum.size // max(len(self), 1), min(count, self.length)
+        if len(positions) * len(self) * (POWER_COST + PRODUCT_COST * rows) <= self.cost(rows, count):
+            return (
+                np.ascontiguousarray(spectrum * self.weights).view(float)
+                @ self.powers(positions).view(float).T
+            )
+        return self.run(spectrum, first, count)[..., (positions - first) % self.length]
 
-    def _back(self, spectrum: Array, count: int) -> Array:
-        block = self._block or 1
-        if self._block:
-            spectrum = spectrum[..., None, :] * (self._at_nodes.conj() / block)
-        whole = np.zeros((*spectrum.shape[:-1], self.length // block // 2 + 1), dtype=complex)
-        whole[..., self.frequencies] = spectrum
-        values = scipy.fft.irfft(whole, self.length // block, overwrite_x=True)[..., : -(-count // block)]
-        if self._block:
-            values = values.swapaxes(-1, -2) @ _interpolation(block)[1].T
-            values = values.reshape(*values.shape[:-2], -1)
-        return values[..., :count]
+    def run(self, spectrum: Array, first: int, count: int) -> Array:
+        """Return the inverse transform at ``count`` positions, at most a circle's, from ``first`` on."""
+        if not len(self):
+            return np.zeros((*spectrum.shape[:-1], count))
+        method = self._method(spectrum.size // len(self), count)
+        blocks, skipped = -(-count // method.block), 0
+        if method.by_fft and method.block == 1 and 0 <= first <= self.length - count:
+            skipped = first
+        elif first:
+            spectrum = spectrum * self.powers(np.asarray(-first))
+        if method.by_fft:
+            values = self._inverse_ffts(spectrum, method)[..., skipped : skipped + blocks].swapaxes(-1, -2)
+        else:
+            weighted = np.ascontiguousarray(spectrum * self.weights).view(float)
+            values = weighted @ self._powers_at_nodes(method, blocks).view(float).T
+        if method.block > 1:
+            values = values.reshape(-1, method.nodes) @ _interpolation(method.block, method.nodes)[1].T
+        return values.reshape(*spectrum.shape[:-1], -1)[..., :count]
+
+    def _inverse_ffts(self, spectrum: Array, method: _Method) -> Array:
+        spectra, length = spectrum[..., None, :], self.length // method.block
+        if method.block > 1:
+            spectra = spectra * (self._powers_at_nodes(method, 1).conj() / method.block)
+        if not self._lowest:
+            whole = np.zeros((*spectra.shape[:-1], length // 2 + 1), dtype=complex)
+            whole[..., self.frequencies] = spectra
+            spectra = whole
+        return scipy.fft.irfft(spectra, length)
+
+
+def _gathered(values: Array, method: _Method, of_tails: bool) -> Array:
+    """Move values, or their ``tails``, to the nodes of their blocks."""
+    block, matrix = method.block, _interpolation(method.block, method.nodes)[1]
+    if of_tails:  # within a block the tails are one more product, and beyond it a constant
+        sums = np.cumsum(matrix, axis=0)
+        matrix = np.column_stack([sums - matrix, np.ones(block)])
+    whole = values.shape[-1] // block * block
+    out = values[..., :whole].reshape(*values.shape[:-1], whole // block, block) @ matrix
+    if whole < values.shape[-1]:
+        out = np.concatenate([out, values[..., None, whole:] @ matrix[: values.shape[-1] - whole]], axis=-2)
+    return out[..., :-1] + tails(out[..., -1])[..., None] * sums[-1] if of_tails else out
 
 
 def _coarsely(rates: Array, length: int, least: float) -> Array:

@@ -62,6 +62,10 @@ class Series:
         return np.arange(self.start, self.stop)
 
     def values(self) -> Array:
+        if len(self) > 4096 and 4 * len(used := np.flatnonzero(self.exponent > -1100)) < len(self):
+            out = np.zeros(len(self))  # ldexp is slow where it underflows
+            out[used] = unpack(self.mantissa[used], self.exponent[used])
+            return out
         return unpack(self.mantissa, self.exponent)
 
     def log(self) -> Array:

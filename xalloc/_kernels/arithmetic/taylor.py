@@ -11,7 +11,8 @@ def factorials(like: Array) -> Array:
 
 
 def stack(terms: list[Array | float]) -> Array:
-    return np.stack(np.broadcast_arrays(*terms)).astype(float, copy=False)
+    out = np.stack(np.broadcast_arrays(*terms))
+    return out if np.iscomplexobj(out) else out.astype(float, copy=False)
 
 
 def multiply(a: Array, b: Array) -> Array:

@@ -9,6 +9,7 @@ import numpy as np
 import scipy.fft
 
 from xalloc._kernels import Array
+from xalloc._kernels.laws.curves import log_exponential_sum
 from xalloc._kernels.threads import in_threads
 
 TILTS = 2.0 ** np.arange(-24, 6, 0.125)
@@ -22,13 +23,9 @@ BLOCK = 2**16
 
 def log_mgf(pmf: Array, tilts: Array = TILTS) -> Array:
     """Return the log of the sum of ``pmf[j] * exp(tilt * j)``; infinite where that is no use."""
-    used, out = np.flatnonzero(pmf > 0), np.full(len(tilts), np.inf)
-    if not len(used):
-        return -out
-    sound = np.flatnonzero(tilts * used[-1] < 700)
-    for part in np.array_split(sound, len(sound) * len(used) // BLOCK + 1):
-        out[part] = np.log(np.exp(np.outer(tilts[part], used)) @ pmf[used])
-    return out
+    used = int(np.flatnonzero(pmf > 0).max(initial=0)) + 1
+    logs = log_exponential_sum(np.fmax(pmf[:used], 0), tilts)
+    return np.where(tilts * (used - 1) < 700, logs, np.inf)
 
 
 def reach(cgf: Array, log_p: float, damping: float = 0.0) -> float:

@@ -20,7 +20,7 @@ HIDDEN = 0.02
 # exp() of more than this overflows once it is summed.
 LARGEST_EXPONENT = 690.0
 # Under a tilt, claims that it has shrunk by this much in logs, beside the least, are left out.
-SHRUNK = 120.0
+SHRUNK = 70.0
 # Amounts in a block of a moment generating function, whose exponentials are found once.
 BLOCK = 128
 
@@ -73,7 +73,7 @@ class Curves:
         atoms = None if upper.any() else lower
         return cls(table, pick, np.full(count, np.inf), np.zeros((2, count)), atoms, np.zeros(count))
 
-    @property
+    @cached_property
     def is_sparse(self) -> bool:
         return sparse.issparse(self.table)
 
@@ -90,9 +90,13 @@ class Curves:
         """Each curve's chance of a claim of 0."""
         return self.table[:, [0]].toarray()[:, 0] if self.is_sparse else self.table[:, 0]
 
+    @cached_property
+    def _least_nothing(self) -> float:
+        return float(self.nothing.min(initial=1))
+
     def useful_width(self, tilt: float) -> int:
         """Return how many points of the curves a tilt leaves any weight."""
-        if tilt >= 0 or not (least := self.nothing.min(initial=1)):
+        if tilt >= 0 or not (least := self._least_nothing):
             return self.table.shape[1]
         return int(min(self.table.shape[1], (SHRUNK - np.log(least)) / -tilt + 1))
 
@@ -123,7 +127,12 @@ class Curves:
         """The largest claim of each curve."""
         if self.is_sparse:
             return self.table.indices[self.table.indptr[1:] - 1]
-        return self.table.shape[1] - 1 - (self.table[:, ::-1] > 0).argmax(axis=1)
+        out = np.full(len(self.table), self.table.shape[1] - 1)
+        padded = np.flatnonzero(self.table[:, -1] == 0)
+        out[padded] -= ((self.table if len(padded) == len(out) else self.table[padded])[:, ::-1] > 0).argmax(
+            axis=1
+        )
+        return out
 
     def pmf(self, row: int, stop: int) -> Array:
         """Return one row's curve below ``stop``, up to its largest claim."""
@@ -146,7 +155,14 @@ class Curves:
                 else np.add.reduceat(powers * self.table.data[:, None], self.table.indptr[:-1])
             )
         else:
-            out = exponential_sums(self.table, tilts)
+            out = np.full((len(self.table), len(tilts)), np.inf)
+            widths = np.array([self.useful_width(tilt) for tilt in tilts])
+            useful, short = (
+                tilts * self.largest.min(initial=self.table.shape[1]) <= LARGEST_EXPONENT,
+                8 * widths < self.table.shape[1],
+            )
+            for part in (np.flatnonzero(useful & short), np.flatnonzero(useful & ~short)):
+                out[:, part] = exponential_sums(self.table[:, : widths[part].max(initial=0)], tilts[part])
         return np.where(np.outer(self.largest, tilts) > LARGEST_EXPONENT, np.inf, out)
 
     def expansion(self, tilt: float, order: int) -> Array:
@@ -177,10 +193,11 @@ class Curves:
 
 
 def exponential_sums(table: Array, tilts: Array) -> Array:
-    """Return ``sum_j table[i, j] exp(tilt j)``; an exponent over the largest is taken as that."""
+    """Return ``sum_j table[i, j] exp(tilt j)``; exponents are kept within the range of floats."""
 
     def powers(lags: Array) -> Array:
-        return np.exp(np.minimum(np.outer(lags, tilts), LARGEST_EXPONENT))
+        exponents = np.minimum(np.outer(lags, tilts), LARGEST_EXPONENT)
+        return np.exp(np.maximum(exponents, -LARGEST_EXPONENT * 0.8))  # subnormal products are slow
 
     whole = table.shape[1] // BLOCK * BLOCK if 0 < len(table) <= 64 else 0
     out = table[:, whole:] @ powers(np.arange(whole, table.shape[1]))
@@ -217,8 +234,11 @@ class TiltedCurves:
         if curves.pick is not None:
             _, first, self.pick = np.unique(curves.pick[rows], return_index=True, return_inverse=True)
         if curves.is_sparse:
-            part: Any = curves.by_row(curves.table, rows[first])
-            self.lags, self.values, self.bounds = part.indices, part.data, part.indptr
+            table, chosen = curves.table, curves.by_row(np.arange(curves.table.shape[0]), rows[first])
+            counts = np.diff(table.indptr)[chosen]
+            self.bounds: Array | None = np.append(0, np.cumsum(counts))
+            entries = np.repeat(table.indptr[chosen] - self.bounds[:-1], counts) + np.arange(counts.sum())
+            self.lags, self.values = table.indices[entries], table.data[entries]
         else:
             largest = int(curves.by_row(curves.largest, rows).max())
             self.values = curves.dense(rows[first], min(curves.useful_width(tilt), largest + 1))

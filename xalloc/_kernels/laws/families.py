@@ -66,7 +66,7 @@ def _exp(z: Array) -> Array:
 def _scale(factor: Array, log: Array) -> Array:
     """Multiply a logarithm by a real factor, with ``0 * log(0) = 0``."""
     if not np.iscomplexobj(log):
-        return np.where(factor == 0, 0.0, factor * log)
+        return np.asarray(factor * log) if np.all(factor) else np.where(factor == 0, 0.0, factor * log)
     return _scale(factor, log.real) + 1j * (factor * log.imag)
 
 
@@ -120,6 +120,10 @@ class Family(ABC):
         """Bound the mean count, times the highest chance of a sum given one claim, over that without it."""
         with np.errstate(all="ignore"):
             return self.moments()[0] / np.where(self.divisible(), 1.0, self.pgf(nothing))
+
+    def bend(self, z: Array) -> Array:
+        """Return the derivative of ``slope``."""
+        return 2 * self.expansion(z, 2)[2]
 
     def near_one(self, gap: Array) -> tuple[Array, Array]:
         """Return ``log_pgf`` and ``slope`` at ``1 + gap``, making up for the rounding of that sum."""
@@ -225,6 +229,13 @@ class NegativeBinomial(Family):
 
     def divisible(self) -> Array | bool:
         return True
+
+    def near_one(self, gap: Array) -> tuple[Array, Array]:
+        if not np.any(self.dispersion):
+            return self.mean * gap, np.broadcast_to(
+                self.mean, np.broadcast_shapes(self.mean.shape, gap.shape)
+            )
+        return super().near_one(gap)
 
     def damping(self, nothing: Array) -> Array:
         """Take the chord of ``log(1 + dispersion * (1 - Re u))``, which is concave."""

@@ -7,39 +7,50 @@ with only small claims, which cannot reach them, are taken out of the transform 
 from __future__ import annotations
 
 import numpy as np
-from scipy import special
 
 from xalloc._kernels import Array
-from xalloc._kernels.arithmetic.band import Band, circle_length
-from xalloc._kernels.laws.families import Family
+from xalloc._kernels.arithmetic.band import Band, circle_length, complex_exp, complex_expm1, in_blocks
+from xalloc._kernels.laws.families import Family, NegativeBinomial
 from xalloc._kernels.laws.panels import gauss
+from xalloc._kernels.threads import in_threads
 
 EPSILON = np.finfo(float).eps
 # A claim is large from this part of the highest total on.
 LARGE = 1 / 32
 # The claims' probabilities may fall by this much in logs, between there and the end, after the tilt.
-FALL = 7.0
+FALL = 9.0
 # What is left out or wraps around, as a part of the smallest total's probability, in logs.
-LEFT_OUT = np.log(1e-13)
+LEFT_OUT = np.log(1e-12)
+# A frequency at which the small claims' transform is under this, in logs, is left out.
+NOTHING = np.log(1e-21)
 # Two Gauss rules that agree this closely leave the longer one with only round-off.
 AGREE = 1e-9
 # Blocks of claim sizes for Chernoff's bound.
 BLOCKS = 512
+# Frequencies that are evaluated at once, in cache.
+BATCH = 2**14
 
 
-def _cgf(count: Family, claim: Array, tilts: Array) -> Array:
-    """Bound the cumulant function of the compound law, by a chord of the exponential in each block."""
+def _log_bounds(count: Family, claim: Array, tilts: Array, total: float) -> Array:
+    """Return, for each tilt, a ``c`` with ``P(S = k) <= exp(c - tilt k)`` for every ``k`` from ``total`` on.
+
+    This is Chernoff's bound on the other claims, in ``k P(S = k) = E[N C 1{S = k}]``. In each block of
+    claim sizes, the exponential is bounded by its chord.
+    """
     width = -(-len(claim) // BLOCKS)
-    starts = np.arange(0, len(claim), width)
-    mass = np.add.reduceat(claim, starts)
-    upper = (np.add.reduceat(claim * np.arange(len(claim)), starts) - starts * mass) / width
-    rises = np.expm1(np.outer(tilts, np.append(starts, starts[-1] + width)).clip(max=600))
-    logs = count.log_pgf(1 + rises[:, :-1] @ (mass - upper) + rises[:, 1:] @ upper)
+    blocks, edges = in_blocks(claim, width), np.arange(0, len(claim) + width, width)
+    mass, upper = (blocks @ np.column_stack([np.ones(width), np.arange(width) / width])).T
+    rises = np.expm1(np.outer(tilts, edges).clip(max=600))
+    z = 1 + rises[:, :-1] @ (mass - upper) + rises[:, 1:] @ upper
+    one = ((1 + rises[:, 1:]) * (blocks.max(axis=1) * edges[1:])).max(axis=1)
+    logs = count.log_pgf(z) + np.log(np.minimum(count.slope(z) * one / total, 1))
     return np.where(np.isnan(logs), np.inf, logs)
 
 
 def _growth(count: Family, z: Array, step: Array, nodes: int) -> Array:
     """Return ``log_pgf(z + step) - log_pgf(z)`` without subtracting."""
+    if isinstance(count, NegativeBinomial) and not count.dispersion:
+        return count.mean * step
     return (
         sum(weight * count.slope(z + node * step) for node, weight in zip(*gauss(nodes), strict=True)) * step
     )
@@ -57,11 +68,11 @@ def far_totals(count: Family, claim: Array, stop: int, trusted: float) -> Array:
     tilt, log_floor = max(np.log(near / end) - FALL, 0) / stop, np.log(mean * end) + LEFT_OUT
     tilts = tilt + 2.0 ** np.arange(0, 16, 0.25) / stop
     with np.errstate(all="ignore"):
-        first = np.min((_cgf(count, claim[:large], tilts) - log_floor) / tilts)
+        first = max(np.min((_log_bounds(count, claim[:large], tilts, large) - log_floor) / tilts), large)
         if not first < stop / 2:
             return nothing
         # Whatever lies past the circle's end comes back, magnified by the tilt, among the first totals.
-        length = np.min((_cgf(count, claim, tilts) - tilts * first - log_floor) / (tilts - tilt))
+        length = np.min((_log_bounds(count, claim, tilts, stop) - tilts * first - log_floor) / (tilts - tilt))
         if not length < 8 * stop:
             return nothing
         first, length = int(first) + 1, circle_length(max(int(length), stop))
@@ -81,14 +92,22 @@ def _with_a_large_claim(
     if not abs(_growth(count, np.ones(1), share, 2) / _growth(count, np.ones(1), share, 3) - 1) < AGREE:
         return np.zeros(len(claim) - first), np.inf
     small = small / scale
-    band = Band.where(small * count.damping(np.asarray(small[0])), length, np.log(EPSILON / length / 100))
-    gap = band.less_sum(small)
-    growth = _growth(count, 1 + gap, band.of(claim[large:], large) / scale, 3)
-    rest = np.exp(count.near_one(gap)[0] + log_scale)
-    spectrum = rest * special.expm1(growth)
-    mean = float(count.moments()[0] * (small @ np.arange(large)))
-    errors = np.abs(spectrum) * (8 + 2 * mean * np.abs(band.less_one))
+    claims, gain = float(count.moments()[0]), float(count.moments()[0] * (small @ np.arange(large)))
+    band = Band.where(small * count.damping(np.asarray(small[0])), length, NOTHING)
+    gaps, steps = in_threads(
+        lambda work: work(), [lambda: band.less_sum(small), lambda: band.of(claim[large:], large)]
+    )
+    spectrum = np.empty(len(band), dtype=complex)
+
+    def evaluate(start: int) -> tuple[float, float]:
+        part = slice(start, start + BATCH)
+        rest = complex_exp(count.near_one(gaps[part])[0] + log_scale)
+        spectrum[part] = rest * complex_expm1(_growth(count, 1 + gaps[part], steps[part] / scale, 3))
+        errors = np.abs(spectrum[part]) * (8 + 2 * gain * np.abs(band.less_one[part]))
+        return errors.sum(), (rest.real**2 + rest.imag**2).sum()
+
+    errors, power = np.sum(list(in_threads(evaluate, range(0, len(band), BATCH))), axis=0) * 2 / length
     # The transform of the large claims is off by a part of their Euclidean norm, at random.
-    spread = np.sqrt(claim[large:] @ claim[large:] * (band.weights @ np.abs(rest) ** 2) / length)
-    noise = EPSILON * (band.weights @ errors + 30 * spread * float(count.moments()[0]) / scale)
-    return band.at(spectrum, np.arange(first, len(claim))), float(noise)
+    spread = np.sqrt(np.einsum("i,i", claim[large:], claim[large:]) * power / length) * claims / scale
+    noise = EPSILON * (errors + 30 * spread) + np.exp(NOTHING) * abs(spectrum[0])
+    return band.run(spectrum, first, len(claim) - first), float(noise)

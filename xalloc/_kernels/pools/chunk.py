@@ -161,6 +161,20 @@ class Chunk:
     def logs(self, tilt: float, bands: dict[int, Band]) -> dict[int, Logs]:
         return {n: TiltedRisks(self._independent[n], tilt).logs(band) for n, band in bands.items()}
 
+    def derivatives(self, tilt: float, bands: dict[int, Band], codes: Array, groups: int) -> dict[int, Array]:
+        return {
+            n: TiltedRisks(self._independent[n], tilt, merge=False).derivatives(band, codes, groups)
+            for n, band in bands.items()
+        }
+
+    def merged_rates(self, codes: Array, groups: int) -> dict[int, ClaimRates | Events]:
+        """Return the sources that are rates of claims, with one row for each group."""
+        return {
+            n: s.merged(codes, groups)
+            for n, s in enumerate(self.sources)
+            if not isinstance(s, IndependentRisks)
+        }
+
     def largest_means(self, tilt: float) -> Array:
         """Return, for each source, the largest tilted mean of one risk in one draw."""
         out = np.zeros(len(self.sources))
@@ -242,6 +256,13 @@ class Chunk:
                 if own is not None:
                     np.add.at(out, (rows, own[source.rows]), times(square, weight[-1]))
         return out
+
+    def own_variances(self, codes: Array, groups: int) -> Array:
+        """Return each group's second moment in one draw of each source, as ``Draws`` counts it."""
+        return np.array([np.bincount(codes[s.rows], s.moments("true")[1], groups) for s in self.sources])
+
+    def merged_events(self, codes: Array, groups: int) -> dict[int, Events]:
+        return {n: s.merged(codes, groups) for n, s in enumerate(self.sources) if isinstance(s, Events)}
 
     def own_squares(self) -> Array:
         return np.array([source.moments("lumped")[1].sum() for source in self.sources])

@@ -66,6 +66,12 @@ class Events:
         summing = summing_matrix(codes[self.rows], np.ones(count), np.arange(count), (groups, count))
         return replace(self, rows=np.arange(groups), loss=summing @ self.loss)
 
+    def products(self) -> Array:
+        """Return the rate-weighted sum of the products of every two rows' losses."""
+        weighted = (self.weighted_by(row, False)[1] for row in range(len(self.rows)))
+        out = np.array([c.basis @ c.factor.reshape(-1, c.basis.shape[1]).sum(axis=0) for c in weighted])
+        return out if self.excess is None else out + np.nan
+
     def merged_rows(self, rows: Array) -> Events:
         return replace(self, rows=np.arange(len(rows)), loss=self.loss[rows])
 

@@ -84,7 +84,8 @@ class IndependentRisks:
         for first in range(0, len(rows), step):
             part = slice(first, first + step)
             logs = rows.count.map(lambda a, part=part: a[part, None]).log_pgf(rows.curves.by_row(mgf, part))  # type: ignore[misc]
-            out[live] += times(rows.members[part, None], logs).sum(axis=0)
+            members = rows.members[part]
+            out[live] += members @ logs if members.all() else times(members[:, None], logs).sum(axis=0)
         return np.where(live & ~np.isnan(out), out, np.inf)
 
     def moments(self, part: Part) -> Array:

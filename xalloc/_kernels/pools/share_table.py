@@ -2,7 +2,9 @@
 
 from __future__ import annotations
 
+from collections.abc import Callable
 from dataclasses import dataclass, replace
+from functools import cache, partial, reduce
 from typing import Any
 
 import numpy as np
@@ -11,8 +13,10 @@ from numpy.lib.stride_tricks import sliding_window_view
 from scipy import sparse
 
 from xalloc._kernels import Array
+from xalloc._kernels.arithmetic.band import Band
 from xalloc._kernels.arithmetic.convolve import convolve
 from xalloc._kernels.arithmetic.series import Series, finite, unpack
+from xalloc._kernels.laws.curves import LARGEST_EXPONENT
 from xalloc._kernels.progress import report, track
 from xalloc._kernels.threads import in_threads
 
@@ -26,9 +30,11 @@ BLOCK_TOTALS, BLOCK_ENTRIES = 1024, 2**22
 DROPPED = 1e-13
 # The same for the round-off of a transform, which only one term of a row can have.
 TRANSFORMED = 1e-10
-# A smooth block is interpolated through this many totals, if every entry is then within
-# INTERPOLATED of its value. Entries are non-negative, so the shares are too.
-NODES, INTERPOLATED = 20, 2e-12
+# A smooth block is interpolated through one of these numbers of totals, if every entry is then within
+# INTERPOLATED of its value, or if what is over that adds up to little beside the slack in any row.
+NODES, INTERPOLATED = (20, 40), 2e-12
+# A product costs this much for each lag, and for each lag of the matrix; a convolution costs 1 a total.
+PRODUCT_COST, MATRIX_COST = 3e-5, 1.5e-3
 
 
 @dataclass(frozen=True)
@@ -102,16 +108,21 @@ def add_shares(claims: Claims, context: Series, columns: Columns, out: Array, fr
     claims, size = _keep(claims, size, used)
     target = _Target(out, rows, mix, fresh, claims.signed)
     dense, long = len(columns.totals) * 2 > last - first, min(len(claims.lags), len(columns.totals))
-    if dense and long >= 512 and claims.basis.shape[0] <= 48:
+    count = claims.basis.shape[0]
+    if dense and long >= 512 and count <= 48:
         _row_by_row(claims, context, columns, target)
         return
     stop = len(columns.totals)
     if dense and long >= 4096:
         stop = _by_transform(claims, context, columns, target)
+    if stop and dense and long * (PRODUCT_COST + MATRIX_COST / count) > 1:
+        _row_by_row(claims, context, columns[:stop], target)
+        return
+    highest = cache(partial(_column_maxima, claims)) if target.mix is None else lambda: size
     width = min(max(BLOCK_ENTRIES // len(claims.lags), 32), BLOCK_TOTALS)
     blocks = [slice(k, min(k + width, stop)) for k in range(0, stop, width)]
     for block in track(blocks, "shares") if len(claims.rows) > 256 else blocks:
-        _by_product(claims, size, context, columns[block], target, block)
+        _by_product(claims, size, highest, context, columns[block], target, block)
 
 
 @dataclass(frozen=True)
@@ -128,13 +139,13 @@ class _Target:
         values = np.maximum(values, 0, out=values) if self.signed else values
         self.out[self.rows, block] += values if self.mix is None else self.mix @ values
 
-    def add_product(self, block: slice, left: Array, right: Array, positive: bool = False) -> None:
-        """Add ``left @ right``; ``positive`` says that it needs no cutting off."""
-        positive |= not self.signed
-        mixed = self.mix is not None and positive and left.shape[1] <= NODES
+    def add_product(self, block: slice, left: Array, right: Array, signed: bool | None = None) -> None:
+        """Add ``left @ right``; ``signed`` says whether it needs cutting off, if the rows do not."""
+        positive = not (self.signed if signed is None else signed)
+        mixed = self.mix is not None and positive and left.shape[1] <= NODES[-1]
         left = self.mix @ left if mixed else left
         if self.mix is not None and not mixed:
-            self.add(block, left @ right)
+            replace(self, signed=not positive).add(block, left @ right)
         elif self.fresh and isinstance(self.rows, slice) and not sparse.issparse(left):
             view = np.matmul(left, right, out=self.out[self.rows, block])
             if not positive:
@@ -205,9 +216,18 @@ def _matrix(lags: Array, context: Series, columns: Columns, lift: int) -> Array:
 
 
 def _by_product(
-    claims: Claims, size: Array, context: Series, columns: Columns, target: _Target, block: slice
+    claims: Claims,
+    size: Array,
+    highest: Callable[[], Array],
+    context: Series,
+    columns: Columns,
+    target: _Target,
+    block: slice,
 ) -> None:
-    """Fill a block of totals by one matrix product over the lags that matter there."""
+    """Fill a block of totals by one matrix product over the lags that matter there.
+
+    ``size`` bounds the sum of each column of the claims, and ``highest`` gives its largest entry.
+    """
     first, last = int(columns.totals[0]), int(columns.totals[-1])
     low, high = np.searchsorted(claims.lags, [first - context.stop + 1, last - context.start + 1])
     live = columns.scale.mantissa != 0
@@ -228,18 +248,19 @@ def _by_product(
     part = slice(low + head, low + tail)
     matrix = matrix[head:tail]
     basis, weight = claims.basis[:, part], claims.weight[:, None] * 2.0**LIFT
-    if len(weight) > 256 and min(len(matrix), matrix.shape[1] // 4) > 2 * NODES:
-        if found := _interpolation(matrix, columns.totals):
-            nodes, lagrange = found
+    if len(weight) > 256 and min(len(matrix), matrix.shape[1] // 4) > 2 * NODES[0]:
+        slack = TRANSFORMED * np.where(live, columns.slack, np.inf)
+        if found := _interpolation(matrix, columns.totals, lambda: highest()[part], slack):
+            nodes, lagrange, relative = found
             at_nodes = basis @ (matrix[:, nodes] * claims.factor[part, None]) * weight
-            target.add_product(block, at_nodes, lagrange, positive=bool(at_nodes.min() > 0))
+            target.add_product(block, at_nodes, lagrange, signed=not (relative and at_nodes.min() > 0))
             return
-        # Half as many totals may be smooth enough, unless some lag starts among them.
-        if matrix.shape[1] > 16 * NODES and matrix[-1].all() and matrix.shape[1] == last - first + 1:
+        # Half as many totals may be smooth enough.
+        if matrix.shape[1] > 16 * NODES[0] and matrix.shape[1] == last - first + 1:
             middle = matrix.shape[1] // 2
             for half in (slice(0, middle), slice(middle, matrix.shape[1])):
                 place = slice(block.start + half.start, block.start + half.stop)
-                _by_product(claims, size, context, columns[half], target, place)
+                _by_product(claims, size, highest, context, columns[half], target, place)
             return
     matrix *= claims.factor[part, None]
     if basis.shape[1] < matrix.shape[1]:
@@ -248,17 +269,43 @@ def _by_product(
         target.add(block, basis @ matrix * weight)
 
 
-def _interpolation(matrix: Array, totals: Array) -> tuple[Array, Array] | None:
-    """Find a few columns from which a polynomial in the total gives back all of them."""
-    nodes = np.rint((1 - np.cos(np.linspace(0, np.pi, NODES))) / 2 * (len(totals) - 1)).astype(int)
+def _interpolation(
+    matrix: Array, totals: Array, highest: Callable[[], Array], slack: Array
+) -> tuple[Array, Array, bool] | None:
+    """Find a few columns from which a polynomial in the total gives back all of them.
+
+    Also say whether it gives back every entry, and not only their sum in each row.
+    """
     x = (2 * totals - totals[0] - totals[-1]) / (totals[-1] - totals[0])
-    chebyshev = np.polynomial.chebyshev.chebvander(x, NODES - 1).T
-    lagrange = np.linalg.solve(chebyshev[:, nodes], chebyshev)
-    for rows in (matrix[-1:], matrix):  # the longest lag is the likeliest to fail
-        with np.errstate(over="ignore", invalid="ignore"):
-            if not np.all(np.abs(rows[:, nodes] @ lagrange - rows) <= INTERPOLATED * rows):
-                return None
-    return nodes, lagrange
+    for count in NODES:
+        nodes = np.unique(
+            np.rint((1 - np.cos(np.linspace(0, np.pi, count))) / 2 * (len(totals) - 1)).astype(int)
+        )
+        if 2 * count > len(matrix) or len(nodes) < count:
+            break
+        chebyshev = np.polynomial.chebyshev.chebvander(x, count - 1).T
+        lagrange = np.linalg.solve(chebyshev[:, nodes], chebyshev)
+        for rows in (slice(None, None, 16), slice(None)):  # a few lags may already show that it fails
+            with np.errstate(over="ignore", invalid="ignore"):
+                errors = matrix[rows, nodes] @ lagrange
+                errors -= matrix[rows]
+                over = np.abs(errors, out=errors) - INTERPOLATED * matrix[rows]
+                relative = bool(over.max() <= 0)
+                if not (relative or np.all(highest()[rows] @ np.maximum(over, 0, out=over) <= slack)):
+                    break
+        else:
+            return nodes, lagrange, relative
+    return None
+
+
+def _column_maxima(claims: Claims) -> Array:
+    """Return each column's largest entry, lifted like the weights."""
+    weight = claims.weight[:, None] * 2.0**LIFT
+    if sparse.issparse(claims.basis):
+        return abs(claims.basis * weight).max(axis=0).toarray().ravel() * claims.factor
+    step = max(2**16 // claims.basis.shape[1], 1)
+    parts = (np.abs(claims.basis[n : n + step] * weight[n : n + step]) for n in range(0, len(weight), step))
+    return reduce(np.maximum, (part.max(axis=0) for part in parts)) * claims.factor
 
 
 def _spread(claims: Claims, rows: slice) -> Array:
@@ -274,6 +321,20 @@ def _spread(claims: Claims, rows: slice) -> Array:
     return out
 
 
+def tilted_transform(claims: Claims, tilt: float, band: Band, count: int) -> Array:
+    """Transform claims that are prepared for many totals and have no ``pick``, into ``count`` rows."""
+    out = np.zeros((count, len(band)), dtype=complex)
+    if len(claims.lags):
+        claims = replace(
+            claims, factor=claims.factor * np.exp(np.minimum(tilt * claims.lags, LARGEST_EXPONENT))
+        )
+        step = max(BLOCK_ENTRIES // int(claims.lags[-1] + 1), 1)
+        for first in range(0, len(claims.rows), step):
+            part = slice(first, first + step)
+            out[claims.rows[part]] = band.of(_spread(claims, part), int(claims.lags[0])) * 2.0**-LIFT
+    return out
+
+
 def series_row(row: Series, context: Series, columns: Columns) -> Array:
     """Return one row whose entries need an exponent each."""
     first, stop = columns.span
@@ -282,11 +343,14 @@ def series_row(row: Series, context: Series, columns: Columns) -> Array:
 
 
 def _row_by_row(claims: Claims, context: Series, columns: Columns, target: _Target) -> None:
-    """Convolve each of a few long rows, which is less work than writing out the matrix."""
-    rows = [Series.of(row, int(claims.lags[0]), -LIFT) for row in _spread(claims, slice(None))]
-    values = np.array([series_row(row, context, columns) for row in rows])
+    """Convolve each of some long rows, which is less work than writing out the matrix."""
+    rows = (_spread(claims, slice(n, n + 1))[0] for n in range(claims.basis.shape[0]))
+    values = np.array(
+        [series_row(Series.of(row, int(claims.lags[0]), -LIFT), context, columns) for row in rows]
+    )
     for k in range(0, values.shape[1], BLOCK_TOTALS):
-        target.add(slice(k, k + BLOCK_TOTALS), values[:, k : k + BLOCK_TOTALS])
+        block = slice(k, min(k + BLOCK_TOTALS, values.shape[1]))
+        target.add(block, values[:, block])
 
 
 def _by_transform(claims: Claims, context: Series, columns: Columns, target: _Target) -> int:

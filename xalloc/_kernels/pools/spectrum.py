@@ -7,13 +7,13 @@ All transforms are those of tilted laws, so they are 1 at the frequency 0.
 from __future__ import annotations
 
 from abc import ABC, abstractmethod
-from collections.abc import Iterator, Mapping, Sequence
+from collections.abc import Callable, Iterator, Mapping, Sequence
 
 import numpy as np
 from scipy import special
 
 from xalloc._kernels import Array
-from xalloc._kernels.arithmetic.band import Band, padded_sum
+from xalloc._kernels.arithmetic.band import Band, complex_exp, complex_expm1, padded_sum
 from xalloc._kernels.laws.curves import LARGEST_EXPONENT
 from xalloc._kernels.laws.families import Family
 from xalloc._kernels.pools import plan
@@ -24,6 +24,14 @@ EPSILON = np.finfo(float).eps
 Contexts = Iterator[tuple[int, Band, Array]]
 
 
+#: For a source's number and a band: each group's size-weighted transform, as the source's context expects it.
+Firsts = Callable[[int, Band], Array]
+
+
+def _outer(a: Array, b: Array, context: Array) -> Array:
+    return ((a * context) @ b.T).real
+
+
 class Part(ABC):
     """A part of the total. After ``evaluate`` it has the ``logs`` of its transform and their ``error``."""
 
@@ -32,13 +40,12 @@ class Part(ABC):
     logs: Array
     error: Array
 
+    @abstractmethod
     def choose(self, band: Band, outside: Array, least: float) -> dict[int, Band]:
-        """Take a band, and return that of each source of independent risks.
+        """Take a band, and return that of each source.
 
         ``outside`` is the damping by the rest of the total, and ``least`` the log of a transform that counts.
         """
-        self.band = band
-        return {}
 
     @abstractmethod
     def evaluate(self, found: Mapping[int, Logs]) -> None: ...
@@ -47,12 +54,34 @@ class Part(ABC):
     def pull(self, others: Array, keep: Array) -> Contexts:
         """Yield the contexts at the positions ``keep`` of the band, given the transform of all the rest."""
 
+    @abstractmethod
+    def pairs(self, context: Array, keep: Array, firsts: Firsts) -> tuple[Array, Array]:
+        """Return the derivative of ``logs`` by each group, and what pairs of claims add to the products.
+
+        ``context`` is the transform of the whole total times that of ``w``, weighted for an inverse.
+        """
+
     def _rounding(self, mean: float) -> Array:
         """Bound the error of logs that were formed as ``z - 1`` times a sum of this size."""
         return EPSILON * (2 + 2 * mean * np.abs(self.band.less_one))
 
 
-class Arriving(Part):
+class _Leaf(Part):
+    source: int
+
+    def choose(self, band: Band, outside: Array, least: float) -> dict[int, Band]:
+        self.band = band
+        return {self.source: band}
+
+    def pull(self, others: Array, keep: Array) -> Contexts:
+        yield self.source, self.band[keep], others * complex_exp(self.logs[keep])
+
+    def pairs(self, context: Array, keep: Array, firsts: Firsts) -> tuple[Array, Array]:
+        first = firsts(self.source, self.band[keep])
+        return first, _outer(first, first, context)
+
+
+class Arriving(_Leaf):
     """Claims at tilted ``rates``. Its context multiplies their size-weighted transform."""
 
     def __init__(self, source: int, rates: Array, tilt: float) -> None:
@@ -66,26 +95,16 @@ class Arriving(Part):
     def evaluate(self, found: Mapping[int, Logs]) -> None:
         self.logs, self.error = self.band.less_sum(self.rates), self._rounding(self.tilted.mean)
 
-    def pull(self, others: Array, keep: Array) -> Contexts:
-        yield self.source, self.band[keep], others * np.exp(self.logs[keep])
 
-
-class EachRisk(Part):
+class EachRisk(_Leaf):
     """Independent risks. Its context multiplies the derivative of each one's log."""
 
     def __init__(self, source: int, tilted: Tilted) -> None:
         self.source, self.tilted = source, tilted
 
-    def choose(self, band: Band, outside: Array, least: float) -> dict[int, Band]:
-        self.band = band
-        return {self.source: band}
-
     def evaluate(self, found: Mapping[int, Logs]) -> None:
         own = found[self.source]
         self.logs, self.error = own.values, self._rounding(self.tilted.mean) * own.gain
-
-    def pull(self, others: Array, keep: Array) -> Contexts:
-        yield self.source, self.band[keep], others * np.exp(self.logs[keep])
 
 
 class Repeated(Part):
@@ -115,7 +134,7 @@ class Repeated(Part):
         if isinstance(inner, Arriving):
             gap, self.factor = inner.logs / self.scale, np.full(len(self.band), 1 / self.scale)
         else:
-            gap, self.factor = special.expm1(inner.logs), np.exp(inner.logs)
+            gap, self.factor = complex_expm1(inner.logs), np.exp(inner.logs)
         self.logs, self.slope = self.count.near_one(gap)
         gain = np.maximum(np.abs(self.slope) / (self.claims or 1), 1)
         self.gap, self.error = gap, self._rounding(self.tilted.mean) * gain
@@ -126,8 +145,16 @@ class Repeated(Part):
         yield (
             self.inner.source,
             self.band[keep],
-            others * (np.exp(self.logs) * self.slope * self.factor)[keep],
+            others * complex_exp(self.logs[keep]) * (self.slope * self.factor)[keep],
         )
+
+    def pairs(self, context: Array, keep: Array, firsts: Firsts) -> tuple[Array, Array]:
+        first = firsts(self.inner.source, self.band[keep])
+        slope, factor = self.slope[keep], self.factor[keep]
+        second = (slope**2 + self.count.bend(1 + self.gap[keep])) * factor**2
+        if isinstance(self.inner, EachRisk):  # two claims of one copy
+            second += slope * factor
+        return first * (slope * factor), _outer(first, first, context * second)
 
 
 class Sum(Part):
@@ -150,7 +177,18 @@ class Sum(Part):
 
     def pull(self, others: Array, keep: Array) -> Contexts:
         for part in self.parts:
-            yield from part.pull(others * np.exp(self.logs[keep] - part.logs[keep]), keep)
+            yield from part.pull(
+                others * complex_exp(self.logs[keep] - part.logs[keep]) if len(self.parts) > 1 else others,
+                keep,
+            )
+
+    def pairs(self, context: Array, keep: Array, firsts: Firsts) -> tuple[Array, Array]:
+        first, out = self.parts[0].pairs(context, keep, firsts)
+        for part in self.parts[1:]:
+            own, within = part.pairs(context, keep, firsts)
+            between = _outer(first, own, context)
+            first, out = first + own, out + within + between + between.T
+        return first, out
 
 
 class Mixture(Part):
@@ -179,7 +217,7 @@ class Mixture(Part):
         total, error = np.zeros(len(self.band), dtype=complex), np.zeros(len(self.band))
         for log, state, place in self.live:
             state.evaluate(found)
-            total[place] += (term := np.exp(log + state.logs))
+            total[place] += (term := complex_exp(log + state.logs))
             error[place] += np.abs(term) * (state.error - log * EPSILON)
         total[total == 0] = 1e-300
         self.logs, self.error = np.log(total), error / np.abs(total)
@@ -188,6 +226,17 @@ class Mixture(Part):
         for log, state, place in self.live:
             _, outer, inner = np.intersect1d(keep, place, assume_unique=True, return_indices=True)
             yield from state.pull(others[outer] * np.exp(log), inner)
+
+    def pairs(self, context: Array, keep: Array, firsts: Firsts) -> tuple[Array, Array]:
+        found = []
+        for log, state, place in self.live:
+            _, outer, inner = np.intersect1d(keep, place, assume_unique=True, return_indices=True)
+            part = complex_exp(log + state.logs[inner] - self.logs[keep[outer]])
+            found.append((outer, part, *state.pairs(context[outer] * part, inner, firsts)))
+        first = np.zeros((len(found[0][2]), len(keep)), dtype=complex)
+        for outer, part, own, _ in found:
+            first[:, outer] += own * part
+        return first, np.sum([within for *_, within in found], axis=0)
 
 
 def tilted_plan(outline: plan.Plan, sources: Sequence[Array | Tilted], tilt: float) -> Part:

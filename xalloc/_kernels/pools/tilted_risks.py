@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Callable, Iterator
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import partial
 from typing import TypeVar
 
@@ -14,12 +14,14 @@ from xalloc._kernels import Array
 from xalloc._kernels.arithmetic.band import Band, padded_sum
 from xalloc._kernels.laws.curves import Curves, TiltedCurves
 from xalloc._kernels.laws.families import Binomial, Family
-from xalloc._kernels.pools.independent import IndependentRisks
+from xalloc._kernels.pools.independent import IndependentRisks, Owners
 from xalloc._kernels.threads import in_threads
 
 T = TypeVar("T")
 # Entries of a table over risks, and over frequencies or amounts, that are formed at once.
 BATCH = 2**18
+# Long curves go at least so many at a time, if that is under MOST entries, to repay a matrix product.
+FEWEST, MOST = 32, 2**21
 # Points at the start of a curve whose spread is used to rule frequencies out.
 HEAD = 256
 # Fixed sums with odds under this, either way, are a short power series in those odds.
@@ -107,6 +109,16 @@ class _Batch:
         spectra = spectra * (curves.weighted(band) * wanted.context)[curves.pick]
         return band.at(spectra * self.members[:, None], wanted.totals)
 
+    def derivatives(self, band: Band) -> Array:
+        """Return the first two derivatives of each row's log, by the log of ``z``."""
+        curves, count = self.curves, self.count.map(_down)
+        z, first, second = (
+            each[curves.pick]
+            for each in (1 + curves.less_one(band), curves.weighted(band), curves.weighted(band, 2))
+        )
+        slope = count.slope(z)
+        return np.array([slope * first, slope * second + count.bend(z) * first**2]) * self.members[:, None]
+
 
 class _OddsSeries:
     """Fixed sums with binomial counts, whose logs are ``log(1 + odds z**a)`` less a constant.
@@ -118,11 +130,15 @@ class _OddsSeries:
         flipped, trials = count.p > count.q, count.n * members
         odds = np.minimum(count.p, count.q) / np.maximum(count.p, count.q)
         with np.errstate(divide="ignore"):
-            lengths = np.ceil(SERIES_END / -np.log(odds)).astype(np.intp)
+            logs = np.log(odds)
+        lengths = np.ceil(SERIES_END / -logs).astype(np.intp)
         self.owner = np.repeat(np.arange(len(odds)), lengths)
         power = np.arange(1, len(self.owner) + 1) - np.repeat(np.cumsum(lengths) - lengths, lengths)
-        self.terms = (trials[self.owner] * (power % 2 * 2 - 1)) * odds[self.owner] ** power / power
-        self.lags = power * np.where(flipped, -amounts, amounts)[self.owner]
+        self.terms = (
+            np.exp(np.repeat(logs, lengths) * (power - 1)) * np.repeat(trials * odds, lengths) / power
+        )
+        self.terms *= 2 * (power & 1) - 1
+        self.lags = power * np.repeat(np.where(flipped, -amounts, amounts), lengths)
         self.sure = np.rint(trials * flipped) * amounts
 
     def logs(self, band: Band) -> Logs:
@@ -145,8 +161,8 @@ class _OddsSeries:
 
 
 class TiltedRisks:
-    def __init__(self, risks: IndependentRisks, tilt: float) -> None:
-        (self.risks, self.owners), self.tilt = risks.alike, tilt
+    def __init__(self, risks: IndependentRisks, tilt: float, merge: bool = True) -> None:
+        (self.risks, self.owners), self.tilt = risks.alike if merge else (risks, Owners(risks.rows)), tilt
         self.live = np.flatnonzero(self.risks.largest > 0)
         if (pick := self.risks.curves.pick) is not None:  # a batch then has few curves
             self.live = self.live[np.argsort(pick[self.live], kind="stable")]
@@ -157,8 +173,12 @@ class TiltedRisks:
                 return work(_Batch(self.risks, index[first : first + size], self.tilt))
 
         curves: Curves = self.risks.curves
-        size = max(BATCH // max(width, 4 if curves.is_sparse else curves.useful_width(self.tilt)), 1)
+        width = max(width, 4 if curves.is_sparse else curves.useful_width(self.tilt))
+        size = max(BATCH // width, min(FEWEST, MOST // width), 1)
         return in_threads(one, range(0, len(index), size))
+
+    def _for_all(self, band: Band) -> Band:
+        return replace(band, rows=min(len(self.live), self.risks.curves.table.shape[0]))
 
     def survey(self) -> Tilted:
         return sum(self._each(self.live, 1, _Batch.survey), Tilted(0.0, 0.0, np.zeros(1)))
@@ -189,12 +209,23 @@ class TiltedRisks:
     def logs(self, band: Band) -> Logs:
         direct, _, series = self._split(len(self.live) * len(band) > band.length)
         start = Logs(np.zeros(len(band), dtype=complex)) if series is None else series.logs(band)
-        return sum(self._each(direct, len(band), partial(_Batch.logs, band=band)), start)
+        return sum(self._each(direct, len(band), partial(_Batch.logs, band=self._for_all(band))), start)
+
+    def derivatives(self, band: Band, codes: Array, groups: int) -> Array:
+        """Return those of each group's log; the risks must not have been merged."""
+        out = np.zeros((2, groups, len(band)), dtype=complex)
+        for index, values in self._each(
+            self.live, len(band), lambda batch: (batch.index, batch.derivatives(band))
+        ):
+            np.add.at(out.swapaxes(0, 1), codes[self.risks.rows[index]], values.swapaxes(0, 1))
+        return out
 
     def shares(self, wanted: Wanted) -> Iterator[tuple[Array, Array]]:
         """Yield some risks at a time, with a row for each."""
         band, count = wanted.band, len(wanted.totals)
         direct, rest, series = self._split(4 * count < len(band) and len(self.live) * len(band) > band.length)
+
+        batched = replace(wanted, band=self._for_all(band))
 
         def dealt(index: Array, values: Array) -> tuple[Array, Array]:
             values *= wanted.scale
@@ -204,4 +235,4 @@ class TiltedRisks:
 
         if series is not None and len(rest):
             yield dealt(rest, series.shares(wanted))
-        yield from self._each(direct, max(len(band), count), lambda b: dealt(b.index, b.shares(wanted)))
+        yield from self._each(direct, max(len(band), count), lambda b: dealt(b.index, b.shares(batched)))
