@@ -8,7 +8,7 @@ from scipy import stats
 
 import xalloc
 
-SIZE, GRID = 2**15, 2**20
+SIZE, GRID = 2**15, 2**17
 
 
 def pareto_pmfs():
@@ -17,15 +17,15 @@ def pareto_pmfs():
 
 
 def the_paper(pmf):
-    """Two passes in batches, as all the transforms together would take 8 GB."""
-    blocks, spectrum, out = [slice(n, n + 20) for n in range(0, len(pmf), 20)], 1.0, np.empty_like(pmf)
-    for block in blocks:
-        spectrum = spectrum * scipy.fft.rfft(pmf[block], GRID, workers=2).prod(axis=0)
+    """Two transforms of each risk and one back, in batches; the first are kept, in 1 GB."""
+    blocks, out = [slice(n, n + 10) for n in range(0, len(pmf), 10)], np.empty_like(pmf)
+    spectra = [scipy.fft.rfft(pmf[block], GRID, workers=2) for block in blocks]
+    spectrum = np.prod([each.prod(axis=0) for each in spectra], axis=0)
     law = scipy.fft.irfft(spectrum)[:SIZE]
-    for block in blocks:
+    for block, each in zip(blocks, spectra, strict=True):
         terms = scipy.fft.rfft(pmf[block] * np.arange(SIZE), GRID, workers=2)
         terms *= spectrum
-        terms /= scipy.fft.rfft(pmf[block], GRID, workers=2)
+        terms /= each
         with np.errstate(all="ignore"):
             out[block] = scipy.fft.irfft(terms, workers=2, overwrite_x=True)[:, :SIZE] / law
     return out
@@ -33,6 +33,6 @@ def the_paper(pmf):
 
 if __name__ == "__main__":
     pmf = pareto_pmfs()
-    paper = ("the paper's method", harness.seconds(lambda: the_paper(pmf.values), 1))
-    harness.report("Whole table", pmf.alloc.conditional_mean, paper, 2)
+    paper = (f"the paper's method on {GRID:,} points", harness.seconds(lambda: the_paper(pmf.values)))
+    harness.report("Whole table", pmf.alloc.conditional_mean, paper)
     harness.report("TVaR at 0.9", lambda: pmf.alloc.tvar(0.9), repeats=2)

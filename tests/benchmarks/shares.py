@@ -4,6 +4,7 @@ import harness
 import numpy as np
 import reference
 import scipy.fft
+from scipy import stats
 
 import xalloc
 
@@ -36,7 +37,22 @@ def table(severity, frequency=None):
     return xalloc.pool(severity, frequency).alloc.conditional_mean(size=SIZE)
 
 
-def main():
+def long_severities():
+    """The law lies well within the 8,192 totals, so the paper's method needs no longer a grid."""
+    rng = np.random.default_rng(0)
+    laws = stats.lognorm(rng.uniform(0.8, 1.5, 10_000), scale=rng.uniform(1, 4, 10_000))
+    rate, severity = rng.exponential(0.1, 10_000), xalloc.discretize(laws, 1, method="unbiased", limit=2047)
+    paper = ("Algorithm 1", harness.seconds(lambda: algorithm_1(rate, severity.values), 5))
+    pool = xalloc.pool(severity, xalloc.Poisson(rate))
+    shares = harness.report(
+        "Lognormal severities on 2,048 points", lambda: pool.alloc.conditional_mean(size=SIZE), paper, 5
+    )[1]
+    print(
+        f"Totals whose shares add up: {right(shares):,}; by Algorithm 1: {right(algorithm_1(rate, severity.values)):,}"
+    )
+
+
+def section_3_1():
     rate, severity = reference.section_3_1()
     paper = ("Algorithm 1", harness.seconds(lambda: algorithm_1(rate, severity), 5))
     elapsed, shares = harness.report(
@@ -82,4 +98,4 @@ def main():
 
 
 if __name__ == "__main__":
-    main()
+    harness.run(section_3_1, long_severities)

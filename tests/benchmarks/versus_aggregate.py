@@ -7,6 +7,7 @@ import numpy as np
 import reference
 import xarray as xr
 from aggregate import Aggregate, Portfolio, build
+from scipy import stats
 
 import xalloc
 
@@ -23,6 +24,21 @@ def portfolio():
         update,
     )[1]
     print(f"First share of 450: {float(ours[0, 450]):.9f} and {theirs.density_df['exeqa_R0'][450]:.9f}")
+
+
+def quantile():
+    program = "agg Book 100 claims sev lognorm 2 poisson"
+    theirs = (
+        "build",
+        harness.seconds(lambda: build(program, bs=1 / 8, log2=18, normalize=False).q(0.999), 5),
+    )
+
+    def ours():
+        claim = xalloc.discretize(stats.lognorm(2), 1 / 8, 2**18)
+        return float(xalloc.pool(claim, xalloc.Poisson(100)).alloc.value_at_risk(0.999).sum())
+
+    found = harness.report("From lognorm(2) to the VaR", ours, theirs, 5)[1]
+    print(f"VaR at 0.999: {found} and {build(program, bs=1 / 8, log2=18, normalize=False).q(0.999)}")
 
 
 def bivariate():
@@ -42,5 +58,4 @@ def bivariate():
 
 if __name__ == "__main__":
     warnings.simplefilter("ignore")
-    portfolio()
-    bivariate()
+    harness.run(portfolio, quantile, bivariate)

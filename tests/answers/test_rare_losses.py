@@ -1,0 +1,48 @@
+"""Grids end on a bound that is relative to the figure, so rare losses and remote layers count."""
+
+import numpy as np
+import pytest
+from numpy.testing import assert_allclose
+from scipy import stats
+
+import xalloc as X
+
+
+def test_a_remote_stop_loss_premium_keeps_its_digits():
+    attachment, k = 106_182, np.arange(106_182, 130_000)
+    # Given the total, the number of large claims follows from the two Poisson laws.
+    large = np.arange(6)[:, None]
+    joint = stats.poisson.pmf(large, 1e-5) * stats.poisson.pmf(k - 5000 * large, 1e5)
+    parts = np.array([((k - 5000 * large) * joint).sum(axis=0), (5000 * large * joint).sum(axis=0)])
+    expected = parts.sum(axis=1) - parts[:, 0] / joint[:, 0].sum() * joint.sum()
+    assert_allclose(expected, [1.3e-8, 2.50e-7], rtol=0.04)
+    pool = X.pool(amount=[1, 5000], frequency=X.Poisson([1e5, 1e-5]))
+    assert_allclose(pool.alloc.stop_loss(attachment).premium, expected, rtol=1e-6)
+
+
+@pytest.mark.parametrize("count", [X.Bernoulli(1e-15), X.Poisson(1e-15), X.Poisson(1e-200)])
+def test_a_very_rare_loss_has_all_its_measures(count):
+    claim = np.r_[0, np.full(50, 0.02)]
+    pool, chance = X.pool(claim, count), float(count.mean())
+    assert_allclose(pool.alloc.tvar(0.7), 25.5 * chance / 0.3, rtol=1e-9)
+    assert_allclose(pool.alloc.cte(-1), 25.5 * chance, rtol=1e-9)
+    assert_allclose(pool.alloc.distortion(X.dual_power(3)), 3 * 25.5 * chance, rtol=1e-9)
+    found = pool.alloc.volatility()
+    assert_allclose([found.pooled, found.alone], np.sqrt(chance * claim @ np.arange(51) ** 2), rtol=1e-9)
+
+
+def test_a_rare_loss_keeps_its_retained_part():
+    found = X.pool(amount=[2], frequency=X.Bernoulli(1e-12)).alloc.stop_loss(1)
+    assert_allclose([found.retained, found.premium], 1e-12, rtol=1e-9)
+
+
+def test_a_band_with_no_lower_end():
+    # Totals up to 3 are (a, b) claims with a + 2 b <= 3, each with chance exp(-2) / (a! b!).
+    expected = np.exp(-2) * np.array([1 + 2 / 2 + 3 / 6 + 1, 2 + 2])
+    assert_allclose(X.pool(amount=[1, 2], frequency=X.Poisson(1)).alloc.band(upper=3), expected)
+
+
+def test_a_level_given_as_a_threshold_gets_a_hint():
+    pmf = X.joint_pmf([0.5, 0.25, 0.25], {"k": 100})
+    with pytest.warns(UserWarning, match="is an amount.*use tvar"):
+        assert_allclose(pmf.alloc.cte(0.99), 150)
