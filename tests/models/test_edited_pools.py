@@ -70,6 +70,7 @@ def harmless(pool, rng):
     return edits[rng.integers(len(edits))]()
 
 
+@pytest.mark.filterwarnings("ignore:The step 10 raises the standard deviation")
 @pytest.mark.parametrize("name", every_kind())
 def test_selections_and_reorderings_change_no_risk(name, tmp_path):
     rng, (whole, means) = np.random.default_rng(list(name.encode())), every_kind()[name]

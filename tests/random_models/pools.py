@@ -28,6 +28,7 @@ class Facts:
 
     terms: dict = field(default_factory=dict)
     cuts: dict = field(default_factory=dict)
+    unbiased: set = field(default_factory=set)
     names: list = field(default_factory=list)
     lines_on_lattice: bool = True
 
@@ -79,7 +80,11 @@ class Plan:
     def claim(self, algebra, risk, pmf):
         """The law of one claim of a risk, after its terms."""
         losses = np.flatnonzero(pmf)
-        chances, paid = pmf[losses] / pmf.sum(dtype=REAL), self.facts.paid(risk, losses * 1.0)
+        return self.split(algebra, risk, pmf[losses] / pmf.sum(dtype=REAL), losses * 1.0)
+
+    def split(self, algebra, risk, chances, losses):
+        """The law of these losses after the terms, with each payment split between its neighbours."""
+        paid = self.facts.paid(risk, losses)
         chances = np.concatenate([chances * (1 - paid % 1), chances * (paid % 1)])
         return algebra.outcomes(chances, [risk], np.concatenate([np.floor(paid), np.ceil(paid)])[:, None])
 
@@ -113,11 +118,19 @@ class Plan:
             rng, steps, steps, -(-steps // unit) * unit, np.append(steps[1:] % 3 + 1, 2 * self.length)
         )
         steps[1:][rng.random(self.n - 1) < 0.02] = 0
+        method = pick(rng, None, repr("unbiased"))
+        if method:
+            self.facts.unbiased |= set(self.risks)
+            steps = (steps - (steps > 0) * (rng.random(self.n) < 0.8) * rng.random(self.n)).round(3)
 
         def claims(algebra, state):
-            return [self.claim(algebra, r, np.bincount([s])) for r, s in zip(self.risks, steps, strict=True)]
+            sums = zip(self.risks, steps[:, None] * 1.0, strict=True)
+            return [self.split(algebra, risk, np.ones(1, dtype=REAL), size) for risk, size in sums]
 
-        return {"amount": (steps * self.step).tolist(), "step": self.step}, claims
+        return {"amount": (steps * self.step).tolist(), "step": self.step, "method": method}, claims
+
+    def sizes(self):
+        return self.amounts() if not self.cut and self.rng.random() < 0.3 else self.severity()
 
 
 def _split(algebra, count, weights, claims):
@@ -170,7 +183,7 @@ def whole_losses(plan):
 
 @kind
 def multinomial(plan):
-    (keywords, claims), rates = plan.severity(), plan.rates(plan.n)
+    (keywords, claims), rates = plan.sizes(), plan.rates(plan.n)
     frequency, counts = draw_counts(plan.rng, rates.sum(axis=1).clip(0, 5000), [plan.state])
     shares = rates[0] / rates[0].sum()
 
@@ -182,7 +195,7 @@ def multinomial(plan):
 
 @kind
 def common_shock(plan):
-    rng, (keywords, claims) = plan.rng, plan.severity()
+    rng, (keywords, claims) = plan.rng, plan.sizes()
     hits = rng.random((rng.integers(1, 4), plan.n)) < pick(rng, 0.6, 1, 3 / plan.n)
     hits[0, 0] = True
     hits = np.vstack([hits, np.eye(plan.n, dtype=bool)[rng.random(plan.n) < pick(rng, 0, 0.5, 1)]])
@@ -203,7 +216,7 @@ def common_shock(plan):
 
 @kind
 def gamma_mixture(plan):
-    rng, (keywords, claims) = plan.rng, plan.severity()
+    rng, (keywords, claims) = plan.rng, plan.sizes()
     factors = int(pick(rng, 1, 1, 2, 3))
     loading = np.stack([plan.rates(plan.n) / factors for _ in range(factors)], axis=1)
     loading[:, 1:] *= rng.random((factors - 1, plan.n)) < 0.6
@@ -365,6 +378,10 @@ def _with_terms(plan, source):
         )
         for _ in range(plan.n if own else 1)
     ]
+    if plan.facts.unbiased >= set(plan.risks):
+        drawn = [
+            (d + round(rng.random(), 2), limit - round(rng.random(), 2), part) for d, limit, part in drawn
+        ]
     plan.facts.terms |= {risk: drawn[n % len(drawn)] for n, risk in enumerate(plan.risks)}
     plan.facts.names.append("with_terms")
     columns = (np.array(drawn) * [plan.step, plan.step, 1]).T.tolist()

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Hashable
+from contextlib import nullcontext
 from dataclasses import replace
 
 import numpy as np
@@ -12,6 +13,7 @@ from xalloc._base.dask import Rows
 from xalloc._base.errors import listing, warn
 from xalloc._base.labels import Pool, Values
 from xalloc._base.lattice import Dims, positions
+from xalloc._engine import coarseness
 from xalloc._engine.batch import Arguments, Batch
 from xalloc._engine.cut_rule import UNKNOWN, moved, short_grid
 from xalloc._engine.model import Groups, Model
@@ -151,7 +153,10 @@ def tvar(pool: Pool, level: Values, *, by: Hashable | None = None, dims: Dims = 
     3.8
     """
     batch = Batch(pool, dims, by)
-    return measure(batch, _levels(batch, level), _tvar, "tvar", "contribution to tail value at risk")
+    levels = _levels(batch, level)
+    # At the level 0 this is the mean, which a wider law shares.
+    with nullcontext() if np.any(levels.values) else coarseness.held():
+        return measure(batch, levels, _tvar, "tvar", "contribution to tail value at risk")
 
 
 def tails_above(

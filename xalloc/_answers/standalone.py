@@ -13,6 +13,7 @@ from xalloc._answers.tail_moments import tail_variance
 from xalloc._answers.totals import mean
 from xalloc._base.labels import Pool, result_table
 from xalloc._base.lattice import step_of
+from xalloc._engine import coarseness
 from xalloc._engine.batch import Batch
 from xalloc._engine.model import Groups, Model
 from xalloc._kernels import Array
@@ -29,7 +30,8 @@ EVENT_STEPS = 2000
 def _finer(events: xr.Dataset) -> xr.Dataset:
     """Give some accounts of an unbiased event pool a step of their own: the pool's may dwarf them."""
     step, batch = step_of(events), Batch(events)
-    largest = max(float(np.max(model.chunks.then(_largest_event).gather())) for model in batch.models())
+    with coarseness.held():
+        largest = max(float(np.max(model.chunks.then(_largest_event).gather())) for model in batch.models())
     return with_step(events, step / max(EVENT_STEPS // largest, 1)) if largest else events
 
 
@@ -53,7 +55,14 @@ def _each_alone(pool: Pool, by: Hashable | None, measure: Any) -> xr.DataArray:
     pools: Iterator[xr.Dataset] = (ds.isel(risk=index) for index in rows)
     if ds.get("event_unbiased"):
         pools = map(_finer, pools)
-    found = [measure(one).sum("risk", skipna=False).compute() for one in pools]
+    found = []
+    coarse: dict[int, coarseness.Coarse] = {}
+    with coarseness.held() as notes:
+        for row, one in enumerate(pools):
+            found.append(measure(one).sum("risk", skipna=False).compute())
+            coarse |= {row: min(notes, key=lambda note: note.better)} if notes else {}
+            notes.clear()
+    coarseness.warn_of([*coarse.values()], by or "risk", batch.labels[[*coarse]])
     found = [each.drop_vars([by or "risk"], errors="ignore") for each in found]
     out = xr.concat(found, by or "risk", coords="minimal", compat="override")
     return out.assign_coords({by or "risk": batch.labels if by else ds["risk"].variable})
@@ -82,7 +91,10 @@ def deviation(pool: Pool, by: Hashable | None) -> xr.DataArray:
             _each_alone(pool, by, lambda group: tail_variance(group, -np.inf).drop_vars("threshold")) ** 0.5
         )
     batch = Batch(as_dataset(pool))
-    return batch.wrap([model.variances() ** 0.5 * model.step for model in batch.models()], {}, {}, "", "")
+    with coarseness.held():
+        found = [model.variances() ** 0.5 * model.step for model in batch.models()]
+    batch.judge_risks()
+    return batch.wrap(found, {}, {}, "", "")
 
 
 def summary(pool: Pool, level: float = 0.995, *, by: Hashable | None = None) -> xr.Dataset:

@@ -14,6 +14,7 @@ from xalloc._answers.tail_moments import NO_SECOND_MOMENT
 from xalloc._base.errors import choice, require_memory, warn, whole_number
 from xalloc._base.labels import Pool
 from xalloc._base.lattice import Dims
+from xalloc._engine import coarseness
 from xalloc._engine.batch import Batch, is_pool
 from xalloc._engine.model import Model
 from xalloc._engine.routes import law_at
@@ -147,7 +148,8 @@ def mean(obj: Pool, where: Any = None, *, by: Hashable | None = None, dims: Dims
         return pmf_moments(obj, dims, where, 1).rename("mean").assign_attrs(long_name="mean", call="mean")
     _only_for_pmfs(where)
     batch = Batch(obj, dims, by)
-    found = [model.means(batch.groups) * model.step for model in batch.models()]
+    with coarseness.held():  # a wider law has the same mean
+        found = [model.means(batch.groups) * model.step for model in batch.models()]
     return batch.wrap(found, {}, {}, "mean", "mean loss")
 
 

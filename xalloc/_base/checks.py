@@ -19,9 +19,12 @@ SUMS_TO_ONE = 1e-9
 SUMMED = 1e-12
 # A recorded mass beyond a grid may differ from what the cells lack by this part of itself.
 RECORDED = 1e-3
-# A lattice that moves a mean by more than this is too coarse to pass without a word.
+# A lattice that moves a mean or a standard deviation by more than this is too coarse to pass without a word.
 COARSE = 0.01
-COARSE_REMEDY = "Use a smaller step (see xalloc.suggest_step) or method='unbiased'."
+COARSE_REMEDY = (
+    "Use a smaller step (see xalloc.suggest_step). method='unbiased' keeps the mean, "
+    "but at a coarse step it widens the law."
+)
 BLEND_REMEDY = "Arithmetic on pmfs loses what they record of their tails: mix them with xalloc.blend."
 
 

@@ -150,7 +150,9 @@ def by_dim(name: str, value: Any, dims: Sequence[Hashable]) -> list[Any]:
 
 def is_record(name: Hashable) -> bool:
     """Say whether a coordinate describes a pmf's tail or its rounding, and so is no label."""
-    return name in (*TAIL, "mean_moved") or str(name).startswith(("tail_mean_", "tail_start_"))
+    return name in (*TAIL, "mean_moved", "variance_added") or str(name).startswith(
+        ("tail_mean_", "tail_start_")
+    )
 
 
 def without_records(pmf: xr.DataArray) -> xr.DataArray:

@@ -73,13 +73,15 @@ def split_name(name: Hashable) -> tuple[str, str]:
 class Variables:
     """A model's variables for the risks at the positions ``risks`` of a chunk.
 
-    Inside a part of a joined pool, ``prefix`` is what has been taken off the names.
+    Inside a part of a joined pool, ``prefix`` is what has been taken off the names. A plan made
+    with ``outline`` needs only the moments of the claims, and no lattice.
     """
 
     named: dict[str, xr.Variable]
     risks: Array
     step: float = 1.0
     prefix: str = ""
+    outline: bool = False
 
     @classmethod
     def of(cls, named: Mapping[str, xr.Variable], step: float = 1.0) -> Variables:

@@ -18,6 +18,7 @@ from xalloc._base.errors import listing, require_memory
 from xalloc._base.labels import Pool, aligned, coords_along, labelled
 from xalloc._base.lattice import ERROR, Dims, as_written, is_record, lattice_dims, step_of
 from xalloc._base.variables import Variables, split_name
+from xalloc._engine import coarseness
 from xalloc._engine.cumulants import TILTS
 from xalloc._engine.model import Groups, Model
 from xalloc._kernels import Array
@@ -27,6 +28,7 @@ from xalloc._models.cells import cells_chunk
 from xalloc._models.datasets import as_dataset, in_floats
 from xalloc._models.kind import batch_dims, kind_of, kinds_in, model_variables, open_chunk
 from xalloc._models.moments import MomentsOnly
+from xalloc._models.spread import Outlined, Spread, may_be_moved
 
 
 def is_pool(obj: Pool, dims: Dims = None) -> bool:
@@ -47,18 +49,25 @@ def _with_census(pool: Variables, totals: dict[str, xr.Variable]) -> Variables:
     return replace(pool, named=pool.named | totals)
 
 
-def _open(pool: Variables, check: bool) -> tuple[list[checks.Fault], Chunk | None]:
+#: A chunk's faults; and unless one is fatal, the chunk, and its spread if the step may have changed that.
+Opened = tuple[list[checks.Fault], Chunk | None, Spread | None]
+
+
+def _open(pool: Variables, check: bool, judge: bool) -> Opened:
     faults = list(kind_of(pool).faults(pool)) if check else []
-    return faults, None if any(f.fatal for f in faults) else open_chunk(pool)
+    if any(f.fatal for f in faults):
+        return faults, None, None
+    if not judge:
+        return faults, open_chunk(pool), None
+    outlined = Outlined(pool)
+    return faults + outlined.faults(), open_chunk(pool), outlined.spread
 
 
-def _first(
-    opened: tuple[list[checks.Fault], Chunk | None], work: Callable[..., Any], *args: Any
-) -> tuple[list[checks.Fault], Any]:
-    return opened[0], opened[1] and work(opened[1], *args)
+def _first(opened: Opened, work: Callable[..., Any], *args: Any) -> tuple[list[checks.Fault], Any]:
+    return opened[0], (opened[1] and work(opened[1], *args), opened[2])
 
 
-def _chunk(opened: tuple[Any, Chunk]) -> Chunk:
+def _chunk(opened: Opened) -> Chunk | None:
     return opened[1]
 
 
@@ -161,10 +170,29 @@ class Batch:
         self, index: Mapping[Hashable, int], first: Callable[..., Any], *args: Any
     ) -> tuple[PerChunk, list[Any]]:
         """Open the chunks, and do the ``first`` work on them in the pass that checks them."""
-        loaded, census = self.loaded(index), any(kind.has_census for kind in self.kinds)
-        opened = (self.counted(loaded) if census else loaded).then(_open, not census)
-        found = self.results(opened.then(_first, first, *args))
-        return opened.then(_chunk), found
+        census = any(kind.has_census for kind in self.kinds)
+        opened = self._whole(index).then(_open, not census, self._judged)
+        found, spreads = zip(*self.results(opened.then(_first, first, *args)), strict=True)
+        if self._judged:
+            coarseness.judge_total(reduce(add, spreads), self.step)
+        return opened.then(_chunk), list(found)
+
+    def _whole(self, index: Mapping[Hashable, int]) -> PerChunk:
+        loaded = self.loaded(index)
+        return self.counted(loaded) if any(kind.has_census for kind in self.kinds) else loaded
+
+    @cached_property
+    def _judged(self) -> bool:
+        return may_be_moved(self.variables, self.step)
+
+    def judge_risks(self) -> None:
+        """Warn of the risks whose own standard deviations the step changes."""
+        found, places = [], set()
+        for chunks in map(self._whole, self.indexes() if self._judged else []):
+            for first, own in zip(chunks.bounds, chunks.then(coarseness.coarse_risks).gather(), strict=False):
+                found += own.values()
+                places |= {first + n for n in own}
+        coarseness.warn_of(found, "risk", self.ds["risk"].values[sorted(places)])
 
     def models(self) -> Iterator[Model]:
         return map(self.model, self.indexes())

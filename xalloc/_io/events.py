@@ -94,7 +94,9 @@ def _with_extras(ds: xr.Dataset, table: Table, keys: dict[str, Column], used: tu
     return ds
 
 
-def read_events(table: Table, step: float, method: str, years: float | None, as_given: bool) -> xr.Dataset:
+def read_events(
+    table: Table, step: float | None, method: str, years: float | None, as_given: bool
+) -> xr.Dataset:
     if (
         ("rate" in table) == (years is not None)
         or ("rate" in table and "event" not in table)

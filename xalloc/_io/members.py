@@ -3,17 +3,15 @@
 from __future__ import annotations
 
 import re
-from collections.abc import Iterator
+from collections.abc import Iterable, Iterator
 from dataclasses import dataclass
 from functools import partial
-from typing import Any
 
 import numpy as np
 import pandas as pd
 import xarray as xr
-from scipy import optimize, special, stats
 
-from xalloc._base.errors import listing
+from xalloc._base.errors import listing, whole_number
 from xalloc._base.lattice import positions
 from xalloc._io.cells import Table
 from xalloc._io.columns import objects
@@ -21,11 +19,15 @@ from xalloc._io.fields import KNOWN, amounts, extras, first_rows, identifiers
 from xalloc._io.totals import refuse_sums
 from xalloc._kernels import Array
 from xalloc._laws.counts import Bernoulli, Frequency, NegativeBinomial, Poisson
-from xalloc._laws.discretize import default_size, discretize, parametric
+from xalloc._laws.discretize import default_size, tabulated
+from xalloc._laws.payments import FAMILIES, payment_moments, payments
+from xalloc._laws.resolution import Volumes, fine_enough, settled
 from xalloc._models.independent import pool
-from xalloc._models.joined import concat
+from xalloc._models.joined import PADDING, concat
+from xalloc._models.spread import on_step
 
-FAMILIES = ("lognormal", "gamma", "pareto", "weibull")
+# Curves of up to this many points are not worth a table of their own.
+SHORT = 64
 # The default grid of an unlimited claim reaches the pool's mean plus this many standard deviations.
 DEVIATIONS = 12
 
@@ -49,63 +51,35 @@ def _either(table: Table, first: str, second: str) -> Array:
     return a
 
 
-def _weibull_shape(cv: float) -> float:
-    return optimize.brentq(
-        lambda c: special.gammaln(1 + 2 / c) - 2 * special.gammaln(1 + 1 / c) - np.log1p(cv**2),
-        0.01,
-        1e7,
-        xtol=1e-14,
-    )
+@dataclass(frozen=True)
+class _Members:
+    """A table's checked columns. A claim with no ``family`` is the fixed ``amount``."""
 
-
-@dataclass
-class _Payment:
-    """A claim of a given mean and CV, less a deductible, in the form that ``discretize`` takes."""
-
-    family: str
-    mean: Array
+    risks: Array
+    poisson: Array
+    count: Array
+    variance: Array
+    members: Array | None
+    family: Array
+    amount: Array
     cv: Array
     deductible: Array
+    limit: Array
 
-    def __post_init__(self) -> None:
-        spread = 1 + self.cv**2
-        if self.family == "lognormal":
-            self.law, self.shape, self.scale = (
-                stats.lognorm,
-                np.sqrt(np.log(spread)),
-                self.mean / np.sqrt(spread),
-            )
-        elif self.family == "gamma":
-            self.law, self.shape, self.scale = stats.gamma, self.cv**-2.0, self.mean * self.cv**2
-        elif self.family == "pareto":
-            self.law, self.shape, self.scale = (
-                stats.lomax,
-                2 * self.cv**2 / (spread - 2),
-                self.mean * spread / (spread - 2),
-            )
-        else:
-            values, index = np.unique(self.cv, return_inverse=True)
-            shape = np.array([_weibull_shape(cv) for cv in values])[index]
-            self.law, self.shape, self.scale = (
-                stats.weibull_min,
-                shape,
-                self.mean / special.gamma(1 + 1 / shape),
-            )
+    @property
+    def paid(self) -> Array:
+        return np.minimum(np.maximum(self.amount - self.deductible, 0), self.limit)
 
-    def support(self) -> tuple[Array, Array]:
-        return 0 * self.mean, np.inf + self.mean
+    @property
+    def copies(self) -> Array:
+        return np.ones(len(self.risks)) if self.members is None else self.members
 
-    def cdf(self, x: Array) -> Array:
-        return self.law.cdf(x + self.deductible, self.shape, scale=self.scale) * (x >= 0)
-
-    def ccdf(self, x: Array) -> Array:
-        return self.law.sf(x + self.deductible, self.shape, scale=self.scale)
+    @property
+    def claims(self) -> Array:
+        return np.array([self.amount, self.cv, self.deductible, self.limit])
 
 
-def _member_pools(
-    table: Table, risks: Array, step: float, size: int | None, method: str
-) -> Iterator[xr.Dataset]:
-    """Yield a pool for each combination of count and severity that the table uses."""
+def _checked(table: Table, risks: Array) -> _Members:
     poisson, fixed = _either(table, "rate", "probability"), _either(table, "amount", "mean")
     if not fixed.all() and "cv" not in table:
         raise ValueError(
@@ -149,7 +123,9 @@ def _member_pools(
         names = table.labels("family")
         family = names.spread(objects(re.sub(r"[\W_]", "", name.lower()) for name in names.values), "")
         table.refuse(
-            ~fixed & ~np.isin(family, FAMILIES), "family", f"is not known. Use one of {listing(FAMILIES)}."
+            ~fixed & ~np.isin(family, list(FAMILIES)),
+            "family",
+            f"is not known. Use one of {listing(FAMILIES)}.",
         )
     amount, certain = np.where(fixed, n["amount"], n["mean"]), fixed | (cv == 0) | (n["mean"] == 0)
     table.refuse(
@@ -157,49 +133,77 @@ def _member_pools(
         "cv",
         "is too small: a Pareto (Lomax) claim has a CV over 1. Use another family.",
     )
-    paid, family = np.minimum(np.maximum(amount - deductible, 0), limit), np.where(certain, "", family)
-    for name, rows in (("amount", fixed), ("mean", certain & ~fixed)):
+    count = np.where(poisson, n["rate"], n["probability"])
+    variance = np.where(poisson, np.fmax(variance, count), count * (1 - count))
+    claims = np.where(certain, "", family), amount, np.nan_to_num(cv), deductible, limit
+    return _Members(risks, poisson, count, variance, members if "members" in table else None, *claims)
+
+
+def _require_lattice(table: Table, rows: _Members, step: float) -> None:
+    off, fixed = (rows.family == "") & (positions(rows.paid, step) % 1 != 0), table.filled("amount")
+    for name, own in (("amount", fixed), ("mean", ~fixed)):
         table.refuse(
-            rows & (positions(paid, step) % 1 != 0),
+            off & own,
             name,
-            f"gives a payment off the lattice. Round it, or use a step that divides it, not {step:,.12g}.",
-        )
-    count, claim = np.where(poisson, n["rate"], n["probability"]), np.minimum(amount, limit)
-    squares = members * claim**2 * (count * np.nan_to_num(cv) ** 2 + np.fmax(variance, count))
-    totals = (members * count) @ claim + DEVIATIONS * np.sqrt(squares.sum())
-    kinds = pd.DataFrame(
-        {"family": family, "count": np.where(poisson, np.where(variance > n["rate"], 2, 1), 0)}
-    )
-    for (name, kind), rows in kinds.groupby(["family", "count"], sort=False).indices.items():  # type: ignore[misc]
-        frequency: Frequency = (
-            Poisson(n["rate"][rows])
-            if kind == 1
-            else Bernoulli(n["probability"][rows])
-            if kind == 0
-            else NegativeBinomial(mean=n["rate"][rows], variance=variance[rows])
-        )
-        make = partial(pool, frequency=frequency, members=members[rows] if "members" in table else None)
-        if not name:
-            yield make(amount=paid[rows], step=step).assign_coords(risk=risks[rows])
-            continue
-        distinct, first, index = np.unique(
-            np.array([amount, cv, deductible, limit])[:, rows], axis=1, return_index=True, return_inverse=True
-        )
-        # Each curve carries its first risk's label, so that a warning can name it.
-        mean, spread, start, width = (pd.Series(values, risks[rows][first]) for values in distinct)
-        claims = partial(_Payment, name)
-        options: dict[str, Any] = {
-            "limit": width,
-            "parameters": {"mean": mean, "cv": spread, "deductible": start},
-        }
-        points = size or default_size(parametric(claims, **options), step, int(totals / step))
-        curves = discretize(claims, step, points, method, **options)
-        yield make(curves.drop_vars("risk").rename(risk="curve"), curve=index.ravel()).assign_coords(
-            risk=risks[rows]
+            f"gives a payment off the lattice, whose step is {step:,.12g}. "
+            "Leave step out, or pass method='unbiased', which takes any amount.",
         )
 
 
-def read_members(table: Table, step: float, size: int | None, method: str, as_given: bool) -> xr.Dataset:
+def _chosen_step(rows: _Members) -> float:
+    chance, mean, square = moments = np.array([rows.paid > 0, rows.paid, rows.paid**2])
+    for family in FAMILIES:
+        own = rows.family == family
+        moments[:, own] = payment_moments(family, *rows.claims[:, own])
+    variance = rows.copies @ (rows.count * np.maximum(square - mean**2, 0) + rows.variance * mean**2)
+    needed = fine_enough(variance, Volumes(*(rows.copies * rows.count * np.array([chance, mean, square]))))
+    return settled(needed, rows.paid if (rows.family == "").all() else None)
+
+
+def _alike(rows: _Members, step: float) -> Iterable[Array]:
+    """Group the rows by family and count; in a large table by limit too, as curves are padded to match."""
+    lengths = np.where(rows.family == "", 1, np.maximum(rows.limit / step, SHORT))
+    padded = len(lengths) * lengths.max(where=lengths < np.inf, initial=0) > PADDING
+    keys = {
+        "family": rows.family,
+        "poisson": rows.poisson,
+        "wider": rows.variance > rows.count,
+        "length": np.ceil(np.log2(lengths)) if padded else 0,
+    }
+    return pd.DataFrame(keys).groupby(list(keys), sort=False).indices.values()  # type: ignore[return-value]
+
+
+def _frequency(rows: _Members, own: Array) -> Frequency:
+    count, variance = rows.count[own], rows.variance[own]
+    if not rows.poisson[own[0]]:
+        return Bernoulli(count)
+    return NegativeBinomial(mean=count, variance=variance) if variance[0] > count[0] else Poisson(count)
+
+
+def _member_pools(rows: _Members, step: float, size: int | None, method: str) -> Iterator[xr.Dataset]:
+    """Yield a pool for each combination of count and severity that the table uses."""
+    claim = np.minimum(rows.amount, rows.limit)
+    squares = claim**2 * (rows.count * rows.cv**2 + np.maximum(rows.variance, rows.count))
+    totals = (rows.copies * rows.count) @ claim + DEVIATIONS * np.sqrt(rows.copies @ squares)
+    for own in _alike(rows, step):
+        members = None if rows.members is None else rows.members[own]
+        make = partial(pool, frequency=_frequency(rows, own), members=members)
+        if family := rows.family[own[0]]:
+            distinct, first, index = np.unique(
+                rows.claims[:, own], axis=1, return_index=True, return_inverse=True
+            )
+            laws = payments(family, rows.risks[own][first], *distinct)
+            points = size or default_size(laws, step, int(totals / step))
+            curves = tabulated(laws, step, points, method)
+            ds = make(curves.drop_vars("risk").rename(risk="curve"), curve=index.ravel())
+        else:
+            ds = make(amount=rows.paid[own], step=step, method=method if method == "unbiased" else None)
+        yield ds.assign_coords(risk=rows.risks[own])
+
+
+def read_members(
+    table: Table, step: float | None, size: int | None, method: str, as_given: bool
+) -> xr.Dataset:
     labels = identifiers(table, "risk", as_given)
     if len(labels.values) < len(table):
         first = first_rows(labels.codes)[labels.codes]
@@ -213,6 +217,12 @@ def read_members(table: Table, step: float, size: int | None, method: str, as_gi
     risks = labels.values[labels.codes]
     unused = ("event", "loss") if table.filled("mean").any() else ("event", "loss", "family")
     coords = extras(table, tuple(name for name in KNOWN if name not in unused))
-    pools = list(_member_pools(table, risks, step, size, method))
+    rows, size = _checked(table, risks), None if size is None else whole_number("size", size)
+    used = _chosen_step(rows) if step is None else step
+    if method != "unbiased":
+        _require_lattice(table, rows, used)
+    pools = list(_member_pools(rows, used, size, method))
     ds = pools[0] if len(pools) == 1 else concat(pools).sel(risk=risks)
+    if step is None and (rows.family == "").all():
+        ds = on_step(ds, used)
     return ds.assign_coords({name: ("risk", values) for name, values in coords.items()})

@@ -22,14 +22,14 @@ from xalloc._models.uncertainty import column_of
 
 def read_pool(
     source: str | os.PathLike[str] | pd.DataFrame,
-    step: float,
+    step: float | None = None,
     *,
     columns: Mapping[str, str] | None = None,
     sheet: str | int | None = None,
     encoding: str | None = None,
     decimal: str | None = None,
     size: int | None = None,
-    method: str = "rounding",
+    method: str | None = None,
     years: float | None = None,
 ) -> xr.Dataset:
     """Read a pool from a DataFrame, or a CSV, xlsx or Parquet file.
@@ -46,8 +46,8 @@ def read_pool(
     ----------
     source : path or DataFrame
         Up to 500 MB and 5 million rows.
-    step : float
-        The lattice's step.
+    step : float, optional
+        The lattice's step. By default xalloc chooses the coarsest that is fine enough for the pool.
     columns : mapping, optional
         From your headers to these names, such as ``{"Policy no": "risk"}``.
     sheet : str or int, optional
@@ -57,7 +57,8 @@ def read_pool(
     decimal : {".", ","}, optional
         Needed only if no cell shows which mark is the decimal one.
     size, method
-        As for `discretize`, or for `event_pool`.
+        As for `discretize`, or for `event_pool`. The method is "rounding" if a step is given and
+        "unbiased" if not. Only "unbiased" takes fixed sums that are off the lattice.
     years : float, optional
         The length of a claim listing: each claim recurs at the rate ``1 / years``.
 
@@ -73,10 +74,13 @@ def read_pool(
     {'007': 1000.0, 'NA': 3000.0}
     """
     source = typed(source)
-    step, as_given = check_step(step), isinstance(source, pd.DataFrame)
+    step, as_given = None if step is None else check_step(step), isinstance(source, pd.DataFrame)
     if not as_given and not isinstance(source, (str, os.PathLike)):
         raise TypeError(f"read_pool takes a path or a DataFrame, not {type(source).__name__}.")
+    method = ("unbiased" if step is None else "rounding") if method is None else method
     choice("method", method, OFFSETS)
+    if step is None and method != "unbiased":
+        raise ValueError(f"method={method!r} needs a step. xalloc chooses one only for method='unbiased'.")
     choice("decimal", decimal or ".", ".,")
     table = load(source, roles(columns), {*KNOWN, *HEADERS}, NUMERIC, sheet, encoding, decimal)
     headers = set(map(header_name, table.headers.values()))

@@ -78,7 +78,11 @@ def blend(pmfs: Sequence[xr.DataArray], weights: Sequence[Values]) -> xr.DataArr
     cells = [without_records(pmf).drop_vars("k").isel(k=slice(size)) for pmf in laws]
     out = mixed([pmf.pad(k=(0, size - pmf.sizes["k"]), constant_values=0) for pmf in cells])
     records = {TAIL[n]: mixed([_beyond(pmf, size, n) for pmf in laws]).variable for n in range(3)}
+    added = [record(pmf, "variance_added", "k") for pmf in laws]
+    records["variance_added"] = mixed([xr.DataArray(0.0) if a is None else a for a in added]).variable
     out = out.transpose(..., "k").assign_coords(records | {"k": grid, "tail_start": amounts(size, steps[0])})
     errors = [pmf.attrs[ERROR] for pmf in laws if ERROR in pmf.attrs]
     out.name, out.attrs = "pmf", {"long_name": "probability"} | ({ERROR: max(errors)} if errors else {})
+    if all(pmf.attrs.get("method") == "unbiased" for pmf in pmfs):
+        out.attrs["method"] = "unbiased"
     return out

@@ -236,7 +236,8 @@ def discretize(
         Array parameters run along ``risk``; Series and DataArrays keep their labels.
         A new-style variable warns where SciPy has lost them: use ``parameters`` then.
     step : float
-        The distance ``h`` between points. One that moves a mean by over 1% warns.
+        The distance ``h`` between points. One that moves a mean by over 1% warns here, and one
+        that so moves the standard deviation of what is measured warns when it is measured.
     size : int, optional
         Number of points. The default holds all but 1e-16, and goes on towards 1e-26 for up
         to four times as many, within 262,144 points and 2**24 entries. It cuts a heavier tail
@@ -283,7 +284,11 @@ def discretize(
         laws = Parametric(
             laws.make, laws.parameters.chunk(chunks if isinstance(chunks, Mapping) else {"risk": chunks})
         )
-    size = size or default_size(laws, step)
+    return tabulated(laws, step, size or default_size(laws, step), method)
+
+
+def tabulated(laws: Parametric, step: float, size: int, method: str) -> xr.DataArray:
+    """Put valid laws on a lattice, with the records of their tails and of what the step does to them."""
     if not laws.lazy:
         count = int(np.prod(list(laws.parameters.sizes.values())))
         require_memory(
@@ -292,11 +297,11 @@ def discretize(
             "Use a larger step, a smaller size, a limit or chunks=.",
         )
     with all_cores():
-        found = laws.apply(partial(lattice_table, step, size, method), size + 4, size + 200)
+        found = laws.apply(partial(lattice_table, step, size, method), size + 5, size + 200)
     records = dict(
         zip(
-            ("tail_mass", "tail_mean", "tail_square", "mean_moved"),
-            (found.variable[..., size + n] for n in range(4)),
+            ("tail_mass", "tail_mean", "tail_square", "variance_added", "mean_moved"),
+            (found.variable[..., size + n] for n in range(5)),
             strict=True,
         )
     )

@@ -36,6 +36,12 @@ def placed(losses: Array, step: float, method: str) -> list[tuple[Array, Array |
     ]
 
 
+def _moments(sides: list[tuple[Array, Array | float]], codes: Array, weight: Array) -> tuple[Array, Array]:
+    """Return each class's mean and variance."""
+    mean = np.bincount(codes, weight * sum(x * part for x, part in sides))
+    return mean, np.bincount(codes, weight * sum((x - mean[codes]) ** 2 * part for x, part in sides))
+
+
 def _as_series(value: Values) -> Values:
     """Turn whatever has labels into a Series, and masked entries into missing ones."""
     if isinstance(value, np.ma.MaskedArray):
@@ -146,13 +152,12 @@ def empirical(
         )
     pmf /= totals.reshape(-1, *[1] * len(steps))
     group = str(getattr(by, "name", None) or "curve")
-    moved = np.zeros((len(labels), len(steps)))
+    moved, added = np.zeros((2, len(labels), len(steps)))
     for n, (column, h, sides) in enumerate(zip(values, steps, corners, strict=True)):
-        exact, lattice = (
-            np.bincount(codes, weight * column),
-            np.bincount(codes, weight * h * sum(x * part for x, part in sides)),
-        )
+        exact, variance = _moments([(positions(column, h), 1.0)], codes, weight / totals[codes])
+        lattice, lattice_variance = _moments(sides, codes, weight / totals[codes])
         np.divide(lattice - exact, exact, out=moved[:, n], where=exact > 0)
+        added[:, n] = lattice_variance - variance
     shifts = xr.DataArray(moved, {group: np.asarray(labels), "column": list(columns)}, [group, "column"])
     warn_if_coarse(
         shifts.isel(({} if by is not None else {group: 0}) | ({} if len(steps) > 1 else {"column": 0}))
@@ -165,4 +170,6 @@ def empirical(
         "pmf",
         {"long_name": "probability", "method": method},
     )
-    return out if by is not None else out.isel({group: 0}, drop=True)
+    if list(columns) == ["k"]:
+        out = out.assign_coords(variance_added=(group, added[:, 0]))
+    return out if by is not None else out.isel({group: 0}).drop_vars(group)

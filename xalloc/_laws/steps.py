@@ -146,7 +146,7 @@ def suggest_step(dist: Any, *, limit: Values | None = None, frequency: Frequency
     for power in range(int(np.log10(smallest)) + 1, int(np.log10(smallest)) - 9, -1):
         for step in (float(f"{digit}e{power}") for digit in (5, 2, 1)):
             if step <= max(smallest / 20 * (1 + 1e-6), min(2.5 * crowded, smallest)):
-                moved = laws.apply(partial(lattice_table, step, 1024, "rounding"), 1028, 1024).isel(_=-1)
+                moved = laws.apply(partial(lattice_table, step, 1024, "rounding"), 1029, 1024).isel(_=-1)
                 if abs(moved).max() <= (COARSE if step > smallest / 20 else COARSE / 10):
                     return step
     return step

@@ -27,12 +27,12 @@ from xalloc._models.claims import (
     AMOUNTS,
     CLAIM_FIELDS,
     SEVERITY,
-    amount_variables,
     claim_faults,
     claim_layout,
     curves_of,
+    finished,
+    size_variables,
 )
-from xalloc._models.datasets import finish
 from xalloc._models.kind import (
     Kind,
     Sources,
@@ -85,12 +85,20 @@ class Archimedean(Kind):
         return plan.Mixture(states, log_weights)
 
 
-def archimedean(amount: Values, p: Values, family: str, theta: Values, step: float = 1) -> xr.Dataset:
+def archimedean(
+    amount: Values,
+    p: Values,
+    family: str,
+    theta: Values,
+    step: float | None = None,
+    *,
+    method: str | None = None,
+) -> xr.Dataset:
     """Fixed sums whose claims follow an Archimedean copula: ``P(all of A claim) = C(p_A)``.
 
     Parameters
     ----------
-    amount, step
+    amount, step, method
         As for `pool`.
     p : float, array, Series or DataArray
         Each risk's probability of a claim.
@@ -119,5 +127,5 @@ def archimedean(amount: Values, p: Values, family: str, theta: Values, step: flo
     parameter = labelled("theta", theta, "theta")
     if "risk" in parameter.dims:
         raise ValueError("theta belongs to the copula, so it cannot vary along risk.")
-    arrays, step = amount_variables(amount, step)
-    return finish(arrays | {"bernoulli_p": labelled("p", p), f"copula_{name}": parameter}, step)
+    arrays = size_variables(None, amount, None, step, method)
+    return finished(arrays | {"bernoulli_p": labelled("p", p), f"copula_{name}": parameter}, step)

@@ -2,13 +2,13 @@
 
 from __future__ import annotations
 
-from collections.abc import Iterator, Sequence
+from collections.abc import Iterator, Mapping, Sequence
 
 import numpy as np
 import pandas as pd
 import xarray as xr
 
-from xalloc._base.checks import Fault, coarse_faults, fault, pmf_faults, rule_faults
+from xalloc._base.checks import COARSE, Fault, coarse_faults, fault, pmf_faults, rule_faults
 from xalloc._base.errors import listing, require_memory
 from xalloc._base.labels import Values, labelled, require_unique
 from xalloc._base.lattice import (
@@ -29,17 +29,30 @@ from xalloc._base.variables import (
     Variables,
     along,
 )
+from xalloc._kernels import Array
 from xalloc._kernels.laws.curves import Curves
+from xalloc._kernels.laws.terms import WHOLE as ON_POINT
 from xalloc._kernels.laws.terms import covered
 from xalloc._laws.counts import (
     FAMILIES,
     ZERO_FIELD,
 )
 from xalloc._laws.cut_tails import require_records, unit_faults
+from xalloc._models import outlines
+from xalloc._models.datasets import finish
 from xalloc._models.kind import (
     one_of,
 )
-from xalloc._models.terms import TERMS, require_lattice, term_faults, term_layout, terms_of
+from xalloc._models.spread import with_chosen_step
+from xalloc._models.terms import (
+    TERMS,
+    UNBIASED,
+    require_lattice,
+    term_faults,
+    term_layout,
+    terms_of,
+    unbiased,
+)
 
 # Working memory for each step up to the largest claim.
 BYTES_PER_STEP = 64
@@ -51,6 +64,13 @@ _RECORDS = {
     "tail_square": Field("part of the mean square beyond the grid", None, _EACH_CURVE, optional=True),
     "tail_start": Field("first amount beyond the grid", None, _EACH_CURVE, optional=True),
     "mean_moved": Field("relative change of the mean by discretization", None, _EACH_CURVE, optional=True),
+    "variance_added": Field(
+        "change of the variance by discretization, in squared steps",
+        None,
+        _EACH_CURVE,
+        optional=True,
+        since=2,
+    ),
 }
 _CLASSES = {
     "curve_index": Field("number of the risk's severity curve", pointer=True),
@@ -60,7 +80,7 @@ _CLASSES = {
 WHOLE_LOSS = {"pmf": Field("probability of the whole loss", None, (*_EACH_CURVE, "k"), ("k",))} | _RECORDS
 SEVERITY = {"severity": Field("probability of a claim's size", None, (*_EACH_CURVE, "k"), ("k",))} | _RECORDS
 AMOUNTS = {"amount": Field("sum insured", AMOUNT, money=True)}
-CLAIM_FIELDS = WHOLE_LOSS | SEVERITY | AMOUNTS | _CLASSES | TERMS
+CLAIM_FIELDS = WHOLE_LOSS | SEVERITY | AMOUNTS | _CLASSES | TERMS | UNBIASED
 
 
 def claim_layout(pool: Variables, ways: Sequence[Fields] = (SEVERITY, AMOUNTS)) -> dict[str, Field]:
@@ -71,7 +91,7 @@ def claim_layout(pool: Variables, ways: Sequence[Fields] = (SEVERITY, AMOUNTS)) 
         fields = along(fields, "curve") | _CLASSES
     elif "amount" not in fields:
         fields = along(fields, *(["risk"] if "risk" in table.dims else []))
-    return fields | dict(term_layout(pool))
+    return fields | dict(term_layout(pool)) | UNBIASED
 
 
 def count_layout(pool: Variables) -> dict[str, Field]:
@@ -118,13 +138,31 @@ def require_room(largest: float, step: float) -> None:
 
 def curves_of(pool: Variables) -> Curves:
     """Return the claims' sizes in steps, after any terms."""
+    terms = terms_of(pool)
     if "amount" in pool:
-        sums = positions(pool.get("amount", "risk"), pool.step)
-        require_room(sums.max(initial=0), pool.step)
-        curves = Curves.fixed(sums.astype(np.int64))
-    else:
-        curves = _tabulated(pool, "pmf" if "pmf" in pool else "severity")
-    return curves if (terms := terms_of(pool)) is None else covered(curves, terms)
+        paid = _paid(pool.get("amount", "risk") / pool.step, terms)
+        if pool.outline:
+            return outlines.of_sums(paid)
+        require_room(paid.max(initial=0), pool.step)
+        return Curves.fixed(paid)
+    name = "pmf" if "pmf" in pool else "severity"
+    curves = _tabulated(pool, name)
+    if pool.outline:
+        added = pool.get("variance_added", "risk" if "risk" in pool[name].dims else "curve", default=0.0)
+        return outlines.of_tables(curves, curves.by_row(np.nan_to_num(added)), terms)
+    return curves if terms is None else covered(curves, terms)
+
+
+def _paid(sums: Array, terms: Array | None) -> Array:
+    """Apply terms to the exact sums. Round-off goes, but no payment is too small to count."""
+    sums = np.where(sums > 0.5, positions(sums, 1.0), sums)
+    if terms is None:
+        return sums
+    deductible, limit, coinsurance = terms
+    paid = coinsurance * np.minimum(
+        np.where(sums > deductible * (1 + ON_LATTICE), sums - deductible, 0), limit
+    )
+    return np.where((paid > 0.5) & (np.abs(paid - np.rint(paid)) < ON_POINT), np.rint(paid), paid)
 
 
 def _tabulated(pool: Variables, name: str) -> Curves:
@@ -169,12 +207,25 @@ def loss_variables(
     table = table.assign_coords(
         k=axis("k", table.sizes["k"], step_of(table) if step is None else check_step(step))
     )
-    out = {}
+    out = unbiased(table.attrs.get("method"))
+    if "variance_added" in table.coords and _is_fine(table):
+        table = table.drop_vars("variance_added")
     if curve is not None:
         table, out["curve_index"] = _by_curve(table, labelled("curve", curve, numeric=False))
         out["curve_id"] = xr.DataArray(np.arange(table.sizes["curve"]), dims="curve")
     records = {str(n): v.reset_coords(drop=True) for n, v in table.coords.items() if is_record(n)}
     return {name: without_records(table)} | records | out
+
+
+def _is_fine(table: xr.DataArray) -> bool:
+    """Say whether the step moves no claim's standard deviation enough to move that of any sum of them."""
+    added = table["variance_added"].variable
+    if table.chunks is not None or added.chunks is not None or not set(added.dims) <= set(table.dims):
+        return False
+    cells = table.variable.transpose(..., "k")
+    moments = cells.values @ np.arange(table.sizes["k"], dtype=float)[:, None] ** np.arange(1, 3)
+    variance = xr.Variable(cells.dims[:-1], np.maximum(moments[..., 1] - moments[..., 0] ** 2, 0))
+    return bool((abs(added) <= COARSE * variance).all())
 
 
 def _by_curve(table: xr.DataArray, labels: xr.DataArray) -> tuple[xr.DataArray, xr.DataArray]:
@@ -211,5 +262,37 @@ def _by_curve(table: xr.DataArray, labels: xr.DataArray) -> tuple[xr.DataArray, 
     return table.drop_vars(extra).rename({dim: "curve"} if dim != "curve" else {}), found
 
 
-def amount_variables(amount: Values, step: float | None) -> tuple[dict[str, xr.DataArray], float]:
-    return {"amount": labelled("amount", amount)}, 1.0 if step is None else check_step(step)
+def size_variables(
+    severity: Values | xr.Dataset | None,
+    amount: Values | None,
+    curve: Values | None,
+    step: float | None,
+    method: str | None,
+    name: str = "severity",
+) -> dict[str, xr.DataArray]:
+    """Turn a constructor's arguments for the sizes of the claims into variables."""
+    if method is not None and not (isinstance(method, str) and method == "unbiased"):
+        raise ValueError(
+            f"method={method!r} is not known here. Use 'unbiased', or none for amounts on the lattice."
+        )
+    if (severity is None) == (amount is None):
+        raise TypeError("Give exactly one of a severity or amount=.")
+    if amount is None:
+        return loss_variables(name, severity, curve, step) | unbiased(method)
+    if curve is not None:
+        raise TypeError("amount= takes no curve. Give each risk its own amount.")
+    return {"amount": labelled("amount", amount)} | unbiased(method)
+
+
+def finished(arrays: Mapping[str, xr.DataArray], step: float | None) -> xr.Dataset:
+    """Make a checked pool. Fixed sums go on ``step``: by default a chosen one if they may be split, or 1."""
+    if "amount" not in arrays:
+        return finish(arrays)
+    ds = finish(arrays, 1.0 if step is None else check_step(step))
+    return with_chosen_step(ds) if step is None and "claim_unbiased" in arrays else ds
+
+
+def require_given(call: str, **arguments: object) -> None:
+    """Refuse a call that lacks arguments which follow an optional severity, and so have defaults."""
+    if missing := [name for name, value in arguments.items() if value is None]:
+        raise TypeError(f"{call} needs {listing(missing)}. With amount=, pass the other arguments by name.")

@@ -31,9 +31,10 @@ from xalloc._base.variables import (
 from xalloc._kernels import Array
 from xalloc._kernels.laws.terms import payment
 from xalloc._kernels.pools import plan
+from xalloc._kernels.pools.claim_rates import ClaimRates
 from xalloc._kernels.pools.events import Events
 from xalloc._kernels.pools.outcomes import FewOutcomes, beta_outcomes
-from xalloc._models import uncertainty
+from xalloc._models import outlines, uncertainty
 from xalloc._models.claims import require_room
 from xalloc._models.datasets import finish, in_floats, stamped
 from xalloc._models.entries import entries, entries_by_risk, long_table
@@ -45,6 +46,7 @@ from xalloc._models.kind import (
     one_of,
     other_dims,
 )
+from xalloc._models.spread import with_chosen_step
 from xalloc._models.terms import TERMS, term_faults, term_layout, terms_of
 
 _EVENTS = {
@@ -111,6 +113,9 @@ class EventTable(Kind):
 
     def plan(self, pool: Variables, sources: Sources) -> plan.Plan:
         total, rate = positions(pool.get("event_total", "event"), 1.0), pool.get("event_rate", "event")
+        if pool.outline:
+            year = outlines.of_events(_losses(pool), total, rate, _relative_variance(pool))
+            return plan.Arriving(sources.add(ClaimRates(pool.risks, np.ones(len(pool.risks)), year)))
         require_room(total.max(initial=0), pool.step)
         events = Events(pool.risks, _losses(pool), total, rate, FewOutcomes.around(total))
         return plan.Arriving(sources.add(_uncertain(pool, events) if _is_uncertain(pool) else events))
@@ -118,6 +123,14 @@ class EventTable(Kind):
 
 def _is_uncertain(pool: Variables) -> bool:
     return "event_exposure" in pool or "entry_exposure" in pool
+
+
+def _relative_variance(pool: Variables) -> Array | float:
+    """Return the variance of each event's total before any terms, over its squared mean."""
+    if not _is_uncertain(pool):
+        return 0.0
+    laws, _ = uncertainty.event_laws(lambda name: pool.get(f"event_{name}", "event"), False)
+    return np.minimum(laws.deviation**2, laws.mean * laws.room) / np.where(laws.mean > 0, laws.mean**2, 1)
 
 
 def _table(pool: Variables, function: Callable[..., Array], name: str) -> Array | sparse.csr_array:
@@ -172,7 +185,7 @@ def with_step(events: xr.Dataset, step: float) -> xr.Dataset:
 def event_pool(
     loss: Values | pd.DataFrame,
     rate: Values | None = None,
-    step: float = 1,
+    step: float | None = None,
     *,
     method: str = "rounding",
     sd: Values | None = None,
@@ -194,8 +207,8 @@ def event_pool(
         ``rate``, which stays sparse. Rows for the same event and risk are added.
     rate : float, array, Series or DataArray, optional
         Each event's mean number of occurrences, unless the table has it.
-    step : float
-        The lattice's step.
+    step : float, optional
+        The lattice's step. By default xalloc chooses it for "unbiased", and it is 1 otherwise.
     method : {"rounding", "unbiased"}
         "rounding" takes each loss to the nearest point, and warns if that moves a risk's
         mean by over 1%. "unbiased" splits each event's total between its two neighbouring
@@ -227,7 +240,8 @@ def event_pool(
     array([92.])
     """
     choice("method", method, ("rounding", "unbiased"))
-    step, matrix = check_step(step), None
+    chosen = step is None and method == "unbiased"
+    step, matrix = 1.0 if step is None else check_step(step), None
     keywords = zip(uncertainty.COLUMNS, (sd, sd_independent, sd_correlated, exposure), strict=True)
     given = {name: value for name, value in keywords if value is not None}
     if sparse.issparse(loss):
@@ -248,6 +262,8 @@ def event_pool(
             "An event has one rate for all the risks that it hits, so rate cannot vary along risk."
         )
     ds = finish(arrays | {"event_unbiased": xr.DataArray(np.int8(uncertain or method == "unbiased"))}, step)
+    if chosen:
+        return with_chosen_step(ds)
     if uncertain and not ds.chunks:
         _warn_if_widened(ds, step)
     elif method == "rounding" and not ds.chunks:
@@ -296,5 +312,5 @@ def _warn_if_moved(ds: xr.Dataset, matrix: Any, step: float) -> None:
         warn(
             f"Rounding to the step {step:,.12g} moves the mean by over 1% for risk "
             f"{listing(ds['risk'].values[moved])}. "
-            "Use a smaller step, or method='unbiased', which keeps every mean."
+            "Use a smaller step, or method='unbiased' with no step, so that xalloc chooses one."
         )

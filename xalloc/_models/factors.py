@@ -28,9 +28,10 @@ from xalloc._models.claims import (
     claim_faults,
     claim_layout,
     curves_of,
-    loss_variables,
+    finished,
+    require_given,
+    size_variables,
 )
-from xalloc._models.datasets import finish
 from xalloc._models.kind import (
     Kind,
     Sources,
@@ -76,7 +77,15 @@ class GammaFactors(Kind):
 
 
 def gamma_mixture(
-    severity: Values, loading: Values, shape: Values, base: Values = 0, *, curve: Values | None = None
+    severity: Values | None = None,
+    loading: Values | None = None,
+    shape: Values | None = None,
+    base: Values = 0,
+    *,
+    curve: Values | None = None,
+    amount: Values | None = None,
+    step: float | None = None,
+    method: str | None = None,
 ) -> xr.Dataset:
     """Poisson rates driven by gamma factors: ``rate_i = base_i + sum_f loading[f, i] G_f``.
 
@@ -85,7 +94,7 @@ def gamma_mixture(
 
     Parameters
     ----------
-    severity, curve
+    severity, curve, amount, step, method
         As for `pool`.
     loading : array, DataFrame or DataArray
         ``(risk)`` for one factor, or ``(factor, risk)``.
@@ -110,6 +119,8 @@ def gamma_mixture(
     array([[1.5, 1. ],
            [1. , 4. ]])
     """
+    require_given("gamma_mixture", loading=loading, shape=shape)
+    sizes = size_variables(severity, amount, curve, step, method)
     if isinstance(loading, pd.DataFrame) and (
         loading.index.name == "risk" or loading.columns.name == "factor"
     ):
@@ -122,4 +133,4 @@ def gamma_mixture(
             raise ValueError("With several shapes, loading needs the dimensions (factor, risk).")
         loadings = loadings.expand_dims("factor")
     rates = {"factor_loading": loadings, "factor_shape": shapes, "poisson_mean": labelled("base", base)}
-    return finish(loss_variables("severity", severity, curve) | rates)
+    return finished(sizes | rates, step)

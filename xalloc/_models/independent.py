@@ -31,14 +31,13 @@ from xalloc._models.claims import (
     CLAIM_FIELDS,
     SEVERITY,
     WHOLE_LOSS,
-    amount_variables,
     claim_faults,
     claim_layout,
     count_layout,
     curves_of,
-    loss_variables,
+    finished,
+    size_variables,
 )
-from xalloc._models.datasets import finish
 from xalloc._models.kind import (
     Kind,
     Sources,
@@ -83,6 +82,7 @@ def pool(
     curve: Values | None = None,
     amount: Values | None = None,
     step: float | None = None,
+    method: str | None = None,
     members: Values | None = None,
 ) -> xr.Dataset:
     """Make a pool of independent risks, each with the loss ``X = C_1 + ... + C_N``.
@@ -99,9 +99,13 @@ def pool(
     curve : array, Series or DataArray, optional
         Each risk's class, as a label of the severity's other dimension.
     amount : float, array, Series or DataArray, optional
-        A fixed sum paid on each claim, instead of a severity. It must lie on the lattice.
+        A fixed sum paid on each claim, instead of a severity.
     step : float, optional
-        The lattice's step, for amounts and for pmfs without a ``k`` coordinate; 1 by default.
+        The lattice's step, for amounts and for pmfs without a ``k`` coordinate. By default it is
+        1, but for unbiased amounts xalloc chooses the coarsest that is fine enough for the pool.
+    method : {"unbiased"}, optional
+        Split each amount between its two neighbouring points so as to keep its mean. Without
+        it, amounts, deductibles and limits must lie on the lattice.
     members : int, array, Series or DataArray, optional
         How many independent members a row stands for. Results are for the whole row.
 
@@ -115,22 +119,20 @@ def pool(
     >>> pool = xalloc.pool([0, 0.5, 0.5], xalloc.Poisson({"Ann": 0.1, "Bo": 0.3}), step=100)
     >>> pool.alloc.conditional_mean(at=400).to_series().round(6).to_dict()
     {'Ann': 100.0, 'Bo': 300.0}
+    >>> lives = xalloc.pool(amount=[59_487.82, 12.5], frequency=xalloc.Bernoulli(0.5), method="unbiased")
+    >>> lives.alloc.mean().values.round(6).tolist()
+    [29743.91, 6.25]
     """
     if sum(given is not None for given in (severity, pmf, amount)) != 1:
         raise TypeError("Give exactly one of a severity, a whole-loss pmf or amount=.")
     if pmf is not None and frequency is not None:
         raise TypeError("pmf= is the whole loss, so it takes no frequency. Pass it as the severity.")
-    own_step = None
-    if amount is None:
-        arrays = loss_variables(
-            "pmf" if frequency is None else "severity", pmf if severity is None else severity, curve, step
-        )
-    elif frequency is None or curve is not None:
+    if amount is not None and (frequency is None or curve is not None):
         raise TypeError("amount= needs a frequency, such as xalloc.Bernoulli(p), and takes no curve.")
-    else:
-        arrays, own_step = amount_variables(amount, step)
+    name = "pmf" if frequency is None else "severity"
+    arrays = size_variables(pmf if severity is None else severity, amount, curve, step, method, name)
     if frequency is not None:
         arrays |= variables_of(frequency)
     if members is not None:
         arrays["members"] = labelled("members", members)
-    return finish(arrays, own_step)
+    return finished(arrays, step)

@@ -36,6 +36,7 @@ from xalloc._models.kind import (
     kind_of,
     model_variables,
 )
+from xalloc._models.spread import is_movable, on_step, with_chosen_step
 from xalloc._models.terms import TERMS, term_layout
 
 # Rows of a joined pool that have no use for a table get zeros in it, up to this many entries.
@@ -101,7 +102,7 @@ def _parts(pool: Variables) -> dict[int, Variables]:
         raise ValueError(f"The pool has terms, and so has a part of it: {listing(twice)}. Apply them once.")
     return {
         int(head.removeprefix("part")): Variables(
-            named[head] | terms, pool.risks, pool.step, f"{pool.prefix}{head}_"
+            named[head] | terms, pool.risks, pool.step, f"{pool.prefix}{head}_", pool.outline
         )
         for head in sorted(named)
     }
@@ -225,6 +226,19 @@ def _risk_coords(pools: list[xr.Dataset]) -> dict[Hashable, Any]:
     return out
 
 
+def _on_one_step(pools: list[xr.Dataset]) -> tuple[list[xr.Dataset], float]:
+    """Move the pools whose steps xalloc chose to the step of the others, which must agree."""
+    sized = [ds for ds in pools if ds.sizes.get("k", 2) > 1]
+    held = [ds for ds in sized if not is_movable(ds)] or sized[:1]
+    steps = [step_of(ds) for ds in held] or [1.0]
+    if not np.allclose(steps, steps[0], rtol=ON_LATTICE, atol=0):
+        raise ValueError(
+            f"The pools have different steps: {listing(dict.fromkeys(steps))}. "
+            f"Build them all on one step, such as step={min(steps):.12g}."
+        )
+    return [on_step(ds, steps[0]) if is_movable(ds) else ds for ds in pools], steps[0]
+
+
 def concat(pools: Iterable[Pool]) -> xr.Dataset:
     """Join pools that are independent of each other: ``S = S_1 + S_2 + ...``.
 
@@ -232,7 +246,8 @@ def concat(pools: Iterable[Pool]) -> xr.Dataset:
     ----------
     pools : iterable of pools
         Of any count families, support lengths and dependence, with one step and distinct
-        labels. Pools whose labels are all just 0, 1, 2, ... are numbered on.
+        labels. Pools whose labels are all just 0, 1, 2, ... are numbered on. Fixed sums and
+        events whose step xalloc chose take that of the others, or one chosen for the whole.
 
     Returns
     -------
@@ -251,11 +266,8 @@ def concat(pools: Iterable[Pool]) -> xr.Dataset:
     given = [as_dataset(each) for each in pools]
     if not given:
         raise ValueError("The pool is empty: concat needs at least one pool.")
-    steps = [step_of(ds) for ds in given if ds.sizes.get("k", 2) > 1] or [1.0]
-    if not np.allclose(steps, steps[0], rtol=ON_LATTICE, atol=0):
-        raise ValueError(
-            f"The pools have different steps: {listing(dict.fromkeys(steps))}. Build them all on one step."
-        )
+    chosen = all(map(is_movable, given))
+    given, step = _on_one_step(given)
     batches = aligned(
         {
             f"pool {n}": xr.DataArray(
@@ -277,7 +289,7 @@ def concat(pools: Iterable[Pool]) -> xr.Dataset:
         for n, v in coords_along(ds, b.dims).items()
         if v.ndim and not is_record(n)
     }
-    coords |= _risk_coords(given) | {"k": axis("k", 2, steps[0])}
+    coords |= _risk_coords(given) | {"k": axis("k", 2, step)}
     bounds = np.cumsum([0] + [ds.sizes["risk"] for ds in given])
     parts: dict[Hashable, list[int]] = {}
     for n, ds in enumerate(given):
@@ -295,4 +307,5 @@ def concat(pools: Iterable[Pool]) -> xr.Dataset:
             for d in first.indexes
             if (name := f"part{number}_{d}") in own and split_name(d)[1] not in ("k", "count")
         }
-    return described(xr.Dataset(variables | {"part_index": ("risk", index)}, coords))
+    joined = described(xr.Dataset(variables | {"part_index": ("risk", index)}, coords))
+    return with_chosen_step(joined) if chosen else joined

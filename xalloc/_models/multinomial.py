@@ -30,9 +30,10 @@ from xalloc._models.claims import (
     claim_layout,
     count_layout,
     curves_of,
-    loss_variables,
+    finished,
+    require_given,
+    size_variables,
 )
-from xalloc._models.datasets import finish
 from xalloc._models.kind import (
     Kind,
     Sources,
@@ -71,13 +72,20 @@ class Multinomial(Kind):
 
 
 def multinomial(
-    severity: Values, frequency: Frequency, shares: Values, *, curve: Values | None = None
+    severity: Values | None = None,
+    frequency: Frequency | None = None,
+    shares: Values | None = None,
+    *,
+    curve: Values | None = None,
+    amount: Values | None = None,
+    step: float | None = None,
+    method: str | None = None,
 ) -> xr.Dataset:
     """One claim count, split over the risks: given ``N``, the counts are ``Multinomial(N, shares)``.
 
     Parameters
     ----------
-    severity, curve
+    severity, curve, amount, step, method
         As for `pool`.
     frequency : count law
         The pool's number of claims, of any family.
@@ -99,6 +107,9 @@ def multinomial(
     >>> pool.alloc.conditional_mean(at=8).values.round(9)
     array([2., 6.])
     """
+    require_given("multinomial", frequency=frequency, shares=shares)
+    assert frequency is not None
+    sizes = size_variables(severity, amount, curve, step, method)
     count, share = variables_of(frequency), labelled("shares", shares)
     if any("risk" in v.dims for v in count.values()) or "risk" not in share.dims:
         raise ValueError(
@@ -111,4 +122,4 @@ def multinomial(
             f"The shares sum to {total.values[off.values].flat[0]:.12g}, not to 1. Divide them by their sum."
         )
     share = share / total.where(total > 0, 1.0)
-    return finish(loss_variables("severity", severity, curve) | count | {"claim_share": share})
+    return finished(sizes | count | {"claim_share": share}, step)

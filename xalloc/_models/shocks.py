@@ -40,9 +40,10 @@ from xalloc._models.claims import (
     claim_layout,
     count_layout,
     curves_of,
-    loss_variables,
+    finished,
+    require_given,
+    size_variables,
 )
-from xalloc._models.datasets import finish
 from xalloc._models.kind import (
     Kind,
     Sources,
@@ -154,11 +155,14 @@ def _each_shock(frequencies: Sequence[Frequency] | Mapping[Any, Frequency]) -> d
 
 
 def common_shock(
-    severity: Values,
-    frequency: Frequency | Sequence[Frequency] | Mapping[Any, Frequency],
-    hits: Values,
+    severity: Values | None = None,
+    frequency: Frequency | Sequence[Frequency] | Mapping[Any, Frequency] | None = None,
+    hits: Values | None = None,
     *,
     curve: Values | None = None,
+    amount: Values | None = None,
+    step: float | None = None,
+    method: str | None = None,
 ) -> xr.Dataset:
     """Independent shocks, each of which gives a claim to every risk that it hits.
 
@@ -167,7 +171,7 @@ def common_shock(
 
     Parameters
     ----------
-    severity, curve
+    severity, curve, amount, step, method
         As for `pool`.
     frequency : count law, or a list or dict of them
         The counts ``M_s``: one law with parameters along ``shock``, or one for each shock.
@@ -189,9 +193,12 @@ def common_shock(
     >>> pool.alloc.conditional_mean(at=2).values.round(4)
     array([0.3333, 1.6667])
     """
+    require_given("common_shock", frequency=frequency, hits=hits)
+    assert frequency is not None
+    sizes = size_variables(severity, amount, curve, step, method)
     count = _each_shock(frequency) if isinstance(frequency, (Sequence, Mapping)) else _along_shock(frequency)
     table = labelled("hits", hits, "shock", "risk")
     if "risk" not in table.dims:
         raise ValueError(f"hits needs the dimensions (shock, risk), but has {table.dims}.")
     table = table if "shock" in table.dims else table.expand_dims("shock")
-    return finish(loss_variables("severity", severity, curve) | count | {"shock_hits": table})
+    return finished(sizes | count | {"shock_hits": table}, step)

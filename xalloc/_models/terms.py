@@ -27,11 +27,17 @@ from xalloc._models.datasets import as_dataset, checked, described
 from xalloc._models.kind import (
     model_variables,
 )
+from xalloc._models.spread import rechosen
 
 TERMS = {
     "claim_deductible": Field("deductible on each claim", AMOUNT, money=True),
     "claim_limit": Field("limit on each claim after the deductible", NOT_NEGATIVE, money=True),
     "claim_coinsurance": Field("part of each covered claim that the pool pays", PROBABILITY),
+}
+UNBIASED = {
+    "claim_unbiased": Field(
+        "whether a claim off the lattice is split to keep its mean", optional=True, since=2
+    )
 }
 
 
@@ -40,11 +46,21 @@ def term_layout(pool: Variables) -> Fields:
     return TERMS if pool.named.keys() & TERMS.keys() else {}
 
 
+def unbiased(method: object) -> dict[str, xr.DataArray]:
+    """Return the variable that marks claims as split between lattice points, if they are."""
+    return {"claim_unbiased": xr.DataArray(np.int8(1))} if method == "unbiased" else {}
+
+
 def require_lattice(pool: Variables, name: str) -> list[Fault]:
-    """Find the amounts that lie between two points of the lattice."""
+    """Find the amounts that lie between two points of the lattice, and may not."""
     amount = pool[name]
     off = amount.copy(data=np.nan_to_num(positions(amount.values, pool.step), posinf=0) % 1 != 0)
-    remedy = f"Round it to a multiple of {pool.step:,.12g}, or pass a step= that divides every amount."
+    for mark in pool.named.keys() & {"claim_unbiased", "event_unbiased"}:
+        off = off & (pool[mark] != 1)
+    remedy = (
+        f"Build the pool with method='unbiased', which takes any amount; or use a step= that divides "
+        f"every amount, as {pool.step:,.12g} does not."
+    )
     return fault(pool, off, amount, f"The {name.removeprefix('claim_')} is off the lattice", remedy)
 
 
@@ -87,13 +103,15 @@ def with_terms(
     deductible, limit, coinsurance : float, list, Series or DataArray
         A list makes a batch dimension of the term's name, so a sweep is one call. A Series,
         a dict or a DataArray along ``risk`` gives each risk its own, and one along a coordinate
-        of the risks each group. The amounts must lie on
-        the lattice; a coinsured payment between two points is split to keep its mean.
+        of the risks each group. The amounts must lie on the lattice, unless the pool or its
+        severity was made with ``method="unbiased"``. A payment between two points is split to
+        keep its mean.
 
     Returns
     -------
     Dataset
-        A pool. The terms are stored, and applied when it is used.
+        A pool. The terms are stored, and applied when it is used. A step that xalloc chose for
+        fixed sums or events is made finer if the terms need that.
 
     Examples
     --------
@@ -102,6 +120,8 @@ def with_terms(
     array([300., 200., 100.])
     """
     ds = as_dataset(pool)
+    if isinstance(pool, xr.DataArray):
+        ds = ds.assign(unbiased(pool.attrs.get("method")))
     names = {split_name(name)[1] for name in model_variables(ds)}
     if names & TERMS.keys():
         raise ValueError("This pool already has terms. Apply them once, to the pool without them.")
@@ -133,4 +153,5 @@ def with_terms(
         .drop_vars([n for n in coords if n in ds.variables and n not in shared])
         .assign_coords({n: v for n, v in coords.items() if n not in shared})
     )
-    return checked(described(ds.assign({name: (term.dims, term.data) for name, term in terms.items()})))
+    ds = ds.assign({name: (term.dims, term.data) for name, term in terms.items()})
+    return rechosen(checked(described(ds)))

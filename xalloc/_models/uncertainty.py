@@ -16,6 +16,7 @@ from xalloc._base.variables import AMOUNT, Field, Variables
 from xalloc._kernels import Array
 from xalloc._kernels.laws.beta_losses import BetaLosses
 from xalloc._kernels.pools.outcomes import beta_outcomes
+from xalloc._laws.resolution import step_that_does
 from xalloc._models.terms import terms_of
 
 DEVIATIONS = ("sd", "sd_independent", "sd_correlated")
@@ -175,7 +176,8 @@ def warn_if_coarse(losses: BetaLosses, rate: Array, step: float) -> None:
     if true + rate @ np.minimum(losses.mean, 0.25) <= allowed:
         return
     if (found := rate @ beta_outcomes(losses).moments[1]) > allowed:
+        better = step_that_does(true * step**2, 0.0, rate.sum(), step)
         warn(
             f"The step {step:,.12g} raises the standard deviation of the total by "
-            f"{np.sqrt(found / true) - 1:.1%}. Use a smaller step."
+            f"{np.sqrt(found / true) - 1:.1%}. Use step={better:.12g} or less."
         )

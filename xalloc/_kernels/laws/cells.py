@@ -9,7 +9,7 @@ from scipy import ndimage, special
 
 from xalloc._kernels import Array
 from xalloc._kernels.laws.curves import times
-from xalloc._kernels.laws.panels import Panels
+from xalloc._kernels.laws.panels import Panels, at, refine, summed
 from xalloc._kernels.laws.quadrature import AGREE, NUDGE, OFFSETS, TINY, Distributions, vouched
 from xalloc._kernels.threads import in_threads
 
@@ -21,6 +21,10 @@ BLOCK = 2**16
 NEAR_ONE = 0.9
 # The shift of the mean is only held against 1% and 0.1%.
 ROUGHLY = 1e-5
+# A lattice adds about 1/6 to a variance in squared steps, which matters to none over this.
+NARROW = 50
+# The shift of the variance is only held against 2%.
+SPREAD = 1e-4
 # Differences that miss quadrature by this much have been misled by a pattern as fine as the cells.
 MISLED = 1e-11
 
@@ -164,10 +168,34 @@ def _mean_moved(law: Distributions, step: float, above: Array, beyond: Array) ->
     return times(change, 1 / (lattice + np.where(np.isnan(beyond), 0.0, beyond) - change))
 
 
+def _variance_added(law: Distributions, step: float, above: Array, method: str) -> Array:
+    """Return the change of each variance in squared steps, for laws that are capped at the grid's end."""
+    (laws, size), mean = above.shape, above.sum(axis=1)
+    variance = above @ (2.0 * np.arange(size) + 1) - mean**2
+    # Sheppard's correction does for a law that is spread over many cells.
+    rough = np.minimum((1 + (method == "unbiased")) / 12, above[:, 0]) * (not law.discrete)
+    if not (narrow := variance < NARROW).any():
+        return rough
+    # Moments about the lattice's mean lose nothing to cancellation, however far out that lies.
+    centre, end = mean * step, np.minimum(law.high, size * step)
+    reach = np.concatenate([[0], 4.0 ** np.arange(-3, size.bit_length() // 2 + 2)])[:, None] * step
+    edges = np.clip(centre + np.concatenate([-reach[:0:-1], reach]), 0, np.maximum(end, centre))
+    panels = Panels.between(np.sort(np.vstack([edges, np.broadcast_to(end, laws)]), axis=0), narrow)
+
+    def integrand(which: Array, x: Array) -> Array:
+        off = np.where(x < end[which], at(law.sf, laws, which, x), 0.0) - (x < centre[which])
+        return np.array([off, 2 * off * (x - centre[which]) / step]) / step
+
+    parts = summed(refine(integrand, panels, SPREAD, 4, slack=SPREAD**2), 2, len(panels.law))
+    first, second = (np.bincount(panels.law, part, laws) for part in parts)
+    added = variance - np.maximum(second - first**2, 0)
+    return np.where(narrow, np.where(np.abs(added) > SPREAD * variance, added, 0.0), rough)
+
+
 def discretize(law: Distributions, step: float, size: int, end: float, method: str) -> Array:
-    """Return a row for each law: its pmf; the mass, mean and square from ``end`` on; and the mean's shift."""
+    """Return a row for each law: its pmf, three moments from ``end`` on, and what the step has moved."""
     above = exceedance(law, step, size + SUMMED_TAIL, method)
-    out = np.empty((len(above), size + 4))
+    out = np.empty((len(above), size + 5))
     pmf, grid = out[:, :size], above[:, :size]
     pmf[:, 0] = 1 - grid[:, 0]
     np.subtract(grid[:, :-1], grid[:, 1:], out=pmf[:, 1:])
@@ -178,6 +206,7 @@ def discretize(law: Distributions, step: float, size: int, end: float, method: s
         below = exceedance(replace(law, high=enough), step, left, method, survival=False)
         np.copyto(pmf[:, :left], np.diff(below, prepend=0.0), where=early[:, :left])
     np.maximum(pmf, 0, out=pmf)
-    mass, mean, _ = out[:, size:-1].T[:] = _records(law, step, above, size, end, method)
+    mass, mean, _ = out[:, size:-2].T[:] = _records(law, step, above, size, end, method)
+    out[:, -2] = _variance_added(law, step, grid, method)
     out[:, -1] = 0.0 if method == "unbiased" else _mean_moved(law, step, grid, mean - mass * end)
     return out
