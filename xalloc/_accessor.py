@@ -10,6 +10,7 @@ import xarray as xr
 
 from xalloc._answers import (
     approximate,
+    bills,
     design,
     distorted,
     exceedance,
@@ -59,6 +60,7 @@ class Alloc:
     expected_allocation = _Method(shares.expected_allocation)
     conditional_mean = _Method(shares.conditional_mean)
     conditional_variance = _Method(shares.conditional_variance)
+    bills = _Method(bills.bills)
     value_at_risk = _Method(measures.value_at_risk)
     tvar = _Method(measures.tvar)
     exceedance = _Method(exceedance.exceedance)

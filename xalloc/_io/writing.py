@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import os
+from collections.abc import Hashable, Mapping
 from datetime import date
 from pathlib import Path
 from typing import Any
@@ -17,9 +18,20 @@ from xalloc._base.lattice import is_record
 from xalloc._io.replacing import replacing
 
 EXCEL_ROWS, CSV_ROWS = 2**20, 50_000_000
+# A sum of bills is a whole number of units to within this part of itself.
+ROUND_OFF = 1e-14
 
 
-def _write_xlsx(table: pd.DataFrame, path: Path) -> None:
+def _decimals(variable: xr.DataArray, column: pd.Series) -> int | None:
+    """Return the decimals of a column of bills: two, or those of a smaller unit. Other columns have none."""
+    if variable.attrs.get("call") != "bills" or "unit" not in variable.attrs or column.dtype.kind != "f":
+        return None
+    decimals = max(len(np.format_float_positional(variable.attrs["unit"]).partition(".")[2]), 2)
+    # Arithmetic keeps attributes, and its results must not be rounded.
+    return decimals if np.allclose(column, column.round(decimals), rtol=ROUND_OFF, atol=0) else None
+
+
+def _write_xlsx(table: pd.DataFrame, path: Path, money: Mapping[Hashable, int]) -> None:
     openpyxl = optional("openpyxl", "excel")
     book = openpyxl.Workbook(write_only=True)
     sheet = book.create_sheet("xalloc")
@@ -40,9 +52,15 @@ def _write_xlsx(table: pd.DataFrame, path: Path) -> None:
         text.data_type, text.quotePrefix = "s", value.startswith("=")
         return text
 
+    def amount(value: float, decimals: int) -> Any:
+        shown = openpyxl.cell.WriteOnlyCell(sheet, cell(value))
+        shown.number_format = "#,##0." + "0" * decimals
+        return shown
+
+    places = [money.get(name) for name in table.columns]
     sheet.append([cell(str(name)) for name in table.columns])
     for row in table.itertuples(index=False):
-        sheet.append([cell(value) for value in row])
+        sheet.append([amount(v, n) if n else cell(v) for v, n in zip(row, places, strict=True)])
     book.save(path)
 
 
@@ -53,8 +71,10 @@ def _inert(value: Any) -> Any:
     )
 
 
-def _write_csv(table: pd.DataFrame, path: Path) -> None:
+def _write_csv(table: pd.DataFrame, path: Path, money: Mapping[Hashable, int]) -> None:
     table = table.apply(lambda column: column if column.dtype.kind in "biufM" else column.map(_inert))
+    for name, decimals in money.items():
+        table[name] = table[name].map(f"{{:.{decimals}f}}".format)
     # A label is quoted only for the line breaks that the terminator holds, so it holds both.
     table.rename(columns=_inert).to_csv(path, index=False, encoding="utf-8-sig", lineterminator="\r\n")
 
@@ -62,7 +82,8 @@ def _write_csv(table: pd.DataFrame, path: Path) -> None:
 def write_table(obj: Pool, path: str | os.PathLike[str]) -> None:
     """Write bills, or any other result, as a table with a row for each value.
 
-    The file is replaced whole or not at all. A label that starts with ``=`` stays text: in
+    `bills` get two decimals, or as many as their unit has; other numbers keep every digit. The
+    file is replaced whole or not at all. A label that starts with ``=`` stays text: in
     CSV, where only an apostrophe can say so, it gets one, as do ``+``, ``-`` and ``@``.
 
     Parameters
@@ -74,8 +95,8 @@ def write_table(obj: Pool, path: str | os.PathLike[str]) -> None:
     Examples
     --------
     >>> pool = xalloc.pool(amount={"Ann": 1, "Bo": 2}, frequency=xalloc.Bernoulli(0.5))
-    >>> pool.alloc.conditional_mean(at=2).alloc.write_table("bills.csv")
-    >>> pd.read_csv("bills.csv").conditional_mean.tolist()
+    >>> pool.alloc.bills(2).alloc.write_table("bills.csv")
+    >>> pd.read_csv("bills.csv").bill.tolist()
     [0.0, 2.0]
     """
     kind = Path(path).suffix.lower()
@@ -99,5 +120,6 @@ def write_table(obj: Pool, path: str | os.PathLike[str]) -> None:
     ds = ds.drop_vars([name for name in ds.coords if is_record(name)])
     table = (ds if ds.dims else ds.expand_dims("_")).to_dataframe().reset_index()
     table = table[[*keys, *(name for name in ds.coords if name not in keys), *ds.data_vars]]
+    money = {name: n for name in ds.data_vars if (n := _decimals(ds[name], table[name]))}
     with replacing(path) as draft:
-        (_write_xlsx if kind == ".xlsx" else _write_csv)(table, draft)
+        (_write_xlsx if kind == ".xlsx" else _write_csv)(table, draft, money)
