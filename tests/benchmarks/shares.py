@@ -48,7 +48,8 @@ def long_severities():
         "Lognormal severities on 2,048 points", lambda: pool.alloc.conditional_mean(size=SIZE), paper, 5
     )[1]
     print(
-        f"Totals whose shares add up: {right(shares):,}; by Algorithm 1: {right(algorithm_1(rate, severity.values)):,}"
+        f"Totals whose shares add up: {right(shares):,}; by Algorithm 1: "
+        f"{right(algorithm_1(rate, severity.values)):,}"
     )
 
 
