@@ -46,3 +46,11 @@ def test_a_level_given_as_a_threshold_gets_a_hint():
     pmf = X.joint_pmf([0.5, 0.25, 0.25], {"k": 100})
     with pytest.warns(UserWarning, match="is an amount.*use tvar"):
         assert_allclose(pmf.alloc.cte(0.99), 150)
+
+
+def test_tvar_at_the_last_level_that_a_float_holds():
+    level, k = 1 - 1e-15, np.arange(20_000)
+    count = stats.nbinom(1, 0.01)
+    quantile = k[count.sf(k) <= 1 - level][0]
+    expected = quantile + count.sf(k[quantile:]).sum() / (1 - level)
+    assert_allclose(X.pool([0, 1], X.NegativeBinomial(n=1, p=0.01)).alloc.tvar(level), expected, rtol=1e-9)

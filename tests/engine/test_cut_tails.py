@@ -116,3 +116,9 @@ def test_a_deductible_beyond_the_grid_leaves_no_total_known():
     for call in (pool.alloc.total, lambda: pool.alloc.tvar(0.5)):
         with pytest.raises(ValueError, match="size="):
             call()
+
+
+def test_a_band_of_a_rare_loss_is_judged_by_that_loss():
+    pool = X.pool(X.discretize(stats.lomax(3, scale=10), 1, 40, "unbiased"), X.Poisson(1e-7))
+    with pytest.raises(ValueError, match="size=165"):
+        pool.alloc.band(upper=164)

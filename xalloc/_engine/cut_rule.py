@@ -35,10 +35,16 @@ def short_grid(model: Model, needed: float, what: str, about: str = "at least") 
     return ValueError(longer_grid(model, needed, what, about))
 
 
-def _concentration(model: Model, totals: Array | float) -> Array:
-    """Return by how much more than the pool's figure one risk's share may move, relatively."""
+def _concentration(model: Model, loss: Array | float, total: Array | float) -> Array:
+    """Return how much a share may move, relatively, for each unit of relative chance of such a claim.
+
+    The claim puts ``loss`` on one risk, whose share of ``total`` is otherwise in line with its mean.
+    """
     mean = max(model.lumped_mean, 1e-300)
-    return max(model.cut.density * mean / model.cut.count, 1) * np.maximum(np.asarray(totals) / mean, 1)
+    with np.errstate(over="ignore"):
+        return max(model.cut.density * mean / model.cut.count, 1) * np.maximum(
+            loss / np.clip(total, 1e-300, mean), 1
+        )
 
 
 def _log_chance(model: Model, totals: Array | float) -> Array:
@@ -55,7 +61,8 @@ def harmless(model: Model, settled: float, total: float, log_chance: float) -> b
     """
     if settled <= model.edge:
         return True
-    allowed = log_chance + np.log(UNKNOWN / _concentration(model, total))
+    loss = np.fmin(settled, total + model.cut.last + model.cut.excess / model.cut.count)
+    allowed = log_chance + np.log(UNKNOWN) - np.log(_concentration(model, loss, total))
     return bool(
         np.log(model.cut.count) <= allowed
         or (settled < np.inf and _log_chance(model, settled - 1) <= allowed)
@@ -68,7 +75,9 @@ def moved(model: Model, totals: Array, law: Series) -> Array:
     first = int(np.searchsorted(totals, int(min(cut.edge, 2**62))))
     if first == len(totals):
         return out
-    allowed = law[first:].log() + np.log(UNKNOWN / _concentration(model, totals[first:]))
+    allowed = (
+        law[first:].log() + np.log(UNKNOWN) - np.log(_concentration(model, totals[first:], totals[first:]))
+    )
     index = np.flatnonzero(np.log(cut.count) > allowed)
     if len(index):
         index = index[_log_chance(model, totals[first:][index]) > allowed[index]]
@@ -114,5 +123,5 @@ def distorted_tail(model: Model, g: Callable[[Array], Array], first: int, above:
     return (
         np.inf
         if terms[max(last - 1, 0)] > UNKNOWN * terms.sum() > 0 and shape > 0.01
-        else float(terms.sum() * _concentration(model, 0))
+        else float(terms.sum() * _concentration(model, 0, 0))
     )

@@ -126,7 +126,7 @@ class TotalLaw:
             reached = (np.cumsum(self.pmf) >= level * (1 - REACHED)) & possible
         else:
             # The level itself is rounded to 1e-16, which is not small beside every 1 - level.
-            reached = self.above <= (1 - level) * (1 + REACHED) + np.finfo(float).eps / 4
+            reached = self.above <= (1 - level) * (1 + REACHED) + np.finfo(float).eps / 4 * exactly
         return int(reached.argmax()) if reached.any() else self.stop
 
     def is_known(self, weight: Weight, settled: float) -> bool:
