@@ -98,7 +98,8 @@ def test_coinsurance_on_a_cut_severity_keeps_the_second_moment(deductible):
     paid = 0.1 * np.maximum(np.arange(len(pmf)) - deductible / 100, 0)
     square = 100**2 * pmf @ (paid**2 + paid % 1 * (1 - paid % 1))
     pool = X.pool(X.discretize(law, 100, 100), X.Poisson(1)).alloc.with_terms(deductible, coinsurance=0.1)
-    assert_allclose(pool.alloc.covariance(), square, rtol=1e-6)
+    with pytest.warns(X.AccuracyWarning, match="The step 100 raises"):  # a tenth of a claim is about one step
+        assert_allclose(pool.alloc.covariance(), square, rtol=1e-6)
 
 
 def test_a_limit_beyond_the_grid():

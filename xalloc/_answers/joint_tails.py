@@ -69,6 +69,8 @@ def _on_grid(model: Model, thresholds: Array, order: int, outline: plan.Plan, ri
         on_grid = allowed + tail.log_chance - order * np.log(max(needed))
         in_lines = allowed + log_chance - order * np.log(model.reach(log_p) + 1)
         if left_out <= on_grid and log_p <= in_lines:
+            if model.cut and not harmless(model, np.inf, max(s.clip(0).sum(), model.lumped_mean), log_chance):
+                raise short_grid(model, 2 * max(model.cut.last, s.max()), "This joint tail", "about")
             return replace(tail, log_chance=log_chance)
         log_p, left_out = min(log_p, in_lines - 3), min(left_out, on_grid - 3)
 
@@ -146,7 +148,10 @@ def _pool_tail(pool: Pool, thresholds: Values, order: int) -> xr.DataArray:
                 else joint_tail(model.plan, chunk.sources, s, partial(_on_grid, model, s, order))
             )
             if short >= 0 and not harmless(
-                model, np.inf, s.clip(0).sum(), -np.inf if tail is None else tail.log_chance
+                model,
+                np.inf,
+                max(s.clip(0).sum(), model.lumped_mean),
+                -np.inf if tail is None else tail.log_chance,
             ):
                 raise short_grid(model, short + 1, "A threshold")
             if tail is None or not tail.log_chance > RAREST:
