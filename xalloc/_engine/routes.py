@@ -59,6 +59,8 @@ class Work:
         if source.rates is not None:
             sparse = not source.rates[1:NEAR].any() and np.count_nonzero(source.rates) < 64
             return SOURCE + stop * 4 * POINT if sparse else recursion
+        if source.risks < FEW_RISKS and source.series:
+            return 2 * SOURCE + source.kinds * (SOURCE / 8 + stop * 10 * POINT)
         if source.risks < FEW_RISKS:
             return source.kinds * recursion * (4 if self.columns else 2)
         # De Pril's transform, three recursions, and a product for the table
@@ -77,7 +79,7 @@ class Work:
                 each = min(each, rows * 10 * FORMULA + length * POINT)
             elif source.rates is None and self.columns:
                 each += band.cost(rows, self.columns) * POINT / 6
-            cost += (2 * SOURCE + each) * (2.5 if self.columns else 1)
+            cost += 3 * SOURCE + (SOURCE + each) * (2.5 if self.columns else 1)
         return cost
 
 
@@ -101,7 +103,9 @@ def window(work: Work, tilt: float, log_left_out: float, allowed: float) -> Tran
 
 
 def worth_trying(work: Work, stop: int) -> bool:
-    return forced.get() == "transforms" or (forced.get() is None and work.by_sums(stop) > QUICK)
+    return forced.get() == "transforms" or (
+        forced.get() is None and work.by_sums(stop) > max(QUICK, work.by_transforms(2))
+    )
 
 
 def windows(model: Model, tilts: Sequence[float], log_left_out: float, stop: int) -> list[Transformed]:

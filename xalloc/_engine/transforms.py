@@ -132,6 +132,14 @@ class Transformed(Piece):
         with np.errstate(over="ignore"):
             return np.maximum(self._largest_mean / room, 1.0).clip(max=1e300)
 
+    def _within(self, values: Array, band: Band) -> Array:
+        """Pick a source's frequencies from values at all the live ones."""
+        return (
+            values
+            if len(band) == len(values)
+            else values[np.searchsorted(self.live.frequencies, band.frequencies)]
+        )
+
     def _requests(self, columns: Columns, place: slice, weights: Array | None = None) -> list[Request]:
         """Deal the contexts to the chunks; ``weights`` is a weight's transform at the live frequencies."""
         totals = columns.totals
@@ -142,7 +150,7 @@ class Transformed(Piece):
         )
         for number, band, context in self._contexts:
             if weights is not None:
-                context = context * weights[np.searchsorted(self.live.frequencies, band.frequencies)].conj()
+                context = context * self._within(weights, band).conj()
             if (rates := self.model.sources[number].rates) is None:
                 spectra[number] = Wanted(band, context, totals, scale)
                 continue
@@ -223,7 +231,7 @@ class Transformed(Piece):
                 out[..., n] = self.root.pairs(self.spectrum * spectrum, self.keep, firsts)[1]
             # What remains is each claim's own square, and the products within an event.
             for number, band, context in self._contexts:
-                context = context * spectrum[np.searchsorted(self.live.frequencies, band.frequencies)]
+                context = context * self._within(spectrum, band)
                 if number in risks:
                     out[..., n] += np.diag((risks[number][1] @ context).real)
                     continue

@@ -15,6 +15,7 @@ import numpy as np
 import scipy.fft
 
 from xalloc._kernels import Array
+from xalloc._kernels.threads import in_slices
 
 # Shorter blocks save nothing, and the interpolation of longer ones leaves the cache.
 BLOCKS = (1024, 512, 256, 128, 64, 32)
@@ -52,7 +53,7 @@ def turned_less_one(angles: Array) -> Array:
 
 
 def complex_exp(z: Array) -> Array:
-    return (turned_less_one(z.imag) + 1) * np.exp(z.real)
+    return in_slices(lambda z: ((turned_less_one(z.imag) + 1) * np.exp(z.real),), z)[0]
 
 
 def complex_expm1(z: Array) -> Array:
@@ -136,17 +137,19 @@ class Band:
         return len(self.frequencies)
 
     def __getitem__(self, index: Array) -> Band:
-        return Band(self.length, self.frequencies[index])
+        """Keep the frequencies at some rising positions."""
+        return self if len(index) == len(self) else Band(self.length, self.frequencies[index])
 
     @cached_property
     def weights(self) -> Array:
         """What each frequency counts for in an inverse transform, with its conjugate."""
-        return np.where(2 * self.frequencies % self.length, 2.0, 1.0) / self.length
+        alone = (self.frequencies == 0) | (self.frequencies == self.length / 2)
+        return np.where(alone, 1 / self.length, 2 / self.length)
 
     @cached_property
     def less_one(self) -> Array:
         """``z - 1``, with all its digits."""
-        return turned_less_one(self.frequencies * (-2 * np.pi / self.length))
+        return in_slices(lambda f: (turned_less_one(f * (-2 * np.pi / self.length)),), self.frequencies)[0]
 
     def angles(self, lags: Array) -> Array:
         """Return the angles of ``z**lag``, lags down; whole turns are taken out exactly."""

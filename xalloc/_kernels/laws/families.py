@@ -5,6 +5,7 @@ Parameters are arrays that broadcast against the argument of each method.
 
 from __future__ import annotations
 
+import math
 from abc import ABC, abstractmethod
 from collections.abc import Callable
 from dataclasses import dataclass, fields, replace
@@ -337,7 +338,7 @@ class Table(Family):
     def _horner(self, z: Array | float, derivative: int = 0) -> Array:
         out: Any = 0.0 * z
         for n, log in self._terms()[derivative:][::-1]:
-            out = out * z + np.exp(log) * special.comb(n, derivative)
+            out = out * z + np.exp(log) * float(math.comb(n, derivative))
         return out
 
     def pgf(self, z: Array) -> Array:

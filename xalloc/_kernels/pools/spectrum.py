@@ -18,6 +18,7 @@ from xalloc._kernels.laws.curves import LARGEST_EXPONENT
 from xalloc._kernels.laws.families import Family
 from xalloc._kernels.pools import plan
 from xalloc._kernels.pools.tilted_risks import Logs, Tilted
+from xalloc._kernels.threads import in_slices
 
 EPSILON = np.finfo(float).eps
 #: A source's number, a band, and the source's context there.
@@ -135,7 +136,7 @@ class Repeated(Part):
             gap, self.factor = inner.logs / self.scale, np.full(len(self.band), 1 / self.scale)
         else:
             gap, self.factor = complex_expm1(inner.logs), np.exp(inner.logs)
-        self.logs, self.slope = self.count.near_one(gap)
+        self.logs, self.slope = in_slices(self.count.near_one, gap)
         gain = np.maximum(np.abs(self.slope) / (self.claims or 1), 1)
         self.gap, self.error = gap, self._rounding(self.tilted.mean) * gain
         if isinstance(inner, EachRisk):

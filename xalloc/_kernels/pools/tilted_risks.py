@@ -15,7 +15,7 @@ from xalloc._kernels.arithmetic.band import Band, padded_sum
 from xalloc._kernels.laws.curves import Curves, TiltedCurves
 from xalloc._kernels.laws.families import Binomial, Family
 from xalloc._kernels.pools.independent import IndependentRisks, Owners
-from xalloc._kernels.threads import in_threads
+from xalloc._kernels.threads import in_slices, in_threads
 
 T = TypeVar("T")
 # Entries of a table over risks, and over frequencies or amounts, that are formed at once.
@@ -98,16 +98,23 @@ class _Batch:
         return np.maximum(gaps[:HEAD], 0)
 
     def logs(self, band: Band) -> Logs:
-        logs, slope = self.count.map(_down).near_one(self.curves.less_one(band)[self.curves.pick])
-        mean = self.count.moments()[0][:, None]
-        gain = np.sqrt(((slope.real**2 + slope.imag**2) / np.where(mean > 0, mean**2, 1)).max(axis=0))
-        return Logs(self.members @ logs, np.maximum(np.nan_to_num(gain, nan=np.inf), 1))
+        count, mean = self.count.map(_down), self.count.moments()[0][:, None]
+
+        def evaluate(gaps: Array) -> tuple[Array, Array]:
+            logs, slope = count.near_one(gaps)
+            gain = np.sqrt(((slope.real**2 + slope.imag**2) / np.where(mean > 0, mean**2, 1)).max(axis=0))
+            return np.dot(self.members, logs), np.where(np.isnan(gain), np.inf, np.maximum(gain, 1))
+
+        return Logs(*in_slices(evaluate, self.curves.less_one(band)[self.curves.pick]))
 
     def shares(self, wanted: Wanted) -> Array:
         curves, band = self.curves, wanted.band
-        spectra = self.count.map(_down).slope(1 + curves.less_one(band)[curves.pick])
+        count, members = self.count.map(_down), self.members[:, None]
+        (spectra,) = in_slices(
+            lambda gaps: (count.slope(1 + gaps) * members,), curves.less_one(band)[curves.pick]
+        )
         spectra = spectra * (curves.weighted(band) * wanted.context)[curves.pick]
-        return band.at(spectra * self.members[:, None], wanted.totals)
+        return band.at(spectra, wanted.totals)
 
     def derivatives(self, band: Band) -> Array:
         """Return the first two derivatives of each row's log, by the log of ``z``."""
