@@ -72,7 +72,7 @@ def _approximate(
             coefficients = np.array(
                 [totals / series[1]] if basis == "proportional" else [np.ones(len(totals)), slope]
             )
-        return own.then(_straight, coefficients, *ending).rows(len(totals), height), 0
+        return own.then(_straight, coefficients, *ending).joined(len(totals), height), 0
     shared = None
     if reference == "shared":
         # The size-biased total is the mixture of all the T_i.
@@ -87,7 +87,7 @@ def _approximate(
         log_scale = np.where(
             bad, np.nan, np.where(totals > 0, np.log(totals) - special.logsumexp(logs, axis=0), -np.inf)
         )
-    return terms.then(_scaled, log_scale, *ending).rows(len(totals), height), int(bad.sum())
+    return terms.then(_scaled, log_scale, *ending).joined(len(totals), height), int(bad.sum())
 
 
 def approximate_conditional_mean(

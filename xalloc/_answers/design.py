@@ -12,7 +12,7 @@ from xalloc._answers.measures import require_known
 from xalloc._answers.shares import Asked, At, conditional_mean
 from xalloc._answers.standalone import deviation
 from xalloc._answers.totals import mean, total
-from xalloc._base.dask import Rows
+from xalloc._base.dask import ByRisk
 from xalloc._base.errors import listing
 from xalloc._base.labels import Pool, Values, result_table
 from xalloc._base.lattice import positions, without_records
@@ -65,7 +65,7 @@ def _totals_to(model: Model, attachment: float) -> tuple[Array, Array]:
     return totals, law[totals].values()
 
 
-def _ceded(model: Model, route: Route, groups: Groups, attachment: Array) -> tuple[Rows, float]:
+def _ceded(model: Model, route: Route, groups: Groups, attachment: Array) -> tuple[ByRisk, float]:
     """Return ``E[X 1{S > attachment}]`` in steps, and ``P(S > attachment)``."""
     law = law_above(model, route, attachment, complement=True)
     tail = law.between(attachment[0])
@@ -76,7 +76,7 @@ def _ceded(model: Model, route: Route, groups: Groups, attachment: Array) -> tup
     return law.expect([tail], groups)[:, 0] / model.step, chance
 
 
-def _stop_loss(groups: Groups, model: Model, attachments: Array) -> Rows:
+def _stop_loss(groups: Groups, model: Model, attachments: Array) -> ByRisk:
     """For each attachment: the mean and the largest of ``h(min(S, attachment))``, and the mean rest."""
     columns = []
     if model.cut and positions(attachments, model.step).max() > model.largest:
@@ -211,7 +211,7 @@ def falling_shares(
     return result_table("falling_shares", variables, by=by)
 
 
-def _pooled(groups: Groups, model: Model) -> Rows:
+def _pooled(groups: Groups, model: Model) -> ByRisk:
     if model.cut:
         cut, whole = model.cut, model.mean_square()
         if whole == np.inf:

@@ -9,7 +9,7 @@ import numpy as np
 import xarray as xr
 
 from xalloc._answers.distortions import Distortions, checked_distortion, named_distortions
-from xalloc._base.dask import Rows
+from xalloc._base.dask import ByRisk
 from xalloc._base.errors import warn
 from xalloc._base.labels import Pool
 from xalloc._base.lattice import Dims
@@ -114,7 +114,9 @@ def distorted_weight(law: TotalLaw, g: Function) -> Weight | None:
     return Weight(law.start, values, far)
 
 
-def _distortion(functions: Sequence[Function], model: Model, route: Route, groups: Groups, _: Array) -> Rows:
+def _distortion(
+    functions: Sequence[Function], model: Model, route: Route, groups: Groups, _: Array
+) -> ByRisk:
     law = distorted_law(model, route, functions)
     return law.expect([distorted_weight(law, g) for g in functions], groups, judged=True)
 

@@ -9,7 +9,7 @@ import numpy as np
 import xarray as xr
 
 from xalloc._answers.measures import tvar, value_at_risk
-from xalloc._base.dask import Rows
+from xalloc._base.dask import ByRisk
 from xalloc._base.errors import choice, listing, warn
 from xalloc._base.labels import Pool, Values, labelled, result_table
 from xalloc._base.variables import split_name
@@ -85,7 +85,7 @@ def _beyond_grids(law: Largest, periods: Array, loss: Array, atom: Array) -> Non
         )
 
 
-def _largest(groups: Groups, model: Model, periods: Array) -> Rows:
+def _largest(groups: Groups, model: Model, periods: Array) -> ByRisk:
     """Return a column for the loss at each period, and then one for each TVaR."""
     law = Largest(model, 1 / periods.max(), 1 / periods.min())
     found = _return_levels(law, periods)

@@ -131,7 +131,7 @@ def _pool_tail(pool: Pool, thresholds: Values, order: int) -> xr.DataArray:
             chunk = model.chunks.items[0]
             # Past an edge, a threshold may part losses that the grid cannot tell apart.
             cut = [
-                (s[each.rows], each.curves.by_row(each.curves.edge))
+                (s[each.risks], each.curves.by_row(each.curves.edge))
                 for each in chunk.sources
                 if hasattr(each, "curves")
             ]

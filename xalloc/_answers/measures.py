@@ -9,7 +9,7 @@ from dataclasses import replace
 import numpy as np
 import xarray as xr
 
-from xalloc._base.dask import Rows
+from xalloc._base.dask import ByRisk
 from xalloc._base.errors import listing, warn
 from xalloc._base.labels import Pool, Values
 from xalloc._base.lattice import Dims, positions
@@ -57,14 +57,14 @@ def _level_too_high(law: TotalLaw, levels: Array, found: list[int]) -> ValueErro
     )
 
 
-def _at_top(model: Model, groups: Groups, out: Rows, found: list[int]) -> Rows:
+def _at_top(model: Model, groups: Groups, out: ByRisk, found: list[int]) -> ByRisk:
     """Fill in level 1 of an unbounded total: infinite for each risk that has any loss."""
     if min(found) >= 0:
         return out
     return np.where(np.array(found) < 0, times(model.means(groups), np.inf), out)
 
 
-def _value_at_risk(model: Model, route: Route, groups: Groups, levels: Array) -> Rows:
+def _value_at_risk(model: Model, route: Route, groups: Groups, levels: Array) -> ByRisk:
     law = law_at_levels(model, route, levels, single_totals=True)
     found, weights = _quantiles(law, levels, exactly=True), []
     for total, level in zip(found, levels, strict=True):
@@ -109,7 +109,7 @@ def value_at_risk(
     )
 
 
-def _tvar(model: Model, route: Route, groups: Groups, levels: Array) -> Rows:
+def _tvar(model: Model, route: Route, groups: Groups, levels: Array) -> ByRisk:
     law = law_at_levels(model, route, levels)
     found = _quantiles(law, levels, exactly=False)
     weights: list[Weight | None] = []
@@ -190,7 +190,7 @@ def thresholds_of(batch: Batch, threshold: Values) -> Arguments:
     return arguments
 
 
-def _cte(model: Model, route: Route, groups: Groups, thresholds: Array) -> Rows:
+def _cte(model: Model, route: Route, groups: Groups, thresholds: Array) -> ByRisk:
     law, tails = tails_above(model, route, thresholds, complement=True)
     return law.expect(tails, groups)
 
@@ -223,7 +223,7 @@ def cte(pool: Pool, threshold: Values, *, by: Hashable | None = None, dims: Dims
     return measure(batch, thresholds_of(batch, threshold), _cte, "cte", "E[X | S > threshold]")
 
 
-def _band(model: Model, route: Route, groups: Groups, lower: Array, upper: Array) -> Rows:
+def _band(model: Model, route: Route, groups: Groups, lower: Array, upper: Array) -> ByRisk:
     lower, upper = positions(lower, model.step), positions(upper, model.step)
     top = np.floor(upper[upper < np.inf].max(initial=0))
     deepest = np.clip(lower.max(), 0, min(model.largest, 2.0**60))
@@ -282,7 +282,7 @@ def band(
     return measure(batch, arguments, _band, "band", "E[X 1{lower < S <= upper}]")
 
 
-def _layer(model: Model, route: Route, groups: Groups, attachment: Array, limit: Array) -> Rows:
+def _layer(model: Model, route: Route, groups: Groups, attachment: Array, limit: Array) -> ByRisk:
     attachment, limit = positions(attachment, model.step), positions(limit, model.step)
     law, weights = law_above(model, route, attachment), []
     for start, width in zip(attachment, limit, strict=True):

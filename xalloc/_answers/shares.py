@@ -10,7 +10,7 @@ from typing import Any
 import numpy as np
 import xarray as xr
 
-from xalloc._base.dask import Rows
+from xalloc._base.dask import ByRisk
 from xalloc._base.errors import listing, require_memory, warn, whole_number
 from xalloc._base.labels import Pool, Values
 from xalloc._base.lattice import ERROR, TAIL, Dims, amounts, axis, on_lattice, positions, slice_positions
@@ -64,7 +64,7 @@ def known_size(model: Model, size: int) -> int:
 
 def moments_at(
     model: Model, totals: Array, groups: Groups, order: int = 1, unit: float = 1.0
-) -> tuple[Rows, Series]:
+) -> tuple[ByRisk, Series]:
     """Return ``E[X**order | S = k] * unit``, 0 at an impossible total, and ``P(S = k)``."""
     law, requests = ZERO.window(0, len(totals)), []
     for piece, run in pieces_at(model, totals[totals <= model.largest], True, order):

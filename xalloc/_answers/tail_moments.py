@@ -10,7 +10,7 @@ import numpy as np
 import xarray as xr
 
 from xalloc._answers.measures import tails_above, thresholds_of
-from xalloc._base.dask import Rows
+from xalloc._base.dask import ByRisk
 from xalloc._base.errors import require_memory, warn
 from xalloc._base.labels import Pool, Values
 from xalloc._base.lattice import Dims
@@ -53,7 +53,7 @@ def _infinite_where(out: Any, mean: Any, lazy: bool) -> Any:
     return out
 
 
-def _tail_variance(model: Model, route: Route, groups: Groups, thresholds: Array) -> Rows:
+def _tail_variance(model: Model, route: Route, groups: Groups, thresholds: Array) -> ByRisk:
     law, tails = tails_above(model, route, thresholds)
     far = _far(law, tails)
     excess = times(model.cut.excess, far)

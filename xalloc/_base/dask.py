@@ -19,8 +19,8 @@ from dask.utils import get_scheduler_lock
 
 from xalloc._kernels import Array
 
-#: Rows of a result, which are lazy if the pool is chunked.
-Rows: TypeAlias = Any
+#: An array with a row for each risk or group, which is lazy if the pool is chunked.
+ByRisk: TypeAlias = Any
 
 
 @contextmanager
@@ -162,7 +162,7 @@ class PerChunk:
             items = [call(*pair) if len(pair) == 2 else pair[0] for pair in pairs]
         return items[0].compute() if self.lazy else items[0]
 
-    def rows(self, columns: int, groups: int | None = None) -> Any:
+    def joined(self, columns: int, groups: int | None = None) -> Any:
         """Join items that are rows of a result, or add up items that are group sums."""
         if not self.lazy:
             return self.items[0]

@@ -11,7 +11,7 @@ from typing import Any, TypeVar
 
 import numpy as np
 
-from xalloc._base.dask import Each, PerChunk, Rows
+from xalloc._base.dask import ByRisk, Each, PerChunk
 from xalloc._base.errors import warn
 from xalloc._engine.cumulants import TILTS, Cumulants
 from xalloc._kernels import Array
@@ -145,35 +145,35 @@ class Model:
                 return self.chunks.then(Chunk.only_risk).gather()[0]
         return None
 
-    def rows(
+    def by_risk(
         self, work: Callable[..., Array], args: Sequence[Any], groups: Groups, columns: int, *more: Any
-    ) -> Rows:
+    ) -> ByRisk:
         """Run ``work(chunk, *args, codes, shape, *more)`` and join its rows, lazily if chunked."""
         grouped = None if groups.codes is None else groups.count
         shapes = Each([(grouped or size, columns) for size in self.chunks.sizes])
-        return self.chunks.then(work, *args, self.chunks.cut(groups.codes), shapes, *more).rows(
+        return self.chunks.then(work, *args, self.chunks.cut(groups.codes), shapes, *more).joined(
             columns, grouped
         )
 
     def allocate(
         self, requests: Sequence[list[Request]], groups: Groups, columns: int, order: int = 1
-    ) -> Rows:
+    ) -> ByRisk:
         """Return a row for each risk or group, and the columns of all the requests."""
         by_chunk = Each([[each[n] for each in requests] for n in range(len(self.chunks.items))])
-        return self.rows(Chunk.allocate, [by_chunk], groups, columns, order)
+        return self.by_risk(Chunk.allocate, [by_chunk], groups, columns, order)
 
     @cached_property
     def _mean_draws(self) -> Array:
         return np.array([[self.draws.mean[n]] for n in range(len(self.sources))])
 
-    def means(self, groups: Groups, part: Part = "true") -> Rows:
+    def means(self, groups: Groups, part: Part = "true") -> ByRisk:
         """Return ``E[X]`` for each risk or group, as one column."""
         if part != "lumped" and np.isnan(self.cut.excess):
             warn(
                 "A mean beyond a severity's or a pmf's grid is not known, so figures that need it are NaN. "
                 f"Use a size of well over {self.cut.last:.0f}, and one that reaches any limit or deductible."
             )
-        return self.rows(Chunk.means, [part, self._mean_draws], groups, 1)
+        return self.by_risk(Chunk.means, [part, self._mean_draws], groups, 1)
 
     def _source_means(self, part: Part, groups: Groups) -> Array:
         codes = groups.each(self.size)
@@ -188,7 +188,7 @@ class Model:
     def mean(self, part: Part = "true") -> float:
         return float(times(self._mean_draws, self._source_means(part, self.whole)).sum())
 
-    def products(self, groups: Groups, others: Groups, part: Part) -> Rows:
+    def products(self, groups: Groups, others: Groups, part: Part) -> ByRisk:
         """Return ``E[X Y]`` with ``X`` over ``groups`` down and ``Y`` over ``others`` across.
 
         Products of two losses in one event are left out, so use only a difference of two
@@ -201,7 +201,7 @@ class Model:
                 index, values = list(loading), np.array(list(loading.values()))[:, None]
                 weights[index] += times(coefficient * values, times(values, means[index]).sum(axis=0))
         own = self.chunks.cut(others.each(self.size))
-        return self.rows(
+        return self.by_risk(
             Chunk.means, [part, np.hstack([weights, self._mean_draws])], groups, others.count, own
         )
 
@@ -236,5 +236,5 @@ class Model:
         out[np.diag(np.isinf(times(self._mean_draws, own).sum(axis=0)) | np.isinf(mean))] = np.inf
         return out
 
-    def variances(self) -> Rows:
-        return self.chunks.then(Chunk.variances, self.draws).rows(1)
+    def variances(self) -> ByRisk:
+        return self.chunks.then(Chunk.variances, self.draws).joined(1)

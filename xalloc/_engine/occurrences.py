@@ -8,7 +8,7 @@ from operator import add
 
 import numpy as np
 
-from xalloc._base.dask import Rows
+from xalloc._base.dask import ByRisk
 from xalloc._engine.cumulants import TILTS
 from xalloc._engine.model import Groups, Model
 from xalloc._engine.total_law import TotalLaw, Weight
@@ -107,13 +107,13 @@ class Largest:
         probes = np.unique(len(sizes) - np.geomspace(1, len(sizes), PROBES).round().astype(int))
         return int(probes[-np.expm1(self.log_under(sizes[probes])) >= chance + SPARE].max(initial=0))
 
-    def expect(self, cuts: Cuts, groups: Groups) -> Rows:
+    def expect(self, cuts: Cuts, groups: Groups) -> ByRisk:
         """Return ``E[X w(M)]`` in amounts, for each part ``X`` of the largest occurrence and each cut."""
         model = self.model
         chances = {n: each if n in self._rows else self._by_size(each) for n, each in self._chances.items()}
         shocks = {n: chances.pop(n) for n in self._shocks}
         nodes = self._nodes if self._rows else Nodes.below(self.sizes[:0])
-        out = model.rows(largest.allocate, [chances, nodes, cuts], groups, len(cuts.size)) * model.step
+        out = model.by_risk(largest.allocate, [chances, nodes, cuts], groups, len(cuts.size)) * model.step
         for n, law in self._shocks.items():
             chance = padded_sum(shocks[n], np.zeros(law.stop))[: law.stop]
             out = out + law.expect([Weight(0, chance * each) for each in cuts.weights(law.k)], groups)

@@ -10,7 +10,7 @@ from operator import add
 
 import numpy as np
 
-from xalloc._base.dask import Rows
+from xalloc._base.dask import ByRisk
 from xalloc._base.errors import warn
 from xalloc._engine import cut_rule
 from xalloc._engine.model import Groups, Model
@@ -143,7 +143,7 @@ class TotalLaw:
         moment = self.chance(replace(weight, values=totals))
         return max(float((moment * self.chance(weight).reciprocal()).values()[0]), 0.0)
 
-    def expect(self, weights: Sequence[Weight | None], groups: Groups, judged: bool = False) -> Rows:
+    def expect(self, weights: Sequence[Weight | None], groups: Groups, judged: bool = False) -> ByRisk:
         """Return ``E[X w(S)]`` in amounts, a column for each weight and NaN for None.
 
         ``judged`` says that the caller has weighed a computed pmf's error itself.

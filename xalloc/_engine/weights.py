@@ -11,7 +11,7 @@ from typing import TypeVar
 import numpy as np
 import xarray as xr
 
-from xalloc._base.dask import Rows
+from xalloc._base.dask import ByRisk
 from xalloc._engine import routes
 from xalloc._engine.batch import Arguments, Batch
 from xalloc._engine.cumulants import MILDER
@@ -171,7 +171,7 @@ def extrapolated(law: TotalLaw, chance: float) -> float:
 
 
 #: Takes a model, a route, the groups and a row of values for each argument; raises ``Doubt`` to pass.
-Measure = Callable[..., Rows]
+Measure = Callable[..., ByRisk]
 
 
 def by_first_sound_route(work: Callable[..., T], groups: Groups, model: Model, *values: Array) -> T:

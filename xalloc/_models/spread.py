@@ -77,7 +77,7 @@ class Outlined:
             for number, source in enumerate(self.sources):
                 facts, counts = _per_draw(source)
                 for out, values in zip((*table, self._counts), (*facts, counts), strict=True):
-                    out += times(self.draws.mean[number], np.bincount(source.rows, values, self.size))
+                    out += times(self.draws.mean[number], np.bincount(source.risks, values, self.size))
                 means.append(facts.mean.sum())
             #: Each risk's facts, summed over its claims of a year.
             self.facts = year = Facts(*table)
@@ -87,7 +87,7 @@ class Outlined:
     @cached_property
     def variances(self) -> Array:
         """Each risk's variance, off the lattice."""
-        means = np.array([np.bincount(s.rows, _per_draw(s)[0].mean, self.size) for s in self.sources])
+        means = np.array([np.bincount(s.risks, _per_draw(s)[0].mean, self.size) for s in self.sources])
         with np.errstate(invalid="ignore"):
             return self.facts.own_square + self._counts + _between(self.draws, means)
 

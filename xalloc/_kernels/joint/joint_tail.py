@@ -209,7 +209,7 @@ def _by_split(lines: dict[int, Line], count: Family, shares: dict[int, float], c
 def _touched(part: plan.Plan, sources: Sequence[Source]) -> Array:
     """List the lines that a shared source of claims reaches."""
     source = sources[part.part.source if isinstance(part, plan.Repeated) else part.source]  # type: ignore[attr-defined]
-    return source.rows[source.rate > 0] if isinstance(source, ClaimRates) else source.rows
+    return source.risks[source.rate > 0] if isinstance(source, ClaimRates) else source.risks
 
 
 def joint_tail(
@@ -240,7 +240,7 @@ def joint_tail(
         (shared if isinstance(part, plan.Repeated) or isinstance(source, Events) else owned).append(part)
         if isinstance(source, Events):
             continue
-        for row, risk in enumerate(source.rows.tolist()):
+        for row, risk in enumerate(source.risks.tolist()):
             line = lines.setdefault(risk, Line(source.curves, row, int(thresholds[risk])))
             if isinstance(part, plan.Repeated):
                 continue
@@ -288,7 +288,7 @@ def _linked(
             source = sources[splits[0].part.source]
             assert isinstance(source, ClaimRates)
             found: Tail | None = _by_split(
-                lines, splits[0].count, dict(zip(source.rows.tolist(), source.rate, strict=True)), cut
+                lines, splits[0].count, dict(zip(source.risks.tolist(), source.rate, strict=True)), cut
             )
         else:
             found = _by_shocks(lines, [(part.count, rows) for part, rows in counts], cut)

@@ -42,8 +42,8 @@ class _Circle:
 
     def _claims(self, source: ClaimRates | IndependentRisks) -> tuple[Array, Array, Array]:
         """Return a source's rows among these risks, their places, and their claims' transforms."""
-        rows = np.flatnonzero(np.isin(source.rows, self.risks, kind="table"))
-        place, curves = np.searchsorted(self.risks, source.rows[rows]), source.curves
+        rows = np.flatnonzero(np.isin(source.risks, self.risks, kind="table"))
+        place, curves = np.searchsorted(self.risks, source.risks[rows]), source.curves
         key = id(curves), rows.tobytes()  # the states of a mixture may share their curves
         if key not in self._transforms:
             table = curves.dense(rows, self.stop)

@@ -108,7 +108,7 @@ class _Table:
         if row is None:
             add_shares(claims, context, request.columns, out, request.place.start not in self.touched)
         else:
-            targets, inverse = np.unique(claims.rows, return_inverse=True)
+            targets, inverse = np.unique(claims.risks, return_inverse=True)
             out[targets] += np.outer(
                 np.bincount(inverse, claims.weight), series_row(row, context, request.columns)
             )
@@ -181,7 +181,7 @@ class Chunk:
         for n, source in enumerate(self.sources):
             if isinstance(source, IndependentRisks):
                 out[n] = TiltedRisks(source, tilt).largest_mean()
-            elif len(source.rows):
+            elif len(source.risks):
                 claims = source.claims(False)
                 weights = claims.factor * np.exp(np.minimum(tilt * claims.lags, LARGEST_EXPONENT))
                 means = claims.basis @ weights.reshape(-1, claims.basis.shape[1]).sum(axis=0)
@@ -232,7 +232,7 @@ class Chunk:
 
     def source_means(self, part: Part, codes: Array, groups: int) -> Array:
         """Return each group's mean loss in one draw of each source."""
-        return np.array([np.bincount(codes[s.rows], s.moments(part)[0], groups) for s in self.sources])
+        return np.array([np.bincount(codes[s.risks], s.moments(part)[0], groups) for s in self.sources])
 
     def means(
         self,
@@ -250,16 +250,16 @@ class Chunk:
         out = np.zeros(shape)
         for source, weight in zip(self.sources, weights, strict=True):
             mean, square = source.moments(part)
-            rows = source.rows if codes is None else codes[source.rows]
+            rows = source.risks if codes is None else codes[source.risks]
             with np.errstate(invalid="ignore"):
                 np.add.at(out, rows, times(mean[:, None], weight[: shape[1]]))
                 if own is not None:
-                    np.add.at(out, (rows, own[source.rows]), times(square, weight[-1]))
+                    np.add.at(out, (rows, own[source.risks]), times(square, weight[-1]))
         return out
 
     def own_variances(self, codes: Array, groups: int) -> Array:
         """Return each group's second moment in one draw of each source, as ``Draws`` counts it."""
-        return np.array([np.bincount(codes[s.rows], s.moments("true")[1], groups) for s in self.sources])
+        return np.array([np.bincount(codes[s.risks], s.moments("true")[1], groups) for s in self.sources])
 
     def merged_events(self, codes: Array, groups: int) -> dict[int, Events]:
         return {n: s.merged(codes, groups) for n, s in enumerate(self.sources) if isinstance(s, Events)}
@@ -272,8 +272,8 @@ class Chunk:
         out, means = np.zeros(self.size), []
         for number, source in enumerate(self.sources):
             mean, square = source.moments("true")
-            out += np.bincount(source.rows, times(square, draws.mean[number]), self.size)
-            means.append(np.bincount(source.rows, mean, self.size))
+            out += np.bincount(source.risks, times(square, draws.mean[number]), self.size)
+            means.append(np.bincount(source.risks, mean, self.size))
         infinite = out == np.inf
         with np.errstate(invalid="ignore"):
             for coefficient, loading in draws.terms:
@@ -287,7 +287,7 @@ class Chunk:
             if not isinstance(source, IndependentRisks):
                 out.append(source.merged(codes, groups))
                 continue
-            own = codes[source.rows]
+            own = codes[source.risks]
             out.append(
                 {int(g): source[np.flatnonzero(own == g)].solve(stop, None).root.law for g in np.unique(own)}
             )

@@ -30,9 +30,9 @@ def dense(matrix: Any) -> Array:
 
 @dataclass(frozen=True)
 class ClaimRates:
-    """Risk ``rows[i]`` has claims from its curve at ``rate[i]``."""
+    """Risk ``risks[i]`` has claims from its curve at ``rate[i]``."""
 
-    rows: Array
+    risks: Array
     rate: Array
     curves: Curves
 
@@ -45,7 +45,7 @@ class ClaimRates:
 
     def claims(self, wide: bool) -> Claims:
         curves = self.curves
-        return Claims(self.rows, self.rate, curves.table, curves.lags, curves.lags * 1.0, curves.pick)
+        return Claims(self.risks, self.rate, curves.table, curves.lags, curves.lags * 1.0, curves.pick)
 
     def moments(self, part: Part) -> Array:
         """Return each row's part of the mean and of the mean square of one draw."""
@@ -56,7 +56,7 @@ class ClaimRates:
         table = self.curves.table
         pick = self.curves.by_row(np.arange(table.shape[0]))
         return _own_curves(
-            dense(summing_matrix(codes[self.rows], self.rate, pick, (groups, table.shape[0])) @ table)
+            dense(summing_matrix(codes[self.risks], self.rate, pick, (groups, table.shape[0])) @ table)
         )
 
     def __add__(self, other: ClaimRates) -> ClaimRates:

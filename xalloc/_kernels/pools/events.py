@@ -19,11 +19,11 @@ from xalloc._kernels.pools.share_table import LIFT, Claims
 class Events:
     """Event ``e`` comes at ``rate[e]``, and has a total over the whole pool from ``outcomes``.
 
-    Risk ``rows[i]`` bears the part ``loss[i, e] / whole[e]`` of it; ``loss`` is sparse or dense.
+    Risk ``risks[i]`` bears the part ``loss[i, e] / whole[e]`` of it; ``loss`` is sparse or dense.
     An event whose parts change with its total can be given as several events.
     """
 
-    rows: Array
+    risks: Array
     loss: Any
     whole: Array
     rate: Array
@@ -43,7 +43,7 @@ class Events:
 
     def rates(self) -> Array:
         # Each row brings its part of an event's rate, so the rates of separate chunks add up.
-        out = self.outcomes.mix(np.ones(len(self.rows)) @ self.loss * 2.0**LIFT * self.weights)
+        out = self.outcomes.mix(np.ones(len(self.risks)) @ self.loss * 2.0**LIFT * self.weights)
         out[0] = 0
         return out
 
@@ -51,29 +51,29 @@ class Events:
         return self.start
 
     def claims(self, wide: bool) -> Claims:
-        return self.outcomes.claims(self.rows, self.loss, self.weights, 1, wide)
+        return self.outcomes.claims(self.risks, self.loss, self.weights, 1, wide)
 
     def moments(self, part: Part) -> Array:
         first, second = self.outcomes.moments * self.weights
         out = np.array([self.loss @ first, (self.loss * self.loss) @ (second * self._per_whole)])
         out *= part != "excess"
         if self.excess is not None and part != "lumped":
-            out += [self.excess, np.full(len(self.rows), np.nan)]
+            out += [self.excess, np.full(len(self.risks), np.nan)]
         return out
 
     def merged(self, codes: Array, groups: int) -> Events:
-        count = len(self.rows)
-        summing = summing_matrix(codes[self.rows], np.ones(count), np.arange(count), (groups, count))
-        return replace(self, rows=np.arange(groups), loss=summing @ self.loss)
+        count = len(self.risks)
+        summing = summing_matrix(codes[self.risks], np.ones(count), np.arange(count), (groups, count))
+        return replace(self, risks=np.arange(groups), loss=summing @ self.loss)
 
     def products(self) -> Array:
         """Return the rate-weighted sum of the products of every two rows' losses."""
-        weighted = (self.weighted_by(row, False)[1] for row in range(len(self.rows)))
+        weighted = (self.weighted_by(row, False)[1] for row in range(len(self.risks)))
         out = np.array([c.basis @ c.factor.reshape(-1, c.basis.shape[1]).sum(axis=0) for c in weighted])
         return out if self.excess is None else out + np.nan
 
     def merged_rows(self, rows: Array) -> Events:
-        return replace(self, rows=np.arange(len(rows)), loss=self.loss[rows])
+        return replace(self, risks=np.arange(len(rows)), loss=self.loss[rows])
 
     def __add__(self, other: Events) -> Events:
         return replace(self, loss=self.loss + other.loss)
@@ -81,7 +81,7 @@ class Events:
     def weighted_by(self, row: int, wide: bool) -> tuple[Array, Claims]:
         weights = dense(self.loss[[row]])[0] * self.weights
         rates = self.outcomes.mix(weights)
-        claims = self.outcomes.claims(self.rows, self.loss, weights * self._per_whole, 2, wide)
+        claims = self.outcomes.claims(self.risks, self.loss, weights * self._per_whole, 2, wide)
         return rates * np.arange(len(rates)), claims
 
     def atoms(self) -> tuple[Array, Array]:

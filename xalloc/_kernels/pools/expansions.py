@@ -102,7 +102,7 @@ def weighted(chunk: Chunk, tilt: float, order: int, factors: dict[int, Array]) -
     for number, source in enumerate(chunk.sources):
         with np.errstate(all="ignore"):
             rows = taylor.multiply(row_series(source, tilt, order)[1], factors[number])
-        out += [np.bincount(source.rows, term, chunk.size) for term in rows]
+        out += [np.bincount(source.risks, term, chunk.size) for term in rows]
     return out
 
 

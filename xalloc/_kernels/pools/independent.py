@@ -33,29 +33,29 @@ BATCH = 2**17
 
 @dataclass(frozen=True)
 class IndependentRisks:
-    """Risk ``rows[i]`` is the sum of ``members[i]`` copies of a compound loss.
+    """Risk ``risks[i]`` is the sum of ``members[i]`` copies of a compound loss.
 
     Every parameter of ``count`` has the rows along its first axis.
     """
 
-    rows: Array
+    risks: Array
     curves: Curves
     count: Family
     members: Array
 
     @classmethod
-    def of(cls, rows: Array, curves: Curves, count: Family, members: Array) -> IndependentRisks:
+    def of(cls, risks: Array, curves: Curves, count: Family, members: Array) -> IndependentRisks:
         folded = count.times(members)
         if folded is None:
-            return cls(rows, curves, count, members)
-        return cls(rows, curves, folded, np.ones(len(rows)))
+            return cls(risks, curves, count, members)
+        return cls(risks, curves, folded, np.ones(len(risks)))
 
     def __len__(self) -> int:
-        return len(self.rows)
+        return len(self.risks)
 
     def __getitem__(self, index: Array) -> IndependentRisks:
         count = self.count.map(lambda a: a[index])
-        return IndependentRisks(self.rows[index], self.curves[index], count, self.members[index])
+        return IndependentRisks(self.risks[index], self.curves[index], count, self.members[index])
 
     def count_of(self, row: int) -> Family:
         return self.count.map(lambda a: np.asarray(a[row]))
@@ -103,7 +103,7 @@ class IndependentRisks:
     @cached_property
     def alike(self) -> tuple[IndependentRisks, Owners]:
         """Merge the rows that differ only in volume: they share any loss in that proportion."""
-        alone = self, Owners(self.rows)
+        alone = self, Owners(self.risks)
         if self.curves.pick is None or len(self) < 2:
             return alone
         size, unit = self.count.per_unit()
@@ -119,19 +119,19 @@ class IndependentRisks:
             return alone
         volume = np.bincount(kind, size)
         merged = IndependentRisks.of(first, self.curves[first], unit.map(lambda a: a[first]), volume)
-        return merged, Owners(self.rows, kind, size / np.where(volume > 0, volume, 1)[kind])
+        return merged, Owners(self.risks, kind, size / np.where(volume > 0, volume, 1)[kind])
 
     def solve(self, stop: int, tilt: float | None, merge: bool = True) -> SolvedRisks:
         """Find the law below ``stop``, trying transforms on the circle of ``tilt`` if given."""
-        rows, owners = self.alike if merge else (self, Owners(self.rows))
-        return SolvedRisks(rows, owners, stop, tilt)
+        source, owners = self.alike if merge else (self, Owners(self.risks))
+        return SolvedRisks(source, owners, stop, tilt)
 
 
 @dataclass(frozen=True)
 class Owners:
-    """The risks behind some rows: risk ``rows[i]`` holds ``part[i]`` of row ``kind[i]``."""
+    """The risks behind some rows: risk ``risks[i]`` holds ``part[i]`` of row ``kind[i]``."""
 
-    rows: Array
+    risks: Array
     kind: Array | None = None
     part: Array | None = None
 
@@ -142,17 +142,17 @@ class Owners:
 
     @cached_property
     def _distinct(self) -> bool:
-        return bool(np.all(np.diff(self.rows) > 0))
+        return bool(np.all(np.diff(self.risks) > 0))
 
     def __getitem__(self, index: Array) -> tuple[Array, Array, Array | None]:
         """Return the owners of some rows, their parts, and which of those rows each holds."""
         if self.part is None:
-            return self.rows[index], np.ones(len(index)), None if self._distinct else np.arange(len(index))
+            return self.risks[index], np.ones(len(index)), None if self._distinct else np.arange(len(index))
         order, bounds = self._sorted
         count = bounds[index + 1] - bounds[index]
         pick = np.repeat(np.arange(len(index)), count)
         owner = order[(bounds[index] - np.cumsum(count) + count)[pick] + np.arange(len(pick))]
-        return self.rows[owner], self.part[owner], pick
+        return self.risks[owner], self.part[owner], pick
 
 
 @dataclass
@@ -167,12 +167,12 @@ class IndependentLaw:
 
 
 class SolvedRisks:
-    def __init__(self, rows: IndependentRisks, owners: Owners, stop: int, tilt: float | None) -> None:
-        self.rows, self.owners, self.stop, self.tilt = rows, owners, stop, tilt
+    def __init__(self, source: IndependentRisks, owners: Owners, stop: int, tilt: float | None) -> None:
+        self.source, self.owners, self.stop, self.tilt = source, owners, stop, tilt
         self.summary = IndependentLaw()
         self._kept: list[depril.Transformed] | None = None
         self._tried = np.zeros(0, dtype=int)
-        left = rows.largest > 0
+        left = source.largest > 0
         if tilt is not None and left.sum() >= FEW_RISKS:
             left[self._add_transforms(left)] = False
         self.blocks: list[tuple[Array, list[Array]]] = []
@@ -182,42 +182,42 @@ class SolvedRisks:
 
     def _add_transforms(self, wanted: Array) -> Array:
         """Put into the summary each row that has a transform, and list those rows."""
-        rows, curves, summary = self.rows, self.rows.curves, self.summary
-        mass = -rows.count.log_pgf(curves.by_row(curves.nothing))
+        source, curves, summary = self.source, self.source.curves, self.summary
+        mass = -source.count.log_pgf(curves.by_row(curves.nothing))
         self._tried = np.flatnonzero(wanted & np.isfinite(mass) & ~_odd_sums(curves))
-        tried = np.bincount(self._tried, minlength=len(rows)) * 1.0
+        tried = np.bincount(self._tried, minlength=len(source)) * 1.0
         summary.sizes = Series.of(curves.by_curve(tried) @ curves.table).clip(1, self.stop)
-        done, entries = np.zeros(len(rows), dtype=bool), 0
+        done, entries = np.zeros(len(source), dtype=bool), 0
         kept: list[depril.Transformed] = []
         for part in self._transforms():
             done[part.rows] = True
-            weighted = rows.members[part.rows] @ part.coefficients
+            weighted = source.members[part.rows] @ part.coefficients
             summary.rates = padded_sum(summary.rates, weighted / np.maximum(np.arange(len(weighted)), 1))
-            summary.noise += max(float(rows.members[part.rows] @ part.noise), 1e-300)
+            summary.noise += max(float(source.members[part.rows] @ part.noise), 1e-300)
             entries += part.coefficients.size
             kept = [*kept, part] if entries <= depril.KEPT else []
         self._kept = kept if entries <= depril.KEPT else None
-        summary.mass = float(np.sum(rows.members[done] * mass[done]))
+        summary.mass = float(np.sum(source.members[done] * mass[done]))
         return done
 
     def _transforms(self) -> Iterator[depril.Transformed]:
         if self._kept is not None:
             yield from self._kept
         elif self.tilt is not None and len(self._tried):
-            rows, sizes = self.rows, self.summary.sizes
+            source, sizes = self.source, self.summary.sizes
             possible = reachable(sizes.positions[sizes.mantissa != 0], self.stop)
-            for part in depril.transform(rows.curves, rows.count, self._tried, self.stop, self.tilt):
-                if rows.curves.atoms is None and not possible.all():
+            for part in depril.transform(source.curves, source.count, self._tried, self.stop, self.tilt):
+                if source.curves.atoms is None and not possible.all():
                     # Round-off at an impossible lag would bridge the troughs of the total's law.
                     part.coefficients[:, ~possible[: part.coefficients.shape[1]]] = 0
                 yield part
 
     def _leaves(self, index: Array) -> Iterator[Leaf]:
         """Yield a leaf for each block of short rows and for each other row."""
-        rows, count = self.rows, self.rows.count
-        index = index[np.argsort(rows.largest[index], kind="stable")]
-        lengths = np.minimum(rows.largest, self.stop - 1)
-        short = np.zeros(len(rows), dtype=bool)
+        source, count = self.source, self.source.count
+        index = index[np.argsort(source.largest[index], kind="stable")]
+        lengths = np.minimum(source.largest, self.stop - 1)
+        short = np.zeros(len(source), dtype=bool)
         if isinstance(count, Binomial):
             short = (count.n == 1) & (lengths < BLOCK_TOTALS)
         block: dict[int, Array] = {}
@@ -225,11 +225,11 @@ class SolvedRisks:
         for row in track(index.tolist(), "laws of the risks"):
             depth = np.inf
             if short[row] and isinstance(count, Binomial):
-                curve, p, q = rows.curves.pmf(row, self.stop), count.p[row], count.q[row]
-                smallest = 1.0 if rows.curves.atoms is not None else curve.min(where=curve > 0, initial=1)
+                curve, p, q = source.curves.pmf(row, self.stop), count.p[row], count.q[row]
+                smallest = 1.0 if source.curves.atoms is not None else curve.min(where=curve > 0, initial=1)
                 depth = -np.log2(max(smallest * p * (q or 1), 1e-320))
             if depth > BLOCK_BITS:
-                yield Leaf(row, rows.law(row, self.stop))
+                yield Leaf(row, source.law(row, self.stop))
                 continue
             length, bits = length + lengths[row], bits + depth
             if len(block) == BLOCK_ROWS or bits > BLOCK_BITS or min(length, self.stop) > BLOCK_TOTALS:
@@ -253,17 +253,17 @@ class SolvedRisks:
     def stream_claims(self) -> Iterator[Claims]:
         """Yield the claims of the transformed rows, which share the Poisson context."""
         for part in self._transforms():
-            rows, weight, pick = self.owners[part.rows]
-            members = self.rows.members[part.rows]
+            risks, weight, pick = self.owners[part.rows]
+            members = self.source.members[part.rows]
             lags = np.arange(part.coefficients.shape[1])
             weight = weight * (members if pick is None else members[pick])
-            yield Claims(rows, weight, part.coefficients, lags, np.ones(len(lags)), pick, True)
+            yield Claims(risks, weight, part.coefficients, lags, np.ones(len(lags)), pick, True)
 
     def leaf_claims(self, leaf: Leaf, order: int) -> tuple[Claims, Series | None]:
         """Return a leaf's claims; a row too deep for floats comes as a series beside them."""
         if not isinstance(leaf.key, tuple):
-            rows, weight, pick = self.owners[np.array([leaf.key])]
-            claims = Claims(rows, weight, np.ones((1, 1)), np.zeros(1, dtype=int), np.ones(1), pick)
+            risks, weight, pick = self.owners[np.array([leaf.key])]
+            claims = Claims(risks, weight, np.ones((1, 1)), np.zeros(1, dtype=int), np.ones(1), pick)
             return claims, leaf.law * leaf.law.positions ** float(order)
         index, pmfs = self.blocks[leaf.key[0]]
         before, after = self._products(pmfs), self._products(pmfs[::-1])[::-1]
@@ -275,8 +275,8 @@ class SolvedRisks:
                 for n, pmf in enumerate(pmfs)
             ]
         )
-        rows, weight, pick = self.owners[index]
-        return Claims(rows, weight, basis, lags, np.ones(len(lags)), pick), None
+        risks, weight, pick = self.owners[index]
+        return Claims(risks, weight, basis, lags, np.ones(len(lags)), pick), None
 
 
 def _odd_sums(curves: Curves) -> Array:

@@ -113,7 +113,7 @@ def crowd(part: plan.Plan, each: Mapping[int, Array]) -> Array:
     )
 
 
-def _rows(chunk: Chunk, number: int) -> IndependentRisks:
+def _independent(chunk: Chunk, number: int) -> IndependentRisks:
     rows = chunk.sources[number]
     assert isinstance(rows, IndependentRisks)
     return rows
@@ -123,24 +123,24 @@ def row_rates(chunk: Chunk, numbers: list[int]) -> list[Array]:
     """Return for some sources of rows the mean number of claims of each size, and a bound for `crowd`."""
     out = []
     for number in numbers:
-        rows = _rows(chunk, number).alike[0]
-        table, mean = rows.curves.table, rows.count.moments()[0] * rows.members
-        if not len(rows):
+        source = _independent(chunk, number).alike[0]
+        table, mean = source.curves.table, source.count.moments()[0] * source.members
+        if not len(source):
             out.append(np.zeros((2, 1)))
             continue
-        rates = rows.curves.by_curve(mean) @ table
-        most = rows.count.reach(RAREST_COUNT).max() * dense(table.max(axis=0)).ravel()
+        rates = source.curves.by_curve(mean) @ table
+        most = source.count.reach(RAREST_COUNT).max() * dense(table.max(axis=0)).ravel()
         out.append(np.array([rates, np.where(rates > 0, rates + most, 0)]))
     return out
 
 
-def _row_terms(rows: IndependentRisks, nodes: Nodes) -> Iterator[tuple[slice, Array, Array]]:
+def _row_terms(source: IndependentRisks, nodes: Nodes) -> Iterator[tuple[slice, Array, Array]]:
     """Yield blocks of rows with their ``log G``, and how fast it falls with the rank, at each node."""
-    curves = rows.curves
+    curves = source.curves
     height = int(
         np.clip(BLOCK // max(len(nodes.size), 1 if curves.is_sparse else len(curves.lags)), 1, BLOCK_ROWS)
     )
-    for first in range(0, len(rows), height):
+    for first in range(0, len(source), height):
         part = slice(first, first + height)
         used, pick = np.unique(curves.by_row(np.arange(curves.table.shape[0]), part), return_inverse=True)
         table = curves.table[used]
@@ -148,8 +148,8 @@ def _row_terms(rows: IndependentRisks, nodes: Nodes) -> Iterator[tuple[slice, Ar
         at, behind = (
             x[pick] for x in nodes.chances(table if sizes is None else dense(table[:, sizes]), sizes)
         )
-        count = rows.count.map(itemgetter((part, None)))
-        members = rows.members[part, None]
+        count = source.count.map(itemgetter((part, None)))
+        members = source.members[part, None]
         with np.errstate(all="ignore"):
             log, rate = times(members, count.log_pgf(behind)), times(members * at, count.slope(behind))
         yield part, log, rate
@@ -159,7 +159,7 @@ def row_sums(chunk: Chunk, numbers: list[int], nodes: Nodes) -> Array:
     """Sum both of `_row_terms` over the rows of each of some sources."""
     out = np.zeros((len(numbers), 2, len(nodes.size)))
     for sums, number in zip(out, numbers, strict=True):
-        for _, log, rate in _row_terms(_rows(chunk, number).alike[0], nodes):
+        for _, log, rate in _row_terms(_independent(chunk, number).alike[0], nodes):
             sums += [log.sum(axis=0), rate.sum(axis=0)]
     return out
 
@@ -185,13 +185,13 @@ def _claim_sums(claims: Claims, chance: Array, cuts: Cuts) -> Array:
     return (sums if claims.pick is None else sums[claims.pick]) * claims.weight[:, None]
 
 
-def _row_losses(rows: IndependentRisks, nodes: Nodes, chance: Array, cuts: Cuts) -> tuple[Array, Array]:
-    merged, owners = rows.alike
+def _row_losses(source: IndependentRisks, nodes: Nodes, chance: Array, cuts: Cuts) -> tuple[Array, Array]:
+    merged, owners = source.alike
     weights = np.transpose(list(cuts.weights(nodes.size))) * (chance * nodes.weight * nodes.size)[:, None]
     sums = np.zeros((len(merged), len(cuts.size)))
     for part, _, rate in _row_terms(merged, nodes):
         sums[part] = np.where(chance > 0, rate, 0) @ weights
-    return owners.rows, sums if owners.part is None else sums[owners.kind] * owners.part[:, None]
+    return owners.risks, sums if owners.part is None else sums[owners.kind] * owners.part[:, None]
 
 
 def allocate(
@@ -209,11 +209,11 @@ def allocate(
     out = np.zeros(shape)
     for number, chance in chances.items():
         source = chunk.sources[number]
-        if not len(source.rows):
+        if not len(source.risks):
             continue
         if isinstance(source, IndependentRisks):
             rows, sums = _row_losses(source, nodes, chance, cuts)
         else:
-            rows, sums = source.rows, _claim_sums(source.claims(False), chance, cuts)
+            rows, sums = source.risks, _claim_sums(source.claims(False), chance, cuts)
         np.add.at(out, rows if codes is None else codes[rows], sums)
     return out

@@ -39,14 +39,14 @@ PRODUCT_COST, MATRIX_COST = 3e-5, 1.5e-3
 
 @dataclass(frozen=True)
 class Claims:
-    """Row ``rows[i]`` has ``weight[i] * basis[pick[i], c] * factor[c]`` at ``lags[c]``.
+    """Risk ``risks[i]`` has ``weight[i] * basis[pick[i], c] * factor[c]`` at ``lags[c]``.
 
     ``basis`` is dense or sparse. No ``pick`` means that the rows are distinct and each has
     its own row of the basis. ``signed`` rows come from a transform. Lags rise, except that
     for a few totals they may come in any order, and in several layers that are summed.
     """
 
-    rows: Array
+    risks: Array
     weight: Array
     basis: Any
     lags: Array
@@ -55,13 +55,13 @@ class Claims:
     signed: bool = False
 
     def grouped(self, codes: Array) -> Claims:
-        pick = np.arange(len(self.rows)) if self.pick is None else self.pick
-        return replace(self, rows=codes[self.rows], pick=pick)
+        pick = np.arange(len(self.risks)) if self.pick is None else self.pick
+        return replace(self, risks=codes[self.risks], pick=pick)
 
     def only(self, row: int) -> Claims:
         """Keep one row of claims that have no ``pick``."""
-        index = np.flatnonzero(self.rows == row)
-        return replace(self, rows=self.rows[index], weight=self.weight[index], basis=self.basis[index])
+        index = np.flatnonzero(self.risks == row)
+        return replace(self, risks=self.risks[index], weight=self.weight[index], basis=self.basis[index])
 
 
 @dataclass(frozen=True)
@@ -91,7 +91,7 @@ class Columns:
 
 def add_shares(claims: Claims, context: Series, columns: Columns, out: Array, fresh: bool = False) -> None:
     """Add ``scale[k] * sum_j claims[i, j] context[k - j]`` to ``out``, all zero if ``fresh``."""
-    if not len(context) or not len(claims.rows):
+    if not len(context) or not len(claims.risks):
         return
     rows, mix, claims = _merged(claims, columns.wide)
     first, last = int(columns.totals[0]), int(columns.totals[-1])
@@ -121,7 +121,7 @@ def add_shares(claims: Claims, context: Series, columns: Columns, out: Array, fr
     highest = cache(partial(_column_maxima, claims)) if target.mix is None else lambda: size
     width = min(max(BLOCK_ENTRIES // len(claims.lags), 32), BLOCK_TOTALS)
     blocks = [slice(k, min(k + width, stop)) for k in range(0, stop, width)]
-    for block in track(blocks, "shares") if len(claims.rows) > 256 else blocks:
+    for block in track(blocks, "shares") if len(claims.risks) > 256 else blocks:
         _by_product(claims, size, highest, context, columns[block], target, block)
 
 
@@ -156,7 +156,7 @@ class _Target:
 
 def _merged(claims: Claims, wide: bool) -> tuple[Array | slice, Any, Claims]:
     """Sum rows that have one target, before the product or after it, whichever is less work."""
-    rows, mix = claims.rows, None
+    rows, mix = claims.risks, None
     if claims.pick is not None:
         rows, inverse = np.unique(rows, return_inverse=True)
         shape = (len(rows), claims.basis.shape[0])
@@ -329,9 +329,9 @@ def tilted_transform(claims: Claims, tilt: float, band: Band, count: int) -> Arr
             claims, factor=claims.factor * np.exp(np.minimum(tilt * claims.lags, LARGEST_EXPONENT))
         )
         step = max(BLOCK_ENTRIES // int(claims.lags[-1] + 1), 1)
-        for first in range(0, len(claims.rows), step):
+        for first in range(0, len(claims.risks), step):
             part = slice(first, first + step)
-            out[claims.rows[part]] = band.of(_spread(claims, part), int(claims.lags[0])) * 2.0**-LIFT
+            out[claims.risks[part]] = band.of(_spread(claims, part), int(claims.lags[0])) * 2.0**-LIFT
     return out
 
 

@@ -169,23 +169,23 @@ class _OddsSeries:
 
 class TiltedRisks:
     def __init__(self, risks: IndependentRisks, tilt: float, merge: bool = True) -> None:
-        (self.risks, self.owners), self.tilt = risks.alike if merge else (risks, Owners(risks.rows)), tilt
-        self.live = np.flatnonzero(self.risks.largest > 0)
-        if (pick := self.risks.curves.pick) is not None:  # a batch then has few curves
+        (self.source, self.owners), self.tilt = risks.alike if merge else (risks, Owners(risks.risks)), tilt
+        self.live = np.flatnonzero(self.source.largest > 0)
+        if (pick := self.source.curves.pick) is not None:  # a batch then has few curves
             self.live = self.live[np.argsort(pick[self.live], kind="stable")]
 
     def _each(self, index: Array, width: int, work: Callable[[_Batch], T]) -> Iterator[T]:
         def one(first: int) -> T:
             with np.errstate(all="ignore"):
-                return work(_Batch(self.risks, index[first : first + size], self.tilt))
+                return work(_Batch(self.source, index[first : first + size], self.tilt))
 
-        curves: Curves = self.risks.curves
+        curves: Curves = self.source.curves
         width = max(width, 4 if curves.is_sparse else curves.useful_width(self.tilt))
         size = max(BATCH // width, min(FEWEST, MOST // width), 1)
         return in_threads(one, range(0, len(index), size))
 
     def _for_all(self, band: Band) -> Band:
-        return replace(band, rows=min(len(self.live), self.risks.curves.table.shape[0]))
+        return replace(band, rows=min(len(self.live), self.source.curves.table.shape[0]))
 
     def survey(self) -> Tilted:
         return sum(self._each(self.live, 1, _Batch.survey), Tilted(0.0, 0.0, np.zeros(1)))
@@ -201,15 +201,15 @@ class TiltedRisks:
 
     def _split(self, worthwhile: bool) -> tuple[Array, Array, _OddsSeries | None]:
         """Part the risks into those that are evaluated at each frequency and those that are a series."""
-        count, atoms = self.risks.count, self.risks.curves.atoms
+        count, atoms = self.source.count, self.source.curves.atoms
         if not worthwhile or atoms is None or not isinstance(count, Binomial):
             return self.live, self.live[:0], None
-        amounts = self.risks.curves.by_row(atoms, self.live)
+        amounts = self.source.curves.by_row(atoms, self.live)
         with np.errstate(all="ignore"):
             count = count.map(lambda a: a[self.live]).tilted(np.exp(self.tilt * amounts))
         quick = np.minimum(count.p, count.q) <= ODDS * np.maximum(count.p, count.q)
         series = _OddsSeries(
-            count.map(lambda a: a[quick]), amounts[quick], self.risks.members[self.live[quick]]
+            count.map(lambda a: a[quick]), amounts[quick], self.source.members[self.live[quick]]
         )
         return self.live[~quick], self.live[quick], series
 
@@ -224,7 +224,7 @@ class TiltedRisks:
         for index, values in self._each(
             self.live, len(band), lambda batch: (batch.index, batch.derivatives(band))
         ):
-            np.add.at(out.swapaxes(0, 1), codes[self.risks.rows[index]], values.swapaxes(0, 1))
+            np.add.at(out.swapaxes(0, 1), codes[self.source.risks[index]], values.swapaxes(0, 1))
         return out
 
     def shares(self, wanted: Wanted) -> Iterator[tuple[Array, Array]]:
