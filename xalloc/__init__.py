@@ -32,11 +32,10 @@ from xalloc._joint.severities import joint_pmf, split, split_large, tower
 from xalloc._joint.sums import aggregate, convolve
 from xalloc._joint.transforms import invert, normalize, size_biased, tilt, transform
 from xalloc._laws.blend import blend
-from xalloc._laws.counts import (
+from xalloc._laws.count_families import (
     Bernoulli,
     Binomial,
     Counts,
-    Frequency,
     GeneralizedNegativeBinomial,
     GeneralizedPoisson,
     NegativeBinomial,
@@ -44,6 +43,7 @@ from xalloc._laws.counts import (
 )
 from xalloc._laws.discretize import discretize
 from xalloc._laws.empirical import empirical
+from xalloc._laws.frequency import Frequency
 from xalloc._laws.steps import check_lattice, suggest_step
 from xalloc._models.archimedean import archimedean
 from xalloc._models.events import event_pool

@@ -9,7 +9,7 @@ from scipy import special, stats
 
 import xalloc
 from xalloc._kernels.arithmetic.series import Series
-from xalloc._kernels.laws import clusters, families
+from xalloc._kernels.laws import clusters, count_table, lagrangian, modified
 from xalloc._kernels.laws.compound import compound
 
 
@@ -17,25 +17,25 @@ def genpoisson(lam, theta, n):
     rate = lam + n * theta
     with np.errstate(all="ignore"):
         logs = np.where(rate > 0, np.log(lam / rate) + stats.poisson.logpmf(n, rate), -np.inf)
-    return families.GeneralizedPoisson(np.float64(lam), np.float64(theta)), logs
+    return lagrangian.GeneralizedPoisson(np.float64(lam), np.float64(theta)), logs
 
 
 def gennegbin(a, b, alpha, n):
     m = a + b * n
     ways = special.gammaln(m) - special.gammaln(n + 1) - special.gammaln(m - n + 1)
     logs = np.log(a) + ways + n * np.log(alpha) + (m - n) * np.log1p(-alpha)
-    return families.GeneralizedNegativeBinomial(*map(np.float64, (a, b, alpha))), logs
+    return lagrangian.GeneralizedNegativeBinomial(*map(np.float64, (a, b, alpha))), logs
 
 
 def two_peaks(n):
     logs = np.where(n < 3, np.log(1 / 3), np.where(n == 1500, -60.0, -np.inf))
-    return families.Table(logs), logs
+    return count_table.Table(logs), logs
 
 
 def truncated(law):
     count, logs = law
     logs = np.append(-np.inf, logs[1:] - np.log(-np.expm1(logs[0])))
-    return families.ZeroModified(count, np.float64(0)), logs
+    return modified.ZeroModified(count, np.float64(0)), logs
 
 
 def log_sum(logs, claim, stop, derivative):

@@ -6,7 +6,7 @@ import pytest
 from numpy.testing import assert_allclose
 
 import xalloc
-from xalloc._kernels.laws import families
+from xalloc._kernels.laws import families, lagrangian, modified
 
 
 @pytest.fixture(autouse=True)
@@ -56,12 +56,12 @@ KINDS = {
         lambda z, m, p, _: m * mp.log1p(p * (z - 1)),
         lambda v: [(np.ceil(v) + 3, p, 1 - p) for p in (1e-9, 0.3, 1 - 1e-7)],
     ),
-    families.GeneralizedPoisson: (
+    lagrangian.GeneralizedPoisson: (
         genpoisson,
         genpoisson_pgf,
         lambda v: [(v, 0.1), (v, 0.97), (v + 300, -0.9), (v, -1e-11)],
     ),
-    families.GeneralizedNegativeBinomial: (
+    lagrangian.GeneralizedNegativeBinomial: (
         gennegbin,
         gennegbin_pgf,
         lambda v: [(v, 1.5, 1e-5), (v, 1.1, 0.8), (v, 3e8, 1e-9), (v, 1, 0.4)],
@@ -81,7 +81,7 @@ def test_log_pmf_and_log_pgf(kind, parameters):
     log_pmf, log_pgf, _ = KINDS[kind]
     mean, variance = count.moments()
     n = np.append(np.rint(mean + np.sqrt(variance) * np.array([-25, -3, 0, 1, 8, 25])), [0, 1, 2, 16])
-    n = n.clip(0, np.floor(count.largest() * (0.9 if kind is families.GeneralizedPoisson else 1)))
+    n = n.clip(0, np.floor(count.largest() * (0.9 if kind is lagrangian.GeneralizedPoisson else 1)))
     assert_allclose(count.log_pmf(n), [float(log_pmf(mp.mpf(x), *exact)) for x in n], rtol=3e-15, atol=1e-12)
     z = np.array([1e-30, 0.4, 1 - 1e-6, 1 - 1e-13, 1])
     logs = [log_pgf(mp.mpf(x), *exact) for x in z]
@@ -90,13 +90,13 @@ def test_log_pmf_and_log_pgf(kind, parameters):
     nothing = mp.exp(log_pmf(mp.mpf(0), *exact))
     for zero in (0.0, 1 - 1e-9):
         expected = [mp.log(zero + (1 - zero) * (mp.exp(log) - nothing) / (1 - nothing)) for log in logs]
-        found = families.ZeroModified(count, np.float64(zero)).log_pgf(z)
+        found = modified.ZeroModified(count, np.float64(zero)).log_pgf(z)
         assert_allclose(found, np.array(expected, dtype=float), rtol=1e-12, atol=1e-15)
 
 
 @pytest.mark.parametrize(("lam", "theta"), [(255.5, -1), (257, -1), (1000, -0.3), (3, -0.01)])
 def test_a_stopped_generalized_poisson_is_its_finite_sum(lam, theta):
-    count = families.GeneralizedPoisson(np.float64(lam), np.float64(theta))
+    count = lagrangian.GeneralizedPoisson(np.float64(lam), np.float64(theta))
     terms = [mp.exp(genpoisson(n, lam, mp.mpf(theta))) for n in range(int(count.largest()) + 1)]
 
     def pgf(z):
@@ -117,5 +117,5 @@ def test_sampling_crosses_a_trough():
 
 
 def test_a_draw_past_the_rounded_sum_ends_in_the_far_tail():
-    count = families.ZeroModified(families.NegativeBinomial(np.float64(3), np.float64(0)), np.float64(0.5))
-    assert 22 < families._by_inversion(count, np.array([1 + 1e-15]))[0] < 35
+    count = modified.ZeroModified(families.NegativeBinomial(np.float64(3), np.float64(0)), np.float64(0.5))
+    assert 22 < families.by_inversion(count, np.array([1 + 1e-15]))[0] < 35

@@ -20,8 +20,8 @@ from xalloc._engine.batch import is_pool
 from xalloc._joint.severities import split_large
 from xalloc._joint.sums import aggregate
 from xalloc._kernels import Array
-from xalloc._laws.counts import Frequency, Seed
 from xalloc._laws.cut_tails import opened
+from xalloc._laws.frequency import Frequency, Seed
 
 # Sampling is refused if this many trials are expected to fall beyond the grid.
 BEYOND = 0.01

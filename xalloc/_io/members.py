@@ -18,8 +18,9 @@ from xalloc._io.columns import objects
 from xalloc._io.fields import KNOWN, amounts, extras, first_rows, identifiers
 from xalloc._io.totals import refuse_sums
 from xalloc._kernels import Array
-from xalloc._laws.counts import Bernoulli, Frequency, NegativeBinomial, Poisson
+from xalloc._laws.count_families import Bernoulli, NegativeBinomial, Poisson
 from xalloc._laws.discretize import default_size, tabulated
+from xalloc._laws.frequency import Frequency
 from xalloc._laws.payments import FAMILIES, payment_moments, payments
 from xalloc._laws.resolution import Volumes, fine_enough, settled
 from xalloc._models.independent import pool

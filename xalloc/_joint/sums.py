@@ -37,8 +37,9 @@ from xalloc._kernels.joint.random_sum import random_sum, workspace
 from xalloc._kernels.laws import textbook
 from xalloc._kernels.laws.curves import ROUND_OFF, times
 from xalloc._kernels.laws.families import Family
-from xalloc._laws.counts import Frequency, family_of, variables_of
+from xalloc._laws.counts import family_of
 from xalloc._laws.cut_tails import cuts, full_mean, opened, with_tail
+from xalloc._laws.frequency import Frequency, variables_of
 
 Size = int | Sequence[int] | Mapping[Hashable, int] | None
 # A recursion's value is kept while the bound on its cancellation is under this.

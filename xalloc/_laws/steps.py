@@ -13,8 +13,8 @@ from xalloc._base.labels import Values, aligned, labelled
 from xalloc._base.lattice import check_step
 from xalloc._kernels import Array
 from xalloc._kernels.laws.quadrature import Distributions
-from xalloc._laws.counts import Frequency, variables_of
 from xalloc._laws.discretize import check_laws, discretize, lattice_table, parametric, warn_if_unknown
+from xalloc._laws.frequency import Frequency, variables_of
 
 
 def _factorial_moments(frequency: Frequency, like: xr.DataArray, orders: int) -> list[xr.DataArray]:

@@ -20,9 +20,7 @@ from xalloc._kernels.laws import frailty
 from xalloc._kernels.laws.families import Binomial
 from xalloc._kernels.pools import plan
 from xalloc._kernels.pools.independent import IndependentRisks
-from xalloc._laws.counts import (
-    COUNT_FIELDS,
-)
+from xalloc._laws.counts import COUNT_FIELDS
 from xalloc._models.claims import (
     AMOUNTS,
     CLAIM_FIELDS,

@@ -33,11 +33,9 @@ from xalloc._kernels import Array
 from xalloc._kernels.laws.curves import Curves
 from xalloc._kernels.laws.terms import WHOLE as ON_POINT
 from xalloc._kernels.laws.terms import covered
-from xalloc._laws.counts import (
-    FAMILIES,
-    ZERO_FIELD,
-)
+from xalloc._laws.counts import FAMILIES
 from xalloc._laws.cut_tails import require_records, unit_faults
+from xalloc._laws.frequency import ZERO_FIELD
 from xalloc._models import outlines
 from xalloc._models.datasets import finish
 from xalloc._models.kind import (

@@ -20,9 +20,7 @@ from xalloc._base.variables import (
 from xalloc._kernels.laws.families import NegativeBinomial
 from xalloc._kernels.pools import plan
 from xalloc._kernels.pools.claim_rates import ClaimRates
-from xalloc._laws.counts import (
-    COUNT_FIELDS,
-)
+from xalloc._laws.counts import COUNT_FIELDS
 from xalloc._models.claims import (
     CLAIM_FIELDS,
     claim_faults,

@@ -19,13 +19,8 @@ from xalloc._kernels.laws.curves import Curves
 from xalloc._kernels.pools import plan
 from xalloc._kernels.pools.claim_rates import ClaimRates
 from xalloc._kernels.pools.independent import IndependentRisks
-from xalloc._laws.counts import (
-    COUNT_FIELDS,
-    Frequency,
-    count_faults,
-    family_of,
-    variables_of,
-)
+from xalloc._laws.counts import COUNT_FIELDS, count_faults, family_of
+from xalloc._laws.frequency import Frequency, variables_of
 from xalloc._models.claims import (
     AMOUNTS,
     CLAIM_FIELDS,

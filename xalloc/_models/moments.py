@@ -24,13 +24,9 @@ from xalloc._kernels import Array
 from xalloc._kernels.laws.curves import Moments
 from xalloc._kernels.laws.quadrature import Distributions
 from xalloc._kernels.pools import plan
-from xalloc._laws.counts import (
-    COUNT_FIELDS,
-    Frequency,
-    count_faults,
-    variables_of,
-)
+from xalloc._laws.counts import COUNT_FIELDS, count_faults
 from xalloc._laws.discretize import check_laws, parametric
+from xalloc._laws.frequency import Frequency, variables_of
 from xalloc._models.claims import (
     count_layout,
 )

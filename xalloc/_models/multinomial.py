@@ -17,13 +17,8 @@ from xalloc._base.variables import (
 )
 from xalloc._kernels.pools import plan
 from xalloc._kernels.pools.claim_rates import ClaimRates
-from xalloc._laws.counts import (
-    COUNT_FIELDS,
-    Frequency,
-    count_faults,
-    family_of,
-    variables_of,
-)
+from xalloc._laws.counts import COUNT_FIELDS, count_faults, family_of
+from xalloc._laws.frequency import Frequency, variables_of
 from xalloc._models.claims import (
     CLAIM_FIELDS,
     claim_faults,

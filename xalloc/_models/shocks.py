@@ -25,15 +25,8 @@ from xalloc._kernels.laws.families import Binomial
 from xalloc._kernels.pools import plan
 from xalloc._kernels.pools.claim_rates import ClaimRates
 from xalloc._kernels.pools.independent import IndependentRisks
-from xalloc._laws.counts import (
-    COUNT_FIELDS,
-    FAMILIES,
-    ZERO_FIELD,
-    Frequency,
-    count_faults,
-    family_of,
-    variables_of,
-)
+from xalloc._laws.counts import COUNT_FIELDS, FAMILIES, count_faults, family_of
+from xalloc._laws.frequency import ZERO_FIELD, Frequency, variables_of
 from xalloc._models.claims import (
     CLAIM_FIELDS,
     claim_faults,

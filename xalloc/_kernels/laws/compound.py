@@ -12,15 +12,10 @@ from xalloc._kernels.arithmetic.recurrence import panjer
 from xalloc._kernels.arithmetic.series import ONE, ZERO, Series
 from xalloc._kernels.laws.clusters import Clusters
 from xalloc._kernels.laws.count_sum import CountSum, log_weights
-from xalloc._kernels.laws.families import (
-    Binomial,
-    Family,
-    GeneralizedNegativeBinomial,
-    GeneralizedPoisson,
-    NegativeBinomial,
-    Table,
-    ZeroModified,
-)
+from xalloc._kernels.laws.count_table import Table
+from xalloc._kernels.laws.families import Binomial, Family, NegativeBinomial
+from xalloc._kernels.laws.lagrangian import GeneralizedNegativeBinomial, GeneralizedPoisson
+from xalloc._kernels.laws.modified import ZeroModified
 
 # The spacing of floats under 1, which is all that 1 - P(C = 0) knows of the chance of a loss.
 SPACING = 2.0**-53

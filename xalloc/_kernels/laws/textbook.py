@@ -10,14 +10,9 @@ from xalloc._kernels.arithmetic.recurrence import reachable
 from xalloc._kernels.arithmetic.series import ONE, ZERO, Series
 from xalloc._kernels.laws.compound import compound
 from xalloc._kernels.laws.count_sum import NEGLIGIBLE
-from xalloc._kernels.laws.families import (
-    Binomial,
-    Family,
-    GeneralizedNegativeBinomial,
-    GeneralizedPoisson,
-    NegativeBinomial,
-    ZeroModified,
-)
+from xalloc._kernels.laws.families import Binomial, Family, NegativeBinomial
+from xalloc._kernels.laws.lagrangian import GeneralizedNegativeBinomial, GeneralizedPoisson
+from xalloc._kernels.laws.modified import ZeroModified
 
 
 def recursion(count: Family, claim: Series, stop: int) -> tuple[Series, Series]:
