@@ -1,4 +1,4 @@
-"""Every example and every Python block of the manual runs."""
+"""Every Python block of the manual runs."""
 
 import re
 import runpy
@@ -11,18 +11,6 @@ import pytest
 
 ROOT = Path(__file__).parents[1]
 PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md"))]
-REAL_DATA = {
-    "motor_pool": "car_policies.csv",
-    "real_loss_and_expense": "loss_alae.csv",
-    "danish_fire": "danish_fire_multi.csv",
-}
-PRINTS = {
-    "bills": "120,000.00",
-    "motor_pool": "67,856 bills, which add up to 9,314,604.44",
-    "stop_loss": "123,529 and is hit in 15.08%",
-    "dfa_input": "59.87",
-    "danish_fire": "1,131.3",
-}
 
 
 def blocks(page):
@@ -42,14 +30,6 @@ def test_page_runs_without_warnings(page, folder):
     (folder / "page.py").write_text("\n".join(blocks(page)), encoding="utf-8")
     done = subprocess.run([sys.executable, "page.py"], capture_output=True, text=True)
     assert done.returncode == 0 and "AccuracyWarning" not in done.stderr, done.stderr
-
-
-@pytest.mark.parametrize("name", sorted(path.stem for path in (ROOT / "examples").glob("*.py")))
-def test_example(name, folder, request, monkeypatch, capsys):
-    paths = [str(request.getfixturevalue("data") / REAL_DATA[name])] if name in REAL_DATA else []
-    monkeypatch.setattr(sys, "argv", [name, *paths])
-    runpy.run_path(f"examples/{name}.py", run_name="__main__")
-    assert PRINTS.get(name, "\n") in capsys.readouterr().out
 
 
 def test_links_lead_somewhere():

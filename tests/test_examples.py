@@ -1,0 +1,132 @@
+"""Each example's figures, against its paper or a direct calculation.
+
+``test_<name>`` runs ``examples/<name>.py``, and every example must have one.
+"""
+
+import runpy
+import sys
+from pathlib import Path
+from types import SimpleNamespace
+
+import numpy as np
+import pandas as pd
+import pytest
+import reference as ref
+import xarray as xr
+from matplotlib.figure import Figure
+from numpy.testing import assert_allclose
+
+EXAMPLES = Path(__file__).parents[1] / "examples"
+
+
+@pytest.fixture
+def run(request, tmp_path, monkeypatch, capsys):
+    """Run the example. Return its variables, what it ``printed`` and the pictures that it ``saved``."""
+    path, saved = EXAMPLES / f"{request.node.originalname.removeprefix('test_')}.py", {}
+    monkeypatch.chdir(tmp_path)
+    # Rendering would take most of the time; the tests read the curves from the axes.
+    monkeypatch.setattr(Figure, "savefig", lambda figure, name, **_: saved.update({name: figure}))
+
+    def run(*arguments):
+        monkeypatch.setattr(sys, "argv", [path.name, *map(str, arguments)])
+        variables = runpy.run_path(str(path), run_name="__main__")
+        return SimpleNamespace(**variables | {"printed": capsys.readouterr().out, "saved": saved})
+
+    return run
+
+
+def negative_binomial_sum(claim, mean, variance, shape):
+    """A joint aggregate by the plain FFT."""
+    spread = variance / mean - 1
+    return np.fft.irfft2((1 - spread * (np.fft.rfft2(claim, shape) - 1)) ** (-mean / spread))
+
+
+def test_every_example_is_tested():
+    assert [path.name for path in EXAMPLES.glob("*.py") if f"test_{path.stem}" not in globals()] == []
+
+
+def test_bills(run):
+    amount, rate = np.array([2, 5, 1, 3, 2]), np.array([0.3, 0.2, 0.1, 0.05, 0.4])
+    law = np.exp(ref.log_panjer(np.bincount(amount, amount * rate), rate.sum(), 13))
+    printed = run().printed
+    for bill in [*(10_000 * amount * rate * law[12 - amount] / law[12]), 120_000]:
+        assert f" {bill:,.2f}\n" in printed
+
+
+def test_danish_fire(run, data):
+    printed = run(data / "danish_fire_multi.csv").printed
+    assert all(figure in printed for figure in ("1,131.3", "581.31", "493.23", "140.42"))
+
+
+def test_dfa_input(run):
+    example = run()
+    # Table 4.4, and equation 4.1 with the variances of two compound sums
+    assert "59.87  29.94   8.23  1.65  0.27" in example.printed
+    assert "44.26  35.09  14.86  4.47  1.07" in example.printed
+    size, p = np.arange(1, 5), np.array([0.438, 0.246, 0.138, 0.078])
+    correlation = p @ size / np.sqrt(10 * (p @ size**2 + (p @ size) ** 2) * 1.1)
+    # Four standard errors of 100,000 years
+    assert abs(xr.corr(example.years.small, example.years.large) - correlation) < 4 / np.sqrt(100_000)
+    assert_allclose(len(pd.read_csv("large_losses.csv")), 100_000, atol=4 * np.sqrt(110_000))
+
+
+def test_figures_approximations(run):
+    assert "Compound Poisson, totals 1 to 10, largest error: laguerre 0.023" in run().printed
+
+
+def test_figures_contributions(run):
+    small = run().saved["contributions.png"].axes[2]
+    # The second of the six fixed sums pays nothing unless the total allows a claim of 3.
+    law, shares = ref.rational([ref.fixed_sum(*row) for row in zip(*ref.TABLE_2.values(), strict=True)])
+    assert_allclose(small.lines[1].get_ydata()[1], np.exp(law[shares[1] == 0]).sum())
+
+
+def test_figures_dependence(run):
+    rows = np.reshape(run().saved["dependence.png"].axes, (3, 4))
+    cte = [[18.29303237, 17.64310201], [23.76981790, 10.78399275], [30.03257996, 4.32154010]]
+    variance = [[17.69360004, 8.69953193], [12.32508618, 2.50289627], [12.95691440, 0.64052101]]
+    above_30 = np.array([[[line.get_ydata()[30] for line in ax.lines] for ax in row] for row in rows])
+    expected = np.stack([cte, variance], axis=1)
+    assert_allclose(above_30[:, 2:], expected, rtol=1e-7)
+    assert_allclose(above_30[:, :2], expected / expected.sum(axis=2, keepdims=True), rtol=1e-7)
+
+
+def test_loss_and_expense(run):
+    example = run()
+    year = negative_binomial_sum(example.percent / np.sum(example.percent), 4, 8, (256, 256))
+    loss, expense = np.indices(year.shape)
+    for cost in (loss + expense, np.minimum(loss, 10) + expense):
+        mean, over = 200_000 * (cost * year).sum(), year[cost > 15].sum()
+        assert f"mean {mean:,.0f}, over 3,000,000 in {over:.1%}" in example.printed
+    table_3_6 = [0.0742, 0.0456, 0.0447, 0.0409, 0.0399]
+    assert_allclose(example.capped.alloc.total()[:5], table_3_6, atol=2e-4)
+
+
+def test_motor_pool(run, data):
+    assert "67,856 bills, which add up to 9,314,604.44" in run(data / "car_policies.csv").printed
+    bills = xr.load_dataarray("bills.nc")
+    # The shares of 9,314,600, which is 4.44 less
+    found = [bills[0], *bills.groupby("area").sum().sel(area=["A", "F"])]
+    assert_allclose(found, [99.64782169, 2_073_085.6628, 751_585.0537], rtol=2e-6)
+
+
+def test_real_loss_and_expense(run, data):
+    example, shape = run(data / "loss_alae.csv"), (1024, 512)
+    place = pd.read_csv(data / "loss_alae.csv")[["loss", "alae"]].to_numpy().T / [[10_000], [5000]]
+    loss, expense = (np.maximum(1 - abs(x[:, None] - np.arange(x.max() + 1)), 0) for x in place)
+    year = negative_binomial_sum(loss.T @ expense / len(loss), 10, 15, shape)
+    apart = negative_binomial_sum(np.outer(loss.mean(axis=0), expense.mean(axis=0)), 10, 15, shape)
+    rows, columns = np.indices(shape)
+    expected = []
+    for law in (year, apart, np.outer(year.sum(axis=1), year.sum(axis=0))):
+        total = np.bincount((2 * rows + columns).ravel(), law.ravel())
+        quantile = np.searchsorted(total.cumsum(), 0.99)
+        expected.append(5000 * (quantile + total[quantile:] @ np.arange(len(total) - quantile) / 0.01))
+    assert_allclose(example.tvar, expected, rtol=1e-6)
+    assert "(-4.9%)" in example.printed and "(-6.4%)" in example.printed
+
+
+def test_stop_loss(run):
+    printed = run().printed
+    for figure in ("123,529 and is hit in 15.08%", "819,210", "830,334 instead of 391,000"):
+        assert figure in printed
