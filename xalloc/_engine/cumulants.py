@@ -42,23 +42,23 @@ class Cumulants:
             self._learn(-TILTS)
 
     def _minimize(self, objective: Callable[[Array, Array], Array], flat: float) -> tuple[Array, int]:
-        """Search the tilts, more finely while the best one's neighbours are over ``flat`` worse."""
+        """Search the tilts, more finely while one between them could be over ``flat`` better."""
         for attempt in range(4):
             with np.errstate(all="ignore"):
                 values = objective(self._tilts, self._values)
             best = int(values.argmin())
-            low, high = max(best - 1, 0), min(best + 1, len(values) - 1)
-            # Next to a tilt at which the function ends, a near miss is as good as a hit.
-            sides = [
-                n
-                for n in (low, high)
-                if values[n] < np.inf
-                or abs(self._tilts[n] - self._tilts[best]) > NEAR * abs(self._tilts[best])
-            ]
-            if attempt == 3 or not np.isfinite(values[best]) or np.all(values[sides] - values[best] <= flat):
+            near = [max(best - 1, 0), min(best + 1, len(values) - 1)]
+            if attempt == 3 or not np.isfinite(values[best]) or self._room(values, best, near) <= flat:
                 break
-            self._learn(np.linspace(self._tilts[low], self._tilts[high], 18)[1:-1])
+            self._learn(np.linspace(*self._tilts[near], 18)[1:-1])
         return values, best
+
+    def _room(self, values: Array, best: int, near: list[int]) -> float:
+        """Return how far a convex function could dip between the best tilt and its two neighbours."""
+        rises, widths = values[near] - values[best], np.abs(self._tilts[near] - self._tilts[best])
+        # Next to a tilt at which the function ends, a near miss is as good as a hit.
+        counts = (widths > 0) & ((rises < np.inf) | (widths > NEAR * abs(self._tilts[best])))
+        return float(np.max(rises[counts] * (widths.max() / widths[counts]), initial=0))
 
     def reach(self, log_p: float) -> float:
         """Return a total that is exceeded with probability under ``exp(log_p)``."""

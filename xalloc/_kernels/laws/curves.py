@@ -94,6 +94,14 @@ class Curves:
     def _least_nothing(self) -> float:
         return float(self.nothing.min(initial=1))
 
+    @property
+    def bulk(self) -> int:
+        """Roughly how many points hold all but round-off of the curves, judging by a few of them."""
+        if self.is_sparse:
+            return self.table.shape[1]
+        sample = self.table[:: max(len(self.table) // 16, 1)].sum(axis=0)
+        return int(np.flatnonzero(sample > ROUND_OFF).max(initial=0)) + 1
+
     def useful_width(self, tilt: float) -> int:
         """Return how many points of the curves a tilt leaves any weight."""
         if tilt >= 0 or not (least := self._least_nothing):

@@ -31,7 +31,8 @@ class Survey:
     """One source's summary: ``rates`` by claim size, or else the ``cgf`` of independent risks.
 
     The rest says what it costs: its claims have up to so many ``points``; and of its independent
-    ``risks`` so many ``kinds`` differ, whose logs may be a short ``series``.
+    ``risks`` so many ``kinds`` differ, whose logs may be a short ``series``, and whose claims are
+    nearly all among the first ``bulk`` points.
     """
 
     rates: Array | None
@@ -43,6 +44,7 @@ class Survey:
     risks: int = 0
     kinds: int = 0
     series: bool = False
+    bulk: int = 0
 
     @classmethod
     def of(cls, source: Source, tilts: Array) -> Survey:
@@ -51,7 +53,7 @@ class Survey:
             series = curves.atoms is not None and isinstance(source.count, Binomial)
             points = int(curves.by_row(curves.largest).max(initial=0)) + 1
             summary = source.cgf(tilts), source.largest.sum(), source.mean(), source.cut()
-            return cls(None, *summary, points, len(source), len(source.alike[0]), series)
+            return cls(None, *summary, points, len(source), len(source.alike[0]), series, curves.bulk)
         rates = source.rates()
         rates = rates[: len(rates) - int((rates[::-1] != 0).argmax()) if rates.any() else 1]
         cut = source.cut() if isinstance(source, ClaimRates) else Cut()
@@ -74,7 +76,8 @@ class Survey:
             )
         assert self.cgf is not None and other.cgf is not None
         shape = self.risks + other.risks, self.kinds + other.kinds, self.series and other.series
-        return Survey(None, self.cgf + other.cgf, self.largest + other.largest, *common, *shape)
+        bulk = max(self.bulk, other.bulk)
+        return Survey(None, self.cgf + other.cgf, self.largest + other.largest, *common, *shape, bulk)
 
 
 @dataclass(frozen=True)
