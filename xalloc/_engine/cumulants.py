@@ -50,7 +50,7 @@ class Cumulants:
             near = [max(best - 1, 0), min(best + 1, len(values) - 1)]
             if attempt == 3 or not np.isfinite(values[best]) or self._room(values, best, near) <= flat:
                 break
-            self._learn(np.linspace(*self._tilts[near], 18)[1:-1])
+            self._learn(np.linspace(self._tilts[near[0]], self._tilts[near[1]], 18)[1:-1])
         return values, best
 
     def _room(self, values: Array, best: int, near: list[int]) -> float:
