@@ -53,6 +53,7 @@ from xalloc._models.joined import concat
 from xalloc._models.mixture import mixture, states
 from xalloc._models.moments import moment_pool
 from xalloc._models.multinomial import multinomial
+from xalloc._models.scenarios import scenario_pool
 from xalloc._models.shocks import common_shock
 from xalloc._models.terms import with_terms
 
@@ -117,6 +118,7 @@ __all__ = [
     "regrid",
     "reinstatements",
     "sample",
+    "scenario_pool",
     "simulate_years",
     "size_biased",
     "split",

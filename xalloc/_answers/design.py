@@ -12,6 +12,7 @@ from xalloc._answers.measures import require_known
 from xalloc._answers.shares import Asked, At, conditional_mean
 from xalloc._answers.standalone import deviation
 from xalloc._answers.totals import mean, total
+from xalloc._answers.trial_totals import warn_unless_repeated
 from xalloc._base.dask import ByRisk
 from xalloc._base.errors import listing
 from xalloc._base.labels import Pool, Values, result_table
@@ -20,6 +21,7 @@ from xalloc._engine.batch import Batch
 from xalloc._engine.cut_rule import UNKNOWN, moved, short_grid
 from xalloc._engine.model import Groups, Model
 from xalloc._engine.routes import law_at, pieces_at
+from xalloc._engine.trials import SortedLaw, TrialModel
 from xalloc._engine.weights import SPARE, Route, by_first_sound_route, law_above, log_held
 from xalloc._kernels import Array
 from xalloc._kernels.pools.share_table import Columns
@@ -34,6 +36,12 @@ FALLEN = 2e-9
 def _scan(model: Model, totals: Array, groups: Groups) -> Iterator[tuple[Any, Array]]:
     """Yield the shares of some possible totals a block at a time, with the totals' probabilities."""
     width = max(SCANNED // (max(model.chunks.sizes) if groups.codes is None else groups.count), 64)
+    if isinstance(model, TrialModel):
+        for block in (
+            np.split(model.law.find(totals), range(width, len(totals), width)) if len(totals) else []
+        ):
+            yield model.expect(model.law.given_each(block), groups), model.law.pmf[block]
+        return
     for piece, run in pieces_at(model, totals, True):
         for first in range(run.start, run.stop, width):
             block = totals[first : min(first + width, run.stop)]
@@ -48,8 +56,17 @@ def _possible(model: Model, stop: int) -> Array:
     return np.flatnonzero(law_at(model, np.arange(stop)).mantissa)
 
 
+def _trial_totals_to(law: SortedLaw, attachment: float) -> tuple[Array, Array]:
+    count = law.count_to(attachment)
+    if law.find(np.array(attachment)) < 0:
+        return law.k[: count + 1], law.pmf[: count + 1]
+    return np.append(law.k[: count - 1], attachment), law.pmf[:count]
+
+
 def _totals_to(model: Model, attachment: float) -> tuple[Array, Array]:
     """Return the possible totals up to the first that reaches an attachment, and their probabilities."""
+    if isinstance(model, TrialModel):
+        return _trial_totals_to(model.law, attachment)
     stop, what = int(np.ceil(attachment)) + 1, f"The attachment {attachment * model.step:,.12g}"
     while True:
         Asked(model, np.array([stop - 1]))
@@ -79,6 +96,10 @@ def _ceded(model: Model, route: Route, groups: Groups, attachment: Array) -> tup
 def _stop_loss(groups: Groups, model: Model, attachments: Array) -> ByRisk:
     """For each attachment: the mean and the largest of ``h(min(S, attachment))``, and the mean rest."""
     columns = []
+    if isinstance(model, TrialModel):
+        warn_unless_repeated(
+            model.law, "each member's cap rests on two trials", "Use layer to share the cover"
+        )
     if model.cut and positions(attachments, model.step).max() > model.largest:
         raise short_grid(model, positions(attachments, model.step).max() + 1, "An attachment")
     for attachment in np.minimum(positions(attachments, model.step), model.largest):
@@ -88,7 +109,7 @@ def _stop_loss(groups: Groups, model: Model, attachments: Array) -> ByRisk:
         weights = (
             np.array([near[-1] - attachment, attachment - near[0]]) / np.ptp(near)
             if len(near) > 1
-            else np.array([attachment / max(near[0], 1)])
+            else np.array([attachment / near[0] if near[0] else 1.0])
         )
         cap = np.concatenate([table for table, _ in _scan(model, near, groups)][::-1], axis=1) @ weights
         retained, largest = cap * (chances[-1] * (totals[-1] == attachment)), cap
@@ -155,7 +176,7 @@ def _drops(shares: Array, totals: Array, risks: int) -> Array:
     known = np.where(np.isnan(shares), 0, np.arange(shares.shape[-1]))
     last = np.maximum.accumulate(np.concatenate([known[..., :1], known[..., :-1]], axis=-1), axis=-1)
     drop = np.take_along_axis(shares, last, axis=-1) - shares
-    return np.where(drop > FALLEN * (shares + totals / risks), drop, 0.0)
+    return np.where(drop > FALLEN * (np.abs(shares) + np.abs(totals) / risks), drop, 0.0)
 
 
 def falling_shares(
@@ -211,6 +232,14 @@ def falling_shares(
     return result_table("falling_shares", variables, by=by)
 
 
+def _totals_with_weight(model: Model) -> Array:
+    if isinstance(model, TrialModel):
+        warn_unless_repeated(model.law, "pooling seems to remove nothing", "Use covariance or tail_variance")
+        return model.law.k
+    end = max(model.reach(log_held(model, 0.0)), 1)
+    return _possible(model, model.reach(log_held(model, min(np.log(SPARE / end), 0))) + 1)
+
+
 def _pooled(groups: Groups, model: Model) -> ByRisk:
     if model.cut:
         cut, whole = model.cut, model.mean_square()
@@ -221,10 +250,8 @@ def _pooled(groups: Groups, model: Model) -> ByRisk:
         unseen = (cut.square + 2 * cut.last * cut.excess + cut.count * cut.last**2) * groups.count
         if not unseen <= 2 * UNKNOWN * (whole - model.mean() ** 2):
             raise short_grid(model, 4 * cut.last, "The standard deviation of the shares", "about")
-    end = max(model.reach(log_held(model, 0.0)), 1)
-    stop = model.reach(log_held(model, min(np.log(SPARE / end), 0))) + 1
     centre, variance = model.means(groups), np.zeros(groups.count)
-    for table, law in _scan(model, _possible(model, stop), groups):
+    for table, law in _scan(model, _totals_with_weight(model), groups):
         variance = variance + (table - centre) ** 2 @ law
     return variance[:, None] ** 0.5 * model.step
 
@@ -281,7 +308,7 @@ def _distinct(shares: Array, law: Array) -> tuple[Array, Array]:
     """Sort one risk's shares, and merge those that differ only by round-off."""
     order = np.argsort(shares)[: np.count_nonzero(~np.isnan(shares))]
     ordered = shares[order]
-    first = np.flatnonzero(np.diff(ordered, prepend=-np.inf) > 1e-11 * ordered)
+    first = np.flatnonzero(np.diff(ordered, prepend=-np.inf) > 1e-11 * np.abs(ordered))
     padding = (0, len(shares) - len(first))
     return np.pad(ordered[first], padding, constant_values=np.nan), np.pad(
         np.add.reduceat(law[order], first), padding
@@ -320,7 +347,7 @@ def contribution_law(pool: Pool, risks: Sequence[Any] | None = None, size: int |
     values, chance = xr.apply_ufunc(
         _distinct,
         shares.chunk(k=-1) if shares.chunks else shares,
-        without_records(total(ds, size=shares.sizes["k"])),
+        without_records(total(ds, size=None if Batch(ds).of_trials else shares.sizes["k"])),
         input_core_dims=[["k"], ["k"]],
         output_core_dims=[["outcome"], ["outcome"]],
         vectorize=True,

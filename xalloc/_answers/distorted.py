@@ -18,6 +18,7 @@ from xalloc._engine.cut_rule import UNKNOWN, distorted_tail, short_grid
 from xalloc._engine.model import Groups, Model
 from xalloc._engine.pieces import TRUSTED, Doubt
 from xalloc._engine.total_law import COMPUTED, TotalLaw, Weight, WindowedLaw
+from xalloc._engine.trials import SortedLaw
 from xalloc._engine.weights import (
     HELD,
     SPARE,
@@ -47,6 +48,8 @@ def _unseen(model: Model, g: Function) -> float:
 
 def distorted_law(model: Model, route: Route, functions: Sequence[Function]) -> TotalLaw:
     """Solve on a grid that holds the tail as each function sees it."""
+    if route is Route.SORTED_TRIALS:
+        return closed_law(model, route, 0.0)
     log_chance = np.log(max(min(_unseen(model, g) for g in functions), CHANCES[-1])) - HELD
     anchors = [
         model.lumped_mean,
@@ -97,6 +100,8 @@ def _far_slope(law: TotalLaw, g: Function, figure: float) -> float:
 def distorted_weight(law: TotalLaw, g: Function) -> Weight | None:
     """Return a distortion as a weight on the totals, or None with a warning if floats cannot follow it."""
     model, values = law.model, slopes(law, g)
+    if isinstance(law, SortedLaw):
+        return Weight(law.start, values)
     figure = float((values * law.pmf) @ law.k)
     far = _far_slope(law, g, figure)
     # Next to 1 a float cannot tell survival probabilities apart, which matters if g is steep there.

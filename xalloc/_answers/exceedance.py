@@ -4,11 +4,12 @@ from __future__ import annotations
 
 from collections.abc import Hashable
 from functools import partial
+from typing import TypeVar
 
 import numpy as np
 import xarray as xr
 
-from xalloc._answers.measures import tvar, value_at_risk
+from xalloc._answers.measures import tvar, tvar_of, value_at_risk, value_at_risk_of
 from xalloc._base.dask import ByRisk
 from xalloc._base.errors import choice, listing, warn
 from xalloc._base.labels import Pool, Values, labelled, result_table
@@ -17,11 +18,14 @@ from xalloc._engine.batch import Batch, is_pool
 from xalloc._engine.cut_rule import UNKNOWN, harmless, short_grid
 from xalloc._engine.model import Groups, Model
 from xalloc._engine.occurrences import Largest
+from xalloc._engine.trials import TrialModel
+from xalloc._engine.weights import by_first_sound_route
 from xalloc._kernels import Array
 from xalloc._kernels.laws.curves import times
 from xalloc._kernels.pools.largest import Cuts
 from xalloc._models.datasets import as_dataset
 from xalloc._models.kind import model_variables
+from xalloc._models.scenarios import lacks_events
 
 DIM = "return_period"
 # A chance that misses 1 / T by this part of itself has reached it: 0.1 + 0.2 is 0.3.
@@ -29,6 +33,7 @@ TIED = 1e-11
 # Beyond this, 1 - 1 / T has too few digits of 1 / T.
 LONGEST = 1e9
 
+Periods = TypeVar("Periods", xr.DataArray, Array)
 #: The losses and the TVaRs.
 Curves = tuple[xr.DataArray, xr.DataArray]
 
@@ -43,10 +48,15 @@ def _periods(return_periods: Values) -> xr.DataArray:
     return periods
 
 
-def _aggregate(pool: Pool, periods: xr.DataArray, by: Hashable | None) -> Curves:
+def _levels(periods: Periods) -> tuple[Periods, Periods]:
+    """Return the levels of the losses and of the TVaRs."""
     level = 1 - 1 / periods
     # The loss is the upper quantile, which is the lower one of a level just above.
-    above = (level + TIED / periods + np.finfo(float).eps).where(periods > 1, 0)
+    return (level + TIED / periods + np.finfo(float).eps) * (periods > 1), level
+
+
+def _aggregate(pool: Pool, periods: xr.DataArray, by: Hashable | None) -> Curves:
+    above, level = _levels(periods)
     loss, tail = (
         found if by == "level" else found.drop_vars("level")
         for found in (value_at_risk(pool, above, by=by), tvar(pool, level, by=by))
@@ -56,7 +66,10 @@ def _aggregate(pool: Pool, periods: xr.DataArray, by: Hashable | None) -> Curves
 
 def has_occurrences(pool: Pool) -> bool:
     """Say whether a model has claims or events, and not only each risk's whole loss."""
-    return is_pool(pool) and all(split_name(name)[1] != "pmf" for name in model_variables(as_dataset(pool)))
+    if not is_pool(pool):
+        return False
+    variables = model_variables(as_dataset(pool))
+    return not lacks_events(variables) and all(split_name(name)[1] != "pmf" for name in variables)
 
 
 def _return_levels(law: Largest, periods: Array) -> Array:
@@ -87,6 +100,14 @@ def _beyond_grids(law: Largest, periods: Array, loss: Array, atom: Array) -> Non
 
 def _largest(groups: Groups, model: Model, periods: Array) -> ByRisk:
     """Return a column for the loss at each period, and then one for each TVaR."""
+    if isinstance(model, TrialModel):
+        worst, figures = (
+            model.largest_occurrence(),
+            zip((value_at_risk_of, tvar_of), _levels(periods), strict=True),
+        )
+        return np.concatenate(
+            [by_first_sound_route(work, groups, worst, levels) for work, levels in figures], axis=1
+        )
     law = Largest(model, 1 / periods.max(), 1 / periods.min())
     found = _return_levels(law, periods)
     loss, atom = np.append(0, law.sizes)[found], np.append(1, law.pmf)[found]
@@ -103,6 +124,11 @@ def _largest(groups: Groups, model: Model, periods: Array) -> ByRisk:
 
 
 def _occurrence(pool: Pool, periods: xr.DataArray, by: Hashable | None) -> Curves:
+    if is_pool(pool) and lacks_events(model_variables(as_dataset(pool))):
+        raise ValueError(
+            "Trials have occurrences only if they come from a long table with the column 'event'. "
+            "Give scenario_pool such a table, or use basis='aggregate'."
+        )
     if not has_occurrences(pool):
         raise ValueError(
             "A pmf of the whole loss has no occurrences. Use basis='aggregate', or build the pool from a "

@@ -15,8 +15,9 @@ from xalloc._base.labels import Pool, Values, aligned, labelled
 from xalloc._base.lattice import Dims, lattice_dims, positions, step_of
 from xalloc._engine.batch import Batch, is_pool
 from xalloc._engine.cut_rule import UNKNOWN, harmless, short_grid
-from xalloc._engine.model import Model
+from xalloc._engine.model import Groups, Model
 from xalloc._engine.total_law import COMPUTED
+from xalloc._engine.trials import TrialModel
 from xalloc._joint.expectations import pmf_moments
 from xalloc._joint.lines import BYTES_PER_CELL, Lines
 from xalloc._kernels import Array
@@ -25,6 +26,7 @@ from xalloc._kernels.joint.fourier import Axis
 from xalloc._kernels.joint.joint_tail import Tail, joint_tail
 from xalloc._kernels.laws.curves import times
 from xalloc._kernels.pools import plan
+from xalloc._kernels.pools.trials import covariances_given, weighted_sums
 from xalloc._models.datasets import as_dataset
 
 # Joint tails less likely than this, in logs, are beyond plain floats.
@@ -113,6 +115,13 @@ def _untilted(risks: Array, law: Array, condition: float, tilts: Array, s: Array
     return Tail(risks, float(np.log(chance)), mean, np.array(covariance) / chance)
 
 
+def _of_trials(model: TrialModel, thresholds: Array, order: int) -> Array:
+    chances, table = model.chances(model.exceeding(thresholds)), model.table(Groups(None, model.size))
+    if not chances.nnz:
+        return np.full((model.size,) * order, np.nan)
+    return weighted_sums(table, chances)[:, 0] if order == 1 else covariances_given(table, chances)
+
+
 def _pool_tail(pool: Pool, thresholds: Values, order: int) -> xr.DataArray:
     ds = as_dataset(pool)
     count = ds.sizes["risk"]
@@ -126,6 +135,8 @@ def _pool_tail(pool: Pool, thresholds: Values, order: int) -> xr.DataArray:
     sizes = {d: n for d, n in arguments.sizes.items() if d != "_"}
 
     def work(model: Model, values: Array) -> Array:
+        if isinstance(model, TrialModel):
+            return np.stack([_of_trials(model, s, order) for s in values.reshape(-1, count)], axis=-1)
         found = []
         for s in np.floor(positions(values, model.step)).clip(-1, 2.0**62).reshape(-1, count):
             chunk = model.chunks.items[0]
@@ -220,7 +231,7 @@ def mtce(obj: Pool, thresholds: Values, *, by: Hashable | None = None, dims: Dim
     obj : Dataset or DataArray
         A pool, which is loaded, or a joint pmf.
     thresholds : float, array, mapping or DataArray
-        ``s``: an amount for each risk. A negative one puts no condition on its line.
+        ``s``: an amount for each risk. One below all its losses puts no condition on its line.
     by : str, optional
         A coordinate along ``risk``: gives group sums.
     dims : sequence of str, optional

@@ -64,11 +64,11 @@ def _at_top(model: Model, groups: Groups, out: ByRisk, found: list[int]) -> ByRi
     return np.where(np.array(found) < 0, times(model.means(groups), np.inf), out)
 
 
-def _value_at_risk(model: Model, route: Route, groups: Groups, levels: Array) -> ByRisk:
+def value_at_risk_of(model: Model, route: Route, groups: Groups, levels: Array) -> ByRisk:
     law = law_at_levels(model, route, levels, single_totals=True)
     found, weights = _quantiles(law, levels, exactly=True), []
     for total, level in zip(found, levels, strict=True):
-        at = law.given(law.between(total - 1, total)) if total >= 0 else None
+        at = law.given(law.only(total)) if total >= 0 else None
         if total >= model.edge and (at is None or moved(model, np.array([total]), law.chance(at))[0]):
             raise _level_too_high(law, levels, found)
         weights.append(at if model.error <= COMPUTED * (1 - level) else None)
@@ -105,21 +105,21 @@ def value_at_risk(
     """
     batch = Batch(pool, dims, by)
     return measure(
-        batch, _levels(batch, level), _value_at_risk, "value_at_risk", "contribution to value at risk"
+        batch, _levels(batch, level), value_at_risk_of, "value_at_risk", "contribution to value at risk"
     )
 
 
-def _tvar(model: Model, route: Route, groups: Groups, levels: Array) -> ByRisk:
+def tvar_of(model: Model, route: Route, groups: Groups, levels: Array) -> ByRisk:
     law = law_at_levels(model, route, levels)
     found = _quantiles(law, levels, exactly=False)
     weights: list[Weight | None] = []
     for total, level in zip(found, levels, strict=True):
         if level == 1:
-            weights.append(law.given(law.between(total - 1, total)) if total >= 0 else None)
+            weights.append(law.given(law.only(total)) if total >= 0 else None)
             continue
-        weight = replace(law.between(total - 1), scale=Series.of(1 / (1 - level)))
+        weight = replace(law.onward(total), scale=Series.of(1 / (1 - level)))
         if level and (atom := law.pmf[total - law.start]) > 0:
-            weight.values[0] = np.clip((1 - level - law.exceeds(total)) / atom, 0, 1)
+            weight.values[0] = np.clip((1 - level - law.exceeds(law.total_at(total))) / atom, 0, 1)
         if not law.is_known(weight, total + 1 if level else 0):
             raise _level_too_high(law, levels, found)
         weights.append(weight)
@@ -156,7 +156,7 @@ def tvar(pool: Pool, level: Values, *, by: Hashable | None = None, dims: Dims = 
     levels = _levels(batch, level)
     # At the level 0 this is the mean, which a wider law shares.
     with nullcontext() if np.any(levels.values) else coarseness.held():
-        return measure(batch, levels, _tvar, "tvar", "contribution to tail value at risk")
+        return measure(batch, levels, tvar_of, "tvar", "contribution to tail value at risk")
 
 
 def tails_above(
@@ -181,7 +181,8 @@ def require_known(law: TotalLaw, weight: Weight, settled: float, what: str) -> N
 def thresholds_of(batch: Batch, threshold: Values) -> Arguments:
     arguments = batch.arguments("threshold", threshold=threshold)
     values = np.concatenate(arguments.values, axis=None)
-    if batch.step % 1 == 0 and len(levels := values[(values > 0) & (values < 1)]):
+    levels = values[(values > 0) & (values < 1)]
+    if batch.step % 1 == 0 and not batch.of_trials and len(levels):
         warn(
             f"The threshold {levels[0]:g} is an amount, and on this lattice it means any loss at all. "
             f"For the level {levels[0]:g}, use tvar, or pass the total's value_at_risk as the threshold.",
@@ -223,17 +224,22 @@ def cte(pool: Pool, threshold: Values, *, by: Hashable | None = None, dims: Dims
     return measure(batch, thresholds_of(batch, threshold), _cte, "cte", "E[X | S > threshold]")
 
 
-def _band(model: Model, route: Route, groups: Groups, lower: Array, upper: Array) -> ByRisk:
-    lower, upper = positions(lower, model.step), positions(upper, model.step)
+def _law_on_bands(model: Model, route: Route, lower: Array, upper: Array) -> TotalLaw:
+    if route is Route.SORTED_TRIALS:
+        return law_above(model, route, lower)
     top = np.floor(upper[upper < np.inf].max(initial=0))
     deepest = np.clip(lower.max(), 0, min(model.largest, 2.0**60))
     if not route.by_sums:
         anchors = np.minimum(np.maximum(lower, model.lumped_mean), upper).clip(0, min(model.largest, 2.0**60))
-        law = closed_law(model, route, model.log_bound(deepest + 1) - 3, anchors.tolist())
-    elif upper.max() == np.inf or top > model.reach(log_held(model, model.log_bound(deepest) + HELD)):
-        law = law_above(model, route, lower)
-    else:
-        law = by_sums(model, route, min(top, model.largest) + 1, True)
+        return closed_law(model, route, model.log_bound(deepest + 1) - 3, anchors.tolist())
+    if upper.max() == np.inf or top > model.reach(log_held(model, model.log_bound(deepest) + HELD)):
+        return law_above(model, route, lower)
+    return by_sums(model, route, min(top, model.largest) + 1, True)
+
+
+def _band(model: Model, route: Route, groups: Groups, lower: Array, upper: Array) -> ByRisk:
+    lower, upper = positions(lower, model.step), positions(upper, model.step)
+    law = _law_on_bands(model, route, lower, upper)
     weights = [law.between(a, b) for a, b in zip(lower, upper, strict=True)]
     for weight, a, b in zip(weights, lower, upper, strict=True):
         end = np.floor(a if b == np.inf else b)
@@ -287,8 +293,8 @@ def _layer(model: Model, route: Route, groups: Groups, attachment: Array, limit:
     law, weights = law_above(model, route, attachment), []
     for start, width in zip(attachment, limit, strict=True):
         tail = law.between(start)
-        payment = np.minimum(tail.totals - start, width)
-        weights.append(Weight(tail.first, payment / np.maximum(tail.totals, 1), float(width == np.inf)))
+        totals = law.totals(tail)
+        weights.append(Weight(tail.first, np.minimum(totals - start, width) / totals, float(width == np.inf)))
         if width and not law.is_known(weights[-1], np.inf):
             _require_layer(law, start, width, groups.count)
     return law.expect(weights, groups)

@@ -11,12 +11,13 @@ import xarray as xr
 
 from xalloc._answers.shares import conditional_mean
 from xalloc._answers.totals import total
+from xalloc._answers.trial_totals import at_totals
 from xalloc._base.checks import check_pmf
 from xalloc._base.dask import generated, stack
 from xalloc._base.errors import require_memory, whole_number
 from xalloc._base.labels import Pool, coords_along, result_table
-from xalloc._base.lattice import Dims, positions, step_of, tail_mass, without_records
-from xalloc._engine.batch import is_pool
+from xalloc._base.lattice import Dims, axis, positions, step_of, tail_mass, without_records
+from xalloc._engine.batch import Batch, is_pool
 from xalloc._joint.severities import split_large
 from xalloc._joint.sums import aggregate
 from xalloc._kernels import Array
@@ -110,6 +111,29 @@ def _sample_pmf(pmf: xr.DataArray, dims: Dims, n: int, entropy: int, chunks: int
     return xr.Dataset(variables, coords_along(without_records(pmf), batch) | {"trial": range(n)})
 
 
+def _sample_pool(pool: Pool, n: int, entropy: int, by: Hashable | None) -> tuple[xr.DataArray, xr.DataArray]:
+    totals = _sample_pmf(total(pool), None, n, entropy, None)["k"]
+    if totals.isnull().any():
+        raise ValueError(
+            "A trial fell beyond a severity's grid. Discretize with a larger size or with a limit."
+        )
+    return totals, conditional_mean(pool, at=totals, by=by)
+
+
+def _sample_trials(batch: Batch, n: int, entropy: int) -> tuple[xr.DataArray, xr.DataArray]:
+    """Draw a scenario pool's totals. A total that only one trial has is shared as in that trial."""
+    batch.require_room(n)
+    law = total(batch.ds)
+    drawn = _sample_pmf(
+        law.drop_vars("k").assign_coords(k=axis("k", law.sizes["k"], 1.0)), None, n, entropy, None
+    )["k"]
+    totals = drawn.copy(data=law["k"].values[drawn.values.astype(np.intp)])
+    asked, columns = at_totals(batch, None, totals)
+    return totals, batch.wrap(
+        [each.shares(batch.groups) for each in asked], columns.sizes, columns.coords, "", ""
+    )
+
+
 def sample(
     obj: Pool,
     n: int,
@@ -155,12 +179,11 @@ def sample(
     chunks = None if chunks is None else whole_number("chunks", chunks)
     if isinstance(obj, xr.DataArray) and not is_pool(obj, dims):
         return _sample_pmf(obj, dims, n, entropy, chunks).assign_attrs(call="sample", seed=entropy)
-    totals = _sample_pmf(total(obj), None, n, entropy, None)["k"]
-    if totals.isnull().any():
-        raise ValueError(
-            "A trial fell beyond a severity's grid. Discretize with a larger size or with a limit."
-        )
-    shares = conditional_mean(obj, at=totals, by=by).drop_vars("k").transpose(..., "trial", by or "risk")
+    batch = Batch(obj, by=by)
+    totals, shares = (
+        _sample_trials(batch, n, entropy) if batch.of_trials else _sample_pool(obj, n, entropy, by)
+    )
+    shares = shares.drop_vars("k").transpose(..., "trial", by or "risk")
     variables = {"total": (totals, "total loss"), "contribution": (shares, "share of the total")}
     out = result_table("sample", variables, seed=entropy, by=by)
     return out if chunks is None else out.chunk(trial=chunks)

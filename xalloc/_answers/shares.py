@@ -10,6 +10,7 @@ from typing import Any
 import numpy as np
 import xarray as xr
 
+from xalloc._answers.trial_totals import AtTotals, tables_at
 from xalloc._base.dask import ByRisk
 from xalloc._base.errors import listing, require_memory, warn, whole_number
 from xalloc._base.labels import Pool, Values
@@ -230,6 +231,7 @@ def conditional_mean(
     """Each participant's share of the pool's total loss: ``E[X_i | S = k]``.
 
     The shares of a total add up to it without any rescaling. An impossible total has NaN.
+    A scenario pool has shares only at its trials' totals, which must repeat; otherwise use `band`.
 
     Parameters
     ----------
@@ -261,8 +263,11 @@ def conditional_mean(
     array([200., 600.])
     """
     batch = Batch(pool, dims, by)
-    asked, columns = ask(batch, size, at, between=True)
-    tables = shares(asked, batch.groups)
+    if batch.of_trials:
+        tables, columns = tables_at(batch, size, at, AtTotals.shares)
+    else:
+        asked, columns = ask(batch, size, at, between=True)
+        tables = shares(asked, batch.groups)
     return batch.wrap(
         tables,
         columns.sizes,
@@ -271,6 +276,15 @@ def conditional_mean(
         "share of the total, E[X | S = k]",
         size=size,
     )
+
+
+def _allocations(batch: Batch, size: int | None, at: At) -> tuple[list[ByRisk], Arguments]:
+    asked, columns = ask(batch, size, at)
+    tables = []
+    for each in asked:
+        table, law = moments_at(each.model, each.totals, batch.groups, unit=batch.step)
+        tables.append(each.spread(_scaled(table, law.values() * each.known(law))))
+    return tables, columns
 
 
 def expected_allocation(
@@ -300,11 +314,9 @@ def expected_allocation(
            [0.  , 0.  , 0.5 , 0.5 ]])
     """
     batch = Batch(pool, dims, by)
-    asked, columns = ask(batch, size, at)
-    tables = []
-    for each in asked:
-        table, law = moments_at(each.model, each.totals, batch.groups, unit=batch.step)
-        tables.append(each.spread(_scaled(table, law.values() * each.known(law))))
+    tables, columns = (
+        tables_at(batch, size, at, AtTotals.allocations) if batch.of_trials else _allocations(batch, size, at)
+    )
     return batch.wrap(
         tables,
         columns.sizes,
@@ -313,6 +325,29 @@ def expected_allocation(
         "expected allocation, E[X 1{S = k}]",
         size=size,
     )
+
+
+def _variances(batch: Batch, size: int | None, at: At) -> tuple[list[ByRisk], Arguments]:
+    asked, columns = ask(batch, size, at, between=True)
+    groups, tables = batch.groups, []
+    notes: list[Array] = []
+    for each in asked:
+        model, totals = each.model, each.totals
+        mean, law = moments_at(model, totals, groups)
+        if batch.by is None and batch.kinds and all(kind.independent for kind in batch.kinds):
+            square = moments_at(model, totals, groups, 2)[0]
+        else:
+            within, back = np.unique(np.minimum(totals, model.largest).astype(np.int64), return_inverse=True)
+            merged = grouped(model, groups, int(within[-1]) + 1)
+            exact = merged.root.law.window(0, merged.stop)[within]
+            wanted = Columns(within, exact.reciprocal(), (within / model.size) ** 2)
+            square = np.array([merged.products(g, ONE, wanted, True)[g] for g in range(groups.count)])[
+                :, back
+            ]
+        variance = np.maximum(square - mean**2, 0)
+        tables.append(each.spread(variance * (batch.step**2 * _undefined(each, law, notes))))
+    _warn_of(notes)
+    return tables, columns
 
 
 def conditional_variance(
@@ -341,25 +376,9 @@ def conditional_variance(
     array([1.5, 1.5])
     """
     batch = Batch(pool, dims, by)
-    asked, columns = ask(batch, size, at, between=True)
-    groups, tables = batch.groups, []
-    notes: list[Array] = []
-    for each in asked:
-        model, totals = each.model, each.totals
-        mean, law = moments_at(model, totals, groups)
-        if by is None and batch.kinds and all(kind.independent for kind in batch.kinds):
-            square = moments_at(model, totals, groups, 2)[0]
-        else:
-            within, back = np.unique(np.minimum(totals, model.largest).astype(np.int64), return_inverse=True)
-            merged = grouped(model, groups, int(within[-1]) + 1)
-            exact = merged.root.law.window(0, merged.stop)[within]
-            wanted = Columns(within, exact.reciprocal(), (within / model.size) ** 2)
-            square = np.array([merged.products(g, ONE, wanted, True)[g] for g in range(groups.count)])[
-                :, back
-            ]
-        variance = np.maximum(square - mean**2, 0)
-        tables.append(each.spread(variance * (batch.step**2 * _undefined(each, law, notes))))
-    _warn_of(notes)
+    tables, columns = (
+        tables_at(batch, size, at, AtTotals.variances) if batch.of_trials else _variances(batch, size, at)
+    )
     return batch.wrap(
         tables, columns.sizes, columns.coords, "conditional_variance", "Var[X | S = k]", size=size
     )

@@ -74,6 +74,13 @@ def _all_alone(model: Model, level: float) -> Array:
 
 
 def standalone_tvar(pool: Pool, level: float, by: Hashable | None) -> xr.DataArray:
+    if not np.ndim(level) and (batch := Batch(as_dataset(pool), by=by)).of_trials:
+        found = [model.tvars_alone(float(level), batch.groups) for model in batch.trial_models()]
+        return (
+            batch.wrap(found, {}, {}, "", "")
+            .transpose(by or "risk", ...)
+            .assign_coords({} if by == "level" else {"level": float(level)})
+        )
     if by is not None or np.ndim(level):
         return _each_alone(pool, by, lambda one: tvar(one, level))
     batch = Batch(as_dataset(pool).compute())
@@ -86,11 +93,15 @@ def standalone_tvar(pool: Pool, level: float, by: Hashable | None) -> xr.DataArr
 
 
 def deviation(pool: Pool, by: Hashable | None) -> xr.DataArray:
+    batch = Batch(as_dataset(pool), by=by)
+    if batch.of_trials:
+        return batch.wrap(
+            [model.variances(batch.groups) ** 0.5 for model in batch.trial_models()], {}, {}, "", ""
+        )
     if by is not None:
         return (
             _each_alone(pool, by, lambda group: tail_variance(group, -np.inf).drop_vars("threshold")) ** 0.5
         )
-    batch = Batch(as_dataset(pool))
     with coarseness.held():
         found = [model.variances() ** 0.5 * model.step for model in batch.models()]
     batch.judge_risks()

@@ -19,6 +19,7 @@ from xalloc._engine.cut_rule import short_grid
 from xalloc._engine.grouped import expected_products
 from xalloc._engine.model import Groups, Model
 from xalloc._engine.total_law import COMPUTED, NOTHING, TotalLaw, Weight
+from xalloc._engine.trials import SortedLaw
 from xalloc._engine.weights import Route, measure
 from xalloc._kernels import Array
 from xalloc._kernels.laws.curves import times
@@ -60,7 +61,8 @@ def _tail_variance(model: Model, route: Route, groups: Groups, thresholds: Array
     lumped = np.array([law.typical(tail) if tail else 0.0 for tail in tails])
     # Centring the total first leaves little to cancel.
     sides = [
-        tail and replace(tail, values=np.maximum(sign * (tail.totals - centre), 0), far=0.0, beside=centre)
+        tail
+        and replace(tail, values=np.maximum(sign * (law.totals(tail) - centre), 0), far=0.0, beside=centre)
         for sign in (1, -1)
         for tail, centre in zip(tails, lumped, strict=True)
     ]
@@ -109,6 +111,8 @@ def tail_variance(
 
 def _tail_covariance(model: Model, route: Route, groups: Groups, thresholds: Array) -> Array:
     law, tails = tails_above(model, route, thresholds)
+    if isinstance(law, SortedLaw):
+        return law.covariances(tails, groups)
     mean, far = np.asarray(law.expect(tails, groups)), _far(law, tails)
     out = expected_products(law, tails, groups) * model.step**2
     with np.errstate(invalid="ignore"):

@@ -11,6 +11,7 @@ import xarray as xr
 
 from xalloc._answers.shares import At, pool_total
 from xalloc._answers.tail_moments import NO_SECOND_MOMENT
+from xalloc._answers.trial_totals import trial_total
 from xalloc._base.errors import choice, require_memory, warn, whole_number
 from xalloc._base.labels import Pool
 from xalloc._base.lattice import Dims
@@ -95,6 +96,7 @@ def total(
     -------
     DataArray
         A pmf along ``k``, in memory for a pool. An impossible total has exactly 0.
+        For a scenario pool, ``k`` holds the distinct totals of its trials.
 
     Examples
     --------
@@ -104,7 +106,10 @@ def total(
     method = "recursion" if method == "panjer" else method
     choice("method", method, ("auto", "recursion"))
     if is_pool(obj, dims) or at is not None:
-        out = pool_total(Batch(obj, dims), size, at, log, law_at if method == "auto" else _by_recursion)
+        if (batch := Batch(obj, dims)).of_trials and method == "auto":
+            return trial_total(batch, size, at, log)
+        batch.require_lattice()
+        out = pool_total(batch, size, at, log, law_at if method == "auto" else _by_recursion)
         if method == "recursion":
             warn_if_unstable(np.exp(out.values) if log else np.atleast_1d(out.values))
         return out

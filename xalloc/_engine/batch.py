@@ -21,13 +21,16 @@ from xalloc._base.variables import Variables, split_name
 from xalloc._engine import coarseness
 from xalloc._engine.cumulants import TILTS
 from xalloc._engine.model import Groups, Model
+from xalloc._engine.trials import TrialModel
 from xalloc._kernels import Array
 from xalloc._kernels.pools.chunk import Chunk
+from xalloc._kernels.pools.trials import Totals, Trials
 from xalloc._laws.cut_tails import addable_steps, margin
 from xalloc._models.cells import cells_chunk
 from xalloc._models.datasets import as_dataset, in_floats
 from xalloc._models.kind import batch_dims, kind_of, kinds_in, model_variables, open_chunk
 from xalloc._models.moments import MomentsOnly
+from xalloc._models.scenarios import Scenarios, opened_trials
 from xalloc._models.spread import Outlined, Spread, may_be_moved
 
 
@@ -67,8 +70,16 @@ def _first(opened: Opened, work: Callable[..., Any], *args: Any) -> tuple[list[c
     return opened[0], (opened[1] and work(opened[1], *args), opened[2])
 
 
-def _chunk(opened: Opened) -> Chunk | None:
+OpenedTrials = tuple[list[checks.Fault], Trials | None, Totals | None]
+
+
+def _chunk(opened: Opened | OpenedTrials) -> Chunk | Trials | None:
     return opened[1]
+
+
+def _trial_totals(opened: OpenedTrials) -> tuple[list[checks.Fault], tuple[Totals | None, Array | None]]:
+    faults, trials, totals = opened
+    return faults, (totals, None if trials is None else trials.weight)
 
 
 @dataclass(frozen=True)
@@ -98,6 +109,9 @@ class Batch:
             self.step, self.variables = step_of(self.ds), model_variables(self.ds)
             self.sizes = {dim: self.ds.sizes[dim] for dim in batch_dims(self.variables)}
         self.kinds = [kind for kind, _ in kinds_in(Variables.of(self.variables))] if self.variables else []
+        #: Whether the pool is only trials, which are sorted and need no lattice.
+        self.of_trials = bool(self.kinds) and isinstance(self.kinds[0], Scenarios)
+        self.step = 1.0 if self.of_trials else self.step
         if 0 in self.sizes.values():
             raise ValueError(f"A batch dimension is empty: the sizes are {self.sizes}. Check the selection.")
         self.lazy = any(v.chunks is not None for v in self.variables.values())
@@ -158,6 +172,8 @@ class Batch:
                 [cells_chunk(self.pmf.isel(index), self.dims, self.strides, self.step)], [0, self.size], False
             )
             return Model(chunks, chunks.then(Chunk.survey, TILTS).gather(), self.step, self.error)
+        if self.of_trials:
+            return self._trial_model(index)
         if any(isinstance(kind, MomentsOnly) for kind in self.kinds):
             raise ValueError(
                 "This pool knows only the moments of its claims, "
@@ -166,10 +182,19 @@ class Batch:
             )
         return Model(*self.opened(index, Chunk.survey, TILTS), self.step, self.error)
 
+    def _trial_model(self, index: Mapping[Hashable, int]) -> TrialModel:
+        opened = self.loaded(index).then(opened_trials)
+        totals, weights = zip(*self.results(opened.then(_trial_totals)), strict=True)
+        return TrialModel(opened.then(_chunk), reduce(add, totals), weights[0])
+
+    def trial_models(self) -> Iterator[TrialModel]:
+        return map(self._trial_model, self.indexes())
+
     def opened(
         self, index: Mapping[Hashable, int], first: Callable[..., Any], *args: Any
     ) -> tuple[PerChunk, list[Any]]:
         """Open the chunks, and do the ``first`` work on them in the pass that checks them."""
+        self.require_lattice()
         census = any(kind.has_census for kind in self.kinds)
         opened = self._whole(index).then(_open, not census, self._judged)
         found, spreads = zip(*self.results(opened.then(_first, first, *args)), strict=True)
@@ -177,13 +202,20 @@ class Batch:
             coarseness.judge_total(reduce(add, spreads), self.step)
         return opened.then(_chunk), list(found)
 
+    def require_lattice(self) -> None:
+        if self.of_trials:
+            raise ValueError(
+                "This call needs a lattice, which a scenario pool lacks. Use band, tvar or covariance, "
+                "or put the trials on a lattice with xalloc.concat([pool])."
+            )
+
     def _whole(self, index: Mapping[Hashable, int]) -> PerChunk:
         loaded = self.loaded(index)
         return self.counted(loaded) if any(kind.has_census for kind in self.kinds) else loaded
 
     @cached_property
     def _judged(self) -> bool:
-        return may_be_moved(self.variables, self.step)
+        return not self.of_trials and may_be_moved(self.variables, self.step)
 
     def judge_risks(self) -> None:
         """Warn of the risks whose own standard deviations the step changes."""
@@ -298,7 +330,7 @@ class Batch:
             own[dim] = labels[dim]
         shape = [groups.count] * rows + list(sizes.values())
         data = stack([array.reshape(shape) for array in arrays], list(self.sizes.values()))
-        settings = {"step": self.step, "by": self.by, **settings}
+        settings = {"step": None if self.of_trials else self.step, "by": self.by, **settings}
         attrs = {"long_name": long_name, "call": name} | {k: v for k, v in settings.items() if v is not None}
         out = xr.DataArray(
             data,

@@ -35,7 +35,7 @@ BLOCK = 4096
 
 @dataclass(frozen=True)
 class Weight:
-    """``w`` is ``scale`` times ``values`` on the totals from ``first`` on, and 0 on the rest of the grid.
+    """``w`` is ``scale`` times ``values`` from the position ``first`` on, and 0 on the rest of a law's grid.
 
     ``far`` is the value that goes with them for losses beyond a severity's grid. Errors are judged
     against the mean of ``w``, or against ``beside`` if it is only a small part of some figure.
@@ -48,16 +48,15 @@ class Weight:
     beside: float = 0.0
 
     @property
-    def totals(self) -> Array:
-        return np.arange(self.first, self.first + len(self.values), dtype=float)
-
-    @property
     def scaled_far(self) -> float:
         return float((self.scale * self.far).values()[0])
 
 
 class TotalLaw:
-    """Pieces on consecutive runs of totals; ``closed`` if what lies beyond the last is negligible."""
+    """Pieces on consecutive runs of totals; ``closed`` if what lies beyond the last is negligible.
+
+    The positions ``start`` to ``stop`` have the totals ``k``. Only on a lattice are the two the same.
+    """
 
     def __init__(self, model: Model, pieces: Sequence[Piece], bounds: Sequence[int], closed: bool) -> None:
         self.model, self.closed, self.start, self.stop = model, closed, bounds[0], bounds[-1]
@@ -111,6 +110,19 @@ class TotalLaw:
         count = int(np.clip(np.floor(upper) + 1, first, self.stop)) - first
         return Weight(first, np.ones(count), float(upper == np.inf))
 
+    def total_at(self, position: int) -> float:
+        return position
+
+    def totals(self, weight: Weight) -> Array:
+        """Return the totals that a weight's values go with."""
+        return np.arange(weight.first, weight.first + len(weight.values), dtype=float)
+
+    def only(self, position: int) -> Weight:
+        return self.between(position - 1, position)
+
+    def onward(self, position: int) -> Weight:
+        return self.between(position - 1)
+
     def given(self, weight: Weight) -> Weight | None:
         """Scale a weight to a mean of 1, unless it is 0 at every total that can occur."""
         whole = self.closed or not weight.far
@@ -118,7 +130,7 @@ class TotalLaw:
         return replace(weight, scale=chance.reciprocal()) if chance.mantissa[0] else None
 
     def quantile(self, level: float, exactly: bool = False) -> int:
-        """Return the least total with ``P(S <= k) >= level``; ``exactly`` if a neighbour will not do."""
+        """Return the first position with ``P(S <= k) >= level``; ``exactly`` if no neighbour will do."""
         if level == 1:
             return int(self.model.largest)
         if level < 0.5:
@@ -138,7 +150,7 @@ class TotalLaw:
 
     def typical(self, weight: Weight) -> float:
         """Return the mean total under a weight."""
-        totals = weight.totals
+        totals = self.totals(weight)
         totals *= weight.values
         moment = self.chance(replace(weight, values=totals))
         return max(float((moment * self.chance(weight).reciprocal()).values()[0]), 0.0)

@@ -19,6 +19,7 @@ from xalloc._engine.model import Groups, Model
 from xalloc._engine.pieces import Doubt
 from xalloc._engine.sums import summed
 from xalloc._engine.total_law import TotalLaw, WindowedLaw
+from xalloc._engine.trials import SortedLaw, TrialModel
 from xalloc._kernels import Array
 
 # A grid holds a tail when it leaves out under this part of the tail's probability.
@@ -45,6 +46,8 @@ class Route(Enum):
     TILTED_WINDOWS = auto()
     DE_PRIL = auto()
     EXACT_SUMS = auto()
+    #: The only way for a model of trials, and for no other.
+    SORTED_TRIALS = auto()
 
     @property
     def by_sums(self) -> bool:
@@ -90,6 +93,8 @@ def closed_law(
     model: Model, route: Route, log_chance: float, anchors: Sequence[float] = (), least: float = 0
 ) -> TotalLaw:
     """Solve on a grid that holds a tail of the given probability."""
+    if isinstance(model, TrialModel):
+        return model.law
     stop = max(model.reach(log_held(model, log_chance)), int(min(least, model.largest))) + 1
     return (
         by_sums(model, route, stop, True)
@@ -111,6 +116,8 @@ def _heavy(model: Model) -> bool:
 
 def law_above(model: Model, route: Route, thresholds: Array, complement: bool = False) -> TotalLaw:
     """Solve on a grid that holds the tail above each threshold that can be exceeded."""
+    if isinstance(model, TrialModel):
+        return SortedLaw(model, thresholds.min())
     thresholds = np.floor(thresholds[thresholds < model.largest].clip(0))
     threshold = float(thresholds.max(initial=0))
     if model.largest == 0:
@@ -135,6 +142,8 @@ def law_above(model: Model, route: Route, thresholds: Array, complement: bool = 
 
 def law_at_levels(model: Model, route: Route, levels: Array, single_totals: bool = False) -> TotalLaw:
     """Solve far enough for some levels; by sums, a heavy tail needs no grid past the highest quantile."""
+    if isinstance(model, TrialModel):
+        return model.law_of_tail(1 - levels.min())
     tail = 1 - levels[levels < 1].max(initial=0)
     least = model.largest if levels.max() == 1 and model.largest < np.inf and not model.cut else 0
     stop = min(2 * model.reach(-0.01) + 16 if model.reach(-0.01) < 2**60 else 256, max(model.edge, 1))
@@ -175,7 +184,9 @@ Measure = Callable[..., ByRisk]
 
 
 def by_first_sound_route(work: Callable[..., T], groups: Groups, model: Model, *values: Array) -> T:
-    for route in list(Route)[:-1]:
+    if isinstance(model, TrialModel):
+        return work(model, Route.SORTED_TRIALS, groups, *values)
+    for route in (Route.PLAIN_WINDOW, Route.TILTED_WINDOWS, Route.DE_PRIL):
         with suppress(Doubt):
             return work(model, route, groups, *values)
     return work(model, Route.EXACT_SUMS, groups, *values)

@@ -157,6 +157,7 @@ def joint(pool: Pool, risks: Sequence[Any] | None = None, size: Size = None) -> 
             f"A joint grid over {ds.sizes['risk']:,} lines will not fit in memory. Choose a few with risks=."
         )
     batch = Batch(ds.compute())
+    batch.require_lattice()
     models, count, step = list(batch.models()), batch.size, batch.step
     dims: list[Hashable] = [str(label) for label in ds["risk"].values]
     found = [Lines(model, model.plan, np.arange(count), -50.0) for model in models]

@@ -9,12 +9,14 @@ from xalloc._models.kind import Kind
 from xalloc._models.mixture import Mixture
 from xalloc._models.moments import MomentsOnly
 from xalloc._models.multinomial import Multinomial
+from xalloc._models.scenarios import Scenarios
 from xalloc._models.shocks import CommonShock
 
 #: A Dataset is of the first of these that finds one of its markers in it.
 KINDS: list[Kind] = [
     Mixture(),
     Joined(),
+    Scenarios(),
     EventTable(),
     Multinomial(),
     GammaFactors(),

@@ -29,7 +29,7 @@ from xalloc._models.kind import (
 _EMPTY = "The pool is empty: it has no risks. Give it at least one, or check the selection."
 
 
-def finish(arrays: Mapping[str, xr.DataArray], step: float | None = None) -> xr.Dataset:
+def finish(arrays: Mapping[str, xr.DataArray], step: float | None = None, copy: bool = True) -> xr.Dataset:
     """Make a checked pool; one without a table keeps its step in a short ``k`` coordinate."""
     ds = assemble(arrays)
     if step is not None:
@@ -39,15 +39,15 @@ def finish(arrays: Mapping[str, xr.DataArray], step: float | None = None) -> xr.
         ds = ds.assign_coords(
             risk=np.atleast_1d(ds["risk"].values) if single else pd.RangeIndex(ds.sizes.get("risk", 1))
         )
-    return checked(described(ds))
+    return checked(described(ds, copy))
 
 
-def described(ds: xr.Dataset) -> xr.Dataset:
-    """Return a pool with long names, and with values of its own that no other object shares."""
+def described(ds: xr.Dataset, copy: bool = True) -> xr.Dataset:
+    """Return a pool with long names, and a ``copy`` of its values that no other object shares."""
     ds = ds.copy()
     for name, variable in model_variables(ds).items():
         variable.attrs = {"long_name": field_of(name).long_name}
-        if variable.chunks is None:
+        if copy and variable.chunks is None:
             variable.data = np.array(variable.data, order="C")
     return stamped(ds)
 
@@ -115,7 +115,7 @@ def _check_variable(name: str, field: Field, variable: xr.Variable, step: float)
         raise ValueError(
             f"The pool's {name!r} must hold numbers, the {field.long_name}. Give a label a name of its own."
         )
-    own = [d for d in variable.dims if split_name(d)[1] in model_dims()]
+    own = [d for d in variable.dims if split_name(d)[1] in model_dims() or d in field.dims]
     if not set(own) <= set(field.dims):
         raise ValueError(
             f"The pool's {name!r} has the dimensions {variable.dims}, which it cannot have. "

@@ -9,10 +9,26 @@ import pandas as pd
 import xarray as xr
 from scipy import sparse
 
+from xalloc._base.checks import Fault, fault
 from xalloc._base.errors import listing, warn
 from xalloc._base.labels import Values, labelled
+from xalloc._base.variables import WHOLE, Field, Variables
 from xalloc._kernels import Array
 from xalloc._models import uncertainty
+from xalloc._models.kind import JOIN_REMEDY
+
+ACCOUNT_ID = {"account_id": Field("number of the risk in the entries", WHOLE, pointer=True)}
+
+
+def account_faults(pool: Variables) -> list[Fault]:
+    if "account_id" not in pool:
+        return []
+    ids = pool.by_risk("account_id")
+    again = pd.DataFrame(
+        ids.values.reshape(len(pool.risks), ids.size // max(len(pool.risks), 1))
+    ).duplicated()
+    bad = xr.Variable("risk", again.to_numpy()).set_dims(dict(ids.sizes))
+    return fault(pool, bad, ids, "The 'account_id' is also that of another risk", JOIN_REMEDY)
 
 
 def entries_by_risk(owner: Array, accounts: Array) -> tuple[Array | slice, Array]:

@@ -11,7 +11,7 @@ import pandas as pd
 import xarray as xr
 from scipy import sparse
 
-from xalloc._base.checks import COARSE, Fault, fault, rule_faults
+from xalloc._base.checks import COARSE, Fault, rule_faults
 from xalloc._base.errors import choice, listing, warn
 from xalloc._base.labels import Values, aligned, labelled
 from xalloc._base.lattice import (
@@ -37,9 +37,8 @@ from xalloc._kernels.pools.outcomes import FewOutcomes, beta_outcomes
 from xalloc._models import outlines, uncertainty
 from xalloc._models.claims import require_room
 from xalloc._models.datasets import finish, in_floats, stamped
-from xalloc._models.entries import entries, entries_by_risk, long_table
+from xalloc._models.entries import ACCOUNT_ID, account_faults, entries, entries_by_risk, long_table
 from xalloc._models.kind import (
-    JOIN_REMEDY,
     Kind,
     Sources,
     model_variables,
@@ -61,8 +60,7 @@ _SPARSE = {
     "entry_event": Field("number of the entry's event", WHOLE, ("entry",), ("entry",), pointer=True),
     "entry_account": Field("number of the entry's risk", WHOLE, ("entry",), ("entry",), pointer=True),
     "event_id": Field("number of the event", WHOLE, ("event",), ("event",), pointer=True),
-    "account_id": Field("number of the risk in the entries", WHOLE, pointer=True),
-}
+} | ACCOUNT_ID
 _DENSE_UNCERTAINTY = uncertainty.fields("event", ("event", "risk"))
 _SPARSE_UNCERTAINTY = uncertainty.fields("entry", ("entry",), ("entry",))
 _ALL = _EVENTS | _DENSE | _SPARSE | _DENSE_UNCERTAINTY | _SPARSE_UNCERTAINTY
@@ -84,19 +82,7 @@ class EventTable(Kind):
     def faults(self, pool: Variables) -> Iterator[Fault]:
         yield from (*rule_faults(pool, _ALL), *term_faults(pool))
         yield from uncertainty.faults(pool, "event" if "event_loss" in pool else "entry")
-        if "account_id" in pool:
-            ids = pool.by_risk("account_id")
-            again = pd.DataFrame(
-                ids.values.reshape(len(pool.risks), ids.size // max(len(pool.risks), 1))
-            ).duplicated()
-            problem = "The 'account_id' is also that of another risk"
-            yield from fault(
-                pool,
-                xr.Variable("risk", again.to_numpy()).set_dims(dict(ids.sizes)),
-                ids,
-                problem,
-                JOIN_REMEDY,
-            )
+        yield from account_faults(pool)
 
     def census(self, pool: Variables) -> dict[str, xr.Variable]:
         losses = pool.without("event_rate").named

@@ -112,8 +112,11 @@ def all_fields() -> dict[str, Field]:
 
 @cache
 def model_dims() -> frozenset[str]:
-    """Return the dimensions that describe a model. Any other is a state of a mixture or a batch."""
-    return frozenset(dim for kind in _models.KINDS for field in kind.fields.values() for dim in field.dims)
+    """Return the dimensions that describe any model which has them.
+
+    Those of later versions do so only beside their own variables: elsewhere they may name a batch.
+    """
+    return frozenset(dim for field in all_fields().values() if field.since == 1 for dim in field.dims)
 
 
 def field_of(name: Hashable) -> Field:
@@ -126,7 +129,9 @@ def model_variables(ds: xr.Dataset) -> dict[str, xr.Variable]:
 
 def other_dims(variables: Mapping[str, xr.Variable]) -> list[Hashable]:
     dims = dict.fromkeys(d for v in variables.values() for d in v.dims)
-    return [d for d in dims if split_name(d)[1] not in model_dims()]
+    known = (split_name(name) for name in variables if split_name(name)[1] in all_fields())
+    own = {prefix + dim for prefix, name in known for dim in field_of(name).dims}
+    return [d for d in dims if split_name(d)[1] not in model_dims() and d not in own]
 
 
 def batch_dims(variables: Mapping[str, xr.Variable]) -> list[Hashable]:

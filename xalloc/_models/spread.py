@@ -26,7 +26,8 @@ CHOSEN = "chosen"
 # Amounts are measured in this step while one is chosen: no amount is then near enough to 0 to pass for it.
 TRIAL_STEP = 2.0**-20
 # Every loss is a sum or a difference of these, unless a pool has other amounts too.
-_OUTCOMES = ("amount", "event_loss", "entry_loss", "claim_deductible", "claim_limit")
+_TRIALS = ("trial_loss", "row_loss")
+_OUTCOMES = ("amount", "event_loss", "entry_loss", *_TRIALS, "claim_deductible", "claim_limit")
 
 
 @dataclass(frozen=True)
@@ -108,7 +109,7 @@ def may_be_moved(variables: Mapping[str, xr.Variable], step: float) -> bool:
         if name == "claim_unbiased":
             return f"{prefix}amount" in variables
         if name not in ("event_unbiased", "claim_coinsurance", "claim_deductible", "claim_limit"):
-            return name == "variance_added"
+            return name in ("variance_added", *_TRIALS)
         if variable.chunks is not None:
             return True
         if name == "event_unbiased":
@@ -122,7 +123,9 @@ def may_be_moved(variables: Mapping[str, xr.Variable], step: float) -> bool:
 def is_movable(ds: xr.Dataset) -> bool:
     """Say whether xalloc chose the pool's step and the pool can go to another, as it holds no table."""
     tables = any(split_name(d)[1] == "k" for v in model_variables(ds).values() for d in v.dims)
-    return "k" in ds.coords and bool(ds["k"].attrs.get(CHOSEN)) and not tables
+    if "k" not in ds.coords:
+        return any(name in ds for name in _TRIALS)
+    return bool(ds["k"].attrs.get(CHOSEN)) and not tables
 
 
 def on_step(ds: xr.Dataset, step: float, chosen: bool = True) -> xr.Dataset:
@@ -153,7 +156,7 @@ def _exact_amounts(whole: Variables) -> Array | None:
     in_part = any(name == "claim_coinsurance" and (values % 1).any() for name, values in named)
     if in_part or any(name not in _OUTCOMES for name, _ in money):
         return None
-    return np.concatenate([values.ravel() for _, values in money])
+    return np.concatenate([np.abs(values).ravel() for _, values in money])
 
 
 def with_chosen_step(ds: xr.Dataset, most: float = np.inf) -> xr.Dataset:
@@ -171,4 +174,4 @@ def with_chosen_step(ds: xr.Dataset, most: float = np.inf) -> xr.Dataset:
 
 def rechosen(ds: xr.Dataset) -> xr.Dataset:
     """Make a chosen step finer, if a change to the pool calls for that."""
-    return with_chosen_step(ds, step_of(ds)) if is_movable(ds) else ds
+    return with_chosen_step(ds, step_of(ds)) if is_movable(ds) and "k" in ds.coords else ds

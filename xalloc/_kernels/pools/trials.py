@@ -1,0 +1,187 @@
+"""Some risks' losses in each of a set of trials, of which exactly one happens."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass, replace
+from typing import TypeAlias
+
+import numpy as np
+from scipy import sparse
+
+from xalloc._kernels import Array
+from xalloc._kernels.pools.claim_rates import dense, summing_matrix
+
+Table: TypeAlias = Array | sparse.csr_array
+# Cells that are worked on at once, so that they stay in cache.
+BLOCK = 2**17
+# A table with over this part of its cells filled is multiplied as a dense one.
+FILLED = 0.2
+# Totals that differ by this part of their amounts' sizes are equal but for round-off: 0.1 + 0.2 is 0.3.
+TIED = 1e-12
+
+
+@dataclass(frozen=True)
+class Totals:
+    """Each trial's total, and the sum of its amounts' sizes, to which its round-off is relative."""
+
+    net: Array
+    gross: Array
+
+    def __add__(self, other: Totals) -> Totals:
+        return Totals(self.net + other.net, self.gross + other.gross)
+
+    def cleared(self) -> Array:
+        """Return the totals, with 0 where amounts cancel but for round-off."""
+        return np.where(np.abs(self.net) > TIED * self.gross, self.net, 0.0)
+
+
+@dataclass(frozen=True)
+class Trials:
+    """``loss`` is ``(risk, trial)``, and the trials have probabilities in proportion to ``weight``.
+
+    A sparse table has an entry for each occurrence, whose numbers are in ``occurrence`` if known.
+    """
+
+    loss: Table
+    weight: Array
+    occurrence: Array | None = None
+    #: The trial of each occurrence.
+    trial_of: Array | None = None
+
+    def totals(self) -> Totals:
+        if isinstance(self.loss, np.ndarray):
+            return _dense_totals(self.loss)
+        trial, loss, count = self.loss.indices, self.loss.data, self.loss.shape[1]
+        net = np.bincount(trial, loss, count).astype(float, copy=False)
+        return Totals(net, np.bincount(trial, np.abs(loss), count) if loss.min(initial=0) < 0 else net)
+
+    def by_occurrence(self) -> Trials:
+        """Give each occurrence a column, and keep a last one for the trials that have none."""
+        assert self.trial_of is not None and not isinstance(self.loss, np.ndarray)
+        shape = self.loss.shape[0], len(self.trial_of) + 1
+        return replace(
+            self, loss=sparse.csr_array((self.loss.data, self.occurrence, self.loss.indptr), shape)
+        )
+
+    def merged(self, codes: Array | None, groups: int) -> Table:
+        """Return a row for each group, or else for each risk, with one entry for each trial."""
+        size = self.loss.shape[0]
+        if codes is None and isinstance(self.loss, np.ndarray):
+            return self.loss
+        rows, count = (np.arange(size), size) if codes is None else (codes, groups)
+        if isinstance(self.loss, np.ndarray) and count <= 64:
+            return np.equal.outer(np.arange(count), rows).astype(float) @ self.loss
+        return summing_matrix(rows, np.ones(size), np.arange(size), (count, size)) @ self.loss
+
+    def expect(self, weights: sparse.csr_array, codes: Array | None, shape: tuple[int, int]) -> Array:
+        """Return the sum of the losses under each row of ``weights``, by risk or by group."""
+        out = weighted_sums(self.loss, weights)
+        return out if codes is None else Trials(out, self.weight).merged(codes, shape[0])
+
+    def exceeding(self, thresholds: Array) -> Array:
+        """Count in each trial the risks whose losses are above their thresholds."""
+        table = self.merged(None, 0)
+        if isinstance(table, np.ndarray):
+            return np.count_nonzero(table > thresholds[:, None], axis=0)
+        own = np.repeat(thresholds, np.diff(table.indptr))
+        change = 1.0 * (table.data > own) - (own < 0)
+        return np.count_nonzero(thresholds < 0) + np.bincount(table.indices, change, table.shape[1])
+
+
+def _dense_totals(loss: Array) -> Totals:
+    risks, count = loss.shape
+    net, owed, ones = np.empty(count), np.zeros(count), np.ones(risks)
+    width = max(BLOCK // max(risks, 1), 64)
+    with np.errstate(invalid="ignore"):
+        for first in range(0, count, width):
+            block = loss[:, first : first + width]
+            net[first : first + width] = ones @ block
+            if block.min(initial=0) < 0:
+                owed[first : first + width] = ones @ np.minimum(block, 0)
+        return Totals(net, net - 2 * owed if owed.any() else net)
+
+
+def _filled(matrix: sparse.csr_array) -> bool:
+    return bool(matrix.nnz > FILLED * matrix.shape[0] * matrix.shape[1])
+
+
+def weighted_sums(table: Table, weights: sparse.csr_array) -> Array:
+    """Return ``table @ weights.T``, without a copy of a dense table."""
+    if _filled(weights):
+        return table @ weights.toarray().T
+    if not isinstance(table, np.ndarray):
+        return (table @ weights.T).toarray()
+    if table.T.flags.c_contiguous:
+        return (weights @ table.T).T
+    height = max(BLOCK // table.shape[1], 1)
+    return np.vstack([(weights @ table[n : n + height].T).T for n in range(0, len(table), height)])
+
+
+def variances_given(table: Table, chances: sparse.csr_array) -> Array:
+    """Return each row's variance under each row of ``chances``, which sum to 1 or are empty."""
+    out, given = np.zeros((table.shape[0], chances.shape[0])), np.diff(chances.indptr)
+    column = np.repeat(np.arange(len(given)), given)
+    # Each trial that a row of chances has gets a column of its own, which is centred on that row's mean.
+    own = sparse.csr_array((chances.data, np.arange(chances.nnz), chances.indptr), (len(given), chances.nnz))
+    height = table.shape[0] if not isinstance(table, np.ndarray) else max(8 * BLOCK // max(chances.nnz, 1), 1)
+    for first in range(0, table.shape[0], height):
+        block = table[first : first + height][:, chances.indices]
+        out[first : first + height] = _centred_squares(block, own, column)
+    return out
+
+
+def _centred_squares(block: Table, chances: sparse.csr_array, column: Array) -> Array:
+    mean = weighted_sums(block, chances)
+    if isinstance(block, np.ndarray):
+        return weighted_sums((block - mean[:, column]) ** 2, chances)
+
+    def summed(values: Array, weights: sparse.csr_array) -> Array:
+        return weighted_sums(sparse.csr_array((values, block.indices, block.indptr), block.shape), weights)
+
+    rows, ones = np.repeat(np.arange(block.shape[0]), np.diff(block.indptr)), np.ones(block.nnz)
+    has_gaps = summed(ones, chances.sign()) < np.diff(chances.indptr)
+    without_loss = has_gaps * np.maximum(1 - summed(ones, chances), 0)
+    return summed((block.data - mean[rows, column[block.indices]]) ** 2, chances) + without_loss * mean**2
+
+
+def covariances_given(table: Table, chances: sparse.csr_array) -> Array:
+    """Return the rows' covariance matrix under one row of ``chances``."""
+    mean = weighted_sums(table, chances)
+    if not isinstance(table, np.ndarray) and not _filled(table):
+        kept = table[:, chances.indices]
+        out = dense((kept * chances.data) @ kept.T) - mean * mean.T
+        np.fill_diagonal(out, variances_given(table, chances)[:, 0])
+        return (out + out.T) / 2
+    out, width = np.zeros((len(mean), len(mean))), max(8 * BLOCK // len(mean), 256)
+    for first in range(0, chances.nnz, width):
+        part = slice(first, first + width)
+        block = (dense(table[:, chances.indices[part]]) - mean) * np.sqrt(chances.data[part])
+        out += block @ block.T
+    return out
+
+
+def tvars(table: Table, weight: Array, level: float) -> Array:
+    """Return each row's own tail value at risk, as one column."""
+    chance, out = weight / weight.sum(), np.zeros((table.shape[0], 1))
+    equal, possible = weight.min() == weight.max(), np.count_nonzero(weight)
+    for row in range(len(out)):
+        if not isinstance(table, np.ndarray):
+            part = slice(*table.indptr[row : row + 2])
+            loss, own = table.data[part], chance[table.indices[part]]
+            if np.count_nonzero(own) < possible:
+                loss, own = np.append(loss, 0), np.append(own, max(1 - own.sum(), np.finfo(float).tiny))
+        elif equal:
+            under = max(int(level * len(weight)) - 1, 0)
+            loss, own = np.partition(table[row], under)[under:], chance[under:]
+        else:
+            loss, own = table[row], chance
+        out[row] = _tvar(loss[own > 0], own[own > 0], 1 - level)
+    return out
+
+
+def _tvar(loss: Array, chance: Array, tail: float) -> float:
+    if not tail:
+        return float(loss.max())
+    order = np.argsort(-loss)
+    chance = chance[order]
+    return float(loss[order] @ np.clip(tail - (np.cumsum(chance) - chance), 0, chance) / tail)
