@@ -76,7 +76,7 @@ def _check_events(table: Table, event: Column, risk: Column, rate: Array) -> Non
     )
 
 
-def _with_extras(ds: xr.Dataset, table: Table, keys: dict[str, Column], used: tuple[str, ...]) -> xr.Dataset:
+def with_extras(ds: xr.Dataset, table: Table, keys: dict[str, Column], used: tuple[str, ...]) -> xr.Dataset:
     """Put each other column along the first of these dimensions that it follows."""
     for name, values in extras(table, ("event", "risk", "rate", "loss", *used)).items():
         codes = table.labels(name).codes
@@ -87,8 +87,8 @@ def _with_extras(ds: xr.Dataset, table: Table, keys: dict[str, Column], used: tu
                 break
         else:
             warn(
-                f"The column {table.headers[name]!r} varies within both a risk and an event, "
-                "so it is left out.",
+                f"The column {table.headers[name]!r} varies within "
+                f"{'both a risk and an event' if 'event' in keys else 'a risk'}, so it is left out.",
                 UserWarning,
             )
     return ds
@@ -105,7 +105,8 @@ def read_events(
         raise ValueError(
             "A table with a 'loss' column is an event loss table, which needs 'event' and 'rate' columns, "
             "or a claim listing, "
-            "which has no 'rate' and needs years=, the positive number of years that it covers."
+            "which has no 'rate' and needs years=, the positive number of years that it covers. "
+            "For simulated years, name their column with columns={'your header': 'trial'} and give trials=."
         )
     table = _with_uncertainty_named(table)
     loss, rows = amounts(table, "loss"), np.arange(len(table))
@@ -122,4 +123,4 @@ def read_events(
     spread = _uncertainty(table, loss)
     frame = pd.DataFrame(long | spread | {"rate": rate, "loss": loss}, copy=False)
     used = (*uncertainty.DEVIATIONS, "exposure") if spread else ()
-    return _with_extras(event_pool(frame, step=step, method=method), table, keys, used)
+    return with_extras(event_pool(frame, step=step, method=method), table, keys, used)

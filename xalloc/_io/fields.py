@@ -42,7 +42,7 @@ _DITTO = re.compile(f"^-?({'|'.join(_DITTOS)})-?$")
 def roles(columns: Mapping[str, str] | None) -> Callable[[Any], str]:
     """Map headers to names; a pair may be written either way round."""
     pairs = [(header_name(a), header_name(b)) for a, b in (columns or {}).items()]
-    renamed = {b: a for a, b in pairs if a in (*KNOWN, *COLUMNS) and b not in KNOWN} | dict(pairs)
+    renamed = {b: a for a, b in pairs if a in (*KNOWN, *COLUMNS, "trial") and b not in KNOWN} | dict(pairs)
     return lambda cell: _SYNONYMS.get(name := renamed.get(header_name(cell), header_name(cell)), name)
 
 

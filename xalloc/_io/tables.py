@@ -15,9 +15,23 @@ from xalloc._io.events import read_events
 from xalloc._io.fields import KNOWN, NUMERIC, roles
 from xalloc._io.members import read_members
 from xalloc._io.sources import load, typed
-from xalloc._io.vendors import HEADERS, recognized
+from xalloc._io.trials import read_trials
+from xalloc._io.vendors import HEADERS, LAYOUTS, TRIAL_LAYOUTS, recognized
 from xalloc._kernels.laws.quadrature import OFFSETS
+from xalloc._models.spread import on_step
 from xalloc._models.uncertainty import column_of
+
+
+def _check_for_trials(years: float | None, for_lattice: bool) -> None:
+    if years is not None:
+        raise ValueError(
+            f"This table holds simulated years, so give trials={years:g}. years= is for a listing of claims "
+            "by risk, each of which then recurs on its own."
+        )
+    if for_lattice:
+        raise ValueError(
+            "Simulated years need no lattice, so size= and method= do not apply. Leave them out."
+        )
 
 
 def read_pool(
@@ -31,6 +45,8 @@ def read_pool(
     size: int | None = None,
     method: str | None = None,
     years: float | None = None,
+    trials: int | None = None,
+    samples: int | None = None,
 ) -> xr.Dataset:
     """Read a pool from a DataFrame, or a CSV, xlsx or Parquet file.
 
@@ -40,7 +56,9 @@ def read_pool(
     ``min((C - deductible)+, limit)``. An event loss table has ``event``, ``rate``, ``risk`` and
     ``loss``, and may have an ``exposure`` with ``sd``, or with ``sd_independent`` and
     ``sd_correlated``; those of RMS, eltr and Oasis are known by their own headers. A claim
-    listing has ``risk`` and ``loss``. Other columns become coordinates.
+    listing has ``risk`` and ``loss``. A year-event table has ``trial``, ``risk``, ``loss`` and perhaps
+    ``event`` and ``weight``, or Verisk's or Oasis's headers, and gives a `scenario_pool`.
+    Other columns become coordinates.
 
     Parameters
     ----------
@@ -61,6 +79,11 @@ def read_pool(
         "unbiased" if not. Only "unbiased" takes fixed sums that are off the lattice.
     years : float, optional
         The length of a claim listing: each claim recurs at the rate ``1 / years``.
+    trials : int, optional
+        The number of years or periods behind a year-event table, with those that have no row.
+        Exactly one of them happens. A step then matters only once the pool is joined to others.
+    samples : int, optional
+        The number of samples of each period in an Oasis SPLT. Each pair of them is a trial.
 
     Returns
     -------
@@ -77,6 +100,7 @@ def read_pool(
     step, as_given = None if step is None else check_step(step), isinstance(source, pd.DataFrame)
     if not as_given and not isinstance(source, (str, os.PathLike)):
         raise TypeError(f"read_pool takes a path or a DataFrame, not {type(source).__name__}.")
+    for_lattice = size is not None or method is not None
     method = ("unbiased" if step is None else "rounding") if method is None else method
     choice("method", method, OFFSETS)
     if step is None and method != "unbiased":
@@ -91,14 +115,27 @@ def read_pool(
         )
     if not len(table):
         raise ValueError("The pool is empty: the table has a header but no rows.")
-    table, one_risk = recognized(table)
+    # With years=, a listing's column of years is a label.
+    listed = years is not None and "loss" in table and "risk" in table
+    other = listed or bool({"rate", "amount", "mean"} & table.columns.keys())
+    table, layout = recognized(table, LAYOUTS if other else LAYOUTS + TRIAL_LAYOUTS)
+    if layout in TRIAL_LAYOUTS:
+        _check_for_trials(years, for_lattice)
+        pool = read_trials(table, trials, samples, as_given)
+        return pool if step is None else on_step(pool, step, chosen=False)
+    if trials is not None or samples is not None:
+        raise ValueError(
+            "trials= and samples= are for a year-event table, with the columns 'trial' and 'loss', no rate "
+            f"and no years=. This one has {listing(table.headers.values(), 20)}. Map yours with columns=, "
+            "or give a table with a column for each risk to xalloc.scenario_pool."
+        )
     if years is not None and "loss" not in table:
         raise ValueError(
             "years= is for a claim listing, which has a column 'loss'. Leave it out for members."
         )
     # Only a bare table of events can do without risks: any other column might be meant as them.
     bare = {name for name in table.columns if not column_of(name)} == {"event", "rate", "loss"}
-    if "risk" not in table and not (bare or one_risk):
+    if "risk" not in table and not (bare or (layout and layout.one_risk)):
         raise ValueError(
             f"The table needs a column 'risk' of identifiers, but has {listing(table.headers.values(), 20)}. "
             f"Map yours with columns={{'your header': 'risk'}}."

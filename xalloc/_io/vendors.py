@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Callable, Mapping
+from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass, replace
 
 import numpy as np
@@ -15,6 +15,8 @@ from xalloc._kernels import Array
 #: The words that programs write for a number that they do not have.
 _MISSING = dict.fromkeys(("nan", "-nan", "na", "null", "none"), -np.inf)
 ANALYTICAL, SAMPLED = 1, 2
+_OASIS_UNUSED = ("chanceofloss", "footprintexposure", "meanimpactedexposure", "maximpactedexposure")
+_VERISK_LOSSES = ("grossloss", "grounduploss", "retainedloss", "netofprecatloss", "postcatnetloss")
 
 
 @dataclass(frozen=True)
@@ -54,12 +56,22 @@ def some_rows(table: Table, kept: Array) -> Table:
     return replace(table, columns=columns, rows=table.rows[kept], _read={})
 
 
-def sample_types(table: Table) -> Array:
-    """Read Oasis's column that tells analytical rows from sampled ones."""
+def _of_one_type(table: Table, preferred: int, called: str, reason: str) -> Table:
+    """Keep one of Oasis's two rows for each loss, the analytical or the sampled."""
+    if "sampletype" not in table:
+        return table
     types = table.numbers("sampletype")
     problem = f"is not a sample type. It must be {ANALYTICAL} (analytical) or {SAMPLED} (sampled)."
     table.refuse((types != ANALYTICAL) & (types != SAMPLED), "sampletype", problem)
-    return types
+    if (kept := types == preferred).any() and not kept.all():
+        header = table.headers["sampletype"]
+        warn(
+            f"The table gives each loss twice. The {called} rows ({header} {preferred}) are read, as they "
+            f"{reason}. To choose, pass a DataFrame with the rows of one {header}.",
+            UserWarning,
+        )
+        table = some_rows(table, kept)
+    return without(table, "sampletype")
 
 
 def _moment_table(table: Table) -> Table:
@@ -70,18 +82,29 @@ def _moment_table(table: Table) -> Table:
             "gives the event no rate: Oasis writes NaN when the model has no file of event rates. "
             "Fill in each event's occurrences a year, or read the run's period table (MPLT or SPLT).",
         )
-    if "sampletype" not in table:
-        return table
-    sampled = sample_types(table) == SAMPLED
-    if sampled.any() and not sampled.all():
-        header = table.headers["sampletype"]
-        warn(
-            f"The table gives each loss twice. The sampled rows ({header} {SAMPLED}) are read, as they have "
-            f"the standard deviations. To choose, pass a DataFrame with the rows of one {header}.",
-            UserWarning,
+    return _of_one_type(table, SAMPLED, "sampled", "have the standard deviations")
+
+
+def _period_moments(table: Table) -> Table:
+    return _of_one_type(table, ANALYTICAL, "analytical", "give the mean-damage curve")
+
+
+def _year_events(table: Table) -> Table:
+    """Take Verisk's one column of losses, and keep apart the events of different models."""
+    losses = [name for name in _VERISK_LOSSES if name in table]
+    if "loss" not in table and len(losses) > 1:
+        headers = [table.headers[name] for name in losses]
+        raise ValueError(
+            f"The table has the losses {listing(headers)}, which are views of the same events. "
+            f"Choose one, as in columns={{{headers[0]!r}: 'loss'}}."
         )
-        table = some_rows(table, sampled)
-    return without(table, "sampletype")
+    table = without(table, *losses) if "loss" in table else renamed(table, {losses[0]: "loss"})
+    _refuse_several(table, "catalogtypecode", "the catalogues {}, whose years")
+    if "modelcode" in table and "event" in table and len((model := table.labels("modelcode")).values) > 1:
+        table.require("event")
+        event = table.labels("event").codes * (len(model.values) + 1) + model.codes + 1
+        table = replace(table, columns=table.columns | {"event": Column.of(event.astype(str).astype("S"))})
+    return without(table, "modelcode")
 
 
 #: The first that fits is taken. Deviations and exposures are known in any event table.
@@ -96,32 +119,63 @@ LAYOUTS = [
         {"eventid": "event", "summaryid": "risk", "eventrate": "rate", "meanloss": "loss"},
         _moment_table,
         ("sampletype",),
-        ("chanceofloss", "footprintexposure", "meanimpactedexposure", "maximpactedexposure"),
+        _OASIS_UNUSED,
     ),
     # Plain event tables
     Layout(({"eventid", "rate", "loss"},), {"eventid": "event"}, one_risk=False),
     Layout(({"event", "rate", "mean"},), {"mean": "loss"}, one_risk=False),
 ]
+_PERIOD = {"period": "trial", "eventid": "event", "summaryid": "risk"}
+_PERIOD_UNUSED = ("year", "month", "day", "hour", "minute", "impactedexposure", "maxloss", *_OASIS_UNUSED)
+#: Tables of simulated years.
+TRIAL_LAYOUTS = [
+    # Oasis SPLT and MPLT
+    Layout(
+        ({"period", "sampleid", "loss"},),
+        _PERIOD,
+        checked=("periodweight", "sampleid"),
+        unused=_PERIOD_UNUSED,
+    ),
+    Layout(
+        ({"period", "meanloss"},),
+        _PERIOD | {"meanloss": "loss"},
+        _period_moments,
+        ("periodweight", "sampletype"),
+        _PERIOD_UNUSED,
+    ),
+    # Verisk
+    Layout(
+        tuple({"yearid", loss} for loss in ("loss", *_VERISK_LOSSES)),
+        {"yearid": "trial", "eventid": "event"},
+        _year_events,
+        (*_VERISK_LOSSES, "modelcode", "catalogtypecode"),
+    ),
+    # Plain tables
+    *(
+        Layout(({name, "loss"},), {name: "trial", "eventid": "event"}, checked=("periodweight", "sampleid"))
+        for name in ("trial", "period", "year")
+    ),
+]
 #: What marks a row as a header, besides the usual names.
-HEADERS = frozenset(header for layout in LAYOUTS for mark in layout.marks for header in mark)
+HEADERS = frozenset(header for each in (*LAYOUTS, *TRIAL_LAYOUTS) for mark in each.marks for header in mark)
 
 
-def _refuse_perspectives(table: Table) -> None:
+def _refuse_several(table: Table, marker: str, what: str) -> None:
     for name, header in table.headers.items():
-        if squeezed(header_name(header)) == "perspcode" and len(found := table.labels(name).values) > 1:
+        if squeezed(header_name(header)) == marker and len(found := table.labels(name).values) > 1:
             raise ValueError(
-                f"The column {header!r} holds the perspectives {listing(found)}, which are views of the same "
-                "losses and must not be added. Pass a DataFrame with the rows of one, such as "
+                f"The column {header!r} holds {what.format(listing(found))} "
+                "must not be added. Pass a DataFrame with the rows of one, such as "
                 f"table[table[{header!r}] == {found[0]!r}]."
             )
 
 
-def recognized(table: Table) -> tuple[Table, bool]:
-    """Return a table under the usual names, and whether it may do without a column of risks."""
-    _refuse_perspectives(table)
+def recognized(table: Table, layouts: Sequence[Layout]) -> tuple[Table, Layout | None]:
+    """Return a table under the usual names, and the first layout that fits it."""
+    _refuse_several(table, "perspcode", "the perspectives {}, which are views of the same losses and")
     headers = {squeezed(header_name(header)): name for name, header in table.headers.items()}
     plain = {name: squeezed(name) for name in table.columns}
-    for layout in LAYOUTS:
+    for layout in layouts:
         present = {*plain.values(), *(old for old, new in layout.names.items() if headers.get(old) == new)}
         if any(mark <= present for mark in layout.marks):
             usual = {header: header for header in (*layout.unused, *layout.checked)} | dict(layout.names)
@@ -129,5 +183,5 @@ def recognized(table: Table) -> tuple[Table, bool]:
             for name, header in plain.items():
                 if header in usual and usual[header] not in (*table.columns, *names.values()):
                     names[name] = usual[header]
-            return layout.prepare(without(renamed(table, names), *layout.unused)), layout.one_risk
-    return table, False
+            return layout.prepare(without(renamed(table, names), *layout.unused)), layout
+    return table, None
