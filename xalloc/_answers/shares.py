@@ -12,15 +12,17 @@ import xarray as xr
 
 from xalloc._answers.trial_totals import AtTotals, tables_at
 from xalloc._base.dask import ByRisk
-from xalloc._base.errors import listing, require_memory, warn, whole_number
+from xalloc._base.errors import choice, listing, require_memory, warn, whole_number
 from xalloc._base.labels import Pool, Values
 from xalloc._base.lattice import ERROR, TAIL, Dims, amounts, axis, on_lattice, positions, slice_positions
+from xalloc._engine import recursion
 from xalloc._engine.batch import Arguments, Batch
 from xalloc._engine.cut_rule import longer_grid, moved, short_grid
 from xalloc._engine.grouped import grouped
 from xalloc._engine.model import Groups, Model
 from xalloc._engine.routes import law_at, pieces_at
 from xalloc._engine.sums import BYTES_PER_TOTAL
+from xalloc._joint.sums import warn_if_unstable
 from xalloc._kernels import Array
 from xalloc._kernels.arithmetic.band import tails
 from xalloc._kernels.arithmetic.series import ONE, ZERO, Series
@@ -214,19 +216,35 @@ def _warn_of(notes: list[Array]) -> None:
         )
 
 
-def shares(asked: Sequence[Asked], groups: Groups) -> list[Any]:
+def checked_method(method: str) -> str:
+    method = "recursion" if method == "panjer" else method
+    choice("method", method, ("auto", "recursion"))
+    return method
+
+
+def shares(asked: Sequence[Asked], groups: Groups, method: str = "auto") -> list[Any]:
     """Return ``E[X | S]`` in amounts, at the totals asked of each model."""
     out: list[Any] = []
     notes: list[Array] = []
     for each in asked:
-        table, law = moments_at(each.model, each.totals, groups, unit=each.model.step)
+        if method == "recursion":
+            table, law = recursion.shares_at(each.model, each.totals, groups)
+            warn_if_unstable(law.values())
+        else:
+            table, law = moments_at(each.model, each.totals, groups, unit=each.model.step)
         out.append(each.spread(_scaled(table, _undefined(each, law, notes))))
     _warn_of(notes)
     return out
 
 
 def conditional_mean(
-    pool: Pool, size: int | None = None, at: At = None, by: Hashable | None = None, *, dims: Dims = None
+    pool: Pool,
+    size: int | None = None,
+    at: At = None,
+    by: Hashable | None = None,
+    *,
+    dims: Dims = None,
+    method: str = "auto",
 ) -> xr.DataArray:
     """Each participant's share of the pool's total loss: ``E[X_i | S = k]``.
 
@@ -246,6 +264,9 @@ def conditional_mean(
         A coordinate along ``risk``: gives group sums, without a row for each participant.
     dims : sequence of str, optional
         The lattice dimensions of a joint pmf.
+    method : {"auto", "recursion"}
+        "recursion" checks independent risks and event tables by a second, slower route: each risk's
+        law by Panjer's recursion or the H family's, size-biased and convolved with the others'.
 
     Returns
     -------
@@ -254,7 +275,7 @@ def conditional_mean(
 
     References
     ----------
-    Blier-Wong, Cossette and Marceau (2022), equation 1.
+    Blier-Wong, Cossette and Marceau (2022), equation 1. Denuit and Robert (2021), section 5.4.
 
     Examples
     --------
@@ -263,11 +284,12 @@ def conditional_mean(
     array([200., 600.])
     """
     batch = Batch(pool, dims, by)
-    if batch.of_trials:
+    if (method := checked_method(method)) == "auto" and batch.of_trials:
         tables, columns = tables_at(batch, size, at, AtTotals.shares)
     else:
+        batch.require_lattice()
         asked, columns = ask(batch, size, at, between=True)
-        tables = shares(asked, batch.groups)
+        tables = shares(asked, batch.groups, method)
     return batch.wrap(
         tables,
         columns.sizes,

@@ -3,65 +3,23 @@
 from __future__ import annotations
 
 from collections.abc import Hashable
-from functools import reduce
 from typing import Any
 
 import numpy as np
 import xarray as xr
 
-from xalloc._answers.shares import At, pool_total
+from xalloc._answers.shares import At, checked_method, pool_total
 from xalloc._answers.tail_moments import NO_SECOND_MOMENT
 from xalloc._answers.trial_totals import trial_total
-from xalloc._base.errors import choice, require_memory, warn, whole_number
+from xalloc._base.errors import require_memory, warn, whole_number
 from xalloc._base.labels import Pool
 from xalloc._base.lattice import Dims
-from xalloc._engine import coarseness
+from xalloc._engine import coarseness, recursion
 from xalloc._engine.batch import Batch, is_pool
-from xalloc._engine.model import Model
 from xalloc._engine.routes import law_at
 from xalloc._joint.covers import pmf_total
 from xalloc._joint.expectations import pmf_moments
-from xalloc._joint.sums import sound, warn_if_unstable
-from xalloc._kernels.arithmetic.convolve import convolve, power
-from xalloc._kernels.arithmetic.series import ONE, Series
-from xalloc._kernels.laws import textbook
-from xalloc._kernels.laws.families import NegativeBinomial
-from xalloc._kernels.pools import plan
-from xalloc._kernels.pools.chunk import Chunk
-from xalloc._kernels.pools.independent import IndependentRisks
-from xalloc._kernels.pools.share_table import LIFT
-
-
-def _rows_by_recursion(chunk: Chunk, stop: int) -> Series:
-    law = ONE
-    for source in chunk.sources:
-        if isinstance(source, IndependentRisks):
-            for row in range(len(source)):
-                one = sound(
-                    *textbook.recursion(source.count_of(row), Series.of(source.curves.pmf(row, stop)), stop),
-                    stop,
-                )
-                # A total that the recursion lost spoils every later total of the pool.
-                stop = int(np.flatnonzero(np.isnan(one.mantissa)).min(initial=stop))
-                law = convolve(law, power(one.clip(0, stop), int(source.members[row]), stop), 0, stop)
-    return law.window(0, stop)
-
-
-def _by_recursion(model: Model, totals: Any) -> Series:
-    """Find the law of independent risks from each one's own recursion."""
-    if any(isinstance(part, (plan.Repeated, plan.Mixture)) for part in model.plan.walk()):
-        raise ValueError(
-            "method='recursion' is for pools of independent risks and event tables. Leave it out."
-        )
-    stop = int(totals[-1]) + 1
-    laws = model.chunks.then(_rows_by_recursion, stop).gather()
-    known = min(map(len, laws))
-    for source in model.sources:
-        if source.rates is not None and (rate := source.rates.sum()):
-            poisson = NegativeBinomial(np.asarray(rate * 2.0**-LIFT), np.asarray(0.0))
-            laws.append(textbook.recursion(poisson, Series.of(source.rates / rate), known)[0])
-    law = reduce(lambda a, b: convolve(a, b, 0, known), laws).window(0, stop)
-    return Series(np.where(np.arange(stop) < known, law.mantissa, np.nan), law.exponent)[totals]
+from xalloc._joint.sums import warn_if_unstable
 
 
 def total(
@@ -103,13 +61,12 @@ def total(
     >>> xalloc.pool(amount=[1, 3], frequency=xalloc.Bernoulli(0.5)).alloc.total().values
     array([0.25, 0.25, 0.  , 0.25, 0.25])
     """
-    method = "recursion" if method == "panjer" else method
-    choice("method", method, ("auto", "recursion"))
+    method = checked_method(method)
     if is_pool(obj, dims) or at is not None:
         if (batch := Batch(obj, dims)).of_trials and method == "auto":
             return trial_total(batch, size, at, log)
         batch.require_lattice()
-        out = pool_total(batch, size, at, log, law_at if method == "auto" else _by_recursion)
+        out = pool_total(batch, size, at, log, law_at if method == "auto" else recursion.law_at)
         if method == "recursion":
             warn_if_unstable(np.exp(out.values) if log else np.atleast_1d(out.values))
         return out

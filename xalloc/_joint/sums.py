@@ -42,8 +42,6 @@ from xalloc._laws.cut_tails import cuts, full_mean, opened, with_tail
 from xalloc._laws.frequency import Frequency, variables_of
 
 Size = int | Sequence[int] | Mapping[Hashable, int] | None
-# A recursion's value is kept while the bound on its cancellation is under this.
-STABLE = 1e-9
 
 
 def choose_axes(
@@ -138,12 +136,6 @@ def _bounds(claim: Array, count: Family) -> tuple[Array, Array]:
     return np.array(rows), np.asarray(claim.sum() if claim.min() >= 0 else np.nan)
 
 
-def sound(law: Series, error: Series, stop: int) -> Series:
-    """Turn to NaN the totals at which a recursion has lost its digits."""
-    law, error = law.window(0, stop), error.window(0, stop)
-    return Series(np.where(error.log() > abs(law).log() + np.log(STABLE), np.nan, law.mantissa), law.exponent)
-
-
 def warn_if_unstable(values: Array) -> None:
     if lost := np.count_nonzero(np.isnan(values)):
         held = max(1 - np.nansum(values, axis=-1).min(), 0)
@@ -161,7 +153,7 @@ def _law(axes: Sequence[Axis], method: str, claim: Array, count: Family) -> tupl
     if method == "auto":
         law = law_at(Model.of_compound(count, claim, stop), np.arange(stop))
     else:
-        law = sound(*textbook.recursion(count, Series.of(claim), stop), stop)
+        law = textbook.sound(*textbook.recursion(count, Series.of(claim), stop), stop)
     return law.window(0, stop).values(), np.asarray(0.0)
 
 

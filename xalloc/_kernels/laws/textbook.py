@@ -14,6 +14,9 @@ from xalloc._kernels.laws.families import Binomial, Family, NegativeBinomial
 from xalloc._kernels.laws.lagrangian import GeneralizedNegativeBinomial, GeneralizedPoisson
 from xalloc._kernels.laws.modified import ZeroModified
 
+# A recursion's value is kept while the bound on its cancellation is under this.
+STABLE = 1e-9
+
 
 def recursion(count: Family, claim: Series, stop: int) -> tuple[Series, Series]:
     """Return a compound law below ``stop`` and a bound on its error."""
@@ -39,6 +42,12 @@ def recursion(count: Family, claim: Series, stop: int) -> tuple[Series, Series]:
         "This count has no recursion: it needs a Poisson, binomial, negative binomial, generalized Poisson "
         "(theta >= 0) or generalized negative binomial law. Leave method out."
     )
+
+
+def sound(law: Series, error: Series, stop: int) -> Series:
+    """Turn to NaN the totals at which a recursion has lost its digits."""
+    law, error = law.window(0, stop), error.window(0, stop)
+    return Series(np.where(error.log() > abs(law).log() + np.log(STABLE), np.nan, law.mantissa), law.exponent)
 
 
 def _panjer(count: Family, a: float, first: float, claim: Series, stop: int) -> tuple[Series, Series]:
