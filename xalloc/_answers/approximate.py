@@ -2,92 +2,136 @@
 
 from __future__ import annotations
 
-from collections.abc import Hashable, Mapping
-from typing import Any
+from collections.abc import Hashable
+from dataclasses import asdict, replace
+from typing import TypedDict
 
 import numpy as np
 import xarray as xr
-from scipy import special
 
 from xalloc._answers.shares import conditional_mean
+from xalloc._base.dask import ByRisk
 from xalloc._base.errors import choice, listing, warn, whole_number
 from xalloc._base.labels import Pool, Values, result_table
-from xalloc._base.lattice import amounts, slice_positions
-from xalloc._engine.batch import Batch
+from xalloc._base.lattice import amounts, check_step, on_lattice, slice_positions
+from xalloc._engine.batch import Arguments, Batch
+from xalloc._engine.expanded import STRAIGHT, Expanded, Rule
 from xalloc._kernels import Array
-from xalloc._kernels.arithmetic import taylor
-from xalloc._kernels.pools import expansions
+from xalloc._kernels.laws.orthogonal import CONTINUOUS, DISCRETE, NEAREST
 from xalloc._models.datasets import as_dataset
 from xalloc._models.moments import tilts_of
 
-
-def _column_sums(terms: tuple[Array, Array]) -> tuple[Array, Any]:
-    log, factor = terms
-    with np.errstate(all="ignore"):
-        return special.logsumexp(log + np.log(factor), axis=0), (~(factor >= 0) | np.isnan(log)).any(axis=0)
-
-
-def _grouped(values: Array, codes: Array | None, groups: int) -> Array:
-    return (
-        values if codes is None else np.array([np.bincount(codes, column, groups) for column in values.T]).T
-    )
+# Beyond this order the moments overflow.
+HIGHEST_ORDER = 40
+# Enough totals to find a fall in a smooth rule.
+CENTRAL_TOTALS = 201
+REMEDY = "Try a negative tilt=, another basis or order, or the exact rule."
 
 
-def _scaled(terms: tuple[Array, Array], log_scale: Array, codes: Array | None, groups: int) -> Array:
-    with np.errstate(all="ignore"):
-        return _grouped(np.exp(terms[0] + log_scale) * terms[1], codes, groups)
+class RuleOptions(TypedDict, total=False):
+    basis: str
+    order: int
+    tilt: float
+    reference: str
 
 
-def _straight(own: Array, coefficients: Array, codes: Array | None, groups: int) -> Array:
-    return _grouped(own[: len(coefficients)].T @ coefficients, codes, groups)
-
-
-def _approximate(
-    batch: Batch,
-    index: Mapping[Hashable, int],
-    totals: Array,
-    basis: str,
-    order: int,
-    tilt: float,
-    reference: str,
-) -> tuple[Any, int]:
-    """Return one model's shares in steps, and the number of totals that have none."""
-    needed = {"proportional": 1, "linear": 2}.get(basis, max(order, 2) + 1)
-    chunks, found = batch.opened(index, expansions.survey, tilt, needed)
-    with np.errstate(all="ignore"):
-        sums, rates = (np.sum([each[n] for each in found], axis=0) for n in (1, 2))
-        series, factors = expansions.cumulants(found[0][0], sums, rates)
-    if not np.isfinite(series).all():
+def checked_rule(batch: Batch, options: RuleOptions) -> Rule:
+    """Check a rule's options, and give it the tilt under which the pool holds its moments."""
+    if unknown := [name for name in options if name not in RuleOptions.__annotations__]:
+        raise TypeError(
+            f"{listing(unknown)} is not an argument here. "
+            "The options of an approximate rule are basis, order, tilt and reference."
+        )
+    rule, own = Rule(**options), tilts_of(batch.variables)
+    choice("basis", rule.basis, (*NEAREST, *STRAIGHT))
+    choice("reference", rule.reference, ("own", "shared"))
+    if (order := whole_number("order", rule.order, 0)) > HIGHEST_ORDER:
         raise ValueError(
-            f"This rule needs {needed} moments of each claim, "
-            "and one is infinite or has over 2% of its size beyond a severity's grid. "
-            "Pass a negative tilt=, such as minus one over ten mean claims, or limit the claims."
+            f"order must be at most {HIGHEST_ORDER}, beyond which the moments overflow; found {order}."
         )
-    own, groups = chunks.then(expansions.weighted, tilt, needed, factors), batch.groups
-    ending = chunks.cut(groups.codes), groups.count
-    height = None if groups.codes is None else groups.count
-    if basis in ("linear", "proportional"):
-        with np.errstate(all="ignore"):
-            slope = np.nan_to_num((totals - series[1]) / (2 * series[-1]), posinf=0, neginf=0)
-            coefficients = np.array(
-                [totals / series[1]] if basis == "proportional" else [np.ones(len(totals)), slope]
-            )
-        return own.then(_straight, coefficients, *ending).joined(len(totals), height), 0
-    shared = None
-    if reference == "shared":
-        # The size-biased total is the mixture of all the T_i.
-        biased = series[:3] + taylor.log(series[1:4] * np.arange(1, 4))
-        shared = (biased[1], 2 * biased[2])
-    terms = own.then(
-        expansions.Expansion(basis, order, np.where(totals > 0, totals, series[1]), series, shared).terms
-    )
-    logs, negative = zip(*terms.then(_column_sums).gather(), strict=True)
-    bad = (np.any(negative, axis=0) | ~(np.max(logs, axis=0) > -np.inf)) & (totals > 0)
-    with np.errstate(all="ignore"):
-        log_scale = np.where(
-            bad, np.nan, np.where(totals > 0, np.log(totals) - special.logsumexp(logs, axis=0), -np.inf)
+    if len(own | ({rule.tilt} - {0})) > 1:
+        raise ValueError(
+            f"This pool holds moments under the tilt {listing(sorted(own))}. Give moment_pool the same tilt "
+            "for every part as you use here."
         )
-    return terms.then(_scaled, log_scale, *ending).joined(len(totals), height), int(bad.sum())
+    tilt = own.pop() if own else rule.tilt
+    if not (np.isfinite(tilt) and tilt <= 0):
+        raise ValueError(f"tilt must be 0 or negative, not {tilt}.")
+    return replace(rule, order=order, tilt=tilt)
+
+
+def _listed(batch: Batch, at: slice) -> Array:
+    if at.stop is None:
+        raise ValueError("An approximate rule has no default grid, so give the slice an end.")
+    # With no lattice, any step will do.
+    step = check_step(at.step, "The step of at") if batch.moments_only and at.step else batch.step
+    first, stride, size = slice_positions(at, step)
+    return amounts(np.arange(first, size, stride), step)
+
+
+def _warn_of(lost: Array, doubtful: Array) -> None:
+    if len(lost):
+        warn(
+            f"Some but not all of the series are negative at {len(lost):,} totals, or have no value there, "
+            f"so their shares are NaN: {listing(np.unique(lost))}. {REMEDY}"
+        )
+    if len(doubtful):
+        warn(
+            f"The series are near 0 or negative, and do not agree, at {len(doubtful):,} totals, "
+            f"whose shares may be far out: {listing(np.unique(doubtful))}. {REMEDY}"
+        )
+
+
+def approximate_shares(
+    batch: Batch, rule: Rule, at: Values | slice, only_sound: bool = False
+) -> xr.DataArray:
+    """Return the labelled shares, and warn of the unsound ones; ``only_sound`` makes all those NaN."""
+    arguments = batch.arguments("k", at=_listed(batch, at) if isinstance(at, slice) else at)
+    arguments.coords["k"] = arguments.coords.pop("at")
+    if not all(np.all((v >= 0) & (v < np.inf)) for v in arguments.values):
+        raise ValueError("at must be finite and not negative, as a pool's total loss is.")
+    batch.require_room(6 * arguments.values[0].shape[1])
+    tables, lost, doubtful = [], [], []
+    for index, (totals,) in zip(batch.indexes(), arguments.values, strict=True):
+        steps = on_lattice("at", totals, batch.step) if rule.basis in DISCRETE else totals / batch.step
+        found = Expanded(batch, index, rule).shares(steps)
+        tables.append(found.table * np.where(found.doubtful & only_sound, np.nan, batch.step))
+        lost.append(totals[found.lost])
+        doubtful.append(totals[found.doubtful])
+    _warn_of(np.concatenate(lost), np.concatenate(doubtful))
+    names = "approximate_conditional_mean", "approximate share of the total"
+    return batch.wrap(tables, arguments.sizes, arguments.coords, *names, **asdict(rule))
+
+
+def central_totals(batch: Batch, rule: Rule) -> Array:
+    """Spread totals over the range in which the rule can be expected to hold."""
+    ends = [
+        Expanded(batch, index, replace(rule, basis="laguerre", order=2)).centre for index in batch.indexes()
+    ]
+    totals = np.linspace(np.min(ends), np.max(ends), CENTRAL_TOTALS)
+    return amounts(np.unique(totals.round() if rule.basis in DISCRETE else totals), batch.step)
+
+
+def approximate_stop_loss(batch: Batch, rule: Rule, arguments: Arguments) -> list[ByRisk]:
+    """Return three columns for each attachment of each model, as the exact stop loss does."""
+    if rule.basis not in CONTINUOUS:
+        raise ValueError(
+            f"A stop loss needs a density of the total, which basis={rule.basis!r} does not give. "
+            "Use 'laguerre' or 'hermite'."
+        )
+    tables, unsound = [], set()
+    for index, (attachments,) in zip(batch.indexes(), arguments.values, strict=True):
+        model = Expanded(batch, index, rule)
+        columns, doubts = zip(*(model.stop_loss(each / batch.step) for each in attachments), strict=True)
+        tables.append(np.concatenate(columns, axis=1) * batch.step)
+        unsound |= set(attachments[list(doubts)])
+    if unsound:
+        warn(
+            f"The approximate rule is not sound at the attachment {listing(sorted(unsound))}: it lies over "
+            "two deviations from the mean, or the series fail there, or a premium is negative. "
+            f"Premiums may be far out. {REMEDY}"
+        )
+    return tables
 
 
 def approximate_conditional_mean(
@@ -102,9 +146,10 @@ def approximate_conditional_mean(
 ) -> xr.DataArray:
     """Approximate shares from moments: ``s E[X_i] f_i(s) / sum_j E[X_j] f_j(s)``.
 
-    ``f_i`` expands the density of ``T_i``, the total with ``X_i`` size-biased, about a gamma
-    or normal law. The shares add up to the total. Where a series goes negative they are NaN,
-    with a warning. No accuracy is promised: see `compare_rules`.
+    ``f_i`` expands the density of ``T_i``, the total with ``X_i`` size-biased, about a reference
+    law. The shares add up to the total. Where the risks' series differ in sign they are NaN, with a
+    warning. There is one too where the series are under a quarter of their first term, or negative,
+    and differ by over 5%. No accuracy is promised: see `compare_rules`.
 
     Parameters
     ----------
@@ -112,7 +157,9 @@ def approximate_conditional_mean(
         Any pool, or one from `moment_pool`.
     at : float, array, DataArray or slice
         Totals, in amounts.
-    basis : {"laguerre", "hermite", "linear", "proportional"}
+    basis : {"laguerre", "hermite", "charlier", "krawtchouk", "meixner", "linear", "proportional"}
+        The polynomials of a gamma, normal, Poisson, binomial or negative binomial law. The three
+        discrete laws count steps of the lattice from 1, and ``at`` must lie on it.
         The last two are ``E[X_i] + Cov[X_i, S] (s - E[S]) / Var[S]`` and ``s E[X_i] / E[S]``.
     order : int
         The number of moments of each ``T_i``, up to 40.
@@ -120,7 +167,7 @@ def approximate_conditional_mean(
         A negative Esscher parameter, per unit of amount, which heavy tails need. Every
         rule is then applied to the tilted pool, whose exact shares are the same.
     reference : {"own", "shared"}
-        Match the gamma or normal law to each ``T_i``, or one law to the size-biased total.
+        Match the reference law to each ``T_i``, or one law to the size-biased total.
     by : str, optional
         A coordinate along ``risk``: gives group sums.
 
@@ -139,50 +186,9 @@ def approximate_conditional_mean(
     >>> pool.alloc.approximate_conditional_mean(at=6).values.round(9)
     array([1.5, 4.5])
     """
-    choice("basis", basis, ("laguerre", "hermite", "linear", "proportional"))
-    choice("reference", reference, ("own", "shared"))
-    if (order := whole_number("order", order, 0)) > 40:
-        raise ValueError(f"order must be at most 40, beyond which the moments overflow; found {order}.")
     batch = Batch(as_dataset(pool), by=by)
-    own = tilts_of(batch.variables)
-    if len(own | ({tilt} - {0})) > 1:
-        raise ValueError(
-            f"This pool holds moments under the tilt {listing(sorted(own))}. Give moment_pool the same tilt "
-            "for every part as you use here."
-        )
-    tilt = own.pop() if own else tilt
-    if isinstance(at, slice):
-        if at.stop is None:
-            raise ValueError("An approximate rule has no default grid, so give the slice an end.")
-        first, stride, size = slice_positions(at, batch.step)
-        at = amounts(np.arange(first, size, stride), batch.step)
-    if not (np.isfinite(tilt) and tilt <= 0):
-        raise ValueError(f"tilt must be 0 or negative, not {tilt}.")
-    arguments = batch.arguments("k", at=at)
-    arguments.coords["k"] = arguments.coords.pop("at")
-    if not all(np.all((v >= 0) & (v < np.inf)) for v in arguments.values):
-        raise ValueError("at must be finite and not negative, as a pool's total loss is.")
-    batch.require_room(6 * arguments.values[0].shape[1])
-    found = [
-        _approximate(batch, index, values[0] / batch.step, basis, order, tilt * batch.step, reference)
-        for index, values in zip(batch.indexes(), arguments.values, strict=True)
-    ]
-    if lost := sum(count for _, count in found):
-        warn(
-            f"The truncated series is negative at {lost:,} totals, whose shares are NaN; "
-            "they lie where the approximation "
-            "leaves no probability. Try a negative tilt=, another order, or the exact conditional_mean."
-        )
-    settings: dict[str, Any] = {"basis": basis, "order": order, "tilt": tilt, "reference": reference}
-    tables = [table * batch.step for table, _ in found]
-    return batch.wrap(
-        tables,
-        arguments.sizes,
-        arguments.coords,
-        "approximate_conditional_mean",
-        "approximate share of the total",
-        **settings,
-    )
+    rule = checked_rule(batch, {"basis": basis, "order": order, "tilt": tilt, "reference": reference})
+    return approximate_shares(batch, rule, at)
 
 
 def compare_rules(

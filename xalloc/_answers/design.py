@@ -3,22 +3,31 @@
 from __future__ import annotations
 
 from collections.abc import Hashable, Iterator, Sequence
-from typing import Any
+from dataclasses import asdict
+from typing import Any, Unpack
 
 import numpy as np
 import xarray as xr
 
+from xalloc._answers.approximate import (
+    RuleOptions,
+    approximate_shares,
+    approximate_stop_loss,
+    central_totals,
+    checked_rule,
+)
 from xalloc._answers.measures import require_known
 from xalloc._answers.shares import Asked, At, conditional_mean
 from xalloc._answers.standalone import deviation
 from xalloc._answers.totals import mean, total
 from xalloc._answers.trial_totals import warn_unless_repeated
 from xalloc._base.dask import ByRisk
-from xalloc._base.errors import listing
+from xalloc._base.errors import listing, warn, whole_number
 from xalloc._base.labels import Pool, Values, result_table
-from xalloc._base.lattice import positions, without_records
+from xalloc._base.lattice import amounts, positions, tail_mass, without_records
 from xalloc._engine.batch import Batch
 from xalloc._engine.cut_rule import UNKNOWN, moved, short_grid
+from xalloc._engine.expanded import Rule
 from xalloc._engine.model import Groups, Model
 from xalloc._engine.routes import law_at, pieces_at
 from xalloc._engine.trials import SortedLaw, TrialModel
@@ -121,8 +130,22 @@ def _stop_loss(groups: Groups, model: Model, attachments: Array) -> ByRisk:
     return np.concatenate(columns, axis=1) * model.step
 
 
+def _approximate_rule(batch: Batch, options: RuleOptions) -> Rule | None:
+    """Return the approximate rule, if one is asked for or the pool allows no other."""
+    return checked_rule(batch, options) if options or batch.moments_only else None
+
+
+def _settings(rule: Rule | None) -> dict[str, Any]:
+    return asdict(rule) if rule else {}
+
+
 def stop_loss(
-    pool: Pool, attachment: Values, *, loading: float = 0.0, by: Hashable | None = None
+    pool: Pool,
+    attachment: Values,
+    *,
+    loading: float = 0.0,
+    by: Hashable | None = None,
+    **rule: Unpack[RuleOptions],
 ) -> xr.Dataset:
     """Each member's position when a reinsurer pays all of the total above an attachment.
 
@@ -138,6 +161,10 @@ def stop_loss(
         The reinsurer's premium is ``1 + loading`` times its mean payment.
     by : str, optional
         A coordinate along ``risk``: treats each group as one member.
+    **rule
+        ``basis``, ``order``, ``tilt`` or ``reference``, to use the rule of `approximate_conditional_mean`
+        instead of the exact one. A `moment_pool` always uses it. The density of ``S`` then comes
+        from the same series, and an attachment at which they are not sound gives a warning.
 
     Returns
     -------
@@ -158,7 +185,10 @@ def stop_loss(
     arguments = batch.arguments("attachment", attachment=attachment)
     if not (all(np.all((v >= 0) & (v < np.inf)) for v in arguments.values) and -1 <= loading < np.inf):
         raise ValueError("The attachment must be a finite amount of at least 0, and the loading at least -1.")
-    found = batch.each(arguments, lambda model, values: _stop_loss(batch.groups, model, values))
+    if approximate := _approximate_rule(batch, rule):
+        found = approximate_stop_loss(batch, approximate, arguments)
+    else:
+        found = batch.each(arguments, lambda model, values: _stop_loss(batch.groups, model, values))
     parts = batch.wrap(found, arguments.sizes | {"_": 3}, arguments.coords, "stop_loss", "")
     retained, deposit, premium = parts.isel(_=0), parts.isel(_=1), (1 + loading) * parts.isel(_=2)
     variables = {
@@ -168,7 +198,7 @@ def stop_loss(
         "largest_payment": (deposit + premium, "deposit and premium"),
         "cash_back": (deposit - retained, "mean part of the deposit that comes back"),
     }
-    return result_table("stop_loss", variables, loading=loading, by=by)
+    return result_table("stop_loss", variables, loading=loading, by=by, **_settings(approximate))
 
 
 def _drops(shares: Array, totals: Array, risks: int) -> Array:
@@ -179,8 +209,21 @@ def _drops(shares: Array, totals: Array, risks: int) -> Array:
     return np.where(drop > FALLEN * (np.abs(shares) + np.abs(totals) / risks), drop, 0.0)
 
 
+def _sound_shares(batch: Batch, rule: Rule, size: int | None, at: At) -> xr.DataArray:
+    if size is not None and at is not None:
+        raise ValueError("Give size= for a grid from 0 or at= for some totals, not both.")
+    if size is not None:
+        at = amounts(np.arange(whole_number("size", size)), batch.step)
+    return approximate_shares(batch, rule, central_totals(batch, rule) if at is None else at, only_sound=True)
+
+
 def falling_shares(
-    pool: Pool, size: int | None = None, at: At = None, *, by: Hashable | None = None
+    pool: Pool,
+    size: int | None = None,
+    at: At = None,
+    *,
+    by: Hashable | None = None,
+    **rule: Unpack[RuleOptions],
 ) -> xr.Dataset:
     """Find whose share falls as the total rises: ``h_i(s) < h_i(s')`` for the total ``s'`` before.
 
@@ -190,6 +233,10 @@ def falling_shares(
     ----------
     pool, size, at, by
         As for `conditional_mean`; ``at`` is a slice or rising totals.
+    **rule
+        ``basis``, ``order``, ``tilt`` or ``reference``, to use the rule of `approximate_conditional_mean`
+        instead of the exact one. A `moment_pool` always uses it. The default totals are then those
+        within about two deviations of the mean. Any that it warns of are passed over.
 
     Returns
     -------
@@ -206,7 +253,11 @@ def falling_shares(
     >>> xalloc.pool(amount=[1, 2], frequency=xalloc.Bernoulli(0.5)).alloc.falling_shares().first.values
     array([ 2., nan])
     """
-    shares = conditional_mean(pool, size, at, by)
+    batch = Batch(as_dataset(pool), by=by)
+    approximate = _approximate_rule(batch, rule)
+    shares = (
+        _sound_shares(batch, approximate, size, at) if approximate else conditional_mean(pool, size, at, by)
+    )
     if "k" not in shares.dims or np.any(np.diff(shares["k"]) <= 0):
         raise ValueError("falling_shares needs two or more totals in rising order.")
     k = shares["k"].reset_coords(drop=True)
@@ -214,7 +265,7 @@ def falling_shares(
         _drops,
         shares.chunk(k=-1) if shares.chunks else shares,
         k,
-        as_dataset(pool).sizes["risk"],
+        batch.size,
         input_core_dims=[["k"], ["k"], []],
         output_core_dims=[["k"]],
         dask="parallelized",
@@ -229,7 +280,7 @@ def falling_shares(
         "last": (xr.where(falling, k, -np.inf).max("k").where(falls), "last total at which the share falls"),
         "drop": (drop.sum("k"), "sum of the falls"),
     }
-    return result_table("falling_shares", variables, by=by)
+    return result_table("falling_shares", variables, by=by, **_settings(approximate))
 
 
 def _totals_with_weight(model: Model) -> Array:
@@ -315,6 +366,17 @@ def _distinct(shares: Array, law: Array) -> tuple[Array, Array]:
     )
 
 
+def _left_out(law: xr.DataArray) -> xr.DataArray:
+    """Return the probability beyond a law's totals, with a warning if it matters."""
+    mass = tail_mass(law).assign_attrs(long_name="probability of the totals that are left out")
+    if (most := float(mass.max())) > UNKNOWN:
+        warn(
+            f"The laws of the contributions leave out a probability of {most:.3g}, that of the totals over "
+            f"{law['k'].values[-1]:,.12g}. For more, use a larger size, here or in discretize, or a limit."
+        )
+    return mass
+
+
 def contribution_law(pool: Pool, risks: Sequence[Any] | None = None, size: int | None = None) -> xr.Dataset:
     """The law of what a participant pays: ``P(E[X_i | S] = x)``.
 
@@ -324,13 +386,14 @@ def contribution_law(pool: Pool, risks: Sequence[Any] | None = None, size: int |
     risks : sequence, optional
         Labels of the participants wanted; all by default.
     size : int, optional
-        As for `conditional_mean`. Totals beyond it are left out of the probabilities.
+        As for `conditional_mean`. Totals beyond it, or beyond a heavy tail's grid, are left out.
 
     Returns
     -------
     Dataset
         ``contribution``, ``probability`` and ``cdf`` along ``(risk, outcome)``: each risk's
-        distinct contributions, rising, and then NaN with probability 0.
+        distinct contributions, rising, and then NaN with probability 0. The coordinate ``tail_mass``
+        is the probability left out, by which ``cdf`` may be too low; over 1e-6 it gives a warning.
 
     References
     ----------
@@ -344,10 +407,11 @@ def contribution_law(pool: Pool, risks: Sequence[Any] | None = None, size: int |
     """
     ds = as_dataset(pool)
     shares = conditional_mean(ds, size) if risks is None else shares_of(ds, risks, size)
+    law = total(ds, size=None if Batch(ds).of_trials else shares.sizes["k"])
     values, chance = xr.apply_ufunc(
         _distinct,
         shares.chunk(k=-1) if shares.chunks else shares,
-        without_records(total(ds, size=None if Batch(ds).of_trials else shares.sizes["k"])),
+        without_records(law),
         input_core_dims=[["k"], ["k"]],
         output_core_dims=[["outcome"], ["outcome"]],
         vectorize=True,
@@ -360,5 +424,5 @@ def contribution_law(pool: Pool, risks: Sequence[Any] | None = None, size: int |
         "probability": (chance, "probability of the contribution"),
         "cdf": (chance.cumsum("outcome"), "probability of paying no more"),
     }
-    out = result_table("contribution_law", variables)
+    out = result_table("contribution_law", variables).assign_coords(tail_mass=_left_out(law))
     return out if shares.chunks else out.dropna("outcome", how="all", subset=["contribution"])

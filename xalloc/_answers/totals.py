@@ -14,7 +14,7 @@ from xalloc._answers.trial_totals import trial_total
 from xalloc._base.errors import require_memory, warn, whole_number
 from xalloc._base.labels import Pool
 from xalloc._base.lattice import Dims
-from xalloc._engine import coarseness, recursion
+from xalloc._engine import coarseness, expanded, recursion
 from xalloc._engine.batch import Batch, is_pool
 from xalloc._engine.routes import law_at
 from xalloc._joint.covers import pmf_total
@@ -111,7 +111,10 @@ def mean(obj: Pool, where: Any = None, *, by: Hashable | None = None, dims: Dims
     _only_for_pmfs(where)
     batch = Batch(obj, dims, by)
     with coarseness.held():  # a wider law has the same mean
-        found = [model.means(batch.groups) * model.step for model in batch.models()]
+        if batch.moments_only:
+            found = [expanded.means(batch, index) * batch.step for index in batch.indexes()]
+        else:
+            found = [model.means(batch.groups) * model.step for model in batch.models()]
     return batch.wrap(found, {}, {}, "mean", "mean loss")
 
 

@@ -139,6 +139,10 @@ class Batch:
     def size(self) -> int:
         return self.ds.sizes["risk"]
 
+    @property
+    def moments_only(self) -> bool:
+        return any(isinstance(kind, MomentsOnly) for kind in self.kinds)
+
     def indexes(self) -> Iterator[dict[Hashable, int]]:
         for index in np.ndindex(*self.sizes.values()):
             yield dict(zip(self.sizes, index, strict=True))
@@ -174,10 +178,10 @@ class Batch:
             return Model(chunks, chunks.then(Chunk.survey, TILTS).gather(), self.step, self.error)
         if self.of_trials:
             return self._trial_model(index)
-        if any(isinstance(kind, MomentsOnly) for kind in self.kinds):
+        if self.moments_only:
             raise ValueError(
                 "This pool knows only the moments of its claims, "
-                "so it allows only approximate_conditional_mean. "
+                "so it allows only approximate_conditional_mean, mean, stop_loss and falling_shares. "
                 "For exact results, build it with xalloc.pool and xalloc.discretize."
             )
         return Model(*self.opened(index, Chunk.survey, TILTS), self.step, self.error)

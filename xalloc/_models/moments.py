@@ -36,11 +36,15 @@ from xalloc._models.kind import (
     Sources,
 )
 
+# A fixed sum's second moment may round to this part of its squared mean.
+SQUARED_MEAN = 1 - 1e-12
+
 _MOMENTS = {
     "severity_moment": Field(
         "E[C**n exp(tilt C)] for a claim C", NOT_NEGATIVE, ("risk", "moment"), ("moment",), money=True
     ),
     "moment_tilt": Field("tilt of the claim moments", dims=()),
+    "severity_mean": Field("mean claim, without the tilt", NOT_NEGATIVE, optional=True, money=True, since=2),
 }
 
 
@@ -57,10 +61,15 @@ class MomentsOnly(Independent):
         yield from (*rule_faults(pool, _MOMENTS | MEMBERS), *count_faults(pool))
 
     def plan(self, pool: Variables, sources: Sources) -> plan.Plan:
-        own = "risk" in pool["severity_moment"].dims
+        own = any("risk" in pool[name].dims for name in pool.named.keys() & _MOMENTS.keys())
         table = pool.get("severity_moment", "risk" if own else "curve", "moment")
         pick = None if own else np.zeros(len(pool.risks), dtype=int)
-        return independent_plan(pool, Moments(table, pick, np.zeros(0), np.zeros((2, 0))), sources)
+        untilted = np.full((2, len(table)), np.nan)
+        if "severity_mean" in pool:
+            untilted[0] = pool.get("severity_mean", "risk")[: len(table)]
+        elif not pool.get("moment_tilt"):
+            untilted[0] = table[:, 1]
+        return independent_plan(pool, Moments(table, pick, np.zeros(0), untilted), sources)
 
 
 def tilts_of(variables: Mapping[str, xr.Variable]) -> set[float]:
@@ -81,6 +90,37 @@ def _tilted_moments(order: int, tilt: float, law: Distributions, deductible: Arr
     return moved.raw_moments(order, tilt).T
 
 
+def _of_distribution(
+    severity: Any, order: int, tilt: float, deductible: Values, limit: Values | None
+) -> dict[str, xr.DataArray]:
+    start = sweep("deductible", deductible)
+    if not ((start >= 0) & (start < np.inf)).all():
+        raise ValueError("The deductible must be a finite amount of at least 0.")
+    laws = parametric(severity, limit=start + sweep("limit", np.inf if limit is None else limit))
+    check_laws(laws)
+
+    def moments(count: int, tilt: float) -> xr.DataArray:
+        with all_cores():
+            found = laws.apply(partial(_tilted_moments, count, tilt), count + 1, 2000, start)
+        return found.rename(_="moment")
+
+    arrays = {"severity_moment": moments(max(whole_number("order", order, 0), 2) + 1, tilt)}
+    # The mean does not follow from tilted moments, and a stop loss needs it.
+    return arrays | ({"severity_mean": moments(1, 0.0).isel(moment=1, drop=True)} if tilt else {})
+
+
+def _of_raw_moments(severity: Values) -> dict[str, xr.DataArray]:
+    given = labelled("severity", severity, "risk", "moment")
+    if "moment" not in given.dims:
+        raise ValueError("The moments E[C], E[C**2], ... must run along a dimension 'moment'.")
+    given = given.drop_vars("moment", errors="ignore")
+    if given.sizes["moment"] > 1 and (given.isel(moment=1) < given.isel(moment=0) ** 2 * SQUARED_MEAN).any():
+        raise ValueError(
+            "A second moment is under the squared mean. Give raw moments E[C**n], not central ones."
+        )
+    return {"severity_moment": given.pad(moment=(1, 0), constant_values=1.0)}
+
+
 def moment_pool(
     severity: Any,
     frequency: Frequency | None = None,
@@ -91,9 +131,10 @@ def moment_pool(
     limit: Values | None = None,
     members: Values | None = None,
 ) -> xr.Dataset:
-    """A pool with no lattice, for `approximate_conditional_mean` alone.
+    """A pool with no lattice, for tuning a scheme by the approximate rule.
 
-    It holds ``E[C**n exp(tilt C)]`` for each risk's claim ``C``.
+    It holds ``E[C**n exp(tilt C)]`` for each risk's claim ``C``, and allows
+    `approximate_conditional_mean`, `mean`, `stop_loss` and `falling_shares`.
 
     Parameters
     ----------
@@ -122,32 +163,13 @@ def moment_pool(
     if not np.isfinite(tilt) or tilt > 0:
         raise ValueError(f"tilt must be 0 or negative, not {tilt}.")
     if hasattr(severity, "cdf"):
-        count, start = max(whole_number("order", order, 0), 2) + 1, sweep("deductible", deductible)
-        if not ((start >= 0) & (start < np.inf)).all():
-            raise ValueError("The deductible must be a finite amount of at least 0.")
-        laws = parametric(severity, limit=start + sweep("limit", np.inf if limit is None else limit))
-        check_laws(laws)
-        with all_cores():
-            moments = laws.apply(partial(_tilted_moments, count, tilt), count + 1, 2000, start).rename(
-                _="moment"
-            )
+        arrays = _of_distribution(severity, order, tilt, deductible, limit)
     elif tilt or limit is not None or sweep("deductible", deductible).any():
         raise ValueError(
             "Moments alone cannot be tilted or given a deductible or limit. Pass the distribution instead."
         )
     else:
-        given = labelled("severity", severity, "risk", "moment")
-        if "moment" not in given.dims:
-            raise ValueError("The moments E[C], E[C**2], ... must run along a dimension 'moment'.")
-        moments = given.drop_vars("moment", errors="ignore").pad(moment=(1, 0), constant_values=1.0)
-        if (
-            given.sizes["moment"] > 1
-            and (given.isel(moment=1, drop=True) < given.isel(moment=0, drop=True) ** 2 * (1 - 1e-12)).any()
-        ):
-            raise ValueError(
-                "A second moment is under the squared mean. Give raw moments E[C**n], not central ones."
-            )
-    arrays = {"severity_moment": moments, "moment_tilt": xr.DataArray(float(tilt))} | (
-        {} if frequency is None else variables_of(frequency)
-    )
+        arrays = _of_raw_moments(severity)
+    arrays["moment_tilt"] = xr.DataArray(float(tilt))
+    arrays |= {} if frequency is None else variables_of(frequency)
     return finish(arrays | ({} if members is None else {"members": labelled("members", members)}), 1.0)

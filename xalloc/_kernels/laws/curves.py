@@ -302,7 +302,13 @@ class TiltedCurves:
 
 @dataclass(frozen=True)
 class Moments(Curves):
-    """Severities known only by ``E[C**n exp(tilt C)]``, which the table holds for n = 0, 1, ..."""
+    """Severities known only by ``E[C**n exp(tilt C)]``, which the table holds for n = 0, 1, ...
+
+    No mass is on a lattice, so ``excess`` holds the whole untilted moments.
+    """
+
+    def moments(self, part: Part) -> Array:
+        return self.by_row(self.excess.T).T
 
     def expansion(self, tilt: float, order: int) -> Array:
         if order >= self.table.shape[1]:

@@ -14,10 +14,18 @@ from scipy import special
 
 from xalloc._kernels import Array
 from xalloc._kernels.arithmetic import taylor
+from xalloc._kernels.laws.curves import times
+from xalloc._kernels.laws.orthogonal import DISCRETE, NEAREST, Reference
 from xalloc._kernels.pools import plan
 from xalloc._kernels.pools.chunk import Chunk, Source
 from xalloc._kernels.pools.claim_rates import ClaimRates
 from xalloc._kernels.pools.events import Events
+
+# Integrals end where a reference law's tail is this small in logs, and take so many nodes. Both grow with
+# the order. That leaves an error of about 1e-9 of the mean, far under the expansion's own.
+TAIL_DEPTH, NODES = 24, 40
+# Risks whose integrals are taken at once, to stay in cache.
+BLOCK_RISKS = 2048
 
 
 def _derivative(series: Array) -> Array:
@@ -108,55 +116,64 @@ def weighted(chunk: Chunk, tilt: float, order: int, factors: dict[int, Array]) -
 
 @dataclass(frozen=True)
 class Expansion:
-    """Densities at ``totals`` from ``order`` moments; ``shared`` fixes the reference's mean and variance."""
+    """Densities from ``order`` moments, given the ``series`` of the total's cumulant function.
+
+    ``shared`` fixes the reference law's mean and variance.
+    """
 
     basis: str
     order: int
-    totals: Array
     series: Array
     shared: tuple[float, float] | None
 
-    def terms(self, own: Array) -> tuple[Array, Array]:
-        """Return ``E[X_i] f_i(total)`` as a logarithm and a polynomial factor."""
-        live = own[0] > 0
-        series = taylor.log(np.where(live, own, np.eye(len(own), 1))) + self.series[: len(own), None]
-        mean, variance = self.shared or (series[1], 2 * series[2])
-        mean, variance = (np.broadcast_to(x, live.shape)[:, None] for x in (mean, variance))
+    def _fit(self, own: Array) -> tuple[Reference, Array]:
+        """Return each risk's reference law and the series of its ``T``, as columns."""
+        series = taylor.log(np.where(own[0] > 0, own, np.eye(len(own), 1))) + self.series[: len(own), None]
+        mean, variance = (x + np.zeros(own.shape[1]) for x in self.shared or (series[1], 2 * series[2]))
+        series[1] -= self._least
+        law = NEAREST[self.basis](mean[:, None] - self._least, variance[:, None])
+        return law, series[: self.order + 1, :, None]
+
+    @property
+    def _least(self) -> int:
+        """A size-biased total is never 0, so a discrete reference law starts at one step."""
+        return int(self.basis in DISCRETE)
+
+    def terms(self, own: Array, totals: Array) -> tuple[Array, Array]:
+        """Return ``E[X_i] f_i(total)`` as a logarithm and a polynomial factor; NaN off the reference law."""
+        live, x = own[0, :, None] > 0, totals - self._least
         with np.errstate(all="ignore"):
-            log, factor = (self._laguerre if self.basis == "laguerre" else self._hermite)(
-                series[: self.order + 1, :, None], mean, variance
-            )
-            return np.where(live[:, None], log + np.log(own[0])[:, None], -np.inf), np.where(
-                live[:, None], factor, 0.0
-            )
+            law, series = self._fit(own)
+            log = law.log_density(x) + np.log(own[0, :, None])
+            log = np.where(live, np.where(np.isfinite(log), log, np.nan), -np.inf)
+            return log, np.where(live, law.series(series, x), 0.0)
 
-    def _laguerre(self, series: Array, mean: Array, variance: Array) -> tuple[Array, Array]:
-        shape, scale = mean**2 / variance, variance / mean
-        x, n = self.totals / scale, np.arange(1, self.order + 1)[:, None, None]
-        # The polynomials' generating function gives their means from the cumulants in
-        # excess of the gamma's, where raw moments would cancel.
-        excess = np.concatenate([0 * series[:1], series[1:] / scale**n - shape / n])
-        means = taylor.exp(taylor.compose(excess, -np.ones(len(series))))
-        before, current, norm, factor = 0.0, 1.0, 1.0, np.ones_like(x)
-        for k in range(1, self.order + 1):
-            before, current = current, ((2 * k - 2 + shape - x) * current - (k - 2 + shape) * before) / k
-            norm = norm * (k - 1 + shape) / k
-            factor += means[k] / norm * current
-        # Stirling's form of the gamma density, so that large shapes keep their digits
-        stirling = np.where(
-            shape > 100,
-            1 / (12 * shape) - 1 / (360 * shape**3),
-            special.gammaln(shape) - (shape - 0.5) * np.log(shape) + shape - 0.5 * np.log(2 * np.pi),
-        )
-        gap = self.totals / mean - 1
-        return shape * (np.log1p(gap) - gap) + (0.5 * np.log(shape) - stirling), factor
+    def covered(self, own: Array, attachment: float, tilt: float) -> Array:
+        """Return ``E[X_i w(S)]`` and ``E[X_i w(S) / S]`` as two columns, under the tilt.
 
-    def _hermite(self, series: Array, mean: Array, variance: Array) -> tuple[Array, Array]:
-        sd = np.sqrt(variance)
-        excess = series - np.array([series[0], mean, variance / 2, *[0 * mean] * self.order])[: len(series)]
-        means, z = taylor.exp(excess / sd ** np.arange(len(series))[:, None, None]), (self.totals - mean) / sd
-        before, current, factor = 0.0, 1.0, np.ones_like(z)
-        for k in range(1, self.order + 1):
-            before, current = current, z * current - (k - 1) * before
-            factor += means[k] * current
-        return -0.5 * z * z - np.log(sd), factor
+        ``w`` is 1 above the attachment and ``1 - exp(-tilt S)`` below it.
+        """
+        blocks = np.array_split(own, -(-own.shape[1] // BLOCK_RISKS), axis=1)
+        with np.errstate(all="ignore"):
+            return np.concatenate([self._covered(block, attachment, tilt) for block in blocks])
+
+    def _covered(self, own: Array, attachment: float, tilt: float) -> Array:
+        law, series = self._fit(own)
+        depth = TAIL_DEPTH + 2 * self.order
+        reach = np.sqrt(2 * depth * law.variance)
+        low, high = np.maximum(law.mean - reach, 0), law.mean + reach + depth * law.slope / 2
+        middle, out = np.clip(attachment, low, high), np.zeros((own.shape[1], 2))
+        for start, stop in [(middle, high), (low, middle)][: 1 + bool(tilt)]:
+            x, widths = _nodes(start, stop, NODES + 2 * self.order)
+            weight = np.where(x > attachment, 1, -np.expm1(-tilt * x))
+            mass = times(widths, weight * np.exp(law.log_density(x)) * law.series(series, x))
+            out += np.column_stack([mass.sum(axis=1), times(mass, 1 / x).sum(axis=1)])
+        return times(own[0, :, None], out)
+
+
+def _nodes(start: Array, stop: Array, count: int) -> tuple[Array, Array]:
+    """Return Gauss's rule in the square root of the total, in which a gamma density is smoother at 0."""
+    nodes, weights = special.roots_sh_legendre(count)
+    width = np.sqrt(stop) - np.sqrt(start)
+    root = np.sqrt(start) + width * nodes
+    return root**2, 2 * root * width * weights
