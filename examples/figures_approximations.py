@@ -12,35 +12,44 @@ def lattice(dist):
 
 
 p, exponential = [0.5, 0.6, 0.7], lattice(stats.expon())
+poisson = xalloc.pool(lattice(stats.gamma([1, 1.5, 2])), xalloc.Poisson([0.5, 1, 1.5]))
 binomial = xalloc.pool(exponential, xalloc.Binomial(2, p))
 lomax = xalloc.pool(lattice(stats.lomax(1, scale=2)), xalloc.Binomial(2, {2: 0.7}))
+heavy = xalloc.concat([binomial.isel(risk=[0, 1]), lomax])
+many = xalloc.pool(exponential, xalloc.Binomial(2, p), members=[1, 10, 10])
 cases = {
-    "Compound Poisson": (
-        xalloc.pool(lattice(stats.gamma([1, 1.5, 2])), xalloc.Poisson([0.5, 1, 1.5])),
-        (1, 10),
-        {},
-    ),
-    "Compound binomial": (binomial, (1, 10), {}),
-    "Lomax, tilt -0.15": (xalloc.concat([binomial.isel(risk=[0, 1]), lomax]), (1, 15), {"tilt": -0.15}),
-    "21 members, Hermite": (
-        xalloc.pool(exponential, xalloc.Binomial(2, p), members=[1, 10, 10]),
-        (14, 42),
-        {"basis": "hermite"},
-    ),
+    "1: compound Poisson": (poisson, 0.05, 10, "laguerre", 0),
+    "2: compound binomial": (binomial, 0.05, 10, "laguerre", 0),
+    "3: Lomax, tilt -0.15": (heavy, 0.05, 15, "laguerre", -0.15),
+    # These series change sign near 10.3, and xalloc warns of the totals around that pole.
+    "4: 21 members": (many, 5, 30, "hermite", 0),
 }
 
 figure, rows = plt.subplots(2, 4, figsize=(16, 8), layout="constrained")
-for column, (name, (pool, span, rule)) in zip(rows.T, cases.items(), strict=True):
-    totals = np.arange(span[0], span[1] + 0.1, 0.25)
-    pool.alloc.plot.approximation(totals, ax=column[0], **rule).set_title(name)
-    pool.alloc.plot.approximation(totals, relative=True, ax=column[1], **rule)
+for (amounts, parts), (name, (pool, first, last, basis, tilt)) in zip(rows.T, cases.items(), strict=True):
+    totals = np.arange(20 * first, 20 * last + 1) / 20
+    found = pool.alloc.compare_rules(totals, basis, tilt=tilt)
+    for rule, style in (("exact", "k"), ("approximate", "r")):
+        for risk, line in enumerate(("-", "--", ":")):
+            # The paper draws one member of each type.
+            share = found[rule].sel(risk=risk) / (pool["members"][risk] if "members" in pool else 1)
+            amounts.plot(totals, share, style + line, label=f"{rule}, type {risk + 1}")
+            parts.plot(totals, share / totals, style + line)
+    amounts.set_title(f"Figure {name}")
 
-    errors = [f"{rule.get('basis', 'laguerre')} {pool.alloc.compare_rules(totals, **rule).error.max():.4f}"]
-    errors += [
-        f"{basis} {pool.alloc.compare_rules(totals, basis, tilt=rule.get('tilt', 0)).error.max():.4f}"
-        for basis in ("linear", "proportional")
-    ]
-    print(f"{name}, totals {span[0]} to {span[1]}, largest error: {', '.join(errors)}")
+    errors = {basis: found["error"]} | {
+        other: pool.alloc.compare_rules(totals, other, tilt=tilt)["error"]
+        for other in ("linear", "proportional")
+    }
+    for start in (first, 12 if pool is many else 1):
+        largest = ", ".join(
+            f"{rule} {error.sel(k=slice(start, last)).max():.3f}" for rule, error in errors.items()
+        )
+        print(f"Figure {name}, totals {start} to {last}, largest error: {largest}")
 
+rows[0, 0].set_ylabel("Share of the loss")
+rows[1, 0].set_ylabel("Part of the total")
+rows[0, 0].legend()
+figure.supxlabel("Total loss")
 figure.savefig("approximations.png")
 print("Saved approximations.png")

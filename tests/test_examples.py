@@ -3,6 +3,7 @@
 ``test_<name>`` runs ``examples/<name>.py``, and every example must have one.
 """
 
+import re
 import runpy
 import sys
 from pathlib import Path
@@ -15,6 +16,8 @@ import reference as ref
 import xarray as xr
 from matplotlib.figure import Figure
 from numpy.testing import assert_allclose
+
+import xalloc
 
 EXAMPLES = Path(__file__).parents[1] / "examples"
 
@@ -71,14 +74,57 @@ def test_dfa_input(run):
 
 
 def test_figures_approximations(run):
-    assert "Compound Poisson, totals 1 to 10, largest error: laguerre 0.023" in run().printed
+    with pytest.warns(xalloc.AccuracyWarning, match="series"):
+        example = run()
+    amounts, parts = example.rows
+
+    def at(ax, total):
+        return np.array([np.interp(total, *line.get_data()) for line in ax.lines]).reshape(2, 3)
+
+    assert_allclose(
+        [ax.lines[0].get_xdata()[[0, -1]] for ax in amounts], [[0.05, 10]] * 2 + [[0.05, 15], [5, 30]]
+    )
+    assert_allclose(at(amounts[0], 5)[0], [0.5323, 1.5441, 2.9236], atol=5e-5)
+    assert_allclose(at(parts[3], 7)[1] * [1, 10, 10], [0.036, 0.440, 0.524], atol=5e-4)
+    assert "Poisson, totals 1 to 10, largest error: laguerre 0.023" in example.printed
+    manual = (EXAMPLES.parent / "docs" / "design.md").read_text(encoding="utf-8")
+    for line in example.printed.splitlines()[:-1]:
+        span, *errors = re.findall(r"[\d.]+ to \d+|\d+\.\d{3}", line)
+        assert " | ".join([span, *errors]) in manual
 
 
 def test_figures_contributions(run):
-    small = run().saved["contributions.png"].axes[2]
-    # The second of the six fixed sums pays nothing unless the total allows a claim of 3.
-    law, shares = ref.rational([ref.fixed_sum(*row) for row in zip(*ref.TABLE_2.values(), strict=True)])
-    assert_allclose(small.lines[1].get_ydata()[1], np.exp(law[shares[1] == 0]).sum())
+    # The paper's step would take many seconds.
+    with pytest.warns(xalloc.AccuracyWarning, match="leave out|The step 32"):
+        example = run(32)
+    large, heavy, small = (example.saved[f"contributions_{n}.png"].axes for n in ("large", "heavy", "small"))
+
+    table_1 = [0.335788, 0.260354, 0.032662, 1.160162, 0.728190, 2.987289, 0.558214, 0.012658]
+    for ax, mean in zip(large, table_1, strict=True):
+        x, density = ax.lines[0].get_data()
+        assert_allclose([np.trapezoid(density, x), np.trapezoid(x * density, x)], [1, mean], rtol=1e-4)
+
+    # Damping keeps the heavy tails from wrapping round.
+    k = np.arange(1024)
+    pmf, damping = example.pareto.values, np.exp(-k / 200)
+    transform, weighted = np.fft.rfft(pmf * damping, 4096), np.fft.rfft(pmf[:3] * k * damping, 4096)
+    for line, count in enumerate((3, 100, 1000), 2):
+        whole = transform[:count].prod(axis=0)
+        law, *parts = np.fft.irfft([whole, *(whole * weighted / transform[:3])])[:, :1024] / damping
+        assert (
+            f"{count:,} Pareto risks, the curves leave out a probability of {1 - law.sum():.2g}"
+            in example.printed
+        )
+        for ax, part in zip(heavy, parts, strict=True):
+            x, cdf = ax.lines[line].get_data()
+            assert_allclose(cdf[x <= 9.5][-1], law[32 * part <= 9.5 * law].sum(), atol=1e-6)
+
+    logs, shares = ref.rational([ref.fixed_sum(*row) for row in zip(*ref.TABLE_2.values(), strict=True)])
+    for row in range(3):
+        assert_allclose(small[3 * row].lines[0].get_ydata(), shares[row])
+        x, pmf = small[3 * row + 1].containers[0].markerline.get_data()
+        assert_allclose(pmf, np.isclose(x[:, None], shares[row]) @ np.exp(logs))
+        assert_allclose(np.sum(pmf), 1)
 
 
 def test_figures_dependence(run):
