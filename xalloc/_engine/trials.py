@@ -25,7 +25,7 @@ def _of_rows(chunk: Trials, work: Callable[..., Array], *args: object) -> Array:
     return work(chunk.merged(None, 0), *args)
 
 
-def _occurrence_totals(chunk: Trials) -> tuple[Totals, Array | None]:
+def _occurrence_totals(chunk: Trials) -> tuple[Totals, Array]:
     return chunk.totals(), chunk.trial_of
 
 

@@ -13,6 +13,7 @@ from typing import Any, Protocol
 import numpy as np
 import pandas as pd
 
+from xalloc._base.codes import factorized, hashed
 from xalloc._kernels import Array
 
 # Text of up to this many bytes is held in arrays of fixed width, which one long note would inflate.
@@ -45,6 +46,10 @@ def objects(items: Iterable[Any]) -> Array:
 
 
 def distinct_bytes(texts: Array) -> tuple[Array, Array]:
+    return factorized(texts, _by_hashes)
+
+
+def _by_hashes(texts: Array) -> tuple[Array, Array]:
     """Factorize bytes of a fixed width by their hashes, or as objects if two hashes collide."""
     padded = np.ascontiguousarray(texts, f"S{-(-texts.itemsize // 8) * 8}")
     words = padded.view(np.uint64).reshape(len(texts), padded.itemsize // 8)
@@ -53,13 +58,19 @@ def distinct_bytes(texts: Array) -> tuple[Array, Array]:
         hashes = hashes * _MIXER
         hashes ^= hashes >> np.uint64(32)
         hashes += word
-    codes, found = pd.factorize(hashes)
+    codes, found = hashed(hashes)
+    if words.shape[1] == 1:
+        return codes, found.view(padded.dtype).astype(texts.dtype, copy=False)
     examples = np.empty(len(found), dtype=np.intp)
     examples[codes] = np.arange(len(codes))
-    if words.shape[1] == 1 or np.array_equal(words[examples].take(codes, axis=0), words):
+    if np.array_equal(words[examples].take(codes, axis=0), words):
         return codes, texts[examples]
     codes, found = pd.factorize(texts.astype(object))
     return codes, found.astype(texts.dtype)
+
+
+def _first_bytes(texts: Array) -> Array:
+    return np.ascontiguousarray(texts).view(np.uint8)[:: texts.itemsize]
 
 
 def _label(cell: Any) -> str:
@@ -83,7 +94,7 @@ class Column:
         """Tidy some cells, or the values to which ``codes`` point."""
         if values.dtype.kind == "O":
             values = objects(map(tidy, values.tolist()))
-        empty = values == b"" if values.dtype.kind == "S" else pd.isna(values)
+        empty = _first_bytes(values) == 0 if values.dtype.kind == "S" else pd.isna(values)
         if not empty.any():
             return cls(np.arange(len(values)) if codes is None else codes, values)
         places = np.where(empty, -1, np.cumsum(~empty) - 1)

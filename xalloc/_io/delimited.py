@@ -16,15 +16,17 @@ import numpy as np
 import pandas as pd
 from numpy.lib.stride_tricks import sliding_window_view
 
+from xalloc._base.dask import all_cores
 from xalloc._io.columns import WIDEST, Body, Column, distinct_bytes, objects, tidy
 from xalloc._kernels import Array
+from xalloc._kernels.threads import in_threads
 
 # The header is sought in this many bytes.
 HEAD = 2**19
 # This many cells show whether a column repeats itself enough to be worth factorizing.
 SAMPLE = 2**12
-# Bytes are searched in blocks that stay in the processor's cache.
-BLOCK = 2**18
+# Bytes are searched, and cells are cut, in blocks that stay in the processor's cache.
+BLOCK, CELLS = 2**18, 2**15
 _FEED, _RETURN, _SPACE, _QUOTE = b'\n\r "'
 _QUOTED = re.compile(r' *"((?:[^"]|"")*+)"?(.*)', re.DOTALL)
 
@@ -71,7 +73,9 @@ class _Cells:
         # Line feeds stand at both ends, with room to read a full width from the last cell.
         self.text, self.separator = b"".join((b"\n", text, b"\n", bytes(WIDEST + 8))), separator
         self.data = data = np.frombuffer(self.text, np.uint8)
-        self.bounds = _find(data, lambda byte, following: (byte == separator) | _breaks(byte, following))
+        self.has_returns = b"\r" in text
+        breaks = _breaks if self.has_returns else lambda byte, _: byte == _FEED
+        self.bounds = _find(data, lambda byte, following: (byte == separator) | breaks(byte, following))
         # Row n's cells lie between bounds[rows[n]] and bounds[rows[n + 1]].
         self.rows = _find(np.append(data[self.bounds], data[0]), lambda byte, _: byte != separator)
         self.lines = self.bounds[self.rows]
@@ -101,22 +105,37 @@ class _Cells:
         cells = (self.text[a + 1 : b] for a, b in pairwise(ends))
         return [_unquoted(cell.removesuffix(b"\r")) for cell in cells]
 
+    def _spans(self, cells: Array, present: Array) -> tuple[Array, Array]:
+        """Return where some cells start, and their lengths."""
+        start, stop = self.bounds.take(cells) + 1, self.bounds.take(cells + 1)
+        if self.has_returns:
+            stop -= (self.data.take(stop - 1) == _RETURN) & (stop > start)
+        return start, (stop - start) * present
+
     def column(self, cells: Array, present: Array | bool = True) -> Column:
-        start, stop = self.bounds[cells] + 1, self.bounds[cells + 1]
-        stop -= (self.data[stop - 1] == _RETURN) & (stop > start)
-        length = (stop - start) * present
-        if (longest := int(length.max(initial=1))) > WIDEST:
-            pairs = zip(start.tolist(), (start + length).tolist(), strict=True)
-            codes, values = pd.factorize(objects(self.text[a:b] for a, b in pairs))
+        parts = [slice(n, n + CELLS) for n in range(0, len(cells), CELLS)]
+        spans = [self._spans(cells[part], np.broadcast_to(present, cells.shape)[part]) for part in parts]
+        if (longest := max([1, *(int(length.max()) for _, length in spans)])) > WIDEST:
+            pairs = (
+                pair for start, length in spans for pair in zip(start.tolist(), length.tolist(), strict=True)
+            )
+            codes, values = pd.factorize(objects(self.text[a : a + length] for a, length in pairs))
             return Column.of(objects(map(_unquoted, values)), codes)
         width = -(-longest // 8) * 8
         windows = sliding_window_view(self.data, width).view(f"S{width}")[:, 0]
         masks = (np.tri(width + 1, width, -1, np.uint8) * np.uint8(255)).view(np.uint64)
-        characters = np.empty(len(start), windows.dtype)
-        for part in (slice(n, n + BLOCK // width) for n in range(0, len(start), BLOCK // width)):
-            words = windows[start[part]].view(np.uint64).reshape(-1, width // 8)
-            characters[part] = (words & masks.take(length[part], axis=0)).view(windows.dtype)[:, 0]
-        return _text_column(characters)
+        characters = np.empty((len(cells), width // 8), np.uint64)
+        for part, (start, length) in zip(parts, spans, strict=True):
+            words = windows[start].view(np.uint64).reshape(-1, width // 8)
+            np.bitwise_and(words, masks.take(length, axis=0), out=characters[part])
+        return _text_column(characters.view(windows.dtype)[:, 0])
+
+
+def _is_clean(characters: Array) -> bool:
+    """Say whether no cell has a space, a control character or a quote, which would need trimming."""
+    blocks = (characters[n : n + CELLS] for n in range(0, len(characters), CELLS))
+    # The padding of 0 wraps round to 255.
+    return all((block - np.uint8(1)).min() >= _QUOTE for block in blocks)
 
 
 def _text_column(texts: Array) -> Column:
@@ -126,10 +145,11 @@ def _text_column(texts: Array) -> Column:
     characters = texts.view(np.uint8).reshape(len(texts), texts.itemsize)
     if characters.max(initial=0) > 127:
         return Column.of(objects(map(_unquoted, texts.tolist())), codes)
-    first, last = characters[:, 0], characters[np.arange(len(texts)), np.strings.str_len(texts) - 1]
-    # NumPy 2.0.0's own strip loses a text of one character.
-    rough = (first <= _SPACE) | (first == _QUOTE) | (last <= _SPACE)
-    texts[rough] = [_unquoted(text).strip() for text in texts[rough].tolist()]
+    if not _is_clean(characters):
+        first, last = characters[:, 0], characters[np.arange(len(texts)), np.strings.str_len(texts) - 1]
+        # NumPy 2.0.0's own strip loses a text of one character.
+        rough = (first <= _SPACE) | (first == _QUOTE) | (last <= _SPACE)
+        texts[rough] = [_unquoted(text).strip() for text in texts[rough].tolist()]
     return Column.of(texts, codes)
 
 
@@ -170,10 +190,18 @@ class Delimited:
         if len(widths) and widths[-1] == 1 and not tidy(cells.row(len(cells.widths) - 1)[0]):
             first, widths = first[:-1], widths[:-1]  # what follows the last line break
         ragged = (widths < width).any()
-        columns = [
-            cells.column(first + np.minimum(n, widths - 1), widths > n) if ragged else cells.column(first + n)
-            for n in range(width)
-        ]
+
+        def column(n: int) -> Column:
+            return (
+                cells.column(first + np.minimum(n, widths - 1), widths > n)
+                if ragged
+                else cells.column(first + n)
+            )
+
+        with all_cores():
+            columns = list(
+                in_threads(column, range(width)) if len(first) > CELLS else map(column, range(width))
+            )
         body = Body(cells.numbers[position + 1 :][: len(first)], columns)
         if (widths > width).any():
             counts = np.maximum(widths - width, 0)

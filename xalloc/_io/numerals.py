@@ -42,6 +42,7 @@ _NINES = bytes.maketrans(b"012345678", b"9" * 9)
 BATCH = 2**16
 # A float holds a whole number of this many digits exactly, so one division rounds it correctly.
 EXACT_DIGITS = 15
+_TENS = np.array([float(10**power) for power in range(EXACT_DIGITS + 1)])
 
 
 @dataclass
@@ -112,10 +113,41 @@ def _shapes(texts: Array) -> tuple[Array, Array]:
     return distinct_bytes(shapes)
 
 
+def _plain(texts: Array) -> tuple[Array, Array, Array]:
+    """Mark the texts of only digits and at most one point, as programs write them, and read those.
+
+    Under a decimal comma the point can only mark thousands, as in 1.234.
+    """
+    whole, (digits, decimals, points) = np.zeros(len(texts)), np.zeros((3, len(texts)), np.uint8)
+    for column in _characters(texts).T[: EXACT_DIGITS + 1]:
+        if not (column := column.copy()).any():
+            break
+        digit = column - np.uint8(ord("0"))
+        is_digit = (digit < 10).view(np.uint8)
+        whole *= is_digit * np.uint8(9) + np.uint8(1)
+        whole += digit * is_digit
+        digits += is_digit
+        decimals += is_digit * points
+        points += column == ord(".")
+    plain = (
+        (digits + points == np.strings.str_len(texts))
+        & (points < 2)
+        & (digits > 0)
+        & (digits <= EXACT_DIGITS)
+    )
+    grouped = (decimals == 3) & (digits > 3) & (digits < 7) & (_characters(texts)[:, 0] != ord("0"))
+    return plain, whole / _TENS.take(decimals, mode="clip"), np.where(grouped | (points == 0), whole, np.nan)
+
+
 def _read_texts(texts: Array, places: Array, out: Readings) -> None:
     """Read UTF-8 texts, whose digits are ASCII, into these places."""
     for start in range(0, len(texts), BATCH):
         batch, at = texts[start : start + BATCH], places[start : start + BATCH]
+        plain, out.point[at], out.comma[at] = _plain(batch)
+        if plain.all():
+            continue
+        batch, at = batch[~plain], at[~plain]
+        out.point[at] = out.comma[at] = np.nan
         codes, shapes = _shapes(batch)
         for code, rows in pd.Series(codes).groupby(codes).indices.items():
             shape = bytes(shapes[code])

@@ -11,6 +11,7 @@ from xalloc._io.cells import Table
 from xalloc._io.columns import Column, objects
 from xalloc._io.events import with_extras
 from xalloc._io.fields import amounts, identifiers
+from xalloc._io.numerals import EXACT_DIGITS, readings
 from xalloc._io.totals import refuse_sums
 from xalloc._io.vendors import some_rows, without
 from xalloc._kernels import Array
@@ -21,8 +22,6 @@ from xalloc._models.uncertainty import looks_like_deviation
 PRINTED = 5.1e-7
 # Up to this many periods, such a weight has enough digits to tell their number.
 TOLD_BY_WEIGHT = 10_000
-# Digits that surely fit in a 64-bit integer.
-WHOLE_DIGITS = 18
 
 
 def _numbered(table: Table, name: str, as_given: bool) -> Array:
@@ -30,11 +29,11 @@ def _numbered(table: Table, name: str, as_given: bool) -> Array:
     column = table.columns[name]
     texts = column.values
     filled = column.codes.min() >= 0 and texts.dtype.kind == "S"
-    if filled and np.all(np.strings.isdigit(texts) & (np.strings.str_len(texts) <= WHOLE_DIGITS)):
-        return texts.astype(np.int64)[column.codes]
+    if filled and np.all(np.strings.isdigit(texts) & (np.strings.str_len(texts) <= EXACT_DIGITS)):
+        return readings(column).point.astype(np.int64).take(column.codes)
     labels = identifiers(table, name, as_given)
     digits = labels.values.dtype == object and all(
-        text.isascii() and text.isdigit() and len(text) <= WHOLE_DIGITS for text in labels.values
+        text.isascii() and text.isdigit() and len(text) <= EXACT_DIGITS for text in labels.values
     )
     return (labels.values.astype(np.int64) if digits else labels.values)[labels.codes]
 

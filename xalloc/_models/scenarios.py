@@ -140,14 +140,13 @@ def trials_of(pool: Variables) -> Trials:
     trial = _numbers(pool, "row_trial")
     weight = np.bincount(pool.get("trial_id", "trial").astype(np.intp), weight, trial.max(initial=0) + 1)
     risk = np.repeat(np.arange(len(counts)), counts if term_layout(pool) else 0)
-    entries = _paid(pool, pool.get("row_loss", "row")[own], risk), trial[own], np.r_[0, np.cumsum(counts)]
+    starts = np.r_[0, np.cumsum(counts)].astype(np.int32 if len(trial) < 2**31 else np.int64)
+    entries = _paid(pool, pool.get("row_loss", "row")[own], risk), trial[own], starts
     table = sparse.csr_array(entries, (len(counts), len(weight)))
     if "row_occurrence" not in pool:
         return Trials(table, weight)
     occurrence = _numbers(pool, "row_occurrence")
-    trial_of = np.zeros(occurrence.max(initial=-1) + 1, dtype=trial.dtype)
-    trial_of[occurrence] = trial
-    return Trials(table, weight, occurrence[own], trial_of)
+    return Trials(table, weight, occurrence[own], (occurrence, trial))
 
 
 def _numbers(pool: Variables, name: str) -> Array:

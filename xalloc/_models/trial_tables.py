@@ -9,6 +9,7 @@ import pandas as pd
 import xarray as xr
 from scipy import sparse
 
+from xalloc._base.codes import factorized
 from xalloc._base.errors import listing, warn
 from xalloc._base.labels import Values, aligned, labelled, require_unique
 from xalloc._kernels import Array
@@ -75,6 +76,12 @@ def _dense(loss: Values) -> xr.DataArray:
         loss = pd.DataFrame(loss)
     if isinstance(loss, pd.Series):
         loss = loss.to_frame()
+    if isinstance(loss, pd.DataFrame) and isinstance(loss.index, pd.RangeIndex):
+        # Counted trials need no array of labels, nor a search for duplicates.
+        rows = labelled("loss", loss[:0], "trial", "risk")
+        loss = xr.DataArray(
+            loss.to_numpy(), {"trial": loss.index.rename("trial"), "risk": rows["risk"]}, rows.dims
+        )
     found = labelled("loss", loss, "trial", *(["risk"] if np.ndim(loss) > 1 else []))  # type: ignore[arg-type]
     if "trial" not in found.dims or (found.ndim > 1 and "risk" not in found.dims):
         raise ValueError(f"loss needs the dimensions (trial, risk), but has {found.dims}. Rename them.")
@@ -108,7 +115,9 @@ def _require_columns(table: pd.DataFrame, names: list[str]) -> None:
 
 
 def _codes(table: pd.DataFrame, name: str) -> tuple[Array, pd.Index]:
-    codes, labels = pd.factorize(table[name])
+    column = table[name]
+    whole = isinstance(column.dtype, np.dtype) and column.dtype.kind in "iu"
+    codes, labels = factorized(column.to_numpy()) if whole else pd.factorize(column)
     if codes.min() < 0:
         raise ValueError(f"The {name} is missing in row {listing(table.index[codes < 0])}. Fill it in.")
     return codes, pd.Index(np.asarray(labels))
@@ -166,7 +175,10 @@ def _long(table: pd.DataFrame, weights: Values | str | None, count: int | None) 
 
 def _occurrences(trial: Array, event: Array, events: pd.Index) -> tuple[Array, Array]:
     """Number each row's pair of a trial and an event, and give each number's trial."""
-    codes, pairs = pd.factorize(trial.astype(np.int64) * len(events) + event)
+    trial_of, clashing = _shared(trial, event, len(events))
+    if not len(clashing):  # as in Verisk's tables, each event has one trial
+        return event.astype(np.int32), trial_of
+    codes, pairs = factorized(trial.astype(np.int64) * len(events) + event)
     return codes.astype(np.int32), (pairs // len(events)).astype(np.int32)
 
 

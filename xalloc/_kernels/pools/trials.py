@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 from dataclasses import dataclass, replace
+from functools import cached_property
 from typing import TypeAlias
 
 import numpy as np
@@ -10,10 +11,11 @@ from scipy import sparse
 
 from xalloc._kernels import Array
 from xalloc._kernels.pools.claim_rates import dense, summing_matrix
+from xalloc._kernels.threads import in_threads
 
 Table: TypeAlias = Array | sparse.csr_array
 # Cells that are worked on at once, so that they stay in cache.
-BLOCK = 2**17
+BLOCK = 2**19
 # A table with over this part of its cells filled is multiplied as a dense one.
 FILLED = 0.2
 # Totals that differ by this part of their amounts' sizes are equal but for round-off: 0.1 + 0.2 is 0.3.
@@ -45,20 +47,31 @@ class Trials:
     loss: Table
     weight: Array
     occurrence: Array | None = None
-    #: The trial of each occurrence.
-    trial_of: Array | None = None
+    #: The occurrence and the trial of each entry in the whole pool.
+    all_entries: tuple[Array, Array] | None = None
+
+    @cached_property
+    def trial_of(self) -> Array:
+        """The trial of each occurrence."""
+        assert self.all_entries is not None
+        occurrence, trial = self.all_entries
+        out = np.zeros(occurrence.max(initial=-1) + 1, dtype=trial.dtype)
+        out[occurrence] = trial
+        return out
 
     def totals(self) -> Totals:
         if isinstance(self.loss, np.ndarray):
             return _dense_totals(self.loss)
-        trial, loss, count = self.loss.indices, self.loss.data, self.loss.shape[1]
-        net = np.bincount(trial, loss, count).astype(float, copy=False)
-        return Totals(net, np.bincount(trial, np.abs(loss), count) if loss.min(initial=0) < 0 else net)
+        ones, loss = np.ones(self.loss.shape[0]), self.loss
+        net = ones @ loss
+        return Totals(
+            net, ones @ _with_values(loss, np.abs(loss.data)) if loss.data.min(initial=0) < 0 else net
+        )
 
     def by_occurrence(self) -> Trials:
         """Give each occurrence a column, and keep a last one for the trials that have none."""
-        assert self.trial_of is not None and not isinstance(self.loss, np.ndarray)
-        shape = self.loss.shape[0], len(self.trial_of) + 1
+        assert self.all_entries is not None and not isinstance(self.loss, np.ndarray)
+        shape = self.loss.shape[0], int(self.all_entries[0].max(initial=-1)) + 2
         return replace(
             self, loss=sparse.csr_array((self.loss.data, self.occurrence, self.loss.indptr), shape)
         )
@@ -88,21 +101,37 @@ class Trials:
         return np.count_nonzero(thresholds < 0) + np.bincount(table.indices, change, table.shape[1])
 
 
+def _with_values(table: sparse.csr_array, values: Array) -> sparse.csr_array:
+    return sparse.csr_array((values, table.indices, table.indptr), table.shape)
+
+
 def _dense_totals(loss: Array) -> Totals:
     risks, count = loss.shape
     net, owed, ones = np.empty(count), np.zeros(count), np.ones(risks)
     width = max(BLOCK // max(risks, 1), 64)
+
+    def add_up(part: slice) -> bool:
+        with np.errstate(invalid="ignore"):
+            net[part] = ones @ loss[:, part]
+            if signed := bool(loss[:, part].min(initial=0) < 0):
+                owed[part] = 2 * (ones @ np.minimum(loss[:, part], 0))
+        return signed
+
+    signed = list(in_threads(add_up, [slice(n, n + width) for n in range(0, count, width)]))
     with np.errstate(invalid="ignore"):
-        for first in range(0, count, width):
-            block = loss[:, first : first + width]
-            net[first : first + width] = ones @ block
-            if block.min(initial=0) < 0:
-                owed[first : first + width] = ones @ np.minimum(block, 0)
-        return Totals(net, net - 2 * owed if owed.any() else net)
+        return Totals(net, net - owed if any(signed) else net)
 
 
 def _filled(matrix: sparse.csr_array) -> bool:
     return bool(matrix.nnz > FILLED * matrix.shape[0] * matrix.shape[1])
+
+
+def _narrow(matrix: sparse.csr_array, like: sparse.csr_array) -> sparse.csr_array:
+    """Match a long table's type of index, or else SciPy widens all of that table's at each product."""
+    kind = like.indices.dtype if matrix.nnz < 2**31 else np.int64
+    return sparse.csr_array(
+        (matrix.data, matrix.indices.astype(kind), matrix.indptr.astype(kind)), matrix.shape
+    )
 
 
 def weighted_sums(table: Table, weights: sparse.csr_array) -> Array:
@@ -110,7 +139,7 @@ def weighted_sums(table: Table, weights: sparse.csr_array) -> Array:
     if _filled(weights):
         return table @ weights.toarray().T
     if not isinstance(table, np.ndarray):
-        return (table @ weights.T).toarray()
+        return (table @ _narrow(weights.T.tocsr(), table)).toarray()
     if table.T.flags.c_contiguous:
         return (weights @ table.T).T
     height = max(BLOCK // table.shape[1], 1)
@@ -123,7 +152,7 @@ def variances_given(table: Table, chances: sparse.csr_array) -> Array:
     column = np.repeat(np.arange(len(given)), given)
     # Each trial that a row of chances has gets a column of its own, which is centred on that row's mean.
     own = sparse.csr_array((chances.data, np.arange(chances.nnz), chances.indptr), (len(given), chances.nnz))
-    height = table.shape[0] if not isinstance(table, np.ndarray) else max(8 * BLOCK // max(chances.nnz, 1), 1)
+    height = table.shape[0] if not isinstance(table, np.ndarray) else max(BLOCK // max(chances.nnz, 1), 1)
     for first in range(0, table.shape[0], height):
         block = table[first : first + height][:, chances.indices]
         out[first : first + height] = _centred_squares(block, own, column)
@@ -136,7 +165,7 @@ def _centred_squares(block: Table, chances: sparse.csr_array, column: Array) -> 
         return weighted_sums((block - mean[:, column]) ** 2, chances)
 
     def summed(values: Array, weights: sparse.csr_array) -> Array:
-        return weighted_sums(sparse.csr_array((values, block.indices, block.indptr), block.shape), weights)
+        return weighted_sums(_with_values(block, values), weights)
 
     rows, ones = np.repeat(np.arange(block.shape[0]), np.diff(block.indptr)), np.ones(block.nnz)
     has_gaps = summed(ones, chances.sign()) < np.diff(chances.indptr)
@@ -152,7 +181,7 @@ def covariances_given(table: Table, chances: sparse.csr_array) -> Array:
         out = dense((kept * chances.data) @ kept.T) - mean * mean.T
         np.fill_diagonal(out, variances_given(table, chances)[:, 0])
         return (out + out.T) / 2
-    out, width = np.zeros((len(mean), len(mean))), max(8 * BLOCK // len(mean), 256)
+    out, width = np.zeros((len(mean), len(mean))), max(BLOCK // len(mean), 256)
     for first in range(0, chances.nnz, width):
         part = slice(first, first + width)
         block = (dense(table[:, chances.indices[part]]) - mean) * np.sqrt(chances.data[part])

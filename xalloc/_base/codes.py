@@ -1,0 +1,39 @@
+"""Numbers for the distinct values of a long column."""
+
+from __future__ import annotations
+
+from collections.abc import Callable
+
+import numpy as np
+import pandas as pd
+
+from xalloc._kernels import Array
+
+# This many rows show whether equal values stand together, as a sorted table's years and events do.
+SAMPLE = 2**12
+# A hash table starts this small and grows: one sized for millions of rows misses the cache at each.
+FIRST_SIZE = 2**12
+
+
+def hashed(values: Array) -> tuple[Array, Array]:
+    return pd.factorize(values, size_hint=FIRST_SIZE)
+
+
+def factorized(values: Array, work: Callable[[Array], tuple[Array, Array]] = hashed) -> tuple[Array, Array]:
+    """Do as ``pandas.factorize``, or ``work``, but look at a run of equal values only once."""
+    sample = values[:SAMPLE]
+    if values.dtype.kind not in "iuS" or 2 * np.count_nonzero(sample[1:] == sample[:-1]) <= len(sample):
+        return work(values)
+    first = np.flatnonzero(np.append(True, _changes(values)))
+    codes, found = work(values[first])
+    return np.repeat(codes, np.diff(first, append=len(values))), found
+
+
+def _changes(values: Array) -> Array:
+    if values.dtype.kind != "S" or values.itemsize % 8 or not values.flags.c_contiguous:
+        return values[1:] != values[:-1]
+    first, *others = values.view(np.uint64).reshape(len(values), -1).T
+    out = first[1:] != first[:-1]
+    for word in others:
+        out |= word[1:] != word[:-1]
+    return out
