@@ -138,3 +138,24 @@ def test_a_table_of_many_long_severities():
     logs = ref.log_panjer(weighted.sum(axis=0), rates @ (1 - claims.values[:, 0]), size)
     shares = [np.exp(ref.log_convolve(logs, ref.log(row), size) - logs) for row in weighted[:3]]
     ref.assert_contract(X.pool(claims, X.Poisson(rates)), logs, np.array(shares), slice(3))
+
+
+@pytest.mark.parametrize("lazy", [False, True])
+def test_a_shock_to_many_lines_needs_few_of_the_pools_frequencies(lazy):
+    rate, severity = ref.section_3_1(60)
+    pool = X.common_shock(severity, X.Poisson([0.3, *rate]), [np.ones(60), *np.eye(60)])
+    k = np.arange(2**13)
+    claims, weighted = np.fft.rfft([severity, severity * k[:256]], len(k))
+    shock = claims.prod(axis=0)
+    spectrum = np.exp(0.3 * (shock - 1) + rate @ (claims - 1))
+    law = np.fft.irfft(spectrum)[301:]
+    parts = np.fft.irfft(spectrum * weighted * (rate[:, None] + 0.3 * shock / claims))[:, 301:] / law.sum()
+    means = parts.sum(axis=1)
+    token = forced.set("transforms")
+    try:
+        pool = pool.chunk(risk=25) if lazy else pool
+        assert_allclose(pool.alloc.cte(300), means, rtol=1e-9)
+        with_total = parts @ k[301:] - means * means.sum()
+        assert_allclose(pool.alloc.tail_covariance(300).sum("risk2"), with_total, rtol=1e-7)
+    finally:
+        forced.reset(token)

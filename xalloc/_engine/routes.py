@@ -65,7 +65,10 @@ class Work:
             return source.kinds * recursion * (4 if self.columns else 2)
         # De Pril's transform, three recursions, and a product for the table
         each = 4e-6 if source.series else 4 * POINT * min(8 * source.bulk, 4 * stop)
-        return 10 * SOURCE + 3 * recursion + source.kinds * (each + self.columns * min(points, 400) * 2e-11)
+        each += self.columns * min(points, 400) * 2e-11
+        return (
+            10 * SOURCE + 3 * recursion + source.kinds * each + source.likely * SOURCE * (not source.series)
+        )
 
     def by_transforms(self, length: int, bands: dict[int, Band] | None = None) -> float:
         """Cost one window; without its ``bands``, suppose that few frequencies count."""

@@ -25,6 +25,8 @@ MISSED = np.log(2e-17)
 COARSE, SLACK = 2**16, 4.0
 # What a power and a product in a matrix cost, beside one point of an FFT.
 POWER_COST, PRODUCT_COST = 4.0, 0.012
+# A point of an FFT that is too long to stay in cache costs so many times as much.
+CACHED_FFT, UNCACHED_COST = 2**18, 2.0
 # The most entries of a matrix of powers, and the most terms that a product sums: unlike an FFT's, its
 # round-off grows with them.
 LARGEST_MATRIX, MOST_TERMS = 2**21, 2**13
@@ -181,9 +183,10 @@ class Band:
                 )
             if block == 1 or (not self.length % block and 2 * block * (top + 1) <= self.length):
                 turning = (block > 1) * nodes * len(self) * (POWER_COST + rows)
-                methods.append(
-                    _Method(rows * (nodes * self.length / block + gather) + turning, block, nodes, True)
+                points = (
+                    nodes * self.length / block * (1 if self.length <= CACHED_FFT * block else UNCACHED_COST)
                 )
+                methods.append(_Method(rows * (points + gather) + turning, block, nodes, True))
         return min(methods)
 
     def cost(self, rows: int, width: int) -> float:

@@ -94,9 +94,8 @@ def _with_a_large_claim(
     small = small / scale
     claims, gain = float(count.moments()[0]), float(count.moments()[0] * (small @ np.arange(large)))
     band = Band.where(small * count.damping(np.asarray(small[0])), length, NOTHING)
-    gaps, steps = in_threads(
-        lambda work: work(), [lambda: band.less_sum(small), lambda: band.of(claim[large:], large)]
-    )
+    others = np.concatenate([np.zeros(large), claim[large:]])
+    gaps, steps = in_threads(lambda work: work(), [lambda: band.less_sum(small), lambda: band.of(others)])
     spectrum = np.empty(len(band), dtype=complex)
 
     def evaluate(start: int) -> tuple[float, float]:

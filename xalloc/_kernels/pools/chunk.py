@@ -32,7 +32,7 @@ class Survey:
 
     The rest says what it costs: its claims have up to so many ``points``; and of its independent
     ``risks`` so many ``kinds`` differ, whose logs may be a short ``series``, and whose claims are
-    nearly all among the first ``bulk`` points.
+    nearly all among the first ``bulk`` points. So many are ``likely`` to have a loss, of a bounded count.
     """
 
     rates: Array | None
@@ -45,6 +45,7 @@ class Survey:
     kinds: int = 0
     series: bool = False
     bulk: int = 0
+    likely: int = 0
 
     @classmethod
     def of(cls, source: Source, tilts: Array) -> Survey:
@@ -53,7 +54,8 @@ class Survey:
             series = curves.atoms is not None and isinstance(source.count, Binomial)
             points = int(curves.by_row(curves.largest).max(initial=0)) + 1
             summary = source.cgf(tilts), source.largest.sum(), source.mean(), source.cut()
-            return cls(None, *summary, points, len(source), len(source.alike[0]), series, curves.bulk)
+            alike = source.alike[0]
+            return cls(None, *summary, points, len(source), len(alike), series, curves.bulk, alike.likely())
         rates = source.rates()
         rates = rates[: len(rates) - int((rates[::-1] != 0).argmax()) if rates.any() else 1]
         cut = source.cut() if isinstance(source, ClaimRates) else Cut()
@@ -76,8 +78,8 @@ class Survey:
             )
         assert self.cgf is not None and other.cgf is not None
         shape = self.risks + other.risks, self.kinds + other.kinds, self.series and other.series
-        bulk = max(self.bulk, other.bulk)
-        return Survey(None, self.cgf + other.cgf, self.largest + other.largest, *common, *shape, bulk)
+        more = max(self.bulk, other.bulk), self.likely + other.likely
+        return Survey(None, self.cgf + other.cgf, self.largest + other.largest, *common, *shape, *more)
 
 
 @dataclass(frozen=True)

@@ -71,6 +71,12 @@ class IndependentRisks:
         leverage = self.count.leverage(curves.by_row(curves.nothing))
         return Cut.of(curves, self.members * self.count.moments()[0], times(self.members, leverage))
 
+    def likely(self) -> int:
+        """Count the binomial rows that are more likely to have a loss than not, which go to the tree."""
+        if not isinstance(self.count, Binomial):
+            return 0
+        return int(np.count_nonzero(self.count.p * (1 - self.curves.by_row(self.curves.nothing)) > 0.5))
+
     def mean(self) -> float:
         return float(self.members * self.count.moments()[0] @ self.curves.moments("lumped")[0])
 

@@ -33,6 +33,12 @@ def _outer(a: Array, b: Array, context: Array) -> Array:
     return ((a * context) @ b.T).real
 
 
+def _places(band: Band, damping: Array, least: float) -> Array:
+    """Return the positions in a band at which a transform with this damping may count."""
+    own = Band.where(damping, band.length, least)
+    return np.flatnonzero(np.isin(band.frequencies, own.frequencies, kind="table"))
+
+
 class Part(ABC):
     """A part of the total. After ``evaluate`` it has the ``logs`` of its transform and their ``error``."""
 
@@ -126,8 +132,11 @@ class Repeated(Part):
         self.tilted = Tilted(float(count.log_pgf(scale)), self.claims * claim, damping)
 
     def choose(self, band: Band, outside: Array, least: float) -> dict[int, Band]:
-        self.band = band
-        return self.inner.choose(band, outside, least)
+        self.band, self.place = band, np.arange(len(band))
+        if isinstance(self.inner, EachRisk):  # a copy of many risks has few frequencies of its own
+            least -= np.log(max(self.claims, 1))
+            self.place = _places(band, self.inner.tilted.damping, least)
+        return self.inner.choose(band[self.place], outside, least)
 
     def evaluate(self, found: Mapping[int, Logs]) -> None:
         inner = self.inner
@@ -135,22 +144,30 @@ class Repeated(Part):
         if isinstance(inner, Arriving):
             gap, self.factor = inner.logs / self.scale, np.full(len(self.band), 1 / self.scale)
         else:
-            gap, self.factor = complex_expm1(inner.logs), np.exp(inner.logs)
+            gap, self.factor = np.full(len(self.band), -1 + 0j), np.zeros(len(self.band), dtype=complex)
+            gap[self.place], self.factor[self.place] = complex_expm1(inner.logs), np.exp(inner.logs)
         self.logs, self.slope = in_slices(self.count.near_one, gap)
         gain = np.maximum(np.abs(self.slope) / (self.claims or 1), 1)
         self.gap, self.error = gap, self._rounding(self.tilted.mean) * gain
         if isinstance(inner, EachRisk):
-            self.error += np.abs(self.slope * self.factor) * (inner.error - 2 * EPSILON)
+            own = np.abs(self.slope * self.factor)[self.place]
+            self.error[self.place] += own * (inner.error - 2 * EPSILON)
+
+    def _own(self, keep: Array) -> Array | slice:
+        """Find which of some positions of the band the copied part has too."""
+        return slice(None) if len(self.place) == len(self.band) else np.isin(keep, self.place, kind="table")
 
     def pull(self, others: Array, keep: Array) -> Contexts:
-        yield (
-            self.inner.source,
-            self.band[keep],
-            others * complex_exp(self.logs[keep]) * (self.slope * self.factor)[keep],
-        )
+        own = self._own(keep)
+        others, keep = others[own], keep[own]
+        context = others * complex_exp(self.logs[keep]) * (self.slope * self.factor)[keep]
+        yield self.inner.source, self.band[keep], context
 
     def pairs(self, context: Array, keep: Array, firsts: Firsts) -> tuple[Array, Array]:
-        first = firsts(self.inner.source, self.band[keep])
+        own = self._own(keep)
+        found = firsts(self.inner.source, self.band[keep[own]])
+        first = np.zeros((len(found), len(keep)), dtype=complex)
+        first[:, own] = found
         slope, factor = self.slope[keep], self.factor[keep]
         second = (slope**2 + self.count.bend(1 + self.gap[keep])) * factor**2
         if isinstance(self.inner, EachRisk):  # two claims of one copy
@@ -208,8 +225,7 @@ class Mixture(Part):
         self.live: list[tuple[float, Part, Array]] = []
         for log, state in zip(self.log_weights.tolist(), self.states, strict=True):
             if log > least:
-                own = Band.where(padded_sum(outside, state.tilted.damping), band.length, least - log)
-                place = np.flatnonzero(np.isin(band.frequencies, own.frequencies, kind="table"))
+                place = _places(band, padded_sum(outside, state.tilted.damping), least - log)
                 bands |= state.choose(band[place], outside, least - log)
                 self.live.append((log, state, place))
         return bands
