@@ -4,7 +4,6 @@ from __future__ import annotations
 
 import math
 from dataclasses import dataclass
-from typing import Any
 
 import numpy as np
 from scipy import special
@@ -32,9 +31,10 @@ class Table(Family):
         return np.where(n <= last, np.take_along_axis(logs, index, -1)[..., 0], -np.inf)
 
     def _horner(self, z: Array | float, derivative: int = 0) -> Array:
-        out: Any = 0.0 * z
-        for n, log in self._terms()[derivative:][::-1]:
-            out = out * z + np.exp(log) * float(math.comb(n, derivative))
+        out = np.zeros(np.broadcast_shapes(np.shape(z), self.logs.shape[:-1]), np.result_type(z, float))
+        for n in reversed(range(derivative, self.logs.shape[-1])):
+            out *= z
+            out += np.exp(self.logs[..., n]) * float(math.comb(n, derivative))
         return out
 
     def pgf(self, z: Array) -> Array:
