@@ -45,15 +45,15 @@ def _ranks(labels: pd.Index) -> Array:
 
 
 def _largest_remainder(shares: Array, units: float, ranks: Array) -> Array:
-    """Round shares of ``units`` down, and give the units left over to the largest remainders."""
-    if not units:
+    """Round shares, in units, down, and give the units left over to the largest remainders."""
+    if not (size := math.fsum(np.abs(shares))):
         return np.zeros(len(shares))
     # A share's relative round-off could add up to whole units of a very large total.
-    shares = np.maximum(shares, 0) * (units / math.fsum(shares))
+    shares = shares + np.abs(shares) * ((units - math.fsum(shares)) / size)
     whole, remainder = np.divmod(shares, 1)
     if left := int(units - whole.sum()):
         last = np.argsort(-remainder)[left - 1]
-        noise = TIED * (shares + shares[last] + units / len(shares))
+        noise = TIED * (np.abs(shares) + abs(shares[last]) + units / len(shares))
         tied = (np.abs(remainder - remainder[last]) <= noise) & (remainder > 0)
         whole[np.lexsort((ranks, -np.where(tied, remainder[last], remainder)))[:left]] += 1
     return whole
@@ -105,7 +105,7 @@ def bills(pool: Pool, total: Values, unit: float = 0.01) -> xr.DataArray:
         )
     counts = xr.apply_ufunc(
         _largest_remainder,
-        shares,
+        shares / unit,
         np.rint(at / unit),
         xr.Variable("risk", _ranks(ds.get_index("risk"))),
         input_core_dims=[["risk"], [], ["risk"]],

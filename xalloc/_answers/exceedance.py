@@ -101,13 +101,8 @@ def _beyond_grids(law: Largest, periods: Array, loss: Array, atom: Array) -> Non
 def _largest(groups: Groups, model: Model, periods: Array) -> ByRisk:
     """Return a column for the loss at each period, and then one for each TVaR."""
     if isinstance(model, TrialModel):
-        worst, figures = (
-            model.largest_occurrence(),
-            zip((value_at_risk_of, tvar_of), _levels(periods), strict=True),
-        )
-        return np.concatenate(
-            [by_first_sound_route(work, groups, worst, levels) for work, levels in figures], axis=1
-        )
+        figures = zip((value_at_risk_of, tvar_of), _levels(periods), strict=True)
+        return np.hstack([by_first_sound_route(work, groups, model, levels) for work, levels in figures])
     law = Largest(model, 1 / periods.max(), 1 / periods.min())
     found = _return_levels(law, periods)
     loss, atom = np.append(0, law.sizes)[found], np.append(1, law.pmf)[found]
@@ -134,7 +129,7 @@ def _occurrence(pool: Pool, periods: xr.DataArray, by: Hashable | None) -> Curve
             "A pmf of the whole loss has no occurrences. Use basis='aggregate', or build the pool from a "
             "severity and a frequency; xalloc.Bernoulli(1) makes a whole loss one occurrence."
         )
-    batch = Batch(pool, None, by)
+    batch = Batch(pool, None, by, largest=True)
     asked = batch.arguments(DIM, **{DIM: periods})
     found = batch.each(asked, partial(_largest, batch.groups))
     count = found[0].shape[1] // 2

@@ -74,7 +74,8 @@ class Variables:
     """A model's variables for the risks at the positions ``risks`` of a chunk.
 
     Inside a part of a joined pool, ``prefix`` is what has been taken off the names. A plan made
-    with ``outline`` needs only the moments of the claims, and no lattice.
+    with ``outline`` needs only the moments of the claims, and no lattice. In one made with
+    ``largest``, a trial is only its largest occurrence.
     """
 
     named: dict[str, xr.Variable]
@@ -82,6 +83,7 @@ class Variables:
     step: float = 1.0
     prefix: str = ""
     outline: bool = False
+    largest: bool = False
 
     @classmethod
     def of(cls, named: Mapping[str, xr.Variable], step: float = 1.0) -> Variables:

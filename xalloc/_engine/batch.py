@@ -24,7 +24,7 @@ from xalloc._engine.model import Groups, Model
 from xalloc._engine.trials import TrialModel
 from xalloc._kernels import Array
 from xalloc._kernels.pools.chunk import Chunk
-from xalloc._kernels.pools.trials import Totals, Trials
+from xalloc._kernels.pools.trials import Odds, Totals, Trials
 from xalloc._laws.cut_tails import addable_steps, margin
 from xalloc._models.cells import cells_chunk
 from xalloc._models.datasets import as_dataset, in_floats
@@ -46,6 +46,10 @@ def is_pool(obj: Pool, dims: Dims = None) -> bool:
 def _count(pool: Variables) -> tuple[list[checks.Fault], dict[str, xr.Variable] | None]:
     faults = list(kind_of(pool).faults(pool))
     return faults, None if any(f.fatal for f in faults) else kind_of(pool).census(pool)
+
+
+def _as_largest(pool: Variables) -> Variables:
+    return replace(pool, largest=True)
 
 
 def _with_census(pool: Variables, totals: dict[str, xr.Variable]) -> Variables:
@@ -77,9 +81,9 @@ def _chunk(opened: Opened | OpenedTrials) -> Chunk | Trials | None:
     return opened[1]
 
 
-def _trial_totals(opened: OpenedTrials) -> tuple[list[checks.Fault], tuple[Totals | None, Array | None]]:
+def _trial_totals(opened: OpenedTrials) -> tuple[list[checks.Fault], tuple[Totals | None, Odds | None]]:
     faults, trials, totals = opened
-    return faults, (totals, None if trials is None else trials.weight)
+    return faults, (totals, None if trials is None else trials.odds)
 
 
 @dataclass(frozen=True)
@@ -94,7 +98,11 @@ class Arguments:
 class Batch:
     """A pool, or a pmf whose lattice dimensions stand as its risks."""
 
-    def __init__(self, obj: Pool, dims: Dims = None, by: Hashable | None = None) -> None:
+    def __init__(
+        self, obj: Pool, dims: Dims = None, by: Hashable | None = None, largest: bool = False
+    ) -> None:
+        #: Whether a trial stands for its largest occurrence, and not for its total.
+        self.largest = largest
         self.pmf: xr.DataArray | None = None
         self.by, self.single = by, False
         self.error = 0.0
@@ -150,7 +158,8 @@ class Batch:
     def loaded(self, index: Mapping[Hashable, int]) -> PerChunk:
         chosen = {name: v.isel(index, missing_dims="ignore") for name, v in self.variables.items()}
         chunks = PerChunk.of(chosen, self.size)
-        return chunks.then(in_floats, Each(chunks.sizes), self.step)
+        chunks = chunks.then(in_floats, Each(chunks.sizes), self.step)
+        return chunks.then(_as_largest) if self.largest else chunks
 
     def results(self, chunks: PerChunk) -> list[Any]:
         """Gather pairs of faults and a result, and raise the faults under the pool's labels."""
@@ -188,8 +197,9 @@ class Batch:
 
     def _trial_model(self, index: Mapping[Hashable, int]) -> TrialModel:
         opened = self.loaded(index).then(opened_trials)
-        totals, weights = zip(*self.results(opened.then(_trial_totals)), strict=True)
-        return TrialModel(opened.then(_chunk), reduce(add, totals), weights[0])
+        parts, odds = zip(*self.results(opened.then(_trial_totals)), strict=True)
+        totals = reduce(add, parts)
+        return TrialModel(opened.then(_chunk), totals, odds[0].weights(totals))
 
     def trial_models(self) -> Iterator[TrialModel]:
         return map(self._trial_model, self.indexes())

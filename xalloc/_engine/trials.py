@@ -25,18 +25,13 @@ def _of_rows(chunk: Trials, work: Callable[..., Array], *args: object) -> Array:
     return work(chunk.merged(None, 0), *args)
 
 
-def _occurrence_totals(chunk: Trials) -> tuple[Totals, Array]:
-    return chunk.totals(), chunk.trial_of
-
-
 class TrialModel(Model):
     """A scenario pool for one element of a batch. Its step is 1, so its totals are amounts."""
 
     def __init__(self, chunks: PerChunk, totals: Totals, weight: Array) -> None:
         self.chunks, self.size, self.totals = chunks, chunks.bounds[-1], totals
         self.step, self.error, self.cut, self.edge = 1.0, 0.0, Cut(), np.inf
-        #: Equal weights become ones, whose running sums are exact.
-        self.weight = weight / weight.max()
+        self.weight = weight
         self.largest = float(totals.net.max(where=weight > 0, initial=-np.inf))
 
     @cached_property
@@ -52,19 +47,6 @@ class TrialModel(Model):
             if law.exceeds(-np.inf) > chance + 1 / len(net):
                 return law
         return self.law
-
-    def largest_occurrence(self) -> TrialModel:
-        """Make the model in which only a trial's largest occurrence counts; equal ones take turns."""
-        chunks = self.chunks.then(Trials.by_occurrence)
-        found = chunks.then(_occurrence_totals).gather()
-        totals, trial = reduce(add, (each for each, _ in found)), found[0][1]
-        size, most = totals.net[:-1], np.zeros(len(self.weight))
-        np.maximum.at(most, trial, size)
-        slack = TIED * totals.gross[:-1]
-        is_largest = (size > slack) & (size + slack >= most[trial])
-        ties = np.bincount(trial[is_largest], minlength=len(most))
-        weight = is_largest * (self.weight / np.maximum(ties, 1))[trial]
-        return TrialModel(chunks, totals, np.append(weight, self.weight[ties == 0].sum()))
 
     def chances(self, chosen: Array | None = None) -> sparse.csr_array:
         """Return the trials' probabilities as one row, given that it is one of the ``chosen``."""

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Hashable, Iterable, Iterator
+from dataclasses import replace
 from typing import Any
 
 import numpy as np
@@ -101,8 +102,8 @@ def _parts(pool: Variables) -> dict[int, Variables]:
     if terms and (twice := [n for n in pool.named if split_name(n)[0] and split_name(n)[1] in terms]):
         raise ValueError(f"The pool has terms, and so has a part of it: {listing(twice)}. Apply them once.")
     return {
-        int(head.removeprefix("part")): Variables(
-            named[head] | terms, pool.risks, pool.step, f"{pool.prefix}{head}_", pool.outline
+        int(head.removeprefix("part")): replace(
+            pool, named=named[head] | terms, prefix=f"{pool.prefix}{head}_"
         )
         for head in sorted(named)
     }

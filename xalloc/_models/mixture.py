@@ -27,6 +27,7 @@ from xalloc._models.kind import (
     kind_of,
     model_variables,
 )
+from xalloc._models.spread import is_movable, with_chosen_step
 
 
 class Mixture(Kind):
@@ -108,7 +109,9 @@ def mixture(pool: Pool, weights: Values) -> xr.Dataset:
     )
     given = aligned({"the pool": own, "weights": given})["weights"].compute()
     combined = given.variable * ds["state_weight"].variable if "state_weight" in ds else given.variable
-    return checked(described(ds.assign(state_weight=combined)))
+    mixed = checked(described(ds.assign(state_weight=combined)))
+    # Trials have no step until they are inside another model.
+    return with_chosen_step(mixed) if "k" not in ds.coords and is_movable(ds) else mixed
 
 
 def states(dist: Any, n: int = 32, dim: Hashable = "state") -> xr.DataArray:

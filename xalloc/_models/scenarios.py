@@ -15,12 +15,13 @@ from xalloc._base.labels import Values
 from xalloc._base.lattice import positions
 from xalloc._base.variables import AMOUNT, WHOLE, Field, Fields, Variables, split_name
 from xalloc._kernels import Array
+from xalloc._kernels.laws.families import Binomial
 from xalloc._kernels.laws.terms import payment
 from xalloc._kernels.pools import plan
 from xalloc._kernels.pools.claim_rates import ClaimRates
-from xalloc._kernels.pools.events import Events
+from xalloc._kernels.pools.events import Events, SignedEvents
 from xalloc._kernels.pools.outcomes import FewOutcomes
-from xalloc._kernels.pools.trials import Totals, Trials
+from xalloc._kernels.pools.trials import Odds, Totals, Trials
 from xalloc._models import outlines, trial_tables
 from xalloc._models.claims import require_room
 from xalloc._models.datasets import finish
@@ -83,8 +84,8 @@ class Scenarios(Kind):
 
     def plan(self, pool: Variables, sources: Sources) -> plan.Plan:
         trials = trials_of(pool)
-        chance = trials.weight / trials.weight.sum()
         totals = Totals(pool["trial_net"].values, pool["trial_gross"].values)
+        chance = (weights := trials.odds.weights(totals)) / weights.sum()
         total = positions(np.where(chance > 0, totals.cleared(), 0), 1.0)
         if total.min() < 0:
             raise ValueError(
@@ -94,11 +95,13 @@ class Scenarios(Kind):
             )
         loss = trials.merged(None, 0)
         if pool.outline:
-            year = outlines.of_events(loss, total, chance, 0.0)
-            return plan.OneClaim(sources.add(ClaimRates(pool.risks, np.ones(len(pool.risks)), year)))
+            outline = outlines.of_events(loss, total, chance, 0.0)
+            return plan.OneClaim(sources.add(ClaimRates(pool.risks, np.ones(len(pool.risks)), outline)))
         require_room(total.max(), pool.step)
-        source = sources.add(Events(pool.risks, loss, total, chance, FewOutcomes.around(total)))
-        return plan.OneClaim(source, float(chance @ np.maximum(1 - total, 0)))
+        events = SignedEvents if (totals.gross > totals.net).any() else Events
+        source = sources.add(events(pool.risks, loss, total, chance, FewOutcomes.around(total)))
+        year = plan.OneClaim(source, float(chance @ np.maximum(1 - total, 0)))
+        return plan.Repeated(Binomial(*np.array([1.0, 1.0, 0.0])), year) if pool.largest else year
 
 
 def _other_faults(pool: Variables) -> Iterator[Fault]:
@@ -135,18 +138,20 @@ def trials_of(pool: Variables) -> Trials:
     """Open a chunk's trials. In a sparse table, a trial that was selected away has the weight 0."""
     weight = pool.get("trial_weight", "trial", default=1.0)
     if "trial_loss" in pool:
-        return Trials(_paid(pool, pool.get("trial_loss", "risk", "trial"), np.s_[:, None]), weight)
+        return Trials(_paid(pool, pool.get("trial_loss", "risk", "trial"), np.s_[:, None]), Odds(weight))
     own, counts = entries_by_risk(pool.get("row_account", "row"), pool.get("account_id", "risk"))
     trial = _numbers(pool, "row_trial")
     weight = np.bincount(pool.get("trial_id", "trial").astype(np.intp), weight, trial.max(initial=0) + 1)
     risk = np.repeat(np.arange(len(counts)), counts if term_layout(pool) else 0)
     starts = np.r_[0, np.cumsum(counts)].astype(np.int32 if len(trial) < 2**31 else np.int64)
-    entries = _paid(pool, pool.get("row_loss", "row")[own], risk), trial[own], starts
-    table = sparse.csr_array(entries, (len(counts), len(weight)))
-    if "row_occurrence" not in pool:
-        return Trials(table, weight)
+    loss = _paid(pool, pool.get("row_loss", "row")[own], risk)
+    if not pool.largest:
+        return Trials(sparse.csr_array((loss, trial[own], starts), (len(counts), len(weight))), Odds(weight))
     occurrence = _numbers(pool, "row_occurrence")
-    return Trials(table, weight, occurrence[own], (occurrence, trial))
+    trial_of = np.zeros(occurrence.max(initial=-1) + 1, dtype=trial.dtype)
+    trial_of[occurrence] = trial
+    table = sparse.csr_array((loss, occurrence[own], starts), (len(counts), len(trial_of) + 1))
+    return Trials(table, Odds(weight, trial_of))
 
 
 def _numbers(pool: Variables, name: str) -> Array:
@@ -163,11 +168,9 @@ def opened_trials(pool: Variables) -> tuple[list[Fault], Trials | None, Totals |
 
 
 def lacks_events(variables: Mapping[str, xr.Variable]) -> bool:
-    """Say whether a pool has trials whose occurrences are not at hand."""
+    """Say whether a pool has trials whose occurrences are not known."""
     names = (split_name(name) for name in variables)
-    return any(
-        name in Scenarios.markers and (part or "row_occurrence" not in variables) for part, name in names
-    )
+    return any(name in Scenarios.markers and f"{part}row_occurrence" not in variables for part, name in names)
 
 
 def scenario_pool(

@@ -94,7 +94,7 @@ class Outlined:
 
     def faults(self) -> list[Fault]:
         """Find the risks whose means may have been moved by terms that lie between two points."""
-        if not len(where := np.flatnonzero(self.facts.shift > COARSE * self.facts.mean)):
+        if not len(where := np.flatnonzero(self.facts.shift > COARSE * np.abs(self.facts.mean))):
             return []
         problem = "A deductible or limit between two lattice points may move the mean by over 1%"
         remedy = "Discretize the severity with a smaller step, best one that divides them."

@@ -5,6 +5,7 @@ from __future__ import annotations
 from collections.abc import Hashable, Iterable, Sequence
 from dataclasses import dataclass, field
 from functools import cached_property
+from itertools import product
 
 import numpy as np
 from scipy import sparse
@@ -16,7 +17,7 @@ from xalloc._kernels.laws.curves import LARGEST_EXPONENT, Part, times
 from xalloc._kernels.laws.families import Binomial, Family
 from xalloc._kernels.pools.claim_rates import ClaimRates, squared
 from xalloc._kernels.pools.cuts import Cut
-from xalloc._kernels.pools.events import Events
+from xalloc._kernels.pools.events import Events, SignedEvents
 from xalloc._kernels.pools.independent import IndependentLaw, IndependentRisks, SolvedRisks
 from xalloc._kernels.pools.plan import Draws, Plan
 from xalloc._kernels.pools.share_table import LIFT, Claims, Columns, add_shares, series_row
@@ -187,7 +188,9 @@ class Chunk:
             if isinstance(source, IndependentRisks):
                 out[n] = TiltedRisks(source, tilt).largest_mean()
             elif len(source.risks):
-                claims = source.claims(False)
+                claims = (
+                    source.side(1, False)[0] if isinstance(source, SignedEvents) else source.claims(False)
+                )
                 weights = claims.factor * np.exp(np.minimum(tilt * claims.lags, LARGEST_EXPONENT))
                 means = claims.basis @ weights.reshape(-1, claims.basis.shape[1]).sum(axis=0)
                 out[n] = (claims.weight * (means if claims.pick is None else means[claims.pick])).max()
@@ -210,7 +213,7 @@ class Chunk:
         self, requests: Sequence[Request], codes: Array | None, shape: tuple[int, int], order: int
     ) -> Array:
         """Return ``E[X**order 1{S = k}] * scale`` for each risk, or summed by ``codes``."""
-        table = _Table(np.zeros(shape), codes)
+        table, gains = _Table(np.zeros(shape), codes), None
         for request in requests:
             for number, wanted in request.spectra.items():
                 table.add_spectra(
@@ -225,6 +228,14 @@ class Chunk:
                 if isinstance(source, IndependentRisks):
                     solved = self._solve(number, stop, tilt, order)
                     streams: Iterable[Claims] = solved.stream_claims() if streamed else []
+                elif isinstance(source, SignedEvents):
+                    wide, gains = (
+                        any(r.columns.wide for r in streamed),
+                        gains or _Table(np.zeros(shape), codes),
+                    )
+                    streams = source.side(1, wide)
+                    for claims, request in product(source.side(-1, wide), streamed):
+                        gains.add(claims, request.contexts[number], request)
                 else:
                     streams = [source.claims(any(r.columns.wide for r in streamed))]
                 for first in streams:
@@ -233,7 +244,7 @@ class Chunk:
                             table.add(claims, request.contexts[number], request)
                 if pulled:
                     table.add_tree(solved, number, pulled, order)
-        return table.values
+        return table.values if gains is None else table.values - gains.values
 
     def source_means(self, part: Part, codes: Array, groups: int) -> Array:
         """Return each group's mean loss in one draw of each source."""

@@ -14,6 +14,11 @@ from xalloc._kernels.pools.claim_rates import dense, summing_matrix
 from xalloc._kernels.pools.outcomes import FewOutcomes, Outcomes
 from xalloc._kernels.pools.share_table import LIFT, Claims
 
+_SIGNED = (
+    "On a lattice, this call takes no trial in which a risk's loss is negative. Use tail_variance or tvar, "
+    "ask the scenario pool alone, or add a constant to that risk's losses."
+)
+
 
 @dataclass(frozen=True)
 class Events:
@@ -92,6 +97,43 @@ class Events:
             return _on_lattice(loss, self.rate)
         event, total, chance = self.outcomes.listed()
         return _on_lattice((loss * self._per_whole)[:, event] * total, self.rate[event] * chance)
+
+
+class SignedEvents(Events):
+    """Events in which a risk may gain, though no total is negative; at a total of 0, gains and losses cancel.
+
+    Routes take only claims that are not negative, so shares are a difference of two and products have none.
+    """
+
+    @cached_property
+    def _cancelling(self) -> Array:
+        return self.rate * (self.whole == 0)
+
+    def side(self, sign: int, wide: bool) -> list[Claims]:
+        """Return the losses as claims, or for a ``sign`` of -1 the gains."""
+        part = (abs(self.loss) + sign * self.loss) / 2
+        at_zero = (part @ self._cancelling)[:, None]
+        return [
+            self.outcomes.claims(self.risks, part, self.weights, 1, wide),
+            Claims(self.risks, np.ones(len(self.risks)), at_zero, np.zeros(1, dtype=np.intp), np.ones(1)),
+        ]
+
+    def moments(self, part: Part) -> Array:
+        at_zero = np.array([self.loss @ self._cancelling, (self.loss * self.loss) @ self._cancelling])
+        return super().moments(part) + at_zero * (part != "excess")
+
+    def products(self) -> Array:
+        weights = self.outcomes.moments[1] * self.weights * self._per_whole + self._cancelling
+        return dense((self.loss * weights) @ self.loss.T)
+
+    def claims(self, wide: bool) -> Claims:
+        raise ValueError(_SIGNED)
+
+    def weighted_by(self, row: int, wide: bool) -> tuple[Array, Claims]:
+        raise ValueError(_SIGNED)
+
+    def atoms(self) -> tuple[Array, Array]:
+        raise ValueError(_SIGNED)
 
 
 def _on_lattice(loss: Array, rate: Array) -> tuple[Array, Array]:

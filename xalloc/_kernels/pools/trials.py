@@ -3,7 +3,6 @@
 from __future__ import annotations
 
 from dataclasses import dataclass, replace
-from functools import cached_property
 from typing import TypeAlias
 
 import numpy as np
@@ -38,26 +37,33 @@ class Totals:
 
 
 @dataclass(frozen=True)
-class Trials:
-    """``loss`` is ``(risk, trial)``, and the trials have probabilities in proportion to ``weight``.
+class Odds:
+    """The trials' probabilities, in proportion to ``weight``.
 
-    A sparse table has an entry for each occurrence, whose numbers are in ``occurrence`` if known.
+    With ``trial_of``, the columns of a table are occurrences in those trials, and a last one of no loss.
     """
 
-    loss: Table
     weight: Array
-    occurrence: Array | None = None
-    #: The occurrence and the trial of each entry in the whole pool.
-    all_entries: tuple[Array, Array] | None = None
+    trial_of: Array | None = None
 
-    @cached_property
-    def trial_of(self) -> Array:
-        """The trial of each occurrence."""
-        assert self.all_entries is not None
-        occurrence, trial = self.all_entries
-        out = np.zeros(occurrence.max(initial=-1) + 1, dtype=trial.dtype)
-        out[occurrence] = trial
-        return out
+    def weights(self, totals: Totals) -> Array:
+        """Weigh each column. A trial stands for its largest occurrence, and equal ones take turns."""
+        weight = self.weight / self.weight.max()  # equal weights become ones, whose sums are exact
+        if (trial := self.trial_of) is None:
+            return weight
+        size, slack, most = totals.net[:-1], TIED * totals.gross[:-1], np.zeros(len(self.weight))
+        np.maximum.at(most, trial, size)
+        is_largest = (size > slack) & (size + slack >= most[trial])
+        ties = np.bincount(trial[is_largest], minlength=len(most))
+        return np.append(is_largest * (weight / np.maximum(ties, 1))[trial], weight[ties == 0].sum())
+
+
+@dataclass(frozen=True)
+class Trials:
+    """``loss`` is ``(risk, trial)``. A sparse one may have several entries in a cell, which add up."""
+
+    loss: Table
+    odds: Odds
 
     def totals(self) -> Totals:
         if isinstance(self.loss, np.ndarray):
@@ -66,14 +72,6 @@ class Trials:
         net = ones @ loss
         return Totals(
             net, ones @ _with_values(loss, np.abs(loss.data)) if loss.data.min(initial=0) < 0 else net
-        )
-
-    def by_occurrence(self) -> Trials:
-        """Give each occurrence a column, and keep a last one for the trials that have none."""
-        assert self.all_entries is not None and not isinstance(self.loss, np.ndarray)
-        shape = self.loss.shape[0], int(self.all_entries[0].max(initial=-1)) + 2
-        return replace(
-            self, loss=sparse.csr_array((self.loss.data, self.occurrence, self.loss.indptr), shape)
         )
 
     def merged(self, codes: Array | None, groups: int) -> Table:
@@ -89,7 +87,7 @@ class Trials:
     def expect(self, weights: sparse.csr_array, codes: Array | None, shape: tuple[int, int]) -> Array:
         """Return the sum of the losses under each row of ``weights``, by risk or by group."""
         out = weighted_sums(self.loss, weights)
-        return out if codes is None else Trials(out, self.weight).merged(codes, shape[0])
+        return out if codes is None else replace(self, loss=out).merged(codes, shape[0])
 
     def exceeding(self, thresholds: Array) -> Array:
         """Count in each trial the risks whose losses are above their thresholds."""
