@@ -35,12 +35,16 @@ from xalloc._laws.blend import blend
 from xalloc._laws.count_families import (
     Bernoulli,
     Binomial,
+    Borel,
     Counts,
     GeneralizedNegativeBinomial,
     GeneralizedPoisson,
+    Logarithmic,
     NegativeBinomial,
     Poisson,
+    PoissonInverseGaussian,
 )
+from xalloc._laws.custom_counts import CustomCount, HFamily
 from xalloc._laws.discretize import discretize
 from xalloc._laws.empirical import empirical
 from xalloc._laws.frequency import Frequency
@@ -62,12 +66,17 @@ __all__ = [
     "AccuracyWarning",
     "Bernoulli",
     "Binomial",
+    "Borel",
     "Counts",
+    "CustomCount",
     "Frequency",
     "GeneralizedNegativeBinomial",
     "GeneralizedPoisson",
+    "HFamily",
+    "Logarithmic",
     "NegativeBinomial",
     "Poisson",
+    "PoissonInverseGaussian",
     "aggregate",
     "approximate_conditional_mean",
     "archimedean",

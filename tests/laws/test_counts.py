@@ -37,6 +37,16 @@ def generalized_negative_binomial(a, b, alpha):
     return np.array([float(mpmath.log(term(n, a + b * n))) for n in N.tolist()])
 
 
+def poisson_inverse_gaussian(mean, shape):
+    """Willmot's recurrence."""
+    spread = 2 * mpmath.mpf(mean) ** 2 / shape
+    terms = [mpmath.exp(shape * (1 - mpmath.sqrt(1 + spread)) / mean)]
+    terms.append(terms[0] * mean / mpmath.sqrt(1 + spread))
+    for n in N[2:].tolist():
+        terms.append((spread * (n - 1.5) * terms[-1] + mean**2 * terms[-2] / (n - 1)) / (n + n * spread))
+    return np.array([float(mpmath.log(term)) for term in terms])
+
+
 def modified(logs, p0):
     return np.concatenate([ref.log([p0]), logs[1:] + np.log1p(-p0) - np.log(-np.expm1(logs[0]))])
 
@@ -57,6 +67,16 @@ FAMILIES = {
     "gnb as binomial": (xalloc.GeneralizedNegativeBinomial(6, 0, 0.7), stats.binom.logpmf(N, 6, 0.7)),
     "gnb as negbin": (xalloc.GeneralizedNegativeBinomial(3, 1, 0.4), stats.nbinom.logpmf(N, 3, 0.6)),
     "table": (xalloc.Counts([0, 0.3, 0, 0.7]), ref.log(np.pad([0, 0.3, 0, 0.7], (0, len(N) - 4)))),
+    "borel": (xalloc.Borel(0.4), np.append(-np.inf, generalized_poisson(0.4, 0.4)[:-1])),
+    "borel as one claim": (xalloc.Borel(0), ref.log(N == 1)),
+    "logarithmic": (xalloc.Logarithmic(0.8), stats.logser.logpmf(N, 0.8)),
+    "logarithmic as one claim": (xalloc.Logarithmic(0), ref.log(N == 1)),
+    "inverse gaussian": (xalloc.PoissonInverseGaussian(2.5, 4), poisson_inverse_gaussian(2.5, 4)),
+    "custom": (xalloc.CustomCount(stats.nbinom(3, 0.4).pmf), stats.nbinom.logpmf(N, 3, 0.4)),
+    "modified logarithmic": (
+        xalloc.Logarithmic(0.6).zero_modified(0.3),
+        modified(stats.logser.logpmf(N, 0.6), 0.3),
+    ),
     "truncated": (xalloc.Poisson(1e-7).zero_truncated(), modified(stats.poisson.logpmf(N, 1e-7), 0)),
     "modified": (
         xalloc.NegativeBinomial(n=2, p=0.5).zero_modified(0.6),
@@ -108,7 +128,7 @@ def test_compound_law_by_every_route(name, severity):
     exact, claim = np.exp(ref.log_compound(logs[:300], severity, 40)), xr.DataArray(severity, dims="k")
     assert_allclose(claim.alloc.aggregate(count, size=40), exact, rtol=1e-10)
     assert_allclose(claim.alloc.aggregate(count, size=40, method="fft"), exact, atol=1e-13, rtol=0)
-    if name in ("table", "gp truncated", "gp barely truncated"):
+    if name in ("gp truncated", "gp barely truncated"):
         with pytest.raises(ValueError, match="no recursion"):
             claim.alloc.aggregate(count, size=40, method="recursion")
     elif "binomial" not in name:

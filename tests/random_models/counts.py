@@ -171,6 +171,43 @@ def generalized_negative_binomial(rng, mean):
 
 
 @family
+def borel(rng, mean):
+    theta = pick(rng, round(rng.uniform(0.01, 0.6), 3), round(rng.uniform(0.01, 0.9), 3), 1e-9)
+
+    def log_pmf(n):
+        return np.where(n > 0, (n - 1) * np.log(n * theta) - n * theta - _log_gamma(n + 1), -np.inf)
+
+    return Count("Borel", {"theta": theta}, log_pmf, 1 / (1 - theta))
+
+
+@family
+def logarithmic(rng, mean):
+    p = pick(rng, round(rng.uniform(0.01, 0.97), 3), log_uniform(rng, 1e-12, 0.5))
+
+    def log_pmf(n):
+        return np.where(n > 0, n * np.log(REAL(p)) - np.log(n), -np.inf)
+
+    return Count("Logarithmic", {"p": p}, log_pmf, -p / (1 - p) / np.log1p(-p))
+
+
+@family
+def poisson_inverse_gaussian(rng, mean):
+    shape = float(f"{mean**2 / pick(rng, log_uniform(rng, 0.05, 8), log_uniform(rng, 1e-9, 3)):.3g}")
+
+    def log_pmf(n):
+        """Willmot's recurrence, in the ratios of neighbouring probabilities."""
+        spread = 2 * REAL(mean) ** 2 / shape
+        ratios = [mean / np.sqrt(1 + spread)]
+        for j in n[2:]:
+            ratios.append(
+                (spread * (1 - 1.5 / j) + REAL(mean) ** 2 / (j * (j - 1) * ratios[-1])) / (1 + spread)
+            )
+        return _running(np.log(ratios))
+
+    return Count("PoissonInverseGaussian", {"mean": mean, "shape": shape}, log_pmf, mean)
+
+
+@family
 def tabulated(rng, mean):
     """A few small counts, with gaps, and often a second peak far beyond them."""
     pmf = np.zeros(int(min(2 * mean, 300)) + int(rng.integers(2, 6)))
@@ -188,6 +225,24 @@ def tabulated(rng, mean):
     return Count("Counts", {"pmf": pmf}, log_pmf, pmf @ np.arange(len(pmf)), len(pmf) - 1, gapless=False)
 
 
+@family
+def of_the_users_own(rng, mean):
+    """A Poisson-Lindley law: a geometric count, or the sum of two."""
+    p = float(f"{min(mean, 30) / (2 + min(mean, 30)):.3g}")
+
+    def log_pmf(n):
+        return np.log(2 + n) + n * np.log(REAL(p))
+
+    return Count("CustomCount", {"p": p}, log_pmf, p * (3 - p) / (1 - p) / (2 - p))
+
+
+def _source(name, parameters):
+    if name != "CustomCount":
+        return call(name, **parameters)
+    formula = "lambda n, p: np.log((2 + n) * (1 - p) ** 2 / (2 - p)) + n * np.log(p)"
+    return call(name, formula, f"{{'p': {parameters['p']}}}", log=True)
+
+
 def draw_counts(rng, means, dims):
     """Return the source of one count law with parameters along ``dims``, and its `Count` for each mean."""
     draw = poisson if rng.random() < 0.15 else pick(rng, *FAMILIES)
@@ -200,7 +255,7 @@ def draw_counts(rng, means, dims):
         return array(table.reshape(*np.shape(means), -1), [*dims, "count"])
 
     parameters = {name: along([c.parameters[name] for c in counts]) for name in counts[0].parameters}
-    source, change = call(counts[0].name, **parameters), rng.random()
+    source, change = _source(counts[0].name, parameters), rng.random()
     if change < 0.22:
         for count in counts:
             count.zero = 0.0 if change < 0.07 else chance(rng, pick(rng, 0.2, 0.8, 0.999, 1e-12))

@@ -14,7 +14,7 @@ from xalloc._base.errors import warn
 from xalloc._base.labels import Pool
 from xalloc._base.lattice import Dims
 from xalloc._engine.batch import Arguments, Batch
-from xalloc._engine.cut_rule import UNKNOWN, distorted_tail, short_grid
+from xalloc._engine.cut_rule import UNKNOWN, distorted_tail, short_grid, warn_of_counts
 from xalloc._engine.model import Groups, Model
 from xalloc._engine.pieces import TRUSTED, Doubt
 from xalloc._engine.total_law import COMPUTED, TotalLaw, Weight, WindowedLaw
@@ -97,6 +97,11 @@ def _far_slope(law: TotalLaw, g: Function, figure: float) -> float:
     return float(far)
 
 
+def _log_distorted(g: Function, log_chance: float) -> float:
+    with np.errstate(divide="ignore"):
+        return float(np.log(g(np.exp([max(log_chance, np.log(np.finfo(float).tiny))]))[0]))
+
+
 def distorted_weight(law: TotalLaw, g: Function) -> Weight | None:
     """Return a distortion as a weight on the totals, or None with a warning if floats cannot follow it."""
     model, values = law.model, slopes(law, g)
@@ -109,6 +114,9 @@ def distorted_weight(law: TotalLaw, g: Function) -> Weight | None:
         law.start + np.count_nonzero((law.above >= 1) & (law.pmf > 0))
     )
     if model.error and g(np.array([model.error]))[0] > COMPUTED:
+        return None
+    if (cut := model.count_cut) and _log_distorted(g, cut.chance) + cut.weight - cut.chance > np.log(UNKNOWN):
+        warn_of_counts(model, "Figures under this distortion are")
         return None
     if blurred > COMPUTED * figure or (not _unseen(model, g) and law.stop <= model.largest):
         if isinstance(law, WindowedLaw):

@@ -14,7 +14,7 @@ from xalloc._base.errors import require_memory, warn
 from xalloc._base.labels import Pool, Values, aligned, labelled
 from xalloc._base.lattice import Dims, lattice_dims, positions, step_of
 from xalloc._engine.batch import Batch, is_pool
-from xalloc._engine.cut_rule import UNKNOWN, harmless, short_grid
+from xalloc._engine.cut_rule import UNKNOWN, counts_matter, harmless, short_grid, warn_of_counts
 from xalloc._engine.model import Groups, Model
 from xalloc._engine.total_law import COMPUTED
 from xalloc._engine.trials import TrialModel
@@ -165,6 +165,10 @@ def _pool_tail(pool: Pool, thresholds: Values, order: int) -> xr.DataArray:
                 -np.inf if tail is None else tail.log_chance,
             ):
                 raise short_grid(model, short + 1, "A threshold")
+            log_chance = -np.inf if tail is None else tail.log_chance
+            if counts_matter(model, np.inf, log_chance, -log_chance):
+                warn_of_counts(model, "The moments of a joint tail are")
+                tail = None
             if tail is None or not tail.log_chance > RAREST:
                 if tail is not None:
                     warn(

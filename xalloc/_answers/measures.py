@@ -46,7 +46,7 @@ def _levels(batch: Batch, level: Values) -> Arguments:
 
 def _quantiles(law: TotalLaw, levels: Array, exactly: bool) -> list[int]:
     """Return the totals at some levels, with -1 for the end of a law that has none."""
-    endless = law.model.largest == np.inf or bool(law.model.cut)
+    endless = law.model.largest == np.inf or bool(law.model.cut or law.model.count_cut)
     return [-1 if level == 1 and endless else law.quantile(level, exactly) for level in levels]
 
 
@@ -169,7 +169,8 @@ def tails_above(
     for threshold, tail in zip(thresholds, tails, strict=True):
         require_known(law, tail, np.floor(threshold) + 1, f"The threshold {threshold * model.step:,.12g}")
     return law, [
-        law.given(tail) if t < model.largest else None for t, tail in zip(thresholds, tails, strict=True)
+        law.given(tail) if t < model.largest or model.count_cut else None
+        for t, tail in zip(thresholds, tails, strict=True)
     ]
 
 

@@ -17,7 +17,7 @@ from xalloc._base.labels import Pool, Values
 from xalloc._base.lattice import ERROR, TAIL, Dims, amounts, axis, on_lattice, positions, slice_positions
 from xalloc._engine import recursion
 from xalloc._engine.batch import Arguments, Batch
-from xalloc._engine.cut_rule import longer_grid, moved, short_grid
+from xalloc._engine.cut_rule import UNSEEN, longer_grid, moved, moved_by_counts, short_grid, warn_of_counts
 from xalloc._engine.grouped import grouped
 from xalloc._engine.model import Groups, Model
 from xalloc._engine.routes import law_at, pieces_at
@@ -48,7 +48,7 @@ def _whole_size(model: Model) -> int:
     """Return the size of a grid that holds the law, or that ends where a severity is plainly cut."""
     if model.cut.plain_edge < np.inf and model.cut.count > FEW_CUT:
         return int(model.edge)
-    if model.largest < SHORT_SUPPORT:
+    if model.largest < SHORT_SUPPORT and not model.count_cut:
         return int(model.largest) + 1
     stop = model.reach(np.log(LEFT_OUT / 50)) + 1
     require_memory(stop * BYTES_PER_TOTAL, f"A grid of {stop:,} totals", "Use a larger step.")
@@ -57,6 +57,11 @@ def _whole_size(model: Model) -> int:
 
 def known_size(model: Model, size: int) -> int:
     """Shorten a grid to the totals that no cut tail may have moved."""
+    if model.count_cut.chance > UNSEEN:
+        totals = np.arange(size)
+        size = int(
+            np.flatnonzero(moved_by_counts(model, totals, law_at(model, totals), True)).min(initial=size)
+        )
     if size <= model.edge:
         return size
     if model.cut.count > FEW_CUT:
@@ -119,7 +124,7 @@ class Asked:
             return self.at
         return np.unique(np.concatenate([np.floor(self.at), np.ceil(self.at)])).astype(np.int64)
 
-    def known(self, law: Series) -> Array:
+    def known(self, law: Series, in_floats: bool = False) -> Array:
         """Return 1 for each lattice point, and NaN with a warning where a cut tail may have moved it."""
         model, factor = self.model, np.ones(len(self.totals))
         if self.totals[-1] >= model.edge and len(lost := np.flatnonzero(moved(model, self.totals, law))):
@@ -128,6 +133,13 @@ class Asked:
                 raise self._short(self.at.max())
             what = f"{len(lost):,} totals from {first * model.step:,.12g} on are NaN. The last of them"
             warn(longer_grid(model, last + 1, what))
+            factor[lost] = np.nan
+        if model.count_cut and len(
+            lost := np.flatnonzero(moved_by_counts(model, self.totals, law, in_floats))
+        ):
+            warn_of_counts(
+                model, f"{len(lost):,} totals from {self.totals[lost[0]] * model.step:,.12g} on are"
+            )
             factor[lost] = np.nan
         return factor
 
@@ -305,7 +317,7 @@ def _allocations(batch: Batch, size: int | None, at: At) -> tuple[list[ByRisk], 
     tables = []
     for each in asked:
         table, law = moments_at(each.model, each.totals, batch.groups, unit=batch.step)
-        tables.append(each.spread(_scaled(table, law.values() * each.known(law))))
+        tables.append(each.spread(_scaled(table, law.values() * each.known(law, in_floats=True))))
     return tables, columns
 
 
@@ -427,7 +439,8 @@ def pool_total(
     asked, columns = ask(batch, size, at, table=False)
     laws = [law_of(each.model, each.totals) for each in asked]
     values = [
-        (law.log() if log else law.values()) * each.known(law) for each, law in zip(asked, laws, strict=True)
+        (law.log() if log else law.values()) * each.known(law, not log)
+        for each, law in zip(asked, laws, strict=True)
     ]
     values = [each.spread(law[None])[0] for each, law in zip(asked, values, strict=True)]
     batch.single = False
@@ -438,11 +451,12 @@ def pool_total(
     if log or at is not None:
         return out
     known = int(min(np.flatnonzero(np.isnan(law)).min(initial=len(law)) for law in values))
-    if any(known <= each.model.largest for each in asked):
+    if any(known <= each.model.largest or each.model.count_cut for each in asked):
         whole = size is None and all(
             known >= _whole_size(each.model) and each.model.cut.count <= FEW_CUT for each in asked
         )
         out.attrs[ERROR] = LEFT_OUT if whole else COMPLEMENT_ERROR
+        out.attrs[ERROR] += max(float(np.exp(each.model.count_cut.chance)) for each in asked)
     beyond = np.array([_beyond(each.model, law[:known]) for each, law in zip(asked, values, strict=True)])
     if beyond.any() or known < out.sizes["k"]:
         beyond = (beyond * batch.step ** np.arange(3.0)).T.reshape(3, *batch.sizes.values())

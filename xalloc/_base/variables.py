@@ -50,6 +50,8 @@ class Field:
     pointer: bool = False
     #: The first version of the file format that has it.
     since: int = 1
+    #: What pads it along ``k`` or ``count``.
+    fill: float = 0.0
 
 
 Fields = Mapping[str, Field]

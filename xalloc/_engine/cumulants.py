@@ -74,13 +74,21 @@ class Cumulants:
         values, best = self._minimize(lambda t, cgf: np.where(t >= 0, cgf - t * total, np.inf), np.inf)
         return float(values[best])
 
+    def log_beyond(self, totals: Array) -> Array:
+        """Give `log_above` for many totals, from the tilts in hand."""
+        known = (self._tilts >= 0) & (self._values < np.inf)
+        return np.where(totals > self.largest, -np.inf, self._bounds(known, totals))
+
+    def _bounds(self, known: Array, totals: Array | float) -> Array:
+        tilts, values = self._tilts[known], self._values[known]
+        best = np.searchsorted(np.maximum.accumulate(np.diff(values) / np.diff(tilts)), totals)
+        return np.minimum(values[best] - tilts[best] * totals, 0)
+
     def log_below(self, totals: Array | float) -> Array:
         """Bound the log of the probability of each total or less."""
         self._both_sides()
         known = (self._tilts <= 0) & (self._values < np.inf)
-        tilts, values = self._tilts[known], self._values[known]
-        best = np.searchsorted(np.maximum.accumulate(np.diff(values) / np.diff(tilts)), totals)
-        return np.where(np.asarray(totals) < 0, -np.inf, np.minimum(values[best] - tilts[best] * totals, 0))
+        return np.where(np.asarray(totals) < 0, -np.inf, self._bounds(known, totals))
 
     def tilt(self, total: float, downward: bool = False, milder: float = MILDER) -> float:
         """Find the mildest tilt under which ``total`` is about as likely as it can be.

@@ -1,4 +1,4 @@
-"""What the unknown law beyond a severity's grid may do to an answer.
+"""What the unknown law beyond a severity's grid, or a count's table, may do to an answer.
 
 A claim there stands as an atom at the grid's edge. Answers are exact wherever that makes no
 difference. Elsewhere the difference is bounded by the chance of such a claim, and must be small.
@@ -11,6 +11,7 @@ from collections.abc import Callable
 
 import numpy as np
 
+from xalloc._base.errors import warn
 from xalloc._engine.model import Model
 from xalloc._engine.routes import law_at
 from xalloc._kernels import Array
@@ -20,6 +21,8 @@ from xalloc._kernels.arithmetic.series import Series
 UNKNOWN = 1e-6
 # A tail whose recorded variance is infinite is taken to be almost without a mean.
 HEAVIEST = 0.99
+# A change that is under this, in logs, is lost among the smallest floats.
+UNSEEN = np.log(1e-290)
 
 
 def longer_grid(model: Model, needed: float, what: str, about: str = "at least") -> str:
@@ -125,3 +128,31 @@ def distorted_tail(model: Model, g: Callable[[Array], Array], first: int, above:
         if terms[max(last - 1, 0)] > UNKNOWN * terms.sum() > 0 and shape > 0.01
         else float(terms.sum() * _concentration(model, 0, 0))
     )
+
+
+def warn_of_counts(model: Model, what: str) -> None:
+    power = model.count_cut.chance / np.log(10)
+    warn(
+        f"{what} NaN: a count's table leaves out a probability of about 1e{power:.0f}, "
+        "which is not small enough beside theirs. Define the count with a larger size, and in logs."
+    )
+
+
+def moved_by_counts(model: Model, totals: Array, law: Series, in_floats: bool) -> Array:
+    """Mark the totals that the counts beyond a table may have moved; ``in_floats`` if underflow hides that.
+
+    More claims make no total smaller, so such years are no likelier than others to end at or below one.
+    """
+    chance = model.count_cut.chance + np.log(model.size / UNKNOWN)
+    if chance < (UNSEEN if in_floats else law.log().min()) or not model.count_cut:
+        return np.zeros(len(totals), dtype=bool)
+    logs = np.maximum(law.log(), np.where(law.mantissa == 0, model.cumulants.log_beyond(totals), -np.inf))
+    return logs < chance + model.cumulants.log_below(totals)
+
+
+def counts_matter(model: Model, last: float, log_chance: float, log_scale: float) -> bool:
+    """Judge a weight that is 0 after ``last``, by the logs of its mean over its top, and of that top."""
+    if not model.count_cut or model.count_cut.weight + log_scale < UNSEEN:
+        return False
+    change = model.count_cut.weight + (model.cumulants.log_below(last) if last < np.inf else 0)
+    return bool(change > log_chance + np.log(UNKNOWN))

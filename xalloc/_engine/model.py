@@ -22,7 +22,7 @@ from xalloc._kernels.laws.families import Family, NegativeBinomial
 from xalloc._kernels.pools import plan
 from xalloc._kernels.pools.chunk import Chunk, Request, Survey
 from xalloc._kernels.pools.claim_rates import ClaimRates
-from xalloc._kernels.pools.cuts import Cut
+from xalloc._kernels.pools.cuts import CountCut, Cut
 from xalloc._kernels.pools.share_table import LIFT
 
 T = TypeVar("T")
@@ -47,6 +47,9 @@ class Model:
     the summed error of a law that was itself computed, as a joint pmf is.
     """
 
+    #: What the tables of its counts leave out.
+    count_cut = CountCut()
+
     def __init__(
         self,
         chunks: PerChunk,
@@ -64,6 +67,8 @@ class Model:
         self.lumped_mean = float(sum(self.draws.mean[n] * s.mean for n, s in enumerate(self.sources)))
         self.cut = self._cut()
         self.edge = self.cut.edge
+        shared = [CountCut.of(part.count) for part in self.plan.walk() if isinstance(part, plan.Repeated)]
+        self.count_cut = sum([*shared, *(source.count_cut for source in self.sources)], CountCut())
         self.memo: dict[str, Any] = {}
 
     @classmethod

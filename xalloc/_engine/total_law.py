@@ -127,6 +127,8 @@ class TotalLaw:
         """Scale a weight to a mean of 1, unless it is 0 at every total that can occur."""
         whole = self.closed or not weight.far
         chance = self.chance(weight) if whole else Series.of(self.exceeds(weight.first - 1))
+        if self.model.count_cut and not chance.mantissa[0] and weight.first >= self.stop:
+            cut_rule.warn_of_counts(self.model, "Figures beyond the largest total are")
         return replace(weight, scale=chance.reciprocal()) if chance.mantissa[0] else None
 
     def quantile(self, level: float, exactly: bool = False) -> int:
@@ -182,6 +184,9 @@ class TotalLaw:
             if model.error > COMPUTED * support and not judged:
                 rough.append(support)
                 continue
+            if model.count_cut and self._rests_on_counts(weight, size):
+                cut_rule.warn_of_counts(model, "Figures that rest on the rarest totals are")
+                continue
             factor[n] = (chance * weight.scale).values()[0] * (-1 if complement else 1)
             if (
                 complement
@@ -204,6 +209,13 @@ class TotalLaw:
         if far.any():
             out = out + times(model.means(groups, "excess" if self.closed else "true"), far * model.step)
         return out
+
+    def _rests_on_counts(self, weight: Weight, size: Series) -> bool:
+        log_top = np.log(max(weight.values.max(initial=1e-300), weight.far))
+        end = weight.first + len(weight.values)
+        last = np.inf if weight.far or end >= self.stop else end - 1
+        log_mean = (abs(size) + weight.scale.reciprocal() * weight.beside).log()[0]
+        return cut_rule.counts_matter(self.model, last, log_mean - log_top, weight.scale.log()[0] + log_top)
 
     def _rest(self, weight: Weight) -> Weight:
         values = np.full(self.stop, weight.far)

@@ -145,7 +145,11 @@ def law_at_levels(model: Model, route: Route, levels: Array, single_totals: bool
     if isinstance(model, TrialModel):
         return model.law_of_tail(1 - levels.min())
     tail = 1 - levels[levels < 1].max(initial=0)
-    least = model.largest if levels.max() == 1 and model.largest < np.inf and not model.cut else 0
+    least = (
+        model.largest
+        if levels.max() == 1 and model.largest < np.inf and not (model.cut or model.count_cut)
+        else 0
+    )
     stop = min(2 * model.reach(-0.01) + 16 if model.reach(-0.01) < 2**60 else 256, max(model.edge, 1))
     short = tail >= LIKELY and _heavy(model) and not least
     if not route.by_sums:

@@ -184,12 +184,13 @@ def joint(pool: Pool, risks: Sequence[Any] | None = None, size: Size = None) -> 
         d: axis(d, each.size, step) for d, each in zip(dims, axes, strict=True)
     }
     data = np.reshape(values, (*batch.sizes.values(), *values[0].shape))
+    lacking = max(float(np.exp(model.count_cut.chance)) for model in models)
     out = xr.DataArray(
         data,
         coords,
         [*batch.sizes, *dims],
         "pmf",
-        {"long_name": "joint probability", "call": "joint", ERROR: max(errors)},
+        {"long_name": "joint probability", "call": "joint", ERROR: max(errors) + lacking},
     )
     means = np.reshape(
         [model.means(batch.groups)[:, 0] * step for model in models], (*batch.sizes.values(), count)

@@ -37,9 +37,9 @@ from xalloc._kernels.joint.random_sum import random_sum, workspace
 from xalloc._kernels.laws import textbook
 from xalloc._kernels.laws.curves import ROUND_OFF, times
 from xalloc._kernels.laws.families import Family
-from xalloc._laws.counts import family_of
+from xalloc._laws.counts import COUNT_FIELDS, family_of
 from xalloc._laws.cut_tails import cuts, full_mean, opened, with_tail
-from xalloc._laws.frequency import Frequency, variables_of
+from xalloc._laws.frequency import Frequency, left_out, variables_of
 
 Size = int | Sequence[int] | Mapping[Hashable, int] | None
 
@@ -90,7 +90,7 @@ def _elements(
     names: list[str], axes: int, claims: Array, *parameters: Array
 ) -> tuple[tuple[int, ...], Iterator[tuple[Array, Family]]]:
     """Return a batch's shape, and each element's claim law and count."""
-    tables = [name == "count_pmf" for name in names]
+    tables = [len(COUNT_FIELDS[name].needs) for name in names]
     shape = np.broadcast_shapes(
         claims.shape[: claims.ndim - axes],
         *(p.shape[: p.ndim - t] for p, t in zip(parameters, tables, strict=True)),
@@ -247,7 +247,7 @@ def aggregate(
                 partial(_each, work, list(arrays), len(lattice)),
                 without_records(severity),
                 *arrays.values(),
-                input_core_dims=[lattice, *(["count"] * (name == "count_pmf") for name in arrays)],
+                input_core_dims=[lattice, *(COUNT_FIELDS[name].needs for name in arrays)],
                 output_core_dims=[list(sizes), []],
                 exclude_dims=set(lattice),
                 dask="parallelized",
@@ -293,7 +293,7 @@ def aggregate(
         },
     )
     # A lazy result cannot measure its round-off yet, so it gets the usual upper end.
-    inherited = severity.attrs.get(ERROR, 0.0) * float(np.max(frequency.mean()))
+    inherited = severity.attrs.get(ERROR, 0.0) * float(np.max(frequency.mean())) + left_out(frequency)
     out.attrs[ERROR] = (
         inherited
         + (ROUND_OFF if size else np.exp(fourier.LEFT_OUT))

@@ -10,9 +10,9 @@ import numpy as np
 from xalloc._base.checks import Fault, fault, pmf_faults
 from xalloc._base.labels import Values, aligned, labelled
 from xalloc._base.lattice import step_of, without_records
-from xalloc._base.variables import AMOUNT, PROBABILITY, WHOLE, Field, Fields, Rule, Variables
+from xalloc._base.variables import AMOUNT, POSITIVE, PROBABILITY, WHOLE, Field, Fields, Rule, Variables
 from xalloc._kernels import Array
-from xalloc._kernels.laws import count_table, families, lagrangian
+from xalloc._kernels.laws import count_table, families, inverse_gaussian, lagrangian, logarithmic
 from xalloc._laws.frequency import Frequency
 
 
@@ -232,6 +232,95 @@ class GeneralizedNegativeBinomial(Frequency):
         super().__init__(**{f"gennegbin_{name}": labelled(name, value) for name, value in given.items()})
 
 
+class Borel(Frequency):
+    """One claim and all that follow from it: ``P(N = n) = (n theta)**(n - 1) exp(-n theta) / n!`` from 1 on.
+
+    Each claim causes a Poisson number of others. A Poisson sum of such counts is generalized Poisson.
+
+    Parameters
+    ----------
+    theta : float, array, Series or DataArray
+        The mean number of claims that one causes, in [0, 1).
+
+    References
+    ----------
+    Faroughi, Li and Ren (2024), section 2.3.
+
+    Examples
+    --------
+    >>> print(xalloc.Borel(0.5).variance())
+    4.0
+    """
+
+    _fields: ClassVar[Fields] = {
+        "borel_theta": Field("Borel theta", Rule(lambda x: (x >= 0) & (x < 1), "in [0, 1)"), since=2)
+    }
+
+    @staticmethod
+    def _kernel(*parameters: Array) -> families.Family:
+        return lagrangian.Borel(*parameters)
+
+    def __init__(self, theta: Values) -> None:
+        super().__init__(borel_theta=labelled("theta", theta))
+
+
+class Logarithmic(Frequency):
+    """Logarithmic counts: ``P(N = n) = -p**n / (n log(1 - p))`` from 1 on.
+
+    Parameters
+    ----------
+    p : float, array, Series or DataArray
+        In [0, 1), as in ``scipy.stats.logser``. At 0 there is exactly one claim.
+
+    Examples
+    --------
+    >>> print(round(xalloc.Logarithmic(0.8).mean(), 6))
+    2.48534
+    """
+
+    _fields: ClassVar[Fields] = {
+        "logarithmic_p": Field("logarithmic p", Rule(lambda x: (x >= 0) & (x < 1), "in [0, 1)"), since=2)
+    }
+
+    @staticmethod
+    def _kernel(*parameters: Array) -> families.Family:
+        (p,) = parameters
+        return logarithmic.Logarithmic(p, 1 - p)
+
+    def __init__(self, p: Values) -> None:
+        super().__init__(logarithmic_p=labelled("p", p))
+
+
+class PoissonInverseGaussian(Frequency):
+    """Poisson counts with an inverse Gaussian mean, whose variance is ``mean + mean**3 / shape``.
+
+    The generating function is ``exp(shape / mean * (1 - sqrt(1 + 2 mean**2 (1 - z) / shape)))``.
+
+    Parameters
+    ----------
+    mean, shape : float, array, Series or DataArray
+        Those of the inverse Gaussian law, as in R's actuar: ``mean >= 0`` and ``shape > 0``.
+
+    Examples
+    --------
+    >>> print(xalloc.PoissonInverseGaussian(2, 4).variance())
+    4.0
+    """
+
+    _fields: ClassVar[Fields] = {
+        "invgauss_mean": Field("Poisson-inverse Gaussian mean", AMOUNT, since=2),
+        "invgauss_shape": Field("Poisson-inverse Gaussian shape", POSITIVE, since=2),
+    }
+
+    @staticmethod
+    def _kernel(*parameters: Array) -> families.Family:
+        mean, shape = parameters
+        return inverse_gaussian.PoissonInverseGaussian(mean, 2 * mean * (mean / shape))
+
+    def __init__(self, mean: Values, shape: Values) -> None:
+        super().__init__(invgauss_mean=labelled("mean", mean), invgauss_shape=labelled("shape", shape))
+
+
 class Counts(Frequency):
     """Any count law: ``P(N = n) = pmf[n]``.
 
@@ -261,6 +350,10 @@ class Counts(Frequency):
         yield from pmf_faults(pool, "The count's pmf", pool["count_pmf"], ["count"])
 
     def __init__(self, pmf: Values) -> None:
+        if callable(pmf) or hasattr(pmf, "cdf"):
+            raise TypeError(
+                "Counts takes a list of probabilities. Give a formula to xalloc.CustomCount(pmf)."
+            )
         table = without_records(labelled("pmf", pmf, "risk", "count"))
         if not table.ndim:
             raise ValueError("Counts needs the probabilities of 0, 1, 2, ... claims, not one number.")

@@ -8,12 +8,16 @@ from xalloc._kernels.laws import families
 from xalloc._laws.count_families import (
     Bernoulli,
     Binomial,
+    Borel,
     Counts,
     GeneralizedNegativeBinomial,
     GeneralizedPoisson,
+    Logarithmic,
     NegativeBinomial,
     Poisson,
+    PoissonInverseGaussian,
 )
+from xalloc._laws.custom_counts import CustomCount
 from xalloc._laws.frequency import ZERO_FIELD, Frequency
 
 FAMILIES: list[type[Frequency]] = [
@@ -23,7 +27,11 @@ FAMILIES: list[type[Frequency]] = [
     NegativeBinomial,
     GeneralizedPoisson,
     GeneralizedNegativeBinomial,
+    Borel,
+    Logarithmic,
+    PoissonInverseGaussian,
     Counts,
+    CustomCount,
 ]
 COUNT_FIELDS = {name: field for family in FAMILIES for name, field in family._fields.items()} | ZERO_FIELD
 

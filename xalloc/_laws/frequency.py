@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import copy
 from collections.abc import Callable, Iterator
-from typing import Any, ClassVar, Self
+from typing import TYPE_CHECKING, Any, ClassVar, Self
 
 import numpy as np
 import xarray as xr
@@ -15,7 +15,10 @@ from xalloc._base.labels import Values, aligned, assemble, coords_along, labelle
 from xalloc._base.variables import PROBABILITY, Field, Fields, Variables
 from xalloc._kernels import Array
 from xalloc._kernels.arithmetic import taylor
-from xalloc._kernels.laws import families, modified
+from xalloc._kernels.laws import count_table, families, modified
+
+if TYPE_CHECKING:
+    from xalloc._laws.custom_counts import CustomCount
 
 Seed = int | np.random.Generator | np.random.SeedSequence | None
 
@@ -54,7 +57,12 @@ class Frequency:
     def _family(cls, pool: Variables, *dims: str) -> families.Family:
         """Return the count that a pool's variables describe, with its parameters along ``dims``."""
         base = cls._kernel(*(pool.get(name, *dims, *field.needs) for name, field in cls._fields.items()))
-        return modified.ZeroModified(base, pool.get("count_zero", *dims)) if "count_zero" in pool else base
+        if "count_zero" not in pool:
+            return base
+        zero = pool.get("count_zero", *dims)
+        return (
+            base.with_zero(zero) if isinstance(base, count_table.Table) else modified.ZeroModified(base, zero)
+        )
 
     @classmethod
     def _all_faults(cls, pool: Variables) -> list[Fault]:
@@ -86,6 +94,13 @@ class Frequency:
             {str(name): v.variable.compute() for name, v in self._parameters.data_vars.items()}
         )
 
+    def _laws(self) -> xr.DataArray:
+        """Return a labelled array with an element for each law."""
+        sizes = {d: n for d, n in self._parameters.sizes.items() if d != "count"}
+        return xr.DataArray(
+            np.zeros(list(sizes.values())), coords_along(self._parameters, sizes), list(sizes)
+        )
+
     def __repr__(self) -> str:
         shown = [
             f"{str(name).split('_')[1]}={v.item():g}"
@@ -104,9 +119,7 @@ class Frequency:
         if not isinstance(x, xr.DataArray):
             x = labelled(dim, x, dim, numeric=False)
             x = x.assign_coords({dim: x.values}) if x.ndim else x
-        sizes = {d: self._parameters.sizes[d] for d in dims}
-        own = xr.DataArray(np.zeros(list(sizes.values())), coords_along(self._parameters, dims), dims)
-        own, x = xr.broadcast(*aligned({"the count": own, dim: x}).values())
+        own, x = xr.broadcast(*aligned({"the count": self._laws(), dim: x}).values())
         index = (slice(None),) * len(dims) + (None,) * (own.ndim - len(dims))
         values = method(family.map(lambda a: np.asarray(a)[index]), x.values)
         return xr.DataArray(np.broadcast_to(values, own.shape).copy(), {**x.coords, **own.coords}, own.dims)
@@ -215,10 +228,34 @@ class Frequency:
         """
         return self.zero_modified(0.0)
 
+    def size_biased(self, order: int = 1, *, factorial: bool = False, shifted: bool = False) -> CustomCount:
+        """Return the moment transform ``n**order P(N = n) / E[N**order]``, as a `CustomCount`.
+
+        Parameters
+        ----------
+        order : int
+        factorial : bool
+            Weight by ``n (n - 1) ... (n - order + 1)`` instead.
+        shifted : bool
+            Subtract ``order``. Of order 1, that is the number of other claims that a claim finds.
+
+        References
+        ----------
+        Faroughi, Li and Ren (2024), Definition 2 and Theorems 1 and 2.
+
+        Examples
+        --------
+        >>> print(round(xalloc.Poisson(2).size_biased().mean(), 9))
+        3.0
+        """
+        from xalloc._laws.custom_counts import size_biased  # which builds on this class
+
+        return size_biased(self, order, factorial, shifted)
+
 
 _NO_FAMILY = (
     "{} is no count family of xalloc's, so a pool cannot use its methods. "
-    "Tabulate its probabilities with xalloc.Counts(pmf)."
+    "Give its formula to xalloc.CustomCount(pmf), or a list of its probabilities to xalloc.Counts(pmf)."
 )
 
 
@@ -232,3 +269,9 @@ def variables_of(frequency: Frequency) -> dict[str, xr.DataArray]:
     if not hasattr(frequency, "_parameters") or own.pmf is not Frequency.pmf or own.pgf is not Frequency.pgf:
         raise TypeError(_NO_FAMILY.format(own.__name__))
     return {str(name): array for name, array in frequency._parameters.data_vars.items()}
+
+
+def left_out(frequency: Frequency) -> float:
+    """Return the most probability that a count's table leaves out."""
+    family = frequency._family(frequency._loaded(), *map(str, frequency._laws().dims))
+    return float(np.exp(np.max(family.log_left_out())))

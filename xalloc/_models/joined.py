@@ -34,6 +34,7 @@ from xalloc._models.kind import (
     Kind,
     Sources,
     batch_dims,
+    field_of,
     kind_of,
     model_variables,
 )
@@ -153,7 +154,9 @@ def _stacked(pools: list[xr.Dataset]) -> dict[str, xr.Variable]:
         for ds, each in zip(pools, found, strict=True):
             v = each[name]
             v = (
-                v.pad({d: (0, n - v.sizes[d]) for d, n in longest.items()}, constant_values=0)
+                v.pad(
+                    {d: (0, n - v.sizes[d]) for d, n in longest.items()}, constant_values=field_of(name).fill
+                )
                 if longest
                 else v
             )

@@ -131,19 +131,15 @@ def _each_shock(frequencies: Sequence[Frequency] | Mapping[Any, Frequency]) -> d
     ]
     if any(set(v.dims) - {"count"} for each in found for v in each.values()):
         raise ValueError("In a list of counts, each is for one shock, so its parameters must be scalars.")
-    out = {}
+    out, length = {}, max((v.size for each in found for v in each.values()), default=1)
     for name in dict.fromkeys(name for each in found for name in each):
-        length = max(each[name].size for each in found if name in each)
-        rows = np.array(
-            [
-                np.pad(each[name].values.ravel(), (0, length - each[name].size))
-                if name in each
-                else np.full(length, np.nan)
-                for each in found
-            ]
-        )
+        field = COUNT_FIELDS[name]
+        rows = np.full((len(found), length if field.needs else 1), np.nan)
+        for row, each in zip(rows, found, strict=True):
+            if name in each:
+                row[: each[name].size], row[each[name].size :] = each[name].values, field.fill
         table = xr.DataArray(rows, {"shock": list(frequencies)} if named else {}, ["shock", "count"])
-        out[name] = table if name == "count_pmf" else table.isel(count=0)
+        out[name] = table if field.needs else table.isel(count=0)
     return out
 
 

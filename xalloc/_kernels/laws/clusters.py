@@ -29,7 +29,7 @@ def _tilted(x: Series, slope: float) -> Series:
     return x * Series.of(np.exp2(bits % 1), 0, np.floor(bits))
 
 
-def _levelled(v: Series, stop: int, u: Series = ZERO) -> Series:
+def levelled(v: Series, stop: int, u: Series = ZERO) -> Series:
     """Run Panjer's recursion under a tilt that takes out a light tail's geometric decay."""
     v = v.clip(1, stop)
     half = len(v) // 2
@@ -42,14 +42,14 @@ def _levelled(v: Series, stop: int, u: Series = ZERO) -> Series:
 
 def _exp(x: Series, factor: float, stop: int) -> Series:
     """Return ``exp(factor x)`` for a series with no constant."""
-    return _levelled(x * (x.positions * factor), stop)
+    return levelled(x * (x.positions * factor), stop)
 
 
 def _renewal(h: Series, factor: float, stop: int) -> Series:
     """Return ``1 / (1 - factor h)``."""
     scale = 1 / (1 - factor * h.window(0, 1).values()[0])
     u = h.clip(1, stop) * (factor * scale)
-    return _levelled(u * u.positions, stop, u) * scale
+    return levelled(u * u.positions, stop, u) * scale
 
 
 @dataclass(frozen=True)

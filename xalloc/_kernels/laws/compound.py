@@ -7,14 +7,15 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
-from xalloc._kernels.arithmetic.convolve import power
+from xalloc._kernels.arithmetic.convolve import convolve, power
 from xalloc._kernels.arithmetic.recurrence import panjer
 from xalloc._kernels.arithmetic.series import ONE, ZERO, Series
-from xalloc._kernels.laws.clusters import Clusters
+from xalloc._kernels.laws.clusters import Clusters, levelled
 from xalloc._kernels.laws.count_sum import CountSum, log_weights
-from xalloc._kernels.laws.count_table import Table
 from xalloc._kernels.laws.families import Binomial, Family, NegativeBinomial
-from xalloc._kernels.laws.lagrangian import GeneralizedNegativeBinomial, GeneralizedPoisson
+from xalloc._kernels.laws.inverse_gaussian import PoissonInverseGaussian
+from xalloc._kernels.laws.lagrangian import Borel, GeneralizedNegativeBinomial, GeneralizedPoisson
+from xalloc._kernels.laws.logarithmic import Logarithmic
 from xalloc._kernels.laws.modified import ZeroModified
 
 # The spacing of floats under 1, which is all that 1 - P(C = 0) knows of the chance of a loss.
@@ -68,6 +69,8 @@ def _plainest(count: Family) -> Family:
     """Replace a generalized count by the plain one that it equals, if there is one."""
     if isinstance(count, GeneralizedPoisson) and count.theta == 0:
         return NegativeBinomial(count.lam, count.theta)
+    if isinstance(count, Borel) and count.theta == 0:
+        return Binomial(np.asarray(1.0), np.asarray(1.0), count.theta)
     if isinstance(count, GeneralizedNegativeBinomial) and count.b == 0:
         return Binomial(count.a, count.alpha, 1 - count.alpha)
     if isinstance(count, GeneralizedNegativeBinomial) and count.b == 1:
@@ -84,7 +87,13 @@ def _by_family(count: Family, claim: _Claim, stop: int, derivative: int) -> Seri
         return Series.exp(log_weights(count, n, derivative) + n * claim.law.log())
     if isinstance(count, NegativeBinomial):
         return _negative_binomial(float(count.mean), float(count.dispersion), claim, stop, derivative)
-    if isinstance(count, ZeroModified) and not isinstance(count.base, Table):
+    if isinstance(count, Logarithmic):
+        return _logarithmic(count, claim, stop, derivative)
+    if isinstance(count, PoissonInverseGaussian):
+        return _inverse_gaussian(count, claim, stop, derivative)
+    if isinstance(count, Borel):
+        return _borel(count, claim, stop, derivative)
+    if isinstance(count, ZeroModified):
         return _zero_modified(count, claim, stop, derivative)
     if derivative <= 2 and (clusters := _clusters(count, claim)):
         return clusters.law(claim.law, stop, derivative)
@@ -110,6 +119,42 @@ def _negative_binomial(mean: float, dispersion: float, claim: _Claim, stop: int,
     gap = dispersion * claim.loss
     first = -mean * claim.loss * (math.log1p(gap) / gap if gap else 1)
     return shape * (Series.exp(first) * factor)
+
+
+def _logarithmic(count: Logarithmic, claim: _Claim, stop: int, derivative: int) -> Series:
+    """Integrate the generating function's derivative, which is a geometric count's times the mean."""
+    odds, law = float(count.p / count.q), claim.law
+    slope = _negative_binomial(odds, odds, claim, stop, max(derivative - 1, 0)) * count.slope(np.asarray(1.0))
+    if derivative:
+        return slope
+    weighted = convolve(law * law.positions, slope, 1, stop)
+    if claim.nothing > RARE_NOTHING:
+        first = Series.exp(claim.log_no_loss(count))
+    else:
+        first = law.clip(0, 1) * np.exp(count.log_pmf(np.asarray(1)))
+    return first + weighted * (1 / weighted.positions)
+
+
+def _inverse_gaussian(count: PoissonInverseGaussian, claim: _Claim, stop: int, derivative: int) -> Series:
+    """Solve ``G' = slope G``, where ``slope`` is a negative binomial's generating function times the mean."""
+    dispersion, law = float(count.dispersion), claim.law
+    slopes = [
+        _negative_binomial(dispersion / 2, dispersion, claim, stop, n) * count.mean
+        for n in range(max(derivative, 1))
+    ]
+    rates = convolve(law * law.positions, slopes[0], 1, stop)
+    found = [levelled(rates, stop) * Series.exp(count.near_one(np.asarray(-claim.loss))[0])]
+    for n in range(derivative):
+        terms = (convolve(slopes[j], found[n - j], 0, stop) * float(math.comb(n, j)) for j in range(n + 1))
+        found.append(sum(terms, ZERO))
+    return found[derivative]
+
+
+def _borel(count: Borel, claim: _Claim, stop: int, derivative: int) -> Series:
+    out = convolve(claim.law, _by_family(count.descendants, claim, stop, derivative), 0, stop)
+    if derivative:
+        out += _by_family(count.descendants, claim, stop, derivative - 1) * float(derivative)
+    return out
 
 
 def _zero_modified(count: ZeroModified, claim: _Claim, stop: int, derivative: int) -> Series:

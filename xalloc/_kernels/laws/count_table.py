@@ -2,7 +2,6 @@
 
 from __future__ import annotations
 
-import math
 from dataclasses import dataclass
 
 import numpy as np
@@ -11,7 +10,11 @@ from scipy import special
 from xalloc._kernels import Array
 from xalloc._kernels.arithmetic import taylor
 from xalloc._kernels.arithmetic.logs import log1p
+from xalloc._kernels.arithmetic.polynomials import log_polynomial, polynomial
 from xalloc._kernels.laws.families import Family
+
+# A transform that underflows stands at this, which no sum notices, and keeps a logarithm.
+UNDERFLOWN = 1e-280
 
 
 @dataclass(frozen=True)
@@ -20,9 +23,6 @@ class Table(Family):
 
     logs: Array
 
-    def _terms(self) -> list[tuple[int, Array]]:
-        return list(enumerate(np.moveaxis(self.logs, -1, 0)))
-
     def log_pmf(self, n: Array) -> Array:
         shape = np.broadcast_shapes(self.logs.shape[:-1], np.shape(n))
         last = self.logs.shape[-1] - 1
@@ -30,34 +30,49 @@ class Table(Family):
         index = np.broadcast_to(np.minimum(n, last), shape).astype(int)[..., None]
         return np.where(n <= last, np.take_along_axis(logs, index, -1)[..., 0], -np.inf)
 
-    def _horner(self, z: Array | float, derivative: int = 0) -> Array:
-        out = np.zeros(np.broadcast_shapes(np.shape(z), self.logs.shape[:-1]), np.result_type(z, float))
-        for n in reversed(range(derivative, self.logs.shape[-1])):
-            out *= z
-            out += np.exp(self.logs[..., n]) * float(math.comb(n, derivative))
-        return out
+    def _derived(self, order: int) -> Array:
+        """Return the log coefficients of the generating function's Taylor coefficient of this order."""
+        if order >= self.logs.shape[-1]:
+            return np.full((*self.logs.shape[:-1], 1), -np.inf)
+        ways = special.binom(np.arange(order, self.logs.shape[-1]), order)
+        return self.logs[..., order:] + np.log(ways) if order else self.logs
 
     def pgf(self, z: Array) -> Array:
-        return self._horner(z)
+        return polynomial(self.logs, z)
+
+    def _transform(self, z: Array) -> Array:
+        value = self.pgf(z)
+        return np.where(np.abs(value) < UNDERFLOWN, UNDERFLOWN, value)
 
     def log_pgf(self, z: Array) -> Array:
-        with np.errstate(all="ignore"):
-            if np.iscomplexobj(z):
-                return np.log(self._horner(z))
-            out, log_z = self.logs[..., 0] + np.zeros(np.shape(z)), np.log(z)
-            for n, log in self._terms()[1:]:
-                out = np.logaddexp(out, np.where(log > -np.inf, log + n * log_z, log))
-            return out
+        return np.log(self._transform(z)) if np.iscomplexobj(z) else log_polynomial(self.logs, z)
 
     def rise(self, z: Array) -> Array:
         with np.errstate(all="ignore"):
-            return log1p(np.asarray(z * Table(self.logs[..., 1:]).pgf(z) / np.exp(self.logs[..., 0])))
+            return log1p(np.asarray(z * polynomial(self.logs[..., 1:], z) / np.exp(self.logs[..., 0])))
 
     def slope(self, z: Array) -> Array:
-        return self._horner(z, 1) / self._horner(z)
+        with np.errstate(all="ignore"):
+            if np.iscomplexobj(z):
+                return polynomial(self._derived(1), z) / self.pgf(z)
+            return np.exp(log_polynomial(self._derived(1), z) - self.log_pgf(z))
+
+    def near_one(self, gap: Array) -> tuple[Array, Array]:
+        value = self._transform(z := 1 + gap)
+        slope = polynomial(self._derived(1), z) / value
+        return np.log(value) + slope * (gap - (z - 1)), slope
+
+    def cancellation(self, gap: Array, logs: Array) -> Array | float:
+        """The terms may cancel, and each has the rounding of a power."""
+        sizes = polynomial(self.logs + np.log1p(np.arange(self.logs.shape[-1]) / 2), np.abs(1 + gap))
+        return np.finfo(float).eps * sizes * np.exp(-logs.real)
+
+    def bend(self, z: Array) -> Array:
+        first, half = (polynomial(self._derived(n), z) / self._transform(z) for n in (1, 2))
+        return 2 * half - first**2
 
     def expansion(self, x: Array | float, order: int) -> Array:
-        return taylor.log(taylor.stack([self._horner(x, n) for n in range(order + 1)]))
+        return taylor.log(taylor.stack([polynomial(self._derived(n), x) for n in range(order + 1)]))
 
     def tilted(self, x: Array) -> Table:
         logs = self.logs + np.arange(self.logs.shape[-1]) * np.log(x)[..., None]
@@ -65,3 +80,27 @@ class Table(Family):
 
     def largest(self) -> Array:
         return np.where(self.logs > -np.inf, np.arange(self.logs.shape[-1]), 0.0).max(axis=-1)
+
+    def with_zero(self, zero: Array) -> Table:
+        """Replace the probability of no claim."""
+        with np.errstate(divide="ignore"):
+            logs = self.logs + self._log_factor(zero)[..., None]
+            logs[..., 0] = np.log(zero)
+        return Table(logs)
+
+    def _log_factor(self, zero: Array) -> Array:
+        with np.errstate(divide="ignore"):
+            return np.log1p(-zero) - special.logsumexp(self.logs[..., 1:], axis=-1)
+
+
+@dataclass(frozen=True)
+class CutTable(Table):
+    """The first counts of a law that goes on, with a probability of ``exp(log_tail)`` beyond them."""
+
+    log_tail: Array
+
+    def log_left_out(self) -> Array | float:
+        return self.log_tail
+
+    def with_zero(self, zero: Array) -> Table:
+        return CutTable(super().with_zero(zero).logs, self.log_tail + self._log_factor(zero))

@@ -59,6 +59,10 @@ class Family(ABC):
     def sample(self, rng: np.random.Generator, shape: tuple[int, ...]) -> Array:
         return by_inversion(self, rng.random(shape))
 
+    def log_left_out(self) -> Array | float:
+        """Return the log probability of the counts that the user's law has and this one lacks."""
+        return -np.inf
+
     def divisible(self) -> Array | bool:
         """Say whether the count is a Poisson number of clusters."""
         return False
@@ -85,6 +89,10 @@ class Family(ABC):
         z = 1 + gap
         slope = self.slope(z)
         return self.log_pgf(z) + slope * (gap - (z - 1)), slope
+
+    def cancellation(self, gap: Array, logs: Array) -> Array | float:
+        """Bound the error in the ``logs`` of `near_one`, beyond that of a closed form."""
+        return 0.0
 
     def pgf(self, z: Array) -> Array:
         with np.errstate(all="ignore"):

@@ -1,4 +1,4 @@
-"""Counts that are the size of a family tree: the generalized Poisson and negative binomial laws."""
+"""Counts that are the size of a family tree: Borel's, and the generalized Poisson and negative binomial."""
 
 from __future__ import annotations
 
@@ -19,6 +19,8 @@ from xalloc._kernels.laws.saddle_point import exact_product, less, log_binomial,
 # Newton's method doubles its digits, so a step this small leaves only round-off.
 NEWTON_STEP = 1e-9
 NEWTON_LIMIT = 100
+# With theta and z this close to 1, the rounding of Lambert's argument hides how far its branch point is.
+CRITICAL = 0.01
 # A generalized Poisson law that stops at a count m differs from Lambert's closed form by
 # the other branches of W, which are under exp(-0.6 m) on the unit disc.
 LONGEST_TABLE = 256
@@ -32,6 +34,20 @@ def _newton(step: Callable[..., Array], root: Array, *parameters: Array, limit: 
         rest = (np.broadcast_to(each, root.shape)[moving] for each in parameters)
         root[moving] = _newton(step, root[moving], *rest, limit=limit - 1)
     return root
+
+
+def _near_critical(z: Array, theta: Array) -> Array:
+    """Solve ``log(1 + gap) - theta gap = log(z)``, from the root of its quadratic part."""
+    log_z, rest = log1p(z - 1), 1 - theta
+    beyond = log_z.real >= -rest - np.log(theta)
+    log_z = np.where(beyond, 0, log_z)
+
+    def step(gap: Array, log_z: Array, rest: Array) -> Array:
+        return (rest * gap - (gap - log1p(gap)) - log_z) / (rest - gap / (1 + gap))
+
+    square = rest**2 - 2 * log_z
+    guess = 2 * log_z / (rest + np.sqrt(square if np.iscomplexobj(z) else np.maximum(square, 0)))
+    return np.where(beyond & (z != 1), np.inf, _newton(step, guess, log_z, rest))
 
 
 def _branching(first: Array, offspring: Callable[[Array], Array]) -> Array:
@@ -97,9 +113,12 @@ class GeneralizedPoisson(Family):
         root = _newton(step, guess, scaled, theta)
         root[beyond] = np.inf
         if (stopping := beyond & (theta < 0)).any():
-            z, theta = (np.broadcast_to(each, root.shape)[stopping] for each in (z, theta))
-            far = np.where(np.isinf(z), np.inf, special.lambertw(-theta * np.exp(-theta) * z) / -theta)
+            x, b = (np.broadcast_to(each, root.shape)[stopping] for each in (z, theta))
+            far = np.where(np.isinf(x), np.inf, special.lambertw(-b * np.exp(-b) * x) / -b)
             root[stopping] = far if np.iscomplexobj(root) else far.real
+        if np.any(theta > 1 - CRITICAL):
+            near = (theta > 1 - CRITICAL) & (np.abs(z - 1) < CRITICAL)
+            root[near] = 1 + _near_critical(*(np.broadcast_to(each, root.shape)[near] for each in (z, theta)))
         return root
 
     def _gap(self, z: Array, theta: Array) -> Array:
@@ -157,7 +176,7 @@ class GeneralizedPoisson(Family):
 
         return self._either(lagrangian, lambda law: law.expansion(x, order))
 
-    def tilted(self, x: Array) -> Family:
+    def tilted(self, x: Array) -> GeneralizedPoisson:
         t = self._borel(x, self.theta)
         return GeneralizedPoisson(self.lam * t, self.theta * t)
 
@@ -182,6 +201,47 @@ class GeneralizedPoisson(Family):
 
     def times(self, multiple: Array | float) -> Family | None:
         return None if np.any(self.theta < 0) else replace(self, lam=self.lam * multiple)
+
+
+@dataclass(frozen=True)
+class Borel(Family):
+    """One claim, and the generalized Poisson count of its descendants."""
+
+    theta: Array
+
+    @cached_property
+    def descendants(self) -> GeneralizedPoisson:
+        return GeneralizedPoisson(self.theta, self.theta)
+
+    def log_pmf(self, n: Array) -> Array:
+        return np.where(n > 0, self.descendants.log_pmf(np.maximum(n, 1) - 1), -np.inf)
+
+    def pgf(self, z: Array) -> Array:
+        return z * np.where(self.theta == 0, 1.0, self.descendants.pgf(z))
+
+    def log_pgf(self, z: Array) -> Array:
+        with np.errstate(all="ignore"):
+            return np.log(z) + self.descendants.log_pgf(z)
+
+    def slope(self, z: Array) -> Array:
+        with np.errstate(all="ignore"):
+            return 1 / z + self.descendants.slope(z)
+
+    def expansion(self, x: Array | float, order: int) -> Array:
+        first = taylor.log(taylor.stack([x, 1.0, *[0.0] * order])[: order + 1])
+        return taylor.stack([a + b for a, b in zip(first, self.descendants.expansion(x, order), strict=True)])
+
+    def tilted(self, x: Array) -> Family:
+        return Borel(self.descendants.tilted(x).theta)
+
+    def damping(self, nothing: Array) -> Array:
+        return self.descendants.damping(nothing)
+
+    def largest(self) -> Array:
+        return 1 + self.descendants.largest()
+
+    def sample(self, rng: np.random.Generator, shape: tuple[int, ...]) -> Array:
+        return 1 + self.descendants.sample(rng, shape)
 
 
 @dataclass(frozen=True)

@@ -100,9 +100,10 @@ def _with_a_large_claim(
 
     def evaluate(start: int) -> tuple[float, float]:
         part = slice(start, start + BATCH)
-        rest = complex_exp(count.near_one(gaps[part])[0] + log_scale)
+        logs = count.near_one(gaps[part])[0]
+        rest, lost = complex_exp(logs + log_scale), count.cancellation(gaps[part], logs) / EPSILON
         spectrum[part] = rest * complex_expm1(_growth(count, 1 + gaps[part], steps[part] / scale, 3))
-        errors = np.abs(spectrum[part]) * (8 + 2 * gain * np.abs(band.less_one[part]))
+        errors = np.abs(spectrum[part]) * (8 + lost + 2 * gain * np.abs(band.less_one[part]))
         return errors.sum(), (rest.real**2 + rest.imag**2).sum()
 
     errors, power = np.sum(list(in_threads(evaluate, range(0, len(band), BATCH))), axis=0) * 2 / length

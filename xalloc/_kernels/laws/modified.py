@@ -65,7 +65,11 @@ class ZeroModified(Family):
             return np.where(self.zero == 1, 0.0, np.where(np.abs(gap) < 0.5, np.log1p(gap), out))
 
     def slope(self, z: Array) -> Array:
-        return self.factor * self.base.pgf(z) * self.base.slope(z) / self.pgf(z)
+        with np.errstate(all="ignore"):
+            derivative = self.base.pgf(z) * self.base.slope(z)
+            if np.any(z == 0):  # where a base law that is never 0 has an infinite slope
+                derivative = np.where(z == 0, np.exp(self.base.log_pmf(np.asarray(1))), derivative)
+            return self.factor * derivative / self.pgf(z)
 
     def expansion(self, x: Array | float, order: int) -> Array:
         rest = [self.factor * term for term in taylor.exp(self.base.expansion(x, order))[1:]]

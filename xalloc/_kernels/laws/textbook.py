@@ -10,8 +10,11 @@ from xalloc._kernels.arithmetic.recurrence import reachable
 from xalloc._kernels.arithmetic.series import ONE, ZERO, Series
 from xalloc._kernels.laws.compound import compound
 from xalloc._kernels.laws.count_sum import NEGLIGIBLE
+from xalloc._kernels.laws.count_table import Table
 from xalloc._kernels.laws.families import Binomial, Family, NegativeBinomial
-from xalloc._kernels.laws.lagrangian import GeneralizedNegativeBinomial, GeneralizedPoisson
+from xalloc._kernels.laws.inverse_gaussian import PoissonInverseGaussian
+from xalloc._kernels.laws.lagrangian import Borel, GeneralizedNegativeBinomial, GeneralizedPoisson
+from xalloc._kernels.laws.logarithmic import Logarithmic
 from xalloc._kernels.laws.modified import ZeroModified
 
 # A recursion's value is kept while the bound on its cancellation is under this.
@@ -38,10 +41,32 @@ def recursion(count: Family, claim: Series, stop: int) -> tuple[Series, Series]:
         isinstance(count, GeneralizedPoisson) and count.theta >= 0
     ):
         return _h_family(count, claim, stop), ZERO
-    raise ValueError(
-        "This count has no recursion: it needs a Poisson, binomial, negative binomial, generalized Poisson "
-        "(theta >= 0) or generalized negative binomial law. Leave method out."
-    )
+    return _by_parts(count, claim, stop), ZERO
+
+
+def _by_parts(count: Family, claim: Series, stop: int) -> Series:
+    """Solve a count that has no recursion of its own through those of the counts that it is made of."""
+    if isinstance(count, Borel):
+        return convolve(claim, _h_family(count.descendants, claim, stop), 0, stop)
+    if isinstance(count, Logarithmic):
+        odds = count.p / count.q
+        rest = _integrated(NegativeBinomial(odds, odds), claim, stop)
+        return compound(count, claim, 1) + rest * count.moments()[0]
+    if isinstance(count, PoissonInverseGaussian):
+        clusters = _integrated(NegativeBinomial(count.dispersion / 2, count.dispersion), claim, stop)
+        return _panjer(count, 0.0, float(count.mean), claim.clip(0, 1) + clusters, stop)[0]
+    if not isinstance(count, Table):
+        raise ValueError("A generalized Poisson count with theta < 0 has no recursion. Leave method out.")
+    law = ZERO
+    for log in count.logs[::-1]:
+        law = convolve(law, claim, 0, stop) + Series.exp(log).clip(0, 1)
+    return law
+
+
+def _integrated(count: Family, claim: Series, stop: int) -> Series:
+    """Return the integral of the count's generating function, at the claim's, less its constant."""
+    weighted = convolve(claim * claim.positions, recursion(count, claim, stop)[0], 1, stop)
+    return weighted * (1 / weighted.positions)
 
 
 def sound(law: Series, error: Series, stop: int) -> Series:

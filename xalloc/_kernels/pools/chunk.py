@@ -16,7 +16,7 @@ from xalloc._kernels.arithmetic.series import Series
 from xalloc._kernels.laws.curves import LARGEST_EXPONENT, Part, times
 from xalloc._kernels.laws.families import Binomial, Family
 from xalloc._kernels.pools.claim_rates import ClaimRates, squared
-from xalloc._kernels.pools.cuts import Cut
+from xalloc._kernels.pools.cuts import CountCut, Cut
 from xalloc._kernels.pools.events import Events, SignedEvents
 from xalloc._kernels.pools.independent import IndependentLaw, IndependentRisks, SolvedRisks
 from xalloc._kernels.pools.plan import Draws, Plan
@@ -47,6 +47,7 @@ class Survey:
     series: bool = False
     bulk: int = 0
     likely: int = 0
+    count_cut: CountCut = field(default_factory=CountCut)
 
     @classmethod
     def of(cls, source: Source, tilts: Array) -> Survey:
@@ -56,7 +57,8 @@ class Survey:
             points = int(curves.by_row(curves.largest).max(initial=0)) + 1
             summary = source.cgf(tilts), source.largest.sum(), source.mean(), source.cut()
             alike = source.alike[0]
-            return cls(None, *summary, points, len(source), len(alike), series, curves.bulk, alike.likely())
+            shape = len(source), len(alike), series, curves.bulk, alike.likely()
+            return cls(None, *summary, points, *shape, CountCut.of(source.count, source.members))
         rates = source.rates()
         rates = rates[: len(rates) - int((rates[::-1] != 0).argmax()) if rates.any() else 1]
         cut = source.cut() if isinstance(source, ClaimRates) else Cut()
@@ -79,7 +81,7 @@ class Survey:
             )
         assert self.cgf is not None and other.cgf is not None
         shape = self.risks + other.risks, self.kinds + other.kinds, self.series and other.series
-        more = max(self.bulk, other.bulk), self.likely + other.likely
+        more = max(self.bulk, other.bulk), self.likely + other.likely, self.count_cut + other.count_cut
         return Survey(None, self.cgf + other.cgf, self.largest + other.largest, *common, *shape, *more)
 
 

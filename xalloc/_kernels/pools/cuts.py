@@ -1,4 +1,4 @@
-"""A summary of the claims that lie beyond their severities' grids."""
+"""A summary of the claims that lie beyond their severities' grids, and of the counts beyond their tables."""
 
 from __future__ import annotations
 
@@ -8,6 +8,7 @@ import numpy as np
 
 from xalloc._kernels import Array
 from xalloc._kernels.laws.curves import ROUND_OFF, Curves, times
+from xalloc._kernels.laws.families import Family
 
 
 @dataclass(frozen=True)
@@ -78,4 +79,35 @@ class Cut:
             leverage=float(times(self.leverage, leverage)),
             excess=self.excess * mean,
             square=self.square * mean,
+        )
+
+
+@dataclass(frozen=True)
+class CountCut:
+    """The years in which a count is beyond its table, which the model lacks.
+
+    In logs: their ``chance``, and their ``weight``, which is that times how much larger such a count is.
+    """
+
+    chance: float = -np.inf
+    weight: float = -np.inf
+
+    @classmethod
+    def of(cls, count: Family, copies: Array | float = 1.0) -> CountCut:
+        if np.all((logs := count.log_left_out()) == -np.inf):
+            return cls()
+        with np.errstate(divide="ignore"):
+            logs = np.ravel(logs + np.log(copies))
+        # A tail with a variance has its mean within twice its start.
+        larger = np.ravel(2 * count.largest() / np.maximum(count.moments()[0], np.finfo(float).eps))
+        return cls(
+            *(float(np.logaddexp.reduce(each)) for each in (logs, logs + np.log(np.maximum(larger, 1))))
+        )
+
+    def __bool__(self) -> bool:
+        return self.chance > -np.inf
+
+    def __add__(self, other: CountCut) -> CountCut:
+        return CountCut(
+            float(np.logaddexp(self.chance, other.chance)), float(np.logaddexp(self.weight, other.weight))
         )

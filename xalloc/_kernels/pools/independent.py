@@ -115,10 +115,12 @@ class IndependentRisks:
         size, unit = self.count.per_unit()
         size, kind = size * self.members, self.curves.pick
         for parameter in unit.arrays():
-            for column in parameter.reshape(len(self), -1).T:
-                if np.any(column != column[0]):
-                    values, codes = np.unique(column, return_inverse=True)
-                    kind = np.unique(kind, return_inverse=True)[1] * len(values) + codes
+            if np.any(parameter != parameter[0]):
+                # A table's row is compared whole, as bytes.
+                rows = np.ascontiguousarray(parameter)
+                keys = rows if rows.ndim == 1 else rows.view(f"V{rows[0].nbytes}").ravel()
+                values, codes = np.unique(keys, return_inverse=True)
+                kind = np.unique(kind, return_inverse=True)[1] * len(values) + codes
         _, first, kind = np.unique(kind, return_index=True, return_inverse=True)
         # Single claims go into blocks, which beats merging unless it saves many rows.
         if len(first) * (8 if isinstance(self.count, Binomial) else 1) >= len(self):

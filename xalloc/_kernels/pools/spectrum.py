@@ -111,7 +111,7 @@ class EachRisk(_Leaf):
 
     def evaluate(self, found: Mapping[int, Logs]) -> None:
         own = found[self.source]
-        self.logs, self.error = own.values, self._rounding(self.tilted.mean) * own.gain
+        self.logs, self.error = own.values, self._rounding(self.tilted.mean) * own.gain + own.cancellation
 
 
 class Repeated(Part):
@@ -148,7 +148,10 @@ class Repeated(Part):
             gap[self.place], self.factor[self.place] = complex_expm1(inner.logs), np.exp(inner.logs)
         self.logs, self.slope = in_slices(self.count.near_one, gap)
         gain = np.maximum(np.abs(self.slope) / (self.claims or 1), 1)
-        self.gap, self.error = gap, self._rounding(self.tilted.mean) * gain
+        self.gap, self.error = (
+            gap,
+            self._rounding(self.tilted.mean) * gain + self.count.cancellation(gap, self.logs),
+        )
         if isinstance(inner, EachRisk):
             own = np.abs(self.slope * self.factor)[self.place]
             self.error[self.place] += own * (inner.error - 2 * EPSILON)

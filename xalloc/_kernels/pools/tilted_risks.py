@@ -52,9 +52,12 @@ class Logs:
 
     values: Array
     gain: Array | float = 1.0
+    #: The further error of counts that have no closed form.
+    cancellation: Array | float = 0.0
 
     def __add__(self, other: Logs) -> Logs:
-        return Logs(self.values + other.values, np.maximum(self.gain, other.gain))
+        gain = np.maximum(self.gain, other.gain)
+        return Logs(self.values + other.values, gain, self.cancellation + other.cancellation)
 
 
 @dataclass(frozen=True)
@@ -100,10 +103,12 @@ class _Batch:
     def logs(self, band: Band) -> Logs:
         count, mean = self.count.map(_down), self.count.moments()[0][:, None]
 
-        def evaluate(gaps: Array) -> tuple[Array, Array]:
+        def evaluate(gaps: Array) -> tuple[Array, Array, Array]:
             logs, slope = count.near_one(gaps)
             gain = np.sqrt(((slope.real**2 + slope.imag**2) / np.where(mean > 0, mean**2, 1)).max(axis=0))
-            return np.dot(self.members, logs), np.where(np.isnan(gain), np.inf, np.maximum(gain, 1))
+            lost = count.cancellation(gaps, logs)
+            lost = np.dot(self.members, lost) if np.ndim(lost) else np.zeros(len(gain))
+            return np.dot(self.members, logs), np.where(np.isnan(gain), np.inf, np.maximum(gain, 1)), lost
 
         return Logs(*in_slices(evaluate, self.curves.less_one(band)[self.curves.pick]))
 
