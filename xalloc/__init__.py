@@ -54,6 +54,7 @@ from xalloc._models.events import event_pool
 from xalloc._models.factors import gamma_mixture
 from xalloc._models.independent import pool
 from xalloc._models.joined import concat
+from xalloc._models.joint_counts import joint_counts
 from xalloc._models.mixture import mixture, states
 from xalloc._models.moments import moment_pool
 from xalloc._models.multinomial import multinomial
@@ -109,6 +110,7 @@ __all__ = [
     "given",
     "invert",
     "joint",
+    "joint_counts",
     "joint_pmf",
     "layer",
     "mean",

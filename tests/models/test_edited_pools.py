@@ -33,6 +33,7 @@ def every_kind():
     hits = pd.DataFrame([[1, 1, 0], [0, 1, 1]], ["storm", "flood"], LABELS)
     shocks = {"storm": X.Bernoulli(0.5), "flood": X.Poisson(2)}
     loading = pd.DataFrame([[1, 0, 1], [0, 2, 1]], ["north", "south"], LABELS)
+    years = pd.DataFrame(each([0, 1, 1, 2], [0, 0, 1, 1], [1, 1, 2, 4]))
     joined = [
         X.pool(xr.DataArray([[0, 1], [0.5, 0.5]], {"risk": ["a", "b"], "k": [0, 10]}), X.Poisson(1)),
         X.pool(amount={"c": 30}, frequency=X.Bernoulli(0.5), step=10),
@@ -44,6 +45,8 @@ def every_kind():
         "terms": (X.pool(amount=amounts, frequency=rates, step=10).alloc.with_terms(10), [0, 20, 60]),
         "cut": (X.pool(X.discretize(stats.lomax(3, scale=20), 10, 60, "unbiased"), rates), [10, 20, 30]),
         "multinomial": (X.multinomial(claim, X.Poisson(4), each(0.25, 0.25, 0.5)), [15, 15, 30]),
+        "joint counts": (X.joint_counts(claim, years.value_counts(normalize=True)), [15, 7.5, 30]),
+        "own count": (X.pool(claim, X.Bernoulli(each(0.1, 0.2, 0.4)).size_biased(0)), [1.5, 3, 6]),
         "shocks": (X.common_shock(claim, shocks, hits), [7.5, 37.5, 30]),
         "factors": (X.gamma_mixture(claim, loading, {"north": 2, "south": 3}), [15, 30, 30]),
         "mixture": (X.mixture(X.pool(claim, X.Poisson(state)), [0.75, 0.25]), [22.5, 37.5, 52.5]),
@@ -56,7 +59,7 @@ def every_kind():
 
 def harmless(pool, rng):
     """Make an edit that leaves the law of every remaining risk as it was."""
-    dim = rng.choice([d for d in pool.dims if str(d).split("_")[-1] != "k"])
+    dim = rng.choice([d for d in pool.dims if str(d).split("_")[-1] not in ("k", "count")])
     names = [n for n, v in pool.data_vars.items() if v.dims == (dim,)]
     edits = [
         lambda: pool.isel({dim: rng.permutation(pool.sizes[dim])}),
@@ -112,7 +115,7 @@ def test_other_edits_are_right_or_refused(name):
 @pytest.mark.parametrize("extra", ["amount", "members", "negbin_mean", "factor_shape", "event_rate"])
 def test_a_variable_that_does_not_apply_is_named(name, extra):
     pool = every_kind()[name][0]
-    takes_members = name in ("classes", "amounts", "terms", "cut", "mixture")
+    takes_members = name in ("classes", "amounts", "terms", "cut", "mixture", "own count")
     if extra not in pool and not (extra == "members" and takes_members):
         with pytest.raises(ValueError, match=extra):
             pool.assign_coords({extra: ("risk", [10, 20, 30])}).alloc.mean()

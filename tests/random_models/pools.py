@@ -215,6 +215,35 @@ def common_shock(plan):
 
 
 @kind
+def joint_counts(plan):
+    """Any few cells for any number of lines, or a full table for a few."""
+    rng, (keywords, claims) = plan.rng, plan.sizes()
+    most = int(min(2 * plan.claims, 40)) + 2
+    if plan.n <= 3 and rng.random() < 0.6:
+        cells = np.indices(rng.integers(2, min(most, 12 // plan.n + 2) + 1, plan.n)).reshape(plan.n, -1).T
+    elif plan.state:
+        return multinomial(plan)
+    else:
+        cells = np.unique(rng.integers(most, size=(8, plan.n)) * (rng.random((8, plan.n)) < 0.8), axis=0)
+    cells = cells if cells.any() else cells + 1
+    chances = rng.random((plan.states, len(cells))) ** pick(rng, 1, 30)
+    chances /= chances.sum(axis=1, keepdims=True)
+
+    def law(algebra, state):
+        laws = claims(algebra, state)
+        sums = cache(lambda line, count: algebra.copies(laws[line], count))
+        each = [algebra.sum([sums(*pair) for pair in enumerate(row) if pair[1]]) for row in cells.tolist()]
+        return algebra.mixture(chances[state], each)
+
+    if not plan.state:
+        pmf = f"pd.Series({dict(zip(map(tuple, cells.tolist()), chances[0].tolist(), strict=True))})"
+        return call("joint_counts", **keywords, pmf=pmf), law
+    lines = [f"line{n}" for n in range(plan.n)]
+    pmf = array(chances.reshape(-1, *cells[-1] + 1), ["state", *lines])
+    return call("joint_counts", **keywords, pmf=pmf, dims=lines) + ".drop_vars('risk')", law
+
+
+@kind
 def gamma_mixture(plan):
     rng, (keywords, claims) = plan.rng, plan.sizes()
     factors = int(pick(rng, 1, 1, 2, 3))

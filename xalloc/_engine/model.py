@@ -60,6 +60,7 @@ class Model:
         self.chunks, self.step, self.error = chunks, step, error
         self.size: int = chunks.bounds[-1]
         self.plan = found[0][0]
+        self.error += sum(part.error for part in self.plan.walk() if isinstance(part, plan.Together))
         self.sources: list[Survey] = [reduce(add, each) for each in zip(*(s for _, s in found), strict=True)]
         self.draws = self.plan.draws()
         self.largest = self.plan.largest(lambda n: self.sources[n].largest)
@@ -97,6 +98,9 @@ class Model:
             if isinstance(part, plan.Repeated):
                 most[part.part.source] = float(part.count.moments()[0])
                 leverage[part.part.source] = float(part.count.leverage(np.asarray(0.0)))
+            elif isinstance(part, plan.Together):
+                most |= part.draws().mean
+                leverage |= dict.fromkeys(part.sources, np.inf)
         return sum(
             (s.cut.drawn(self.draws.mean[n], most[n], leverage[n]) for n, s in enumerate(self.sources)), Cut()
         )

@@ -47,6 +47,9 @@ class Largest:
     def __init__(self, model: Model, rarest: float, likeliest: float) -> None:
         self.model = model
         drawn = [part.part for part in model.plan.walk() if isinstance(part, plan.Repeated)]
+        drawn += [
+            each for part in model.plan.walk() if isinstance(part, plan.Together) for each in part.claims
+        ]
         self._repeated = {part.source for part in drawn}
         self._shocks = {
             p.source: _shock_law(model, p.source, rarest) for p in drawn if isinstance(p, plan.EachRisk)

@@ -5,6 +5,7 @@ from xalloc._models.events import EventTable
 from xalloc._models.factors import GammaFactors
 from xalloc._models.independent import Independent
 from xalloc._models.joined import Joined
+from xalloc._models.joint_counts import JointCounts
 from xalloc._models.kind import Kind
 from xalloc._models.mixture import Mixture
 from xalloc._models.moments import MomentsOnly
@@ -19,6 +20,7 @@ KINDS: list[Kind] = [
     Scenarios(),
     EventTable(),
     Multinomial(),
+    JointCounts(),
     GammaFactors(),
     CommonShock(),
     Archimedean(),

@@ -6,7 +6,7 @@ after 0, 1, 2, ... claims. What remains is a sum over the counts that the lines 
 
 from __future__ import annotations
 
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Iterable, Sequence
 from dataclasses import dataclass, field
 from functools import reduce
 
@@ -154,11 +154,17 @@ def _by_shocks(lines: dict[int, Line], shocks: Sequence[tuple[Family, Array]], c
         return None
     grids = [grid.ravel() for grid in np.indices([len(law) for law in laws])]
     logs = np.zeros(1) + sum(law[grid] for law, grid in zip(laws, grids, strict=True))
+    none = np.zeros(len(logs), dtype=int)
+    counts = (
+        sum((n for n, (_, hit) in zip(grids, shocks, strict=True) if risk in hit), none) for risk in lines
+    )
+    return _by_cells(lines, counts, logs, cut)
+
+
+def _by_cells(lines: dict[int, Line], counts: Iterable[Array], logs: Array, cut: float) -> Tail:
+    """Sum over cells with these log probabilities, given each line's shared claims in each."""
     ratios = []
-    for risk, line in lines.items():
-        claims = np.zeros(len(logs), dtype=int) + sum(
-            grid for grid, (_, hit) in zip(grids, shocks, strict=True) if risk in hit
-        )
+    for line, claims in zip(lines.values(), counts, strict=True):
         moments = line.moments(int(claims.max()), cut)
         with np.errstate(divide="ignore"):
             logs = logs + np.log(moments[0])[claims]
@@ -206,6 +212,12 @@ def _by_split(lines: dict[int, Line], count: Family, shares: dict[int, float], c
         return Tail(np.array(list(lines)), float(chance.log()[0]), mean, second - np.outer(mean, mean))
 
 
+def _together(part: plan.Together, sources: Sequence[Source], thresholds: Array) -> Tail:
+    own = (source for n in part.sources if isinstance(source := sources[n], ClaimRates))
+    lines = {int(s.risks[0]): Line(s.curves, 0, int(thresholds[s.risks[0]])) for s in own}
+    return _by_cells(lines, part.counts.claims.T, part.counts.logs, DEEPEST)
+
+
 def _touched(part: plan.Plan, sources: Sequence[Source]) -> Array:
     """List the lines that a shared source of claims reaches."""
     source = sources[part.part.source if isinstance(part, plan.Repeated) else part.source]  # type: ignore[attr-defined]
@@ -232,6 +244,9 @@ def joint_tail(
                     part.log_weights,
                 )
             )
+            continue
+        if isinstance(part, plan.Together):
+            tails.append(_together(part, sources, thresholds))
             continue
         if isinstance(part, plan.Sum):
             parts += part.parts

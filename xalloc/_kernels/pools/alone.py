@@ -76,6 +76,10 @@ class _Circle:
         if isinstance(part, plan.Repeated):
             inner = self._own(part.part.source)
             return part.count.near_one(inner if isinstance(part.part, plan.OneClaim) else np.expm1(inner))[0]
+        if isinstance(part, plan.Together):
+            z = [1 + self._own(source) for source in part.sources]
+            self.claims = np.maximum(self.claims, part.counts.moments()[0].sum())
+            return np.log(part.counts.pgf(z))
         assert isinstance(part, plan.Sum)
         if isinstance(part, plan.Mixture):
             states = zip(part.log_weights, part.parts, strict=True)

@@ -63,6 +63,24 @@ def _scaled(series: Array, factors: dict[int, Array]) -> dict[int, Array]:
     return {source: taylor.multiply(series, factor) for source, factor in factors.items()}
 
 
+def _log_sum(series: Array) -> Array:
+    """Return the log of the sum of the rows' exponentials."""
+    # Taking out the mean first keeps large raw moments from cancelling.
+    base = np.zeros(series.shape[1])
+    base[:2] = special.logsumexp(series[:, 0]), special.softmax(series[:, 0]) @ series[:, 1]
+    return base + taylor.log(taylor.exp((series - base).T).sum(axis=1))
+
+
+def _together(part: plan.Together, mgfs: Array) -> tuple[Array, dict[int, Array]]:
+    """Mix the cells, in each of which the lines' numbers of claims are fixed."""
+    logs = taylor.log(mgfs)
+    series = part.counts.claims @ logs.T
+    series[:, 0] += part.counts.logs
+    total = _log_sum(series)
+    factors = taylor.multiply(taylor.exp((series - total).T) @ part.counts.claims, taylor.exp(-logs))
+    return total, dict(zip(part.sources, factors.T, strict=True))
+
+
 def cumulants(part: plan.Plan, sums: Array, rates: Array) -> tuple[Array, dict[int, Array]]:
     """Return a part's cumulant function as a series, and each source's factor in ``D``."""
     if isinstance(part, (plan.Arriving, plan.EachRisk)):
@@ -78,16 +96,15 @@ def cumulants(part: plan.Plan, sums: Array, rates: Array) -> tuple[Array, dict[i
         return taylor.compose(outer[:-1], mgf), {
             part.part.source: slope if isinstance(part.part, plan.OneClaim) else taylor.multiply(slope, mgf)
         }
+    if isinstance(part, plan.Together):
+        return _together(part, sums[part.sources].T)
     assert isinstance(part, plan.Sum)
     found = [cumulants(each, sums, rates) for each in part.parts]
     series = np.array([each for each, _ in found])
     if not isinstance(part, plan.Mixture):
         return series.sum(axis=0), {source: factor for _, each in found for source, factor in each.items()}
     series[:, 0] += part.log_weights
-    # Taking out the mean first keeps large raw moments from cancelling.
-    base = np.zeros(series.shape[1])
-    base[:2] = special.logsumexp(series[:, 0]), special.softmax(series[:, 0]) @ series[:, 1]
-    total = base + taylor.log(taylor.exp((series - base).T).sum(axis=1))
+    total = _log_sum(series)
     factors = [_scaled(taylor.exp(own - total), each) for own, (_, each) in zip(series, found, strict=True)]
     return total, {source: factor for each in factors for source, factor in each.items()}
 

@@ -90,6 +90,12 @@ def none_ahead(part: plan.Plan, given: Mapping[int, Array]) -> tuple[Array, dict
     if isinstance(part, plan.Repeated):
         behind = given[part.part.source]
         return part.count.log_pgf(behind), {part.part.source: part.count.slope(behind)}
+    if isinstance(part, plan.Together):
+        z = [given[source] for source in part.sources]
+        chance = part.counts.pgf(z)
+        return np.log(chance), {
+            s: part.counts.derivative(n).pgf(z) / chance for n, s in enumerate(part.sources)
+        }
     assert isinstance(part, plan.Sum)
     found = [none_ahead(each, given) for each in part.parts]
     logs = np.array([log for log, _ in found])
@@ -107,6 +113,8 @@ def crowd(part: plan.Plan, each: Mapping[int, Array]) -> Array:
         return each[part.source]
     if isinstance(part, plan.Repeated):
         return each[part.part.source] * part.count.reach(RAREST_COUNT)
+    if isinstance(part, plan.Together):
+        return part.counts.claims.max(axis=0) @ np.array([each[source] for source in part.sources])
     assert isinstance(part, plan.Sum)
     return (np.max if isinstance(part, plan.Mixture) else np.sum)(
         [crowd(p, each) for p in part.parts], axis=0

@@ -8,6 +8,7 @@ from __future__ import annotations
 
 from collections.abc import Callable, Iterator, Sequence
 from dataclasses import dataclass
+from itertools import combinations
 from typing import Protocol
 
 import numpy as np
@@ -16,6 +17,7 @@ from xalloc._kernels import Array
 from xalloc._kernels.arithmetic.series import Series
 from xalloc._kernels.laws.curves import times
 from xalloc._kernels.laws.families import Family, NegativeBinomial
+from xalloc._kernels.laws.joint_table import JointTable
 from xalloc._kernels.pools import tree
 
 Pieces = tuple[list[tree.Stream], list[tree.Node]]
@@ -166,6 +168,42 @@ class Repeated(Plan):
 
     def walk(self) -> Iterator[Plan]:
         yield from (self, self.part)
+
+
+@dataclass(frozen=True)
+class Together(Plan):
+    """Claims of several lines, whose numbers have a joint law with a summed ``error``."""
+
+    counts: JointTable
+    claims: Sequence[OneClaim]
+    error: float = 0.0
+
+    @property
+    def sources(self) -> list[int]:
+        return [claim.source for claim in self.claims]
+
+    def pieces(self, laws: Laws) -> Pieces:
+        return [], [tree.JointSum(self.counts, [claim.node(laws) for claim in self.claims], laws.stop)]
+
+    def log_pgf(self, at: Transforms, at_one: Callable[[int], float]) -> Array:
+        return self.counts.log_pgf([at(source) for source in self.sources])
+
+    def largest(self, of: Callable[[int], float]) -> float:
+        return float(times(self.counts.claims, np.array([*map(of, self.sources)])).sum(axis=1).max())
+
+    def draws(self) -> Draws:
+        (mean, covariance), sources = self.counts.moments(), self.sources
+        # The square of a pair's sum gives its product, and two squares that come off again.
+        own = 2 * np.diag(covariance) - covariance.sum(axis=1) - mean
+        pairs = [
+            (float(covariance[i, j]), {sources[i]: 1.0, sources[j]: 1.0})
+            for i, j in combinations(range(len(sources)), 2)
+        ]
+        alone = [(each, {source: 1.0}) for each, source in zip(own.tolist(), sources, strict=True)]
+        return Draws(dict(zip(sources, mean.tolist(), strict=True)), pairs + alone)
+
+    def walk(self) -> Iterator[Plan]:
+        yield from (self, *self.claims)
 
 
 @dataclass(frozen=True)

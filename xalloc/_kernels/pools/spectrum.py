@@ -8,14 +8,17 @@ from __future__ import annotations
 
 from abc import ABC, abstractmethod
 from collections.abc import Callable, Iterator, Mapping, Sequence
+from itertools import combinations_with_replacement
 
 import numpy as np
 from scipy import special
 
 from xalloc._kernels import Array
 from xalloc._kernels.arithmetic.band import Band, complex_exp, complex_expm1, padded_sum
+from xalloc._kernels.laws.count_table import UNDERFLOWN
 from xalloc._kernels.laws.curves import LARGEST_EXPONENT
 from xalloc._kernels.laws.families import Family
+from xalloc._kernels.laws.joint_table import NEGLIGIBLE, JointTable
 from xalloc._kernels.pools import plan
 from xalloc._kernels.pools.tilted_risks import Logs, Tilted
 from xalloc._kernels.threads import in_slices
@@ -178,6 +181,49 @@ class Repeated(Part):
         return first * (slope * factor), _outer(first, first, context * second)
 
 
+class Together(Part):
+    """Claims of several lines, whose numbers have a joint law."""
+
+    def __init__(self, counts: JointTable, claims: Sequence[Arriving], tilt: float) -> None:
+        self.claims = claims
+        self.scales = np.array([claim.rates.sum() if tilt else 1.0 for claim in claims])
+        self.counts, log_scale = counts.tilted(np.log(self.scales))
+        self.means = np.array([claim.tilted.mean for claim in claims]) / self.scales
+        self.tilted = Tilted(log_scale, float(self.counts.moments()[0] @ self.means), np.zeros(1))
+
+    def choose(self, band: Band, outside: Array, least: float) -> dict[int, Band]:
+        self.band = band
+        return {n: each for claim in self.claims for n, each in claim.choose(band, outside, least).items()}
+
+    def evaluate(self, found: Mapping[int, Logs]) -> None:
+        for claim in self.claims:
+            claim.evaluate(found)
+        self.z = [1 + claim.logs / scale for claim, scale in zip(self.claims, self.scales, strict=True)]
+        value = self.counts.pgf(self.z)
+        self.value = np.where(np.abs(value) < UNDERFLOWN, UNDERFLOWN, value)
+        self.slopes = [self.counts.derivative(n).pgf(self.z) for n in range(len(self.z))]
+        # The terms may cancel, and each has the rounding of its powers.
+        rounded = JointTable(
+            self.counts.claims, self.counts.logs + np.log1p(self.counts.claims.sum(axis=1) / 2)
+        )
+        error = EPSILON * rounded.pgf([np.abs(z) for z in self.z]) + NEGLIGIBLE
+        for slope, mean in zip(self.slopes, self.means, strict=True):
+            error += np.abs(slope) * self._rounding(mean)
+        self.logs, self.error = np.log(self.value), error / np.abs(self.value)
+
+    def pull(self, others: Array, keep: Array) -> Contexts:
+        for claim, slope, scale in zip(self.claims, self.slopes, self.scales, strict=True):
+            yield claim.source, self.band[keep], others * slope[keep] / scale
+
+    def pairs(self, context: Array, keep: Array, firsts: Firsts) -> tuple[Array, Array]:
+        own = [firsts(c.source, self.band[keep]) / s for c, s in zip(self.claims, self.scales, strict=True)]
+        z, value, out = [each[keep] for each in self.z], self.value[keep], np.zeros((len(own[0]),) * 2)
+        for i, j in combinations_with_replacement(range(len(own)), 2):
+            both = _outer(own[i], own[j], context / value * self.counts.derivative(i, j).pgf(z))
+            out += both if i == j else both + both.T
+        return np.sum([a * (b[keep] / value) for a, b in zip(own, self.slopes, strict=True)], axis=0), out
+
+
 class Sum(Part):
     def __init__(self, parts: Sequence[Part]) -> None:
         self.parts = parts
@@ -271,6 +317,10 @@ def tilted_plan(outline: plan.Plan, sources: Sequence[Array | Tilted], tilt: flo
     if isinstance(outline, plan.Repeated):
         nothing = outline.part.nothing if isinstance(outline.part, plan.OneClaim) else 0.0
         return Repeated(outline.count, leaf(outline.part.source), nothing, tilt)
+    if isinstance(outline, plan.Together):
+        return Together(
+            outline.counts, [Arriving(n, np.asarray(sources[n]), tilt) for n in outline.sources], tilt
+        )
     assert isinstance(outline, plan.Sum)
     parts = [tilted_plan(part, sources, tilt) for part in outline.parts]
     return Mixture(parts, outline.log_weights) if isinstance(outline, plan.Mixture) else Sum(parts)

@@ -20,6 +20,7 @@ from xalloc._kernels.arithmetic.recurrence import panjer, reachable
 from xalloc._kernels.arithmetic.series import ONE, ZERO, Series
 from xalloc._kernels.laws.compound import compound
 from xalloc._kernels.laws.families import Family
+from xalloc._kernels.laws.joint_table import JointTable, Powers
 
 Contexts = Iterator[tuple[Hashable, Series, Series]]
 Changes = dict[Hashable, Series]
@@ -160,6 +161,38 @@ class RandomSum(Node):
         if len(change):
             change = convolve(self.others_of_two, change, 0, self.stop)
         return self.claim.inside(context, second, self.others, change, start, stop, changes)
+
+
+class JointSum(Node):
+    """Independent copies of each of several claims, in numbers that have a joint law."""
+
+    def __init__(self, counts: JointTable, claims: Sequence[Node], stop: int) -> None:
+        self.counts, self.claims, self.stop = counts, claims, stop
+        self._sums = [Powers(claim.law, stop) for claim in claims]
+        self._others: dict[tuple[int, ...], Series] = {}
+        self.law = self.others()
+
+    def others(self, *lines: int) -> Series:
+        """What one claim of each of these lines sees of all the rest."""
+        if (key := tuple(sorted(lines))) not in self._others:
+            self._others[key] = self.counts.derivative(*key).compound(self._sums, self.stop)
+        return self._others[key]
+
+    def _change_of(self, changes: Changes, *lines: int) -> Series:
+        changed = [
+            (n, changes[claim]) for n, claim in enumerate(self.claims) if len(changes.get(claim, ZERO))
+        ]
+        return sum((convolve(self.others(n, *lines), each, 0, self.stop) for n, each in changed), ZERO)
+
+    def _change(self, changes: Changes) -> Series:
+        for claim in self.claims:
+            claim.change(changes)
+        return self._change_of(changes)
+
+    def _pull(self, context: Series, second: Series, start: int, stop: int, changes: Changes) -> Contexts:
+        for n, claim in enumerate(self.claims):
+            change = self._change_of(changes, n)
+            yield from claim.inside(context, second, self.others(n), change, start, stop, changes)
 
 
 @dataclass(frozen=True)
