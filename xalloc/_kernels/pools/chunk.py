@@ -57,8 +57,8 @@ class Survey:
             points = int(curves.by_row(curves.largest).max(initial=0)) + 1
             summary = source.cgf(tilts), source.largest.sum(), source.mean(), source.cut()
             alike = source.alike[0]
-            shape = len(source), len(alike), series, curves.bulk, alike.likely()
-            return cls(None, *summary, points, *shape, CountCut.of(source.count, source.members))
+            more = curves.bulk, alike.likely(), CountCut.of(source.count, source.members)
+            return cls(None, *summary, points, len(source), len(alike), series, *more)
         rates = source.rates()
         rates = rates[: len(rates) - int((rates[::-1] != 0).argmax()) if rates.any() else 1]
         cut = source.cut() if isinstance(source, ClaimRates) else Cut()
