@@ -8,6 +8,7 @@ from importlib.metadata import version as _version
 from xalloc import _accessor  # noqa: F401
 from xalloc._answers.approximate import approximate_conditional_mean, compare_rules
 from xalloc._answers.bills import bills
+from xalloc._answers.correlated import correlate
 from xalloc._answers.design import contribution_law, falling_shares, stop_loss, volatility
 from xalloc._answers.distorted import distortion
 from xalloc._answers.distortions import dual_power, proportional_hazard, wang
@@ -93,6 +94,7 @@ __all__ = [
     "contribution_law",
     "convolve",
     "copula",
+    "correlate",
     "covariance",
     "cover",
     "cte",

@@ -1,11 +1,13 @@
-"""Simulated years: a wide table in memory, and a year-event table in a CSV file."""
+"""Simulated years: a wide table in memory, a year-event table in a CSV file, and correlated lines."""
 
 import tempfile
+from functools import partial
 from pathlib import Path
 
 import harness
 import numpy as np
 import pandas as pd
+import reference
 
 import xalloc
 
@@ -54,5 +56,13 @@ def year_events():
         harness.report("5 million rows and 10,000 accounts, from CSV to both curves", curves, baseline)
 
 
+def correlated():
+    lines = reference.insurer(xalloc, 1000)
+    for name, df in (("Gaussian", None), ("t", 4)):
+        work = partial(xalloc.correlate, lines, 0.25, df=df)
+        _, pool = harness.report(f"Twelve lines at step 1,000 over 2^20 trials, {name} copula", work)
+    harness.report("Their TVaR with its standard error", partial(pool.alloc.tvar, LEVEL))
+
+
 if __name__ == "__main__":
-    harness.run(wide, year_events)
+    harness.run(wide, year_events, correlated)

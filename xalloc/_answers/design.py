@@ -19,6 +19,7 @@ from xalloc._answers.approximate import (
 from xalloc._answers.measures import require_known
 from xalloc._answers.shares import Asked, At, conditional_mean
 from xalloc._answers.standalone import deviation
+from xalloc._answers.standard_errors import with_standard_error
 from xalloc._answers.totals import mean, total
 from xalloc._answers.trial_totals import warn_unless_repeated
 from xalloc._base.dask import ByRisk
@@ -139,6 +140,7 @@ def _settings(rule: Rule | None) -> dict[str, Any]:
     return asdict(rule) if rule else {}
 
 
+@with_standard_error
 def stop_loss(
     pool: Pool,
     attachment: Values,
@@ -307,6 +309,7 @@ def _pooled(groups: Groups, model: Model) -> ByRisk:
     return variance[:, None] ** 0.5 * model.step
 
 
+@with_standard_error
 def volatility(pool: Pool, *, by: Hashable | None = None) -> xr.Dataset:
     """Each member's standard deviation alone and in the pool: ``sd[X_i]`` and ``sd[E[X_i | S]]``.
 

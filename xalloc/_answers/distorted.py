@@ -9,6 +9,7 @@ import numpy as np
 import xarray as xr
 
 from xalloc._answers.distortions import Distortions, checked_distortion, named_distortions
+from xalloc._answers.standard_errors import with_standard_error
 from xalloc._base.dask import ByRisk
 from xalloc._base.errors import warn
 from xalloc._base.labels import Pool
@@ -134,6 +135,7 @@ def _distortion(
     return law.expect([distorted_weight(law, g) for g in functions], groups, judged=True)
 
 
+@with_standard_error
 def distortion(pool: Pool, g: Distortions, *, by: Hashable | None = None, dims: Dims = None) -> xr.DataArray:
     """A distortion risk measure, allocated by Euler's rule.
 

@@ -10,6 +10,7 @@ import numpy as np
 import xarray as xr
 
 from xalloc._answers.measures import tvar, tvar_of, value_at_risk, value_at_risk_of
+from xalloc._answers.standard_errors import with_standard_error
 from xalloc._base.dask import ByRisk
 from xalloc._base.errors import choice, listing, warn
 from xalloc._base.labels import Pool, Values, labelled, result_table
@@ -140,6 +141,7 @@ def _occurrence(pool: Pool, periods: xr.DataArray, by: Hashable | None) -> Curve
     return loss, tail
 
 
+@with_standard_error
 def exceedance(
     pool: Pool, return_periods: Values, *, basis: str = "aggregate", by: Hashable | None = None
 ) -> xr.Dataset:

@@ -10,6 +10,7 @@ import numpy as np
 import scipy.fft
 import xarray as xr
 
+from xalloc._answers.standard_errors import with_standard_error
 from xalloc._base.errors import require_memory, warn
 from xalloc._base.labels import Pool, Values, aligned, labelled
 from xalloc._base.lattice import Dims, lattice_dims, positions, step_of
@@ -224,6 +225,7 @@ def _tail(obj: Pool, thresholds: Values, by: Hashable | None, dims: Dims, order:
     return out
 
 
+@with_standard_error
 def mtce(obj: Pool, thresholds: Values, *, by: Hashable | None = None, dims: Dims = None) -> xr.DataArray:
     """The multivariate tail conditional expectation: ``E[X_i | every X_j > s_j]``.
 
@@ -258,6 +260,7 @@ def mtce(obj: Pool, thresholds: Values, *, by: Hashable | None = None, dims: Dim
     return _tail(obj, thresholds, by, dims, 1)
 
 
+@with_standard_error
 def mtcov(obj: Pool, thresholds: Values, *, by: Hashable | None = None, dims: Dims = None) -> xr.DataArray:
     """The multivariate tail covariance: ``Cov[X_i, X_l | every X_j > s_j]``.
 

@@ -9,6 +9,7 @@ from dataclasses import replace
 import numpy as np
 import xarray as xr
 
+from xalloc._answers.standard_errors import with_standard_error
 from xalloc._base.dask import ByRisk
 from xalloc._base.errors import listing, warn
 from xalloc._base.labels import Pool, Values
@@ -76,6 +77,7 @@ def value_at_risk_of(model: Model, route: Route, groups: Groups, levels: Array) 
     return _at_top(model, groups, law.expect(weights, groups, judged=model.size == 1), found)
 
 
+@with_standard_error
 def value_at_risk(
     pool: Pool, level: Values, *, by: Hashable | None = None, dims: Dims = None
 ) -> xr.DataArray:
@@ -126,6 +128,7 @@ def tvar_of(model: Model, route: Route, groups: Groups, levels: Array) -> ByRisk
     return _at_top(model, groups, law.expect(weights, groups), found)
 
 
+@with_standard_error
 def tvar(pool: Pool, level: Values, *, by: Hashable | None = None, dims: Dims = None) -> xr.DataArray:
     """Tail value at risk, allocated by Euler's rule, with the atom at the quantile split.
 
@@ -197,6 +200,7 @@ def _cte(model: Model, route: Route, groups: Groups, thresholds: Array) -> ByRis
     return law.expect(tails, groups)
 
 
+@with_standard_error
 def cte(pool: Pool, threshold: Values, *, by: Hashable | None = None, dims: Dims = None) -> xr.DataArray:
     """Conditional tail expectation, allocated: ``E[X_i | S > threshold]``.
 
@@ -249,6 +253,7 @@ def _band(model: Model, route: Route, groups: Groups, lower: Array, upper: Array
     return law.expect(weights, groups)
 
 
+@with_standard_error
 def band(
     pool: Pool,
     lower: Values | None = None,
@@ -317,6 +322,7 @@ def _require_layer(law: TotalLaw, start: float, width: float, groups: int) -> No
         raise short_grid(model, needed, "Sharing this layer in proportion to losses", "about")
 
 
+@with_standard_error
 def layer(
     pool: Pool,
     attachment: Values,

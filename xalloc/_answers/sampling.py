@@ -30,7 +30,7 @@ BEYOND = 0.01
 BLOCK = 2**20
 
 
-def _entropy(seed: Seed) -> int:
+def entropy_of(seed: Seed) -> int:
     """Reduce any kind of seed to the number that is recorded with the trials."""
     if isinstance(seed, (int, np.integer)):
         return whole_number("seed", seed, 0)
@@ -175,7 +175,7 @@ def sample(
     >>> bool(np.allclose(trials.contribution.sum("risk"), trials.total))
     True
     """
-    n, entropy = whole_number("n", n), _entropy(seed)
+    n, entropy = whole_number("n", n), entropy_of(seed)
     chunks = None if chunks is None else whole_number("chunks", chunks)
     if isinstance(obj, xr.DataArray) and not is_pool(obj, dims):
         return _sample_pmf(obj, dims, n, entropy, chunks).assign_attrs(call="sample", seed=entropy)
@@ -297,7 +297,7 @@ def simulate_years(
     >>> bool(years.large.sum() == large.amount.sum())
     True
     """
-    n, entropy, tables = whole_number("n", n), _entropy(seed), dfa_tables(severity, frequency, threshold)
+    n, entropy, tables = whole_number("n", n), entropy_of(seed), dfa_tables(severity, frequency, threshold)
     joint, beyond = (tables["marginal"] * tables["conditional"]).values, float(tables["tail_mass"])
     expected = n * float(joint.sum(axis=0) @ tables["large"].values)
     require_memory(

@@ -2,13 +2,14 @@
 
 from __future__ import annotations
 
-from collections.abc import Hashable, Iterator
-from typing import Any
+from collections.abc import Callable, Hashable, Iterator
+from typing import TypeVar
 
 import numpy as np
 import xarray as xr
 
 from xalloc._answers.measures import tvar
+from xalloc._answers.standard_errors import with_standard_error
 from xalloc._answers.tail_moments import tail_variance
 from xalloc._answers.totals import mean
 from xalloc._base.labels import Pool, result_table
@@ -25,6 +26,7 @@ from xalloc._models.events import with_step
 
 # Steps to the largest event of accounts that are solved alone.
 EVENT_STEPS = 2000
+T = TypeVar("T")
 
 
 def _finer(events: xr.Dataset) -> xr.Dataset:
@@ -42,10 +44,9 @@ def _largest_event(chunk: Chunk) -> float:
     )
 
 
-def _each_alone(pool: Pool, by: Hashable | None, measure: Any) -> xr.DataArray:
-    """Apply a measure to each risk, or each group, as a pool of its own."""
-    batch = Batch(as_dataset(pool), by=by)
-    groups = batch.groups
+def each_alone(batch: Batch, work: Callable[[xr.Dataset], T]) -> list[T]:
+    """Do some work on each risk, or each group, as a pool of its own."""
+    groups, by = batch.groups, batch.by
     ds = batch.ds.compute() if by is None else batch.ds
     rows = (
         [[n] for n in range(groups.count)]
@@ -59,13 +60,21 @@ def _each_alone(pool: Pool, by: Hashable | None, measure: Any) -> xr.DataArray:
     coarse: dict[int, coarseness.Coarse] = {}
     with coarseness.held() as notes:
         for row, one in enumerate(pools):
-            found.append(measure(one).sum("risk", skipna=False).compute())
+            found.append(work(one))
             coarse |= {row: min(notes, key=lambda note: note.better)} if notes else {}
             notes.clear()
     coarseness.warn_of([*coarse.values()], by or "risk", batch.labels[[*coarse]])
+    return found
+
+
+def _measured_alone(
+    pool: Pool, by: Hashable | None, measure: Callable[[xr.Dataset], xr.DataArray]
+) -> xr.DataArray:
+    batch = Batch(as_dataset(pool), by=by)
+    found = each_alone(batch, lambda one: measure(one).sum("risk", skipna=False).compute())
     found = [each.drop_vars([by or "risk"], errors="ignore") for each in found]
     out = xr.concat(found, by or "risk", coords="minimal", compat="override")
-    return out.assign_coords({by or "risk": batch.labels if by else ds["risk"].variable})
+    return out.assign_coords({by or "risk": batch.labels if by else batch.ds["risk"].variable})
 
 
 def _all_alone(model: Model, level: float) -> Array:
@@ -82,12 +91,12 @@ def standalone_tvar(pool: Pool, level: float, by: Hashable | None) -> xr.DataArr
             .assign_coords({} if by == "level" else {"level": float(level)})
         )
     if by is not None or np.ndim(level):
-        return _each_alone(pool, by, lambda one: tvar(one, level))
+        return _measured_alone(pool, by, lambda one: tvar(one, level))
     batch = Batch(as_dataset(pool).compute())
     out = batch.wrap([_all_alone(model, level) for model in batch.models()], {}, {}, "", "")
     out = out.transpose("risk", ...).assign_coords(level=float(level))
     if len(left := np.flatnonzero(out.isnull().any(list(batch.sizes)))):
-        rest = _each_alone(batch.ds.isel(risk=left), None, lambda one: tvar(one, level))
+        rest = _measured_alone(batch.ds.isel(risk=left), None, lambda one: tvar(one, level))
         out.values[left] = rest.transpose(*out.dims).values
     return out
 
@@ -100,7 +109,8 @@ def deviation(pool: Pool, by: Hashable | None) -> xr.DataArray:
         )
     if by is not None:
         return (
-            _each_alone(pool, by, lambda group: tail_variance(group, -np.inf).drop_vars("threshold")) ** 0.5
+            _measured_alone(pool, by, lambda group: tail_variance(group, -np.inf).drop_vars("threshold"))
+            ** 0.5
         )
     with coarseness.held():
         found = [model.variances() ** 0.5 * model.step for model in batch.models()]
@@ -108,6 +118,7 @@ def deviation(pool: Pool, by: Hashable | None) -> xr.DataArray:
     return batch.wrap(found, {}, {}, "", "")
 
 
+@with_standard_error
 def summary(pool: Pool, level: float = 0.995, *, by: Hashable | None = None) -> xr.Dataset:
     """A capital table: what each risk needs alone, and what it needs in the pool.
 

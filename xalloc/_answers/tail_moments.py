@@ -10,6 +10,7 @@ import numpy as np
 import xarray as xr
 
 from xalloc._answers.measures import tails_above, thresholds_of
+from xalloc._answers.standard_errors import with_standard_error
 from xalloc._base.dask import ByRisk
 from xalloc._base.errors import require_memory, warn
 from xalloc._base.labels import Pool, Values
@@ -80,6 +81,7 @@ def _tail_variance(model: Model, route: Route, groups: Groups, thresholds: Array
         return _infinite_where(out, mean, model.chunks.lazy)
 
 
+@with_standard_error
 def tail_variance(
     pool: Pool, threshold: Values, *, by: Hashable | None = None, dims: Dims = None
 ) -> xr.DataArray:
@@ -122,6 +124,7 @@ def _tail_covariance(model: Model, route: Route, groups: Groups, thresholds: Arr
     return _infinite_where(out, times(np.eye(groups.count)[..., None], mean), False) if far.any() else out
 
 
+@with_standard_error
 def tail_covariance(
     pool: Pool, threshold: Values, *, by: Hashable | None = None, dims: Dims = None
 ) -> xr.DataArray:

@@ -9,6 +9,7 @@ import numpy as np
 import xarray as xr
 
 from xalloc._answers.shares import At, checked_method, pool_total
+from xalloc._answers.standard_errors import with_standard_error
 from xalloc._answers.tail_moments import NO_SECOND_MOMENT
 from xalloc._answers.trial_totals import trial_total
 from xalloc._base.errors import require_memory, warn, whole_number
@@ -84,6 +85,7 @@ def _only_for_pmfs(where: Any) -> None:
         )
 
 
+@with_standard_error
 def mean(obj: Pool, where: Any = None, *, by: Hashable | None = None, dims: Dims = None) -> xr.DataArray:
     """Each risk's mean loss, ``E[X_i]``, or for a joint pmf ``E[X_i | where]``.
 
@@ -118,6 +120,7 @@ def mean(obj: Pool, where: Any = None, *, by: Hashable | None = None, dims: Dims
     return batch.wrap(found, {}, {}, "mean", "mean loss")
 
 
+@with_standard_error
 def covariance(
     obj: Pool, where: Any = None, *, by: Hashable | None = None, dims: Dims = None
 ) -> xr.DataArray:

@@ -16,6 +16,7 @@ from xalloc._engine.model import Model
 from xalloc._engine.routes import law_at
 from xalloc._kernels import Array
 from xalloc._kernels.arithmetic.series import Series
+from xalloc._kernels.pools.cuts import Cut
 
 # What is unknown about losses beyond a severity's grid may move a figure by this much.
 UNKNOWN = 1e-6
@@ -96,6 +97,12 @@ def moved(model: Model, totals: Array, law: Series) -> Array:
     return out
 
 
+def tail_shape(cut: Cut) -> float:
+    """Fit the shape of a generalized Pareto law to the recorded moments of the claims over the edges."""
+    spread = cut.square / cut.count / max(cut.excess / cut.count, 1.0) ** 2 - 1
+    return max((1 - 1 / max(spread, 1)) / 2, 1e-3) if spread < np.inf else HEAVIEST
+
+
 def distorted_tail(model: Model, g: Callable[[Array], Array], first: int, above: Array) -> float:
     """Estimate how far the tails may move a distorted mean, given ``P(S > k)`` from ``first`` on.
 
@@ -104,10 +111,9 @@ def distorted_tail(model: Model, g: Callable[[Array], Array], first: int, above:
     """
     cut = model.cut
     mean = max(cut.excess / cut.count, 1.0)
-    spread = cut.square / cut.count / mean**2 - 1
-    if not np.isfinite(mean) or np.isnan(spread):
+    if not np.isfinite(mean) or np.isnan(cut.square):
         return np.inf
-    shape = HEAVIEST if spread == np.inf else max((1 - 1 / max(spread, 1)) / 2, 1e-3)
+    shape = tail_shape(cut)
     totals = np.unique(np.floor(np.geomspace(1, 1e300, 8000)))
 
     def exceeded(amounts: Array) -> Array:

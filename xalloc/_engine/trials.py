@@ -10,6 +10,8 @@ import numpy as np
 from scipy import sparse
 
 from xalloc._base.dask import ByRisk, PerChunk
+from xalloc._base.errors import warn
+from xalloc._engine.cut_rule import UNKNOWN
 from xalloc._engine.model import Groups, Model
 from xalloc._engine.total_law import REACHED, TotalLaw, Weight
 from xalloc._kernels import Array
@@ -198,7 +200,29 @@ class SortedLaw(TotalLaw):
             (values, chosen, np.r_[0, np.cumsum(counts)]), (len(counts), len(self.model.weight))
         )
 
+    def _doubt(self, weight: Weight, guessed: Array) -> float:
+        """Bound what guessed losses do to a figure, relatively. An even weight sees only their mean."""
+        model = self.model
+        least = self.count_to(model.totals.net[guessed > 0].min()) - 1
+        padded = np.r_[np.zeros(weight.first + 1), weight.values, np.zeros(self.stop)]
+        moved = np.ptp(padded[least + 1 : self.stop + 1]) * (guessed @ model.weight) / self._whole
+        figure = self.chance(Weight(weight.first, weight.values * np.abs(self.totals(weight)))).values()[0]
+        return float(moved / max(figure, moved)) if moved else 0.0
+
+    def _warn_if_guessed(self, weights: Sequence[Weight | None]) -> None:
+        if (guessed := self.model.totals.guessed) is None or not guessed.any():
+            return
+        if (
+            doubt := max((self._doubt(weight, guessed) for weight in weights if weight), default=0)
+        ) > UNKNOWN:
+            warn(
+                f"A line has losses beyond its severity's grid, of which only the mean is known. They may "
+                f"move this figure by up to {doubt:.1g} of itself. Discretize with a larger size or a limit, "
+                "and correlate again."
+            )
+
     def expect(self, weights: Sequence[Weight | None], groups: Groups, judged: bool = False) -> ByRisk:
+        self._warn_if_guessed(weights)
         unknown = np.array([np.nan if weight is None else 0.0 for weight in weights])
         return self.model.expect(self.on_trials(weights), groups) + unknown
 

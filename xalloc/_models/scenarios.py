@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Iterator, Mapping
+from dataclasses import replace
 
 import numpy as np
 import pandas as pd
@@ -13,7 +14,7 @@ from xalloc._base.checks import Fault, fault, rule_faults
 from xalloc._base.errors import whole_number
 from xalloc._base.labels import Values
 from xalloc._base.lattice import positions
-from xalloc._base.variables import AMOUNT, WHOLE, Field, Fields, Variables, split_name
+from xalloc._base.variables import AMOUNT, NOT_NEGATIVE, WHOLE, Field, Fields, Variables, split_name
 from xalloc._kernels import Array
 from xalloc._kernels.laws.families import Binomial
 from xalloc._kernels.laws.terms import payment
@@ -37,7 +38,12 @@ _TRIALS = {
     ),
 }
 _DENSE = {
-    "trial_loss": Field("loss of the risk in the trial", None, ("trial", "risk"), _TRIAL, money=True, since=2)
+    "trial_loss": Field(
+        "loss of the risk in the trial", None, ("trial", "risk"), _TRIAL, money=True, since=2
+    ),
+    "guessed_from": Field(
+        "loss from which the risk's law is a guess", NOT_NEGATIVE, optional=True, money=True, since=2
+    ),
 }
 _SPARSE = {
     "row_loss": Field("loss of the row", None, _ROW, _ROW, money=True, since=2),
@@ -164,6 +170,9 @@ def opened_trials(pool: Variables) -> tuple[list[Fault], Trials | None, Totals |
     if faults := [*_other_faults(pool), *(_loss_faults(pool) if term_layout(pool) else [])]:
         return faults, None, None
     totals = (trials := trials_of(pool)).totals()
+    if "guessed_from" in pool:
+        beyond = np.maximum(trials.loss - pool.get("guessed_from", "risk")[:, None], 0)
+        totals = replace(totals, guessed=beyond.sum(axis=0))
     return [] if np.isfinite(totals.net).all() else list(_loss_faults(pool)), trials, totals
 
 

@@ -27,9 +27,12 @@ class Totals:
 
     net: Array
     gross: Array
+    #: The part of it that lies beyond the severities' grids, if it was simulated from any that are cut.
+    guessed: Array | None = None
 
     def __add__(self, other: Totals) -> Totals:
-        return Totals(self.net + other.net, self.gross + other.gross)
+        guessed = None if self.guessed is None or other.guessed is None else self.guessed + other.guessed
+        return Totals(self.net + other.net, self.gross + other.gross, guessed)
 
     def cleared(self) -> Array:
         """Return the totals, with 0 where amounts cancel but for round-off."""
