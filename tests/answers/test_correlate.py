@@ -48,12 +48,12 @@ def test_normal_lines_match_the_closed_form_within_the_error(normal, tmp_path):
     xr.testing.assert_identical(X.open_netcdf(tmp_path / "result.nc"), zones)
 
 
-def test_the_error_is_the_spread_over_seeds(lines):
-    found = [X.correlate(lines, MATRIX, trials=2**12, seed=seed).alloc.exceedance(20) for seed in range(8)]
-    for name in ("loss", "tvar"):
-        spread = np.std([each[name] for each in found], axis=0, ddof=1)
-        reported = np.mean([each[f"{name}_standard_error"] for each in found], axis=0)
-        assert 0.6 < (reported / spread).mean() < 1.7
+def test_errors_are_as_large_as_reported(lines):
+    found = [X.correlate(lines, MATRIX, trials=2**12, seed=seed).alloc.exceedance(20) for seed in range(5)]
+    tvar, z = normal_tvar(0.95), stats.norm.ppf(0.95)
+    for name, exact in (("tvar", tvar), ("loss", MEANS + (tvar - MEANS) * z * 0.05 / stats.norm.pdf(z))):
+        scores = np.array([(each[name] - exact) / each[f"{name}_standard_error"] for each in found])
+        assert 0.5 < np.mean(scores**2) ** 0.5 < 1.6
 
 
 def test_tables_and_lazy_pools_have_errors_too():

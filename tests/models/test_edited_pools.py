@@ -53,6 +53,8 @@ def every_kind():
         "copula": (X.archimedean(amounts, each(0.1, 0.2, 0.3), "amh", 0.5, 10), [1, 4, 9]),
         "dense": (X.event_pool(hits * 10, {"storm": 1, "flood": 2}, 10), [10, 30, 20]),
         "long": (X.event_pool(TABLE, step=10), [30, 20, 10]),
+        "trials": (X.scenario_pool(hits * 10, [1, 3]), [2.5, 10, 7.5]),
+        "years": (X.read_pool(TABLE.rename(columns={"rate": "trial"}), 10, trials=2), [15, 10, 5]),
         "joined": (X.concat(joined), [10, 5, 15]),
     }
 
@@ -97,10 +99,10 @@ def test_other_edits_are_right_or_refused(name):
     other = pool.assign_coords(risk=["d", "e", "f"])
     options = {"join": "outer", "coords": "different", "compat": "equals", "fill_value": 0}
     # What is left without these is a sound pool of another law.
-    sound = {"members", "claim_share", "state_weight"}
+    sound = {"members", "claim_share", "state_weight", "trial_weight"}
     edits = [(pool.drop_vars(n), 1) for n in pool.data_vars if n not in sound and n != "tail_mean"]
     edits += [(pool.rename({d: "other"}), 1) for d in pool.dims if d not in ("risk", "state")]
-    edits += [(pool.assign_coords(k=pool.k / 1000), 1e-3), (pool.assign_coords(k=pool.k * 10), 10)]
+    edits += [(pool.assign_coords(k=pool.k * unit), unit) for unit in (1e-3, 10) if "k" in pool.dims]
     edits += [(pool.where(pool.risk != "z"), 1), (xr.concat([pool, other], "risk", "all", **options), 1)]
     for edited, unit in edits:
         try:
