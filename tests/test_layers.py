@@ -9,7 +9,8 @@ import xalloc
 
 PACKAGE = Path(xalloc.__file__).parent
 LAYERS = [
-    *["__init__", "_accessor", "_plots", "_io", "_answers", "_joint", "_engine", "_models", "_laws", "_base"],
+    *["__init__", "_accessor", "_plots", "_io", "_covers", "_answers", "_joint"],
+    *["_engine", "_models", "_laws", "_base"],
     *["_kernels.joint", "_kernels.pools", "_kernels.laws", "_kernels.arithmetic", "_kernels"],
 ]
 MODULES = {".".join(path.relative_to(PACKAGE).with_suffix("").parts): path for path in PACKAGE.rglob("*.py")}

@@ -22,12 +22,14 @@ from xalloc._answers.tail_moments import tail_covariance, tail_variance
 from xalloc._answers.totals import covariance, mean, total
 from xalloc._base.errors import AccuracyWarning
 from xalloc._base.progress import progress
+from xalloc._covers.calls import ceded, net, with_terms
+from xalloc._covers.reinstatements import reinstatements
 from xalloc._io.netcdf import open_netcdf, to_netcdf
 from xalloc._io.tables import read_pool
 from xalloc._io.writing import write_table
 from xalloc._joint.copulas import copula
 from xalloc._joint.covers import cover, regrid
-from xalloc._joint.expectations import expect, given, probability, reinstatements
+from xalloc._joint.expectations import expect, given, probability
 from xalloc._joint.lines import joint
 from xalloc._joint.severities import joint_pmf, split, split_large, tower
 from xalloc._joint.sums import aggregate, convolve
@@ -61,7 +63,6 @@ from xalloc._models.moments import moment_pool
 from xalloc._models.multinomial import multinomial
 from xalloc._models.scenarios import scenario_pool
 from xalloc._models.shocks import common_shock
-from xalloc._models.terms import with_terms
 
 __version__ = _version("xalloc")
 __all__ = [
@@ -85,6 +86,7 @@ __all__ = [
     "band",
     "bills",
     "blend",
+    "ceded",
     "check_lattice",
     "common_shock",
     "compare_rules",
@@ -121,6 +123,7 @@ __all__ = [
     "mtce",
     "mtcov",
     "multinomial",
+    "net",
     "normalize",
     "open_netcdf",
     "pool",

@@ -22,9 +22,9 @@ from xalloc._answers import (
     tail_moments,
     totals,
 )
+from xalloc._covers import calls, reinstatements
 from xalloc._io import netcdf, writing
 from xalloc._joint import covers, expectations, lines, severities, sums, transforms
-from xalloc._models import terms
 from xalloc._plots.charts import Plots
 
 P = ParamSpec("P")
@@ -75,7 +75,10 @@ class Alloc:
     mtcov = _Method(joint_tails.mtcov)
     approximate_conditional_mean = _Method(approximate.approximate_conditional_mean)
     compare_rules = _Method(approximate.compare_rules)
-    with_terms = _Method(terms.with_terms)
+    with_terms = _Method(calls.with_terms)
+    net = _Method(calls.net)
+    ceded = _Method(calls.ceded)
+    reinstatements = _Method(reinstatements.reinstatements)
     stop_loss = _Method(design.stop_loss)
     falling_shares = _Method(design.falling_shares)
     volatility = _Method(design.volatility)
@@ -96,7 +99,6 @@ class Alloc:
     given = _Method(expectations.given)
     probability = _Method(expectations.probability)
     expect = _Method(expectations.expect)
-    reinstatements = _Method(expectations.reinstatements)
     size_biased = _Method(transforms.size_biased)
     tilt = _Method(transforms.tilt)
     normalize = _Method(transforms.normalize)

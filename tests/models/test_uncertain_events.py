@@ -11,7 +11,8 @@ from reference import beta_on_lattice
 from scipy import sparse, stats
 
 import xalloc
-from xalloc._kernels.laws.beta_losses import BetaLosses, on_lattice
+from xalloc._kernels.laws.beta_losses import BetaLosses, Payments, on_lattice
+from xalloc._kernels.laws.layers import Layers
 
 HOMER_LI = pd.DataFrame(
     [(1, 0.1, 500, 500, 500, 10000), (2, 0.1, 300, 400, 800, 5000), (3, 0.5, 200, 300, 400, 4000)],
@@ -36,6 +37,12 @@ def rows():
     event, risk = np.nonzero(DENSE["loss"])
     columns = {name: values[event, risk] for name, values in DENSE.items()}
     return pd.DataFrame({"event": event, "risk": risk, "rate": RATE[event]} | columns)
+
+
+def layered(mean, deviation, exposure, deductible, limit):
+    ones = np.ones(len(mean))
+    layers = Layers(np.array([[deductible, limit, ones, 0 * ones, ones]]))
+    return on_lattice(Payments(BetaLosses(mean, deviation, exposure), layers, ones))
 
 
 def chances(laws, size=200):
@@ -82,7 +89,7 @@ def test_homer_and_li():
     ],
 )
 def test_every_cell_has_relative_accuracy(law):
-    laws = on_lattice(BetaLosses(*np.array([[*law, 0, np.inf][:5]], dtype=float).T))
+    laws = layered(*np.array([[*law, 0, np.inf][:5]], dtype=float).T)
     exact = chances([law], 300)[0]
     by_mixing = laws.mix(sparse.csr_array([[1.0]]))[0]
     for found in (by_mixing, laws.expect(np.eye(laws.size))[0]):
@@ -93,7 +100,7 @@ def test_laws_of_every_shape_keep_their_moments():
     rng = np.random.default_rng(0)
     mean = 10 ** rng.uniform(-3, 4, 3000)
     deviation, exposure = mean * 10 ** rng.uniform(-7, 1, 3000), mean * (1 + 10 ** rng.uniform(-4, 2, 3000))
-    laws = on_lattice(BetaLosses(mean, deviation, exposure, 0 * mean, mean + np.inf))
+    laws = layered(mean, deviation, exposure, 0 * mean, mean + np.inf)
     first, second = laws.expect(np.arange(laws.size)[:, None] ** [1.0, 2.0]).T
     assert_allclose(first, mean, rtol=1e-9)
     square = mean**2 + np.minimum(deviation**2, mean * (exposure - mean))
@@ -143,14 +150,13 @@ def test_one_deviation_counts_as_correlated():
     assert_allclose(pool.alloc.total(size=200), year(0.2 * chances(TOTALS[:1])[0]), rtol=1e-9)
 
 
+@pytest.mark.filterwarnings("ignore:The step 1 raises the standard deviation")
 def test_terms_act_on_the_outcomes():
     covered = dense().sel(risk=[1]).alloc.with_terms(deductible=9, limit=15, coinsurance=0.5)
     layers = [(2.5, 2.5, 10, 4.5, 7.5), (4, 2.5, 15.25, 4.5, 7.5)]
     assert_allclose(covered.alloc.total(size=200), year(RATE[:2] @ chances(layers)), rtol=1e-9)
     shared = dense().alloc.with_terms(coinsurance={0: 0.5, 1: 1})
     assert_allclose(shared.alloc.mean(), RATE @ DENSE["loss"] * [0.5, 1], rtol=1e-12)
-    with pytest.raises(ValueError, match=r"several risks share.*coinsurance alone"):
-        dense().alloc.with_terms(deductible=3).alloc.mean()
 
 
 def test_joint_law_and_approximation():

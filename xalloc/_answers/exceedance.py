@@ -70,7 +70,9 @@ def has_occurrences(pool: Pool) -> bool:
     if not is_pool(pool):
         return False
     variables = model_variables(as_dataset(pool))
-    return not lacks_events(variables) and all(split_name(name)[1] != "pmf" for name in variables)
+    named = [(split_name(name)[1], variable) for name, variable in variables.items()]
+    whole = any(name == "pmf" or (name == "inuring_annual" and variable.any()) for name, variable in named)
+    return not whole and not lacks_events(variables)
 
 
 def _return_levels(law: Largest, periods: Array) -> Array:
@@ -127,7 +129,8 @@ def _occurrence(pool: Pool, periods: xr.DataArray, by: Hashable | None) -> Curve
         )
     if not has_occurrences(pool):
         raise ValueError(
-            "A pmf of the whole loss has no occurrences. Use basis='aggregate', or build the pool from a "
+            "A pmf of the whole loss has no occurrences, nor has a risk after a cover per year. "
+            "Use basis='aggregate', or build the pool from a "
             "severity and a frequency; xalloc.Bernoulli(1) makes a whole loss one occurrence."
         )
     batch = Batch(pool, None, by, largest=True)

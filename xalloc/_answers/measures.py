@@ -294,7 +294,7 @@ def band(
     return measure(batch, arguments, _band, "band", "E[X 1{lower < S <= upper}]")
 
 
-def _layer(model: Model, route: Route, groups: Groups, attachment: Array, limit: Array) -> ByRisk:
+def layer_of(model: Model, route: Route, groups: Groups, attachment: Array, limit: Array) -> ByRisk:
     attachment, limit = positions(attachment, model.step), positions(limit, model.step)
     law, weights = law_above(model, route, attachment), []
     for start, width in zip(attachment, limit, strict=True):
@@ -356,4 +356,4 @@ def layer(
     arguments = batch.arguments("layer", attachment=attachment, limit=np.inf if limit is None else limit)
     if any((values < 0).any() for values in arguments.values):
         raise ValueError("attachment and limit must be amounts of at least 0; use limit=None for no limit.")
-    return measure(batch, arguments, _layer, "layer", "contribution to the layer's mean payment")
+    return measure(batch, arguments, layer_of, "layer", "contribution to the layer's mean payment")

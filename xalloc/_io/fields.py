@@ -26,14 +26,21 @@ NUMERIC = (
     "cv",
     "deductible",
     "limit",
+    "annual deductible",
+    "annual cap",
     "members",
     "variance",
     "loss",
 )
 KNOWN = ("risk", "family", "event", *NUMERIC)
-_SYNONYMS = {"count variance": "variance", "count_variance": "variance"}
+_SYNONYMS = {
+    "count variance": "variance",
+    "count_variance": "variance",
+    "annual_deductible": "annual deductible",
+    "annual_cap": "annual cap",
+}
 _UNLIMITED = dict.fromkeys(("none", "unlimited", "no limit", "inf", "infinity"), np.inf)
-_TERM_WORD = re.compile(r"limit|deductible|excess|coinsurance|retention")
+_TERM_WORD = re.compile(r"limit|deductible|excess|coinsurance|retention|(?<![a-z])cap(?![a-z])")
 _ERROR_VALUE = re.compile(r"^#(N/A|[A-Z/0]+[!?])$")
 _DITTOS = ('"', "''", "\u201c", "\u201d", "\u201e", "\u3003")
 _DITTO = re.compile(f"^-?({'|'.join(_DITTOS)})-?$")
@@ -57,11 +64,12 @@ def amounts(
     if name not in table:
         return np.full(len(table), default)
     table.require(name, where, remedy)
+    limits = name in ("limit", "annual cap")
     values = table.numbers(
-        name, _UNLIMITED if name == "limit" else None, name in ("rate", "probability", "cv", "variance")
+        name, _UNLIMITED if limits else None, name in ("rate", "probability", "cv", "variance")
     )
     table.refuse(
-        (values < 0) | ((values == np.inf) & (name != "limit")), name, "is negative or infinite. Correct it."
+        (values < 0) | ((values == np.inf) & (not limits)), name, "is negative or infinite. Correct it."
     )
     return values
 
@@ -124,7 +132,8 @@ def extras(table: Table, used: tuple[str, ...]) -> dict[str, Array]:
         elif _TERM_WORD.search(name):
             warn(
                 f"The column {header!r} is kept as a label only, and changes no claim. If it should, "
-                "map it to 'deductible' or 'limit' with columns=, or use .alloc.with_terms.",
+                "map it to 'deductible', 'limit', 'annual deductible' or 'annual cap' with columns=, "
+                "or use .alloc.with_terms.",
                 UserWarning,
             )
         _refuse_dittos(table, name)

@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import re
 from collections.abc import Iterable, Iterator
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import partial
 
 import numpy as np
@@ -13,6 +13,7 @@ import xarray as xr
 
 from xalloc._base.errors import listing, whole_number
 from xalloc._base.lattice import positions
+from xalloc._covers.members import with_annual_terms
 from xalloc._io.cells import Table
 from xalloc._io.columns import objects
 from xalloc._io.fields import KNOWN, amounts, extras, first_rows, identifiers
@@ -31,6 +32,9 @@ from xalloc._models.spread import on_step
 SHORT = 64
 # The default grid of an unlimited claim reaches the pool's mean plus this many standard deviations.
 DEVIATIONS = 12
+# A year is added up on a step that puts so many in a mean claim, so that its terms keep the mean within 0.5%;
+# but on none that puts over MOST_POINTS in the claim's limit.
+ANNUAL_POINTS, MOST_POINTS = 8, 2**12
 
 
 def _either(table: Table, first: str, second: str) -> Array:
@@ -66,6 +70,8 @@ class _Members:
     cv: Array
     deductible: Array
     limit: Array
+    annual_deductible: Array
+    annual_cap: Array
 
     @property
     def paid(self) -> Array:
@@ -74,6 +80,33 @@ class _Members:
     @property
     def copies(self) -> Array:
         return np.ones(len(self.risks)) if self.members is None else self.members
+
+    @property
+    def annual(self) -> Array:
+        """Mark the rows that have terms on the year."""
+        return (self.annual_deductible > 0) | (self.annual_cap < np.inf)
+
+    def folded(self) -> _Members:
+        """Turn the annual terms of members who have at most one claim into terms on that claim."""
+        start = np.where(self.poisson, 0, self.annual_deductible)
+        limit = np.minimum(np.maximum(self.limit - start, 0), np.where(self.poisson, np.inf, self.annual_cap))
+        annual_cap = np.where(self.poisson, self.annual_cap, np.inf)
+        claim = replace(self, deductible=self.deductible + start, limit=limit)
+        return replace(claim, annual_deductible=self.annual_deductible - start, annual_cap=annual_cap)
+
+    def shortened(self, steps: Array | float) -> _Members:
+        """Limit each claim just past the amount that exhausts the annual cap, which changes no payment."""
+        enough = self.annual_deductible + self.annual_cap
+        past = (np.floor(enough / steps) + 1) * steps
+        return replace(self, limit=np.where((self.limit >= enough) & (self.family != ""), past, self.limit))
+
+    def finer(self, step: float) -> Array:
+        """Return into how many parts the step is cut while each member's year is added up."""
+        reach = np.minimum(self.limit, self.annual_deductible + self.annual_cap)
+        with np.errstate(all="ignore"):
+            wanted = np.ceil(np.log2(ANNUAL_POINTS * step / np.minimum(self.amount, reach)))
+            halvings = np.minimum(wanted, np.floor(np.log2(MOST_POINTS * step / reach)))
+        return 2.0 ** np.where(self.annual & (self.family != "") & (reach > 0), np.maximum(halvings, 0), 0)
 
     @property
     def claims(self) -> Array:
@@ -137,7 +170,13 @@ def _checked(table: Table, risks: Array) -> _Members:
     count = np.where(poisson, n["rate"], n["probability"])
     variance = np.where(poisson, np.fmax(variance, count), count * (1 - count))
     claims = np.where(certain, "", family), amount, np.nan_to_num(cv), deductible, limit
-    return _Members(risks, poisson, count, variance, members if "members" in table else None, *claims)
+    annual = (
+        amounts(table, "annual deductible", True, 0.0, "Write 0 for none."),
+        amounts(table, "annual cap", True, np.inf, "Write 'unlimited' for none."),
+    )
+    return _Members(
+        risks, poisson, count, variance, members if "members" in table else None, *claims, *annual
+    ).folded()
 
 
 def _require_lattice(table: Table, rows: _Members, step: float) -> None:
@@ -152,22 +191,30 @@ def _require_lattice(table: Table, rows: _Members, step: float) -> None:
 
 
 def _chosen_step(rows: _Members) -> float:
+    most = rows.annual_deductible + rows.annual_cap
+    rows = replace(rows, limit=np.minimum(rows.limit, most))
     chance, mean, square = moments = np.array([rows.paid > 0, rows.paid, rows.paid**2])
     for family in FAMILIES:
         own = rows.family == family
         moments[:, own] = payment_moments(family, *rows.claims[:, own])
     variance = rows.copies @ (rows.count * np.maximum(square - mean**2, 0) + rows.variance * mean**2)
     needed = fine_enough(variance, Volumes(*(rows.copies * rows.count * np.array([chance, mean, square]))))
-    return settled(needed, rows.paid if (rows.family == "").all() else None)
+    if (rows.family == "").all():
+        return settled(needed, np.r_[rows.paid, rows.annual_deductible, rows.annual_cap])
+    return settled(needed)
 
 
-def _alike(rows: _Members, step: float) -> Iterable[Array]:
+def _alike(rows: _Members, step: float, finer: Array) -> Iterable[Array]:
     """Group the rows by family and count; in a large table by limit too, as curves are padded to match."""
     lengths = np.where(rows.family == "", 1, np.maximum(rows.limit / step, SHORT))
     padded = len(lengths) * lengths.max(where=lengths < np.inf, initial=0) > PADDING
+    many = len(lengths) * rows.annual_cap.max(where=rows.annual_cap < np.inf, initial=0) > PADDING * step
     keys = {
         "family": rows.family,
         "poisson": rows.poisson,
+        "annual": rows.annual * (1 + (rows.limit < np.inf)),
+        "finer": finer,
+        "cap": np.ceil(np.log2(np.maximum(rows.annual_cap / step, SHORT))) if many else 0,
         "wider": rows.variance > rows.count,
         "length": np.ceil(np.log2(lengths)) if padded else 0,
     }
@@ -181,24 +228,38 @@ def _frequency(rows: _Members, own: Array) -> Frequency:
     return NegativeBinomial(mean=count, variance=variance) if variance[0] > count[0] else Poisson(count)
 
 
+def _severities(
+    rows: _Members, own: Array, step: float, size: int | None, method: str, totals: float
+) -> tuple[xr.DataArray, Array]:
+    """Tabulate the distinct claims of some rows, and say which each row has."""
+    distinct, first, index = np.unique(rows.claims[:, own], axis=1, return_index=True, return_inverse=True)
+    laws = payments(rows.family[own[0]], rows.risks[own][first], *distinct)
+    if rows.annual[own[0]] and (whole := rows.limit[own].max() / step) <= 4 * MOST_POINTS:
+        size = int(whole) + 2
+    curves = tabulated(laws, step, size or default_size(laws, step, int(totals / step)), method)
+    return curves.drop_vars("risk").rename(risk="curve"), index.ravel()
+
+
 def _member_pools(rows: _Members, step: float, size: int | None, method: str) -> Iterator[xr.Dataset]:
     """Yield a pool for each combination of count and severity that the table uses."""
+    finer = rows.finer(step)
+    rows = rows.shortened(step / finer)
     claim = np.minimum(rows.amount, rows.limit)
     squares = claim**2 * (rows.count * rows.cv**2 + np.maximum(rows.variance, rows.count))
     totals = (rows.copies * rows.count) @ claim + DEVIATIONS * np.sqrt(rows.copies @ squares)
-    for own in _alike(rows, step):
+    for own in _alike(rows, step, finer):
         members = None if rows.members is None else rows.members[own]
         make = partial(pool, frequency=_frequency(rows, own), members=members)
-        if family := rows.family[own[0]]:
-            distinct, first, index = np.unique(
-                rows.claims[:, own], axis=1, return_index=True, return_inverse=True
+        if rows.family[own[0]]:
+            parts = finer[own[0]]
+            curves, index = _severities(
+                rows, own, step / parts, size, "unbiased" if parts > 1 else method, totals
             )
-            laws = payments(family, rows.risks[own][first], *distinct)
-            points = size or default_size(laws, step, int(totals / step))
-            curves = tabulated(laws, step, points, method)
-            ds = make(curves.drop_vars("risk").rename(risk="curve"), curve=index.ravel())
+            ds = make(curves, curve=index)
         else:
             ds = make(amount=rows.paid[own], step=step, method=method if method == "unbiased" else None)
+        if rows.annual[own[0]]:
+            ds = with_annual_terms(ds, rows.annual_deductible[own], rows.annual_cap[own], step)
         yield ds.assign_coords(risk=rows.risks[own])
 
 

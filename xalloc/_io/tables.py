@@ -53,7 +53,8 @@ def read_pool(
     A table of members has the columns ``risk``; ``rate`` (Poisson) or ``probability``
     (Bernoulli); ``amount``, or ``mean`` and ``cv`` with an optional ``family``; and optionally
     ``deductible``, ``limit``, ``members`` and the count's ``variance``. Each claim pays
-    ``min((C - deductible)+, limit)``. An event loss table has ``event``, ``rate``, ``risk`` and
+    ``min((C - deductible)+, limit)``. With ``annual deductible`` and ``annual cap``, a member's
+    payments in a year are cut in the same way. An event loss table has ``event``, ``rate``, ``risk`` and
     ``loss``, and may have an ``exposure`` with ``sd``, or with ``sd_independent`` and
     ``sd_correlated``; those of RMS, eltr and Oasis are known by their own headers. A claim
     listing has ``risk`` and ``loss``. A year-event table has ``trial``, ``risk``, ``loss`` and perhaps

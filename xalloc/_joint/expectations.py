@@ -7,13 +7,13 @@ from typing import Any
 
 import numpy as np
 import xarray as xr
-from numpy.typing import ArrayLike
 
 from xalloc._base.errors import warn
 from xalloc._base.labels import aligned
 from xalloc._base.lattice import ERROR, Dims, tail_mass, without_records
 from xalloc._engine.total_law import COMPUTED
 from xalloc._joint.covers import one_of
+from xalloc._kernels import Array
 from xalloc._kernels.laws.curves import ROUND_OFF
 from xalloc._laws.cut_tails import cuts, full_mean, has_tail, opened
 
@@ -222,62 +222,19 @@ def pmf_moments(pmf: xr.DataArray, dims: Dims, where: Any, order: int) -> xr.Dat
     )
 
 
-def reinstatements(
+def pmf_reinstatements(
     pmf: xr.DataArray,
     limit: float,
-    rates: ArrayLike,
-    *,
-    dim: Hashable = "excess",
-    deductible: float = 0,
-    premium: float | None = None,
-    dims: Dims = None,
+    prices: Array,
+    deductible: float,
+    premium: float | None,
+    dim: Hashable,
+    dims: Dims,
 ) -> xr.Dataset:
-    """Price an excess layer whose limit is reinstated, in proportion to the amount used.
-
-    With ``Z`` the year's losses to the layer after the deductible and ``K`` reinstatements, the
-    layer pays ``min(Z, (K + 1) limit)``. Reinstatement ``n``, counted from 0, costs
-    ``premium * rates[n] * min((Z - n limit)+, limit) / limit``.
-
-    Parameters
-    ----------
-    pmf, dims
-        An aggregate law, as for `cover`.
-    limit : float
-        The layer's limit for one loss.
-    rates : array
-        Each reinstatement's price as a part of the premium: ``[1, 0.5]``, or ``[]`` for none.
-    dim : str
-        The dimension of the layer's losses.
-    deductible : float
-        An annual aggregate deductible.
-    premium : float, optional
-        The premium paid up front. By default the one at which all premiums equal the mean loss.
-
-    Returns
-    -------
-    Dataset
-        ``expected_loss``, ``premium`` and ``expected_reinstatement``; and along ``dim``, the
-        ``recovery`` and ``reinstatement`` of each outcome, for use in `expect`.
-
-    Examples
-    --------
-    >>> year = xr.DataArray([0.5, 0.25, 0.25], dims="excess")
-    >>> print(float(year.alloc.reinstatements(limit=1, rates=[1]).premium))
-    0.5
-    """
-    if any(np.ndim(term) for term in (limit, deductible, 0 if premium is None else premium)):
-        raise TypeError("limit, deductible and premium must each be one number. Call again for another.")
-    prices = np.atleast_1d(np.asarray(rates, dtype=float))
-    if not (
-        0 < limit < np.inf
-        and 0 <= deductible < np.inf
-        and np.all(prices >= 0)
-        and prices.ndim == 1
-        and (premium is None or premium >= 0)
-    ):
-        raise ValueError(
-            "limit must be positive, and the deductible, the premium and each of the rates at least 0."
-        )
+    """Price a layer from the law of its year's losses, given each reinstatement's price."""
+    dim = "excess" if dim is None and "excess" in pmf.dims else dim
+    if dim is None and pmf.ndim == 1:
+        dim = pmf.dims[0]
     pmf, _, dim = one_of(pmf, dim, dims)
     line, _ = opened(pmf, [dim])
     top = deductible + (len(prices) + 1) * limit

@@ -31,7 +31,7 @@ from xalloc._base.variables import (
 )
 from xalloc._kernels import Array
 from xalloc._kernels.laws.curves import Curves
-from xalloc._kernels.laws.terms import WHOLE as ON_POINT
+from xalloc._kernels.laws.layers import Layers
 from xalloc._kernels.laws.terms import covered
 from xalloc._laws.counts import FAMILIES
 from xalloc._laws.cut_tails import require_records, unit_faults
@@ -43,8 +43,11 @@ from xalloc._models.kind import (
 )
 from xalloc._models.spread import with_chosen_step
 from xalloc._models.terms import (
+    COVERS,
     TERMS,
     UNBIASED,
+    cover_layout,
+    covers_of,
     require_lattice,
     term_faults,
     term_layout,
@@ -78,7 +81,7 @@ _CLASSES = {
 WHOLE_LOSS = {"pmf": Field("probability of the whole loss", None, (*_EACH_CURVE, "k"), ("k",))} | _RECORDS
 SEVERITY = {"severity": Field("probability of a claim's size", None, (*_EACH_CURVE, "k"), ("k",))} | _RECORDS
 AMOUNTS = {"amount": Field("sum insured", AMOUNT, money=True)}
-CLAIM_FIELDS = WHOLE_LOSS | SEVERITY | AMOUNTS | _CLASSES | TERMS | UNBIASED
+CLAIM_FIELDS = WHOLE_LOSS | SEVERITY | AMOUNTS | _CLASSES | TERMS | COVERS | UNBIASED
 
 
 def claim_layout(pool: Variables, ways: Sequence[Fields] = (SEVERITY, AMOUNTS)) -> dict[str, Field]:
@@ -89,7 +92,7 @@ def claim_layout(pool: Variables, ways: Sequence[Fields] = (SEVERITY, AMOUNTS)) 
         fields = along(fields, "curve") | _CLASSES
     elif "amount" not in fields:
         fields = along(fields, *(["risk"] if "risk" in table.dims else []))
-    return fields | dict(term_layout(pool)) | UNBIASED
+    return fields | dict(term_layout(pool)) | dict(cover_layout(pool)) | UNBIASED
 
 
 def count_layout(pool: Variables) -> dict[str, Field]:
@@ -135,32 +138,49 @@ def require_room(largest: float, step: float) -> None:
 
 
 def curves_of(pool: Variables) -> Curves:
-    """Return the claims' sizes in steps, after any terms."""
-    terms = terms_of(pool)
+    """Return the claims' sizes in steps, after any terms, for a kind that cannot have annual covers."""
+    if len(covers_of(pool, annual=True)):
+        raise ValueError(
+            f"The pool's '{pool.prefix}inuring_annual' marks a cover on each year's loss, which only "
+            "independent risks can carry. Apply covers with .alloc.net and .alloc.ceded."
+        )
+    return claim_curves(pool)
+
+
+def claim_curves(pool: Variables) -> Curves:
+    """Return the claims' sizes in steps, after the terms and the covers on each claim."""
     if "amount" in pool:
-        paid = _paid(pool.get("amount", "risk") / pool.step, terms)
+        paid = paid_sums(pool)
         if pool.outline:
             return outlines.of_sums(paid)
         require_room(paid.max(initial=0), pool.step)
         return Curves.fixed(paid)
     name = "pmf" if "pmf" in pool else "severity"
-    curves = _tabulated(pool, name)
+    curves, terms = _tabulated(pool, name), terms_of(pool)
     if pool.outline:
-        added = pool.get("variance_added", "risk" if "risk" in pool[name].dims else "curve", default=0.0)
-        return outlines.of_tables(curves, curves.by_row(np.nan_to_num(added)), terms)
+        dim = "risk" if "risk" in pool[name].dims else "curve"
+        added = pool.get("variance_added", dim, default=_unrecorded(pool, terms))
+        return outlines.of_tables(curves, curves.by_row(np.nan_to_num(added)), terms, is_discretized(pool))
     return curves if terms is None else covered(curves, terms)
 
 
-def _paid(sums: Array, terms: Array | None) -> Array:
-    """Apply terms to the exact sums. Round-off goes, but no payment is too small to count."""
+def is_discretized(pool: Variables) -> bool:
+    """Say whether a pool's tables stand for laws that have mass between their points."""
+    return "amount" not in pool and ("tail_start" in pool or "claim_unbiased" in pool)
+
+
+def _unrecorded(pool: Variables, terms: Layers | None) -> float:
+    """Return the variance that a step adds to a smooth law. Unrecorded, it matters only in a thin layer."""
+    if terms is None or not cover_layout(pool) or "tail_start" not in pool:
+        return 0.0
+    return 1 / 6 if "claim_unbiased" in pool else 1 / 12
+
+
+def paid_sums(pool: Variables) -> Array:
+    """Return the fixed sums in steps, after any terms. Round-off goes, but none is too small to count."""
+    sums, terms = pool.get("amount", "risk") / pool.step, terms_of(pool)
     sums = np.where(sums > 0.5, positions(sums, 1.0), sums)
-    if terms is None:
-        return sums
-    deductible, limit, coinsurance = terms
-    paid = coinsurance * np.minimum(
-        np.where(sums > deductible * (1 + ON_LATTICE), sums - deductible, 0), limit
-    )
-    return np.where((paid > 0.5) & (np.abs(paid - np.rint(paid)) < ON_POINT), np.rint(paid), paid)
+    return sums if terms is None else terms(sums)
 
 
 def _tabulated(pool: Variables, name: str) -> Curves:

@@ -2,8 +2,8 @@
 
 from __future__ import annotations
 
-from collections.abc import Callable, Iterator, Mapping
-from dataclasses import replace
+from collections.abc import Iterator, Mapping
+from functools import partial
 from typing import Any
 
 import numpy as np
@@ -29,11 +29,12 @@ from xalloc._base.variables import (
     Variables,
 )
 from xalloc._kernels import Array
-from xalloc._kernels.laws.terms import payment
+from xalloc._kernels.laws.beta_losses import Payments
+from xalloc._kernels.laws.layers import Layers
 from xalloc._kernels.pools import plan
 from xalloc._kernels.pools.claim_rates import ClaimRates
 from xalloc._kernels.pools.events import Events
-from xalloc._kernels.pools.outcomes import FewOutcomes, beta_outcomes
+from xalloc._kernels.pools.outcomes import FewOutcomes, SpreadOutcomes, beta_outcomes
 from xalloc._models import outlines, uncertainty
 from xalloc._models.claims import require_room
 from xalloc._models.datasets import finish, in_floats, stamped
@@ -45,8 +46,9 @@ from xalloc._models.kind import (
     one_of,
     other_dims,
 )
+from xalloc._models.outlines import Outline
 from xalloc._models.spread import with_chosen_step
-from xalloc._models.terms import TERMS, term_faults, term_layout, terms_of
+from xalloc._models.terms import COVERS, TERMS, term_faults, term_layout, terms_of
 
 _EVENTS = {
     "event_rate": Field("Poisson rate of the event", AMOUNT, ("event",)),
@@ -63,7 +65,7 @@ _SPARSE = {
 } | ACCOUNT_ID
 _DENSE_UNCERTAINTY = uncertainty.fields("event", ("event", "risk"))
 _SPARSE_UNCERTAINTY = uncertainty.fields("entry", ("entry",), ("entry",))
-_ALL = _EVENTS | _DENSE | _SPARSE | _DENSE_UNCERTAINTY | _SPARSE_UNCERTAINTY
+_ALL = _EVENTS | _DENSE | _SPARSE | _DENSE_UNCERTAINTY | _SPARSE_UNCERTAINTY | uncertainty.WHOLE_EVENT
 
 
 class EventTable(Kind):
@@ -71,13 +73,14 @@ class EventTable(Kind):
 
     name = "an event pool"
     markers = ("event_rate", "event_loss", "entry_loss")
-    fields = _ALL | TERMS
+    fields = _ALL | TERMS | COVERS
     has_census = True
 
     def layout(self, pool: Variables) -> Fields:
         losses = one_of(pool, "table of event losses", [_DENSE, _SPARSE])
         spread = _DENSE_UNCERTAINTY if losses is _DENSE else _SPARSE_UNCERTAINTY
-        return {**_EVENTS, **losses, **(spread if spread.keys() & pool.named else {}), **term_layout(pool)}
+        found = (each for each in (uncertainty.WHOLE_EVENT, spread) if each.keys() & pool.named)
+        return {**_EVENTS, **losses, **next(found, term_layout(pool))}
 
     def faults(self, pool: Variables) -> Iterator[Fault]:
         yield from (*rule_faults(pool, _ALL), *term_faults(pool))
@@ -99,68 +102,72 @@ class EventTable(Kind):
 
     def plan(self, pool: Variables, sources: Sources) -> plan.Plan:
         total, rate = positions(pool.get("event_total", "event"), 1.0), pool.get("event_rate", "event")
+        laws, loss = _laws(pool), _losses(pool)
         if pool.outline:
-            year = outlines.of_events(_losses(pool), total, rate, _relative_variance(pool))
+            year = _outline(loss, total, rate, laws)
             return plan.Arriving(sources.add(ClaimRates(pool.risks, np.ones(len(pool.risks)), year)))
-        require_room(total.max(initial=0), pool.step)
-        events = Events(pool.risks, _losses(pool), total, rate, FewOutcomes.around(total))
-        return plan.Arriving(sources.add(_uncertain(pool, events) if _is_uncertain(pool) else events))
+        outcomes = FewOutcomes.around(total) if laws is None else beta_outcomes(laws)
+        require_room(
+            outcomes.laws.size if isinstance(outcomes, SpreadOutcomes) else total.max(initial=0), pool.step
+        )
+        return plan.Arriving(sources.add(Events(pool.risks, loss, total, rate, outcomes)))
 
 
 def _is_uncertain(pool: Variables) -> bool:
     return "event_exposure" in pool or "entry_exposure" in pool
 
 
-def _relative_variance(pool: Variables) -> Array | float:
-    """Return the variance of each event's total before any terms, over its squared mean."""
-    if not _is_uncertain(pool):
-        return 0.0
-    laws, _ = uncertainty.event_laws(lambda name: pool.get(f"event_{name}", "event"), False)
-    return np.minimum(laws.deviation**2, laws.mean * laws.room) / np.where(laws.mean > 0, laws.mean**2, 1)
+def _laws(pool: Variables) -> Payments | None:
+    """Return the laws of uncertain events, whose outcomes the risks share in proportion to their losses."""
+    if "event_whole_mean" in pool:
+        return uncertainty.covered_laws(pool)
+    return uncertainty.event_laws(lambda n: pool.get(f"event_{n}", "event")) if _is_uncertain(pool) else None
 
 
-def _table(pool: Variables, function: Callable[..., Array], name: str) -> Array | sparse.csr_array:
-    """Return ``function(amounts, terms)`` over ``(risk, event)``, for one variable's amounts in steps."""
-    terms = terms_of(pool)
+def _outline(loss: Array | sparse.csr_array, total: Array, rate: Array, laws: Payments | None) -> Outline:
+    if laws is None:
+        return outlines.of_events(loss, total, rate, 0.0)
+    if not len(laws.layers.terms):
+        whole = laws.losses
+        variance = np.minimum(whole.deviation**2, whole.mean * whole.room)
+        return outlines.of_events(loss, total, rate, variance / np.where(total > 0, total**2, 1))
+    mean, square, added = laws.moments()
+    spread = np.divide(square, mean**2, out=np.ones(len(mean)), where=mean**2 > 0) - 1
+    loss = loss * (mean / np.where(total > 0, total, 1))
+    return outlines.of_events(
+        sparse.csr_array(loss) if sparse.issparse(loss) else loss, mean, rate, spread, added
+    )
+
+
+def _table(
+    pool: Variables, name: str, terms: Layers | None = None, rounding: bool = False
+) -> Array | sparse.csr_array:
+    """Return one variable's amounts over ``(risk, event)``, in steps and after any terms."""
+
+    def placed(amounts: Array, layers: Layers | None) -> Array:
+        paid = amounts / pool.step if layers is None else layers(amounts / pool.step)
+        return rounded(paid, 1.0) if rounding else paid
+
     if "event_loss" in pool:
-        amounts = pool.get(f"event_{name}", "risk", "event") / pool.step
-        return function(amounts, terms if terms is None else terms[..., None])
+        return placed(pool.get(f"event_{name}", "risk", "event"), terms and terms[:, None])
     own, counts = entries_by_risk(pool.get("entry_account", "entry"), pool.get("account_id", "risk"))
     events = pool.get("event_id", "event").astype(np.intp)
     column = pool.get("entry_event", "entry")[own]
     shape = (len(counts), int(max(column.max(initial=0), events.max(initial=0))) + 1)
-    amounts = pool.get(f"entry_{name}", "entry")[own] / pool.step
-    values = function(amounts, terms if terms is None else np.repeat(terms, counts, axis=1))
+    terms = terms and terms[np.repeat(np.arange(len(counts)), counts)]
+    values = placed(pool.get(f"entry_{name}", "entry")[own], terms)
     table = sparse.csr_array((values, column, np.concatenate([[0], np.cumsum(counts)])), shape)
     return table if np.array_equal(events, np.arange(shape[1])) else table[:, events]
 
 
 def _losses(pool: Variables) -> Array | sparse.csr_array:
     """Return the ``(risk, event)`` losses in steps, rounded unless the means are to be kept."""
-
-    def placed(loss: Array, terms: Array | None) -> Array:
-        paid = loss if terms is None else payment(loss, *terms)
-        return paid if pool.get("event_unbiased") else rounded(paid, 1.0)
-
-    return _table(pool, placed, "loss")
+    return _table(pool, "loss", terms_of(pool) if term_layout(pool) else None, not pool.get("event_unbiased"))
 
 
 def _sums(pool: Variables) -> dict[str, Array]:
     total = {"total": np.ones(len(pool.risks)) @ _losses(pool)}
-    return total | uncertainty.sums(pool, _table) if _is_uncertain(pool) else total
-
-
-def _uncertain(pool: Variables, events: Events) -> Events:
-    """Give events their beta laws, whose outcomes the risks share in proportion to their means."""
-    has_terms = terms_of(pool) is not None
-    laws, uncertain = uncertainty.event_laws(lambda name: pool.get(f"event_{name}", "event"), has_terms)
-    outcomes, loss = beta_outcomes(laws), events.loss
-    require_room(outcomes.laws.size, pool.step)
-    if has_terms:
-        # A layer acts on the outcomes of an uncertain loss, not on its mean.
-        loss = _table(pool, lambda loss, terms: loss * terms[2], "loss") * uncertain + loss * ~uncertain
-        loss = sparse.csr_array(loss) if sparse.issparse(loss) else loss
-    return replace(events, loss=loss, whole=laws.mean, outcomes=outcomes)
+    return total | uncertainty.sums(partial(_table, pool)) if _is_uncertain(pool) else total
 
 
 def with_step(events: xr.Dataset, step: float) -> xr.Dataset:
@@ -279,7 +286,7 @@ def _warn_if_widened(ds: xr.Dataset, step: float) -> None:
     named = model_variables(ds)
     pool = in_floats(named, ds.sizes["risk"], step)
     pool = pool.isel(**dict.fromkeys(map(str, other_dims(named)), 0))
-    laws, _ = uncertainty.event_laws(_sums(pool).__getitem__, False)
+    laws = uncertainty.event_laws(_sums(pool).__getitem__)
     uncertainty.warn_if_coarse(laws, pool.get("event_rate", "event"), step)
 
 

@@ -5,6 +5,7 @@ from __future__ import annotations
 from collections.abc import Iterator
 from typing import ClassVar
 
+import numpy as np
 import xarray as xr
 
 from xalloc._base.checks import Fault, rule_faults
@@ -16,20 +17,23 @@ from xalloc._base.variables import (
     Variables,
 )
 from xalloc._kernels.laws.curves import Curves
+from xalloc._kernels.laws.families import Binomial
+from xalloc._kernels.laws.layers import Layers
 from xalloc._kernels.pools import plan
 from xalloc._kernels.pools.claim_rates import ClaimRates
 from xalloc._kernels.pools.independent import IndependentRisks
 from xalloc._laws.counts import COUNT_FIELDS, count_faults, family_of
 from xalloc._laws.frequency import Frequency, variables_of
+from xalloc._models.annual import annual_curves
 from xalloc._models.claims import (
     AMOUNTS,
     CLAIM_FIELDS,
     SEVERITY,
     WHOLE_LOSS,
+    claim_curves,
     claim_faults,
     claim_layout,
     count_layout,
-    curves_of,
     finished,
     size_variables,
 )
@@ -37,6 +41,7 @@ from xalloc._models.kind import (
     Kind,
     Sources,
 )
+from xalloc._models.terms import covers_of
 
 MEMBERS = {"members": Field("number of members in the row", WHOLE, optional=True)}
 
@@ -55,7 +60,17 @@ class Independent(Kind):
         yield from (*claim_faults(pool), *count_faults(pool), *rule_faults(pool, MEMBERS))
 
     def plan(self, pool: Variables, sources: Sources) -> plan.Plan:
-        return independent_plan(pool, curves_of(pool), sources)
+        if not len(annual := covers_of(pool, annual=True)):
+            return independent_plan(pool, claim_curves(pool), sources)
+        # Risks that no annual cover touches keep their claims, for which the routes are quicker.
+        layers = Layers(annual)
+        touched = ~np.all([layer.is_idle() for layer in layers], axis=0)
+        others, own = pool.isel(risk=np.flatnonzero(~touched)), pool.isel(risk=np.flatnonzero(touched))
+        years, once = annual_curves(own, layers[touched]), Binomial.once(len(own.risks))
+        covered = IndependentRisks.of(own.risks, years, once, own.get("members", "risk", default=1.0))
+        return plan.Sum(
+            [independent_plan(others, claim_curves(others), sources), plan.EachRisk(sources.add(covered))]
+        )
 
 
 def independent_plan(pool: Variables, curves: Curves, sources: Sources) -> plan.Plan:

@@ -39,7 +39,7 @@ from xalloc._models.kind import (
     model_variables,
 )
 from xalloc._models.spread import is_movable, on_step, with_chosen_step
-from xalloc._models.terms import TERMS, term_layout
+from xalloc._models.terms import COVERS, TERMS, term_layout
 
 # Rows of a joined pool that have no use for a table get zeros in it, up to this many entries.
 PADDING = 2**22
@@ -120,7 +120,10 @@ def _own_risks(pool: Variables) -> Iterator[Variables]:
 def _signature(ds: xr.Dataset, number: int) -> Hashable:
     """Return a key that is equal for pools whose rows can simply be stacked."""
     variables = model_variables(ds)
-    if not isinstance(kind_of(Variables.of(variables)), Independent) or "curve_index" in variables:
+    if not isinstance(kind_of(Variables.of(variables)), Independent) or variables.keys() & {
+        "curve_index",
+        *COVERS,
+    }:
         return number
     table = next((v for v in variables.values() if "k" in v.dims), None)
     if table is not None and "risk" not in table.dims and ds.sizes["risk"] > 1:

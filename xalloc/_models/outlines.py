@@ -13,6 +13,7 @@ from scipy import sparse
 
 from xalloc._kernels import Array
 from xalloc._kernels.laws.curves import Curves, Part
+from xalloc._kernels.laws.layers import Layers
 from xalloc._kernels.laws.terms import covered
 
 
@@ -63,47 +64,88 @@ def of_sums(paid: Array) -> Outline:
     return _single(1.0 * (paid > 0), paid, paid**2, _split(paid))
 
 
-def of_events(loss: Array | sparse.csr_array, total: Array, rate: Array, spread: Array | float) -> Outline:
+def of_events(
+    loss: Array | sparse.csr_array,
+    total: Array,
+    rate: Array,
+    spread: Array | float,
+    added: Array | None = None,
+) -> Outline:
     """Outline a year of events, in each of which a risk owns its part of one claim.
 
-    ``spread`` is the variance of an event's total over its squared mean.
+    ``spread`` is the variance of an event's total over its squared mean. What the lattice has
+    ``added`` to an uncertain total may be left out, if it was judged when the pool was made.
     """
     inverse = np.divide(1, total, out=np.zeros(len(total)), where=total > 0)
-    # An uncertain total is split too, but what that adds is found from its law when the pool is made.
-    added, wider, squares = rate * _split(total) * inverse * (spread == 0), rate * (1 + spread), loss * loss
+    added = rate * inverse * (_split(total) * (spread == 0) if added is None else added)
+    wider, squares = rate * (1 + spread), loss * loss
     claims, mean, square, all_added = (loss @ w for w in (rate * inverse, rate, wider * total, added))
     own = squares @ wider, squares @ (added * inverse)
     return Outline.of_facts(Facts(claims, mean, square, all_added, *own, 0 * mean))
 
 
-def of_tables(curves: Curves, added: Array, terms: Array | None) -> Outline:
-    """Outline laws to whose variances the lattice has ``added``, after any terms."""
+class _Pieces:
+    """The pieces between the kinks of each row's layers, for a table whose points are ``unit`` apart."""
+
+    def __init__(self, table: Array, row: Array, layers: Layers, unit: Array | float = 1.0) -> None:
+        self.table, self.row, kinks = table, row, np.sort(layers.kinks(), axis=0)
+        middles = (kinks + np.vstack([kinks[1:], 2 * kinks[-1] + 1])) / 2
+        self.slope, self.intercept = layers.line(middles)
+        self.kinks = np.minimum(kinks / unit, table.shape[1] - 1)
+
+    def sums(self, power: int) -> Array:
+        """Return ``E[C**power]`` over each piece."""
+        terms = self.table * np.arange(self.table.shape[1]) ** float(power)
+        above = np.cumsum(terms[:, :0:-1], axis=1)[:, ::-1]
+        above = np.column_stack([above, np.zeros(len(above))])[self.row, self.kinks.astype(np.intp)]
+        return -np.diff(above, axis=0, append=0)
+
+    def passed(self, power: int) -> Array:
+        """Return the part of an error's variance that the layers pass on, by ``C**power``."""
+        sums = self.sums(power)
+        return (self.slope**2 * sums).sum(axis=0) / np.maximum(sums.sum(axis=0), np.finfo(float).tiny)
+
+    def shift(self, blur: Array | float = 0.0) -> Array:
+        """Estimate how far the mean is from that of a smooth law, whose points stand for cells.
+
+        ``blur`` is the variance of an error that the points have besides.
+        """
+        at, bend, rise = self.kinks[1:], np.diff(self.slope, axis=0), np.diff(self.intercept, axis=0)
+        below, beyond = (self.table[self.row, side(at).astype(np.intp)] for side in (np.floor, np.ceil))
+        error = bend * (_split(at) + blur / 2) + (bend * at + rise) * (at % 1 - 0.5)
+        inside = (at > 0) & (at < self.table.shape[1] - 1)
+        return np.abs((error * np.minimum(below, beyond)).sum(axis=0, where=inside))
+
+
+def of_tables(curves: Curves, added: Array, terms: Layers | None, smooth: bool) -> Outline:
+    """Outline laws to whose variances the lattice has ``added``, after any terms.
+
+    If they are ``smooth``, they stand for laws that have mass between their points.
+    """
     if terms is None:
         mean, square = curves.moments("true")
         return _single(1.0 * (mean > 0), mean, np.maximum(square - added, mean**2), added)
-    (deductible, limit, part), paid = terms, covered(curves, terms)
-    row, length = curves.by_row(np.arange(len(curves.table))), len(curves.lags)
-
-    def above(power: int, *amounts: Array) -> list[Array]:
-        """Return ``E[C**power; C > x]`` for each of some amounts."""
-        sums = np.cumsum((curves.table * curves.lags ** float(power))[:, ::-1], axis=1)[:, ::-1]
-        places = (np.clip(np.floor(x) + 1, 0, length).astype(int) for x in amounts)
-        return [np.where(j < length, sums[row, np.minimum(j, length - 1)], 0.0) for j in places]
-
-    def bent(amount: Array) -> Array:
-        """Estimate by how much the lattice's straight line overstates ``E[(C - amount)+]``."""
-        amount = np.minimum(amount, length - 1)
-        below, beyond = (curves.table[row, side(amount).astype(int)] for side in (np.floor, np.ceil))
-        return _split(amount) * np.minimum(below, beyond)
-
-    top = deductible + limit
-    start, stop, positive, near = above(0, deductible, top, 0 * deductible, np.floor(deductible) - 1)
-    first, second = (np.subtract(*above(power, deductible, top)) for power in (1, 2))
-    inside = second - 2 * deductible * first + deductible**2 * (start - stop)
-    unsplit = part**2 * (inside + stop * np.minimum(limit, length) ** 2)
-    # Only the claims that end between the deductible and the limit pass their error on.
-    passed = np.divide(start - stop, positive, out=np.zeros(len(row)), where=positive > 0)
-    added = added * passed * part**2 + np.maximum(paid.moments("lumped")[1] - unsplit, 0)
+    paid, pieces = (
+        covered(curves, terms),
+        _Pieces(curves.table, curves.by_row(np.arange(len(curves.table))), terms),
+    )
+    chance, first, second = map(pieces.sums, range(3))
+    slope, intercept = pieces.slope, pieces.intercept
+    unsplit = (slope**2 * second + intercept * (2 * slope * first + intercept * chance)).sum(axis=0)
+    added = added * pieces.passed(0) + np.maximum(paid.moments("lumped")[1] - unsplit, 0)
     mean, square = paid.moments("true")
-    shift = part * np.abs(bent(deductible) - bent(top))
-    return _single(near * (mean > 0), mean, np.maximum(square - added, mean**2), added, shift)
+    claims = chance.sum(axis=0, where=(slope > 0) | (intercept > 0))
+    return _single(claims, mean, np.maximum(square - added, mean**2), added, pieces.shift() * smooth)
+
+
+def of_years(table: Array, unit: Array, added: Array, layers: Layers, smooth: bool) -> Facts:
+    """Outline the payments on years' losses, whose points are ``unit`` apart."""
+    paid = layers[:, None](unit[:, None] * np.arange(table.shape[1]))
+    claims, mean, square, split = (
+        np.einsum("ij,ij->i", table, x) for x in (paid > 0, paid, paid**2, _split(paid))
+    )
+    pieces = _Pieces(table, np.arange(len(table)), layers, unit)
+    # The years of more claims have more of their error.
+    shift, added = pieces.shift(added) * smooth, added * pieces.passed(1)
+    square, added = np.maximum(square - added, mean**2), added + split
+    return Facts(claims, mean, square, added, square, added, shift)

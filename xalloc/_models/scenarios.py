@@ -17,7 +17,6 @@ from xalloc._base.lattice import positions
 from xalloc._base.variables import AMOUNT, NOT_NEGATIVE, WHOLE, Field, Fields, Variables, split_name
 from xalloc._kernels import Array
 from xalloc._kernels.laws.families import Binomial
-from xalloc._kernels.laws.terms import payment
 from xalloc._kernels.pools import plan
 from xalloc._kernels.pools.claim_rates import ClaimRates
 from xalloc._kernels.pools.events import Events, SignedEvents
@@ -137,7 +136,7 @@ def _loss_faults(pool: Variables) -> Iterator[Fault]:
 def _paid(pool: Variables, loss: Array, rows: Array | tuple[slice, None]) -> Array:
     """Return losses in steps, after any terms; ``rows`` picks each one's risk."""
     loss, terms = loss if pool.step == 1 else loss / pool.step, terms_of(pool)
-    return loss if terms is None else payment(loss, *(term[rows] for term in terms))
+    return loss if terms is None else terms[rows](loss)
 
 
 def trials_of(pool: Variables) -> Trials:

@@ -27,7 +27,11 @@ CHOSEN = "chosen"
 TRIAL_STEP = 2.0**-20
 # Every loss is a sum or a difference of these, unless a pool has other amounts too.
 _TRIALS = ("trial_loss", "row_loss")
-_OUTCOMES = ("amount", "event_loss", "entry_loss", *_TRIALS, "claim_deductible", "claim_limit")
+_KINKS = ("claim_deductible", "claim_limit", "inuring_attachment", "inuring_limit", "inuring_franchise")
+_OUTCOMES = ("amount", "event_loss", "entry_loss", *_TRIALS, *_KINKS)
+_SHARES = ("claim_coinsurance", "inuring_share")
+# A cover with an amount of fewer steps may be thin enough to show what any step does to a claim.
+THIN = 20
 
 
 @dataclass(frozen=True)
@@ -96,7 +100,7 @@ class Outlined:
         """Find the risks whose means may have been moved by terms that lie between two points."""
         if not len(where := np.flatnonzero(self.facts.shift > COARSE * np.abs(self.facts.mean))):
             return []
-        problem = "A deductible or limit between two lattice points may move the mean by over 1%"
+        problem = "A cover, or a deductible or limit between two lattice points may move the mean by over 1%"
         remedy = "Discretize the severity with a smaller step, best one that divides them."
         moved = self.facts.shift[where[0]] / self.facts.mean[where[0]]
         return [Fault(problem, remedy, float(moved), "risk", where, fatal=False)]
@@ -108,13 +112,17 @@ def may_be_moved(variables: Mapping[str, xr.Variable], step: float) -> bool:
     def moves(prefix: str, name: str, variable: xr.Variable) -> bool:
         if name == "claim_unbiased":
             return f"{prefix}amount" in variables
-        if name not in ("event_unbiased", "claim_coinsurance", "claim_deductible", "claim_limit"):
+        if name not in ("event_unbiased", *_SHARES, *_KINKS):
             return name in ("variance_added", *_TRIALS)
         if variable.chunks is not None:
             return True
         if name == "event_unbiased":
             return bool(variable.values.any())
-        values = variable.values if name == "claim_coinsurance" else positions(variable.values, step)
+        values = variable.values if name in _SHARES else positions(variable.values, step)
+        if name.startswith("inuring") and name in _KINKS:
+            jumps = name == "inuring_franchise" and values.any()
+            if jumps or np.any((values > 0) & (values < THIN)):
+                return True
         return bool(np.any(values != np.floor(values)))
 
     return any(moves(*split_name(name), variable) for name, variable in variables.items())
@@ -153,7 +161,7 @@ def _exact_amounts(whole: Variables) -> Array | None:
     """Return the amounts whose common divisor, as a step, would leave the pool as it is, if any."""
     named = [(split_name(name)[1], variable.values) for name, variable in whole.named.items()]
     money = [(name, values) for name, values in named if field_of(name).money]
-    in_part = any(name == "claim_coinsurance" and (values % 1).any() for name, values in named)
+    in_part = any(name in _SHARES and (values % 1).any() for name, values in named)
     if in_part or any(name not in _OUTCOMES for name, _ in money):
         return None
     return np.concatenate([np.abs(values).ravel() for _, values in money])

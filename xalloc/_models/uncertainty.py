@@ -4,20 +4,21 @@ from __future__ import annotations
 
 import re
 from collections.abc import Callable, Iterator, Mapping
-from typing import Any
 
 import numpy as np
 import xarray as xr
+from scipy import sparse
 
 from xalloc._base.checks import COARSE, Fault, fault
 from xalloc._base.errors import listing, warn
-from xalloc._base.lattice import positions
-from xalloc._base.variables import AMOUNT, Field, Variables
+from xalloc._base.lattice import ON_LATTICE, positions
+from xalloc._base.variables import AMOUNT, Field, Variables, along
 from xalloc._kernels import Array
-from xalloc._kernels.laws.beta_losses import BetaLosses
+from xalloc._kernels.laws.beta_losses import BetaLosses, Payments
+from xalloc._kernels.laws.layers import Layer, Layers
 from xalloc._kernels.pools.outcomes import beta_outcomes
 from xalloc._laws.resolution import step_that_does
-from xalloc._models.terms import terms_of
+from xalloc._models.terms import COVERS, covers_of
 
 DEVIATIONS = ("sd", "sd_independent", "sd_correlated")
 #: The columns of a long table, and the keywords of ``event_pool``.
@@ -30,6 +31,14 @@ _STORED = {
     "sd_correlated": "correlated standard deviation",
     "exposure": "largest possible amount",
 }
+#: Once it has covers, an event keeps the law of its whole loss, whichever risks are selected. A risk
+#: then bears ``loss / event_whole_mean`` of what the event's covers leave of that.
+WHOLE_EVENT = {
+    f"event_whole_{name}": Field(
+        f"{text} of the event before covers", AMOUNT, ("event",), money=True, since=2
+    )
+    for name, text in {"mean": "mean", "sd": "standard deviation", "exposure": "largest loss"}.items()
+} | along(COVERS, "event")
 _SD = "(?:loss)?(?:sd|std|stdev|stddev|sdev|sigma|deviation|standarddeviation|stddeviation)(?:loss)?"
 _SPELLINGS = {
     "sd": _SD,
@@ -106,76 +115,49 @@ def faults(pool: Variables, prefix: str) -> Iterator[Fault]:
         yield from fault(pool, rounds, pool["event_unbiased"], "Uncertain losses cannot be rounded", remedy)
 
 
-#: Applies a function to the named variables and the terms, and returns a ``(risk, event)`` table.
-Table = Callable[..., Any]
+def sums(table: Callable[[str], Array | sparse.csr_array]) -> dict[str, Array]:
+    """Add up what an event's law depends on, from the named ``(risk, event)`` tables."""
+    independent, correlated, exposure = map(table, _STORED)
+    tables = {"variance": independent * independent, "deviation": correlated, "largest": exposure}
+    return {name: np.ones(exposure.shape[0]) @ values for name, values in tables.items()}
 
 
-def sums(pool: Variables, table: Table) -> dict[str, Array]:
-    """Add up over some risks what an event's law depends on, in steps."""
-
-    def add(function: Callable[..., Array], name: str) -> Array:
-        return np.ones(len(pool.risks)) @ table(pool, function, name)
-
-    out = {
-        "gross": add(lambda loss, _: loss, "loss"),
-        "variance": add(lambda sd, _: sd**2, "sd_independent"),
-        "deviation": add(lambda sd, _: sd, "sd_correlated"),
-        "largest": add(lambda exposure, _: exposure, "exposure"),
-    }
-    if terms_of(pool) is None:
-        return out
-
-    def where_paid(value: Callable[..., Array | float]) -> Array:
-        def masked(loss: Array, terms: Array) -> Array:
-            with np.errstate(invalid="ignore"):
-                return np.where(loss * terms[2] > 0, value(loss, *terms), 0)
-
-        return add(masked, "loss")
-
-    return out | {
-        "insured": where_paid(lambda loss, deductible, limit, part: part * loss),
-        "payers": where_paid(lambda *_: 1.0),
-        "layers": where_paid(lambda loss, deductible, limit, part: (deductible > 0) | (limit < np.inf)),
-        "attachment": where_paid(lambda loss, deductible, limit, part: part * deductible),
-        "width": where_paid(lambda loss, deductible, limit, part: part * limit),
-    }
-
-
-def event_laws(total: Callable[[str], Array], has_terms: bool) -> tuple[BetaLosses, Array]:
-    """Return the law of each event's total from the ``sums`` over all risks, and which are uncertain.
+def event_laws(total: Callable[[str], Array]) -> Payments:
+    """Return the law of each event's total from the ``sums`` over all risks, in steps.
 
     Homer and Li (2017): means, exposures and correlated deviations add up, and independent
     deviations add in squares.
     """
-    gross, paid = total("gross"), positions(total("total"), 1.0)
-    deviation = np.sqrt(total("variance")) + total("deviation")
-    uncertain, exposure = (deviation > 0) & (gross > 0), np.maximum(total("largest"), gross)
-    part, deductible, limit = np.ones(len(gross)), np.zeros(len(gross)), np.full(len(gross), np.inf)
-    if has_terms:
-        layered = uncertain & (total("layers") > 0)
-        if shared := np.count_nonzero(layered & (total("payers") > 1)):
-            raise ValueError(
-                f"A deductible or a limit on each risk cannot apply to the {shared:,} events whose "
-                "uncertain total several risks share. Use coinsurance alone, select one risk with "
-                ".sel(risk=[...]), or take a table that is already net of these terms."
-            )
-        part = total("insured") / np.where(uncertain, gross, 1)
-        deductible[layered] = positions(total("attachment")[layered], 1.0)
-        limit[layered] = positions(total("width")[layered], 1.0)
-    mean, exposure = (np.where(uncertain, part * each, paid) for each in (gross, exposure))
-    exposure = np.maximum(positions(exposure, 1.0), mean)
-    return BetaLosses(mean, np.where(uncertain, part * deviation, 0), exposure, deductible, limit), uncertain
+    mean, deviation = total("total"), np.sqrt(total("variance")) + total("deviation")
+    no_layers = Layers(np.zeros((0, len(Layer._fields), len(mean))))
+    return Payments(beta_losses(mean, deviation, total("largest")), no_layers, np.ones(len(mean)))
 
 
-def warn_if_coarse(losses: BetaLosses, rate: Array, step: float) -> None:
+def beta_losses(mean: Array, deviation: Array, exposure: Array) -> BetaLosses:
+    uncertain = (deviation > 0) & (mean > 0)
+    mean = np.where(uncertain, mean, positions(mean, 1.0))
+    return BetaLosses(mean, deviation * uncertain, np.maximum(positions(exposure * uncertain, 1.0), mean))
+
+
+def covered_laws(pool: Variables) -> Payments:
+    """Return the law of what each event costs the pool's risks after its covers."""
+    whole = beta_losses(
+        *(pool.get(f"event_whole_{n}", "event") / pool.step for n in ("mean", "sd", "exposure"))
+    )
+    scale = pool.get("event_total", "event") / np.where(whole.mean > 0, whole.mean, 1)
+    return Payments(whole, Layers(covers_of(pool, "event")), np.where(abs(scale - 1) < ON_LATTICE, 1, scale))
+
+
+def warn_if_coarse(laws: Payments, rate: Array, step: float) -> None:
     """Compare the year's standard deviation on the lattice with the true one."""
+    losses = laws.losses
     variance = np.minimum(losses.deviation**2, losses.mean * losses.room)
     true = rate @ (losses.mean**2 + variance)
     allowed = (1 + COARSE) ** 2 * true
     # Splitting an amount between its neighbours adds at most this to its mean square.
     if true + rate @ np.minimum(losses.mean, 0.25) <= allowed:
         return
-    if (found := rate @ beta_outcomes(losses).moments[1]) > allowed:
+    if (found := rate @ beta_outcomes(laws).moments[1]) > allowed:
         better = step_that_does(true * step**2, 0.0, rate.sum(), step)
         warn(
             f"The step {step:,.12g} raises the standard deviation of the total by "

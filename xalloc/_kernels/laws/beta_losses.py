@@ -1,8 +1,8 @@
-"""Losses that are an exposure times a beta variable, under a layer, put on the lattice.
+"""Losses that are an exposure times a beta variable, under layers, put on the lattice.
 
-Each loss's range is halved until its density is a polynomial on every panel, to relative
-accuracy. Only a cell at either end, where the density may be infinite, needs the incomplete
-beta function.
+The layers cut a loss's range into stretches on which the payment is linear. Each is halved until
+its density is a polynomial on every panel, to relative accuracy. Only a cell at either end, where
+the density may be infinite, needs the incomplete beta function.
 """
 
 from __future__ import annotations
@@ -14,6 +14,7 @@ import numpy as np
 from scipy import sparse, special
 
 from xalloc._kernels import Array
+from xalloc._kernels.laws.layers import SAME, Layers, snapped
 from xalloc._kernels.laws.panel_laws import LEAF, NODES, WEIGHTS, PanelLaws, Panels, to_cells
 from xalloc._kernels.laws.saddle_point import stirling
 
@@ -31,7 +32,7 @@ BLOCK = 1024
 
 @dataclass(frozen=True)
 class BetaLosses:
-    """Each is ``min((X - deductible)+, limit)``, where ``X / exposure`` is beta; all are in steps.
+    """Each is an ``X`` for which ``X / exposure`` is beta; all are in steps.
 
     Where the variance is too large for any beta, ``X`` is 0 or the exposure.
     """
@@ -39,8 +40,6 @@ class BetaLosses:
     mean: Array
     deviation: Array
     exposure: Array
-    deductible: Array
-    limit: Array
 
     @cached_property
     def room(self) -> Array:
@@ -57,14 +56,28 @@ class BetaLosses:
             both = self.mean * self.room / self.deviation**2 - 1
             return np.where(~self.certain & (both > 0), both * [self.mean, self.room] / self.exposure, 0)
 
-    @cached_property
-    def end(self) -> Array:
-        """The exposure, counted from the deductible."""
-        return self.exposure - self.deductible
+    def part(self, law: Array, low: Array, high: Array, power: int = 0) -> Array:
+        """Return ``E[X**power; low < X <= high]`` for losses that have a beta, from the nearer tail."""
+        (a, b), exposure = self.shapes[:, law], self.exposure[law]
+        factor = exposure**power * special.poch(a, power) / special.poch(a + b, power)
+        upper = low >= self.mean[law]
+        low, high = np.where(upper, [exposure - high, exposure - low], [low, high]) / exposure
+        shapes = np.where(upper, [b, a + power], [a + power, b])
+        return factor * np.maximum(special.betainc(*shapes, high) - special.betainc(*shapes, low), 0)
 
-    @cached_property
-    def top(self) -> Array:
-        return self.end.clip(0, self.limit)
+
+@dataclass(frozen=True)
+class Stretches(BetaLosses):
+    """Ranges on which loss ``owner`` pays ``X - deductible``, from ``start`` to ``top``.
+
+    ``end`` is the exposure, counted from the deductible.
+    """
+
+    owner: Array
+    deductible: Array
+    start: Array
+    top: Array
+    end: Array
 
     @cached_property
     def _at_mean(self) -> Array:
@@ -133,65 +146,102 @@ class _Points:
         return sparse.csr_array((chance[kept], (law[kept], point[kept])), (laws, size))
 
 
-def _add_atoms(losses: BetaLosses, points: _Points, floor: float) -> None:
-    """Add the losses that have no beta, and the chance that a beta reaches its limit."""
-    law = np.flatnonzero(losses.certain)
-    points.add_amounts(law, (losses.mean - losses.deductible).clip(0, losses.limit)[law], 1.0)
-    law = np.flatnonzero(~losses.certain & (losses.shapes[0] == 0))
-    points.add_amounts(law, losses.top[law], losses.mean[law] / losses.exposure[law])
-    law = np.flatnonzero((losses.shapes[0] > 0) & (losses.limit < losses.end))
-    reach = (losses.deductible + losses.limit)[law] / losses.exposure[law]
-    chance = special.betaincc(*losses.shapes[:, law], reach)
-    points.add_amounts(law, losses.limit[law], np.where(chance > np.exp(floor), chance, 0))
+class Payments:
+    """Each loss after its layers and times its ``scale``, as atoms and stretches."""
+
+    def __init__(self, losses: BetaLosses, layers: Layers, scale: Array) -> None:
+        self.losses, self.layers, self.scale = losses, layers, scale
+        kinks, exposure = np.sort(layers.kinks(), axis=0), losses.exposure
+        edges = np.vstack([np.where(kinks < exposure * (1 - SAME), kinks, exposure), exposure]).T
+        law, piece = np.nonzero((np.diff(edges) > SAME * edges[:, 1:]) & (losses.shapes[0, :, None] > 0))
+        low, high = edges[law, piece], edges[law, piece + 1]
+        slope, intercept = scale[law] * np.array(layers[law].line((low + high) / 2))
+        #: Rising and flat pieces: their losses, their ends, and their slopes and intercepts.
+        self._rising, self._flat = (
+            [each[which] for each in (law, low, high, slope, intercept)] for which in (slope > 0, slope == 0)
+        )
+
+    def atoms(self) -> tuple[Array, Array, Array]:
+        """Return the losses, amounts and chances: of those with no beta, and where a layer is flat."""
+        losses, (flat, low, high, _, amount) = self.losses, self._flat
+        law = np.flatnonzero((losses.shapes[0] == 0) & (losses.mean > 0))
+        sure = np.where(losses.certain, losses.mean, losses.exposure)[law]
+        amounts = snapped(np.r_[self.layers[law](sure) * self.scale[law], amount])
+        chances = np.r_[losses.mean[law] / sure, losses.part(flat, low, high)]
+        return np.r_[law, flat], amounts, chances
+
+    def stretches(self) -> Stretches:
+        losses, (law, low, high, slope, intercept) = self.losses, self._rising
+        mean, deviation, exposure = (
+            slope * each[law] for each in (losses.mean, losses.deviation, losses.exposure)
+        )
+        ends = (snapped(slope * each + intercept) for each in (low, high, losses.exposure[law]))
+        start, top, end = (np.where(each > SAME * np.abs(intercept), each, 0) for each in ends)
+        return Stretches(mean, deviation, exposure, law, -intercept, start, top, end)
+
+    def moments(self) -> Array:
+        """Return each payment's mean and mean square, and about what the lattice adds to the latter."""
+        law, low, high, slope, intercept = self._rising
+        chance, first, second = (self.losses.part(law, low, high, n) * slope**n for n in range(3))
+        mean = np.maximum(first + intercept * chance, 0)
+        square = np.maximum(second + intercept * (first + mean), 0)
+        owner, amount, atom = self.atoms()
+        rising = mean, square, np.minimum(chance / 6, mean)
+        single = amount, amount**2, amount % 1 * (1 - amount % 1)
+        owners, count = np.r_[law, owner], len(self.scale)
+        pairs = zip(rising, single, strict=True)
+        return np.array([np.bincount(owners, np.r_[a, atom * b], count) for a, b in pairs])
 
 
-def _add_ends(losses: BetaLosses, points: _Points, law: Array, left: Array, right: Array) -> Array:
+def _add_ends(losses: Stretches, points: _Points, law: Array, left: Array, right: Array) -> Array:
     """Add the cells that touch 0 or the exposure, and say which the others are."""
     first = (left == 0) & (losses.deductible[law] == 0)
     n = law[first]
     a, b = losses.shapes[:, n]
-    mean = losses.mean[n] * special.betainc(a + 1, b, right[first] / losses.exposure[n])
-    points.add(n, np.ones(len(n)), mean[:, None])
+    mean = losses.mean[n] * special.betainc(a + 1, b, np.minimum(right[first] / losses.exposure[n], 1))
+    points.add(losses.owner[n], np.ones(len(n)), mean[:, None])
     last = ~first & (right == losses.end[law])
-    n, width = law[last], (right - left)[last]
-    (a, b), part = losses.shapes[:, n], width / losses.exposure[n]
+    n, cell = law[last], np.floor(left[last])
+    (a, b), part, width = losses.shapes[:, n], (right - left)[last] / losses.exposure[n], right[last] - cell
     chance, short = special.betainc(b, a, part), losses.room[n] * special.betainc(b + 1, a, part)
-    points.add(n, left[last], np.transpose([(1 - width) * chance + short, width * chance - short]))
+    points.add(losses.owner[n], cell, np.transpose([(1 - width) * chance + short, width * chance - short]))
     return ~(first | last)
 
 
-def _add_narrow(losses: BetaLosses, points: _Points, law: Array, middle: Array, half: Array) -> None:
+def _add_narrow(losses: Stretches, points: _Points, law: Array, middle: Array, half: Array) -> None:
     """Add panels that lie within one cell, by Gauss's rule."""
     densities = losses.densities(law, middle, half)
     chance, lean = densities @ WEIGHTS * half, densities @ (WEIGHTS * NODES) * half**2
     part = middle % 1
-    points.add(law, np.floor(middle), np.transpose([(1 - part) * chance - lean, part * chance + lean]))
+    chances = np.transpose([(1 - part) * chance - lean, part * chance + lean])
+    points.add(losses.owner[law], np.floor(middle), chances)
 
 
-def on_lattice(losses: BetaLosses) -> PanelLaws:
-    """Return each loss's chances of the positive points. An amount goes to its two neighbours."""
-    law = np.flatnonzero(losses.shapes[0] > 0)
-    floor = DEEPEST if losses.top[law].sum() <= FEW_CELLS else DEEP_ENOUGH
+def on_lattice(payments: Payments) -> PanelLaws:
+    """Return each payment's chances of the positive points. An amount goes to its two neighbours."""
+    losses, (owner, amount, chance) = payments.stretches(), payments.atoms()
+    law = np.arange(len(losses.owner))
+    floor = DEEPEST if np.sum(losses.top - losses.start) <= FEW_CELLS else DEEP_ENOUGH
     points, levels, size = _Points(), [], 1
-    _add_atoms(losses, points, floor)
-    left, width = np.zeros(len(law)), 2.0 ** np.ceil(np.log2(losses.top[law].max(initial=LEAF)))
+    points.add_amounts(owner, amount, np.where(chance > np.exp(floor), chance, 0))
+    corner, width = np.zeros(len(law)), 2.0 ** np.ceil(np.log2(losses.top.max(initial=LEAF)))
     while len(law) or width >= LEAF:
-        right = np.minimum(left + width, losses.top[law])
+        left, right = np.maximum(corner, losses.start[law]), np.minimum(corner + width, losses.top[law])
         peak = losses.log_density(law, np.clip(losses.mode[law], left, right))
         live = (left < right) & ~(peak < floor)
         if width == 1:
             live[live] = _add_ends(losses, points, law[live], left[live], right[live])
-        law, left, right = law[live], left[live], right[live]
+        law, corner, left, right = law[live], corner[live], left[live], right[live]
         half = (right - left) / 2
         done = losses.is_smooth(law, left + half, half) & ((width <= 1) | (2 * half == width))
-        panels = law[done], (left + half)[done], half[done]
+        owner, panels = losses.owner[law[done]], (law[done], (left + half)[done], half[done])
         if width >= LEAF:
-            levels.append(Panels(law[done], (left[done] / width).astype(np.intp), losses.densities(*panels)))
+            levels.append(Panels(owner, (left[done] / width).astype(np.intp), losses.densities(*panels)))
             size = max(size, int(right.max(where=done, initial=0)) + 1)
         elif width > 1:
-            points.add(law[done], left[done], losses.densities(*panels) @ to_cells(int(width)))
+            points.add(owner, left[done], losses.densities(*panels) @ to_cells(int(width)))
         else:
             _add_narrow(losses, points, *panels)
         width /= 2
-        law, left = np.repeat(law[~done], 2), (left[~done, None] + [0, width]).ravel()
-    return PanelLaws(points.matrix(len(losses.mean), size), levels[::-1])
+        law, corner = np.repeat(law[~done], 2), (corner[~done, None] + [0, width]).ravel()
+    return PanelLaws(points.matrix(len(payments.scale), size), levels[::-1])

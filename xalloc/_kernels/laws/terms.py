@@ -1,81 +1,113 @@
-"""Deductibles, limits and coinsurance on severity curves."""
+"""Severity curves after deductibles, limits and other layers."""
 
 from __future__ import annotations
+
+from collections.abc import Iterable
 
 import numpy as np
 
 from xalloc._kernels import Array
 from xalloc._kernels.laws.curves import Curves, times
+from xalloc._kernels.laws.layers import SAME, Layers
 
-# A payment this close to a lattice point is on it: 0.7 * 10 is 7.
-WHOLE = 1e-9
 # A tail's moments may be this uncertain, as a part of the curve's, and still count as known.
 UNKNOWN = 1e-7
 # Points past a grid over which the splitting of coinsured payments is followed.
 FOLLOWED = 1000
+# Entries of a table that are moved at once, to stay in cache.
+BLOCK = 2**16
 
 
-def payment(loss: Array, deductible: Array, limit: Array, coinsurance: Array) -> Array:
-    paid = coinsurance * np.minimum(np.maximum(loss - deductible, 0), limit)
-    nearest = np.rint(paid)
-    return np.where(np.abs(paid - nearest) < WHOLE, nearest, paid)
+def distinct(kind: Array, columns: Iterable[Array]) -> tuple[Array, Array]:
+    """Find the rows that differ in kind or in some column: the first of each, and each row's number."""
+    for column in columns:
+        if len(column) and np.any(column != column[0]):
+            values, codes = np.unique(column, return_inverse=True)
+            kind = np.unique(kind * len(values) + codes, return_inverse=True)[1]
+    return np.unique(kind, return_index=True, return_inverse=True)[1:]
 
 
-def covered(curves: Curves, terms: Array) -> Curves:
-    """Apply each row's terms; a payment between two points is split to keep its mean."""
-    pick, source = None, np.arange(terms.shape[1])
-    if curves.pick is not None:
-        kind = curves.pick
-        for term in terms:
-            if len(term) and np.any(term != term[0]):
-                values, codes = np.unique(term, return_inverse=True)
-                kind = np.unique(kind * len(values) + codes, return_inverse=True)[1]
-        _, first, pick = np.unique(kind, return_index=True, return_inverse=True)
-        source, terms = curves.pick[first], terms[:, first]
-    if curves.is_sparse:
-        sums = curves.table @ curves.lags if curves.atoms is None else curves.atoms
-        return Curves.fixed(payment(sums[source], *terms)[pick])
-    table = curves.table if pick is None else curves.table[source]
-    same = len(source) and np.all(terms == terms[:, :1])
-    paid = payment(curves.lags, *(terms[:, :1] if same else terms)[..., None])
+def fixed_sums(curves: Curves) -> Array:
+    """Return the amount that each of some sparse curves stands for."""
+    return curves.table @ curves.lags if curves.atoms is None else curves.atoms
+
+
+def placed(chances: Array, paid: Array) -> Array:
+    """Put each row's payments on the lattice; one between two points is split to keep its mean."""
     width = int(np.ceil(paid.max(initial=0))) + 1
-    rows, size = width * np.arange(len(table))[:, None], len(table) * width
-    if np.any(part := paid % 1):
-        out = np.bincount((rows + np.floor(paid).astype(int)).ravel(), (table * (1 - part)).ravel(), size)
-        out += np.bincount((rows + np.ceil(paid).astype(int)).ravel(), (table * part).ravel(), size)
-    else:
-        out = np.bincount((rows + paid.astype(int)).ravel(), table.ravel(), size)
-    out = out.reshape(len(table), width)
+    places, size = width * np.arange(len(chances))[:, None] + paid.astype(np.intp), len(chances) * width
+    part = paid - np.floor(paid)
+    if not part.any():
+        return np.bincount(places.ravel(), chances.ravel(), size).reshape(-1, width)
+    out = np.bincount(places.ravel(), (chances * (1 - part)).ravel(), size)
+    out[1:] += np.bincount(places.ravel(), (chances * part).ravel(), size)[:-1]
+    return out.reshape(-1, width)
+
+
+def blocks(rows: int, width: int) -> list[slice]:
+    height = max(BLOCK // width, 1)
+    return [slice(first, first + height) for first in range(0, rows, height)]
+
+
+def covered(curves: Curves, layers: Layers) -> Curves:
+    """Apply each row's layers to its claims."""
+    pick, source = None, np.arange(layers.terms.shape[2])
+    if curves.pick is not None:
+        first, pick = distinct(curves.pick, layers.columns)
+        source, layers = curves.pick[first], layers[first]
+    if curves.is_sparse:
+        return Curves.fixed(layers(fixed_sums(curves)[source])[pick])
+    largest, same = curves.largest[source], np.all(layers.terms == layers.terms[..., :1])
+    out = np.zeros((len(source), int(np.ceil(layers(largest).max(initial=0))) + 1))
+    shared = layers[:1, None](curves.lags) if same else None
+    for rows in blocks(len(source), len(curves.lags)):
+        stop = largest[rows].max() + 1
+        paid = layers[rows, None](curves.lags[:stop]) if shared is None else shared[:, :stop]
+        block = placed(curves.table[source[rows], :stop], paid)[:, : out.shape[1]]
+        out[rows, : block.shape[1]] = block
     edge, mass = curves.edge[source], curves.beyond[source]
-    # A tail is unknown only where the terms pass some of it on.
-    cut = np.flatnonzero((edge < terms[0] + terms[1]) & (terms[2] > 0))
-    paid_edge, excess, beyond = np.full(len(out), np.inf), np.zeros((2, len(out))), np.zeros(len(out))
+    found = with_tails(out, pick, layers, edge, mass, curves.excess[:, source])
+    for n in np.flatnonzero((found.edge < np.inf) & (layers.ending()[1] % 1 > 0)):
+        last = curves.table[source[n], max(int(edge[n]) - 1, 0)]
+        found.excess[1, n] += mass[n] * _splitting(edge[n], last / (last + mass[n]), layers[n : n + 1])
+    return found
+
+
+def with_tails(
+    table: Array, pick: Array | None, layers: Layers, edge: Array, mass: Array, lacking: Array
+) -> Curves:
+    """Make curves of payments, given the ``mass`` of losses that are known only to reach an ``edge``.
+
+    ``lacking`` holds the mean and mean square by which those losses were understated.
+    """
+    paid_edge, excess, beyond = np.full(len(table), np.inf), np.zeros((2, len(table))), np.zeros(len(table))
+    cut = np.flatnonzero(edge < np.inf)
     if len(cut):
-        paid_edge[cut], beyond[cut] = np.floor(payment(edge[cut], *terms[:, cut])), mass[cut]
-        last = table[cut, np.maximum(edge[cut].astype(int) - 1, 0)]
-        known = (out @ np.arange(width)[:, None] ** np.array([1.0, 2.0]))[cut].T
-        excess[:, cut] = _excess(edge[cut], mass[cut], curves.excess[:, source[cut]], terms[:, cut], known)
-        excess[1, cut] += mass[cut] * _splitting(edge[cut], last / (last + mass[cut]), terms[:, cut])
-    return Curves(out, pick, paid_edge, excess, None, beyond)
+        # A tail is unknown only where the layers pass some of it on.
+        _, slope, intercept = layers[cut].ending()
+        cut = cut[(slope > 0) | (layers[cut](edge[cut]) < intercept * (1 - SAME))]
+    if len(cut):
+        paid_edge[cut], beyond[cut] = np.floor(layers[cut](edge[cut])), mass[cut]
+        known = (table @ np.arange(table.shape[1])[:, None] ** np.array([1.0, 2.0]))[cut].T
+        excess[:, cut] = _excess(edge[cut], mass[cut], lacking[:, cut], layers[cut], known)
+    return Curves(table, pick, paid_edge, excess, None, beyond)
 
 
-def _excess(edge: Array, mass: Array, lacking: Array, terms: Array, known: Array) -> Array:
-    """Return the moments that the atom lacks after the terms; NaN where the tail's shape decides them."""
-    (mean, square), (deductible, limit, coinsurance) = lacking, terms
-    start = np.minimum(deductible, edge)
+def _excess(edge: Array, mass: Array, lacking: Array, layers: Layers, known: Array) -> Array:
+    """Return the moments that are lacking after the layers; NaN where the tail's shape decides them."""
+    (mean, square), (last, slope, intercept) = lacking, layers.ending()
+    powers, jumps = np.array([[1], [2]]), layers.jumps_from(edge)
     with np.errstate(invalid="ignore"):
-        square = np.where(square == np.inf, np.inf, square - 2 * times(start, mean))
-    # These are exact without a limit, if the deductible is on the grid, and are otherwise upper bounds.
-    most = np.fmin(np.array([mean, square]), mass * np.array([limit, limit**2]))
-    most = np.where(limit == np.inf, np.array([mean, square]), most) * np.array([coinsurance, coinsurance**2])
-    return np.where(((limit == np.inf) & (edge >= deductible)) | (most <= UNKNOWN * known), most, np.nan)
+        shifted = np.where(square == np.inf, 0, times(2 * slope * intercept, mean))
+        exact = times(slope**powers, lacking) + np.array([0 * edge, shifted])
+    most = times(layers.steepest() ** powers, lacking + jumps * mass * edge**powers)
+    most = np.where(slope > 0, most, np.fmin(most, mass * intercept**powers))
+    straight = ((last <= edge) & ~jumps) | (exact == np.inf)
+    return np.where(straight, exact, np.where(most <= UNKNOWN * known, most, np.nan))
 
 
-def _splitting(edge: Array, hazard: Array, terms: Array) -> Array:
+def _splitting(edge: float, hazard: float, layers: Layers) -> float:
     """Return the variance that splitting adds to a payment beyond the grid, less what it adds to the atom."""
-    out = np.zeros(len(edge))
-    for n in np.flatnonzero(terms[2] % 1):
-        part = payment(edge[n] + np.arange(FOLLOWED), terms[0, n], np.asarray(np.inf), terms[2, n]) % 1
-        variance, weights = part * (1 - part), hazard[n] * (1 - hazard[n]) ** np.arange(FOLLOWED)
-        out[n] = weights @ variance + (1 - weights.sum()) * variance.mean() - variance[0]
-    return out
+    part = layers(edge + np.arange(FOLLOWED)) % 1
+    variance, weights = part * (1 - part), hazard * (1 - hazard) ** np.arange(FOLLOWED)
+    return float(weights @ variance + (1 - weights.sum()) * variance.mean() - variance[0])

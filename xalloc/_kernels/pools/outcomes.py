@@ -14,7 +14,7 @@ import numpy as np
 from scipy import sparse
 
 from xalloc._kernels import Array
-from xalloc._kernels.laws.beta_losses import BetaLosses, on_lattice
+from xalloc._kernels.laws.beta_losses import Payments, on_lattice
 from xalloc._kernels.laws.panel_laws import PanelLaws
 from xalloc._kernels.pools.claim_rates import summing_matrix
 from xalloc._kernels.pools.share_table import Claims
@@ -131,8 +131,9 @@ class SpreadOutcomes(Outcomes):
 _IN_USE: WeakValueDictionary[bytes, SpreadOutcomes] = WeakValueDictionary()
 
 
-def beta_outcomes(losses: BetaLosses) -> SpreadOutcomes:
-    """Put losses on the lattice, once for all the states and chunks that hold them at one time."""
-    key = hashlib.blake2b(np.array(astuple(losses)).tobytes()).digest()
+def beta_outcomes(payments: Payments) -> SpreadOutcomes:
+    """Put payments on the lattice, once for all the states and chunks that hold them at one time."""
+    given = np.vstack([*astuple(payments.losses), payments.layers.columns, payments.scale])
+    key = hashlib.blake2b(repr(given.shape).encode() + given.tobytes()).digest()
     found = _IN_USE.get(key)
-    return _IN_USE.setdefault(key, SpreadOutcomes(on_lattice(losses))) if found is None else found
+    return _IN_USE.setdefault(key, SpreadOutcomes(on_lattice(payments))) if found is None else found

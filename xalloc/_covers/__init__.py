@@ -1,0 +1,1 @@
+"""Terms and reinsurance: calls that turn a pool into another."""

@@ -1,0 +1,105 @@
+"""What independent risks pay in a year, after covers on each one's annual loss."""
+
+from __future__ import annotations
+
+from collections.abc import Iterator
+from dataclasses import replace
+
+import numpy as np
+
+from xalloc._base.errors import require_memory
+from xalloc._base.variables import Variables
+from xalloc._kernels import Array
+from xalloc._kernels.laws.curves import Curves, times
+from xalloc._kernels.laws.layers import Layers
+from xalloc._kernels.laws.terms import distinct, placed, with_tails
+from xalloc._kernels.laws.years import Years, year_laws
+from xalloc._laws.counts import family_of
+from xalloc._models import outlines
+from xalloc._models.claims import claim_curves, is_discretized, paid_sums, require_room
+
+
+class _Rows:
+    """The risks that differ in their claims, counts or covers; risk ``i`` is like row ``pick[i]``.
+
+    Fixed sums are counted in their own ``unit``, so that a cover acts on their exact total.
+    """
+
+    def __init__(self, pool: Variables, layers: Layers) -> None:
+        size, count = len(pool.risks), family_of(pool, "risk")
+        if "amount" in pool:
+            unit = paid_sums(pool)
+            curves = Curves.of(np.eye(2), (unit > 0).astype(np.intp), np.zeros(2), np.zeros((3, 2)))
+        else:
+            unit, curves = np.ones(size), claim_curves(replace(pool, outline=False))
+        parameters = [column for each in count.arrays() for column in each.reshape(size, -1).T]
+        kind = curves.by_row(np.arange(len(curves.table)))
+        first, self.pick = distinct(kind, [unit, *parameters, *layers.columns])
+        self.first, self.curves, self.layers = first, curves[first], layers[first]
+        self.unit, self.count = np.where(unit > 0, unit, 1)[first], count.map(lambda a: a[first])
+        last, slope, _ = self.layers.ending()
+        #: A point past the last kink, from which the payment is constant.
+        self.flat = np.where(slope > 0, np.inf, np.floor(last / self.unit) + 1)
+
+    def laws(self) -> Iterator[Years]:
+        return year_laws(self.curves, self.count, self.flat)
+
+    def tails(self) -> tuple[Array, Array, Array]:
+        """Return where the years with a claim beyond its grid start, their chance, and what they lack."""
+        curves, (claims, variance) = self.curves, self.count.moments()
+        (mean, square), lumped = curves.moments("excess"), curves.moments("lumped")[0]
+        pairs = np.maximum(variance + claims * (claims - 1), 0)
+        lacking = [times(claims, mean), times(claims, square) + times(pairs, mean * (2 * lumped + mean))]
+        mass = np.minimum(claims * curves.by_row(curves.beyond), 1)
+        return np.where(mass > 0, curves.by_row(curves.edge), np.inf), mass, np.array(lacking)
+
+
+def annual_curves(pool: Variables, layers: Layers) -> Curves:
+    """Return the law of what each member pays in a year, as if that were one claim."""
+    if not len(pool.risks):
+        return Curves.fixed(np.zeros(0))
+    return _outline(pool, _Rows(pool, layers)) if pool.outline else paid_years(pool, layers)[0]
+
+
+def paid_years(pool: Variables, layers: Layers) -> tuple[Curves, Array]:
+    """Return those laws on the lattice, and what splitting the payments added to each one's variance."""
+    rows = _Rows(pool, layers)
+    means = rows.count.moments()[0] * rows.curves.moments("lumped")[0]
+    require_room(float(np.max(np.minimum(means, rows.flat) * np.maximum(rows.unit, 1))), pool.step)
+    (edge, mass, lacking), found, added = rows.tails(), [], np.zeros(len(rows.unit))
+    for own, table in rows.laws():
+        points = rows.unit[own, None] * np.arange(table.shape[1])
+        paid = rows.layers[own, None](points)
+        found.append((own, placed(table, paid)))
+        part = paid - np.floor(paid)
+        added[own] = np.einsum("ij,ij->i", table, part * (1 - part))
+        cut = (table[:, -1] > 0) & (table.shape[1] <= rows.flat[own])
+        edge[own], mass[own] = (
+            np.minimum(edge[own], np.where(cut, points[:, -1], np.inf)),
+            mass[own] + cut * table[:, -1],
+        )
+    return with_tails(_one_table(found, len(edge)), rows.pick, rows.layers, edge, mass, lacking), added
+
+
+def _one_table(blocks: list[tuple[Array, Array]], rows: int) -> Array:
+    width = max(block.shape[1] for _, block in blocks)
+    what = f"The annual laws of {rows:,} risks on {width:,} points"
+    require_memory(8.0 * rows * width, what, "Use a larger step, or .chunk(risk=...).")
+    out = np.zeros((rows, width))
+    while blocks:
+        own, block = blocks.pop()
+        out[own, : block.shape[1]] = block
+    return out
+
+
+def _outline(pool: Variables, rows: _Rows) -> Curves:
+    facts, added = np.zeros((len(outlines.Facts._fields), len(rows.unit))), np.zeros(len(rows.unit))
+    if "amount" not in pool:
+        claims = claim_curves(pool)
+        assert isinstance(claims, outlines.Outline)
+        added = rows.count.moments()[0] * outlines.Facts(*claims.facts.T).added[rows.first]
+    for own, table in rows.laws():
+        facts[:, own] = outlines.of_years(
+            table, rows.unit[own], added[own], rows.layers[own], is_discretized(pool)
+        )
+    return outlines.Outline.of_facts(outlines.Facts(*facts[:, rows.pick]))
