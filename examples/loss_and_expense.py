@@ -1,4 +1,6 @@
-"""An aggregate limit on losses, with expenses on top (Homer and Clark, 2003, section 3)."""
+"""An aggregate limit on losses, with expenses on top (Homer and Clark, 2003, section 3 and Graph 3.1)."""
+
+import matplotlib.pyplot as plt
 
 import xalloc
 
@@ -16,9 +18,14 @@ year = claim.alloc.aggregate(xalloc.NegativeBinomial(mean=4, variance=8))
 # The policy pays at most 2,000,000 of loss in a year, and all of the expenses.
 capped = year.alloc.cover("loss", limit=2_000_000)
 
+figure, axes = plt.subplots(layout="constrained")
 for name, law in {"Without the limit": year, "With it": capped}.items():
     cost = law.alloc.total()
     print(
         f"{name}: mean {cost.alloc.mean():,.0f}, over 3,000,000 in "
         f"{cost.alloc.probability(cost.k > 3e6):.1%} of years"
     )
+    axes.step(cost.k / 1e6, cost.cumsum("k"), where="post", label=name)
+axes.set(xlim=(0, 8), xlabel="Loss and expense in a year, millions", ylabel="Cumulative probability")
+axes.legend()
+figure.savefig("loss_and_expense.png")

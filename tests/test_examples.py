@@ -68,6 +68,7 @@ def test_dfa_input(run):
     assert "44.26  35.09  14.86  4.47  1.07" in example.printed
     size, p = np.arange(1, 5), np.array([0.438, 0.246, 0.138, 0.078])
     correlation = p @ size / np.sqrt(10 * (p @ size**2 + (p @ size) ** 2) * 1.1)
+    assert_allclose(example.covariance, 0.9 * (200_000 * p @ size / 0.9) * 0.1 * 1e6 * (20 - 10), rtol=1e-9)
     # Four standard errors of 100,000 years
     assert abs(xr.corr(example.years.small, example.years.large) - correlation) < 4 / np.sqrt(100_000)
     assert_allclose(len(pd.read_csv("large_losses.csv")), 100_000, atol=4 * np.sqrt(110_000))
@@ -141,7 +142,10 @@ def test_loss_and_expense(run):
     example = run()
     year = negative_binomial_sum(example.percent / np.sum(example.percent), 4, 8, (256, 256))
     loss, expense = np.indices(year.shape)
-    for cost in (loss + expense, np.minimum(loss, 10) + expense):
+    graph_3_1 = example.saved["loss_and_expense.png"].axes[0].lines
+    for cost, line in zip((loss + expense, np.minimum(loss, 10) + expense), graph_3_1, strict=True):
+        cumulative = np.bincount(cost.ravel(), year.ravel()).cumsum()
+        assert_allclose(line.get_xydata()[:41], np.c_[np.arange(41) / 5, cumulative[:41]], atol=1e-12)
         mean, over = 200_000 * (cost * year).sum(), year[cost > 15].sum()
         assert f"mean {mean:,.0f}, over 3,000,000 in {over:.1%}" in example.printed
     table_3_6 = [0.0742, 0.0456, 0.0447, 0.0409, 0.0399]

@@ -91,6 +91,8 @@ def test_covariance_formula_4_1(count):
     assert_allclose(
         year.alloc.covariance()[0, 1], 331_200 * 0.1 * (count.variance() - 10), rtol=1e-9, atol=1e-5
     )
+    amounts = SEVERITY_4.alloc.split_large(1_000_000, amounts=True).alloc.aggregate(count)
+    assert_allclose(amounts.alloc.covariance()[0, 1] / 1e6, 33_120 * (count.variance() - 10), atol=1e-4)
 
 
 @pytest.mark.parametrize(
@@ -282,3 +284,12 @@ def test_weight_on_cells_of_round_off_gives_nan():
 def test_conditional_laws_are_a_batch():
     pmf = xalloc.joint_pmf([[0.1, 0.3], [0, 0], [0.3, 0.3]], {"retained": 1, "excess": 10})
     assert_allclose(pmf.alloc.given("retained").alloc.mean(), [7.5, np.nan, 5])
+
+
+def test_amounts_of_small_and_large_losses():
+    """Homer and Clark's equation 4.1, for a batch of thresholds and for a tail beyond the grid."""
+    claim = xr.DataArray([0.1, 0.4, 0.3, 0.2], {"k": [0, 10, 20, 30]})
+    year = claim.alloc.split_large([20, 25], amounts=True).alloc.aggregate(xalloc.Binomial(8, 0.5))
+    assert_allclose(year.alloc.covariance().sel(risk="small", risk2="large"), [4 * 12 * -2, 10 * 6 * -2])
+    cut = xalloc.discretize(stats.geom(0.5), 1, size=12).alloc.split_large(3, amounts=True)
+    assert_allclose(cut.alloc.aggregate(xalloc.Poisson(3)).alloc.mean(), [3, 3])

@@ -275,7 +275,25 @@ def _small_or_large(j: Array, threshold: Array) -> list[Array]:
     return [j * (j < threshold), j >= threshold]
 
 
-def split_large(severity: xr.DataArray, threshold: Values) -> xr.DataArray:
+def _two_amounts(j: Array, threshold: Array) -> list[Array]:
+    return [j * (j < threshold), j * (j >= threshold)]
+
+
+def _small_and_large(severity: xr.DataArray, dim: Hashable, first: xr.DataArray, size: int) -> xr.DataArray:
+    """Set the two amounts against each other; a recorded tail is all large."""
+    step, units, starts = step_of(severity, dim), severity[dim].attrs.get("units"), cuts(severity, [dim])
+    points = round(starts[dim] / step) if starts else max(severity.sizes[dim], 2)
+    sizes: dict[Hashable, int] = {"small": size, "large": points}
+    coords = {name: axis(name, n, step, units) for name, n in sizes.items()}
+    out = _divided(severity, dim, _two_amounts, [first], coords)
+    if not starts:
+        return out
+    small = (without_records(out) * out["small"]).sum(list(coords))
+    means: dict[Hashable, xr.DataArray] = {"small": small, "large": full_mean(severity, [dim], dim) - small}
+    return with_tail(out, list(coords), {"large": starts[dim]}, means)
+
+
+def split_large(severity: xr.DataArray, threshold: Values, *, amounts: bool = False) -> xr.DataArray:
     """Set small losses against the count of large ones: ``(X 1{X < t}, 1{X >= t})``.
 
     Parameters
@@ -284,15 +302,17 @@ def split_large(severity: xr.DataArray, threshold: Values) -> xr.DataArray:
         The pmf of a claim.
     threshold : float, list or DataArray
         ``t``: a loss of this amount or more is large.
+    amounts : bool
+        Give the amount of the large ones, ``X 1{X >= t}``, in place of their count.
 
     Returns
     -------
     DataArray
-        A pmf over ``(small, large)``, an amount and a number of claims.
+        A pmf over ``(small, large)``, an amount and by default a number of claims.
 
     References
     ----------
-    Homer and Clark (2003), Table 4.2.
+    Homer and Clark (2003), Table 4.2 and equation 4.1.
 
     Examples
     --------
@@ -311,6 +331,8 @@ def split_large(severity: xr.DataArray, threshold: Values) -> xr.DataArray:
             f"Discretize with at least size={float(first.max()):.0f}."
         )
     size = max(int(min(float(first.max()), severity.sizes[dim])), 2)
+    if amounts:
+        return _small_and_large(severity, dim, first, size)
     return _divided(
         severity,
         dim,
