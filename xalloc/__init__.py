@@ -55,6 +55,7 @@ from xalloc._laws.steps import check_lattice, suggest_step
 from xalloc._models.archimedean import archimedean
 from xalloc._models.events import event_pool
 from xalloc._models.factors import gamma_mixture
+from xalloc._models.generating import pgf_pool
 from xalloc._models.independent import pool
 from xalloc._models.joined import concat
 from xalloc._models.joint_counts import joint_counts
@@ -126,6 +127,7 @@ __all__ = [
     "net",
     "normalize",
     "open_netcdf",
+    "pgf_pool",
     "pool",
     "probability",
     "progress",

@@ -60,7 +60,7 @@ class Model:
         self.chunks, self.step, self.error = chunks, step, error
         self.size: int = chunks.bounds[-1]
         self.plan = found[0][0]
-        self.error += sum(part.error for part in self.plan.walk() if isinstance(part, plan.Together))
+        self.error += sum(p.error for p in self.plan.walk() if isinstance(p, (plan.OneClaim, plan.Together)))
         self.sources: list[Survey] = [reduce(add, each) for each in zip(*(s for _, s in found), strict=True)]
         self.draws = self.plan.draws()
         self.largest = self.plan.largest(lambda n: self.sources[n].largest)

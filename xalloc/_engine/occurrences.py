@@ -46,6 +46,8 @@ class Largest:
 
     def __init__(self, model: Model, rarest: float, likeliest: float) -> None:
         self.model = model
+        if model.error:
+            model.chunks.then(Chunk.require_losses).gather()
         drawn = [part.part for part in model.plan.walk() if isinstance(part, plan.Repeated)]
         drawn += [
             each for part in model.plan.walk() if isinstance(part, plan.Together) for each in part.claims

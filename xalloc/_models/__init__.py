@@ -3,6 +3,7 @@
 from xalloc._models.archimedean import Archimedean
 from xalloc._models.events import EventTable
 from xalloc._models.factors import GammaFactors
+from xalloc._models.generating import Generated
 from xalloc._models.independent import Independent
 from xalloc._models.joined import Joined
 from xalloc._models.joint_counts import JointCounts
@@ -21,6 +22,7 @@ KINDS: list[Kind] = [
     EventTable(),
     Multinomial(),
     JointCounts(),
+    Generated(),
     GammaFactors(),
     CommonShock(),
     Archimedean(),

@@ -17,7 +17,7 @@ from xalloc._kernels.laws.curves import LARGEST_EXPONENT, Part, times
 from xalloc._kernels.laws.families import Binomial, Family
 from xalloc._kernels.pools.claim_rates import ClaimRates, squared
 from xalloc._kernels.pools.cuts import CountCut, Cut
-from xalloc._kernels.pools.events import Events, SignedEvents
+from xalloc._kernels.pools.events import Events, MeanParts, SignedEvents
 from xalloc._kernels.pools.independent import IndependentLaw, IndependentRisks, SolvedRisks
 from xalloc._kernels.pools.plan import Draws, Plan
 from xalloc._kernels.pools.share_table import LIFT, Claims, Columns, add_shares, series_row
@@ -285,8 +285,15 @@ class Chunk:
     def own_squares(self) -> Array:
         return np.array([source.moments("lumped")[1].sum() for source in self.sources])
 
+    def require_losses(self) -> None:
+        """Refuse sources that know only the means of their risks' losses."""
+        for source in self.sources:
+            if isinstance(source, MeanParts):
+                source.refuse()
+
     def variances(self, draws: Draws) -> Array:
         """Return the variance of each risk's loss, as one column."""
+        self.require_losses()
         out, means = np.zeros(self.size), []
         for number, source in enumerate(self.sources):
             mean, square = source.moments("true")

@@ -4,7 +4,7 @@ from __future__ import annotations
 
 from dataclasses import dataclass, replace
 from functools import cached_property
-from typing import Any
+from typing import Any, NoReturn
 
 import numpy as np
 
@@ -134,6 +134,25 @@ class SignedEvents(Events):
 
     def atoms(self) -> tuple[Array, Array]:
         raise ValueError(_SIGNED)
+
+
+class MeanParts(Events):
+    """An event for each total, of which only each risk's mean part is known."""
+
+    def refuse(self) -> NoReturn:
+        raise ValueError(
+            "A pool from pgf_pool knows each risk's mean loss at each total, not its spread or its claims, "
+            "which this call needs. Use tvar or tail_variance, or build the model with another call."
+        )
+
+    def products(self) -> Array:
+        self.refuse()
+
+    def weighted_by(self, row: int, wide: bool) -> tuple[Array, Claims]:
+        self.refuse()
+
+    def atoms(self) -> tuple[Array, Array]:
+        self.refuse()
 
 
 def _on_lattice(loss: Array, rate: Array) -> tuple[Array, Array]:

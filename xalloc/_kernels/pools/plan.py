@@ -98,10 +98,11 @@ class Arriving(Plan):
 
 @dataclass(frozen=True)
 class OneClaim(Plan):
-    """One claim, or with probability ``nothing`` a claim of 0."""
+    """One claim, or with probability ``nothing`` a claim of 0. A computed law has a summed ``error``."""
 
     source: int
     nothing: float = 0.0
+    error: float = 0.0
 
     def pieces(self, laws: Laws) -> Pieces:
         leaf = laws.claim_rates(self.source)[0]
