@@ -310,6 +310,15 @@ def _over_classes(algebra, table, sets):
     return algebra.mixture([1] * len(rest), map(algebra.add, sets[-1], rest))
 
 
+def _on_both_neighbours(chances, paid):
+    """Split each outcome's total between two lattice points, and share them in its proportions."""
+    total = paid.sum(axis=1, dtype=REAL)
+    total = np.where(abs(total - np.rint(total)) < 1e-9, np.rint(total), total)
+    parts = paid / np.where(total > 0, total, 1)[:, None]
+    paid = np.vstack([parts * np.floor(total)[:, None], parts * np.ceil(total)[:, None]])
+    return np.concatenate([chances * (1 - total % 1), chances * (total % 1)]), paid
+
+
 @kind
 def events(plan):
     rng, method = plan.rng, pick(plan.rng, "rounding", "unbiased")
@@ -331,11 +340,7 @@ def events(plan):
         if method == "rounding":
             paid = np.floor(paid + 0.5 + 1e-9)
         else:
-            total = paid.sum(axis=1, dtype=REAL)
-            total = np.where(abs(total - np.rint(total)) < 1e-9, np.rint(total), total)
-            chances = np.concatenate([chances * (1 - total % 1), chances * (total % 1)])
-            parts = paid / np.where(total > 0, total, 1)[:, None]
-            paid = np.vstack([parts * np.floor(total)[:, None], parts * np.ceil(total)[:, None]])
+            chances, paid = _on_both_neighbours(chances, paid)
         count = poisson_count(rates[state].sum(dtype=REAL))
         return algebra.random_sum(count, algebra.outcomes(chances, plan.risks, paid))
 
@@ -395,6 +400,38 @@ def uncertain_events(plan):
     rows |= {name: values[hit] * plan.step for name, values in columns.items()}
     table = f"pd.DataFrame({ ({name: column.tolist() for name, column in rows.items()}) })"
     return call("event_pool", table, step=plan.step), law
+
+
+@kind
+def trials(plan):
+    """Each trial is one event. The questions need a lattice, so the pool is joined to nothing."""
+    if plan.state:
+        return events(plan)
+    rng, count = plan.rng, int(log_uniform(plan.rng, 1, 300 if plan.length > 500 else 30))
+    hit = rng.random((count, plan.n)) < pick(rng, 1, 0.5, 2 / plan.n)
+    hit[0] = hit[:, 0] = True
+    losses = hit * plan.length * rng.random(hit.shape) ** 2
+    losses, chances = pick(rng, losses.round(3), np.ceil(losses)), plan.rates(count)[0]
+    chances = chances / (chances.sum() + pick(rng, 1, 1e-3))
+    plan.facts.lines_on_lattice = False
+
+    def law(algebra, state):
+        paid = np.transpose([plan.facts.paid(r, own) for r, own in zip(plan.risks, losses.T, strict=True)])
+        both, paid = _on_both_neighbours(chances.astype(REAL), paid)
+        return algebra.outcomes(
+            np.append(both, 1 - chances.sum()), plan.risks, np.vstack([paid, 0 * paid[0]])
+        )
+
+    trial, risk = np.nonzero(hit)
+    rows = {
+        "trial": trial,
+        "event": trial,
+        "risk": risk,
+        "loss": losses[hit] * plan.step,
+        "weight": chances[trial],
+    }
+    table = f"pd.DataFrame({ ({name: column.tolist() for name, column in rows.items()}) })"
+    return call("concat", f"[{call('read_pool', table, step=plan.step, trials=count + 2)}]"), law
 
 
 def _with_terms(plan, source):
