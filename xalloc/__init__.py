@@ -27,12 +27,13 @@ from xalloc._covers.reinstatements import reinstatements
 from xalloc._io.netcdf import open_netcdf, to_netcdf
 from xalloc._io.tables import read_pool
 from xalloc._io.writing import write_table
+from xalloc._joint.accounts import convolve
 from xalloc._joint.copulas import copula
 from xalloc._joint.covers import cover, regrid
 from xalloc._joint.expectations import expect, given, probability
 from xalloc._joint.lines import joint
 from xalloc._joint.severities import joint_pmf, split, split_large, tower
-from xalloc._joint.sums import aggregate, convolve
+from xalloc._joint.sums import aggregate
 from xalloc._joint.transforms import invert, normalize, size_biased, tilt, transform
 from xalloc._laws.blend import blend
 from xalloc._laws.count_families import (

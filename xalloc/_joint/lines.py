@@ -17,7 +17,7 @@ from xalloc._base.lattice import ERROR, axis
 from xalloc._engine.batch import Batch
 from xalloc._engine.grouped import grouped
 from xalloc._engine.model import Groups, Model
-from xalloc._joint.sums import Size, choose_axes, require_grid
+from xalloc._joint.grids import Size, choose_axes, require_grid
 from xalloc._kernels import Array
 from xalloc._kernels.joint import fourier
 from xalloc._kernels.joint.fourier import Axis

@@ -1,25 +1,22 @@
-"""Sums of claims and of accounts, in any number of dimensions."""
+"""Sums of claims, in any number of dimensions."""
 
 from __future__ import annotations
 
-from collections.abc import Callable, Hashable, Iterator, Mapping, Sequence
-from functools import partial, reduce
+from collections.abc import Callable, Hashable, Iterator, Sequence
+from functools import partial
 from typing import Any
 
 import numpy as np
-import scipy.fft
 import xarray as xr
 
 from xalloc._base.checks import check_pmf
-from xalloc._base.dask import PerChunk, all_cores
-from xalloc._base.errors import choice, memory_budget, require_memory, warn, whole_number
-from xalloc._base.labels import aligned, coords_along
+from xalloc._base.dask import all_cores
+from xalloc._base.errors import choice, warn
+from xalloc._base.labels import aligned
 from xalloc._base.lattice import (
     ERROR,
-    ON_LATTICE,
     Dims,
     axis,
-    by_dim,
     resized,
     step_of,
     tail_mass,
@@ -29,6 +26,7 @@ from xalloc._base.variables import Variables
 from xalloc._engine.cut_rule import UNKNOWN
 from xalloc._engine.model import Model
 from xalloc._engine.routes import law_at
+from xalloc._joint.grids import Size, choose_axes, margins, require_grid
 from xalloc._kernels import Array
 from xalloc._kernels.arithmetic.series import Series
 from xalloc._kernels.joint import fourier
@@ -40,50 +38,6 @@ from xalloc._kernels.laws.families import Family
 from xalloc._laws.counts import COUNT_FIELDS, family_of
 from xalloc._laws.cut_tails import cuts, full_mean, opened, with_tail
 from xalloc._laws.frequency import Frequency, left_out, variables_of
-
-Size = int | Sequence[int] | Mapping[Hashable, int] | None
-
-
-def choose_axes(
-    dims: Sequence[Hashable],
-    steps: Sequence[float],
-    size: Size,
-    cgfs: Sequence[Array],
-    largest: Sequence[float],
-    starts: Mapping[Hashable, float],
-) -> tuple[list[Axis], dict[Hashable, float]]:
-    """Choose each dimension's grid; also give the amounts at which some are cut short."""
-    sizes, short = [], {}
-    for dim, step, given, cgf, top in zip(
-        dims, steps, by_dim("size", size, dims), cgfs, largest, strict=True
-    ):
-        whole, known = (
-            min(fourier.reach(cgf, fourier.LEFT_OUT), top + 1),
-            np.rint(starts.get(dim, np.inf) / step),
-        )
-        points = max(min(whole, 2**40), 2) if known == np.inf else known
-        points = int(points) if given is None else whole_number(f"size along {dim}", given)
-        if points > known:
-            raise ValueError(
-                f"size {points:,} along {dim!r} needs a longer severity grid: its law is unknown from "
-                f"{known * step:,.12g} on. Discretize with at least size={points}, or with a limit."
-            )
-        if known < np.inf or points < min(fourier.reach(cgf, np.log(ROUND_OFF)), top + 1):
-            short[dim] = points * step
-        sizes.append(points)
-    return fourier.plan_axes(cgfs, sizes, largest), short
-
-
-def require_grid(size: float, axes: Sequence[Axis], dims: Sequence[Hashable], steps: Sequence[float]) -> None:
-    """Refuse a grid that will not fit, and name steps that would."""
-    long = [n for n, each in enumerate(axes) if each.size * 8 >= max(a.size for a in axes)]
-    factor = (1.2 * size / memory_budget()) ** (1 / len(long))
-    factor = next(
-        f for power in range(40) for f in (2 * 10**power, 5 * 10**power, 10 * 10**power) if f >= factor
-    )
-    coarser = ", ".join(f"{steps[n] * factor:,.12g} for {dims[n]!r}" for n in long)
-    shape = " x ".join(f"{each.size:,}" for each in axes)
-    require_memory(size, f"A grid of {shape} points", f"A step of {coarser} would fit; see .alloc.regrid.")
 
 
 def _elements(
@@ -122,14 +76,10 @@ def _each(
     return tuple(outs)
 
 
-def _margins(values: Array) -> list[Array]:
-    return [values.sum(axis=tuple(m for m in range(values.ndim) if m != n)) for n in range(values.ndim)]
-
-
 def _bounds(claim: Array, count: Family) -> tuple[Array, Array]:
     """Return each axis's cumulant function followed by its largest total, and the claim's mass."""
     rows = []
-    for margin in _margins(claim):
+    for margin in margins(claim):
         with np.errstate(over="ignore"):
             cgf = count.log_pgf(np.exp(fourier.log_mgf(margin)))
         rows.append([*cgf, times(count.largest(), np.flatnonzero(margin).max(initial=0))])
@@ -319,133 +269,4 @@ def aggregate(
     )
     return out.pad({first: (0, whole - known)}, keep_attrs=True).assign_coords(
         {first: resized(severity, first, whole)}
-    )
-
-
-def _account_margins(
-    dim: str, lattice: Sequence[Hashable], variables: dict[str, xr.Variable]
-) -> tuple[Array, Array, Array]:
-    values = variables["pmf"].transpose(dim, *lattice).values
-    margins = [_margins(account) for account in values]
-    cgfs = np.sum([[fourier.log_mgf(margin) for margin in each] for each in margins], axis=0)
-    tops = np.sum([[np.flatnonzero(margin).max(initial=0) for margin in each] for each in margins], axis=0)
-    return cgfs, tops, np.array([account.sum() if account.min() >= 0 else np.nan for account in values])
-
-
-def _account_product(
-    dim: str, lattice: Sequence[Hashable], axes: Sequence[Axis], variables: dict[str, xr.Variable]
-) -> Array:
-    corner, lengths = fourier.corner(axes), [each.length for each in axes]
-    accounts = variables["pmf"].transpose(dim, *lattice).values
-    return reduce(np.multiply, (scipy.fft.rfftn(fourier.damped(a[corner], axes), lengths) for a in accounts))
-
-
-def _stacked(pmfs: Sequence[xr.DataArray], dims: Dims) -> xr.DataArray:
-    """Lay pmfs with grids of different lengths along ``risk``."""
-    if not len(pmfs):
-        raise ValueError("convolve needs at least one pmf.")
-    found = [opened(pmf, dims) for pmf in pmfs]
-    first, lattice = found[0]
-    steps = [step_of(first, d) for d in lattice]
-    for pmf, own in found:
-        if set(own) != set(lattice) or not np.allclose(
-            [step_of(pmf, d) for d in lattice], steps, rtol=ON_LATTICE, atol=0
-        ):
-            raise ValueError(
-                f"The pmfs must share their lattice dimensions {lattice} and their steps; see .alloc.regrid."
-            )
-    grid = {d: resized(first, d, max(pmf.sizes[d] for pmf, _ in found)) for d in lattice}
-    padded = [
-        without_records(pmf)
-        .pad({d: (0, len(grid[d]) - pmf.sizes[d]) for d in lattice}, constant_values=0)
-        .assign_coords(grid)
-        for pmf, _ in found
-    ]
-    out = xr.concat(padded, "risk", coords="minimal", compat="override", join="exact")
-    starts = {
-        d: min(known)
-        for d in lattice
-        if (known := [c[d] for pmf, _ in found if d in (c := cuts(pmf, lattice))])
-    }
-    means = {
-        d: xr.concat(
-            [full_mean(pmf, lattice, d) for pmf, _ in found], "risk", coords="minimal", compat="override"
-        )
-        for d in lattice
-        if starts
-    }
-    return with_tail(out, lattice, starts, means).assign_attrs(
-        {ERROR: max(pmf.attrs.get(ERROR, 0.0) for pmf, _ in found)}
-    )
-
-
-def convolve(
-    pmfs: xr.DataArray | Sequence[xr.DataArray], dim: str = "risk", *, dims: Dims = None, size: Size = None
-) -> xr.DataArray:
-    """Add independent accounts into a book: ``IFFT(product of their FFTs)``.
-
-    Parameters
-    ----------
-    pmfs : DataArray or list of DataArray
-        Joint pmfs along ``dim``, which may be chunked, or a list of them with equal steps.
-    dim : str
-        The dimension of the accounts.
-    dims, size
-        As for `aggregate`.
-
-    Returns
-    -------
-    DataArray
-        The joint pmf of the sums, in memory.
-
-    Examples
-    --------
-    >>> accounts = xr.DataArray([[0.5, 0.5], [0.5, 0.5]], dims=("risk", "excess"))
-    >>> accounts.alloc.convolve().values.round(9)
-    array([0.25, 0.5 , 0.25])
-    """
-    if not isinstance(pmfs, xr.DataArray):
-        pmfs, dim = _stacked(list(pmfs), dims), "risk"
-    pmf, lattice = opened(pmfs, dims)
-    if dim not in pmf.dims or dim in lattice:
-        raise ValueError(f"dim={dim!r} must be the dimension of the accounts; the pmf has {pmf.dims}.")
-    batch = {d: n for d, n in pmf.sizes.items() if d != dim and d not in lattice}
-    indexes = [dict(zip(batch, index, strict=True)) for index in np.ndindex(*batch.values())]
-    books = [PerChunk.of({"pmf": pmf.variable.isel(index)}, pmf.sizes[dim], dim) for index in indexes]
-    cgfs, tops = [], []
-    for index, book in zip(indexes, books, strict=True):
-        cgf, top, mass = zip(*book.then(partial(_account_margins, dim, lattice)).gather(), strict=True)
-        masses = xr.DataArray(np.concatenate(mass)[:, None], coords_along(pmf.isel(index), [dim]), [dim, "_"])
-        check_pmf(masses.compute(), ["_"])
-        cgfs.append(np.sum(cgf, axis=0))
-        tops.append(np.sum(top, axis=0))
-    steps = [step_of(pmf, d) for d in lattice]
-    axes, short = choose_axes(
-        lattice, steps, size, np.max(cgfs, axis=0), np.max(tops, axis=0), cuts(pmf, lattice)
-    )
-    copies = 4 + len(books) + len(books[0].items)
-    require_grid(8.0 * copies * np.prod([each.length for each in axes], dtype=float), axes, lattice, steps)
-    with all_cores():
-        spectra = (
-            book.then(partial(_account_product, dim, lattice, axes)).combined(np.multiply) for book in books
-        )
-        values, errors = zip(
-            *(fourier.invert(spectrum, axes, pmf.sizes[dim]) for spectrum in spectra), strict=True
-        )
-    coords = coords_along(without_records(pmf), batch) | {
-        d: resized(pmf, d, each.size) for d, each in zip(lattice, axes, strict=True)
-    }
-    attrs = {
-        "long_name": "probability of the book's sums",
-        "call": "convolve",
-        ERROR: max(errors) + pmf.sizes[dim] * pmf.attrs.get(ERROR, 0.0),
-    }
-    out = xr.DataArray(
-        np.reshape(values, (*batch.values(), *values[0].shape)), coords, [*batch, *lattice], "pmf", attrs
-    )
-    return with_tail(
-        out,
-        lattice,
-        short,
-        {d: full_mean(pmf, lattice, d).sum(dim, skipna=False).compute() for d in lattice if short},
     )

@@ -14,7 +14,7 @@ from scipy import special
 from xalloc._base.errors import require_memory, whole_number
 from xalloc._base.labels import Values, aligned, sweep
 from xalloc._base.lattice import ERROR, Dims, axis, by_dim, step_of, tail_mass, without_records
-from xalloc._joint.sums import Size
+from xalloc._joint.grids import Size
 from xalloc._laws.cut_tails import cuts, has_tail, opened, record
 
 _SUFFIX = "_frequency"
