@@ -24,7 +24,7 @@ from xalloc._answers import (
 )
 from xalloc._covers import calls, reinstatements
 from xalloc._io import netcdf, writing
-from xalloc._joint import covers, expectations, lines, severities, sums, transforms
+from xalloc._joint import accounts, covers, expectations, lines, severities, sums, transforms
 from xalloc._plots.charts import Plots
 
 P = ParamSpec("P")
@@ -93,7 +93,7 @@ class Alloc:
     tower = _Method(severities.tower)
     split_large = _Method(severities.split_large)
     aggregate = _Method(sums.aggregate)
-    convolve = _Method(sums.convolve)
+    convolve = _Method(accounts.convolve)
     cover = _Method(covers.cover)
     regrid = _Method(covers.regrid)
     given = _Method(expectations.given)
