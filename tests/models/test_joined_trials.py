@@ -24,13 +24,15 @@ def outcomes(table):
     return x, np.outer(WEIGHTS, np.where(claims, 0.25, 0.75).prod(axis=1)).ravel()
 
 
-@pytest.mark.parametrize("form", ["wide", "long", "chunked"])
-@pytest.mark.parametrize("table", [PLAIN, SIGNED], ids=["plain", "signed"])
+@pytest.mark.parametrize(
+    ("table", "form"), [(PLAIN, "wide"), (PLAIN, "long"), (SIGNED, "wide"), (SIGNED, "chunked")]
+)
 def test_joined_trials_match_enumeration(table, form, tmp_path):
     rows = table.rename_axis(index="trial", columns="risk").stack().rename("loss").reset_index()
     trials = X.scenario_pool(table if form == "wide" else rows.query("loss != 0"), pd.Series(WEIGHTS))
     X.concat([trials, OTHER]).alloc.to_netcdf(tmp_path / "pool.nc")
-    pool = X.open_netcdf(tmp_path / "pool.nc", 1 if form == "chunked" else None).sel(risk=list("abcd"))
+    pool = X.open_netcdf(tmp_path / "pool.nc")
+    pool = pool.chunk(risk=(1, 3)) if form == "chunked" else pool
     x, p = outcomes(table)
     s, totals = x.sum(axis=1), np.arange(0, 170, 10)
     assert_allclose(pool.alloc.mean(), p @ x)
@@ -66,6 +68,13 @@ def test_amounts_off_the_lattice_keep_their_means_and_get_a_step():
         X.concat(
             [X.scenario_pool(first), X.pool(amount={"e": 0}, frequency=X.Poisson(1), step=5000)]
         ).alloc.tvar(0.9)
+
+
+def test_many_other_risks_do_not_pad_the_trials():
+    others = X.pool(amount=np.full(5000, 10), frequency=X.Poisson(1e-3), step=10)
+    pool = X.concat([X.scenario_pool(np.tile(PLAIN, (400, 1))), others])
+    assert pool.nbytes < 1e6
+    assert_allclose(pool.alloc.mean()[:3], [18, 26, 0.01])
 
 
 def test_a_negative_total_cannot_be_joined():

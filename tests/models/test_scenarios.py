@@ -277,6 +277,14 @@ def test_what_trials_cannot_do_names_the_remedy():
         X.scenario_pool(TEN.assign(Total=TEN.sum(axis=1)))
 
 
+def test_pictures_show_gains_too():
+    plot = X.scenario_pool(pd.concat([TEN, TEN]) - 20).alloc.plot
+    bars = plot.total().patches
+    close(sum(bar.get_height() for bar in bars), 1)
+    assert bars[0].get_x() < -37 and plot.exceedance([2, 10]).get_ylim()[0] < -20
+    assert plot.shares().get_ylim()[0] < -20
+
+
 def test_released_file_opens():
     pool = X.open_netcdf(Path(__file__).parents[1] / "data" / "format_2_trials.nc")
     close(pool.alloc.mean(), [2.7, 1.32])

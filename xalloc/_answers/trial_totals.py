@@ -9,7 +9,7 @@ import numpy as np
 import xarray as xr
 
 from xalloc._base.dask import ByRisk
-from xalloc._base.errors import listing, warn
+from xalloc._base.errors import warn
 from xalloc._base.labels import Values
 from xalloc._engine.batch import Arguments, Batch
 from xalloc._engine.model import Groups
@@ -22,14 +22,18 @@ HARDLY = 0.9
 USE_BAND = "Use band(lower, upper) for the mean losses over a range of totals"
 
 
-def lone_part(law: SortedLaw) -> float:
+def _some(totals: Array) -> str:
+    return f"{totals[0]:,.12g}" + (f" (and {len(totals) - 1:,} others)" if len(totals) > 1 else "")
+
+
+def _lone_part(law: SortedLaw) -> float:
     """Return the part of the trials with a total other than 0 that share it with no other."""
     repeats = law.repeats[law.k != 0]
     return np.count_nonzero(repeats == 1) / max(repeats.sum(), 1)
 
 
 def warn_unless_repeated(law: SortedLaw, what: str, remedy: str) -> None:
-    if lone_part(law) > HARDLY:
+    if _lone_part(law) > HARDLY:
         warn(f"The trials' totals do not repeat, so E[X | S] is one trial's own loss, and {what}. {remedy}.")
 
 
@@ -63,15 +67,15 @@ class AtTotals:
     def require_repeats(self, chosen: bool) -> None:
         """Refuse or warn where a total has too few trials for a mean; ``chosen`` if the user named it."""
         repeats = np.where(self.positions < 0, 0, self.law.repeats[self.positions])
-        if (repeats < 2).any() and lone_part(self.law) > HARDLY:
+        if (repeats < 2).any() and _lone_part(self.law) > HARDLY:
             raise ValueError(
                 f"A figure given the total needs totals that repeat, and those of these trials do not: "
-                f"at most one has the total {listing(self.at[repeats < 2], 3)}. {USE_BAND}."
+                f"at most one has the total {_some(self.at[repeats < 2])}. {USE_BAND}."
             )
         if chosen and not repeats.all():
-            warn(f"No trial has the total {listing(self.at[repeats == 0])}, so it gets NaN. {USE_BAND}.")
+            warn(f"No trial has the total {_some(self.at[repeats == 0])}, so it gets NaN. {USE_BAND}.")
         elif np.count_nonzero(repeats == 1) > repeats.sum() / 2:
-            warn(f"One trial has the total {listing(self.at[repeats == 1])}, too few for a mean. {USE_BAND}.")
+            warn(f"One trial has the total {_some(self.at[repeats == 1])}, too few for a mean. {USE_BAND}.")
 
 
 def _all_totals(laws: list[SortedLaw], within: slice) -> Array:

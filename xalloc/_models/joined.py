@@ -11,7 +11,7 @@ import pandas as pd
 import xarray as xr
 
 from xalloc._base.checks import Fault, fault
-from xalloc._base.errors import listing
+from xalloc._base.errors import listing, warn
 from xalloc._base.labels import Pool, aligned, coords_along, require_unique
 from xalloc._base.lattice import (
     ON_LATTICE,
@@ -40,6 +40,7 @@ from xalloc._models.kind import (
 )
 from xalloc._models.spread import is_movable, on_step, with_chosen_step
 from xalloc._models.terms import COVERS, TERMS, term_layout
+from xalloc._models.trial_tables import as_rows
 
 # Rows of a joined pool that have no use for a table get zeros in it, up to this many entries.
 PADDING = 2**22
@@ -193,6 +194,9 @@ def _as_part(
                 "curve_id": xr.Variable("curve", np.arange(len(rows))),
             }
         )
+    if (trials := variables.get("trial_loss")) is not None and set(trials.dims) == {"trial", "risk"}:
+        padded = trials.chunks is None and size > 2 * len(rows) and trials.size * size / len(rows) > PADDING
+        variables = as_rows(variables) if padded else variables
     prefix, shared, out = f"part{number}_", {"risk", *batch_dims(variables)}, {}
     place = np.full(size, len(rows))
     place[rows] = np.arange(len(rows))
@@ -273,6 +277,11 @@ def concat(pools: Iterable[Pool]) -> xr.Dataset:
     given = [as_dataset(each) for each in pools]
     if not given:
         raise ValueError("The pool is empty: concat needs at least one pool.")
+    if any("guessed_from" in ds for ds in given):
+        warn(
+            "A correlated line has losses beyond its severity's grid, of which only the mean is known, and "
+            "the joined pool takes their spread for exact. Discretize with a larger size or a limit."
+        )
     chosen = all(map(is_movable, given))
     given, step = _on_one_step(given)
     batches = aligned(

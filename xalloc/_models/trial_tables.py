@@ -102,9 +102,16 @@ def _rows(table: sparse.csr_array, trial_of: Array | None) -> Arrays:
     return arrays | {"account_id": xr.DataArray(risks, dims="risk")}
 
 
-def _from_matrix(loss: sparse.sparray) -> Arrays:
+def _from_matrix(loss: sparse.sparray | Array) -> Arrays:
     table = sparse.csr_array(sparse.coo_array(loss, dtype=float).T)
     return _rows(table, None) | {"trial_id": xr.DataArray(np.arange(table.shape[1]), dims="trial")}
+
+
+def as_rows(named: Mapping[str, xr.Variable]) -> dict[str, xr.Variable]:
+    """Rewrite a pool's dense table as rows, which other risks need not pad."""
+    rows = _from_matrix(named["trial_loss"].transpose("trial", "risk").values)
+    kept = {name: v for name, v in named.items() if name not in ("trial_loss", "guessed_from")}
+    return kept | {name: array.variable for name, array in rows.items()}
 
 
 def _require_columns(table: pd.DataFrame, names: list[str]) -> None:

@@ -76,6 +76,12 @@ def _bulk(pmf: Array, unseen: float = UNSEEN) -> slice:
     return slice(0 if first < last / 4 else int(first), int(last) + 1)
 
 
+def _binned(totals: Array, chances: Array) -> tuple[Array, Array, float]:
+    """Gather uneven totals into a histogram: the bins' middles, their probabilities and their width."""
+    pmf, edges = np.histogram(totals, int(np.clip(len(totals) ** 0.5, 40, POINTS // 2)), weights=chances)
+    return (edges[1:] + edges[:-1]) / 2, pmf, float(edges[1] - edges[0])
+
+
 class Plots:
     """``obj.alloc.plot``: each method draws on ``ax``, or on a new figure, and returns the axes."""
 
@@ -95,7 +101,7 @@ class Plots:
         return k[np.unique(np.linspace(0, len(k) - 1, count).astype(int))]
 
     def total(self, level: float = 0.995, *, ax: Any = None) -> Any:
-        """Draw ``P(S = k)``, with the value at risk and the TVaR at ``level`` marked.
+        """Draw ``P(S = k)``, or a histogram of trials, with the value at risk and TVaR at ``level`` marked.
 
         Examples
         --------
@@ -108,8 +114,9 @@ class Plots:
             name: float(f(self._obj, level).sum(skipna=False))
             for name, f in (("VaR", value_at_risk), ("TVaR", tvar))
         }
-        shown, step = _bulk(law.values, min(UNSEEN * 10, (1 - level) / 5)), step_of(law)
+        shown, of_trials = _bulk(law.values, min(UNSEEN * 10, (1 - level) / 5)), Batch(self._obj).of_trials
         k, pmf, ax, label = law["k"].values[shown], law.values[shown], _axes(ax), "Probability"
+        k, pmf, step = _binned(k, pmf) if of_trials else (k, pmf, step_of(law))
         if len(k) <= 80:
             ax.bar(k, pmf, 0.8 * step, color=np.where(k > marks["VaR"], "C3", "C0"))
         else:
@@ -153,7 +160,7 @@ class Plots:
         for (name, curve), style in zip(curves.items(), ("-", "--"), strict=False):
             ax.plot(periods, curve, style, marker="o" if len(periods) < 10 else None, label=name)
         _finish(ax, "Return period in years", "Loss")
-        ax.set(xscale="log", ylim=(0, None))
+        ax.set(xscale="log", ylim=(0 if min(c.min() for c in curves.values()) >= 0 else None, None))
         ticks = np.outer(10 ** np.arange(10), [1, 2, 5] if periods[-1] <= 1e4 else [1]).ravel()
         ax.set_xticks(ticks[(ticks >= periods[0]) & (ticks <= periods[-1])])
         ax.xaxis.set_major_formatter("{x:,.0f}")
@@ -203,10 +210,10 @@ class Plots:
                     label=name,
                 )
             ax.plot(k, levels[3], color="0.1", label="Median")
-            if np.nanmax(levels[-1]) > 5 * np.nanmax(levels[3]) > 0:
+            if np.nanmax(levels[-1]) > 5 * np.nanmax(levels[3]) > 0 and not (values < 0).any():
                 ax.set_yscale("log")
                 ax.set_ylim(bottom=np.nanmedian(levels[1]) / 5 or None)
-        if ax.get_yscale() == "linear":
+        if ax.get_yscale() == "linear" and not (values < 0).any():
             ax.set_ylim(bottom=0)
         if relative:
             ax.yaxis.set_major_formatter(lambda y, _: f"{100 * y:.4g}%")

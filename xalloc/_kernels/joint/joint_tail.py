@@ -287,7 +287,8 @@ def _linked(
     """Solve lines that share one split count or only shocks, cutting counts ever later."""
     counts = [(part, rows) for part, rows in links if isinstance(part, plan.Repeated)]
     splits = [part for part, _ in counts if isinstance(part.part, plan.OneClaim)]
-    if len(counts) < len(links) or (splits and len(links) > 1):
+    of_events = any(isinstance(sources[part.part.source], Events) for part in splits)
+    if len(counts) < len(links) or (splits and len(links) > 1) or of_events:
         return None
     scales = np.array(
         [

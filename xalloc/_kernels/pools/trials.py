@@ -89,6 +89,8 @@ class Trials:
 
     def expect(self, weights: sparse.csr_array, codes: Array | None, shape: tuple[int, int]) -> Array:
         """Return the sum of the losses under each row of ``weights``, by risk or by group."""
+        if codes is not None and shape[0] * weights.shape[1] < len(codes) * shape[1]:
+            return weighted_sums(self.merged(codes, shape[0]), weights)
         out = weighted_sums(self.loss, weights)
         return out if codes is None else replace(self, loss=out).merged(codes, shape[0])
 
