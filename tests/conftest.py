@@ -12,7 +12,9 @@ def pytest_addoption(parser):
     group = parser.getgroup("random models")
     group.addoption("--models", type=int, default=44, help="how many random models to check")
     group.addoption("--first-seed", type=int, default=0, help="the seed of the first random model")
-    group.addoption("--route", choices=["chosen", "transforms", "sums"], help="by default each in turn")
+    group.addoption(
+        "--route", choices=["chosen", "transforms", "sums", "states"], help="by default each in turn"
+    )
 
 
 def pytest_generate_tests(metafunc):

@@ -57,6 +57,9 @@ class GroupedModel:
         assert isinstance(laws, dict)
         return [], [tree.Leaf((source, group), law) for group, law in laws.items()]
 
+    def whole_factor(self, first: int) -> None:
+        return None
+
     @cached_property
     def root(self) -> tree.Node:
         return self.model.plan.node(self)

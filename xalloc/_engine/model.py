@@ -66,6 +66,7 @@ class Model:
         self.largest = self.plan.largest(lambda n: self.sources[n].largest)
         self.has_independent_risks = any(s.rates is None for s in self.sources)
         self.lumped_mean = float(sum(self.draws.mean[n] * s.mean for n, s in enumerate(self.sources)))
+        self.factors = [part for part in self.plan.walk() if isinstance(part, plan.OneFactor)]
         self.cut = self._cut()
         self.edge = self.cut.edge
         shared = [CountCut.of(part.count) for part in self.plan.walk() if isinstance(part, plan.Repeated)]
@@ -124,19 +125,29 @@ class Model:
                 + 0 * tilts
             )
 
+    def _surveyed(self) -> Array:
+        return self._cgf(TILTS, {n: s.cgf for n, s in enumerate(self.sources) if s.cgf is not None})
+
     @cached_property
     def cumulants(self) -> Cumulants:
-        first = {n: s.cgf for n, s in enumerate(self.sources) if s.cgf is not None}
+        first = self._cgf(TILTS) if self.factors else self._surveyed()
         # Through a proxy, so that a finished model is freed at once and not by the collector.
-        return Cumulants(partial(Model._cgf, weakref.proxy(self)), self._cgf(TILTS, first), self.largest)
+        return Cumulants(partial(Model._cgf, weakref.proxy(self)), first, self.largest)
+
+    @cached_property
+    def bounds(self) -> Cumulants:
+        """A factor's cumulant function takes a pass for each state, so its surveys' bound stands in."""
+        if not self.factors:
+            return self.cumulants
+        return Cumulants(lambda tilts: np.full(len(tilts), np.inf), self._surveyed(), self.largest)
 
     def reach(self, log_p: float) -> int:
         """Return a total that is exceeded with probability under ``exp(log_p)``, by Chernoff."""
-        return int(self.cumulants.reach(log_p))
+        return int(self.bounds.reach(log_p))
 
     def log_bound(self, total: float) -> float:
         """Bound the log of the probability of ``total`` or more."""
-        return self.cumulants.log_above(total)
+        return self.bounds.log_above(total)
 
     @cached_property
     def compound(self) -> tuple[Family, Array] | None:

@@ -13,7 +13,7 @@ import numpy as np
 from xalloc._base.errors import memory_budget
 from xalloc._engine.model import Model
 from xalloc._engine.pieces import TRUSTED, Doubt, Piece
-from xalloc._engine.sums import summed
+from xalloc._engine.sums import by_states, summed
 from xalloc._engine.transforms import Transformed
 from xalloc._kernels import Array
 from xalloc._kernels.arithmetic.band import Band
@@ -25,10 +25,12 @@ from xalloc._kernels.pools.chunk import Survey
 from xalloc._kernels.pools.independent import FEW_RISKS
 
 #: For tests: take this route wherever its bound allows, whatever it costs.
-forced: ContextVar[Literal["sums", "transforms"] | None] = ContextVar("forced", default=None)
+forced: ContextVar[Literal["sums", "transforms", "states"] | None] = ContextVar("forced", default=None)
 
 # A window of single totals leaves out this much, in logs: 1e-11 of a total of probability 1e-10.
 LEFT_OUT = np.log(1e-21)
+# At first a factor's states are solved only down to this much, in logs, under the bound on a total's chance.
+UNSEEN = -55.0
 # Deviations of a bell-shaped law that one window covers.
 WINDOW = 6.0
 # Steeper tilts underflow within one block of a moment generating function.
@@ -41,6 +43,8 @@ BYTES_PER_POINT, LONGEST_FORCED = 120, 2**22
 QUICK = 0.01
 # A task of a chunked pool; a source in a pass; a point of an FFT; a count's formula at one frequency.
 TASK, SOURCE, POINT, FORMULA = 5e-3, 4e-4, 1.2e-8, 8e-8
+# A column of shares by the states of a factor, and what each risk adds to that.
+COLUMN, OBLIGOR = 5e-3, 5e-7
 
 
 @dataclass(frozen=True)
@@ -89,7 +93,7 @@ class Work:
 def window(work: Work, tilt: float, log_left_out: float, allowed: float) -> Transformed:
     """Solve one window, or raise ``Doubt`` if it would cost more than is allowed."""
     model = work.model
-    allowed = {None: allowed, "sums": 0.0, "transforms": np.inf}[forced.get()]
+    allowed = {None: allowed, "sums": 0.0, "states": 0.0, "transforms": np.inf}[forced.get()]
     # One draw from a joint pmf's cells has nothing to transform.
     if allowed < work.by_transforms(2) or abs(tilt) > STEEPEST or isinstance(model.plan, plan.OneClaim):
         raise Doubt
@@ -103,6 +107,12 @@ def window(work: Work, tilt: float, log_left_out: float, allowed: float) -> Tran
         raise Doubt
     found.solve()
     return found
+
+
+def states_are_worth_trying(work: Work, stop: int) -> bool:
+    if forced.get() or not work.model.factors:
+        return forced.get() == "states" and bool(work.model.factors)
+    return work.by_sums(stop) > QUICK + work.columns * (COLUMN + work.model.size * OBLIGOR)
 
 
 def worth_trying(work: Work, stop: int) -> bool:
@@ -128,6 +138,11 @@ def _windows_needed(model: Model, totals: Array) -> float:
     return min(1 + np.ptp(deviations) / WINDOW, len(totals))
 
 
+def _left(piece: Piece, totals: Array, shares: bool) -> int:
+    """Count the totals up to the last one that a piece leaves in doubt."""
+    return int(np.flatnonzero(piece.doubtful(totals, shares)).max(initial=-1)) + 1
+
+
 def _next_window(model: Model, totals: Array, shares: bool) -> tuple[Piece, int]:
     """Solve a window for the last of some totals, and say how many it leaves."""
     top, whole = int(totals[-1]), Work(model, len(totals) * shares)
@@ -143,10 +158,21 @@ def _next_window(model: Model, totals: Array, shares: bool) -> tuple[Piece, int]
     found = window(
         Work(model, int(np.ceil(whole.columns * part))), tilt, LEFT_OUT, whole.by_sums(top + 1) * part
     )
-    left = int(np.flatnonzero(found.doubtful(totals, shares)).max(initial=-1)) + 1
-    if left == len(totals):
+    if (left := _left(found, totals, shares)) == len(totals):
         raise Doubt
     return found, left
+
+
+def _next_piece(model: Model, totals: Array, shares: bool) -> tuple[Piece, int]:
+    """Solve by a factor's states or else by a window, and say how many of some totals that leaves."""
+    stop = int(totals[-1]) + 1
+    if states_are_worth_trying(Work(model, len(totals) * shares), stop):
+        with suppress(Doubt):
+            for log_least in (model.log_bound(stop - 1) + UNSEEN, -np.inf):
+                found = by_states(model, stop, log_least)
+                if (left := _left(found, totals, shares)) < len(totals):
+                    return found, left
+    return _next_window(model, totals, shares)
 
 
 def pieces_at(model: Model, totals: Array, shares: bool, order: int = 1) -> Iterator[tuple[Piece, slice]]:
@@ -154,7 +180,7 @@ def pieces_at(model: Model, totals: Array, shares: bool, order: int = 1) -> Iter
     count = len(totals)
     with suppress(Doubt):
         while count and order == 1:
-            piece, left = _next_window(model, totals[:count], shares)
+            piece, left = _next_piece(model, totals[:count], shares)
             yield piece, slice(left, count)
             count = left
     # De Pril's transform is tuned to the largest total. Smaller ones that it leaves in doubt get
@@ -162,7 +188,7 @@ def pieces_at(model: Model, totals: Array, shares: bool, order: int = 1) -> Iter
     de_pril = True
     while count:
         solution = summed(model, int(totals[count - 1]) + 1, de_pril, order)
-        left = int(np.flatnonzero(solution.doubtful(totals[:count], shares)).max(initial=-1)) + 1
+        left = _left(solution, totals[:count], shares)
         if left < count:
             yield solution, slice(left, count)
         de_pril, count = left > 0 and 2 * totals[left - 1] < solution.stop, left

@@ -3,14 +3,15 @@
 from __future__ import annotations
 
 import math
-from collections.abc import Hashable, Sequence
-from dataclasses import dataclass
+from collections.abc import Hashable, Mapping, Sequence
+from dataclasses import dataclass, field
 from functools import reduce
 from operator import add
 
 import numpy as np
 
 from xalloc._base.errors import require_memory
+from xalloc._engine.by_states import ByStates
 from xalloc._engine.model import Model
 from xalloc._engine.pieces import TRUSTED, Piece
 from xalloc._kernels import Array
@@ -23,6 +24,8 @@ from xalloc._kernels.pools.share_table import LIFT, Columns
 
 # Below this many risks times totals, the exact tree takes no longer than De Pril's transform.
 SMALL_WORK = 50_000
+# At up to so many totals, a pass over a factor's risks may show that their shares are sound.
+FEW_TOTALS = 16
 # Working memory for each total of a grid: several series of mantissas and exponents.
 BYTES_PER_TOTAL = 200
 
@@ -35,6 +38,10 @@ class SourceLaws:
     chunks: Sequence[dict[int, IndependentLaw]]
     stop: int
     tilt: float
+    factors: Mapping[int, ByStates] = field(default_factory=dict)
+
+    def whole_factor(self, first: int) -> tree.Node | None:
+        return self.factors[first].leaf if first in self.factors else None
 
     def claim_rates(self, source: int) -> tuple[tree.Leaf, float]:
         rates = self.sources[source].rates
@@ -65,15 +72,40 @@ def summed(model: Model, stop: int, de_pril: bool, order: int = 1) -> Summed:
     return found
 
 
-class Summed(Piece):
-    """With a ``tilt``, many risks go through De Pril's transform on that circle, which leaves a ``doubt``."""
+def by_states(model: Model, stop: int, log_least: float = -np.inf) -> Summed:
+    """Solve below ``stop`` with each factor's likelier states taken together, or take the last solution."""
+    known, least = model.memo.get("by_states", (None, 0.0))
+    if known and stop <= known.stop and least <= log_least:
+        return known
+    require_memory(stop * BYTES_PER_TOTAL, f"A grid of {stop:,} totals", "Use a larger step.")
+    factors = {each.first: ByStates(model, each, stop, log_least) for each in model.factors}
+    many = sum(s.risks for s in model.sources if s.risks >= FEW_RISKS)
+    many -= sum(len(f.parts) * model.sources[f.first].risks for f in model.factors)
+    tilt = model.bounds.tilt(stop - 1) if stop > 1 and many * stop > SMALL_WORK else None
+    model.memo["by_states"] = (found := Summed(model, stop, tilt, 1, factors)), log_least
+    return found
 
-    def __init__(self, model: Model, stop: int, tilt: float | None, order: int) -> None:
+
+class Summed(Piece):
+    """With a ``tilt``, many risks go through De Pril's transform on that circle, which leaves a ``doubt``.
+
+    So do the ``factors``, which have been solved already.
+    """
+
+    def __init__(
+        self,
+        model: Model,
+        stop: int,
+        tilt: float | None,
+        order: int,
+        factors: Mapping[int, ByStates] | None = None,
+    ) -> None:
+        self.factors = factors or {}
         self.stop, self.tilt, self.order, self.chunks = stop, tilt, order, len(model.chunks.items)
         found: list[dict[int, IndependentLaw]] = [{}] * self.chunks
         if model.has_independent_risks:
-            found = model.chunks.then(Chunk.laws, stop, tilt, order).gather()
-        self.root = model.plan.node(SourceLaws(model.sources, found, stop, tilt or 0.0))
+            found = model.chunks.then(Chunk.laws, stop, tilt, order, list(self.factors)).gather()
+        self.root = model.plan.node(SourceLaws(model.sources, found, stop, tilt or 0.0, self.factors))
         self.whole, self.doubt = self.root.law.window(0, stop), self.root.doubt
 
     def law(self, totals: Array) -> Series:
@@ -82,7 +114,25 @@ class Summed(Piece):
     def doubtful(self, totals: Array, shares: bool) -> Array:
         if not len(self.doubt):
             return np.zeros(len(totals), dtype=bool)
-        return self.doubt.window(0, self.stop)[totals].log() > self.whole[totals].log() + np.log(TRUSTED)
+        with np.errstate(invalid="ignore", over="ignore"):
+            errors = np.exp(self.doubt.window(0, self.stop)[totals].log() - self.whole[totals].log())
+            if shares and self.factors:
+                errors[totals > 0] *= self.magnification(totals[totals > 0], errors[totals > 0])
+        return errors > TRUSTED
+
+    def magnification(self, totals: Array | float, errors: Array | float) -> Array | float:
+        bounds = np.array([each.magnification(totals) for each in self.factors.values()])
+        found = np.array(bounds.max(axis=0, initial=1.0))
+        close = np.flatnonzero((errors <= TRUSTED) & (errors > TRUSTED / found))
+        if self._only_factor and len(close) <= FEW_TOTALS:
+            found.flat[close] = [
+                self._only_factor.found_magnification(int(k)) for k in np.ravel(totals)[close]
+            ]
+        return found
+
+    @property
+    def _only_factor(self) -> ByStates | None:
+        return next((each for each in self.factors.values() if each.leaf is self.root), None)
 
     def request(self, columns: Columns, place: slice, context: Series = ONE) -> list[Request]:
         """Pull contexts down to the sources, and deal them to the chunks."""
@@ -97,7 +147,8 @@ class Summed(Piece):
                 own[key[1]][key[:1]] = found
             else:
                 shared[key] = found
-        return [Request(self.stop, self.tilt, shared | each, columns, place) for each in own]
+        solved = {first: each.solved for first, each in self.factors.items()}
+        return [Request(self.stop, self.tilt, shared | each, columns, place, {}, solved) for each in own]
 
     def pmf(self, first: int, stop: int) -> Array:
         return self.whole[first:stop].values()
@@ -106,6 +157,8 @@ class Summed(Piece):
         return (self.whole[first : first + len(weights)] * weights).sum()
 
     def error(self, first: int, weights: Array) -> Series:
+        if self._only_factor:
+            return Series.of(self._only_factor.error(first, weights))
         return (
             (self.doubt.window(first, first + len(weights)) * weights).sum()
             if len(self.doubt)

@@ -17,7 +17,7 @@ from xalloc._engine.batch import Arguments, Batch
 from xalloc._engine.cumulants import MILDER
 from xalloc._engine.model import Groups, Model
 from xalloc._engine.pieces import Doubt
-from xalloc._engine.sums import summed
+from xalloc._engine.sums import by_states, summed
 from xalloc._engine.total_law import TotalLaw, WindowedLaw
 from xalloc._engine.trials import SortedLaw, TrialModel
 from xalloc._kernels import Array
@@ -42,6 +42,7 @@ T = TypeVar("T")
 class Route(Enum):
     """The ways to a law for a measure, which are tried in this order until one is sound."""
 
+    BY_STATES = auto()
     PLAIN_WINDOW = auto()
     TILTED_WINDOWS = auto()
     DE_PRIL = auto()
@@ -51,7 +52,7 @@ class Route(Enum):
 
     @property
     def by_sums(self) -> bool:
-        return self in (Route.DE_PRIL, Route.EXACT_SUMS)
+        return self in (Route.BY_STATES, Route.DE_PRIL, Route.EXACT_SUMS)
 
 
 def log_held(model: Model, log_chance: float) -> float:
@@ -66,9 +67,16 @@ def log_held(model: Model, log_chance: float) -> float:
     )
 
 
-def by_sums(model: Model, route: Route, stop: float, closed: bool) -> TotalLaw:
+def by_sums(model: Model, route: Route, stop: float, closed: bool, log_held: float = -np.inf) -> TotalLaw:
+    """Solve below ``stop``. States may be left out that are together less likely than ``exp(log_held)``."""
     if not route.by_sums:
         raise Doubt
+    if route is Route.BY_STATES:
+        if not routes.states_are_worth_trying(routes.Work(model, 1), int(stop)):
+            raise Doubt
+        return TotalLaw.by_sums(
+            model, by_states(model, int(stop), log_held - np.log(len(model.sources))), closed
+        )
     return TotalLaw.by_sums(model, summed(model, int(stop), route is Route.DE_PRIL), closed)
 
 
@@ -95,9 +103,10 @@ def closed_law(
     """Solve on a grid that holds a tail of the given probability."""
     if isinstance(model, TrialModel):
         return model.law
-    stop = max(model.reach(log_held(model, log_chance)), int(min(least, model.largest))) + 1
+    held = log_held(model, log_chance)
+    stop = max(model.reach(held), int(min(least, model.largest))) + 1
     return (
-        by_sums(model, route, stop, True)
+        by_sums(model, route, stop, True, held)
         if route.by_sums
         else by_windows(model, route, log_chance, anchors, stop)
     )
@@ -109,7 +118,7 @@ def _heavy(model: Model) -> bool:
     return (
         model.cut.plain_edge < np.inf
         or long
-        or model.reach(HELD) > 4 * LONG_CLAIM + 10 * model.reach(-0.01)
+        or (not model.factors and model.reach(HELD) > 4 * LONG_CLAIM + 10 * model.reach(-0.01))
         or model.reach(-0.01) >= 2**60
     )
 
@@ -190,7 +199,8 @@ Measure = Callable[..., ByRisk]
 def by_first_sound_route(work: Callable[..., T], groups: Groups, model: Model, *values: Array) -> T:
     if isinstance(model, TrialModel):
         return work(model, Route.SORTED_TRIALS, groups, *values)
-    for route in (Route.PLAIN_WINDOW, Route.TILTED_WINDOWS, Route.DE_PRIL):
+    first = [Route.BY_STATES] if model.factors else []
+    for route in (*first, Route.PLAIN_WINDOW, Route.TILTED_WINDOWS, Route.DE_PRIL):
         with suppress(Doubt):
             return work(model, route, groups, *values)
     return work(model, Route.EXACT_SUMS, groups, *values)

@@ -19,6 +19,7 @@ from xalloc._base.variables import (
 from xalloc._kernels.laws import frailty
 from xalloc._kernels.laws.families import Binomial
 from xalloc._kernels.pools import plan
+from xalloc._kernels.pools.factor import Factor
 from xalloc._kernels.pools.independent import IndependentRisks
 from xalloc._laws.counts import COUNT_FIELDS
 from xalloc._models.claims import (
@@ -74,7 +75,12 @@ class Archimedean(Kind):
         name = next(name for name in _COPULAS if name in pool)
         law = frailty.of(name.removeprefix("copula_"), float(pool.get(name)))
         log_weights, frailties = law.states(pool.get("logit_total", "logit"))
-        hazard, curves = law.hazard(pool.get("bernoulli_p", "risk")), curves_of(pool)
+        p, curves = pool.get("bernoulli_p", "risk"), curves_of(pool)
+        hazard = law.hazard(p)
+        if "amount" in pool:
+            return sources.add_factor(
+                Factor(pool.risks, curves, p, hazard[None], frailty.Hazards(), frailties), log_weights
+            )
         ones = np.ones(len(pool.risks))
         counts = (Binomial(ones, *frailty.claim_probability(value, hazard)) for value in frailties)
         states = [

@@ -4,7 +4,7 @@ from __future__ import annotations
 
 from abc import ABC, abstractmethod
 from collections.abc import Hashable, Iterator, Mapping, Sequence
-from functools import cache
+from functools import cache, partial
 from typing import ClassVar
 
 import xarray as xr
@@ -14,18 +14,11 @@ from xalloc import _models
 from xalloc._base.checks import Fault
 from xalloc._base.errors import listing
 from xalloc._base.variables import Field, Fields, Variables, split_name
-from xalloc._kernels.pools.chunk import Chunk, Source
+from xalloc._kernels.pools.chunk import Chunk
 from xalloc._kernels.pools.plan import Plan
+from xalloc._kernels.pools.sources import Sources as Sources
 
 JOIN_REMEDY = "Join different pools with xalloc.concat, and give a label a name of its own."
-
-
-class Sources(list[Source]):
-    """The sources of a chunk, which a plan names by their positions."""
-
-    def add(self, source: Source) -> int:
-        self.append(source)
-        return len(self) - 1
 
 
 class Kind(ABC):
@@ -82,9 +75,9 @@ def kinds_in(pool: Variables) -> Iterator[tuple[Kind, Variables]]:
         yield from kinds_in(inner)
 
 
-def open_chunk(pool: Variables) -> Chunk:
-    sources = Sources()
-    return Chunk(kind_of(pool).plan(pool, sources), sources, len(pool.risks))
+def open_chunk(pool: Variables, alone: bool = False) -> Chunk:
+    sources = Sources(alone=alone)
+    return Chunk(kind_of(pool).plan(pool, sources), sources, len(pool.risks), partial(open_chunk, pool, True))
 
 
 def one_of(pool: Variables, what: str, groups: Sequence[Fields]) -> Fields:

@@ -14,8 +14,9 @@ from xalloc._base.lattice import axis, positions, step_of
 from xalloc._base.variables import Variables, split_name
 from xalloc._kernels import Array
 from xalloc._kernels.laws.curves import times
-from xalloc._kernels.pools.chunk import Source
+from xalloc._kernels.pools.factor import Factor
 from xalloc._kernels.pools.plan import Draws
+from xalloc._kernels.pools.sources import Source
 from xalloc._laws.resolution import Volumes, fine_enough, settled
 from xalloc._models.datasets import in_floats, stamped
 from xalloc._models.kind import Sources, batch_dims, field_of, kind_of, model_variables
@@ -74,27 +75,40 @@ def _per_draw(source: Source) -> tuple[Facts, Array]:
 class Outlined:
     """A chunk of a pool, for one element of its batch, as a plan over outlines."""
 
-    def __init__(self, pool: Variables) -> None:
-        self.sources, self.size = Sources(), len(pool.risks)
+    def __init__(self, pool: Variables, alone: bool = False) -> None:
+        self._pool, self.sources, self.size = pool, Sources(alone=alone), len(pool.risks)
         self.draws = kind_of(pool).plan(replace(pool, outline=True), self.sources).draws()
-        table, self._counts, means = np.zeros((len(Facts._fields), self.size)), np.zeros(self.size), []
+        self._sums, self._means = np.zeros((len(Facts._fields) + 1, self.size)), np.zeros(len(self.sources))
         with np.errstate(invalid="ignore"):
-            for number, source in enumerate(self.sources):
+            for number, source in self.sources.single.items():
                 facts, counts = _per_draw(source)
-                for out, values in zip((*table, self._counts), (*facts, counts), strict=True):
-                    out += times(self.draws.mean[number], np.bincount(source.risks, values, self.size))
-                means.append(facts.mean.sum())
+                self._add(source.risks, times(self.draws.mean[number], np.array([*facts, counts])))
+                self._means[number] = facts.mean.sum()
+            for first, factor in self.sources.factors.items():
+                self._add_factor(range(first, first + len(factor)), factor)
             #: Each risk's facts, summed over its claims of a year.
-            self.facts = year = Facts(*table)
-            sums = np.sum([year.square + self._counts, year.claims, year.square, year.added], axis=1)
-        self.spread = Spread(self.draws, np.array(means), sums)
+            self.facts = year = Facts(*self._sums[:-1])
+            sums = np.sum([year.square + self._sums[-1], year.claims, year.square, year.added], axis=1)
+        self.spread = Spread(self.draws, self._means, sums)
+
+    def _add(self, risks: Array, values: Array) -> None:
+        self._sums += [np.bincount(risks, each, self.size) for each in values]
+
+    def _add_factor(self, numbers: range, factor: Factor) -> None:
+        assert isinstance(factor.curves, Outline)
+        facts = Facts(*factor.curves.by_row(factor.curves.facts).T)
+        p, pq = (each[:, 0] for each in factor.over_states(np.array([[self.draws.mean[n]] for n in numbers])))
+        self._add(factor.risks, np.array([*(p * np.array(facts)), (pq - p) * facts.mean**2]))
+        self._means[numbers] = factor.means(facts.mean, np.zeros(len(p)), 1)[:, 0]
 
     @cached_property
     def variances(self) -> Array:
         """Each risk's variance, off the lattice."""
+        if self.sources.factors:
+            return Outlined(self._pool, alone=True).variances
         means = np.array([np.bincount(s.risks, _per_draw(s)[0].mean, self.size) for s in self.sources])
         with np.errstate(invalid="ignore"):
-            return self.facts.own_square + self._counts + _between(self.draws, means)
+            return self.facts.own_square + self._sums[-1] + _between(self.draws, means)
 
     def faults(self) -> list[Fault]:
         """Find the risks whose means may have been moved by terms that lie between two points."""

@@ -21,9 +21,9 @@ from xalloc._kernels.laws.compound import compound
 from xalloc._kernels.laws.curves import Curves, times
 from xalloc._kernels.laws.families import Family, NegativeBinomial
 from xalloc._kernels.pools import plan
-from xalloc._kernels.pools.chunk import Source
 from xalloc._kernels.pools.claim_rates import ClaimRates
 from xalloc._kernels.pools.events import Events
+from xalloc._kernels.pools.sources import Source
 
 # The counts left out change no figure by more than this, relative and in logs.
 NEGLIGIBLE = -28.0

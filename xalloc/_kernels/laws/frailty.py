@@ -16,6 +16,7 @@ from scipy import special
 from scipy.linalg import eigh_tridiagonal
 
 from xalloc._kernels import Array
+from xalloc._kernels.arithmetic.condensed import Condensed
 from xalloc._kernels.laws.curves import times
 from xalloc._kernels.laws.panels import gauss
 
@@ -29,16 +30,29 @@ FAR = 40.0
 TINY = 1e-6
 # The states must give back the claim probabilities this closely.
 CHECKED = 1e-10
+# Cells of log hazards, and the nodes that interpolate a state's series in one to round-off.
+HAZARD_CELL, HAZARD_NODES = 0.5, 20
 
 
 def histogram(p: Array) -> Array:
     return np.histogram(special.logit(p[(p > 0) & (p < 1)]).clip(LOGITS[0]), LOGITS)[0]
 
 
-def claim_probability(frailty: float, hazard: Array) -> tuple[Array, Array]:
+def claim_probability(frailty: Array | float, hazard: Array) -> tuple[Array, Array]:
     """Return the probabilities of a claim and of none."""
     exponent = np.where(hazard == np.inf, np.inf, times(frailty, hazard))
     return np.exp(-exponent), -np.expm1(-exponent)
+
+
+class Hazards:
+    """The link whose points are hazards."""
+
+    def chances(self, points: Array, value: Array) -> tuple[Array, Array]:
+        return claim_probability(value, points[0])
+
+    def grades(self, points: Array) -> Condensed:
+        with np.errstate(divide="ignore"):
+            return Condensed(points, [np.floor(np.log(points[0]) / HAZARD_CELL)], [HAZARD_NODES])
 
 
 def _whole_numbers(first: float, count: float) -> tuple[Array, Array]:

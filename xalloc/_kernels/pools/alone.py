@@ -111,7 +111,7 @@ def _below(
 
 def tvars_alone(chunk: Chunk, level: float, means: Array, variances: Array) -> Array:
     """Return each risk's own TVaR in steps, or NaN where it needs a model of its own."""
-    out = np.full(chunk.size, np.nan)
+    chunk, out = chunk.alone, np.full(chunk.size, np.nan)
     sources = [source for source in chunk.sources if isinstance(source, (ClaimRates, IndependentRisks))]
     if len(sources) < len(chunk.sources) or not 0 < level < 1:
         return out

@@ -2,10 +2,11 @@
 
 from __future__ import annotations
 
-from collections.abc import Hashable, Iterable, Sequence
+from collections.abc import Callable, Hashable, Iterable, Sequence
 from dataclasses import dataclass, field
-from functools import cached_property
+from functools import cached_property, reduce
 from itertools import product
+from operator import mul
 
 import numpy as np
 from scipy import sparse
@@ -18,13 +19,14 @@ from xalloc._kernels.laws.families import Binomial, Family
 from xalloc._kernels.pools.claim_rates import ClaimRates, squared
 from xalloc._kernels.pools.cuts import CountCut, Cut
 from xalloc._kernels.pools.events import Events, MeanParts, SignedEvents
+from xalloc._kernels.pools.factor import Factor
+from xalloc._kernels.pools.factor_book import Book, Run, Solved, Transforms, contexts
 from xalloc._kernels.pools.independent import IndependentLaw, IndependentRisks, SolvedRisks
 from xalloc._kernels.pools.plan import Draws, Plan
 from xalloc._kernels.pools.share_table import LIFT, Claims, Columns, add_shares, series_row
+from xalloc._kernels.pools.sources import Source, Sources
 from xalloc._kernels.pools.tilted_risks import Logs, Tilted, TiltedRisks, Wanted
 from xalloc._kernels.progress import track
-
-Source = ClaimRates | Events | IndependentRisks
 
 
 @dataclass(frozen=True)
@@ -73,6 +75,14 @@ class Survey:
             len(rates),
         )
 
+    @classmethod
+    def of_states(cls, factor: Factor, tilts: Array) -> list[Survey]:
+        """Survey all of a factor's states at once. Their ``cgf`` is only a bound."""
+        curves, points = factor.curves, int(factor.largest.max(initial=0)) + 1
+        shape = points, len(factor.risks), factor.kinds, curves.atoms is not None, curves.bulk
+        largest, means, bounds = factor.largest.sum(), factor.state_means, factor.cgf_bounds(tilts)
+        return [cls(None, cgf, largest, mean, Cut(), *shape) for mean, cgf in zip(means, bounds, strict=True)]
+
     def __add__(self, other: Survey) -> Survey:
         common = self.mean + other.mean, self.cut + other.cut, max(self.points, other.points)
         if self.rates is not None and other.rates is not None:
@@ -90,7 +100,8 @@ class Request:
     """Some columns of a result, with the contexts of this chunk's sources.
 
     Contexts are keyed by a source's number, or by ``(number,)`` for the tree of its rows.
-    Independent risks that are answered by transform have theirs in ``spectra`` instead.
+    Independent risks that are answered by transform have theirs in ``spectra`` instead. A factor
+    among the ``factors`` has one context, under the number of its first state.
     """
 
     stop: int
@@ -99,6 +110,7 @@ class Request:
     columns: Columns
     place: slice
     spectra: dict[int, Wanted] = field(default_factory=dict)
+    factors: dict[int, list[Solved]] = field(default_factory=dict)
 
 
 @dataclass
@@ -133,6 +145,16 @@ class _Table:
                 self.values[targets, place] += summing @ values
         self.touched.add(place.start)
 
+    def add_factor(self, book: Book, first: int, request: Request) -> None:
+        rows = book.factor.risks if self.codes is None else self.codes[book.factor.risks]
+        out, columns = self.values[:, request.place], request.columns
+        for n, total in enumerate(columns.totals.tolist()):
+            rest = request.contexts[first] * columns.scale[n : n + 1]
+            out[:, n] += np.bincount(
+                rows, book.shares(contexts(request.factors[first], rest, total)), len(out)
+            )
+        self.touched.add(request.place.start)
+
     def add_tree(self, solved: SolvedRisks, source: int, requests: Sequence[Request], order: int) -> None:
         pulls = [solved.root.pull(r.contexts[(source,)], *r.columns.span) for r in requests]
         for leaf in track(solved.leaves, "shares"):
@@ -142,36 +164,84 @@ class _Table:
 
 
 class Chunk:
-    def __init__(self, plan: Plan, sources: Sequence[Source], size: int) -> None:
-        self.plan, self.sources, self.size = plan, sources, size
+    """``reopen`` makes a chunk in which each risk has the same law by itself, but with no factor."""
+
+    def __init__(
+        self,
+        plan: Plan,
+        sources: Sources | Sequence[Source],
+        size: int,
+        reopen: Callable[[], Chunk] | None = None,
+    ) -> None:
+        self.plan, self.size, self._reopen = plan, size, reopen
+        self.sources = sources if isinstance(sources, Sources) else Sources(sources)
         self._solved: dict[tuple[int, float | None, int], dict[int, SolvedRisks]] = {}
 
+    @property
+    def alone(self) -> Chunk:
+        return self._reopen() if self._reopen and self.sources.factors else self
+
     def survey(self, tilts: Array) -> tuple[Plan, list[Survey]]:
-        return self.plan, [Survey.of(source, tilts) for source in self.sources]
+        found = {n: Survey.of(source, tilts) for n, source in self.sources.single.items()}
+        for first, factor in self.sources.factors.items():
+            found |= enumerate(Survey.of_states(factor, tilts), first)
+        return self.plan, [found[n] for n in range(len(found))]
 
     @cached_property
-    def _independent(self) -> dict[int, IndependentRisks]:
-        return {n: source for n, source in enumerate(self.sources) if isinstance(source, IndependentRisks)}
+    def _books(self) -> dict[int, list[Book]]:
+        return {first: Book.all_of(factor) for first, factor in self.sources.factors.items()}
+
+    def factor_bounds(self, first: int, tilts: Array) -> dict[int, Array]:
+        return {first: self.sources.factors[first].cgf_bounds(tilts)}
+
+    def factor_damping(self, first: int, groups: Sequence[Array]) -> list[tuple[Array, float]]:
+        """Return, for each group of a factor's states, their least damping and the largest mean of a risk."""
+        books = self._books[first]
+        return [
+            (
+                reduce(padded_sum, (book.damping(states) for book in books), np.zeros(1)),
+                max((book.largest_mean(states) for book in books), default=0.0),
+            )
+            for states in groups
+        ]
+
+    def factor_transforms(self, first: int, runs: Sequence[Run]) -> list[Transforms]:
+        return [
+            reduce(mul, (book.transforms(run) for book in self._books[first]), Transforms.of_nothing(run))
+            for run in track(runs, "states")
+        ]
+
+    def factor_excess(
+        self, first: int, solved: Sequence[Solved], given: Series, total: int, weights: Array, floor: float
+    ) -> float:
+        """Return the most by which a risk's mean, over weighted states, exceeds its share plus a floor."""
+        return max(
+            (
+                float(np.max(book.means(weights) / (book.shares(contexts(solved, given, total)) + floor)))
+                for book in self._books[first]
+            ),
+            default=0.0,
+        )
 
     def cgf(self, tilts: Array) -> dict[int, Array]:
-        return {n: rows.cgf(tilts) for n, rows in self._independent.items()}
+        return {n: rows.cgf(tilts) for n, rows in self.sources.independent()}
 
     def only_risk(self) -> tuple[Family, Array] | None:
         """Return the count and the claim's law, if the chunk is one compound loss."""
-        risks = [(source, row) for source in self._independent.values() for row in range(len(source))]
+        risks = [(source, row) for _, source in self.sources.independent() for row in range(len(source))]
         if len(risks) != 1 or (source := risks[0][0]).members[0] != 1:
             return None
         return source.count_of(0), source.curves.pmf(0, source.curves.table.shape[1])
 
     def tilted(self, tilt: float) -> dict[int, Tilted]:
-        return {n: TiltedRisks(risks, tilt).survey() for n, risks in self._independent.items()}
+        return {n: TiltedRisks(risks, tilt).survey() for n, risks in self.sources.independent()}
 
     def logs(self, tilt: float, bands: dict[int, Band]) -> dict[int, Logs]:
-        return {n: TiltedRisks(self._independent[n], tilt).logs(band) for n, band in bands.items()}
+        return {n: TiltedRisks(self.sources.risks(n), tilt).logs(band) for n, band in bands.items()}
 
     def derivatives(self, tilt: float, bands: dict[int, Band], codes: Array, groups: int) -> dict[int, Array]:
         return {
-            n: TiltedRisks(self._independent[n], tilt, merge=False).derivatives(band, codes, groups)
+            n: TiltedRisks(self.sources.risks(n), tilt, merge=False).derivatives(band, codes, groups)
             for n, band in bands.items()
         }
 
@@ -179,7 +249,7 @@ class Chunk:
         """Return the sources that are rates of claims, with one row for each group."""
         return {
             n: s.merged(codes, groups)
-            for n, s in enumerate(self.sources)
+            for n, s in self.sources.single.items()
             if not isinstance(s, IndependentRisks)
         }
 
@@ -199,17 +269,18 @@ class Chunk:
         return out
 
     def _solve(self, number: int, stop: int, tilt: float | None, order: int) -> SolvedRisks:
-        key, rows = (stop, tilt, order), self.sources[number]
-        assert isinstance(rows, IndependentRisks)
+        key = stop, tilt, order
         if key not in self._solved:
             # A table may need more solutions for its first totals; older ones are spent.
             self._solved = dict(list(self._solved.items())[-2:]) | {key: {}}
         if number not in self._solved[key]:
-            self._solved[key][number] = rows.solve(stop, tilt, merge=order == 1)
+            self._solved[key][number] = self.sources.risks(number).solve(stop, tilt, merge=order == 1)
         return self._solved[key][number]
 
-    def laws(self, stop: int, tilt: float | None, order: int) -> dict[int, IndependentLaw]:
-        return {n: self._solve(n, stop, tilt, order).summary for n in self._independent}
+    def laws(
+        self, stop: int, tilt: float | None, order: int, skipped: Sequence[int] = ()
+    ) -> dict[int, IndependentLaw]:
+        return {n: self._solve(n, stop, tilt, order).summary for n, _ in self.sources.independent(skipped)}
 
     def allocate(
         self, requests: Sequence[Request], codes: Array | None, shape: tuple[int, int], order: int
@@ -219,14 +290,19 @@ class Chunk:
         for request in requests:
             for number, wanted in request.spectra.items():
                 table.add_spectra(
-                    TiltedRisks(self._independent[number], request.tilt or 0.0), wanted, request.place
+                    TiltedRisks(self.sources.risks(number), request.tilt or 0.0), wanted, request.place
                 )
+            for number in request.factors.keys() & request.contexts.keys():
+                for book in self._books[number]:
+                    table.add_factor(book, number, request)
         for stop, tilt in dict.fromkeys((r.stop, r.tilt) for r in requests):
             asked = [r for r in requests if (r.stop, r.tilt) == (stop, tilt)]
-            for number, source in enumerate(self.sources):
+            for number in range(len(self.sources)):
                 streamed, pulled = ([r for r in asked if key in r.contexts] for key in (number, (number,)))
+                streamed = [r for r in streamed if number not in r.factors]
                 if not streamed and not pulled:
                     continue
+                source = self.sources[number]
                 if isinstance(source, IndependentRisks):
                     solved = self._solve(number, stop, tilt, order)
                     streams: Iterable[Claims] = solved.stream_claims() if streamed else []
@@ -250,7 +326,17 @@ class Chunk:
 
     def source_means(self, part: Part, codes: Array, groups: int) -> Array:
         """Return each group's mean loss in one draw of each source."""
-        return np.array([np.bincount(codes[s.risks], s.moments(part)[0], groups) for s in self.sources])
+        return self._by_group(part, 0, codes, groups)
+
+    def _by_group(self, part: Part, moment: int, codes: Array, groups: int) -> Array:
+        out = np.zeros((len(self.sources), groups))
+        for number, source in self.sources.single.items():
+            out[number] = np.bincount(codes[source.risks], source.moments(part)[moment], groups)
+        for first, factor in self.sources.factors.items():
+            claims, own = factor.curves.moments(part), codes[factor.risks]
+            found = factor.variances(claims, own, groups) if moment else factor.means(claims[0], own, groups)
+            out[first : first + len(factor)] = found
+        return out
 
     def means(
         self,
@@ -266,34 +352,43 @@ class Chunk:
         the last column of ``weights``.
         """
         out = np.zeros(shape)
-        for source, weight in zip(self.sources, weights, strict=True):
-            mean, square = source.moments(part)
+        for number, source in self.sources.single.items():
+            (mean, square), weight = source.moments(part), weights[number]
             rows = source.risks if codes is None else codes[source.risks]
             with np.errstate(invalid="ignore"):
                 np.add.at(out, rows, times(mean[:, None], weight[: shape[1]]))
                 if own is not None:
                     np.add.at(out, (rows, own[source.risks]), times(square, weight[-1]))
+        for first, factor in self.sources.factors.items():
+            mean, square = factor.curves.moments(part)
+            p, pq = factor.over_states(weights[first : first + len(factor)])
+            rows = factor.risks if codes is None else codes[factor.risks]
+            np.add.at(out, rows, times(mean[:, None], p[:, : shape[1]]))
+            if own is not None:
+                np.add.at(out, (rows, own[factor.risks]), p[:, -1] * (square - mean**2) + pq[:, -1] * mean**2)
         return out
 
     def own_variances(self, codes: Array, groups: int) -> Array:
         """Return each group's second moment in one draw of each source, as ``Draws`` counts it."""
-        return np.array([np.bincount(codes[s.risks], s.moments("true")[1], groups) for s in self.sources])
+        return self._by_group("true", 1, codes, groups)
 
     def merged_events(self, codes: Array, groups: int) -> dict[int, Events]:
-        return {n: s.merged(codes, groups) for n, s in enumerate(self.sources) if isinstance(s, Events)}
+        return {n: s.merged(codes, groups) for n, s in self.sources.single.items() if isinstance(s, Events)}
 
     def own_squares(self) -> Array:
-        return np.array([source.moments("lumped")[1].sum() for source in self.sources])
+        return self._by_group("lumped", 1, np.zeros(self.size, dtype=np.intp), 1)[:, 0]
 
     def require_losses(self) -> None:
         """Refuse sources that know only the means of their risks' losses."""
-        for source in self.sources:
+        for source in self.sources.single.values():
             if isinstance(source, MeanParts):
                 source.refuse()
 
     def variances(self, draws: Draws) -> Array:
         """Return the variance of each risk's loss, as one column."""
         self.require_losses()
+        if (alone := self.alone) is not self:
+            return alone.variances(alone.plan.draws())
         out, means = np.zeros(self.size), []
         for number, source in enumerate(self.sources):
             mean, square = source.moments("true")

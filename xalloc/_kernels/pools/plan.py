@@ -37,6 +37,9 @@ class Laws(Protocol):
 
     def independent(self, source: int) -> Pieces: ...
 
+    def whole_factor(self, first: int) -> tree.Node | None:
+        """Return a factor's law over all its states, if that has been found at once."""
+
 
 @dataclass(frozen=True)
 class Draws:
@@ -265,3 +268,14 @@ class Mixture(Sum):
             mean |= {source: weight * n for source, n in state.mean.items()}
             terms += [(weight * c, loading) for c, loading in state.terms] + [(weight, state.mean)]
         return Draws(mean, [*terms, (-1.0, mean)])
+
+
+@dataclass(frozen=True)
+class OneFactor(Mixture):
+    """The states of a factor, which are the sources from ``first`` on."""
+
+    first: int
+
+    def pieces(self, laws: Laws) -> Pieces:
+        whole = laws.whole_factor(self.first)
+        return super().pieces(laws) if whole is None else ([], [whole])

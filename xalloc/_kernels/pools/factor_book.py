@@ -1,0 +1,307 @@
+"""A factor's risks tabled by grade and amount, and dealt for each run of states to the cheapest way."""
+
+from __future__ import annotations
+
+from collections.abc import Iterable, Iterator, Sequence
+from dataclasses import dataclass
+from functools import cached_property
+from typing import NamedTuple
+
+import numpy as np
+from scipy import sparse
+
+from xalloc._kernels import Array
+from xalloc._kernels.arithmetic.band import Band, complex_exp
+from xalloc._kernels.arithmetic.condensed import Condensed
+from xalloc._kernels.arithmetic.series import Series
+from xalloc._kernels.pools.factor import Factor
+from xalloc._kernels.pools.factor_terms import Amounts, OddsSeries, OneByOne, PowerSeries, terms_needed
+
+# Nodes for the amounts between two lattice points. A cell with enough risks to need them damps the
+# transform wherever so few would miss round-off.
+AMOUNT_NODES = 14
+# Either series is used where each term is at most this part of the one before.
+RATIO = 0.5
+# The log of a split claim's transform is interpolated only where ``|z - 1|`` is under this.
+SMOOTH = 0.4
+# Claims that are nearly sure count the misses, unless ``1 / transform - 1`` is over this.
+LARGEST_GAP = 4.0
+# The most entries of a table by grade and amount, and of one by amount and frequency.
+LARGEST_BOOK, BATCH = 2**22, 2**18
+# A run that adds under this part of what another does to a figure is skipped.
+IRRELEVANT = 1e-20
+# Rough nanoseconds for an entry of a complex table, of a matrix product, of a sparse one, and of an FFT.
+ENTRY, PRODUCT, SPARSE, POINT = 2.0, 0.1, 1.5, 12.0
+
+
+class Run(NamedTuple):
+    """Some states that share a circle, which holds their totals from ``low`` on."""
+
+    states: Array
+    low: int
+    band: Band
+
+
+@dataclass(frozen=True)
+class Transforms:
+    """Those of a run's states, and at each frequency the roundings in their logs."""
+
+    values: Array
+    roundings: Array
+
+    @classmethod
+    def of_nothing(cls, run: Run) -> Transforms:
+        return cls(np.broadcast_to(1 + 0j, (len(run.states), len(run.band))), np.zeros(len(run.band)))
+
+    def __mul__(self, other: Transforms) -> Transforms:
+        return Transforms(self.values * other.values, self.roundings + other.roundings)
+
+
+class Solved(NamedTuple):
+    """A run's transforms, each times the chance of its state, and their law from ``run.low`` on."""
+
+    run: Run
+    spectra: Array
+    law: Array
+
+
+def contexts(solved: Sequence[Solved], rest: Series, total: int) -> Iterator[tuple[Run, Array]]:
+    """Yield the context of each run that has a part in a total, given the series of all the ``rest``."""
+    near = [
+        s for s in solved if s.run.low <= total - rest.start and total - rest.stop < s.run.low + len(s.law)
+    ]
+    weights = [
+        rest.window(total - s.run.low - len(s.law) + 1, total - s.run.low + 1).values()[::-1] for s in near
+    ]
+    parts = np.array([abs(w @ s.law) * (s.run.low + len(s.law)) for w, s in zip(weights, near, strict=True)])
+    for (run, spectra, _), weight, part in zip(near, weights, parts, strict=True):
+        if part > IRRELEVANT * parts.max():
+            yield run, spectra * (run.band.of(weight, run.low).conj() * run.band.weights)
+
+
+class _Dealt(NamedTuple):
+    """A series for the pairs of a grade and one of the ``amounts`` that are ``taken``."""
+
+    series: PowerSeries | OddsSeries
+    amounts: Array
+    taken: Array
+
+
+class Book:
+    def __init__(self, factor: Factor) -> None:
+        self.factor, self.grades, table = factor, factor.grades, factor.curves.table
+        upper = np.where(np.diff(table.indptr) > 1, table.data[table.indptr[1:] - 1], 0.0)
+        whole = table.indices[table.indptr[:-1]].astype(np.int64)
+        #: Each risk's own amount.
+        self.own = Amounts(factor.curves.by_row(whole), factor.curves.by_row(upper))
+        self.sizes = Condensed(
+            self.own.part[None], [2 * self.own.whole + (self.own.part > 0)], [AMOUNT_NODES]
+        )
+        self.amounts = Amounts(self.own.whole[self.sizes.member][self.sizes.cell], self.sizes.nodes[0])
+
+    @classmethod
+    def all_of(cls, factor: Factor) -> list[Book]:
+        """Table the risks that can have a loss, cut by amount if they are of too many sorts."""
+        if not len(live := np.flatnonzero(factor.largest > 0)):
+            return []
+        book = cls(factor if len(live) == len(factor.risks) else factor.select(live))
+        if len(book.grades) * len(book.sizes) <= LARGEST_BOOK:
+            return [book]
+        halves = np.array_split(np.argsort(book.own.whole + book.own.part), 2)
+        return [each for half in halves for each in cls.all_of(book.factor.select(half))]
+
+    @cached_property
+    def _weights(self) -> sparse.csr_array:
+        return self.sizes.weights()
+
+    @cached_property
+    def held(self) -> Array:
+        """The number of risks at each grade and amount, which interpolation may make negative."""
+        return self.grades.gathered(self._weights)
+
+    @cached_property
+    def counts(self) -> Array:
+        """The number of risks in each cell of grades and of amounts."""
+        shape = len(self.grades.starts), len(self.sizes.starts)
+        cells = self.grades.cell_of * shape[1] + self.sizes.cell_of
+        return np.bincount(cells, minlength=shape[0] * shape[1]).reshape(shape)
+
+    def damping(self, states: Array) -> Array:
+        """Return rates by lag that damp the transform in each of some states, as `Tilted` defines them."""
+        (p, q), (whole, part) = self.factor.chances(states), self.amounts
+        lags, pick = np.unique(np.concatenate([whole, whole + 1, [1]]), return_inverse=True)
+        places = np.tile(np.arange(len(whole)), 2), pick[:-1]
+        laws = sparse.csr_array((np.concatenate([1 - part, part]), places), (len(whole), len(lags)))
+        rates = (p * q) @ self.held @ laws
+        rates[:, pick[-1]] += p**2 @ (self.held @ (part * (1 - part)))
+        return np.bincount(lags, rates.min(axis=0).clip(0))
+
+    def means(self, weights: Array) -> Array:
+        """Return each risk's mean over some weighted states."""
+        return self.factor.over_states(weights[:, None])[0][:, 0] * np.add(*self.own)
+
+    def largest_mean(self, states: Array) -> float:
+        """Bound the mean of any one risk in some states."""
+        chance = self.grades.cell_max(self.factor.chances(states)[0].max(axis=0))
+        return float((np.outer(chance, self.sizes.cell_max(np.add(*self.amounts))) * (self.counts > 0)).max())
+
+    def transforms(self, run: Run) -> Transforms:
+        deal, roundings = _Deal(self, run), np.zeros(len(run.band))
+        out = np.ones((len(run.states), len(run.band)), dtype=complex)
+        if deal.by_odds:
+            assert isinstance(deal.by_odds.series, OddsSeries)
+            logs, roundings = deal.by_odds.series.logs()
+            out = complex_exp(logs)
+        for place, part in deal.slices():
+            out[:, place] *= part.transforms()
+            roundings[place] += part.roundings()
+        return Transforms(out, roundings)
+
+    def shares(self, contexts: Iterable[tuple[Run, Array]]) -> Array:
+        """Return each risk's share, summed over some runs."""
+        table, out = np.zeros(self.held.shape), np.zeros(len(self.factor.risks))
+        for run, context in contexts:
+            deal = _Deal(self, run)
+            if deal.by_odds:
+                series, amounts, taken = deal.by_odds
+                table[:, amounts] += taken * series.shares(context)
+            for place, part in deal.slices():
+                part.add_shares(np.ascontiguousarray(context[:, place]), table, out)
+        return (out + self.grades.paired(table, self._weights)).clip(0)
+
+
+class _Deal:
+    """A book in one run. Whole cells go one way, as only their sums of nodes mean anything."""
+
+    def __init__(self, book: Book, run: Run) -> None:
+        self.book, self.run = book, run
+        self.p, self.q = book.factor.chances(run.states)
+        self.most_p, self.most_q = (book.grades.cell_max(each.max(axis=0)) for each in (self.p, self.q))
+        #: The cells of grades and amounts that the series in the odds leaves.
+        self.left = book.counts > 0
+        self.by_odds = self._by_odds()
+
+    @cached_property
+    def claims_left(self) -> Array:
+        """The expected number of claims of each amount in the cells that are left, in the worst state."""
+        taken = self.left[:, self.book.sizes.cell][self.book.grades.cell]
+        return self.p[self.p.sum(axis=1).argmax()] @ (self.book.held * taken)
+
+    def nodes_of(self, cells: Array) -> tuple[Array, Array]:
+        """Return the amounts in some cells, and which pairs of a grade and such an amount those hold."""
+        amounts = np.flatnonzero(np.take(cells.any(axis=0), self.book.sizes.cell))
+        return amounts, cells[:, self.book.sizes.cell[amounts]][self.book.grades.cell]
+
+    def costs(self, cells: Array, ratio: float, frequencies: int) -> tuple[float, float]:
+        """Return what some cells would cost by the power series, and one by one."""
+        states, grades = self.p.shape
+        amounts = np.count_nonzero(np.take(cells.any(axis=0), self.book.sizes.cell))
+        product = min(states * (grades + 2 * frequencies), 2 * grades * frequencies)
+        series = float(terms_needed(ratio)) * amounts * (frequencies * ENTRY + product * PRODUCT)
+        return series, 2 * ENTRY * states * frequencies * float(self.book.counts[cells].sum())
+
+    def _by_odds(self) -> _Dealt | None:
+        book, band = self.book, self.run.band
+        small = self.most_p <= RATIO / (1 + RATIO)
+        cells, most = self.left & small[:, None], self.most_p * small
+        if not cells.any():
+            return None
+        amounts, taken = self.nodes_of(cells)
+        terms = terms_needed((cells * (most / (1 - most))[:, None]).max(axis=0))[
+            book.sizes.cell[amounts]
+        ].clip(1)
+        entries = terms @ np.where(book.amounts.part.any(), terms / 2 + 1, np.ones(len(terms)))
+        cost = entries * SPARSE * (len(self.p) + 10) + len(self.p) * band.length * POINT
+        if cost > min(self.costs(cells, min(2 * most.max(), RATIO), len(band))):
+            return None
+        self.left = self.left & ~cells
+        odds = np.divide(self.p, self.q, out=np.zeros(self.p.shape), where=small[book.grades.cell])
+        series = OddsSeries(odds, book.held[:, amounts] * taken, book.amounts.at(amounts), terms, band)
+        return _Dealt(series, amounts, taken)
+
+    def slices(self) -> Iterator[tuple[slice, _Slice]]:
+        """Yield what is left, at some frequencies at a time."""
+        if self.left.any():
+            band, amounts = self.run.band, self.nodes_of(self.left)[0]
+            size = max(BATCH // len(amounts), 1)
+            for place in (slice(first, first + size) for first in range(0, len(band), size)):
+                yield place, _Slice(self, amounts, Band(band.length, band.frequencies[place]))
+
+
+class _Slice:
+    """Risks go by a series in the chance of a claim, by one in the chance of none, or one by one."""
+
+    def __init__(self, deal: _Deal, amounts: Array, band: Band) -> None:
+        self.deal, self.book, self.amounts, self.band = deal, deal.book, amounts, band
+        self.gap, self.slope = self.book.amounts.at(amounts).transforms(band)
+        self.left = deal.left
+        self.hits = self._series(deal.p, deal.most_p, self.gap, self.slope, True)
+        self.misses = self._misses() if (self.left.any(axis=1) & (deal.most_q < 0.9)).any() else None
+        self.rows = np.zeros(0, dtype=np.intp)
+        if self.left.any():
+            self.rows = np.flatnonzero(self.left[self.book.grades.cell_of, self.book.sizes.cell_of])
+
+    def _misses(self) -> _Dealt | None:
+        with np.errstate(all="ignore"):
+            inverse = 1 / (1 + self.gap)
+            gap, slope = -self.gap * inverse, -self.slope * inverse**2
+        allowed = self.book.sizes.exact | (np.abs(self.band.less_one).max() <= SMOOTH)
+        return self._series(self.deal.q, self.deal.most_q, gap, slope, allowed)
+
+    def _series(
+        self, chance: Array, most: Array, gap: Array, slope: Array, allowed: Array | bool
+    ) -> _Dealt | None:
+        book, size = self.book, np.zeros(len(self.book.sizes))
+        size[self.amounts] = np.nan_to_num(
+            np.abs(gap).max(axis=1), nan=2 * LARGEST_GAP, posinf=2 * LARGEST_GAP
+        )
+        size = book.sizes.cell_max(size)
+        ratios = np.outer(most, size)
+        cells = self.left & (ratios <= RATIO) & (allowed & (size <= LARGEST_GAP))
+        ratio = float(ratios.max(where=cells, initial=0))
+        if not cells.any() or np.greater(*self.deal.costs(cells, ratio, len(self.band))):
+            return None
+        self.left = self.left & ~cells
+        amounts, taken = self.deal.nodes_of(cells)
+        own, terms = np.searchsorted(self.amounts, amounts), max(int(terms_needed(ratio)), 1)
+        return _Dealt(
+            PowerSeries(chance, book.held[:, amounts] * taken, gap[own], slope[own], terms), amounts, taken
+        )
+
+    def _one_by_one(self) -> Iterator[tuple[Array, OneByOne]]:
+        factor = self.book.factor
+        values, size = factor.values[self.deal.run.states, None], max(BATCH // len(self.band), 1)
+        for rows in (self.rows[first : first + size] for first in range(0, len(self.rows), size)):
+            p = factor.link.chances(factor.points[:, rows], values)[0]
+            yield rows, OneByOne(p, *self.book.own.at(rows).transforms(self.band))
+
+    def _sure_logs(self, dealt: _Dealt) -> Array:
+        """Return the log transform that the risks which count their misses would have with none."""
+        whole, part = self.book.amounts.at(dealt.amounts)
+        gap = part[:, None] * self.band.less_one
+        logs = 0.5 * np.log1p(gap.real * (2 + gap.real) + gap.imag**2) + 1j * np.angle(1 + gap)
+        return dealt.series.held.sum(axis=0) @ (logs + 1j * self.band.angles(whole))
+
+    def transforms(self) -> Array:
+        logs = np.zeros((len(self.deal.p), len(self.band)), dtype=complex)
+        for dealt in filter(None, (self.hits, self.misses)):
+            logs += dealt.series.logs()
+        out = complex_exp(logs + self._sure_logs(self.misses) if self.misses else logs)
+        for _, risks in self._one_by_one():
+            out *= risks.transforms()
+        return out
+
+    def roundings(self) -> Array:
+        """Return the size of what is summed in the logs. Factors of a product err independently."""
+        claims = np.abs(self.deal.claims_left[self.amounts])
+        return claims @ np.abs(self.gap) + len(self.rows) ** 0.5
+
+    def add_shares(self, context: Array, table: Array, by_risk: Array) -> None:
+        for series, amounts, taken in filter(None, (self.hits, self.misses)):
+            table[:, amounts] += taken * series.shares(context)
+        if self.misses:
+            own = np.searchsorted(self.amounts, self.misses.amounts)
+            sure = (self.slope[own] / (1 + self.gap[own])) @ context.sum(axis=0)
+            table[:, self.misses.amounts] += self.misses.taken * sure.real
+        for rows, risks in self._one_by_one():
+            by_risk[rows] += risks.shares(context)
