@@ -65,6 +65,7 @@ from xalloc._models.moments import moment_pool
 from xalloc._models.multinomial import multinomial
 from xalloc._models.scenarios import scenario_pool
 from xalloc._models.shocks import common_shock
+from xalloc._models.vasicek import vasicek
 
 __version__ = _version("xalloc")
 __all__ = [
@@ -155,6 +156,7 @@ __all__ = [
     "transform",
     "tvar",
     "value_at_risk",
+    "vasicek",
     "volatility",
     "wang",
     "with_terms",

@@ -19,6 +19,7 @@ MODELS = {
     "shocks": lambda **k: X.common_shock(frequency=X.Poisson([0.2, 0.3]), hits=[[1, 0, 1], [0, 1, 1]], **k),
     "factors": lambda **k: X.gamma_mixture(loading=RATES, shape=2, **k),
     "copula": lambda **k: X.archimedean(p=RATES, family="amh", theta=0.5, **k),
+    "credit": lambda method=None, **k: X.vasicek(p=RATES, correlation=0.1, method=method, **k),
 }
 
 

@@ -51,6 +51,7 @@ def every_kind():
         "factors": (X.gamma_mixture(claim, loading, {"north": 2, "south": 3}), [15, 30, 30]),
         "mixture": (X.mixture(X.pool(claim, X.Poisson(state)), [0.75, 0.25]), [22.5, 37.5, 52.5]),
         "copula": (X.archimedean(amounts, each(0.1, 0.2, 0.3), "amh", 0.5, 10), [1, 4, 9]),
+        "credit": (X.vasicek(amounts, each(0.1, 0.2, 0.3), each(0.1, 0, 0.3), 10), [1, 4, 9]),
         "dense": (X.event_pool(hits * 10, {"storm": 1, "flood": 2}, 10), [10, 30, 20]),
         "long": (X.event_pool(TABLE, step=10), [30, 20, 10]),
         "trials": (X.scenario_pool(hits * 10, [1, 3]), [2.5, 10, 7.5]),

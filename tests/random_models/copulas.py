@@ -1,7 +1,8 @@
-"""The chances of sets of claimants under an Archimedean copula, by inclusion and exclusion in mpmath."""
+"""The chances of sets of claimants under a copula: by inclusion and exclusion, or a very fine quadrature."""
 
 import mpmath as mp
 import numpy as np
+from scipy import special
 
 from random_models.grids import FLOOR, REAL, TooCostly
 
@@ -37,6 +38,22 @@ def claimant_chances(name, theta, chances, sizes):
             if table.min() > mp.mpf(10) ** (220 - digits):
                 return np.reshape([max(_real(x), FLOOR) for x in table.flat], table.shape)
     raise TooCostly
+
+
+def default_chances(correlations, chances, sizes):
+    """The same under a Gaussian factor, with a correlation for each class."""
+    z = np.arange(-60, 60, 0.25 / np.sqrt(1 + sum(sizes) * max(correlations) / (1 - max(correlations))))
+    levels = [
+        (special.ndtri(p) - np.sqrt(r) * z) / np.sqrt(1 - r)
+        for p, r in zip(chances, correlations, strict=True)
+    ]
+    logs = [(special.log_ndtr(level).clip(-1e200), special.log_ndtr(-level).clip(-1e200)) for level in levels]
+    density, table = special.log_softmax(-(z**2) / 2), np.empty(np.add(sizes, 1), dtype=REAL)
+    for claimants in np.ndindex(table.shape):
+        terms = sum(j * yes + (n - j) * no for j, n, (yes, no) in zip(claimants, sizes, logs, strict=True))
+        log = special.logsumexp(density + terms)
+        table[claimants] = max(np.exp(REAL(log)), FLOOR) if log > -1e199 else 0
+    return table
 
 
 def _real(x):

@@ -7,7 +7,7 @@ from itertools import pairwise
 import numpy as np
 from reference import beta_on_lattice
 
-from random_models.copulas import COPULAS, claimant_chances
+from random_models.copulas import COPULAS, claimant_chances, default_chances
 from random_models.counts import chance, draw_counts, gamma_poisson_count, poisson_count
 from random_models.grids import REAL
 from random_models.severities import draw_severities
@@ -265,28 +265,41 @@ def gamma_mixture(plan):
 
 
 @kind
-def archimedean(plan):
+def one_factor(plan):
+    """Fixed sums under an Archimedean copula or a Gaussian factor."""
     rng, (keywords, claims) = plan.rng, plan.amounts()
-    name = pick(rng, *COPULAS)
-    low, high, *_ = COPULAS[name]
-    thetas = [low + log_uniform(rng, 0.01, high - low) for _ in range(plan.states)]
+    name = pick(rng, *COPULAS, *["gaussian"] * 4)
     # Inclusion and exclusion is affordable for a few risks, or for many with few distinct chances.
     if plan.n <= 6:
         classes = np.arange(plan.n)
     else:
         classes = rng.permutation(np.arange(plan.n) < pick(rng, 0, 1, 3)).astype(int)
     chances = [chance(rng, rate) for rate in plan.rates(plan.n)[0, : classes.max() + 1].tolist()]
+    sizes = np.bincount(classes).tolist()
+    if name == "gaussian":
+        each = pick(rng, 1, len(chances))
+        drawn = [pick(rng, 0, 0.99, log_uniform(rng, 0.001, 0.99), 0.2) for _ in range(plan.states * each)]
+        thetas = np.broadcast_to(np.reshape(drawn, (plan.states, each)), (plan.states, len(chances)))
+    else:
+        low, high, *_ = COPULAS[name]
+        thetas = [low + log_uniform(rng, 0.01, high - low) for _ in range(plan.states)]
 
     @cache
     def table(state):
-        return claimant_chances(name, thetas[state], chances, np.bincount(classes).tolist())
+        if name == "gaussian":
+            return default_chances(thetas[state], chances, sizes)
+        return claimant_chances(name, thetas[state], chances, sizes)
 
     def law(algebra, state):
         laws = claims(algebra, state)
         sets = [_sets(algebra, [laws[n] for n in np.flatnonzero(classes == c)]) for c in range(len(chances))]
         return _over_classes(algebra, table(state), sets)
 
-    p, theta = [chances[c] for c in classes], array(thetas, [plan.state])
+    p = [chances[c] for c in classes]
+    if name == "gaussian":
+        correlation = array(thetas[:, classes], [plan.state, "risk"])
+        return call("vasicek", **keywords, p=p, correlation=correlation), law
+    theta = array(thetas, [plan.state])
     return call("archimedean", **keywords, p=p, family=repr(name), theta=theta), law
 
 
@@ -498,7 +511,7 @@ def draw_pool(plan, terms=True, join=True):
         source, law = _joined(plan, terms and not covered)
     else:
         # A copula's hundreds of states make it ten times as slow as the rest, so it is drawn less often.
-        draw = pick(rng, *KINDS, *(each for each in KINDS if each is not archimedean), *[independent] * 4)
+        draw = pick(rng, *KINDS, *(each for each in KINDS if each is not one_factor), *[independent] * 4)
         names.append(draw.__name__)
         source, law = draw(plan)
     return _with_terms(plan, source) if covered else source, law

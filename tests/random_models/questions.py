@@ -383,7 +383,7 @@ def joint_tails(case, rng):
 
 def draw_asks(case, rng):
     """Yield the law and the shares, and then some of the other questions: fewer where each is slow."""
-    slow = case.long or {"chunked", "archimedean"} & set(case.plan.facts.names)
+    slow = case.long or {"chunked", "one_factor"} & set(case.plan.facts.names)
     for ask in (probabilities, shares):
         whole, *some = ask(case, rng)
         yield whole

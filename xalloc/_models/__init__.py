@@ -13,6 +13,7 @@ from xalloc._models.moments import MomentsOnly
 from xalloc._models.multinomial import Multinomial
 from xalloc._models.scenarios import Scenarios
 from xalloc._models.shocks import CommonShock
+from xalloc._models.vasicek import Vasicek
 
 #: A Dataset is of the first of these that finds one of its markers in it.
 KINDS: list[Kind] = [
@@ -26,6 +27,7 @@ KINDS: list[Kind] = [
     GammaFactors(),
     CommonShock(),
     Archimedean(),
+    Vasicek(),
     MomentsOnly(),
     Independent(),
 ]

@@ -1,0 +1,168 @@
+"""The one-factor Gaussian credit model, and the route that takes a factor's states together."""
+
+from pathlib import Path
+
+import numpy as np
+import pytest
+import xarray as xr
+from numpy.testing import assert_allclose
+from scipy import integrate, special, stats
+
+import xalloc as X
+from xalloc._engine import weights
+from xalloc._engine.routes import forced
+
+pytestmark = pytest.mark.filterwarnings("ignore:The step")
+
+
+@pytest.fixture
+def by_states(monkeypatch):
+    """Force that route, and fail if a measure leaves it."""
+    monkeypatch.setattr(weights, "by_windows", lambda *_: pytest.fail("The route by states was in doubt."))
+    token = forced.set("states")
+    yield
+    forced.reset(token)
+
+
+def given(p, correlation, z):
+    return special.ndtr((special.ndtri(p) + np.sqrt(correlation) * z) / np.sqrt(1 - correlation))
+
+
+def plain(amount, p, correlation, spacing, reach=8.5):
+    """Return the law and ``E[X_i w(S)]`` as a function of ``w``, from a whole FFT for each risk and state."""
+    length = int(np.ceil(amount).sum()) + 1
+    z, powers = np.arange(-reach, reach, spacing), np.exp(-2j * np.pi * np.arange(length) / length)
+    whole, part = (each[:, None] for each in np.divmod(amount, 1))
+    lower, upper = (powers[(whole + n).astype(int) * np.arange(length // 2 + 1) % length] for n in (0, 1))
+    gap, biased = (
+        (1 - part) * lower + part * upper - 1,
+        (1 - part) * whole * lower + part * (whole + 1) * upper,
+    )
+    law = parts = 0
+    for value, weight in zip(z, special.softmax(-(z**2) / 2), strict=True):
+        chance = given(p, correlation, value)[:, None]
+        total = weight * (trial := 1 + chance * gap).prod(axis=0)
+        law, parts = law + total, parts + chance * total / trial
+    return np.fft.irfft(law, length), np.fft.irfft(parts * biased, length)
+
+
+@pytest.mark.parametrize(
+    ("large", "figures"), [(20, [125, 4.35979, 152.5866, 5.0025]), (100, [170, 87.1240, 198.7981, 86.4194])]
+)
+def test_a_thousand_small_loans_and_a_large_one(large, figures):
+    pool = X.vasicek([1] * 1000 + [large], 0.0033, 0.2)
+    var, tvar = pool.alloc.value_at_risk(0.9999), pool.alloc.tvar(0.9999)
+    assert_allclose([var.sum(), var[-1], tvar.sum(), tvar[-1]], figures, atol=5e-5)
+
+
+@pytest.mark.parametrize(
+    ("size", "p", "correlation"),
+    [
+        (1, 0.3, 0.99),
+        (3, 1e-12, 0.5),
+        (40, 0.5, 0.9999),
+        (300, 0.02, 1e-3),
+        (30_000, 0.01, 0.2),
+        (5000, 0.01, 0.99),
+    ],
+)
+def test_every_number_of_defaults_has_its_integral(size, p, correlation):
+    counts = np.unique(np.minimum([0, 1, 2, size // 50, size // 2, size - 1, size], size))
+
+    def exact(count):
+        def log(z):
+            level = (special.ndtri(p) + np.sqrt(correlation) * z) / np.sqrt(1 - correlation)
+            return count * special.log_ndtr(level) + (size - count) * special.log_ndtr(-level) - z**2 / 2
+
+        grid = np.linspace(-60, 60, 120_001)
+        live = grid[(logs := log(grid)) > logs.max() - 60]
+        z = np.linspace(live[0] - 1e-3, live[-1] + 1e-3, 40_001)
+        ways = np.log(np.arange(size - count + 1, size + 1) / np.arange(1, count + 1)).sum()
+        return (
+            ways
+            + logs.max()
+            + np.log(integrate.trapezoid(np.exp(log(z) - logs.max()), z) / np.sqrt(2 * np.pi))
+        )
+
+    found = X.vasicek(np.ones(size), p, correlation).alloc.total(at=counts, log=True)
+    assert_allclose(found, [exact(count) for count in counts], rtol=0, atol=1e-9)
+
+
+def books():
+    rng = np.random.default_rng(0)
+    p, small = 10 ** rng.uniform(-2, -1.2, 240), rng.uniform(0, 3, 240)
+    return {
+        "own chances": (small, p, 0.3, 0.06),
+        "a curve of correlations": (small, p / 2 + 0.03, 0.2 + 0.02 * np.exp(-50 * p), 0.08),
+        "nearly sure": (small, p * 10, 0.8, 0.02),
+        "whole amounts": (2.0 * rng.integers(3, size=240), p * 5, rng.choice([0, 0.3, 0.7], 240), 0.03),
+        "a large loan": (np.append(small[1:], 120.5), np.append([0, 1], p[2:]), 0.4, 0.05),
+    }
+
+
+@pytest.mark.parametrize("name", books())
+def test_states_together_give_what_each_gives_alone(name, by_states):
+    amount, p, correlation, spacing = books()[name]
+    law, parts = plain(amount, p, correlation, spacing)
+    pool = X.vasicek(amount, p, correlation, step=1)
+    total = int(np.searchsorted(law.cumsum(), 0.99))
+    tail = parts[:, total + 1 :].sum(axis=1) / law[total + 1 :].sum()
+    assert_allclose(pool.alloc.value_at_risk(0.99), parts[:, total] / law[total], rtol=1e-9, atol=1e-11)
+    assert_allclose(pool.chunk(risk=150).alloc.cte(total), tail, rtol=1e-9, atol=1e-11)
+    assert_allclose(pool.alloc.mean(), amount * p, rtol=1e-12)
+
+
+def test_a_large_book_has_its_moments_and_its_shares_add_up(by_states):
+    rng, size = np.random.default_rng(0), 20_000
+    amount, p = rng.uniform(0, 4, size), 10 ** rng.uniform(-3, -1, size)
+    correlation, sector = rng.uniform(0.2, 0.21, size), np.arange(size) % 3
+    pool = X.vasicek(amount, p, correlation, step=1).assign_coords(sector=("risk", sector))
+    z, weight = special.roots_hermitenorm(60)
+    chances, weight = given(p, correlation, z[:, None]), weight / weight.sum()
+    own = p * (amount**2 + amount % 1 * (1 - amount % 1)) - weight @ chances**2 * amount**2
+    covariance = own + amount * ((weight * ((chances - p) @ amount)) @ chances)
+    assert_allclose(pool.alloc.tail_variance(-1), covariance, rtol=1e-9, atol=1e-10 * covariance.mean())
+    assert_allclose(
+        pool.alloc.covariance(by="sector").sum("sector2"), np.bincount(sector, covariance), rtol=1e-9
+    )
+
+
+def test_it_joins_other_pools_and_takes_a_batch(by_states):
+    amount, p = np.arange(1.0, 31) / 4, np.linspace(0.01, 0.1, 30)
+    correlation = xr.DataArray([0.1, 0.5], dims="case")
+    motor = X.pool(amount=[1], frequency=X.Poisson(6))
+    found = X.concat([X.vasicek(amount, p, correlation, step=1), motor]).alloc.cte(40)
+    for case in range(2):
+        law, parts = plain(amount, p, correlation.values[case], 0.08)
+        beyond = stats.poisson.sf(40 - np.arange(len(law)), 6)
+        assert_allclose(found.isel(case=case)[:30], parts @ beyond / (law @ beyond), rtol=1e-9)
+
+
+def test_no_correlation_is_independence_and_one_obligor_stands_alone():
+    pool = X.vasicek({"a": 10, "b": 30}, [0.1, 0.2], 0, step=10)
+    assert_allclose(pool.alloc.total(), [0.72, 0.08, 0, 0.18, 0.02])
+    table = X.vasicek({"a": 10, "b": 30}, [0.1, 0.2], 0.6, step=10).alloc.summary(0.85)
+    assert_allclose([table["sd"], table["standalone_tvar"]], [[3, 12], [10 / 1.5, 30]])
+
+
+@pytest.mark.parametrize(
+    ("arguments", "words"),
+    [
+        (([1, -2], 0.1, 0.2), "sum insured is negative"),
+        (([1, 2], 0.1, 1), r"correlation.*\[0, 1\)"),
+        (([1, 2], 0.1, [0.2, -0.1]), r"correlation.*\[0, 1\)"),
+        (([1, 2], 0.1, np.nan), "correlation"),
+        (([1, 2], 1.5, 0.2), r"\[0, 1\]"),
+        (([1, 2.5], 0.1, 0.2, 1, None), "lattice|multiple"),
+    ],
+)
+def test_bad_input_is_refused(arguments, words):
+    with pytest.raises(ValueError, match=f"(?s){words}"):
+        X.vasicek(*arguments)
+
+
+def test_a_file_of_format_version_2_opens_whole():
+    """This file is never regenerated. Two even chances coincide with 1/4 + asin(correlation) / 2 pi."""
+    pool = X.open_netcdf(Path(__file__).parents[1] / "data" / "format_2_vasicek.nc")
+    assert_allclose(pool.alloc.total(), [1 / 3, 1 / 6, 1 / 6, 1 / 3])
+    assert_allclose(pool.alloc.mean().sel(risk="b"), 100)
