@@ -8,6 +8,7 @@ from importlib.metadata import version as _version
 from xalloc import _accessor  # noqa: F401
 from xalloc._answers.approximate import approximate_conditional_mean, compare_rules
 from xalloc._answers.bills import bills
+from xalloc._answers.calibration import calibrate
 from xalloc._answers.correlated import correlate
 from xalloc._answers.design import contribution_law, falling_shares, stop_loss, volatility
 from xalloc._answers.distorted import distortion
@@ -15,6 +16,7 @@ from xalloc._answers.distortions import dual_power, proportional_hazard, wang
 from xalloc._answers.exceedance import exceedance
 from xalloc._answers.joint_tails import mtce, mtcov
 from xalloc._answers.measures import band, cte, layer, tvar, value_at_risk
+from xalloc._answers.prices import price
 from xalloc._answers.sampling import dfa_tables, sample, simulate_years
 from xalloc._answers.shares import conditional_mean, conditional_variance, expected_allocation
 from xalloc._answers.standalone import summary
@@ -89,6 +91,7 @@ __all__ = [
     "band",
     "bills",
     "blend",
+    "calibrate",
     "ceded",
     "check_lattice",
     "common_shock",
@@ -131,6 +134,7 @@ __all__ = [
     "open_netcdf",
     "pgf_pool",
     "pool",
+    "price",
     "probability",
     "progress",
     "proportional_hazard",

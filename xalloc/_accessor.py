@@ -11,11 +11,13 @@ import xarray as xr
 from xalloc._answers import (
     approximate,
     bills,
+    calibration,
     design,
     distorted,
     exceedance,
     joint_tails,
     measures,
+    prices,
     sampling,
     shares,
     standalone,
@@ -68,6 +70,8 @@ class Alloc:
     band = _Method(measures.band)
     layer = _Method(measures.layer)
     distortion = _Method(distorted.distortion)
+    price = _Method(prices.price)
+    calibrate = _Method(calibration.calibrate)
     tail_variance = _Method(tail_moments.tail_variance)
     tail_covariance = _Method(tail_moments.tail_covariance)
     joint = _Method(lines.joint)

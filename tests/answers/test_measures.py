@@ -6,7 +6,7 @@ import reference as ref
 import xarray as xr
 from numpy.testing import assert_allclose
 from reference import Outcomes
-from scipy import stats
+from scipy import special, stats
 
 import xalloc
 
@@ -296,10 +296,18 @@ def test_transform_and_back():
     assert_allclose(back.alloc.mean(), [0.14, 300])
 
 
+def test_a_distortion_that_weighs_the_lowest_totals():
+    missed = special.ndtr(
+        special.ndtri_exp(np.logaddexp.accumulate(stats.poisson.logpmf(range(1100), 1000))) + 10
+    )
+    found = xalloc.pool(amount=1, frequency=xalloc.Poisson(1000)).alloc.distortion(xalloc.wang(-10))
+    assert_allclose(found, (1 - missed).sum(), rtol=1e-9)
+
+
 def test_weights_that_floats_cannot_follow_are_refused():
     with pytest.warns(xalloc.AccuracyWarning, match="too rare"):
         assert (
-            xalloc.pool(amount=1, frequency=xalloc.Poisson(1000)).alloc.distortion(xalloc.wang(-10)).isnull()
+            xalloc.pool(amount=1, frequency=xalloc.Poisson(1000)).alloc.distortion(xalloc.wang(-40)).isnull()
         )
     with pytest.raises(ValueError, match="longer grid"):
         xalloc.discretize(stats.expon(), 0.1).alloc.tilt(0.9)

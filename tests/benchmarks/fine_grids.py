@@ -50,6 +50,9 @@ def insurer():
         "summary": pool.alloc.summary,
         "shares of one total": partial(pool.alloc.conditional_mean, at=1.3e9),
         "Wang's measure": partial(pool.alloc.distortion, xalloc.wang(0.5)),
+        "Wang's price": partial(pool.alloc.price, xalloc.wang(0.5), 1.3e9),
+        "Wang's price, lifted": partial(pool.alloc.price, xalloc.wang(0.5), 1.3e9, rule="lifted"),
+        "calibration": partial(pool.alloc.calibrate, "wang", 1.3e9, cost_of_capital=0.1),
         "tail covariance": partial(pool.alloc.tail_covariance, 1.2e9),
         "the law at every total": pool.alloc.total,
     }.items():

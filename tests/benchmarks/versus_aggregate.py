@@ -6,7 +6,7 @@ import harness
 import numpy as np
 import reference
 import xarray as xr
-from aggregate import Aggregate, Portfolio, build
+from aggregate import Aggregate, Distortion, Portfolio, build
 from scipy import stats
 
 import xalloc
@@ -56,6 +56,31 @@ def bivariate():
     harness.report("2,048 x 2,048", lambda: claim.alloc.split(30).alloc.aggregate(count, size=2048), joint)
 
 
+def prices():
+    """From the model to the table, for 100 lognormal lines with mixed counts on 2**16 totals."""
+    rng, assets = np.random.default_rng(0), 20_000
+    claims, sigma, scale = (rng.uniform(*ends, 100).round(2) for ends in ((2, 10), (0.5, 1.2), (10, 25)))
+    limit, mixing = 1000, 0.2
+    lines = (
+        f"agg L{n} {claims[n]} claims {limit} xs 0 sev {scale[n]} * lognorm {sigma[n]} mixed gamma {mixing}"
+        for n in range(100)
+    )
+    program, tables = "port Book " + " ".join(lines), []
+
+    def theirs():
+        book = build(program, bs=1, log2=16)
+        tables.append(book.pricing_at(Distortion("wang", lam=0.3), a=assets))
+
+    def ours():
+        claim = xalloc.discretize(stats.lognorm(sigma, scale=scale), 1, limit=limit)
+        count = xalloc.NegativeBinomial(mean=claims, variance=claims * (1 + mixing**2 * claims))
+        return xalloc.pool(claim, count).alloc.price(xalloc.wang(0.3), assets)
+
+    found = harness.report("100 lines priced", ours, ("pricing_at", harness.seconds(theirs, 1)), 5)[1]
+    for name, column in {"premium": "P", "capital": "Q"}.items():
+        print(f"First {name}: {float(found[name][0]):.9f} and {tables[0][column].iloc[0]:.9f}")
+
+
 if __name__ == "__main__":
     warnings.simplefilter("ignore")
-    harness.run(portfolio, quantile, bivariate)
+    harness.run(portfolio, quantile, bivariate, prices)

@@ -90,6 +90,9 @@ def test_selections_and_reorderings_change_no_risk(name, tmp_path):
         risks = pool["risk"].values
         assert_allclose(pool.alloc.mean(), pd.Series(means, LABELS)[risks], rtol=1e-8)
         assert_allclose(pool.alloc.tvar(0.9), whole.sel(risk=risks).alloc.tvar(0.9), rtol=1e-9)
+    if name != "cut":  # whose grid is too short to share a default
+        priced = [each.alloc.price(X.dual_power(2), 15) for each in (pool, whole.sel(risk=risks))]
+        assert_allclose(*(each["assets"] for each in priced), rtol=1e-8)
     for label, mean in zip(LABELS, means, strict=True):
         assert_allclose(whole.sel(risk=label).alloc.mean(), [mean], rtol=1e-8)
 

@@ -11,8 +11,10 @@ import xarray as xr
 import xalloc
 from random_models.cases import draw_case
 from random_models.questions import draw_asks
+from xalloc._answers.distortions import FAMILIES
 
 IMPORTS = "import numpy as np, pandas as pd, xarray as xr, xalloc\nfrom numpy import inf"
+IMPORTS += "\nfrom xalloc._answers.distortions import FAMILIES"
 COUNTED = [
     "models",
     "values compared",
@@ -50,7 +52,10 @@ def _run(source, read=lambda result: result, **names):
     with warnings.catch_warnings(record=True) as caught:
         warnings.simplefilter("always", xalloc.AccuracyWarning)
         warnings.filterwarnings("error", category=RuntimeWarning, module="xalloc")
-        value = eval(source, {"xalloc": xalloc, "np": np, "pd": pd, "xr": xr, "inf": np.inf, **names})
+        value = eval(
+            source,
+            {"xalloc": xalloc, "np": np, "pd": pd, "xr": xr, "inf": np.inf, "FAMILIES": FAMILIES, **names},
+        )
         value = read(value)
     return value, any(w.category is xalloc.AccuracyWarning and "size" in str(w.message) for w in caught)
 

@@ -5,6 +5,7 @@ from dataclasses import dataclass
 import numpy as np
 from scipy import special
 
+from random_models import pricing
 from random_models.algebra import Algebra
 from random_models.cases import BUDGET
 from random_models.grids import REAL, TRUSTED, Lines, TooCostly, Totals
@@ -263,6 +264,29 @@ def distortion(case, rng):
     exact = np.nan_to_num(case.shares) @ masses
     if masses[-1] * case.stop <= UNSEEN * case.whole(exact):
         yield Rows(case, rng).ask("distortion", [f"xalloc.{source}"], exact[:, None])
+
+
+@question
+def price(case, rng):
+    family, parameter = pick(
+        rng,
+        ("wang", pick(rng, 0.1, 0.5, 2)),
+        ("proportional_hazard", pick(rng, 0.3, 0.8, 1.5)),
+        ("dual_power", pick(rng, 1.1, 1.6, 20)),
+        ("tvar", pick(rng, 0.2, 0.9)),
+        ("constant_cost", 0.1),
+    )
+    assets, rule = max(_threshold(case, rng), 0.5) + 1, pick(rng, "linear", "lifted")
+    g, default = pricing.Family(family, parameter), case.above[min(int(assets), case.stop)]
+    unseen = g(case.pmf[-1:])[0] / g(np.array([default]))[0] if rule == "lifted" and default else 0
+    if default > 1e-200 and max(case.pmf[-1] / default, unseen) <= UNSEEN:
+        exact, rows = pricing.prices(case.k, case.pmf, case.first, g, assets, rule), Rows(case, rng)
+        # Margin and capital are differences, so they are judged beside a thousandth of the premium too.
+        figures = abs(case.whole(exact)) + 1e-3 * case.whole(exact)[2]
+        made = f"FAMILIES[{family!r}]({parameter})"
+        call = rows.call("price", made, _amounts(case, assets), f"rule={rule!r}") + ".to_dataarray()"
+        if not (family == "constant_cost" and rule == "lifted" and case.cut):
+            yield Ask(call, rows.read, exact[rows.probes], rows.scale(exact[rows.probes], figures))
 
 
 @question

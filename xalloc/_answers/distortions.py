@@ -1,41 +1,207 @@
-"""Distortion functions: the usual ones ready-made, and a check of any other."""
+"""Distortion functions: five families ready-made, and a check of any other."""
 
 from __future__ import annotations
 
-from collections.abc import Callable, Mapping, Sequence
-from dataclasses import dataclass
-from typing import Any, TypeAlias
+from abc import ABC, abstractmethod
+from collections.abc import Callable, Hashable, Mapping, Sequence
+from dataclasses import dataclass, replace
+from functools import cached_property
+from typing import Any, ClassVar, TypeAlias
 
 import numpy as np
+import xarray as xr
+from numpy.polynomial import Polynomial
 from numpy.typing import ArrayLike
 from scipy import special
 
+from xalloc._base.labels import Values, aligned
+from xalloc._engine.batch import Arguments, Batch
 from xalloc._kernels import Array
 
-Distortion: TypeAlias = Callable[[Any], Any]
-Distortions: TypeAlias = Distortion | Sequence[Distortion] | Mapping[Any, Distortion]
+Function: TypeAlias = Callable[[Any], Any]
+Distortions: TypeAlias = Function | Sequence[Function] | Mapping[Any, Function]
 # A function may miss its end values, or fall, by this much of round-off.
 SLACK = 1e-12
+# The least chance at which a distortion is evaluated, and the spacing of floats under 1.
+LEAST, GRAIN = 1e-300, 2.0**-53
+# Within this distance of 1, a function of the user's is continued by a polynomial if one fits it.
+FITTED = 2.0**-10
+# Within this distance of 1, the slope of one that no polynomial fits is lost in round-off.
+BLURRED = 2.0**-30
 
 
-@dataclass(frozen=True)
-class _Named:
-    name: str
-    formula: Callable[[Any, float], Any]
-    parameter: float
+class Distortion(ABC):
+    """A function ``g`` of survival probabilities. Its ``dual`` keeps the digits that floats lose near 1."""
+
+    #: The error that the dual makes in its argument, and a guess at that of `dual_ratio` near 0.
+    grain, doubt = 0.0, 0.0
+
+    @abstractmethod
+    def __call__(self, u: Any) -> Any: ...
+
+    @abstractmethod
+    def dual(self, below: Array) -> Array:
+        """Return ``1 - g(1 - below)``."""
+
+    def dual_ratio(self, log_below: Array) -> Array:
+        """Return the dual over its argument, or the limit of that at 0."""
+        below = np.maximum(np.exp(log_below), LEAST)
+        return self.dual(below) / below
+
+    @cached_property
+    def mass(self) -> float:
+        """The weight on the largest possible loss, however rare: the jump of ``g`` at 0."""
+        near, nearer = self(np.array([LEAST**0.5, LEAST]))
+        return float(nearer) if SLACK < nearer == near else 0.0
+
+
+@dataclass(frozen=True, repr=False)
+class Named(Distortion):
+    """A member of a ``family``. Calibrated on a batch, its ``parameter`` is a DataArray."""
+
+    parameter: Any
+    family: ClassVar[str]
+
+    @staticmethod
+    def loaded(amount: float) -> float:
+        """Return the parameter for a loading that runs from 0, which gives the mean, to infinity."""
+        return amount
+
+    @property
+    def name(self) -> str:
+        return self.family if np.ndim(self.parameter) else f"{self.family}({self.parameter:.15g})"
+
+    def __repr__(self) -> str:
+        return f"{self.family} with\n{self.parameter!r}" if np.ndim(self.parameter) else self.name
+
+
+class Wang(Named):
+    family = "wang"
 
     def __call__(self, u: Any) -> Any:
+        return special.ndtr(special.ndtri(u) + self.parameter)
+
+    def dual(self, below: Array) -> Array:
+        return special.ndtr(special.ndtri(below) - self.parameter)
+
+    def dual_ratio(self, log_below: Array) -> Array:
+        z, lam = special.ndtri_exp(np.maximum(log_below, -1 / LEAST)), self.parameter
+        with np.errstate(over="ignore"):
+            return (
+                np.exp(lam * (z - lam / 2)) * special.erfcx((lam - z) / 2**0.5) / special.erfcx(-z / 2**0.5)
+            )
+
+
+def _one_less_power(u: Any, power: Any) -> Any:
+    with np.errstate(divide="ignore"):
+        return -np.expm1(np.log1p(-u) * power)
+
+
+class ProportionalHazard(Named):
+    family = "proportional_hazard"
+
+    @staticmethod
+    def loaded(amount: float) -> float:
+        return 1 / (1 + amount)
+
+    def __call__(self, u: Any) -> Any:
+        return np.power(u, self.parameter)
+
+    def dual(self, below: Array) -> Array:
+        return _one_less_power(below, self.parameter)
+
+
+class DualPower(Named):
+    family = "dual_power"
+
+    @staticmethod
+    def loaded(amount: float) -> float:
+        return 1 + amount
+
+    def __call__(self, u: Any) -> Any:
+        return _one_less_power(u, self.parameter)
+
+    def dual(self, below: Array) -> Array:
+        return np.power(below, self.parameter)
+
+    def dual_ratio(self, log_below: Array) -> Array:
+        with np.errstate(over="ignore"):
+            return np.exp((self.parameter - 1) * np.maximum(log_below, -1 / LEAST))
+
+
+class TailValue(Named):
+    family = "tvar"
+
+    @staticmethod
+    def loaded(amount: float) -> float:
+        return amount / (1 + amount)
+
+    def __call__(self, u: Any) -> Any:
+        return np.minimum(u / (1 - self.parameter), 1)
+
+    def dual(self, below: Array) -> Array:
+        return np.maximum(below - self.parameter, 0) / (1 - self.parameter)
+
+
+class ConstantCost(Named):
+    family = "constant_cost"
+
+    def __call__(self, u: Any) -> Any:
+        return (u + self.parameter * np.sign(u)) / (1 + self.parameter)
+
+    def dual(self, below: Array) -> Array:
+        return below / (1 + self.parameter)
+
+
+FAMILIES: dict[str, type[Named]] = {
+    each.family: each for each in (Wang, ProportionalHazard, DualPower, TailValue, ConstantCost)
+}
+
+
+class Given(Distortion):
+    """A function of the user's, which need not take arrays."""
+
+    def __init__(self, function: Function) -> None:
+        self.function = function
+        values = self(np.linspace(0, 1, 1025))
+        if not (max(abs(values[0]), abs(values[-1] - 1)) <= SLACK and np.all(np.diff(values) >= -SLACK)):
+            raise ValueError(
+                f"A distortion must rise from g(0) = 0 to g(1) = 1 and never fall; this one has "
+                f"g(0) = {values[0]:g} and g(1) = {values[-1]:g}. It is applied to survival probabilities."
+            )
+        self.fit = self._fit_near_one()
+        if self.fit is None:
+            outer, inner = super().dual_ratio(np.log([16 * BLURRED, BLURRED]))
+            self.grain, self.doubt = GRAIN, 4 * abs(outer - inner) + GRAIN / BLURRED
+
+    def __call__(self, u: Array) -> Array:
         with np.errstate(divide="ignore"):
-            return self.formula(u, self.parameter)
+            try:
+                return np.broadcast_to(np.asarray(self.function(u), dtype=float), u.shape)
+            except (TypeError, ValueError):
+                return np.array([self.function(x) for x in u.tolist()], dtype=float)
+
+    def _fit_near_one(self) -> Polynomial | None:
+        """Return the dual over its argument as a polynomial, if that is right to round-off."""
+        nodes, checks = FITTED * np.arange(1, 9) / 2, FITTED * 0.5 ** np.arange(40)
+        fit = Polynomial.fit(nodes, (1 - self(1 - nodes)) / nodes, 4)
+        return fit if np.abs(checks * fit(checks) - (1 - self(1 - checks))).max() <= 16 * GRAIN else None
+
+    def dual(self, below: Array) -> Array:
+        direct = np.maximum(1 - self(1 - below), 0)
+        return (
+            direct if self.fit is None else np.where(below < FITTED, below * self.fit(below).clip(0), direct)
+        )
+
+    def dual_ratio(self, log_below: Array) -> Array:
+        return super().dual_ratio(np.maximum(log_below, np.log(BLURRED)) if self.grain else log_below)
 
 
-def _family(
-    name: str, formula: Callable[[Any, float], Any], values: ArrayLike, least: float, allowed: str
-) -> Any:
+def _family(family: type[Named], values: ArrayLike, least: float, allowed: str) -> Any:
     parameters = np.asarray(values, dtype=float)
     if not np.all((parameters > least) & (parameters < np.inf)):
-        raise ValueError(f"The parameter of {name} must be {allowed}; found {values!r}.")
-    found = [_Named(f"{name}({p:.15g})", formula, p) for p in parameters.ravel().tolist()]
+        raise ValueError(f"The parameter of {family.family} must be {allowed}; found {values!r}.")
+    found = [family(p) for p in parameters.ravel().tolist()]
     return found if parameters.ndim else found[0]
 
 
@@ -50,14 +216,14 @@ def wang(lam: ArrayLike) -> Any:
     Returns
     -------
     callable
-        For ``.alloc.distortion``.
+        For ``.alloc.distortion`` and ``.alloc.price``.
 
     Examples
     --------
     >>> print(round(xalloc.wang(1)(0.5), 4))
     0.8413
     """
-    return _family("wang", lambda u, lam: special.ndtr(special.ndtri(u) + lam), lam, -np.inf, "finite")
+    return _family(Wang, lam, -np.inf, "finite")
 
 
 def proportional_hazard(r: ArrayLike) -> Any:
@@ -71,14 +237,14 @@ def proportional_hazard(r: ArrayLike) -> Any:
     Returns
     -------
     callable
-        For ``.alloc.distortion``.
+        For ``.alloc.distortion`` and ``.alloc.price``.
 
     Examples
     --------
     >>> print(xalloc.proportional_hazard(0.5)(0.25))
     0.5
     """
-    return _family("proportional_hazard", np.power, r, 0, "positive")
+    return _family(ProportionalHazard, r, 0, "positive")
 
 
 def dual_power(m: ArrayLike) -> Any:
@@ -92,17 +258,17 @@ def dual_power(m: ArrayLike) -> Any:
     Returns
     -------
     callable
-        For ``.alloc.distortion``.
+        For ``.alloc.distortion`` and ``.alloc.price``.
 
     Examples
     --------
     >>> print(xalloc.dual_power(2)(0.5))
     0.75
     """
-    return _family("dual_power", lambda u, m: -np.expm1(m * np.log1p(-u)), m, 0, "positive")
+    return _family(DualPower, m, 0, "positive")
 
 
-def named_distortions(g: Distortions) -> dict[Any, Distortion]:
+def _by_name(g: Distortions) -> dict[Any, Function]:
     if isinstance(g, Mapping):
         named = dict(g)
     else:
@@ -118,20 +284,42 @@ def named_distortions(g: Distortions) -> dict[Any, Distortion]:
     return named
 
 
-def checked_distortion(g: Distortion) -> Callable[[Array], Array]:
-    """Return ``g`` for arrays, after checking that it is a distortion."""
+def _stacked(parameters: Sequence[float | xr.DataArray]) -> xr.DataArray:
+    if not any(map(np.ndim, parameters)):
+        return xr.DataArray(np.array(parameters), dims="distortion")
+    labelled = aligned({f"distortion {n}": xr.DataArray(each) for n, each in enumerate(parameters)})
+    return xr.concat(xr.broadcast(*labelled.values()), "distortion", coords="minimal", compat="override")
 
-    def on_arrays(u: Array) -> Array:
-        with np.errstate(divide="ignore"):
-            try:
-                return np.broadcast_to(np.asarray(g(u), dtype=float), u.shape)
-            except (TypeError, ValueError):
-                return np.array([g(x) for x in u.tolist()], dtype=float)
 
-    values = on_arrays(np.linspace(0, 1, 1025))
-    if not (abs(values[0]) <= SLACK and abs(values[-1] - 1) <= SLACK and np.all(np.diff(values) >= -SLACK)):
-        raise ValueError(
-            f"A distortion must rise from g(0) = 0 to g(1) = 1 and never fall; this one has "
-            f"g(0) = {values[0]:g} and g(1) = {values[-1]:g}. It is applied to survival probabilities."
-        )
-    return on_arrays
+@dataclass(frozen=True)
+class Asked:
+    """Distortions lined up with a batch. The first two rows of each model's arguments go to `pick`."""
+
+    functions: list[Distortion]
+    arguments: Arguments
+
+    @classmethod
+    def of(cls, batch: Batch, g: Distortions, dim: str = "distortion", **values: Values) -> Asked:
+        """Line up ``g`` and other values, of which a list makes the dimension ``dim``."""
+        named = _by_name(g)
+        functions: list[Distortion] = [
+            each if isinstance(each, Named) else Given(each) for each in named.values()
+        ]
+        labels = xr.Variable("distortion", list(named))
+        which = xr.DataArray(np.arange(len(functions)), {"distortion": labels}, "distortion")
+        stacked = _stacked([each.parameter if isinstance(each, Named) else 0.0 for each in functions])
+        if callable(g):
+            which, stacked, labels = which[0], stacked[0], labels[0]
+        found = batch.arguments(dim, g=which, **{"the calibrated g": stacked}, **values)
+        coords: dict[Hashable, Any] = {
+            n: v for n, v in found.coords.items() if n not in ("g", "the calibrated g")
+        }
+        return cls(functions, replace(found, coords=coords | {"distortion": labels}))
+
+    def pick(self, which: Array, parameters: Array) -> list[Distortion]:
+        """Return the distortion for each column of one model."""
+        chosen = [self.functions[int(n)] for n in which]
+        return [
+            type(g)(parameter) if isinstance(g, Named) else g
+            for g, parameter in zip(chosen, parameters.tolist(), strict=True)
+        ]

@@ -39,7 +39,7 @@ def short_grid(model: Model, needed: float, what: str, about: str = "at least") 
     return ValueError(longer_grid(model, needed, what, about))
 
 
-def _concentration(model: Model, loss: Array | float, total: Array | float) -> Array:
+def concentration(model: Model, loss: Array | float, total: Array | float) -> Array:
     """Return how much a share may move, relatively, for each unit of relative chance of such a claim.
 
     The claim puts ``loss`` on one risk, whose share of ``total`` is otherwise in line with its mean.
@@ -66,7 +66,7 @@ def harmless(model: Model, settled: float, total: float, log_chance: float) -> b
     if settled <= model.edge:
         return True
     loss = np.fmin(settled, total + model.cut.last + model.cut.excess / model.cut.count)
-    allowed = log_chance + np.log(UNKNOWN) - np.log(_concentration(model, loss, total))
+    allowed = log_chance + np.log(UNKNOWN) - np.log(concentration(model, loss, total))
     return bool(
         np.log(model.cut.count) <= allowed
         or (settled < np.inf and _log_chance(model, settled - 1) <= allowed)
@@ -80,7 +80,7 @@ def moved(model: Model, totals: Array, law: Series) -> Array:
     if first == len(totals):
         return out
     allowed = (
-        law[first:].log() + np.log(UNKNOWN) - np.log(_concentration(model, totals[first:], totals[first:]))
+        law[first:].log() + np.log(UNKNOWN) - np.log(concentration(model, totals[first:], totals[first:]))
     )
     index = np.flatnonzero(np.log(cut.count) > allowed)
     if len(index):
@@ -103,45 +103,55 @@ def tail_shape(cut: Cut) -> float:
     return max((1 - 1 / max(spread, 1)) / 2, 1e-3) if spread < np.inf else HEAVIEST
 
 
-def distorted_tail(model: Model, g: Callable[[Array], Array], first: int, above: Array) -> float:
-    """Estimate how far the tails may move a distorted mean, given ``P(S > k)`` from ``first`` on.
+def guessed_tail(model: Model, first: int, above: Array) -> tuple[Array, Array, Array, float] | None:
+    """Return some totals, ``P(S > k)`` there, what the tails may raise it to, and their shape.
 
-    No moment bounds that. The claims over the edges are taken for a generalized Pareto law with
-    their recorded mean and variance, which gives back a Pareto tail and an exponential one.
+    ``above`` is ``P(S > k)`` from ``first`` on. The claims over the edges are taken for a generalized
+    Pareto law with their recorded mean and variance, which gives back a Pareto tail and an exponential one.
     """
     cut = model.cut
     mean = max(cut.excess / cut.count, 1.0)
     if not np.isfinite(mean) or np.isnan(cut.square):
-        return np.inf
+        return None
     shape = tail_shape(cut)
     totals = np.unique(np.floor(np.geomspace(1, 1e300, 8000)))
 
     def exceeded(amounts: Array) -> Array:
-        return np.concatenate([[1.0], above.clip(0, 1), [0.0]])[
-            (amounts - first + 1).clip(0, len(above) + 1).astype(int)
-        ]
+        found = above[(amounts - first).clip(0, len(above) - 1).astype(int)].clip(0, 1)
+        return np.where(amounts < first, 1.0, found * (amounts < first + len(above)))
 
     half = np.maximum(totals - cut.last, 0) / 2
     beyond = np.exp(-np.log1p(shape * half / (mean * (1 - shape))) / shape)
     known = exceeded(totals)
-    more = np.minimum(known + cut.count * np.minimum(exceeded(half) + beyond, 1), 1)
-    gaps = np.abs(g(more) - g(known)) * (totals >= cut.edge)
+    return totals, known, np.minimum(known + cut.count * np.minimum(exceeded(half) + beyond, 1), 1), shape
+
+
+def distorted_tail(model: Model, g: Callable[[Array], Array], first: int, above: Array) -> float:
+    """Estimate how far the tails may move a distorted mean, which no moment bounds."""
+    if (guess := guessed_tail(model, first, above)) is None:
+        return np.inf
+    totals, known, more, shape = guess
+    gaps = np.abs(g(more) - g(known)) * (totals >= model.edge)
     # Where the estimate underflows, a sum that is still rising would have diverged.
     last = int(np.flatnonzero(more > 1e-290).max(initial=0))
     terms = gaps[:-1] * np.diff(totals)
     return (
         np.inf
         if terms[max(last - 1, 0)] > UNKNOWN * terms.sum() > 0 and shape > 0.01
-        else float(terms.sum() * _concentration(model, 0, 0))
+        else float(terms.sum() * concentration(model, 0, 0))
+    )
+
+
+def short_table(model: Model, what: str) -> str:
+    power = model.count_cut.chance / np.log(10)
+    return (
+        f"{what} NaN: a count's table leaves out a probability of about 1e{power:.0f}, "
+        "which is not small enough beside theirs. Define the count with a larger size, and in logs."
     )
 
 
 def warn_of_counts(model: Model, what: str) -> None:
-    power = model.count_cut.chance / np.log(10)
-    warn(
-        f"{what} NaN: a count's table leaves out a probability of about 1e{power:.0f}, "
-        "which is not small enough beside theirs. Define the count with a larger size, and in logs."
-    )
+    warn(short_table(model, what))
 
 
 def moved_by_counts(model: Model, totals: Array, law: Series, in_floats: bool) -> Array:

@@ -38,7 +38,8 @@ class Weight:
     """``w`` is ``scale`` times ``values`` from the position ``first`` on, and 0 on the rest of a law's grid.
 
     ``far`` is the value that goes with them for losses beyond a severity's grid. Errors are judged
-    against the mean of ``w``, or against ``beside`` if it is only a small part of some figure.
+    against the mean of ``w``, or against ``beside`` if it is only a small part of some figure. For a
+    term of a sum or a difference, they are judged against that ``figure`` alone.
     """
 
     first: int
@@ -46,6 +47,7 @@ class Weight:
     far: float = 0.0
     scale: Series = ONE
     beside: float = 0.0
+    figure: float = 0.0
 
     @property
     def scaled_far(self) -> float:
@@ -176,6 +178,9 @@ class TotalLaw:
             size = Series.of(weight.far) + chance * -1.0 if complement else chance
             total = self.stop if complement else self.typical(own)
             judge = abs(size) + weight.scale.reciprocal() * weight.beside
+            if weight.figure:
+                total = np.clip(total, max(own.first, 1), own.first + len(own.values))
+                judge = (weight.scale * total).reciprocal() * weight.figure
             if not self._error(own, total, judge).log()[0] <= judge.log()[0] + np.log(
                 TRUSTED * (50 if complement else 1)
             ):
@@ -184,7 +189,7 @@ class TotalLaw:
             if model.error > COMPUTED * support and not judged:
                 rough.append(support)
                 continue
-            if model.count_cut and self._rests_on_counts(weight, size):
+            if model.count_cut and not weight.figure and self._rests_on_counts(weight, size):
                 cut_rule.warn_of_counts(model, "Figures that rest on the rarest totals are")
                 continue
             factor[n] = (chance * weight.scale).values()[0] * (-1 if complement else 1)
@@ -297,12 +302,18 @@ class WindowedLaw(TotalLaw):
             raise Doubt
         return self.start + min(index, len(self.pmf) - 1)
 
-    def noise(self) -> tuple[Array, Array]:
-        """Bound the error of each value of ``pmf``, and of each of ``above``."""
-        single = [np.exp(window.log_noise(np.arange(a, b)).clip(max=0)) for window, a, b in self.windows]
-        norms = [
-            each * (window.norm / window.noise)
-            for each, (window, _, _) in zip(single, self.windows, strict=True)
-        ]
-        summed = np.sqrt(tails(np.concatenate(norms) ** 2) * len(norms))
-        return np.concatenate(single), summed + self._beyond.values()[0]
+    def noise(self, probes: Array) -> tuple[Array, Array, Array]:
+        """Bound the errors of ``pmf``, and of its sums from below and from above, at rising totals.
+
+        The probes run from ``start`` to ``stop``. A value of ``pmf`` is bounded up to the next one.
+        """
+        single, norms = np.zeros(len(probes)), np.zeros(len(probes))
+        ends = np.append(probes[1:], self.stop)
+        for window, first, stop in self.windows:
+            logs = np.maximum(*(window.log_noise(each.clip(first, stop)) for each in (probes, ends)))
+            own = np.exp(logs.clip(max=0)) * ((ends > first) & (probes < stop))
+            single, norms = np.maximum(single, own), np.maximum(norms, own * (window.norm / window.noise))
+        with np.errstate(divide="ignore"):
+            squares = 2 * np.log(norms) + np.log((ends - probes) * len(self.windows))
+        below, above = (np.exp(np.logaddexp.accumulate(each) / 2) for each in (squares, squares[::-1]))
+        return single, below + self._below.values()[0], above[::-1] + self._beyond.values()[0]

@@ -6,6 +6,7 @@ may be over ``left_out`` are evaluated. What remains is round-off, which the pla
 
 from __future__ import annotations
 
+import math
 from collections.abc import Sequence
 from functools import cached_property, reduce
 
@@ -26,6 +27,13 @@ from xalloc._kernels.pools.tilted_risks import Tilted, Wanted
 DEVIATIONS = 6.0
 # Each share's error is bounded through its risk's tilted mean, which overstates it about so much.
 OVERSTATED = 10.0
+
+
+def _decay(rate: float, count: int) -> Array:
+    """Return ``exp(-rate * j)`` for at least so many ``j``, by a product, which is quicker."""
+    block = math.isqrt(count) + 1
+    lags = np.arange(block)
+    return np.outer(np.exp(-rate * (block * lags)), np.exp(-rate * lags)).ravel()
 
 
 class Transformed(Piece):
@@ -169,7 +177,7 @@ class Transformed(Piece):
         if not self.tilt:
             return weights, self._unit
         if len(self._decay) < len(weights):
-            self._decay = np.exp(-abs(self.tilt) * np.arange(len(weights)))
+            self._decay = _decay(abs(self.tilt), len(weights))
         decay, origin = self._decay[: len(weights)], first if self.tilt > 0 else first + len(weights) - 1
         return weights * (decay if self.tilt > 0 else decay[::-1]), self.untilt(np.array([origin]))
 

@@ -67,7 +67,7 @@ def padded_sum(a: Array, b: Array) -> Array:
     """Add two arrays whose last axes may differ in length."""
     if a.shape[-1] < b.shape[-1]:
         a, b = b, a
-    out = a.copy()
+    out = a.astype(np.result_type(a, b))
     out[..., : b.shape[-1]] += b
     return out
 
