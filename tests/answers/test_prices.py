@@ -182,6 +182,18 @@ def test_the_twelve_line_insurer():
     assert_allclose([found.assets.sum(), found.margin.sum() / found.capital.sum()], [1.3e9, 0.1], rtol=1e-9)
 
 
+def test_many_lives_need_no_tree(monkeypatch):
+    rng = np.random.default_rng(1)
+    pool = X.pool(
+        amount=rng.integers(1, 200, 20_000), frequency=X.Bernoulli(rng.uniform(0, 0.02, 20_000))
+    ).alloc
+    loss = pool.layer(0, 26_000)
+    monkeypatch.setattr("xalloc._kernels.pools.independent.SolvedRisks._block", None)
+    found = pool.price(X.wang(0.3), 26_000)
+    assert_allclose(found.loss, loss, rtol=1e-9)
+    assert_allclose(found.assets.sum(), 26_000, rtol=1e-10)
+
+
 @pytest.mark.parametrize("rule", RULES)
 def test_many_trials(rule):
     loss = np.random.default_rng(1).lognormal(0, [[0.5], [1], [1.5]], (3, 40_000))
@@ -268,6 +280,25 @@ def test_the_grid_that_a_refusal_asks_for_is_enough(rule):
     size = int(re.search(r"size=(\d+)", str(error.value))[1])
     exact = table(pool(limit=8 * size).price(X.wang(0.3), 40, rule=rule))
     assert_prices(pool(size=size).price(X.wang(0.3), 40, rule=rule), exact, 1e-6)
+
+
+def test_net_of_covers_and_correlated():
+    claim = X.discretize(stats.gamma([2, 3], scale=4), 1, limit=60)
+    net = X.pool(claim, X.Poisson([3, 2])).alloc.net(20, 30, per="claim")
+    exact = net.alloc.price(X.wang(0.3), 120)
+    found = X.correlate(net, np.eye(2), trials=2**14).alloc.price(X.wang(0.3), 120)
+    assert (abs(found.premium - exact.premium) < 5 * found.premium_standard_error).all()
+    assert (found.premium_standard_error < 0.05).all()
+
+
+def test_a_count_whose_table_ends_too_soon():
+    count = X.CustomCount(lambda n: stats.poisson.pmf(n, 3), size=26)
+    own, known = (X.pool(amount=[1, 2], frequency=each).alloc for each in (count, X.Poisson(3)))
+    assert_allclose(table(own.price(X.wang(0.3), 20)), table(known.price(X.wang(0.3), 20)), rtol=1e-9)
+    with pytest.warns(X.AccuracyWarning, match="count's table"):
+        found = own.price(X.wang(0.3), 70)
+    assert found.capital.isnull().all()
+    assert_allclose(found.premium, known.distortion(X.wang(0.3)), rtol=1e-9)
 
 
 def test_groups_batches_and_laziness(tmp_path):

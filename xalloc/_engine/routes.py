@@ -53,6 +53,8 @@ class Work:
 
     model: Model
     columns: int
+    #: Whether the sums would need the exact tree, as De Pril's transform has failed.
+    by_tree: bool = False
 
     def by_sums(self, stop: int) -> float:
         return sum(self._source_by_sums(source, stop) for source in self.model.sources)
@@ -63,6 +65,8 @@ class Work:
         if source.rates is not None:
             sparse = not source.rates[1:NEAR].any() and np.count_nonzero(source.rates) < 64
             return SOURCE + stop * 4 * POINT if sparse else recursion
+        if self.by_tree:
+            return 2 * SOURCE + source.kinds * (SOURCE / 8 + stop * 4 * POINT)
         if source.risks < FEW_RISKS and source.series:
             return 2 * SOURCE + source.kinds * (SOURCE / 8 + stop * 10 * POINT)
         if source.risks < FEW_RISKS:
@@ -121,9 +125,8 @@ def worth_trying(work: Work, stop: int) -> bool:
     )
 
 
-def windows(model: Model, tilts: Sequence[float], log_left_out: float, stop: int) -> list[Transformed]:
+def windows(work: Work, tilts: Sequence[float], log_left_out: float, stop: int) -> list[Transformed]:
     """Solve a window for each tilt, if together they cost less than sums below ``stop``."""
-    work = Work(model, 1)
     allowed = work.by_sums(stop) / len(tilts)
     return [
         window(work, tilt, min(log_left_out, LEFT_OUT) if tilt else log_left_out, allowed) for tilt in tilts

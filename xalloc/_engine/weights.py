@@ -21,6 +21,7 @@ from xalloc._engine.sums import by_states, summed
 from xalloc._engine.total_law import TotalLaw, WindowedLaw
 from xalloc._engine.trials import SortedLaw, TrialModel
 from xalloc._kernels import Array
+from xalloc._kernels.pools.independent import FEW_RISKS
 
 # A grid holds a tail when it leaves out under this part of the tail's probability.
 HELD = np.log(1e-15)
@@ -46,6 +47,8 @@ class Route(Enum):
     PLAIN_WINDOW = auto()
     TILTED_WINDOWS = auto()
     DE_PRIL = auto()
+    #: Windows that cost more than De Pril's transform, but less than the exact tree of many risks.
+    DEAR_WINDOWS = auto()
     EXACT_SUMS = auto()
     #: The only way for a model of trials, and for no other.
     SORTED_TRIALS = auto()
@@ -85,16 +88,19 @@ def by_windows(
 ) -> TotalLaw:
     """Solve without a tilt, or with one for each of some totals, unless sums below ``stop`` cost less."""
     stop = int(min(stop, 2.0**50))
-    plain = route is Route.PLAIN_WINDOW
-    if (plain and log_chance < np.log(LIKELY)) or not routes.worth_trying(routes.Work(model, 1), stop):
+    plain, dear = route is Route.PLAIN_WINDOW, route is Route.DEAR_WINDOWS
+    work = routes.Work(model, 1, by_tree=dear)
+    if dear and not any(source.risks >= FEW_RISKS for source in model.sources):
+        raise Doubt
+    if (plain and log_chance < np.log(LIKELY)) or not routes.worth_trying(work, stop):
         raise Doubt
     # Where the plain window has been tried, a mild tilt would be no better.
     milder = CENTRED if log_chance >= np.log(LIKELY) else MILDER
     tilts = [0.0] if plain else sorted({model.cumulants.tilt(total, milder=milder) for total in anchors})
-    if not plain and tilts == [0.0] and milder == CENTRED:
+    if route is Route.TILTED_WINDOWS and tilts == [0.0] and milder == CENTRED:
         raise Doubt
     left_out = log_held(model, max(log_chance, np.log(LIKELY))) + finer
-    return WindowedLaw(model, routes.windows(model, tilts, left_out, stop))
+    return WindowedLaw(model, routes.windows(work, tilts, left_out, stop))
 
 
 def closed_law(
@@ -200,7 +206,7 @@ def by_first_sound_route(work: Callable[..., T], groups: Groups, model: Model, *
     if isinstance(model, TrialModel):
         return work(model, Route.SORTED_TRIALS, groups, *values)
     first = [Route.BY_STATES] if model.factors else []
-    for route in (*first, Route.PLAIN_WINDOW, Route.TILTED_WINDOWS, Route.DE_PRIL):
+    for route in (*first, Route.PLAIN_WINDOW, Route.TILTED_WINDOWS, Route.DE_PRIL, Route.DEAR_WINDOWS):
         with suppress(Doubt):
             return work(model, route, groups, *values)
     return work(model, Route.EXACT_SUMS, groups, *values)
