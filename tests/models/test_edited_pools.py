@@ -38,11 +38,17 @@ def every_kind():
         X.pool(xr.DataArray([[0, 1], [0.5, 0.5]], {"risk": ["a", "b"], "k": [0, 10]}), X.Poisson(1)),
         X.pool(amount={"c": 30}, frequency=X.Bernoulli(0.5), step=10),
     ]
+    chain = X.pool(amount=amounts, frequency=rates, step=10).alloc.net(20, per="claim")
+    chain = chain.alloc.net(0, 10, per="claim", share={"a": 0.5, "b": 1, "c": 1})
+    means = pd.DataFrame([[10, 20, 30]] * 2, columns=LABELS)
+    uniform = X.event_pool(means, 0.48, 1, sd=means / 3**0.5, exposure=2 * means)
     return {
         "shared": (X.pool(claim, rates, members=each(1, 2, 1)), [15, 60, 45]),
         "classes": (by_class(rates), [10, 60, 30]),
         "amounts": (X.pool(amount=amounts, frequency=X.Binomial(2, 0.5), step=10), [10, 20, 30]),
         "terms": (X.pool(amount=amounts, frequency=rates, step=10).alloc.with_terms(10), [0, 20, 60]),
+        "covers": (chain.alloc.net(0, 10, per="year", risks="b"), [5, 20 + 10 * np.exp(-2) - 10, 30]),
+        "covered events": (uniform.alloc.net(60, per="event").alloc.ceded(30, per="event"), [3, 6, 9]),
         "cut": (X.pool(X.discretize(stats.lomax(3, scale=20), 10, 60, "unbiased"), rates), [10, 20, 30]),
         "multinomial": (X.multinomial(claim, X.Poisson(4), each(0.25, 0.25, 0.5)), [15, 15, 30]),
         "joint counts": (X.joint_counts(claim, years.value_counts(normalize=True)), [15, 7.5, 30]),
@@ -121,7 +127,7 @@ def test_other_edits_are_right_or_refused(name):
 @pytest.mark.parametrize("extra", ["amount", "members", "negbin_mean", "factor_shape", "event_rate"])
 def test_a_variable_that_does_not_apply_is_named(name, extra):
     pool = every_kind()[name][0]
-    takes_members = name in ("classes", "amounts", "terms", "cut", "mixture", "own count")
+    takes_members = name in ("classes", "amounts", "terms", "covers", "cut", "mixture", "own count")
     if extra not in pool and not (extra == "members" and takes_members):
         with pytest.raises(ValueError, match=extra):
             pool.assign_coords({extra: ("risk", [10, 20, 30])}).alloc.mean()

@@ -7,9 +7,11 @@ from itertools import pairwise
 import numpy as np
 from reference import beta_on_lattice
 
+from random_models.algebra import Algebra
 from random_models.copulas import COPULAS, claimant_chances, default_chances
 from random_models.counts import chance, draw_counts, gamma_poisson_count, poisson_count
-from random_models.grids import REAL
+from random_models.covers import annual, draw_covers, with_covers
+from random_models.grids import REAL, Totals
 from random_models.severities import draw_severities
 from random_models.source import array, call, log_uniform, pick
 
@@ -27,12 +29,15 @@ class Facts:
     """What the parts of a model record about its risks, all in steps."""
 
     terms: dict = field(default_factory=dict)
+    covers: dict = field(default_factory=dict)
     cuts: dict = field(default_factory=dict)
     unbiased: set = field(default_factory=set)
     names: list = field(default_factory=list)
     lines_on_lattice: bool = True
 
     def paid(self, risk, loss):
+        for cover in self.covers.get(risk, []):
+            loss = cover.passed(loss)
         deductible, limit, coinsurance = self.terms.get(risk, (0, np.inf, 1))
         paid = coinsurance * np.clip(loss - deductible, 0, limit)
         return np.where(abs(paid - np.rint(paid)) < 1e-9, np.rint(paid), paid)
@@ -146,17 +151,39 @@ def _members(plan):
     return plan.rng.integers(1, pick(plan.rng, 4, 4, 30, 3000 if plan.n < 4 else 3), plan.n)
 
 
+def _claim_covers(plan):
+    covers = draw_covers(plan, pick(plan.rng.spawn(1)[0], "claim", "event"), 0.15)
+    plan.facts.covers |= dict.fromkeys(plan.risks, covers)
+    return covers
+
+
 def _independent(plan, keywords, claims):
     members = _members(plan)
     frequency, counts = draw_counts(plan.rng, plan.rates(plan.n) / members, [plan.state, "risk"])
 
-    def law(algebra, state):
-        rows = zip(counts[state], claims(algebra, state), members, strict=True)
-        return algebra.sum([algebra.copies(algebra.random_sum(c, claim), m) for c, claim, m in rows])
+    yearly = [] if plan.covered or plan.cut or plan.length > 40 else draw_covers(plan, "year", 0.3)
 
-    return call(
+    def law(algebra, state):
+        own = Algebra(Totals(4 * plan.length + 3, np.inf), 0 * algebra.probes) if yearly else algebra
+        years = map(own.random_sum, counts[state], claims(own, state))
+        units = [1.0] * plan.n
+        if yearly and "amount" in keywords:  # a cover acts on the exact total of fixed sums
+            units = [
+                plan.facts.paid(r, x / plan.step) for r, x in zip(plan.risks, keywords["amount"], strict=True)
+            ]
+            own = Algebra(
+                Totals(int(4 * plan.length / min(x or 1 for x in [*units, 1])) + 3, 1e9), own.probes
+            )
+            years = (own.random_sum(c, own.outcomes(np.ones(1), [0], np.ones((1, 1)))) for c in counts[state])
+        if yearly:
+            rows = zip(plan.risks, years, units, strict=True)
+            years = (annual(algebra, risk, year[()], unit, yearly) for risk, year, unit in rows)
+        return algebra.sum(map(algebra.copies, years, members))
+
+    source = call(
         "pool", **keywords, frequency=frequency, members=members.tolist() if members.max() > 1 else None
-    ), law
+    )
+    return with_covers(with_covers(source, _claim_covers(plan)), yearly), law
 
 
 @kind
@@ -190,7 +217,8 @@ def multinomial(plan):
     def law(algebra, state):
         return _split(algebra, counts[state], shares, claims(algebra, state))
 
-    return call("multinomial", **keywords, frequency=frequency, shares=shares.tolist()), law
+    source = call("multinomial", **keywords, frequency=frequency, shares=shares.tolist())
+    return with_covers(source, _claim_covers(plan)), law
 
 
 @kind
@@ -261,7 +289,8 @@ def gamma_mixture(plan):
         return algebra.sum(parts)
 
     loadings = array(loading, [plan.state, "factor", "risk"])
-    return call("gamma_mixture", **keywords, loading=loadings, shape=shapes, base=base.tolist()), law
+    source = call("gamma_mixture", **keywords, loading=loadings, shape=shapes, base=base.tolist())
+    return with_covers(source, _claim_covers(plan)), law
 
 
 @kind
@@ -343,7 +372,8 @@ def events(plan):
     )
     losses = pick(rng, losses.round(3), losses.round(3), np.ceil(losses))
     rates = plan.rates(count)
-    plan.facts.lines_on_lattice &= method == "rounding"
+    covers = [] if plan.covered else draw_covers(plan, "event", 0.3)
+    plan.facts.lines_on_lattice &= method == "rounding" and not covers
 
     def law(algebra, state):
         paid = np.transpose(
@@ -352,7 +382,10 @@ def events(plan):
         chances = rates[state] / rates[state].sum(dtype=REAL)
         if method == "rounding":
             paid = np.floor(paid + 0.5 + 1e-9)
-        else:
+        for cover in covers:
+            total = paid.sum(axis=1, keepdims=True)
+            paid = paid * cover.passed(total) / np.where(total > 0, total, 1)
+        if covers or method == "unbiased":
             chances, paid = _on_both_neighbours(chances, paid)
         count = poisson_count(rates[state].sum(dtype=REAL))
         return algebra.random_sum(count, algebra.outcomes(chances, plan.risks, paid))
@@ -365,12 +398,12 @@ def events(plan):
         event, risk = np.nonzero(hit)
         columns = {"event": event, "risk": risk, "loss": losses[hit] * plan.step, "rate": rates[0, event]}
         given = (f"pd.DataFrame({ ({name: column.tolist() for name, column in columns.items()}) })",)
-    return call("event_pool", *given, step=plan.step, method=repr(method)), law
+    return with_covers(call("event_pool", *given, step=plan.step, method=repr(method)), covers), law
 
 
 @kind
 def uncertain_events(plan):
-    """Under terms each event hits one risk, as a layer cannot apply to a shared one."""
+    """Under terms each event hits one risk: a shared one would be listed, which is another lattice."""
     rng, count = plan.rng, int(log_uniform(plan.rng, 1, 8))
     if plan.length > 130:
         return events(plan)

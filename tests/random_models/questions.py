@@ -203,7 +203,7 @@ def aggregate_exceedance(case, rng):
 
 @question
 def occurrence_exceedance(case, rng):
-    if case.cut or "whole_losses" in case.plan.facts.names:
+    if case.cut or {"whole_losses", "per year"} & set(case.plan.facts.names):
         return
     try:
         algebra = Algebra(Totals(case.stop, BUDGET[case.long]), np.zeros((1, case.plan.n)))

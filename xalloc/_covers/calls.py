@@ -55,8 +55,8 @@ def _check_values(ds: xr.Dataset) -> None:
 
 def _cover_part(part: Part, cover: Cover) -> None:
     kind = part.kind
-    if not cover.bends(part.mine) and "row_occurrence" not in part:
-        cover = cover.on("loss")  # a quota share is the same on any basis
+    if cover.per != "terms" and not cover.bends(part.mine) and "row_occurrence" not in part:
+        cover = cover.on("quota")  # a quota share is the same on any basis
     if isinstance(kind, Scenarios):
         cover_trials(part, cover)
     elif cover.per == "year" and not (isinstance(kind, Independent) or has_one_claim(part)):
@@ -136,7 +136,7 @@ def with_terms(
         terms |= {"deductible": xr.DataArray(0.0), "franchise": terms["deductible"]}
     if names & _COVERED or terms["franchise"].ndim or terms["franchise"] != 0:
         ds, layer = _checked_terms(ds, terms)
-        return _covered(ds, Cover(*layer, True, "loss", xr.Variable("risk", everyone)))  # type: ignore[call-arg, arg-type]
+        return _covered(ds, Cover(*layer, True, "terms", xr.Variable("risk", everyone)))  # type: ignore[call-arg, arg-type]
     ds, layer = lined_up(ds, terms)
     return rechosen(checked(described(ds.assign(dict(zip(TERMS, layer, strict=False))))))
 

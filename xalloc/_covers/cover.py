@@ -16,8 +16,9 @@ from xalloc._base.variables import Rule
 from xalloc._kernels import Array
 from xalloc._kernels.laws.layers import Layer
 
-#: What a layer acts on; "loss" is a claim, or whatever a pool has in its place.
-Per = Literal["loss", "claim", "event", "year"]
+Per = Literal["claim", "event", "year"]
+#: Policy terms and quota shares act on a claim, or on whatever a pool has in its place.
+Basis = Per | Literal["terms", "quota"]
 Risks = Hashable | Iterable[Hashable] | None
 
 
@@ -39,7 +40,7 @@ class Cover:
     share: xr.Variable
     franchise: xr.Variable
     ceded: bool
-    per: Per
+    per: Basis
     covered: xr.Variable
 
     @property
@@ -53,7 +54,7 @@ class Cover:
         bent = (self.attachment > 0) | (self.limit < np.inf) | (self.franchise > 0)
         return bool((bent & self.covered & xr.Variable("risk", risks)).any())
 
-    def on(self, per: Per) -> Cover:
+    def on(self, per: Basis) -> Cover:
         return replace(self, per=per)
 
 

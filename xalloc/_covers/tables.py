@@ -117,9 +117,12 @@ def on_sums(cells: Cells, cover: Cover, loss: xr.Variable) -> xr.Variable:
 
 
 def cover_events(part: Part, cover: Cover) -> None:
-    """Cover events whose losses are certain. Those that the pool rounds are covered as rounded."""
+    """Cover events whose losses are certain. A pool that rounds does so after terms and before covers."""
     cells, name = event_cells(part), "event_loss" if "event_loss" in part else "entry_loss"
     loss, unbiased = after_terms(part, cells, part.named[name]), part.named["event_unbiased"]
+    if cover.per == "terms":
+        part.named[name] = on_each(cells, cover, loss)
+        return
     if not unbiased.all():
         loss = loss.where(unbiased == 1, elementwise(rounded, loss, part.step) * part.step)
     loss = (on_sums if cover.per == "event" else on_each)(cells, cover, loss)

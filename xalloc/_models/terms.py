@@ -34,7 +34,7 @@ LAYERS = {
 }
 COVERS = LAYERS | {
     "inuring_annual": Field("mark that the cover is on a year's loss", TRUTH, ("inuring",), since=2),
-    "inuring_order": Field("place of the cover in the order", WHOLE, ("inuring",), since=2),
+    "inuring_order": Field("place of the cover in the order", WHOLE, ("inuring",), ("inuring",), since=2),
 }
 
 

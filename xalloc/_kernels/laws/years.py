@@ -19,6 +19,8 @@ from xalloc._kernels.laws.families import Family, NegativeBinomial
 # A law with no end is cut where this much is left: far out while the claims have at most FEW_CELLS
 # points in all, and else under the round-off of 1.
 DEEP, DEEP_ENOUGH, FEW_CELLS = 1e-100, 1e-18, 2**13
+# A law with a cap is not cut short of it, if that is within so many claims or points.
+NEAR_CLAIMS, NEAR_POINTS = 8, 2**8
 # The chance of reaching a cap is summed until the rest is this part of it: a hundredth of the contract.
 SETTLED = 1e-11
 # Over this part of the chance of any loss, for each claim, a difference gives that chance as accurately.
@@ -44,7 +46,8 @@ class Years(NamedTuple):
 def year_laws(curves: Curves, count: Family, flat: Array) -> Iterator[Years]:
     """Yield the laws in blocks. From ``flat`` on, which may be infinite, a row's losses are all alike."""
     length = np.minimum(curves.by_row(curves.largest), flat).astype(np.intp)
-    floor = DEEP if length.sum() <= FEW_CELLS else DEEP_ENOUGH
+    near = flat <= np.maximum(NEAR_CLAIMS * length, NEAR_POINTS)
+    floor = np.where(near, SMALLEST, DEEP if length.sum() <= FEW_CELLS else DEEP_ENOUGH)
     together = np.zeros(len(flat), dtype=bool)
     if isinstance(count, NegativeBinomial):
         together = (length <= LONGEST) & (count.mean + count.dispersion <= BUSIEST)
@@ -52,11 +55,13 @@ def year_laws(curves: Curves, count: Family, flat: Array) -> Iterator[Years]:
         for rows in _blocks(np.flatnonzero(together), length, flat):
             claims = _claims(curves, rows, max(length[rows].max(), 1))
             yield from _by_recursion(
-                rows, _Recursion.of(count.map(itemgetter(rows)), claims), flat[rows], floor
+                rows, _Recursion.of(count.map(itemgetter(rows)), claims), flat[rows], floor[rows]
             )
     for row in np.flatnonzero(~together)[:, None]:
         own = count.map(itemgetter((row[0], ...)))
-        yield Years(row, _one_law(own, _claims(curves, row, length[row[0]])[0], flat[row[0]], floor)[None])
+        yield Years(
+            row, _one_law(own, _claims(curves, row, length[row[0]])[0], flat[row[0]], floor[row[0]])[None]
+        )
 
 
 def _blocks(rows: Array, length: Array, flat: Array) -> Iterator[Array]:
@@ -144,7 +149,7 @@ class _Recursion:
         return self.laws[:, :done, 0].reshape(len(self.some), -1)
 
 
-def _rest(recursion: _Recursion, done: int, flat: Array, floor: float) -> Array:
+def _rest(recursion: _Recursion, done: int, flat: Array, floor: Array) -> Array:
     """Return the chance of the totals that are left, or a bound on it; NaN where that will not do yet."""
     law, some, bound = recursion.law(done)[:, 1:], recursion.some, recursion.bound(done)
     early, reached = np.arange(1, done * STRIDE) < flat[:, None], flat <= done * STRIDE
@@ -155,7 +160,7 @@ def _rest(recursion: _Recursion, done: int, flat: Array, floor: float) -> Array:
     return np.where(likely, np.maximum(some - below - beyond, 0), np.where(settled, bound, np.nan))
 
 
-def _by_recursion(rows: Array, recursion: _Recursion, flat: Array, floor: float) -> Iterator[Years]:
+def _by_recursion(rows: Array, recursion: _Recursion, flat: Array, floor: Array) -> Iterator[Years]:
     """Yield rows as they are finished, looking at them again after a quarter more of the totals."""
     done, blocks = 0, int(min(np.median(flat) / STRIDE, 2 * recursion.far.shape[1])) + 1
     while len(rows):
@@ -168,7 +173,8 @@ def _by_recursion(rows: Array, recursion: _Recursion, flat: Array, floor: float)
             yield Years(
                 rows[finished], np.column_stack([law[:, :last], law[:, last:].sum(axis=1) + rest[finished]])
             )
-            rows, recursion, flat = rows[~finished], recursion[~finished], flat[~finished]
+            left = ~finished
+            rows, recursion, flat, floor = rows[left], recursion[left], flat[left], floor[left]
 
 
 def _one_law(count: Family, claim: Array, flat: float, floor: float) -> Array:
