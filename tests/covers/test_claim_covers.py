@@ -205,6 +205,10 @@ def test_ways_to_name_risks_and_layers():
         assert_allclose(pool.alloc.ceded(attachment, per="claim", risks=risks).alloc.mean(), exact)
     sweep = pool.alloc.ceded([0, 5], per="claim").alloc.mean()
     assert_allclose(sweep.sel(attachment=5, risk="a"), exact[0])
+    twice = pool.alloc.ceded([0, 2], per="claim").alloc.ceded([3, 0], per="claim").alloc.mean()
+    assert_allclose(twice.sel(attachment=2, attachment2=3, risk="a"), exact[0])
+    free = pool.alloc.ceded(5, [1, 6], per="claim").alloc.reinstatements([1, 6], [[], [0, 0, 0, 0]])
+    assert_allclose(free.premium.sel(limit=6, risk="a"), exact[0])
     tower = pool.alloc.ceded([0, 3, 8], [3, 5, 100], per="year").alloc.mean()
     assert_allclose(tower.sum("layer"), pool.alloc.mean())
 

@@ -122,6 +122,11 @@ def test_every_total_of_a_net_event_has_relative_accuracy(shapes):
     assert_allclose(pool.alloc.total(at=totals) / 1e-60, [chance(k) for k in totals], rtol=1e-9)
 
 
+def test_terms_come_before_rounding():
+    pool = X.event_pool([[1000.3], [20]], 1).alloc.with_terms(coinsurance=0.5, franchise=1000)
+    assert_allclose(pool.alloc.mean(), 500)
+
+
 def test_a_franchise_on_an_uncertain_loss():
     pool = X.event_pool([[50]], 1, 1, sd=100 / 12**0.5, exposure=100).alloc.with_terms(
         franchise=30.5, limit=80

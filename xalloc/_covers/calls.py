@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Mapping
+from itertools import count
 
 import numpy as np
 import xarray as xr
@@ -141,12 +142,15 @@ def with_terms(
     return rechosen(checked(described(ds.assign(dict(zip(TERMS, layer, strict=False))))))
 
 
-def _as_layers(terms: dict[str, xr.DataArray]) -> dict[str, xr.DataArray]:
-    """Let several lists go together along ``layer``; one alone keeps its name."""
-    lists = [name for name, term in terms.items() if term.dims == (name,)]
-    if len(lists) < 2:
+def _swept(terms: dict[str, xr.DataArray], lists: list[str], ds: xr.Dataset) -> dict[str, xr.DataArray]:
+    """Give lists a new dimension: several go together along ``layer``, and one alone keeps its name."""
+    if not lists:
         return terms
-    return terms | {name: xr.DataArray(terms[name].values, dims="layer") for name in lists}
+    name = lists[0] if len(lists) == 1 else "layer"
+    dim = next(dim for n in count(1) if (dim := f"{name}{n if n > 1 else ''}") not in ds.dims)
+    if len(lists) == 1:
+        return terms | {name: terms[name].rename({name: dim})}
+    return terms | {name: xr.DataArray(terms[name].values, dims=dim) for name in lists}
 
 
 def _side(pool: Pool, given: dict[str, Values | None], per: Per, risks: Risks, ceded: bool) -> xr.Dataset:
@@ -155,7 +159,8 @@ def _side(pool: Pool, given: dict[str, Values | None], per: Per, risks: Risks, c
     covered = covered_risks(ds, risks, given.values())
     pairs = zip(given.items(), _DEFAULTS, strict=False)
     terms = {name: term_of(name, value, ds, covered, default) for (name, value), default in pairs}
-    ds, (attachment, limit, share) = _checked_terms(ds, _as_layers(terms))
+    lists = [n for n, term in terms.items() if term.dims == (n,) and not isinstance(given[n], xr.DataArray)]
+    ds, (attachment, limit, share) = _checked_terms(ds, _swept(terms, lists, ds))
     if per == "event" and any("risk" in term.dims for term in (attachment, limit, share)):
         raise ValueError(
             "A cover per event has one attachment, limit and share for all its risks. Name those in risks=, "
@@ -185,6 +190,7 @@ def net(
     attachment, limit, share : float, list, dict, Series or DataArray
         Any amounts, on the lattice or not, and the part that is placed; no limit by default.
         A list makes a batch dimension of its name; several lists go together along ``layer``.
+        A name that the pool already has gets a number, as in ``attachment2``.
         Per claim and per year, each risk or group may have its own, as in `with_terms`.
     per : {"claim", "event", "year"}
         ``L`` is each claim, or a risk's loss in an event; an event's total over the covered

@@ -17,9 +17,11 @@ from xalloc._engine.weights import measure
 from xalloc._joint.expectations import pmf_reinstatements
 
 DIM = "reinstatement"
+#: The dimensions along which `ceded` lays a tower, and so along which lists of terms run.
+TOWERS = ("layer", "attachment", "limit")
 
 
-def _prices(rates: Values) -> xr.DataArray:
+def _prices(rates: Values, layers: str) -> xr.DataArray:
     """Lay the rates along `DIM`. A layer with fewer than another has NaN for the rest."""
     if isinstance(rates, Sequence) and any(np.ndim(each) for each in rates):  # type: ignore[arg-type]
         rows = [labelled("rates", np.atleast_1d(each), DIM) for each in rates]  # type: ignore[arg-type]
@@ -27,8 +29,8 @@ def _prices(rates: Values) -> xr.DataArray:
             if row.size:
                 require("rates", row, AMOUNT)
         longest = max(map(len, rows))
-        return xr.concat([row.pad({DIM: (0, longest - len(row))}) for row in rows], "layer")
-    prices = labelled("rates", rates, "layer", DIM).drop_vars(DIM, errors="ignore")
+        return xr.concat([row.pad({DIM: (0, longest - len(row))}) for row in rows], layers)
+    prices = labelled("rates", rates, layers, DIM).drop_vars(DIM, errors="ignore")
     if prices.size:
         require("rates", prices, AMOUNT)
     return prices if DIM in prices.dims else prices.expand_dims(DIM)
@@ -100,8 +102,8 @@ def reinstatements(
 
     Notes
     -----
-    For a tower, give a pool lists along ``layer``: of limits, deductibles or premiums, and of
-    lists of rates.
+    For a tower, give a pool lists with an item for each layer: of limits, deductibles or premiums,
+    and of lists of rates.
 
     Examples
     --------
@@ -113,8 +115,12 @@ def reinstatements(
     >>> tower.alloc.reinstatements([150, 200], [[1, 1], [1]]).premium.sum("risk").values.round(2)
     array([6.23, 1.98])
     """
+    layers = next((dim for dim in TOWERS if dim in getattr(pmf, "dims", ())), TOWERS[0])
     given = {"limit": limit, "deductible": deductible} | ({} if premium is None else {"premium": premium})
-    terms, prices = {name: labelled(name, value, "layer") for name, value in given.items()}, _prices(rates)
+    terms, prices = (
+        {name: labelled(name, value, layers) for name, value in given.items()},
+        _prices(rates, layers),
+    )
     for name, term in terms.items():
         require(name, term, POSITIVE if name == "limit" else AMOUNT)
     if any("risk" in term.dims for term in (*terms.values(), prices)):
