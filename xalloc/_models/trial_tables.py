@@ -54,6 +54,9 @@ def _weights(weights: Values) -> xr.DataArray:
 def _wide(table: pd.DataFrame, weights: Values | str | None) -> tuple[pd.DataFrame, Values | None]:
     """Take the trials' labels and weights out of the columns."""
     table = table.set_index("trial") if "trial" in table.columns else table
+    if table.index.name is None and not table.index.is_unique:  # as after pandas.concat of several runs
+        same = isinstance(weights, pd.Series) and weights.index.equals(table.index)
+        table, weights = table.reset_index(drop=True), np.asarray(weights) if same else weights
     if isinstance(weights, str):
         _require_columns(table, [weights])
         table, weights = table.drop(columns=weights), table[weights]
