@@ -80,6 +80,7 @@ def test_it_joins_other_pools():
         lambda pool: pool.alloc.conditional_variance(at=3),
         lambda pool: pool.alloc.mtce([1, 1]),
         lambda pool: pool.alloc.joint(),
+        lambda pool: pool.alloc.approximate_conditional_mean(at=3),
         lambda pool: pool.alloc.exceedance(10, basis="occurrence"),
     ],
 )

@@ -112,6 +112,7 @@ def cumulants(part: plan.Plan, sums: Array, rates: Array) -> tuple[Array, dict[i
 
 def survey(chunk: Chunk, tilt: float, order: int) -> tuple[plan.Plan, Array, Array]:
     """Return the outline, each source's series, and the untilted rate of each set of claim rates."""
+    chunk.require_losses()
     with np.errstate(all="ignore"):
         sums = np.array([row_series(source, tilt, order)[0] for source in chunk.sources])
     rates = [source.rate.sum() if isinstance(source, ClaimRates) else 0.0 for source in chunk.sources]
