@@ -11,6 +11,9 @@ from numpy.testing import assert_allclose
 from scipy import special, stats
 
 import xalloc
+from xalloc._kernels.arithmetic.polynomials import log_polynomial, polynomial
+from xalloc._kernels.laws.logarithmic import Logarithmic
+from xalloc._kernels.laws.modified import ZeroModified
 
 N = np.arange(300)
 CLAIM = [0.1, 0.4, 0.3, 0.2]
@@ -201,3 +204,26 @@ def test_saved_counts_still_open():
     pool = xalloc.open_netcdf(Path(__file__).parents[1] / "data" / "format_2_counts.nc")
     assert_allclose(pool.alloc.mean(), [2, 0.8 / 0.2 / np.log(5), 2.5, 1 / 99])
     assert_allclose(pool.sel(risk=[2]).alloc.total(at=0), np.exp(0.8 * (1 - np.sqrt(7.25))))
+
+
+def test_long_polynomials_hold_at_any_radius():
+    rng = np.random.default_rng(0)
+    logs = np.where(
+        rng.random((3, 1, 200)) < 0.2, -np.inf, -rng.exponential([[[1]], [[30]], [[900]]], (3, 1, 200))
+    )
+    z = np.exp([-700, -90, -4, -0.1, 0, 0.01, 3, 20, 600])
+    exact = special.logsumexp(logs + np.log(z)[:, None] * np.arange(200), axis=-1)
+    assert_allclose(log_polynomial(logs, z), exact, rtol=1e-13, atol=1e-13)
+    assert_allclose(log_polynomial(logs, [0, np.inf]), np.c_[logs[:, 0, 0], np.full(3, np.inf)])
+    points = rng.random((3, 50)) * np.exp(7j * rng.random((3, 50)))
+    expected = (np.exp(logs) * points[..., None] ** np.arange(200)).sum(axis=-1)
+    assert_allclose(polynomial(logs, points), expected, atol=1e-13)
+
+
+@pytest.mark.parametrize("zero", [0.0, 0.3, 0.99])
+def test_damping_bounds_the_transform_of_a_count_without_clusters(zero):
+    u = np.exp(1j * np.linspace(0, np.pi, 60)) * np.linspace(0.02, 1, 20)[:, None]
+    count = ZeroModified(Logarithmic(np.asarray(0.7), np.asarray(0.3)), np.asarray(zero))
+    exact = zero + (1 - zero) * np.log(1 - 0.7 * u) / np.log(0.3)
+    assert (damping := count.damping(np.asarray(0.0))) > 0
+    assert np.all(abs(exact) <= np.exp(-damping * (1 - u.real)) + 1e-15)

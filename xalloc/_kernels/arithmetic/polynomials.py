@@ -9,10 +9,8 @@ import math
 from collections.abc import Callable
 
 import numpy as np
-from scipy import special
 
 from xalloc._kernels import Array
-from xalloc._kernels.arithmetic.logs import scaled_log
 from xalloc._kernels.arithmetic.series import finite
 
 # Up to this many terms, Horner's rule is as quick.
@@ -21,6 +19,8 @@ SHORT = 16
 NEGLIGIBLE = -50.0
 # The powers within a block span at most this much in logs, so a coefficient that underflows cannot matter.
 SPAN = 320.0
+# No finite, positive float is this far from 1, in logs.
+FARTHEST = 750.0
 # Entries of a table of powers that stay in cache.
 BATCH = 2**16
 
@@ -52,11 +52,15 @@ def _horner(terms: Array, z: Array) -> Array:
     return out
 
 
-def _values(logs: Array, z: Array) -> Array:
-    radius = np.fmax.reduce(np.abs(z), axis=1, keepdims=True, initial=0)
-    sizes = logs + scaled_log(np.arange(logs.shape[1]), np.log(np.minimum(radius, np.finfo(float).max)))
+def _leading(logs: Array, log_radius: Array) -> Array:
+    """Drop the last terms where they are negligible at each polynomial's radius, and so within it."""
+    sizes = logs + np.arange(logs.shape[1]) * log_radius.clip(-FARTHEST, FARTHEST)[:, None]
     used = (sizes > sizes.max(axis=1, keepdims=True) + NEGLIGIBLE).any(axis=0)
-    terms = np.exp(logs[:, : np.flatnonzero(used).max(initial=0) + 1])
+    return logs[:, : np.flatnonzero(used).max(initial=0) + 1]
+
+
+def _values(logs: Array, z: Array) -> Array:
+    terms = np.exp(_leading(logs, np.log(np.fmax.reduce(np.abs(z), axis=1, initial=0))))
     if terms.shape[1] <= SHORT:
         return _horner(terms[:, None], z)
     width = 2 * math.isqrt(terms.shape[1])
@@ -90,13 +94,15 @@ def polynomial(logs: Array, z: Array | float) -> Array:
 
 
 def _log_sums(logs: Array, log_z: Array, width: int) -> Array:
+    logs = _leading(logs, np.fmax.reduce(log_z, axis=1, initial=-np.inf))
     blocks, out = _blocks(logs, width, -np.inf), np.empty_like(log_z)
     tops, starts = blocks.max(axis=2, keepdims=True), width * np.arange(blocks.shape[1])[:, None]
     terms, across = np.exp(blocks - finite(tops)), max(16 * BATCH // (tops.size + len(logs) * width), 1)
     for first in range(0, log_z.shape[1], across):
         part = log_z[:, None, first : first + across]
-        sums = np.log(terms @ np.exp(scaled_log(np.arange(width)[:, None], part)))
-        out[:, first : first + across] = special.logsumexp(sums + tops + scaled_log(starts, part), axis=1)
+        sums, scales = terms @ np.exp(np.arange(width)[:, None] * part), tops + starts * part
+        top = finite(scales.max(axis=1))
+        out[:, first : first + across] = top + np.log((sums * np.exp(scales - top[:, None])).sum(axis=1))
     return out
 
 

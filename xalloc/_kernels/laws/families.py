@@ -70,10 +70,15 @@ class Family(ABC):
     def damping(self, nothing: Array) -> Array:
         """Return a ``d`` with ``|pgf(u)| <= exp(-d (1 - Re u))``, for a claim's transform ``u``.
 
-        ``nothing`` is the chance that the claim is 0. Clusters of one claim give a bound.
+        ``nothing`` is the chance that the claim is 0. Clusters of one claim give a bound. So do two
+        neighbouring counts, as ``|a + b u| <= a + b - a b (1 - Re u) / (a + b)``.
         """
+        zero = np.zeros(np.shape(nothing))
         with np.errstate(all="ignore"):
-            return np.where(self.divisible(), self.slope(np.zeros(np.shape(nothing))), 0.0)
+            if np.all(self.divisible()):
+                return self.slope(zero)
+            none, one, two = (np.exp(-self.log_pmf(zero + n)) for n in range(3))
+            return np.where(self.divisible(), self.slope(zero), 1 / (one + np.minimum(none, two)))
 
     def leverage(self, nothing: Array) -> Array:
         """Bound the mean count, times the highest chance of a sum given one claim, over that without it."""
