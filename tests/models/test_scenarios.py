@@ -225,6 +225,11 @@ def test_largest_occurrences_share_ties():
     close(X.scenario_pool(ROWS, trials=10).alloc.exceedance([10, 5]).loss.T, [[35, 25], [40, 8]])
 
 
+def test_a_long_table_may_have_capitals_or_keys_in_its_index():
+    for table in (ROWS.rename(columns=str.title), ROWS.set_index(["trial", "risk"]), ROWS.set_index("trial")):
+        close(X.scenario_pool(table, trials=10).alloc.mean(), [7.5, 3.9])
+
+
 def test_absent_trials_take_the_rest_of_the_probability():
     rows = ROWS.assign(weight=ROWS.trial / 100, zone=ROWS.risk.str.upper())
     close(X.scenario_pool(rows, trials=10).alloc.mean(by="zone"), [0.7 + 2, 0.5 + 0.4 + 0.42])

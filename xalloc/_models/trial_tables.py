@@ -17,6 +17,7 @@ from xalloc._kernels import Array
 Arrays = dict[str, xr.DataArray]
 # Probabilities that were written with six digits may sum to this much more than they should, relatively.
 PRINTED = 1e-5
+LONG = {"trial", "risk", "loss", "event", "weight"}
 # Headers of a wide table that are seldom those of risks.
 NO_RISKS = {"total", "sum", "year", "yearid", "period", "sim", "simulation", "iteration", "scenario", "event"}
 NO_RISKS |= {"trial", "weights", "weight", "probability", "prob", "eventid", "unnamed: 0"}
@@ -25,8 +26,8 @@ NO_RISKS |= {"trial", "weights", "weight", "probability", "prob", "eventid", "un
 def variables(loss: Values | pd.DataFrame, weights: Values | str | None, count: int | None) -> Arrays:
     if isinstance(loss, pd.DataFrame):
         require_unique(loss.columns, "column")
-        if "loss" in loss.columns and {"trial", "risk", "event"} & set(loss.columns):
-            return _long(loss, weights, count)
+        if (long := _as_long(loss, weights)) is not None:
+            return _long(long, weights, count)
         loss, weights = _wide(loss, weights)
     if isinstance(weights, str):
         raise ValueError(f"weights={weights!r} names a column, so loss must be a DataFrame.")
@@ -40,6 +41,22 @@ def variables(loss: Values | pd.DataFrame, weights: Values | str | None, count: 
     if weights is not None:
         arrays["trial_weight"] = aligned({"loss": table, "weights": _weights(weights)})["weights"]
     return arrays
+
+
+def _as_long(table: pd.DataFrame, weights: Values | str | None) -> pd.DataFrame | None:
+    """Return a long table with its keys as columns in lower case, or None for a wide one."""
+    headers = [name for name in (*table.index.names, *table.columns) if name is not None]
+    usual = {name: str(name).lower() for name in headers if str(name).lower() in LONG}
+    # An index of trials alone is that of a wide table, which may have a risk called loss.
+    keys = {usual.get(name) for name in (headers if table.index.nlevels > 1 else table.columns)}
+    if "loss" not in keys or not keys & {"trial", "risk", "event"}:
+        return None
+    table = table.reset_index() if usual.keys() - set(table.columns) else table
+    table = table.rename(
+        columns={old: new for old, new in usual.items() if not (isinstance(weights, str) and old == weights)}
+    )
+    require_unique(table.columns, "column")
+    return table
 
 
 def _weights(weights: Values) -> xr.DataArray:
