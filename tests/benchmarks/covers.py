@@ -22,6 +22,7 @@ def net_insurer():
     baseline = "the gross TVaR", harness.seconds(lambda: gross.alloc.tvar(0.99), 5)
     harness.report("the insurer's net pool", net, baseline, 5)
     harness.report("with its TVaR", lambda: net().alloc.tvar(0.99), baseline, 5)
+    harness.report("with its price by line", lambda: net().alloc.price(xalloc.wang(0.3), 1.25e9), baseline, 5)
 
 
 def capped_members(rows=50_000):

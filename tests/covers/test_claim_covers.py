@@ -129,6 +129,38 @@ def test_a_remote_cap_keeps_its_digits(members, spread):
     assert_allclose(last.alloc.mean(), law.sf(caps - 1), rtol=1e-10)
 
 
+@pytest.mark.parametrize("spread", [1, 1.8])
+def test_many_members_years_are_right_at_every_total(spread):
+    """Only the first member has claims, so the pool's law is that of its year."""
+    claim, rates = np.diff(stats.lognorm(0.5, scale=6).cdf(np.r_[0:41, np.inf])), np.r_[0.2, np.zeros(9)]
+    count = X.NegativeBinomial(mean=rates, variance=spread * rates) if spread > 1 else X.Poisson(rates)
+    chances = (stats.nbinom(0.25, 1 / 1.8) if spread > 1 else stats.poisson(0.2)).pmf(np.arange(120))
+    year, power = np.zeros(120 * 41), np.ones(1)
+    for chance in chances:
+        year[: len(power)] += chance * power
+        power = np.convolve(power, claim)
+    caps = xr.DataArray(110.0 + np.arange(10), dims="risk")
+    found = X.pool(claim, count).alloc.ceded(7, caps, per="year").alloc.total(size=111)
+    assert_allclose(found, np.r_[year[:8].sum(), year[8:117], year[117:].sum()], rtol=1e-10)
+
+
+def test_a_small_members_annual_terms_need_no_small_step():
+    table = {
+        "risk": list("abc"),
+        "rate": [2, 2, None],
+        "probability": [None, None, 0.5],
+        "mean": [100, 1e5, 1e4],
+    }
+    terms = {"cv": 1, "family": "gamma", "annual deductible": [130, 0, 3000], "annual cap": [300, 1e6, 2e4]}
+    pool = X.read_pool(pd.DataFrame(table | terms), 1000, method="unbiased")
+    n = np.arange(1, 40)
+    small = integrate.quad(lambda x: stats.poisson(2).pmf(n) @ stats.gamma(n, scale=100).sf(x), 130, 430)[0]
+    assert_allclose(pool.alloc.mean()[0], small, rtol=5e-3)
+    assert_allclose(pool.alloc.mean()[2], 5000 * (np.exp(-0.3) - np.exp(-2.3)), rtol=1e-9)
+    with pytest.raises(ValueError, match="per claim or per event first"):
+        pool.alloc.net(5000, per="claim")
+
+
 def test_a_deductible_with_no_cap_leaves_no_end():
     rates = np.linspace(0.3, 2, 12)
     pool = X.pool([0, 1], X.Poisson(rates), members=2).alloc.ceded(1, per="year")

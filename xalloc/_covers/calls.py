@@ -19,7 +19,7 @@ from xalloc._covers.tables import cover_events
 from xalloc._covers.trials import cover_trials
 from xalloc._covers.uncertain import cover_uncertain, is_uncertain
 from xalloc._engine.batch import Batch
-from xalloc._models.datasets import as_dataset, check_layout, checked, described
+from xalloc._models.datasets import as_dataset, checked, described
 from xalloc._models.events import EventTable
 from xalloc._models.independent import Independent
 from xalloc._models.kind import model_variables
@@ -75,9 +75,7 @@ def _covered(ds: xr.Dataset, cover: Cover) -> xr.Dataset:
         _check_values(ds)
     for part in touched:
         _cover_part(part, cover)
-    ds = rejoined(ds, parts)
-    check_layout(ds)
-    return rechosen(ds)
+    return rechosen(rejoined(ds, parts))
 
 
 def _checked_terms(ds: xr.Dataset, terms: Mapping[str, xr.DataArray]) -> tuple[xr.Dataset, list[xr.Variable]]:

@@ -51,8 +51,10 @@ class Cover:
 
     def bends(self, risks: Array) -> bool:
         """Say whether it is more than a quota share on some of these risks."""
-        bent = (self.attachment > 0) | (self.limit < np.inf) | (self.franchise > 0)
-        return bool((bent & self.covered & xr.Variable("risk", risks)).any())
+        if not (own := self.covered.values & risks).any():
+            return False
+        terms = (self.attachment, 0), (self.limit, np.inf), (self.franchise, 0)
+        return any((v.isel(risk=own, missing_dims="ignore").values != idle).any() for v, idle in terms)
 
     def on(self, per: Basis) -> Cover:
         return replace(self, per=per)

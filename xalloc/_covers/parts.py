@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Hashable, Iterator, Mapping
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 
 import numpy as np
 import xarray as xr
@@ -81,20 +81,18 @@ def _own_dims(named: Named) -> set[str]:
     return {dim for name in named for dim in all_fields()[name].dims} - {"risk"}
 
 
-def _parts(
-    ds: xr.Dataset, groups: Mapping[str, Named], prefix: str, mine: Array, terms: Named
-) -> Iterator[Part]:
-    named = groups[prefix] | terms
+def _parts(outer: Part, groups: Mapping[str, Named]) -> Iterator[Part]:
+    """Open the pool at a prefix; ``outer`` has only the terms that it inherits."""
+    prefix, named = outer.prefix, groups[outer.prefix] | outer.named
     if "part_index" not in named:
         names: dict[Hashable, Hashable] = {prefix + dim: dim for dim in _own_dims(named)}
-        yield Part(
-            {n: _renamed(v, names) for n, v in named.items()}, prefix, mine, ds["risk"].values, step_of(ds)
-        )
+        yield replace(outer, named={n: _renamed(v, names) for n, v in named.items()}, moved={})
         return
     index, terms = named["part_index"].values, {name: named[name] for name in TERMS if name in named}
     for inner in groups:
         if inner.startswith(prefix) and (number := inner[len(prefix) + len("part") : -1]).isdigit():
-            yield from _parts(ds, groups, inner, mine & (index == int(number)), terms)
+            mine = outer.mine & (index == int(number))
+            yield from _parts(replace(outer, named=terms, prefix=inner, mine=mine), groups)
 
 
 def parts_of(ds: xr.Dataset) -> list[Part]:
@@ -103,7 +101,8 @@ def parts_of(ds: xr.Dataset) -> list[Part]:
     for full, variable in model_variables(ds).items():
         prefix, name = split_name(full)
         groups.setdefault(prefix, {})[name] = variable
-    return list(_parts(ds, groups, "", np.ones(ds.sizes["risk"], dtype=bool), {}))
+    whole = Part({}, "", np.ones(ds.sizes["risk"], dtype=bool), ds["risk"].values, step_of(ds))
+    return list(_parts(whole, groups))
 
 
 def rejoined(ds: xr.Dataset, parts: list[Part]) -> xr.Dataset:

@@ -54,9 +54,10 @@ def described(ds: xr.Dataset, copy: bool = True) -> xr.Dataset:
 
 def stamped(ds: xr.Dataset) -> xr.Dataset:
     """Note the step on each amount, so that a later change to the unit of ``k`` alone is seen."""
+    step = step_of(ds)
     for name, variable in model_variables(ds).items():
         if field_of(name).money:
-            variable.attrs = variable.attrs | {"step": step_of(ds)}
+            variable.attrs = variable.attrs | {"step": step}
     return ds
 
 

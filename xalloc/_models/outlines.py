@@ -88,21 +88,23 @@ class _Pieces:
     """The pieces between the kinks of each row's layers, for a table whose points are ``unit`` apart."""
 
     def __init__(self, table: Array, row: Array, layers: Layers, unit: Array | float = 1.0) -> None:
-        self.table, self.row, kinks = table, row, np.sort(layers.kinks(), axis=0)
-        middles = (kinks + np.vstack([kinks[1:], 2 * kinks[-1] + 1])) / 2
-        self.slope, self.intercept = layers.line(middles)
+        self.table, self.row = table, row
+        kinks, self.slope, self.intercept = layers.pieces()
         self.kinks = np.minimum(kinks / unit, table.shape[1] - 1)
 
     def sums(self, power: int) -> Array:
         """Return ``E[C**power]`` over each piece."""
-        terms = self.table * np.arange(self.table.shape[1]) ** float(power)
-        above = np.cumsum(terms[:, :0:-1], axis=1)[:, ::-1]
-        above = np.column_stack([above, np.zeros(len(above))])[self.row, self.kinks.astype(np.intp)]
-        return -np.diff(above, axis=0, append=0)
+        terms = self.table
+        for _ in range(power):
+            terms = terms * np.arange(terms.shape[1], dtype=float)
+        # Sums between all the rows' kinks are far fewer than the points, unless the rows are many.
+        starts, place = np.unique(self.kinks.astype(np.intp) + 1, return_inverse=True)
+        between = np.add.reduceat(terms, starts[starts < terms.shape[1]], axis=1)
+        above = np.column_stack([np.cumsum(between[:, ::-1], axis=1)[:, ::-1], np.zeros(len(terms))])
+        return -np.diff(above[self.row, place.reshape(self.kinks.shape)], axis=0, append=0)
 
-    def passed(self, power: int) -> Array:
-        """Return the part of an error's variance that the layers pass on, by ``C**power``."""
-        sums = self.sums(power)
+    def passed(self, sums: Array) -> Array:
+        """Return the part of an error's variance that passes the layers, weighting the pieces by ``sums``."""
         return (self.slope**2 * sums).sum(axis=0) / np.maximum(sums.sum(axis=0), np.finfo(float).tiny)
 
     def shift(self, blur: Array | float = 0.0) -> Array:
@@ -132,7 +134,7 @@ def of_tables(curves: Curves, added: Array, terms: Layers | None, smooth: bool) 
     chance, first, second = map(pieces.sums, range(3))
     slope, intercept = pieces.slope, pieces.intercept
     unsplit = (slope**2 * second + intercept * (2 * slope * first + intercept * chance)).sum(axis=0)
-    added = added * pieces.passed(0) + np.maximum(paid.moments("lumped")[1] - unsplit, 0)
+    added = added * pieces.passed(chance) + np.maximum(paid.moments("lumped")[1] - unsplit, 0)
     mean, square = paid.moments("true")
     claims = chance.sum(axis=0, where=(slope > 0) | (intercept > 0))
     return _single(claims, mean, np.maximum(square - added, mean**2), added, pieces.shift() * smooth)
@@ -146,6 +148,6 @@ def of_years(table: Array, unit: Array, added: Array, layers: Layers, smooth: bo
     )
     pieces = _Pieces(table, np.arange(len(table)), layers, unit)
     # The years of more claims have more of their error.
-    shift, added = pieces.shift(added) * smooth, added * pieces.passed(1)
+    shift, added = pieces.shift(added) * smooth, added * pieces.passed(pieces.sums(1))
     square, added = np.maximum(square - added, mean**2), added + split
     return Facts(claims, mean, square, added, square, added, shift)

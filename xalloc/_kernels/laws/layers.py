@@ -113,6 +113,11 @@ class Layers:
             found += [Layers(self.terms[:n]).needed(amount) for amount in layer.kinks()]
         return np.nan_to_num(found, posinf=0)
 
+    def pieces(self) -> tuple[Array, Array, Array]:
+        """Return the rising kinks along a first axis, and the slope and the intercept after each."""
+        kinks = np.sort(self.kinks(), axis=0)
+        return kinks, *self.line((kinks + np.concatenate([kinks[1:], 2 * kinks[-1:] + 1])) / 2)
+
     def ending(self) -> tuple[Array, Array, Array]:
         """Return the last kink, and the slope and the intercept beyond it."""
         last = self.kinks().max(axis=0)

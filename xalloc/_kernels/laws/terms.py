@@ -8,7 +8,7 @@ import numpy as np
 
 from xalloc._kernels import Array
 from xalloc._kernels.laws.curves import Curves, times
-from xalloc._kernels.laws.layers import SAME, Layers
+from xalloc._kernels.laws.layers import SAME, WHOLE, Layers, snapped
 
 # A tail's moments may be this uncertain, as a part of the curve's, and still count as known.
 UNKNOWN = 1e-7
@@ -49,6 +49,22 @@ def blocks(rows: int, width: int) -> list[slice]:
     return [slice(first, first + height) for first in range(0, rows, height)]
 
 
+def _on_lattice(layers: Layers, stop: int) -> Array:
+    """Apply one chain to ``0, 1, 2, ...``, a straight piece at a time."""
+    kinks, slopes, intercepts = (each[:, 0] for each in layers.pieces())
+    out, starts = np.arange(stop, dtype=float), np.minimum(np.floor(kinks) + 1, stop).astype(np.intp)
+    for piece, slope, intercept in zip(np.split(out, starts)[1:], slopes, intercepts, strict=True):
+        if slope % 1:
+            piece[:] = snapped(slope * piece + intercept)
+        else:
+            piece *= slope
+            piece += np.rint(intercept) if abs(intercept - np.rint(intercept)) < WHOLE else intercept
+    # Round-off may put a point that is at a kink on either side of it.
+    near = np.minimum(np.rint(kinks), stop - 1).astype(np.intp)
+    out[near] = layers(near * 1.0)
+    return out
+
+
 def covered(curves: Curves, layers: Layers) -> Curves:
     """Apply each row's layers to its claims."""
     pick, source = None, np.arange(layers.terms.shape[2])
@@ -59,11 +75,11 @@ def covered(curves: Curves, layers: Layers) -> Curves:
         return Curves.fixed(layers(fixed_sums(curves)[source])[pick])
     largest, same = curves.largest[source], np.all(layers.terms == layers.terms[..., :1])
     out = np.zeros((len(source), int(np.ceil(layers(largest).max(initial=0))) + 1))
-    shared = layers[:1, None](curves.lags) if same else None
+    shared = _on_lattice(layers[:1], len(curves.lags))[None] if same and len(source) else None
     for rows in blocks(len(source), len(curves.lags)):
         stop = largest[rows].max() + 1
         paid = layers[rows, None](curves.lags[:stop]) if shared is None else shared[:, :stop]
-        block = placed(curves.table[source[rows], :stop], paid)[:, : out.shape[1]]
+        block = placed(curves.table[rows if pick is None else source[rows], :stop], paid)[:, : out.shape[1]]
         out[rows, : block.shape[1]] = block
     edge, mass = curves.edge[source], curves.beyond[source]
     found = with_tails(out, pick, layers, edge, mass, curves.excess[:, source])
