@@ -9,6 +9,7 @@ from typing import Any, NamedTuple
 import numpy as np
 import xarray as xr
 
+from xalloc._answers.own_losses import BEYOND, sample_losses
 from xalloc._answers.shares import conditional_mean
 from xalloc._answers.totals import total
 from xalloc._answers.trial_totals import at_totals
@@ -24,8 +25,6 @@ from xalloc._kernels import Array
 from xalloc._laws.cut_tails import opened
 from xalloc._laws.frequency import Frequency, Seed
 
-# Sampling is refused if this many trials are expected to fall beyond the grid.
-BEYOND = 0.01
 # Trials looked up at once; sorting so many first keeps a large table's search in cache.
 BLOCK = 2**20
 
@@ -139,11 +138,12 @@ def sample(
     n: int,
     seed: Seed = None,
     *,
+    losses: bool = False,
     by: Hashable | None = None,
     chunks: int | None = None,
     dims: Dims = None,
 ) -> xr.Dataset:
-    """Draw independent trials, by inverting the distribution function.
+    """Draw independent trials of a pmf, of a pool's total, or of each risk's own loss.
 
     The same seed gives the same trials under any chunking, and more trials extend fewer.
     Each element of a batch has its own stream.
@@ -156,10 +156,14 @@ def sample(
         Number of trials.
     seed : int or Generator, optional
         The number used is recorded in the attribute ``seed``.
+    losses : bool
+        For a pool, simulate the model instead of drawing its total, and add each risk's ``loss``.
+        Those are other trials than the seed gives without it. If over 0.01 claims are expected
+        beyond a severity's grid, the call is refused; one that occurs anyway is NaN, with a warning.
     by : str, optional
-        A coordinate along a pool's ``risk``: gives groups' contributions.
+        A coordinate along a pool's ``risk``: gives group sums.
     chunks : int, optional
-        For a pmf, draw lazily in chunks of this many trials. A chunked pool is lazy too.
+        Draw lazily, in chunks of this many trials. A chunked pool is lazy too.
     dims : sequence of str, optional
         The lattice dimensions of a joint pmf.
 
@@ -167,18 +171,31 @@ def sample(
     -------
     Dataset
         Along ``trial``. For a pmf, a variable for each lattice dimension. For a pool, the
-        ``total`` and each participant's ``contribution``, ``E[X_i | S = total]``.
+        ``total`` and each participant's ``contribution``, ``E[X_i | S = total]``; and on request
+        the ``loss`` over ``(trial, risk)``, which adds up to the total too.
 
     Examples
     --------
     >>> trials = xalloc.pool(amount=1, frequency=xalloc.Poisson([1, 3])).alloc.sample(5, seed=1)
     >>> bool(np.allclose(trials.contribution.sum("risk"), trials.total))
     True
+    >>> pool = xalloc.pool(amount=[10, 25], frequency=xalloc.Bernoulli([1, 0]))
+    >>> pool.alloc.sample(2, seed=1, losses=True)["loss"].values
+    array([[10.,  0.],
+           [10.,  0.]])
     """
     n, entropy = whole_number("n", n), entropy_of(seed)
     chunks = None if chunks is None else whole_number("chunks", chunks)
     if isinstance(obj, xr.DataArray) and not is_pool(obj, dims):
+        if losses or by is not None:
+            raise ValueError(
+                "losses= and by= are for a pool. A pmf's trials hold each loss already, so leave them out."
+            )
         return _sample_pmf(obj, dims, n, entropy, chunks).assign_attrs(call="sample", seed=entropy)
+    if dims is not None:
+        raise ValueError("dims= names the lattice dimensions of a joint pmf. Leave it out for a pool.")
+    if losses:
+        return sample_losses(obj, n, entropy, by, chunks)
     batch = Batch(obj, by=by)
     totals, shares = (
         _sample_trials(batch, n, entropy) if batch.of_trials else _sample_pool(obj, n, entropy, by)

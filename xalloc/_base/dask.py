@@ -183,6 +183,23 @@ def generated(work: Callable[..., Array], shared: Any, count: int, chunk: int, r
     )
 
 
+def looked_up(
+    make: Callable[[Array], Any], look_up: Callable[[Any, Array], Array], keys: Any, rows: int
+) -> Any:
+    """Return a lazy ``(rows, key)`` array of ``look_up(table, keys)``, with one ``table = make(keys)``."""
+    whole = keys.rechunk(-1).to_delayed(optimize_graph=False)[0]
+    table = delayed(_called, pure=False)(_argument(make), whole)
+    blocks = zip(keys.to_delayed(optimize_graph=False), keys.chunks[0], strict=True)
+    return da.concatenate(
+        [da.from_delayed(delayed(look_up, pure=False)(table, own), (rows, n), float) for own, n in blocks],
+        axis=1,
+    )
+
+
+def _called(work: Callable[[Array], Any], values: Array) -> Any:
+    return work(values)
+
+
 def stack(arrays: Sequence[Any], shape: Sequence[int]) -> Any:
     """Stack equal arrays, lazy or not, and give the new axis the shape of a batch."""
     whole = arrays[0][None] if len(arrays) == 1 else np.stack(arrays)

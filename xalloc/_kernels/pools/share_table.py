@@ -109,7 +109,9 @@ def add_shares(claims: Claims, context: Series, columns: Columns, out: Array, fr
     target = _Target(out, rows, mix, fresh, claims.signed)
     dense, long = len(columns.totals) * 2 > last - first, min(len(claims.lags), len(columns.totals))
     count = claims.basis.shape[0]
-    if dense and long >= 512 and count <= 48:
+    # Scattered totals are convolved too, if the matrix would cost more than the whole range does.
+    matrix_cost = MATRIX_COST * len(columns.totals) * len(claims.lags)
+    if (dense or matrix_cost > count * (last - first + len(claims.lags))) and long >= 512 and count <= 48:
         _row_by_row(claims, context, columns, target)
         return
     stop = len(columns.totals)

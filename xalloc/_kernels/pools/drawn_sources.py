@@ -1,0 +1,300 @@
+"""Draws of each kind of source, added to a table of losses by trial and group."""
+
+from __future__ import annotations
+
+import hashlib
+from abc import ABC, abstractmethod
+from dataclasses import dataclass
+from functools import partial
+
+import numpy as np
+from numpy.random import Generator
+from scipy import sparse
+
+from xalloc._kernels import Array
+from xalloc._kernels.laws.curves import Curves
+from xalloc._kernels.laws.drawing import BATCH, Inverter, Sums, one_by_one, within_panels
+from xalloc._kernels.laws.families import NEVER_DRAWN, Binomial, Family
+from xalloc._kernels.laws.panel_laws import LEAF, WEIGHTS, Panels
+from xalloc._kernels.pools.claim_rates import dense
+from xalloc._kernels.pools.events import Events
+from xalloc._kernels.pools.independent import IndependentRisks
+from xalloc._kernels.pools.outcomes import FewOutcomes, SpreadOutcomes
+
+# A row with so many claims in a trial is drawn as one sum. If over CROWD rows have, it takes CROWDED claims.
+MANY, CROWD, CROWDED = 4, 256, 64
+# The cells of the longest law in the tables of sums, added over a source's rows.
+TABLED = 2**23
+# Single claims with a chance under this are drawn as a Poisson stream, not row by row.
+RARE = 0.25
+
+
+@dataclass(frozen=True)
+class Block:
+    """A block of trials being drawn. ``losses`` is ``(trial, group)``, for those from ``first`` on."""
+
+    rng: Generator
+    losses: Array
+    first: int
+
+    def kept(self, trials: Array) -> Array | slice:
+        inside = (trials >= self.first) & (trials < self.first + len(self.losses))
+        return slice(None) if inside.all() else inside
+
+    def add(self, trials: Array, groups: Array, losses: Array) -> None:
+        kept = self.kept(trials)
+        places = (trials - self.first) * self.losses.shape[1] + groups
+        np.add.at(self.losses.reshape(-1), places[kept], losses[kept])
+
+
+def _with_unknown(curves: Curves, chosen: Array) -> Array:
+    """Return some curves with a last column for the claims beyond their grids.
+
+    Those stand at the edge, which after terms they may share with known payments and the next point.
+    """
+    table = np.pad(dense(curves.table[chosen]), [(0, 0), (0, 2)])
+    if len(cut := np.flatnonzero(curves.edge[chosen] < np.inf)):
+        cells = cut[:, None], curves.edge[chosen[cut], None].astype(np.intp) + np.arange(2)
+        there = table[cells].sum(axis=1)
+        beyond = np.minimum(curves.beyond[chosen[cut]], there)
+        table[cells] *= 1 - np.divide(beyond, there, out=np.zeros(len(cut)), where=there > 0)[:, None]
+        table[cut, -1] = beyond
+    return table
+
+
+class Tables:
+    """The tables made from severities, which the states of a mixture share."""
+
+    def __init__(self) -> None:
+        self._claims: list[tuple[Array, Inverter, Array | None]] = []
+        self._sums: dict[tuple[bytes, int, int, float], Sums] = {}
+
+    def claims(self, curves: Curves) -> tuple[Inverter, Array | None]:
+        """Return what draws a column of each curve, and the columns' amounts if the curves are sparse."""
+        for table, inverter, amounts in self._claims:
+            if table is curves.table:
+                return inverter, amounts
+        weights, amounts = curves.table, None
+        if (curves.edge < np.inf).any():
+            weights = _with_unknown(curves, np.arange(len(curves.edge)))
+        elif curves.is_sparse:
+            counts = np.diff(weights.indptr)
+            used = np.arange(counts.max(initial=1)) < counts[:, None]
+            weights, amounts = np.zeros((2, *used.shape))
+            weights[used], amounts[used] = curves.table.data, curves.table.indices
+        self._claims.append((curves.table, inverter := Inverter(weights), amounts))
+        return inverter, amounts
+
+    def sums(self, pmf: Array, usual: float, longest: int, edge: float = np.inf) -> Sums:
+        usual = 2 ** int(np.ceil(np.log2(usual)))
+        if (key := (hashlib.blake2b(pmf.tobytes()).digest(), usual, longest, edge)) not in self._sums:
+            self._sums[key] = Sums(pmf, usual, longest, edge)
+        return self._sums[key]
+
+
+def _busy(expected: Array) -> Array:
+    return np.flatnonzero(expected >= (MANY if np.count_nonzero(expected >= MANY) <= CROWD else CROWDED))
+
+
+class Rows(ABC):
+    """Sorts of claim. Those that are ``busy`` have so many in a trial that only their sum is drawn."""
+
+    busy: Array
+
+    @abstractmethod
+    def add_each(self, block: Block, trials: Array, rows: Array) -> None:
+        """Add one claim of a row to each trial."""
+
+    @abstractmethod
+    def add_many(self, block: Block, trials: Array, row: int, counts: Array) -> None: ...
+
+
+class OwnClaims(Rows):
+    """Each row is a claim from a curve, paid by one group."""
+
+    def __init__(self, curves: Curves, groups: Array, expected: Array, tables: Tables) -> None:
+        self.curves, self.groups, self.tables, self.busy = curves, groups, tables, _busy(expected)
+        self.pick = curves.by_row(np.arange(curves.table.shape[0]))
+        #: The column of a claim whose size is unknown.
+        self.unknown = curves.table.shape[1] + 1
+        self.sums = {
+            row: tables.sums(
+                _with_unknown(curves, self.pick[[row]])[0],
+                expected[row],
+                TABLED // len(self.busy),
+                self.unknown,
+            )
+            for row in self.busy.tolist()
+        }
+
+    def add_each(self, block: Block, trials: Array, rows: Array) -> None:
+        (inverter, amounts), pick = self.tables.claims(self.curves), self.pick[rows]
+        sizes = inverter.draw(block.rng, len(rows), pick)
+        sizes = sizes if amounts is None else amounts[pick, sizes]
+        block.add(trials, self.groups[rows], np.where(sizes < self.unknown, sizes, np.nan))
+
+    def add_many(self, block: Block, trials: Array, row: int, counts: Array) -> None:
+        block.add(trials, self.groups[row], self.sums[row].draw(block.rng, counts))
+
+
+class SharedClaims(Rows):
+    """Each row is an outcome of an event, at the ``rate``: one total, or after those a panel of totals."""
+
+    def __init__(self, events: Events, draws: float) -> None:
+        outcomes = events.outcomes
+        self.levels: list[Panels] = outcomes.laws.levels if isinstance(outcomes, SpreadOutcomes) else []
+        if isinstance(outcomes, SpreadOutcomes):
+            points = outcomes.laws.points.tocoo()
+            event, self.total, chance = points.row, points.col, points.data
+        else:
+            assert isinstance(outcomes, FewOutcomes)
+            event, self.total, chance = outcomes.listed()
+        masses = [each.values @ WEIGHTS * (LEAF << n) / 2 for n, each in enumerate(self.levels)]
+        self.event = np.concatenate([event, *(each.law for each in self.levels)])
+        self.rate = np.concatenate([chance, *masses]).clip(0) * events.rate[self.event]
+        self.busy = _busy(draws * self.rate[: len(self.total)])
+        self.whole = events.whole
+        self.loss = (
+            events.loss.T.tocsr() if sparse.issparse(events.loss) else np.ascontiguousarray(events.loss.T)
+        )
+
+    def _totals(self, rng: Generator, rows: Array) -> Array:
+        first, out = len(self.total), np.zeros(len(rows))
+        out[rows < first] = self.total[rows[rows < first]]
+        for level, panels in enumerate(self.levels):
+            if len(chosen := np.flatnonzero((rows >= first) & (rows < first + len(panels.law)))):
+                own = rows[chosen] - first
+                amounts = (panels.place[own] + within_panels(rng, panels.values[own])) * (LEAF << level)
+                out[chosen] = np.floor(amounts + rng.random(len(own)))
+            first += len(panels.law)
+        return out
+
+    def _add(self, block: Block, trials: Array, rows: Array, counts: Array | float) -> None:
+        events, kept = self.event[rows], block.kept(trials)
+        # An event without a total may still have gains and losses that cancel.
+        whole = self.whole[events]
+        times = counts * np.divide(
+            self._totals(block.rng, rows), whole, out=np.ones(len(rows)), where=whole > 0
+        )
+        hit, place = np.unique(trials[kept], return_inverse=True)
+        order = np.argsort(place, kind="stable")
+        starts = np.searchsorted(place[order], np.arange(len(hit) + 1))
+        matrix = sparse.csr_array(
+            (times[kept][order], events[kept][order], starts), (len(hit), len(self.whole))
+        )
+        if sparse.issparse(found := matrix @ self.loss):
+            found = found.tocoo()
+            block.add(hit[found.row], found.col, found.data)
+        else:
+            block.losses[hit - block.first] += found
+
+    def add_each(self, block: Block, trials: Array, rows: Array) -> None:
+        self._add(block, trials, rows, 1.0)
+
+    def add_many(self, block: Block, trials: Array, row: int, counts: Array) -> None:
+        self._add(block, trials, np.full(len(trials), row), counts)
+
+
+class Stream:
+    """Claims that arrive at the rows' rates; or, where the rates are chances, fall on one row or on none."""
+
+    def __init__(self, rows: Rows, rates: Array) -> None:
+        self.rows, quiet = rows, rates.copy()
+        quiet[rows.busy] = 0
+        self.quiet = Inverter(quiet) if quiet.any() else None
+        #: The rates of the busy rows and of all the others, and each one's part of what is left by then.
+        self.rates = np.append(rates[rows.busy], quiet.sum())
+        left = np.cumsum(self.rates[::-1])[::-1] + max(1 - rates.sum(), 0)
+        self.parts = np.divide(self.rates, left, out=np.zeros(len(left)), where=left > 0)
+
+    def _add(self, block: Block, trials: Array, number: int, counts: Array) -> None:
+        if number < len(self.rows.busy):
+            self.rows.add_many(block, trials, int(self.rows.busy[number]), counts)
+        elif self.quiet is not None:
+            for owners in one_by_one(counts):
+                self.rows.add_each(block, trials[owners], self.quiet.draw(block.rng, len(owners)))
+
+    def arrive(self, block: Block, trials: Array) -> None:
+        for number, rate in enumerate(self.rates):
+            self._add(block, trials, number, block.rng.poisson(rate, len(trials)))
+
+    def add(self, block: Block, trials: Array, copies: Array) -> None:
+        for number, part in enumerate(self.parts):
+            counts = block.rng.binomial(copies, part)
+            self._add(block, trials, number, counts)
+            copies = copies - counts
+
+
+class EachRisk:
+    """Rows with counts of their own, drawn ``draws`` times in a trial on average."""
+
+    def __init__(self, risks: IndependentRisks, groups: Array, draws: float, tables: Tables) -> None:
+        self.risks, count = risks, risks.count
+        self.claims = OwnClaims(risks.curves, groups, draws * risks.members * count.moments()[0], tables)
+        single, rare = risks.members == 1, np.zeros(len(risks), dtype=bool)
+        self.is_sure = isinstance(count, Binomial) and bool(np.all(single & (count.n == 1) & (count.q == 0)))
+        if isinstance(count, Binomial):
+            rare = single & (count.n == 1) & (count.p < RARE)
+            rare[self.claims.busy] = False
+            self.hazards = -np.log1p(-np.where(rare, count.p, 0))
+        self.rare = Inverter(self.hazards) if rare.any() and self.hazards.any() else None
+        self.members = {
+            row: tables.sums(_count_pmf(risks.count_of(row)), risks.members[row], TABLED // len(risks))
+            for row in np.flatnonzero(risks.members > CROWDED).tolist()
+        }
+        rare[self.claims.busy], rare[list(self.members)] = True, True
+        self.quiet = np.flatnonzero(~rare & (risks.members > 0))
+
+    def _counts(self, rng: Generator, rows: Array, copies: Array) -> Array:
+        """Return the numbers of claims as ``(trial, row)``. Unless they are sure, there is one copy."""
+        if self.is_sure:
+            return np.repeat(copies[:, None], len(rows), axis=1)
+        members = self.risks.members[rows].astype(np.intp)
+        if rows[0] in self.members:
+            return self.members[rows[0]].draw(rng, copies * members[0]).astype(np.int64)[:, None]
+        each = np.repeat(rows, members)
+        counts = self.risks.count.map(partial(np.take, indices=each, axis=0)).sample(
+            rng, (len(copies), len(each))
+        )
+        return (
+            counts
+            if len(each) == len(rows)
+            else np.add.reduceat(counts, np.cumsum(members) - members, axis=1)
+        )
+
+    def _add_rows(self, block: Block, trials: Array, rows: Array, copies: Array) -> None:
+        counts = self._counts(block.rng, rows, copies)
+        if rows[0] in self.claims.sums:
+            self.claims.add_many(block, trials, int(rows[0]), counts[:, 0])
+            return
+        for owners in one_by_one(counts.ravel()):
+            self.claims.add_each(block, trials[owners // len(rows)], rows[owners % len(rows)])
+
+    def _add_rare(self, block: Block, trials: Array, rare: Inverter) -> None:
+        """A row claims if a Poisson stream at its hazard hits it at all."""
+        rate, size = self.hazards.sum(), len(self.hazards)
+        height = int(max(BATCH / max(rate, 1), 1))
+        for first in range(0, len(trials), height):
+            own = trials[first : first + height]
+            places = np.repeat(np.arange(len(own)) * size, block.rng.poisson(rate, len(own)))
+            places = np.sort(places + rare.draw(block.rng, len(places)))
+            places = places[np.diff(places, prepend=-1) > 0]
+            self.claims.add_each(block, own[places // size], places % size)
+
+    def add(self, block: Block, trials: Array, copies: Array) -> None:
+        trials, copies = trials[copies > 0], copies[copies > 0]
+        if not self.is_sure:
+            trials, copies = np.repeat(trials, copies), np.ones(copies.sum(), dtype=np.int64)
+        if not len(trials):
+            return
+        if self.rare is not None:
+            self._add_rare(block, trials, self.rare)
+        for row in sorted({*self.claims.sums, *self.members}):
+            self._add_rows(block, trials, np.array([row]), copies)
+        width = max(BATCH // len(trials), 1)
+        for first in range(0, len(self.quiet), width):
+            self._add_rows(block, trials, self.quiet[first : first + width], copies)
+
+
+def _count_pmf(count: Family) -> Array:
+    return np.exp(count.log_pmf(np.arange(int(count.reach(NEVER_DRAWN)) + 1)))
