@@ -29,6 +29,7 @@ from xalloc._laws.cut_tails import addable_steps, margin
 from xalloc._models.cells import cells_chunk
 from xalloc._models.datasets import as_dataset, in_floats
 from xalloc._models.kind import batch_dims, kind_of, kinds_in, model_variables, open_chunk
+from xalloc._models.mixture import continuous_marks
 from xalloc._models.moments import MomentsOnly
 from xalloc._models.scenarios import Scenarios, opened_trials
 from xalloc._models.spread import Outlined, Spread, may_be_moved
@@ -225,6 +226,8 @@ class Batch:
 
     def _whole(self, index: Mapping[Hashable, int]) -> PerChunk:
         loaded = self.loaded(index)
+        if marks := continuous_marks(self.ds):
+            loaded = loaded.then(_with_census, marks)
         return self.counted(loaded) if any(kind.has_census for kind in self.kinds) else loaded
 
     @cached_property

@@ -173,8 +173,9 @@ class ByStates:
     def magnification(self, totals: Array | float) -> Array | float:
         """A share errs by a part of its risk's mean in a state, and may err by a part of ``total / n``."""
         largest = self._largest_mean[np.clip(totals, 0, self._stop - 1).astype(np.intp)]
-        with np.errstate(over="ignore"):
-            return (largest * self.model.size / (OVERSTATED * np.maximum(totals, 1e-290))).clip(1, 1e300)
+        room = OVERSTATED * np.where(np.asarray(totals) > 0, totals, np.inf) / self.model.size
+        with np.errstate(over="ignore"):  # the shares of a total of 0 are not computed
+            return (largest / room).clip(1, 1e300)
 
     def found_magnification(self, total: int) -> float:
         """Find it from the shares at a total, as a share may err by a part of itself too. It costs a pass."""

@@ -225,15 +225,22 @@ class Model:
             Chunk.means, [part, np.hstack([weights, self._mean_draws])], groups, others.count, own
         )
 
+    def draw_squares(self) -> Array:
+        """Return the total's second moment in one draw of each source, as ``Draws`` counts it."""
+        return self._with_whole_claims(reduce(add, self.chunks.then(Chunk.own_squares).gather()))
+
+    def _with_whole_claims(self, squares: Array) -> Array:
+        out = squares.copy()
+        for n, source in enumerate(self.sources):
+            if source.rates is not None:
+                out[n] = source.rates @ np.arange(len(source.rates)) ** 2.0 * 2.0**-LIFT
+        return out
+
     def mean_square(self) -> float:
         """Return ``E[S**2]``; the rates by claim size supply what ``products`` leaves out."""
         out = float(np.asarray(self.products(self.whole, self.whole, "true"))[0, 0])
         own = reduce(add, self.chunks.then(Chunk.own_squares).gather())
-        for n, source in enumerate(self.sources):
-            if source.rates is not None:
-                whole = source.rates @ np.arange(len(source.rates)) ** 2.0 * 2.0**-LIFT
-                out += self.draws.mean[n] * (whole - own[n])
-        return out
+        return out + float(self._mean_draws[:, 0] @ (self._with_whole_claims(own) - own))
 
     def covariances(self, groups: Groups) -> Array:
         """Return the covariance matrix of the groups' losses."""

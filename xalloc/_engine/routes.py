@@ -11,6 +11,7 @@ from typing import Literal
 import numpy as np
 
 from xalloc._base.errors import memory_budget
+from xalloc._engine.graininess import Figure, judge_totals
 from xalloc._engine.model import Model
 from xalloc._engine.pieces import TRUSTED, Doubt, Piece
 from xalloc._engine.sums import by_states, summed
@@ -180,6 +181,7 @@ def _next_piece(model: Model, totals: Array, shares: bool) -> tuple[Piece, int]:
 
 def pieces_at(model: Model, totals: Array, shares: bool, order: int = 1) -> Iterator[tuple[Piece, slice]]:
     """Cover rising totals with pieces, from the last total down; each is sound on its run of them."""
+    judge_totals(model, Figure.QUANTILE if shares else Figure.PROBABILITY, totals)
     count = len(totals)
     with suppress(Doubt):
         while count and order == 1:

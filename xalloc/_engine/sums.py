@@ -117,13 +117,13 @@ class Summed(Piece):
         with np.errstate(invalid="ignore", over="ignore"):
             errors = np.exp(self.doubt.window(0, self.stop)[totals].log() - self.whole[totals].log())
             if shares and self.factors:
-                errors[totals > 0] *= self.magnification(totals[totals > 0], errors[totals > 0])
+                errors *= self.magnification(totals, errors)
         return errors > TRUSTED
 
     def magnification(self, totals: Array | float, errors: Array | float) -> Array | float:
         bounds = np.array([each.magnification(totals) for each in self.factors.values()])
         found = np.array(bounds.max(axis=0, initial=1.0))
-        close = np.flatnonzero((errors <= TRUSTED) & (errors > TRUSTED / found))
+        close = np.flatnonzero((errors <= TRUSTED) & (errors > TRUSTED / found) & np.greater_equal(totals, 1))
         if self._only_factor and len(close) <= FEW_TOTALS:
             found.flat[close] = [
                 self._only_factor.found_magnification(int(k)) for k in np.ravel(totals)[close]

@@ -15,6 +15,7 @@ from xalloc._base.dask import ByRisk
 from xalloc._engine import routes
 from xalloc._engine.batch import Arguments, Batch
 from xalloc._engine.cumulants import MILDER
+from xalloc._engine.graininess import Figure, judge_levels, judge_totals
 from xalloc._engine.model import Groups, Model
 from xalloc._engine.pieces import Doubt
 from xalloc._engine.sums import by_states, summed
@@ -35,6 +36,8 @@ LONG_CLAIM = 4096
 CENTRED = 0.5
 # A window for one total of a tail leaves out this much less, in logs, than one for the whole tail.
 SINGLE = -4.0
+# A figure that weighs the whole law is judged as the tail means at these levels are.
+USUAL_LEVELS = np.array([0.5, 0.9, 0.99])
 
 
 T = TypeVar("T")
@@ -109,6 +112,7 @@ def closed_law(
     """Solve on a grid that holds a tail of the given probability."""
     if isinstance(model, TrialModel):
         return model.law
+    judge_levels(model, Figure.TAIL_MEAN, USUAL_LEVELS)
     held = log_held(model, log_chance)
     stop = max(model.reach(held), int(min(least, model.largest))) + 1
     return (
@@ -133,6 +137,7 @@ def law_above(model: Model, route: Route, thresholds: Array, complement: bool = 
     """Solve on a grid that holds the tail above each threshold that can be exceeded."""
     if isinstance(model, TrialModel):
         return SortedLaw(model, thresholds.min())
+    judge_totals(model, Figure.QUANTILE, thresholds)
     thresholds = np.floor(thresholds[thresholds < model.largest].clip(0))
     threshold = float(thresholds.max(initial=0))
     if model.largest == 0:
@@ -159,6 +164,7 @@ def law_at_levels(model: Model, route: Route, levels: Array, single_totals: bool
     """Solve far enough for some levels; by sums, a heavy tail needs no grid past the highest quantile."""
     if isinstance(model, TrialModel):
         return model.law_of_tail(1 - levels.min())
+    judge_levels(model, Figure.QUANTILE if single_totals else Figure.TAIL_MEAN, levels)
     tail = 1 - levels[levels < 1].max(initial=0)
     least = (
         model.largest

@@ -319,7 +319,7 @@ def concat(pools: Iterable[Pool]) -> xr.Dataset:
         first = given[members[0]]
         own = {d for v in variables.values() for d in v.dims}
         coords |= {
-            name: xr.Variable(name, first[d].values)
+            name: xr.Variable(name, first[d].values, first[d].attrs)
             for d in first.indexes
             if (name := f"part{number}_{d}") in own and split_name(d)[1] not in ("k", "count")
         }

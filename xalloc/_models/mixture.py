@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import warnings
 from collections.abc import Hashable, Iterator
 from typing import Any, ClassVar
 
@@ -10,14 +11,17 @@ import xarray as xr
 from scipy import special
 
 from xalloc._base.checks import SUMS_TO_ONE, Fault, fault, rule_faults
-from xalloc._base.errors import whole_number
+from xalloc._base.errors import warn, whole_number
 from xalloc._base.labels import Pool, Values, aligned, labelled
 from xalloc._base.variables import (
     PROBABILITY,
     Field,
     Fields,
     Variables,
+    split_name,
 )
+from xalloc._kernels import Array
+from xalloc._kernels.laws import mixing
 from xalloc._kernels.pools import plan
 from xalloc._models.datasets import as_dataset, checked, described
 from xalloc._models.kind import (
@@ -29,6 +33,13 @@ from xalloc._models.kind import (
 )
 from xalloc._models.spread import is_movable, with_chosen_step
 
+#: The attribute of a coordinate whose states stand for a continuous law.
+CONTINUOUS = "continuous"
+# A quantile is kept if SciPy gives back its chance within this factor, at this relative distance.
+SLACK, NEAR = 2.0, 1e-9
+# The states may miss this much of the law's mean, or of its standard deviation if that is more.
+MISSED = 1e-3
+
 
 class Mixture(Kind):
     """The dimensions of the weights are the states, and the other variables are any pool."""
@@ -39,7 +50,7 @@ class Mixture(Kind):
     independent = True
 
     def inner(self, pool: Variables) -> list[Variables]:
-        return [pool.without("state_weight")]
+        return [pool.without("state_weight", CONTINUOUS)]
 
     def faults(self, pool: Variables) -> Iterator[Fault]:
         yield from rule_faults(pool, self.fields)
@@ -59,7 +70,20 @@ class Mixture(Kind):
             dict(zip(map(str, weights.dims), index, strict=True)) for index in np.argwhere(possible).tolist()
         )
         states = [kind_of(inner).plan(inner.isel(**index), sources) for index in indexes]
-        return plan.Mixture(states, np.log(weights.values[possible]))
+        logs = np.log(weights.values[possible])
+        if CONTINUOUS not in pool:
+            return plan.Mixture(states, logs)
+        return plan.Continuous(states, logs, possible, weights.get_axis_num(pool[CONTINUOUS].dims))
+
+
+def continuous_marks(ds: xr.Dataset) -> dict[str, xr.Variable]:
+    """Tell each mixture in a pool, by the dimensions of a variable, which of its states are continuous."""
+    out = {}
+    for name, weights in model_variables(ds).items():
+        prefix, rest = split_name(name)
+        if rest == "state_weight" and (dims := [d for d in weights.dims if ds[d].attrs.get(CONTINUOUS)]):
+            out[prefix + CONTINUOUS] = xr.Variable(dims, np.zeros([ds.sizes[d] for d in dims]))
+    return out
 
 
 def mixture(pool: Pool, weights: Values) -> xr.Dataset:
@@ -107,24 +131,54 @@ def mixture(pool: Pool, weights: Values) -> xr.Dataset:
         {d: ds[d].variable for d in given.dims if d in ds.coords},
         given.dims,
     )
+    marked = [d for d in given.dims if isinstance(weights, xr.DataArray) and weights[d].attrs.get(CONTINUOUS)]
     given = aligned({"the pool": own, "weights": given})["weights"].compute()
     combined = given.variable * ds["state_weight"].variable if "state_weight" in ds else given.variable
+    ds = ds.assign_coords(
+        {d: (ds if d in ds.coords else given)[d].assign_attrs({CONTINUOUS: 1}).variable for d in marked}
+    )
     mixed = checked(described(ds.assign(state_weight=combined)))
     # Trials have no step until they are inside another model.
     return with_chosen_step(mixed) if "k" not in ds.coords and is_movable(ds) else mixed
 
 
-def states(dist: Any, n: int = 32, dim: Hashable = "state") -> xr.DataArray:
+def _quantiles(dist: Any, scores: Array) -> Array:
+    """Return the quantiles at some normal scores, with NaN from where SciPy's are unsound outwards."""
+    names = ("ppf", "cdf", "isf", "sf") if hasattr(dist, "isf") else ("icdf", "cdf", "iccdf", "ccdf")
+    lower, below, upper, above = (getattr(dist, name) for name in names)
+    out = np.full(len(scores), np.nan)
+    for side, inverse, tail, sign in ((scores < 0, lower, below, -1), (scores >= 0, upper, above, 1)):
+        index = np.flatnonzero(side)[::sign]
+        chances = special.ndtr(-np.abs(scores[index]))
+        values = inverse(chances)
+        step = sign * (NEAR * np.abs(values) + np.finfo(float).tiny)
+        sound = (tail(values - step) >= chances / SLACK) & (tail(values + step) <= chances * SLACK)
+        out[index] = np.where(np.logical_and.accumulate(sound), values, np.nan)
+    return out
+
+
+def _warn_of_missed_mean(dist: Any, values: Array, weights: Array) -> None:
+    mean, found = float(dist.mean()), weights @ values
+    scale = max(abs(found), np.sqrt(weights @ (values - found) ** 2) * (values[0] < 0))
+    if abs(found - mean) > MISSED * scale:
+        warn(
+            f"The states have the mean {found:.6g}, and the mixing law {mean:.6g}. Use a larger n; or, if "
+            "its tail is too heavy for any states to reach, truncate the law."
+        )
+
+
+def states(dist: Any, n: int = 160, dim: Hashable = "state") -> xr.DataArray:
     """Turn a continuous mixing law into weighted states, for `mixture`.
 
-    The states are ``F^-1(Phi(z))`` at the Gauss-Hermite nodes ``z``. They suit any smooth
-    law; raise ``n`` until the results settle. Large pools need more.
+    The states are ``F^-1(Phi(z))`` at normal scores ``z`` from -10 to 10; up to 32 of them are at the
+    Gauss-Hermite nodes. Larger pools need more: a figure that the states may move by over 0.1% comes
+    with a warning that says how many.
 
     Parameters
     ----------
     dist : frozen distribution or random variable
     n : int
-        Number of states, at most 350.
+        Number of states. Fewer come back if some are equal, or too far out for SciPy's quantiles.
     dim : str
         Name of their dimension.
 
@@ -140,17 +194,18 @@ def states(dist: Any, n: int = 32, dim: Hashable = "state") -> xr.DataArray:
     >>> print(round(float((weights * weights.state).sum()), 9))
     1.0
     """
-    if whole_number("n", n) > 350:
-        raise ValueError(f"n must be at most 350, where the outer weights underflow; found {n}.")
+    scores, weights = mixing.scores(whole_number("n", n))
     if not hasattr(dist, "isf") and not hasattr(dist, "iccdf"):
         raise TypeError(f"dist must be a SciPy distribution with its parameters, not {type(dist).__name__}.")
-    nodes, weights = special.roots_hermitenorm(int(n))
-    lower, upper = (dist.ppf, dist.isf) if hasattr(dist, "isf") else (dist.icdf, dist.iccdf)
-    values = np.where(nodes < 0, lower(special.ndtr(nodes)), upper(special.ndtr(-nodes)))
-    if np.isnan(values[len(nodes) // 2]):
+    with warnings.catch_warnings(), np.errstate(all="ignore"):
+        warnings.simplefilter("ignore", RuntimeWarning)  # SciPy's, of quantiles that are then left out
+        values = _quantiles(dist, scores)
+    if np.isnan(values[len(scores) // 2]):
         raise ValueError(
             "The mixing distribution has invalid parameters. Check them against SciPy's documentation."
         )
     values, index = np.unique(values[known := np.isfinite(values)], return_inverse=True)
-    weights = np.bincount(index, weights[known])
-    return xr.DataArray(weights / weights.sum(), {dim: values}, [dim], "weight")
+    weights = np.bincount(index, weights[known]) / weights[known].sum()
+    if len(scores) >= mixing.HERMITE:
+        _warn_of_missed_mean(dist, values, weights)
+    return xr.DataArray(weights, {dim: (dim, values, {CONTINUOUS: 1})}, [dim], "weight")

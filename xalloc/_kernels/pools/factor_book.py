@@ -67,6 +67,7 @@ class Solved(NamedTuple):
 
 def contexts(solved: Sequence[Solved], rest: Series, total: int) -> Iterator[tuple[Run, Array]]:
     """Yield the context of each run that has a part in a total, given the series of all the ``rest``."""
+    rest = rest.clip(rest.start, total)  # at a total of 0 the factor's risks have nothing
     near = [
         s for s in solved if s.run.low <= total - rest.start and total - rest.stop < s.run.low + len(s.law)
     ]

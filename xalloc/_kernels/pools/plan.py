@@ -279,3 +279,11 @@ class OneFactor(Mixture):
     def pieces(self, laws: Laws) -> Pieces:
         whole = laws.whole_factor(self.first)
         return super().pieces(laws) if whole is None else ([], [whole])
+
+
+@dataclass(frozen=True)
+class Continuous(Mixture):
+    """The parts are the ``possible`` cells of a table, along some of whose ``axes`` a law is continuous."""
+
+    possible: Array
+    axes: tuple[int, ...]
