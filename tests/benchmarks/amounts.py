@@ -1,13 +1,17 @@
 """Unrounded amounts at the step that xalloc chooses: a tontine, a loan book and a table of members."""
 
 import tempfile
+from functools import partial
 from pathlib import Path
 
 import harness
 import numpy as np
 import pandas as pd
+from scipy import special
 
 import xalloc
+
+CORRELATION, LEVEL = 0.2, 0.999
 
 
 def tontine(members=10_000):
@@ -41,6 +45,42 @@ def credit_risk_plus(obligors=100_000, sectors=5):
     return capital
 
 
+def loan_book(graded, obligors=100_000):
+    """Exposures from 1e3 to 1e8, in six grades or each with its own default probability."""
+    rng = np.random.default_rng(0)
+    exposure, own = 10 ** rng.uniform(3, 8, obligors), 10 ** rng.uniform(-3.5, -1.2, obligors)
+    return exposure, rng.choice([3e-4, 1e-3, 3e-3, 0.01, 0.03, 0.06], obligors) if graded else own
+
+
+def vasicek(exposure, p):
+    pool = xalloc.vasicek(exposure, p, CORRELATION)
+    pool.alloc.value_at_risk(LEVEL)
+    return pool.alloc.tvar(LEVEL)
+
+
+def simulated(exposure, p, years=100_000):
+    """Draw a float32 for each obligor and year, and draw the worst years again for their contributions.
+
+    Defaults are sought only under the year's highest chance, so few normal probabilities are evaluated.
+    """
+    chances, grade = np.unique(p, return_inverse=True)
+    thresholds, factors = special.ndtri(chances), np.random.default_rng(0).standard_normal(years)
+    uniform = np.empty(len(p), dtype=np.float32)
+
+    def defaults(year):
+        def chance(threshold):
+            return special.ndtr((threshold + CORRELATION**0.5 * factors[year]) / (1 - CORRELATION) ** 0.5)
+
+        np.random.Generator(np.random.SFC64(year)).random(out=uniform, dtype=np.float32)
+        some = np.flatnonzero(uniform < np.float32(chance(thresholds[-1])))
+        own = chance(thresholds)[grade[some]] if len(chances) < len(some) else chance(thresholds[grade[some]])
+        return some[uniform[some] < own]
+
+    totals = np.array([exposure[defaults(year)].sum() for year in range(years)])
+    worst = np.argsort(totals)[-round(years * (1 - LEVEL)) :]
+    return exposure * np.bincount(np.concatenate([*map(defaults, worst)]), minlength=len(p)) / len(worst)
+
+
 def members(path, rows=50_000):
     """Each member has its own mean, CV, deductible and limit."""
     rng = np.random.default_rng(0)
@@ -67,3 +107,9 @@ if __name__ == "__main__":
         }.items():
             _, result = harness.report(name, work, repeats=2)
             print(f"  at the step {result.attrs['step']:,g}")
+    for name, graded in (("in six grades", True), ("with a probability each", False)):
+        book = loan_book(graded)
+        baseline = "simulating 100,000 years", harness.seconds(partial(simulated, *book), 1)
+        harness.report(
+            f"VaR and TVaR under vasicek, 100,000 obligors {name}", partial(vasicek, *book), baseline
+        )

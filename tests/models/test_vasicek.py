@@ -62,7 +62,7 @@ def test_a_thousand_small_loans_and_a_large_one(large, figures):
         (3, 1e-12, 0.5),
         (40, 0.5, 0.9999),
         (300, 0.02, 1e-3),
-        (30_000, 0.01, 0.2),
+        (10_000, 0.01, 0.2),
         (5000, 0.01, 0.99),
     ],
 )
@@ -136,6 +136,16 @@ def test_it_joins_other_pools_and_takes_a_batch(by_states):
         law, parts = plain(amount, p, correlation.values[case], 0.08)
         beyond = stats.poisson.sf(40 - np.arange(len(law)), 6)
         assert_allclose(found.isel(case=case)[:30], parts @ beyond / (law @ beyond), rtol=1e-9)
+
+
+def test_at_a_chosen_step_a_tiny_loan_stands_alone_as_it_is():
+    amount, p = np.append(0.37, np.full(50, 1e6)), 0.02
+    pool = X.vasicek(amount, p, 0.2).assign_coords(sector=("risk", np.minimum(np.arange(51), 1)))
+    table = pool.alloc.summary(0.95)
+    assert_allclose([table["sd"], table["standalone_tvar"]], np.outer([0.14, 0.4], amount))
+    both = stats.multivariate_normal(cov=[[1, 0.2], [0.2, 1]], abseps=1e-12).cdf([special.ndtri(p)] * 2)
+    sd = 1e6 * np.sqrt(50 * p + 50 * 49 * both - (50 * p) ** 2)
+    assert_allclose(pool.alloc.summary(0.95, by="sector")["sd"][1], sd, rtol=1e-7)
 
 
 def test_no_correlation_is_independence_and_one_obligor_stands_alone():

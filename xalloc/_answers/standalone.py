@@ -14,6 +14,7 @@ from xalloc._answers.tail_moments import tail_variance
 from xalloc._answers.totals import mean
 from xalloc._base.labels import Pool, result_table
 from xalloc._base.lattice import step_of
+from xalloc._base.variables import split_name
 from xalloc._engine import coarseness
 from xalloc._engine.batch import Batch
 from xalloc._engine.model import Groups, Model
@@ -23,9 +24,14 @@ from xalloc._kernels.pools.chunk import Chunk
 from xalloc._kernels.pools.events import Events
 from xalloc._models.datasets import as_dataset
 from xalloc._models.events import with_step
+from xalloc._models.kind import field_of, model_variables
+from xalloc._models.spread import is_movable
+from xalloc._models.terms import TERMS
 
 # Steps to the largest event of accounts that are solved alone.
 EVENT_STEPS = 2000
+# The deviations of so many groups under a factor come from their covariances, as its laws are dear.
+FEW_GROUPS = 300
 T = TypeVar("T")
 
 
@@ -77,6 +83,17 @@ def _measured_alone(
     return out.assign_coords({by or "risk": batch.labels if by else batch.ds["risk"].variable})
 
 
+def _on_own_steps(pool: xr.Dataset) -> tuple[xr.Dataset, xr.Variable | float]:
+    """Make each fixed sum one step, if xalloc chose a step that may dwarf it; return what that divided by."""
+    named = model_variables(pool)
+    money = [name for name in named if field_of(name).money or split_name(name)[1] in TERMS]
+    if money != ["amount"] or set(named["amount"].dims) - {"risk"} or not is_movable(pool):
+        return pool, 1.0
+    step = step_of(pool)
+    steps = named["amount"].copy(data=np.full(named["amount"].shape, step))
+    return pool.assign(amount=steps), named["amount"].astype(float).compute() / step
+
+
 def _all_alone(model: Model, level: float) -> Array:
     means, variances = model.means(Groups(None, model.size))[:, 0], model.variances()[:, 0]
     return model.chunks.then(tvars_alone, float(level), means, variances).gather()[0] * model.step
@@ -107,6 +124,14 @@ def deviation(pool: Pool, by: Hashable | None) -> xr.DataArray:
         return batch.wrap(
             [model.variances(batch.groups) ** 0.5 for model in batch.trial_models()], {}, {}, "", ""
         )
+    if (
+        by is not None
+        and [kind.has_census for kind in batch.kinds] == [True]
+        and batch.groups.count <= FEW_GROUPS
+    ):
+        with coarseness.held():
+            found = [np.diag(model.covariances(batch.groups)) ** 0.5 * model.step for model in batch.models()]
+        return batch.wrap(found, {}, {}, "", "")
     if by is not None:
         return (
             _measured_alone(pool, by, lambda group: tail_variance(group, -np.inf).drop_vars("threshold"))
@@ -148,10 +173,11 @@ def summary(pool: Pool, level: float = 0.995, *, by: Hashable | None = None) -> 
     pool = as_dataset(pool)
     pool = pool if by == "level" else pool.drop_vars("level", errors="ignore")
     allocated = tvar(pool, level, by=by)
-    alone = standalone_tvar(pool, level, by).transpose(*allocated.dims)
+    each, unit = _on_own_steps(pool) if by is None else (pool, 1.0)
+    alone = (standalone_tvar(each, level, by) * unit).transpose(*allocated.dims)
     variables = {
         "mean": (mean(pool, by=by), "mean loss"),
-        "sd": (deviation(pool, by), "standard deviation"),
+        "sd": (deviation(each, by) * unit, "standard deviation"),
         "standalone_tvar": (alone, "tail value at risk alone"),
         "allocated_tvar": (allocated, "contribution to the pool's tail value at risk"),
         "benefit": (alone - allocated, "diversification benefit"),

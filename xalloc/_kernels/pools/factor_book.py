@@ -31,7 +31,7 @@ LARGEST_BOOK, BATCH = 2**22, 2**18
 # A run that adds under this part of what another does to a figure is skipped.
 IRRELEVANT = 1e-20
 # Rough nanoseconds for an entry of a complex table, of a matrix product, of a sparse one, and of an FFT.
-ENTRY, PRODUCT, SPARSE, POINT = 2.0, 0.1, 1.5, 12.0
+ENTRY, PRODUCT, SPARSE, POINT = 2.0, 0.06, 1.5, 12.0
 
 
 class Run(NamedTuple):
@@ -193,12 +193,12 @@ class _Deal:
         amounts = np.flatnonzero(np.take(cells.any(axis=0), self.book.sizes.cell))
         return amounts, cells[:, self.book.sizes.cell[amounts]][self.book.grades.cell]
 
-    def costs(self, cells: Array, ratio: float, frequencies: int) -> tuple[float, float]:
+    def costs(self, cells: Array, ratios: Array, frequencies: int) -> tuple[float, float]:
         """Return what some cells would cost by the power series, and one by one."""
         states, grades = self.p.shape
-        amounts = np.count_nonzero(np.take(cells.any(axis=0), self.book.sizes.cell))
+        terms = terms_needed((cells * ratios).max(axis=0)) * cells.any(axis=0)
         product = min(states * (grades + 2 * frequencies), 2 * grades * frequencies)
-        series = float(terms_needed(ratio)) * amounts * (frequencies * ENTRY + product * PRODUCT)
+        series = terms[self.book.sizes.cell].sum() * (frequencies * ENTRY + product * PRODUCT)
         return series, 2 * ENTRY * states * frequencies * float(self.book.counts[cells].sum())
 
     def _by_odds(self) -> _Dealt | None:
@@ -208,12 +208,10 @@ class _Deal:
         if not cells.any():
             return None
         amounts, taken = self.nodes_of(cells)
-        terms = terms_needed((cells * (most / (1 - most))[:, None]).max(axis=0))[
-            book.sizes.cell[amounts]
-        ].clip(1)
+        terms = terms_needed((cells * (most / (1 - most))[:, None]).max(axis=0))[book.sizes.cell[amounts]]
         entries = terms @ np.where(book.amounts.part.any(), terms / 2 + 1, np.ones(len(terms)))
         cost = entries * SPARSE * (len(self.p) + 10) + len(self.p) * band.length * POINT
-        if cost > min(self.costs(cells, min(2 * most.max(), RATIO), len(band))):
+        if cost > min(self.costs(cells, np.minimum(2 * most, RATIO)[:, None], len(band))):
             return None
         self.left = self.left & ~cells
         odds = np.divide(self.p, self.q, out=np.zeros(self.p.shape), where=small[book.grades.cell])
@@ -259,15 +257,16 @@ class _Slice:
         size = book.sizes.cell_max(size)
         ratios = np.outer(most, size)
         cells = self.left & (ratios <= RATIO) & (allowed & (size <= LARGEST_GAP))
-        ratio = float(ratios.max(where=cells, initial=0))
-        if not cells.any() or np.greater(*self.deal.costs(cells, ratio, len(self.band))):
+        ratios[~cells] = 0
+        if not cells.any() or np.greater(*self.deal.costs(cells, ratios, len(self.band))):
             return None
         self.left = self.left & ~cells
         amounts, taken = self.deal.nodes_of(cells)
-        own, terms = np.searchsorted(self.amounts, amounts), max(int(terms_needed(ratio)), 1)
-        return _Dealt(
-            PowerSeries(chance, book.held[:, amounts] * taken, gap[own], slope[own], terms), amounts, taken
-        )
+        terms = terms_needed(ratios.max(axis=0))[book.sizes.cell[amounts]]
+        order = np.argsort(-terms, kind="stable")
+        amounts, taken, own = amounts[order], taken[:, order], np.searchsorted(self.amounts, amounts[order])
+        series = PowerSeries(chance, book.held[:, amounts] * taken, gap[own], slope[own], terms[order])
+        return _Dealt(series, amounts, taken)
 
     def _one_by_one(self) -> Iterator[tuple[Array, OneByOne]]:
         factor = self.book.factor

@@ -30,7 +30,7 @@ NOT_ZERO = 1e-100j
 
 def terms_needed(ratio: Array | float) -> Array:
     with np.errstate(divide="ignore"):
-        return np.ceil(SERIES_END / -np.log(ratio)).astype(np.intp)
+        return np.ceil(SERIES_END / -np.log(ratio)).astype(np.intp).clip(1)
 
 
 class Amounts(NamedTuple):
@@ -60,28 +60,30 @@ class PowerSeries:
     gap: Array
     #: The derivative of ``gap``.
     slope: Array
-    terms: int
+    #: The number for each amount, falling.
+    terms: Array
 
     def _powers(self, first: Array) -> Iterator[tuple[int, Array, Array]]:
-        """Yield the signed powers of the chances, and ``first`` times one less of the gaps as floats."""
+        """Yield the signed powers of the chances, and ``first`` times one less of the gaps that need it."""
         chance, gap = self.chance.copy(), first.copy()
-        for power in range(1, self.terms + 1):
+        for power in range(1, self.terms[0] + 1):
+            gap = gap[: np.count_nonzero(self.terms >= power)]
             yield power, chance, gap.view(float)
             chance *= -self.chance
-            gap *= self.gap
+            gap *= self.gap[: len(gap)]
 
     def logs(self) -> Array:
         out = np.zeros((len(self.chance), 2 * self.gap.shape[1]))
         for power, chance, gap in self._powers(self.gap):
-            out += np.linalg.multi_dot([chance / power, self.held, gap])
+            out += np.linalg.multi_dot([chance / power, self.held[:, : len(gap)], gap])
         return out.view(complex)
 
     def shares(self, context: Array) -> Array:
         """Return a risk's share for each grade and amount."""
-        out, floats = np.zeros(self.held.shape), context.conj().view(float)
+        out, floats = np.zeros(self.held.shape[::-1]), context.conj().view(float)
         for _, chance, slope in self._powers(self.slope):
-            out += np.linalg.multi_dot([chance.T, floats, slope.T])
-        return out
+            out[: len(slope)] += np.linalg.multi_dot([slope, floats.T, chance])
+        return out.T
 
 
 @dataclass(frozen=True)
