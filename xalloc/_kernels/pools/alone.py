@@ -24,6 +24,9 @@ EPSILON = np.finfo(float).eps
 PADDING, DAMPED = 4, 29.0
 # The first grid and the last. A risk that needs more is worth a model of its own.
 SHORTEST, LONGEST = 32, 2**13
+# But not one of a few large claims, whose model would need the whole recursion up to its quantile.
+# It is known by a coefficient of variation over this, and may go on to this grid.
+WIDE, LONGEST_IF_WIDE = 0.2, 2**19
 # The error allowed in a figure, relatively: a fifth of the contract.
 TRUSTED = 2e-10
 # Entries transformed at once.
@@ -117,8 +120,9 @@ def tvars_alone(chunk: Chunk, level: float, means: Array, variances: Array) -> A
         return out
     # A first guess at each quantile saves trying the grids that are far too short.
     guess = np.nan_to_num(means + 3 * np.sqrt(np.minimum(variances, 100 * means**2)), posinf=0)
-    pending, stop = guess < LONGEST, SHORTEST
-    while stop <= LONGEST and pending.any():
+    longest = np.where(variances > (WIDE * means) ** 2, LONGEST_IF_WIDE, LONGEST)
+    pending, stop = guess < longest, SHORTEST
+    while (pending := pending & (stop <= longest)).any():
         now, size = np.flatnonzero(pending & (guess < stop)), max(BATCH // (PADDING * stop), 1)
         batches = [now[first : first + size] for first in range(0, len(now), size)]
         found = in_threads(partial(_below, chunk.plan, sources, means, level, stop), batches)
