@@ -79,7 +79,7 @@ def test_summary():
 
     assert_allclose(
         pool.alloc.summary(0.99, by="line").to_pandas().loc["x"],
-        [4, 2, tvar(4), tvar(8) / 2, tvar(4) - tvar(8) / 2],
+        [4, 2, tvar(4), tvar(8) / 2, tvar(4) - tvar(8) / 2, tvar(8) / 2 - 4],
     )
     assert_allclose(pool.alloc.summary(0.99)["standalone_tvar"], [tvar(1), tvar(3), tvar(4)])
 

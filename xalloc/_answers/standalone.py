@@ -9,10 +9,11 @@ import numpy as np
 import xarray as xr
 
 from xalloc._answers.measures import tvar
+from xalloc._answers.premiums import premiums, returns
 from xalloc._answers.standard_errors import with_standard_error
 from xalloc._answers.tail_moments import tail_variance
 from xalloc._answers.totals import mean
-from xalloc._base.labels import Pool, result_table
+from xalloc._base.labels import Pool, Values, result_table
 from xalloc._base.lattice import step_of
 from xalloc._base.variables import split_name
 from xalloc._engine import coarseness
@@ -144,10 +145,15 @@ def deviation(pool: Pool, by: Hashable | None) -> xr.DataArray:
 
 
 @with_standard_error
-def summary(pool: Pool, level: float = 0.995, *, by: Hashable | None = None) -> xr.Dataset:
+def summary(
+    pool: Pool, level: float = 0.995, *, by: Hashable | None = None, premium: Values | None = None
+) -> xr.Dataset:
     """A capital table: what each risk needs alone, and what it needs in the pool.
 
-    The benefit is ``TVaR[X_i]`` less the risk's contribution to ``TVaR[S]``.
+    The benefit is ``TVaR[X_i]`` less the risk's contribution to ``TVaR[S]``, and the capital is that
+    contribution less ``E[X_i]``. The expected result is ``premium - E[X_i]``, and the return on capital
+    is that over the capital: NaN where there is no capital, and of the other sign for a hedge, whose
+    capital is negative.
 
     Parameters
     ----------
@@ -157,30 +163,40 @@ def summary(pool: Pool, level: float = 0.995, *, by: Hashable | None = None) -> 
     by : str, optional
         A coordinate along ``risk``. Use it on a large event pool, whose accounts are
         solved one by one.
+    premium : mapping, Series, DataArray or list, optional
+        Net of expenses, for each risk or each group. With ``by``, those of risks are added up;
+        a list for groups follows their sorted labels.
 
     Returns
     -------
     Dataset
-        ``mean``, ``sd``, ``standalone_tvar``, ``allocated_tvar`` and ``benefit``. Call
-        ``.to_pandas()`` for a DataFrame.
+        ``mean``, ``sd``, ``standalone_tvar``, ``allocated_tvar``, ``benefit`` and ``capital``; with a
+        premium also ``premium``, ``expected_result`` and ``return_on_capital``. Call ``.to_pandas()``
+        for a DataFrame, or `write_table` with ``report=True`` for a table to hand on.
 
     Examples
     --------
-    >>> table = xalloc.pool(amount=[1, 1], frequency=xalloc.Bernoulli(0.5)).alloc.summary(0.5)
-    >>> table.benefit.values
-    array([0.25, 0.25])
+    >>> pool = xalloc.pool(amount=[1, 1], frequency=xalloc.Bernoulli(0.5))
+    >>> table = pool.alloc.summary(0.5, premium=[0.55, 0.6])
+    >>> table.benefit.values, table.return_on_capital.values.round(9)
+    (array([0.25, 0.25]), array([0.2, 0.4]))
     """
     pool = as_dataset(pool)
     pool = pool if by == "level" else pool.drop_vars("level", errors="ignore")
-    allocated = tvar(pool, level, by=by)
+    charged = None if premium is None else premiums(Batch(pool, by=by), premium)
+    allocated, means = tvar(pool, level, by=by), mean(pool, by=by)
+    capital = allocated - means
     each, unit = _on_own_steps(pool) if by is None else (pool, 1.0)
     alone = (standalone_tvar(each, level, by) * unit).transpose(*allocated.dims)
     variables = {
-        "mean": (mean(pool, by=by), "mean loss"),
+        "mean": (means, "mean loss"),
         "sd": (deviation(each, by) * unit, "standard deviation"),
         "standalone_tvar": (alone, "tail value at risk alone"),
         "allocated_tvar": (allocated, "contribution to the pool's tail value at risk"),
         "benefit": (alone - allocated, "diversification benefit"),
+        "capital": (capital, "allocated tail value at risk less the mean"),
     }
+    if charged is not None:
+        variables |= returns(charged, means, capital)
     out = result_table("summary", variables, level=level, by=by)
     return out if np.ndim(level) or by == "level" else out.drop_vars("level")

@@ -16,10 +16,13 @@ from xalloc._base.errors import optional
 from xalloc._base.labels import Pool
 from xalloc._base.lattice import is_record
 from xalloc._io.replacing import replacing
+from xalloc._io.reports import Style, as_report, summary_styles
 
 EXCEL_ROWS, CSV_ROWS = 2**20, 50_000_000
 # A sum of bills is a whole number of units to within this part of itself.
 ROUND_OFF = 1e-14
+# The characters of a spreadsheet's column.
+WIDEST = 60
 
 
 def _decimals(variable: xr.DataArray, column: pd.Series) -> int | None:
@@ -31,7 +34,13 @@ def _decimals(variable: xr.DataArray, column: pd.Series) -> int | None:
     return decimals if np.allclose(column, column.round(decimals), rtol=ROUND_OFF, atol=0) else None
 
 
-def _write_xlsx(table: pd.DataFrame, path: Path, money: Mapping[Hashable, int]) -> None:
+def _width(column: pd.Series, style: Style | None) -> int:
+    """Return the characters that a column needs: a spreadsheet shows a number that does not fit as ####."""
+    texts = [f"-{column.abs().max():,.{style.decimals}f}"] if style else column.astype(str).fillna("")
+    return min(max(map(len, [str(column.name), *texts])) + 3, WIDEST)
+
+
+def _write_xlsx(table: pd.DataFrame, path: Path, styles: Mapping[Hashable, Style], report: bool) -> None:
     openpyxl = optional("openpyxl", "excel")
     book = openpyxl.Workbook(write_only=True)
     sheet = book.create_sheet("xalloc")
@@ -52,15 +61,26 @@ def _write_xlsx(table: pd.DataFrame, path: Path, money: Mapping[Hashable, int]) 
         text.data_type, text.quotePrefix = "s", value.startswith("=")
         return text
 
-    def amount(value: float, decimals: int) -> Any:
-        shown = openpyxl.cell.WriteOnlyCell(sheet, cell(value))
-        shown.number_format = "#,##0." + "0" * decimals
+    def styled(value: object, style: Style | None, bold: bool) -> object:
+        shown = cell(value)
+        if not style and not bold:
+            return shown
+        if not isinstance(shown, openpyxl.cell.Cell):
+            shown = openpyxl.cell.WriteOnlyCell(sheet, shown)
+        if style:
+            shown.number_format = style.excel
+        if bold:
+            shown.font = openpyxl.styles.Font(bold=True)
+            shown.alignment = openpyxl.styles.Alignment(horizontal="right" if style else None)
         return shown
 
-    places = [money.get(name) for name in table.columns]
-    sheet.append([cell(str(name)) for name in table.columns])
-    for row in table.itertuples(index=False):
-        sheet.append([amount(v, n) if n else cell(v) for v, n in zip(row, places, strict=True)])
+    own = [styles.get(name) for name in table.columns]
+    for n, name in enumerate(table.columns if styles else []):
+        sheet.column_dimensions[openpyxl.utils.get_column_letter(n + 1)].width = _width(table[name], own[n])
+    sheet.append([styled(str(name), style, report) for name, style in zip(table.columns, own, strict=True)])
+    for n, row in enumerate(table.itertuples(index=False), 1):
+        bold = report and n == len(table)
+        sheet.append([styled(value, style, bold) for value, style in zip(row, own, strict=True)])
     book.save(path)
 
 
@@ -71,15 +91,15 @@ def _inert(value: Any) -> Any:
     )
 
 
-def _write_csv(table: pd.DataFrame, path: Path, money: Mapping[Hashable, int]) -> None:
+def _write_csv(table: pd.DataFrame, path: Path, styles: Mapping[Hashable, Style]) -> None:
     table = table.apply(lambda column: column if column.dtype.kind in "biufM" else column.map(_inert))
-    for name, decimals in money.items():
-        table[name] = table[name].map(f"{{:.{decimals}f}}".format)
+    for name, style in styles.items():
+        table[name] = table[name].map(style.text, na_action="ignore")
     # A label is quoted only for the line breaks that the terminator holds, so it holds both.
     table.rename(columns=_inert).to_csv(path, index=False, encoding="utf-8-sig", lineterminator="\r\n")
 
 
-def write_table(obj: Pool, path: str | os.PathLike[str]) -> None:
+def write_table(obj: Pool, path: str | os.PathLike[str], *, report: bool = False) -> None:
     """Write bills, or any other result, as a table with a row for each value.
 
     `bills` get two decimals, or as many as their unit has; other numbers keep every digit. The
@@ -91,6 +111,9 @@ def write_table(obj: Pool, path: str | os.PathLike[str]) -> None:
     obj : DataArray or Dataset
     path : str or path
         Ends in ``.csv`` (UTF-8, marked so that Excel reads it) or ``.xlsx`` (the ``excel`` extra).
+    report : bool
+        Write a `summary` for readers: headings in words, amounts rounded, returns in per cent, and a
+        last row with the totals. Of a simulated pool's standard errors it keeps that of the capital.
 
     Examples
     --------
@@ -120,6 +143,13 @@ def write_table(obj: Pool, path: str | os.PathLike[str]) -> None:
     ds = ds.drop_vars([name for name in ds.coords if is_record(name)])
     table = (ds if ds.dims else ds.expand_dims("_")).to_dataframe().reset_index()
     table = table[[*keys, *(name for name in ds.coords if name not in keys), *ds.data_vars]]
-    money = {name: n for name in ds.data_vars if (n := _decimals(ds[name], table[name]))}
+    styles = {name: Style(n) for name in ds.data_vars if (n := _decimals(ds[name], table[name]))}
+    if report:
+        table, styles = as_report(ds, table)
+    elif kind == ".xlsx" and ds.attrs.get("call") == "summary":
+        styles = summary_styles(table)
     with replacing(path) as draft:
-        (_write_xlsx if kind == ".xlsx" else _write_csv)(table, draft, money)
+        if kind == ".xlsx":
+            _write_xlsx(table, draft, styles, report)
+        else:
+            _write_csv(table, draft, styles)

@@ -1,0 +1,94 @@
+"""The capital table: returns on a premium, and the table as a report."""
+
+import numpy as np
+import openpyxl
+import pandas as pd
+import pytest
+import xarray as xr
+from numpy.testing import assert_allclose
+from scipy import stats
+
+import xalloc as X
+
+# Four equal years. The worst has losses of 8,000, 3,000 and 1,000, on means of 4,000, 2,000 and 1,000.
+YEARS = pd.DataFrame({"c": [2, 2, 4, 8], "a": [1, 2, 2, 3], "b": [1, 1, 1, 1]}) * 1000.0
+POOL = X.scenario_pool(YEARS).assign_coords(line=("risk", ["y", "x", "x"]))
+PREMIUM = {"a": 2100, "b": 1050, "c": 4800}
+
+
+@pytest.mark.parametrize(
+    "premium",
+    [PREMIUM, pd.Series(PREMIUM), pd.Series(PREMIUM).rename_axis("risk").to_xarray(), [4800, 2100, 1050]],
+)
+def test_premium_of_each_risk(premium):
+    for pool in (POOL, POOL.chunk(risk=2)):
+        table = pool.alloc.summary(0.75, premium=premium)
+        assert_allclose([table.capital, table.expected_result], [[4000, 1000, 0], [800, 100, 50]], atol=1e-9)
+        assert_allclose(table.return_on_capital, [0.2, 0.1, np.nan])
+    assert_allclose(POOL.alloc.summary(0.75, by="line", premium=premium).return_on_capital, [0.15, 0.2])
+
+
+@pytest.mark.parametrize(
+    "premium", [{"y": 4800, "x": 3150}, [3150, 4800], xr.DataArray([3150, 4800], dims="line")]
+)
+def test_premium_of_each_group(premium):
+    table = POOL.alloc.summary([0.75, 0.8], by="line", premium=premium)
+    assert_allclose(table.return_on_capital.sel(line="y"), [0.2, 0.2])
+
+
+def test_premiums_follow_a_batch():
+    pool = X.pool(amount=2, frequency=X.Bernoulli({"a": 0.5})).alloc.with_terms([0, 1])
+    premium = xr.DataArray([0.6, 1.5], {"deductible": [1, 0]})
+    assert_allclose(pool.alloc.summary(0.5, premium=premium).return_on_capital.squeeze(), [0.5, 0.2])
+
+
+@pytest.mark.parametrize(
+    ("by", "premium", "message"),
+    [
+        (None, {"a": 1, "b": 1}, "only the pool has 'c'"),
+        ("line", {"x": 1, "y": 1, "z": 1}, "only premium has 'z'"),
+        (None, [1, 2], "3 values along risk"),
+        (None, [1, np.nan, 2], "missing or infinite for 'a'"),
+        (None, 5, "a value for each risk"),
+        ("name", [1, 2, 3], "for the risks or for the groups"),
+    ],
+)
+def test_bad_premiums(by, premium, message):
+    with pytest.raises(ValueError, match=message):
+        POOL.assign_coords(name=("risk", list("rqp"))).alloc.summary(by=by, premium=premium)
+
+
+def test_a_line_of_few_large_claims_alone():
+    """Its claims are of 1 or of 20,011 steps, so that its law is that of two Poisson counts."""
+    claim = np.zeros(20_012)
+    claim[[1, -1]] = 0.75, 0.25
+    n = np.arange(40)
+    totals = np.add.outer(20_011 * n, n).ravel()
+    chance = np.outer(stats.poisson.pmf(n, 0.5), stats.poisson.pmf(n, 1.5)).ravel()
+    var = totals[np.searchsorted(np.cumsum(chance), 0.995)]
+    found = X.pool(claim, X.Poisson([2])).alloc.summary(0.995).standalone_tvar
+    assert_allclose(found, var + np.maximum(totals - var, 0) @ chance / 0.005, rtol=1e-9)
+
+
+def test_a_report(tmp_path):
+    table = POOL.alloc.summary(0.75, by="line", premium=PREMIUM)
+    table.alloc.write_table(tmp_path / "report.csv", report=True)
+    head, *_, last = (tmp_path / "report.csv").read_text("utf-8-sig").splitlines()
+    assert head.startswith("Line,Mean loss,Standard deviation,Stand-alone TVaR 75%,Allocated TVaR 75%,")
+    assert last == "Total,7000,,12000,12000,0,5000,7950,950,19.0%"
+    for report, rows in ((True, 4), (False, 3)):
+        table.alloc.write_table(tmp_path / "report.xlsx", report=report)
+        sheet = openpyxl.load_workbook(tmp_path / "report.xlsx").active
+        assert (sheet.max_row, sheet["G3"].number_format, sheet["J3"].number_format) == (
+            rows,
+            "#,##0",
+            "#,##0.0%",
+        )
+        assert_allclose([sheet["G3"].value, sheet["J3"].value], [4000, 0.2])
+
+
+def test_only_one_summary_is_a_report(tmp_path):
+    with pytest.raises(ValueError, match="summary returns"):
+        POOL.alloc.mean().alloc.write_table(tmp_path / "report.csv", report=True)
+    with pytest.raises(ValueError, match="'level'"):
+        POOL.alloc.summary([0.5, 0.75]).alloc.write_table(tmp_path / "report.csv", report=True)
