@@ -28,6 +28,7 @@ from xalloc._covers import calls, reinstatements
 from xalloc._io import netcdf, writing
 from xalloc._joint import accounts, covers, expectations, lines, severities, sums, transforms
 from xalloc._plots.charts import Plots
+from xalloc._plots.description import describe
 
 P = ParamSpec("P")
 R = TypeVar("R")
@@ -50,6 +51,12 @@ class Alloc:
 
     def __init__(self, obj: xr.Dataset | xr.DataArray) -> None:
         self._obj = obj
+
+    def __repr__(self) -> str:
+        return describe(self._obj).text()
+
+    def _repr_html_(self) -> str:
+        return describe(self._obj).html()
 
     @property
     def plot(self) -> Plots:

@@ -1,1 +1,1 @@
-"""Pictures."""
+"""Pictures and descriptions."""

@@ -1,0 +1,278 @@
+"""What ``obj.alloc`` shows in a terminal or a notebook. It computes nothing lazy, and never fails."""
+
+from __future__ import annotations
+
+import html
+import warnings
+from collections.abc import Hashable, Iterator, Mapping
+from dataclasses import dataclass, field
+
+import numpy as np
+import xarray as xr
+
+from xalloc._answers.totals import mean
+from xalloc._base.errors import listing, silenced
+from xalloc._base.labels import Pool
+from xalloc._base.lattice import is_record, lattice_dims, step_of
+from xalloc._base.variables import Variables, split_name
+from xalloc._engine.batch import is_pool
+from xalloc._kernels import Array
+from xalloc._kernels.laws.curves import ROUND_OFF
+from xalloc._laws.counts import FAMILIES
+from xalloc._models.datasets import as_dataset, check_layout
+from xalloc._models.joined import Joined
+from xalloc._models.kind import batch_dims, kind_of, kinds_in, model_variables
+from xalloc._models.scenarios import Scenarios
+from xalloc._models.terms import TERMS
+from xalloc._plots.numbers import EXACT, amount, counted, percent
+
+Rows = Iterator[tuple[str, str]]
+# Parts that get a row each, and the characters of a row.
+PARTS, WIDTH = 12, 300
+# The mean is shown if it takes about a second at most: so many stored values, and models of a batch.
+QUICK_VALUES, QUICK_MODELS = 3e7, 20
+#: What an element of each of a model's own dimensions is called.
+NOUNS = {
+    "trial": "trial",
+    "event": "event",
+    "shock": "shock",
+    "factor": "factor",
+    "curve": "severity curve",
+    "joint_cell": "combination",
+}
+#: What a variable says of a model by being there.
+FEATURES = {
+    "amount": "fixed sums",
+    "members": "rows of several members",
+    "event_exposure": "secondary uncertainty",
+    "entry_exposure": "secondary uncertainty",
+    "trial_replicate": "simulated, with standard errors",
+}
+LAZY = "not computed, as the pool is lazy"
+
+
+@dataclass
+class Description:
+    title: str
+    rows: list[tuple[str, str]] = field(default_factory=list)
+
+    def text(self) -> str:
+        width = max((len(name) for name, _ in self.rows), default=0)
+        return "\n".join([self.title, *(f"  {name:{width}}  {value}" for name, value in self.rows)])
+
+    def html(self) -> str:
+        left = "style='text-align: left'"
+        rows = "".join(
+            f"<tr><th {left}>{html.escape(name)}</th><td {left}>{html.escape(value)}</td></tr>"
+            for name, value in self.rows
+        )
+        return f"<div><strong>{html.escape(self.title)}</strong><table>{rows}</table></div>"
+
+
+def describe(obj: Pool) -> Description:
+    """Say what can be said of a pool, a pmf or a result, and then what is wrong with it."""
+    out = Description(f"xalloc: a {type(obj).__name__}")
+    with silenced(), warnings.catch_warnings(action="ignore"), np.errstate(all="ignore"):
+        try:
+            title, rows = _recognized(obj)
+            out.title = f"xalloc: {title}"
+            for name, value in rows:
+                out.rows += [(name, _shortened(value))] if value else []
+        except Exception as error:  # a debugger or a notebook shows objects unasked, whatever their state
+            out.rows.append(("problem", _shortened(str(error) or type(error).__name__)))
+    return out
+
+
+def _shortened(text: str) -> str:
+    return text if len(text) <= WIDTH else f"{text[: WIDTH - 3]}..."
+
+
+def _recognized(obj: Pool) -> tuple[str, Rows]:
+    call = obj.attrs.get("call")
+    if isinstance(obj, xr.DataArray) and _is_pmf(obj):
+        if not is_pool(obj):
+            return ("a joint pmf" if len(lattice_dims(obj)) > 1 else "a pmf"), _pmf_rows(obj)
+        obj = obj.to_dataset(name="pmf")
+    elif isinstance(obj, xr.DataArray) or call not in (None, "correlate") or not model_variables(obj):
+        return (f"a result of {call}" if call else "not a pool or a pmf"), _result_rows(obj)
+    return kind_of(Variables.of(model_variables(obj))).name, _pool_rows(obj)
+
+
+def _is_pmf(array: xr.DataArray) -> bool:
+    """Shares run along ``k`` too, so a result is known by the call that made it."""
+    if array.name == "log_total" or array.attrs.get("call") in NOT_PMFS or array.dtype.kind == "c":
+        return False
+    try:
+        return all(step_of(array, dim) for dim in lattice_dims(array))
+    except ValueError:
+        return False
+
+
+NOT_PMFS = {"conditional_mean", "conditional_variance", "expected_allocation", "approximate_conditional_mean"}
+
+
+def _sizes(sizes: Mapping[Hashable, int]) -> str:
+    return ", ".join(f"{dim} ({size:,})" for dim, size in sizes.items())
+
+
+def _result_rows(obj: Pool) -> Rows:
+    yield (
+        "holds",
+        listing(obj.data_vars, 12) if isinstance(obj, xr.Dataset) else str(obj.attrs.get("long_name", "")),
+    )
+    yield "dimensions", _sizes(obj.sizes)
+
+
+def _pmf_rows(pmf: xr.DataArray) -> Rows:
+    dims = lattice_dims(pmf)
+    for dim in dims:
+        step = step_of(pmf, dim)
+        last = amount(step * (pmf.sizes[dim] - 1))
+        yield str(dim), f"{counted(pmf.sizes[dim], 'point')} from 0 to {last}, step {amount(step, EXACT)}"
+    yield "batch", _sizes({dim: size for dim, size in pmf.sizes.items() if dim not in dims})
+    if (mass := pmf.coords.get("tail_mass")) is not None:
+        yield "cut tail", _beyond(mass.variable, None, "the probability")
+    if _is_lazy(pmf):
+        yield "mean", "not computed, as the pmf is lazy"
+    elif pmf.size <= QUICK_VALUES:
+        means = mean(pmf)
+        each = {d: means.sel(risk=str(d)) for d in dims} if len(dims) > 1 else {"": means}
+        yield "mean", ", ".join(f"{dim} {_span(own.values)}".strip() for dim, own in each.items())
+
+
+def _is_lazy(obj: Pool) -> bool:
+    arrays = [obj] if isinstance(obj, xr.DataArray) else obj.data_vars.values()
+    return any(array.chunks is not None for array in (*arrays, *obj.coords.values()))
+
+
+def _span(values: Array) -> str:
+    return " to ".join(dict.fromkeys([amount(values.min()), amount(values.max())]))
+
+
+def _pool_rows(ds: xr.Dataset) -> Rows:
+    named = model_variables(ds)
+    pool, sizes = Variables.of(named), {dim: ds.sizes[dim] for dim in batch_dims(named)}
+    pools = [inner for _, inner in kinds_in(pool)]
+    labels = ds.get_index("risk") if "risk" in ds.dims else None
+    yield "risks", "1" if labels is None else f"{len(labels):,}: {listing(labels.to_numpy())}"
+    groups = [n for n, v in ds.coords.items() if v.dims == ("risk",) and n not in named and not is_record(n)]
+    yield "labels", ", ".join(str(name) for name in groups if name != "risk")
+    yield "model", _model(pool)
+    yield "counts", ", ".join(dict.fromkeys(filter(None, map(_count, pools))))
+    yield from _part_rows(pool, ds)
+    yield "terms", "; ".join(dict.fromkeys(filter(None, map(_terms, pools))))
+    yield "covers", "; ".join(dict.fromkeys(cover for inner in pools for cover in _covers(inner)))
+    yield "batch", _sizes(sizes)
+    if not isinstance(kind_of(pool), Scenarios):
+        chosen = "k" in ds.coords and ds["k"].attrs.get("chosen")
+        yield "step", amount(step_of(ds), EXACT) + (", chosen by xalloc" if chosen else "")
+    yield "cut tail", "; ".join(dict.fromkeys(cut for inner in pools for cut in _cuts(inner)))
+    yield "mean", _mean(ds, int(np.prod(list(sizes.values()))))
+
+
+def _mean(ds: xr.Dataset, models: int) -> str:
+    named = model_variables(ds)
+    if any(v.chunks is not None for v in named.values()):
+        check_layout(ds if "risk" in ds.dims else ds.assign_coords(risk=[0]))
+        return LAZY
+    if models > QUICK_MODELS or sum(v.size for v in named.values()) > QUICK_VALUES:
+        return "not computed, as the pool is large; call .alloc.mean()"
+    # Without the runs' numbers, no time goes on standard errors.
+    ds = as_dataset(ds.drop_vars([name for name in named if split_name(name)[1] == "trial_replicate"]))
+    return _span(mean(ds).sum("risk", skipna=False).values)
+
+
+def _model(pool: Variables) -> str:
+    """Describe a pool's own make-up; that of a mixture includes the pool that it mixes."""
+    kind = kind_of(pool)
+    if isinstance(kind, Joined):
+        return ""
+    if inner := kind.inner(pool):
+        states = counted(pool["state_weight"].size, "state") if "state_weight" in pool else ""
+        return ", ".join(filter(None, [states, f"each {kind_of(inner[0]).name}", _model(inner[0])]))
+    sizes = {dim: size for v in pool.named.values() for dim, size in v.sizes.items()}
+    found = [counted(sizes[dim], noun) for dim, noun in NOUNS.items() if dim in sizes]
+    found += [f"{name.removeprefix('copula_')} copula" for name in pool.named if name.startswith("copula_")]
+    return ", ".join(found + [text for name, text in FEATURES.items() if name in pool])
+
+
+def _count(pool: Variables) -> str:
+    names = [family.__name__ for family in FAMILIES if next(iter(family._fields)) in pool]
+    return ("zero-modified " if names and "count_zero" in pool else "") + " or ".join(names)
+
+
+def _part_rows(pool: Variables, ds: xr.Dataset) -> Rows:
+    joined = next((inner for kind, inner in kinds_in(pool) if isinstance(kind, Joined)), None)
+    if joined is None:
+        return
+    parts, index = kind_of(joined).inner(joined), _known(joined, "part_index")
+    for part in parts[:PARTS]:
+        number = int(part.prefix.removeprefix(joined.prefix).removeprefix("part").rstrip("_"))
+        facts = ", ".join(filter(None, [kind_of(part).name, _count(part), _model(part)]))
+        if index is None or index.ndim != 1:
+            yield f"part {number}", facts
+        elif len(own := ds["risk"].values[index == number]):
+            yield f"part {number}", f"{listing(own, 2)}: {facts}"
+    yield "", f"and {counted(len(parts) - PARTS, 'more part')}" if len(parts) > PARTS else ""
+
+
+def _known(pool: Variables, name: str) -> Array | None:
+    """Return a variable's values, unless they would have to be computed."""
+    return pool[name].values if name in pool and pool[name].chunks is None else None
+
+
+def _terms(pool: Variables) -> str:
+    found = []
+    for name, idle in zip(TERMS, (0, np.inf, 1), strict=True):
+        word, values = name.removeprefix("claim_"), _known(pool, name)
+        if values is None:
+            found += [word] if name in pool else []
+        elif (values != idle).any():
+            found.append(f"{word} {_span(values)}".replace("infinite", "none"))
+    return ", ".join(found)
+
+
+def _covers(pool: Variables) -> Iterator[str]:
+    if "inuring_order" not in pool:
+        return
+    names = [f"inuring_{name}" for name in ("order", "annual", "ceded", "attachment", "limit", "share")]
+    if any(_known(pool, name) is None for name in names):
+        yield counted(pool["inuring_order"].size, "cover")
+        return
+    order = pool["inuring_order"]
+    for n in np.argsort(order.values) if order.ndim == 1 else [0]:
+        own = (pool[name].isel(inuring=n, missing_dims="ignore").values for name in names[1:])
+        annual, ceded, attachment, limit, share = np.broadcast_arrays(*own)
+        acts = (share > 0) & (limit > 0)
+        if not acts.any():
+            continue
+        layer = f"{_span(limit[acts]).replace('infinite', 'unlimited')} xs {_span(attachment[acts])}"
+        placed = " to ".join(dict.fromkeys(percent(round(f(share[acts]), 4)) for f in (np.min, np.max)))
+        per = "year" if annual.all() else "event" if "event_rate" in pool else "claim"
+        yield (
+            f"{'ceded to' if ceded.all() else 'net of'} {'' if placed == '100%' else placed + ' of '}"
+            f"{layer} per {per}"
+        )
+
+
+def _beyond(mass: xr.Variable, start: Array | None, what: str) -> str:
+    if mass.chunks is not None:
+        return "not looked at, as its record is lazy"
+    if not (cut := mass.values > ROUND_OFF).any():
+        return ""
+    first = "the grid" if start is None else amount(np.min(start[cut] if start.shape == cut.shape else start))
+    return f"{'up to ' if cut.sum() > 1 else ''}{mass.values[cut].max():.2g} of {what} lies beyond {first}"
+
+
+def _cuts(pool: Variables) -> Iterator[str]:
+    found = []
+    if "tail_mass" in pool:
+        what = "a risk's probability" if "pmf" in pool else "a claim's probability"
+        found.append(_beyond(pool["tail_mass"], _known(pool, "tail_start"), what))
+    if "pgf_beyond" in pool:
+        found.append(_beyond(pool["pgf_beyond"], None, "the total's probability"))
+    if (logs := _known(pool, "count_log_tail")) is not None:
+        found.append(_beyond(pool["count_log_tail"].copy(data=np.exp(logs)), None, "a count's probability"))
+    if (starts := _known(pool, "guessed_from")) is not None and np.isfinite(starts).any():
+        found.append(f"a risk's losses beyond {amount(starts.min())} are a guess")
+    return filter(None, found)
