@@ -6,12 +6,19 @@ import pytest
 import reference as ref
 import xarray as xr
 from numpy.testing import assert_allclose
+from scipy import stats
 
 import xalloc
 
 POOL = xalloc.pool(amount=1, frequency=xalloc.Poisson({"_a": 1, "$b$": 3})).assign_coords(
     line=("risk", ["x", "y"])
 )
+
+
+@pytest.fixture(autouse=True)
+def _closed():
+    yield
+    plt.close("all")
 
 
 def test_total_marks_the_measures():
@@ -45,3 +52,47 @@ def test_joint_law_and_approximation():
 def test_a_batch_must_be_chosen():
     with pytest.raises(ValueError, match="deductible"):
         POOL.alloc.with_terms([0, 1]).alloc.plot.total()
+
+
+def test_the_total_does_not_depend_on_the_step():
+    for step in (0.02, 0.03):
+        claim = xalloc.discretize(stats.expon(), step, method="unbiased", limit=30)
+        ax = xalloc.pool(claim, xalloc.Binomial([20], 1)).alloc.plot.total()
+        starts, law = np.array([bar.get_x() for bar in ax.patches]), stats.gamma(20)
+        assert ax.get_ylabel() == "Probability of each band of 0.5"
+        heights = [bar.get_height() for bar in ax.patches]
+        assert_allclose(heights, law.cdf(starts + 0.5) - law.cdf(starts), atol=2e-5)
+        x, chance = ax.figure.axes[1].lines[0].get_data()
+        assert_allclose(chance, law.sf(x), rtol=0.01)
+
+
+@pytest.mark.parametrize("loss", [0, 5e9])
+def test_a_certain_total(loss):
+    ax = xalloc.pool(amount=[loss], frequency=xalloc.Bernoulli(1), step=1e9).alloc.plot.total()
+    assert_allclose([(bar.get_center()[0], bar.get_height()) for bar in ax.patches], [(loss, 1)])
+
+
+def test_twenty_lines_are_named_and_differ():
+    ax = xalloc.pool(amount=1, frequency=xalloc.Poisson(np.arange(1, 21) / 10)).alloc.plot.shares()
+    assert [text.get_text() for text in ax.get_legend().get_texts()] == [str(n) for n in range(19, -1, -1)]
+    assert len({(line.get_marker(), line.get_linestyle()) for line in ax.lines}) == 20
+
+
+def test_shares_of_trials_that_never_repeat():
+    totals = np.random.default_rng(0).normal(size=5000)
+    pool = xalloc.scenario_pool(np.outer(totals, [1.25, -0.25]))
+    for line, part in zip(pool.alloc.plot.shares(risks=[1, 0]).lines, (-0.25, 1.25), strict=True):
+        assert_allclose(line.get_ydata(), part * line.get_xdata(), atol=1e-12)
+        assert len(line.get_xdata()) > 10
+
+
+def test_capital_less_the_mean():
+    pool = xalloc.pool(amount=[2e9, 2e9], frequency=xalloc.Bernoulli(0.5), step=1e9)
+    ax = pool.alloc.plot.capital(0.5, less_mean=True)
+    assert [text.get_text() for text in ax.texts] == ["1bn", "1bn", "500m", "500m"]
+    assert ax.get_title() == "Capital by risk: 1bn in all"
+
+
+def test_the_usual_return_periods():
+    periods, losses = POOL.alloc.plot.exceedance().lines[0].get_data()
+    assert_allclose(losses, stats.poisson.isf(1 / periods, 4))

@@ -342,9 +342,8 @@ def volatility(pool: Pool, *, by: Hashable | None = None) -> xr.Dataset:
     return result_table("volatility", variables, by=by)
 
 
-def shares_of(pool: Pool, risks: Sequence[Any], size: int | None = None, at: At = None) -> xr.DataArray:
-    """Return the shares of a few risks, with no row for any other."""
-    ds = as_dataset(pool)
+def chosen_risks(ds: xr.Dataset, risks: Sequence[Any]) -> Array:
+    """Return the positions of some labels."""
     risks = [risks] if np.ndim(risks) == 0 else list(risks)
     chosen = ds.get_index("risk").get_indexer(risks)
     if (chosen < 0).any() or len(set(chosen)) < len(chosen):
@@ -352,6 +351,14 @@ def shares_of(pool: Pool, risks: Sequence[Any], size: int | None = None, at: At 
             f"risks must be distinct labels of the pool, such as {listing(ds['risk'].values, 3)}; "
             f"found {listing(risks)}."
         )
+    return chosen
+
+
+def shares_of(pool: Pool, risks: Sequence[Any], size: int | None = None, at: At = None) -> xr.DataArray:
+    """Return the shares of a few risks, with no row for any other."""
+    ds = as_dataset(pool)
+    risks = [risks] if np.ndim(risks) == 0 else list(risks)
+    chosen = chosen_risks(ds, risks)
     codes = np.full(ds.sizes["risk"], len(chosen))
     codes[chosen] = np.arange(len(chosen))
     shares = conditional_mean(ds.assign_coords(_chosen=("risk", codes)), size, at, "_chosen")
