@@ -24,18 +24,25 @@ PRINTED = 5.1e-7
 TOLD_BY_WEIGHT = 10_000
 
 
-def _numbered(table: Table, name: str, as_given: bool) -> Array:
+def _categories(codes: Array, values: Array) -> pd.Categorical:
+    if not (distinct := pd.Index(values)).is_unique:
+        merged, found = pd.factorize(values)
+        codes, distinct = merged[codes], pd.Index(found)
+    return pd.Categorical.from_codes(codes, distinct, validate=False)
+
+
+def _numbered(table: Table, name: str, as_given: bool) -> pd.Categorical:
     """Read labels as integers if all are digits, which is far quicker than as text, or else as text."""
     column = table.columns[name]
     texts = column.values
     filled = column.codes.min() >= 0 and texts.dtype.kind == "S"
     if filled and np.all(np.strings.isdigit(texts) & (np.strings.str_len(texts) <= EXACT_DIGITS)):
-        return readings(column).point.astype(np.int64).take(column.codes)
+        return _categories(column.codes, readings(column).point.astype(np.int64))
     labels = identifiers(table, name, as_given)
     digits = labels.values.dtype == object and all(
         text.isascii() and text.isdigit() and len(text) <= EXACT_DIGITS for text in labels.values
     )
-    return (labels.values.astype(np.int64) if digits else labels.values)[labels.codes]
+    return _categories(labels.codes, labels.values.astype(np.int64) if digits else labels.values)
 
 
 def _sampled_rows(table: Table, samples: int | None) -> Table:
@@ -88,13 +95,13 @@ def _periods(table: Table, trials: int | None) -> tuple[int | None, Array | None
 
 def _by_sample(rows: pd.DataFrame, ids: Array, periods: int, samples: int) -> pd.DataFrame:
     """Make each pair of a period and a sample a trial."""
-    period, labels = pd.factorize(rows["trial"])
+    period, labels = rows["trial"].cat.codes.to_numpy(np.int64), rows["trial"].cat.categories
     if len(labels) > periods:
         raise ValueError(
             f"trials={periods:,}, but the table has {len(labels):,} distinct periods. Check both."
         )
     if labels.dtype.kind in "iu" and labels.min() >= 1:
-        period = rows["trial"].to_numpy(np.int64) - 1
+        period = labels.to_numpy(np.int64)[period] - 1
     return rows.assign(trial=period * samples + ids.astype(np.int64))
 
 
@@ -136,7 +143,7 @@ def _rows(table: Table, as_given: bool) -> tuple[pd.DataFrame, Column]:
         if risk.values.dtype == object:
             refuse_sums(table, "risk", [loss])
     labels = {name: _numbered(table, name, as_given) for name in ("trial", "event") if name in table}
-    risks = pd.Categorical.from_codes(risk.codes, pd.Index(risk.values))
+    risks = _categories(risk.codes, risk.values)
     return pd.DataFrame(labels | {"risk": risks, "loss": loss}, copy=False), risk
 
 

@@ -141,8 +141,17 @@ def _require_columns(table: pd.DataFrame, names: list[str]) -> None:
         )
 
 
+def _in_order(codes: Array) -> bool:
+    """Say whether codes already count their values as they first appear."""
+    return bool(
+        codes[0] == 0 and codes.min() == 0 and np.diff(np.maximum.accumulate(codes)).max(initial=0) <= 1
+    )
+
+
 def _codes(table: pd.DataFrame, name: str) -> tuple[Array, pd.Index]:
     column = table[name]
+    if isinstance(column.dtype, pd.CategoricalDtype) and _in_order(codes := column.cat.codes.to_numpy()):
+        return codes, pd.Index(np.asarray(column.cat.categories[: int(codes.max()) + 1]))
     whole = isinstance(column.dtype, np.dtype) and column.dtype.kind in "iu"
     codes, labels = factorized(column.to_numpy()) if whole else pd.factorize(column)
     if codes.min() < 0:
@@ -181,7 +190,7 @@ def _long(table: pd.DataFrame, weights: Values | str | None, count: int | None) 
     if not len(table):
         raise ValueError("The pool is empty: the table has no rows.")
     trial, present = _codes(table, "trial")
-    risk, risks = _codes(table, "risk") if "risk" in table.columns else (0 * trial, pd.Index([0]))
+    risk, risks = _codes(table, "risk") if "risk" in table.columns else (np.zeros_like(trial), pd.Index([0]))
     loss = labelled(
         "loss", table["loss"].to_numpy(na_value=np.nan) if table["loss"].hasnans else table["loss"].to_numpy()
     )
