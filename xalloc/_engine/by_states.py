@@ -39,14 +39,29 @@ PROBES = 512
 BYTES_PER_FREQUENCY = 48
 # The doubt of a total at which every bound underflows.
 FLOOR = 1e-300
+# A total whose chance is lost in the noise gets this part of its doubt, so as not to pass for impossible.
+FAINT = 1e-6
+# With more frequencies than this, a weight's own transform bounds its error far better than its norm.
+WIDE = 256
 
 
 class _Noise(NamedTuple):
-    """A run's error at each of its totals, their Euclidean norm, and its largest mean of one risk."""
+    """A run's errors by frequency and at each total, what it drops, and its largest mean of one risk."""
 
+    errors: Array
     each: float
-    norm: float
+    dropped: float
     largest_mean: float
+
+    def of_weight(self, run: Run, weights: Array) -> float:
+        """Bound the error of a weight's mean: the transform's own, and that of inverting it."""
+        band, length = run.band, np.sqrt(weights @ weights)
+        norm = np.sqrt(band.weights @ self.errors**2)
+        found = norm * length
+        if len(band) > WIDE:
+            own = band.weights @ (self.errors * np.abs(band.of(weights)))
+            found = min(found, own + DEVIATIONS * found / np.sqrt(band.length))
+        return min(self.each * weights.sum(), found + self.dropped * length)
 
 
 class ByStates:
@@ -119,7 +134,7 @@ class ByStates:
             if not np.isfinite(random):
                 raise Doubt
             self.solved.append(Solved(run, spectra, law))
-            self._noises.append(_Noise(min(band.weights @ errors, random) + dropped, norm + dropped, mean))
+            self._noises.append(_Noise(errors, min(band.weights @ errors, random) + dropped, dropped, mean))
 
     def _off_circles(self) -> Array:
         """Bound the chance of each total off the states' circles, and what wraps onto it."""
@@ -153,9 +168,8 @@ class ByStates:
             weighted[place] += noise.each * noise.largest_mean
         #: The largest mean of one risk, in the states whose noise counts at each total or a lower one.
         self._largest_mean = np.maximum.accumulate(weighted / doubt)
-        # A total whose chance is lost in the noise must not pass for impossible.
-        self.leaf = tree.Leaf(self.first, Series.of(np.where(law > 0, law, doubt)))
-        self.leaf.doubt, self._raised = Series.of(doubt), np.where(law > 0, 0, doubt - law)
+        self.leaf = tree.Leaf(self.first, Series.of(raised := np.where(law > 0, law, doubt * FAINT)))
+        self.leaf.doubt, self._raised = Series.of(doubt), raised - law
 
     def error(self, first: int, weights: Array) -> float:
         """Bound the error of a weight's mean, if this factor is the whole pool."""
@@ -167,7 +181,7 @@ class ByStates:
         )
         for (run, _, law), noise in zip(self.solved, self._noises, strict=True):
             own = weights[max(run.low - first, 0) : max(run.low + len(law) - first, 0)]
-            out += min(noise.each * own.sum(), noise.norm * np.sqrt(own @ own))
+            out += noise.of_weight(run, own) if len(own) else 0
         return float(out)
 
     def magnification(self, totals: Array | float) -> Array | float:

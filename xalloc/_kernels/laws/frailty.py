@@ -9,6 +9,7 @@ total, however rare.
 from __future__ import annotations
 
 from dataclasses import dataclass
+from functools import lru_cache
 from itertools import pairwise
 
 import numpy as np
@@ -93,6 +94,9 @@ class Frailty:
 
     def states(self, counts: Array) -> tuple[Array, Array]:
         """Return log weights and frailties for claim probabilities with this ``histogram``."""
+        return _kept_states(self, counts.astype(np.int64).tobytes())
+
+    def _checked_states(self, counts: Array) -> tuple[Array, Array]:
         used = np.flatnonzero(counts)
         if type(self) is Frailty or not len(used):
             return np.zeros(1), np.ones(1)
@@ -157,6 +161,12 @@ class Frailty:
                 weights.append((high - low) * gauss(NODES)[1])
         x = np.concatenate(points)
         return self.log_density(x) + np.log(np.concatenate(weights)), np.exp(x)
+
+
+@lru_cache(maxsize=32)
+def _kept_states(frailty: Frailty, counts: bytes) -> tuple[Array, Array]:
+    """Every pass over every chunk of a pool asks for the same states."""
+    return frailty._checked_states(np.frombuffer(counts, np.int64))
 
 
 class AliMikhailHaq(Frailty):

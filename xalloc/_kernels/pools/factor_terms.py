@@ -22,6 +22,8 @@ from xalloc._kernels.arithmetic.band import Band
 
 # A series stops where its terms have fallen by this much in logs. They fall geometrically.
 SERIES_END = 41.0
+# Smaller powers count as 0, before they become subnormal floats, whose products are slow.
+NOTHING = 1e-100
 # Complex entries of which several arrays stay in cache.
 CACHED = 2**14
 # A transform that is exactly 0 stands as this, which its own share then divides out.
@@ -31,6 +33,10 @@ NOT_ZERO = 1e-100j
 def terms_needed(ratio: Array | float) -> Array:
     with np.errstate(divide="ignore"):
         return np.ceil(SERIES_END / -np.log(ratio)).astype(np.intp).clip(1)
+
+
+def _flushed(powers: Array) -> Array:
+    return powers * (np.abs(powers) > NOTHING)
 
 
 class Amounts(NamedTuple):
@@ -65,11 +71,11 @@ class PowerSeries:
 
     def _powers(self, first: Array) -> Iterator[tuple[int, Array, Array]]:
         """Yield the signed powers of the chances, and ``first`` times one less of the gaps that need it."""
-        chance, gap = self.chance.copy(), first.copy()
+        chance, gap = _flushed(self.chance), first.copy()
         for power in range(1, self.terms[0] + 1):
             gap = gap[: np.count_nonzero(self.terms >= power)]
             yield power, chance, gap.view(float)
-            chance *= -self.chance
+            chance = _flushed(chance * -self.chance)
             gap *= self.gap[: len(gap)]
 
     def logs(self) -> Array:
@@ -119,10 +125,10 @@ class OddsSeries:
         return live, sparse.csr_array((np.concatenate(laws, axis=None), lag % shape[1], bounds), shape), lag
 
     def _powers(self) -> Iterator[tuple[Array, Array]]:
-        odds = self.odds
+        odds = _flushed(self.odds)
         for power, index in enumerate(self._multiples[0], 1):
             yield index, odds / power
-            odds = odds * -self.odds
+            odds = _flushed(odds * -self.odds)
 
     def logs(self) -> tuple[Array, Array]:
         """Return the logs, and at each frequency the size of what was summed for them."""
