@@ -18,6 +18,8 @@ from xalloc._models.kind import model_variables
 
 # The variance that a step adds to a smooth claim, in squared steps, where none is recorded.
 SMOOTH = 1 / 6
+# The relative error allowed in the chance of reaching a cap, as for a cut tail; the step does far more.
+TABULATED = 1e-6
 
 
 def with_annual_terms(claims: xr.Dataset, deductible: Array, cap: Array, step: float) -> xr.Dataset:
@@ -32,7 +34,7 @@ def with_annual_terms(claims: xr.Dataset, deductible: Array, cap: Array, step: f
         )
     named = in_floats(model_variables(claims), len(cap), own)
     layers = Layers(np.array([[*positions([deductible, cap], own), ones * own / step, 0 * ones, ones]]))
-    curves, added = paid_years(named, layers)
+    curves, added = paid_years(named, layers, TABULATED)
     assert curves.pick is not None
     each = named.get("variance_added", "curve", default=SMOOTH)[claims["curve_index"].values]
     blur = np.zeros(len(added))

@@ -13,10 +13,13 @@ from xalloc._kernels import Array
 from xalloc._kernels.laws.curves import Curves, times
 from xalloc._kernels.laws.layers import Layers
 from xalloc._kernels.laws.terms import distinct, placed, with_tails
-from xalloc._kernels.laws.years import Years, year_laws
+from xalloc._kernels.laws.years import SETTLED, Years, year_laws
 from xalloc._laws.counts import family_of
 from xalloc._models import outlines
 from xalloc._models.claims import claim_curves, is_discretized, paid_sums, require_room
+
+# This relative error in the chance of reaching a cap cannot show in the judgement of a step.
+ROUGH = 1e-4
 
 
 class _Rows:
@@ -41,8 +44,8 @@ class _Rows:
         #: A point past the last kink, from which the payment is constant.
         self.flat = np.where(slope > 0, np.inf, np.floor(last / self.unit) + 1)
 
-    def laws(self) -> Iterator[Years]:
-        return year_laws(self.curves, self.count, self.flat)
+    def laws(self, allowed: float) -> Iterator[Years]:
+        return year_laws(self.curves, self.count, self.flat, allowed)
 
     def tails(self) -> tuple[Array, Array, Array]:
         """Return where the years with a claim beyond its grid start, their chance, and what they lack."""
@@ -61,13 +64,13 @@ def annual_curves(pool: Variables, layers: Layers) -> Curves:
     return _outline(pool, _Rows(pool, layers)) if pool.outline else paid_years(pool, layers)[0]
 
 
-def paid_years(pool: Variables, layers: Layers) -> tuple[Curves, Array]:
+def paid_years(pool: Variables, layers: Layers, allowed: float = SETTLED) -> tuple[Curves, Array]:
     """Return those laws on the lattice, and what splitting the payments added to each one's variance."""
     rows = _Rows(pool, layers)
     means = rows.count.moments()[0] * rows.curves.moments("lumped")[0]
     require_room(float(np.max(np.minimum(means, rows.flat) * np.maximum(rows.unit, 1))), pool.step)
     (edge, mass, lacking), found, added = rows.tails(), [], np.zeros(len(rows.unit))
-    for own, table in rows.laws():
+    for own, table in rows.laws(allowed):
         points = rows.unit[own, None] * np.arange(table.shape[1])
         paid = rows.layers[own, None](points)
         found.append((own, placed(table, paid)))
@@ -98,7 +101,7 @@ def _outline(pool: Variables, rows: _Rows) -> Curves:
         claims = claim_curves(pool)
         assert isinstance(claims, outlines.Outline)
         added = rows.count.moments()[0] * outlines.Facts(*claims.facts.T).added[rows.first]
-    for own, table in rows.laws():
+    for own, table in rows.laws(ROUGH):
         facts[:, own] = outlines.of_years(
             table, rows.unit[own], added[own], rows.layers[own], is_discretized(pool)
         )

@@ -23,9 +23,9 @@ DEEP, DEEP_ENOUGH, FEW_CELLS = 1e-100, 1e-18, 2**13
 NEAR_CLAIMS, NEAR_POINTS = 8, 2**8
 # The chance of reaching a cap is summed until the rest is this part of it: a hundredth of the contract.
 SETTLED = 1e-11
-# Over this part of the chance of any loss, for each claim, a difference gives that chance as accurately.
-LIKELY = 1e-5
-# The same for a long law, each of whose values may be off by a fiftieth of the contract.
+# A difference gives that chance within this part of the chance of any loss, for each claim.
+DIFFERENCE = 1e-16
+# A long law's values may be off by a fiftieth of the contract, so there a difference must be this large.
 VERY_LIKELY = 0.1
 # Rows go through Panjer's recursion together if there are so many, with claims and counts up to these.
 FEWEST, LONGEST, BUSIEST = 8, 2**12, 100.0
@@ -43,8 +43,11 @@ class Years(NamedTuple):
     table: Array
 
 
-def year_laws(curves: Curves, count: Family, flat: Array) -> Iterator[Years]:
-    """Yield the laws in blocks. From ``flat`` on, which may be infinite, a row's losses are all alike."""
+def year_laws(curves: Curves, count: Family, flat: Array, allowed: float = SETTLED) -> Iterator[Years]:
+    """Yield the laws in blocks. From ``flat`` on, which may be infinite, a row's losses are all alike.
+
+    The chance of those is within the relative error that is ``allowed``.
+    """
     length = np.minimum(curves.by_row(curves.largest), flat).astype(np.intp)
     near = flat <= np.maximum(NEAR_CLAIMS * length, NEAR_POINTS)
     floor = np.where(near, SMALLEST, DEEP if length.sum() <= FEW_CELLS else DEEP_ENOUGH)
@@ -55,7 +58,7 @@ def year_laws(curves: Curves, count: Family, flat: Array) -> Iterator[Years]:
         for rows in _blocks(np.flatnonzero(together), length, flat):
             claims = _claims(curves, rows, max(length[rows].max(), 1))
             yield from _by_recursion(
-                rows, _Recursion.of(count.map(itemgetter(rows)), claims), flat[rows], floor[rows]
+                rows, _Recursion.of(count.map(itemgetter(rows)), claims), flat[rows], floor[rows], allowed
             )
     for row in np.flatnonzero(~together)[:, None]:
         own = count.map(itemgetter((row[0], ...)))
@@ -149,25 +152,29 @@ class _Recursion:
         return self.laws[:, :done, 0].reshape(len(self.some), -1)
 
 
-def _rest(recursion: _Recursion, done: int, flat: Array, floor: Array) -> Array:
+def _rest(recursion: _Recursion, done: int, flat: Array, floor: Array, allowed: float) -> Array:
     """Return the chance of the totals that are left, or a bound on it; NaN where that will not do yet."""
     law, some, bound = recursion.law(done)[:, 1:], recursion.some, recursion.bound(done)
     early, reached = np.arange(1, done * STRIDE) < flat[:, None], flat <= done * STRIDE
     below, beyond = law.sum(axis=1, where=early), law.sum(axis=1, where=~early)
-    likely = reached & (some - below >= LIKELY * some * (1 - np.log(recursion.laws[:, 0, 0, 0])))
-    settled = bound <= np.where(reached, SETTLED * beyond, floor)
+    likely = reached & (
+        some - below >= DIFFERENCE / allowed * some * (1 - np.log(recursion.laws[:, 0, 0, 0]))
+    )
+    settled = bound <= np.where(reached, allowed * beyond, floor)
     bound = np.where(~reached & (some > 0), np.maximum(bound, SMALLEST), bound)
     return np.where(likely, np.maximum(some - below - beyond, 0), np.where(settled, bound, np.nan))
 
 
-def _by_recursion(rows: Array, recursion: _Recursion, flat: Array, floor: Array) -> Iterator[Years]:
+def _by_recursion(
+    rows: Array, recursion: _Recursion, flat: Array, floor: Array, allowed: float
+) -> Iterator[Years]:
     """Yield rows as they are finished, looking at them again after a quarter more of the totals."""
     done, blocks = 0, int(min(np.median(flat) / STRIDE, 2 * recursion.far.shape[1])) + 1
     while len(rows):
         for block in range(done, blocks):
             recursion.advance(block)
         done, blocks = blocks, blocks + blocks // 4 + 1
-        rest = _rest(recursion, done, flat, floor)
+        rest = _rest(recursion, done, flat, floor, allowed)
         if (finished := ~np.isnan(rest)).any():
             law, last = recursion.law(done)[finished], int(min(flat[finished].max(), done * STRIDE))
             yield Years(
