@@ -96,3 +96,5 @@ def test_capital_less_the_mean():
 def test_the_usual_return_periods():
     periods, losses = POOL.alloc.plot.exceedance().lines[0].get_data()
     assert_allclose(losses, stats.poisson.isf(1 / periods, 4))
+    largest = xalloc.event_pool([[3], [8]], [2, 0.01]).alloc.plot.exceedance().lines[1]
+    assert_allclose(largest.get_ydata(), np.where(1 / periods > -np.expm1(-0.01), 3, 8))

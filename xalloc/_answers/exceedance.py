@@ -121,6 +121,12 @@ def _largest(groups: Groups, model: Model, periods: Array) -> ByRisk:
     return out + times(model.means(groups, "excess"), cuts.above * model.step) if model.cut else out
 
 
+def largest_losses(model: Model, periods: Array) -> Array:
+    """Return the largest occurrence at each period with no shares, if no cut tail matters."""
+    law = Largest(model, 1 / periods.max(), 1 / periods.min())
+    return np.append(0, law.sizes)[_return_levels(law, periods)] * model.step
+
+
 def _occurrence(pool: Pool, periods: xr.DataArray, by: Hashable | None) -> Curves:
     if is_pool(pool) and lacks_events(model_variables(as_dataset(pool))):
         raise ValueError(

@@ -84,7 +84,7 @@ def _measured_alone(
     return out.assign_coords({by or "risk": batch.labels if by else batch.ds["risk"].variable})
 
 
-def _on_own_steps(pool: xr.Dataset) -> tuple[xr.Dataset, xr.Variable | float]:
+def on_own_steps(pool: xr.Dataset) -> tuple[xr.Dataset, xr.Variable | float]:
     """Make each fixed sum one step, if xalloc chose a step that may dwarf it; return what that divided by."""
     named = model_variables(pool)
     money = [name for name in named if field_of(name).money or split_name(name)[1] in TERMS]
@@ -186,7 +186,7 @@ def summary(
     charged = None if premium is None else premiums(Batch(pool, by=by), premium)
     allocated, means = tvar(pool, level, by=by), mean(pool, by=by)
     capital = allocated - means
-    each, unit = _on_own_steps(pool) if by is None else (pool, 1.0)
+    each, unit = on_own_steps(pool) if by is None else (pool, 1.0)
     alone = (standalone_tvar(each, level, by) * unit).transpose(*allocated.dims)
     variables = {
         "mean": (means, "mean loss"),

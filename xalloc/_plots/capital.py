@@ -9,7 +9,7 @@ import numpy as np
 import xarray as xr
 
 from xalloc._answers.measures import tvar
-from xalloc._answers.standalone import standalone_tvar
+from xalloc._answers.standalone import on_own_steps, standalone_tvar
 from xalloc._answers.totals import mean
 from xalloc._base.labels import Pool
 from xalloc._engine.batch import Batch
@@ -26,7 +26,9 @@ def _alone(ds: xr.Dataset, level: float, by: Hashable | None, rows: Array) -> Ar
     """Return the stand-alone TVaRs of some risks or groups, with no work on the others."""
     batch, dim = Batch(ds, by=by), by or "risk"
     chosen = np.isin(batch.groups.each(batch.size), rows)
-    alone = single(standalone_tvar(ds if chosen.all() else ds.isel(risk=chosen), level, by), dim)
+    some = ds if chosen.all() else ds.isel(risk=chosen)
+    some, unit = on_own_steps(some) if by is None else (some, 1.0)
+    alone = single(standalone_tvar(some, level, by) * unit, dim)
     return alone.values[alone.get_index(dim).get_indexer(batch.labels[rows])]
 
 

@@ -28,15 +28,21 @@ def _solved(model: Model, route: Route, _: Groups, rarest: Array) -> tuple[Array
     return amounts(law.start + possible, model.step), law.pmf[possible]
 
 
+def whole_model(pool: Pool, rarest: float, largest: bool = False) -> Model | None:
+    """Return a pool's one model, if it is on a lattice and no cut tail could show in a picture."""
+    batch = Batch(pool, largest=largest)
+    if not is_pool(pool) or batch.of_trials or batch.sizes:
+        return None
+    model = batch.model({})
+    return model if model.cut.count + np.exp(model.count_cut.chance) < INVISIBLE * rarest else None
+
+
 def visible_law(pool: Pool, rarest: float) -> tuple[Array, Array]:
     """Return the possible totals and their probabilities, past the total that is exceeded this rarely.
 
     `total` keeps the digits of the least probability, which takes many times as long as a measure's law.
     """
-    batch = Batch(pool)
-    if is_pool(pool) and not batch.of_trials and not batch.sizes:
-        model = batch.model({})
-        if model.cut.count + np.exp(model.count_cut.chance) < INVISIBLE * rarest:
-            return by_first_sound_route(_solved, model.whole, model, np.array([rarest]))
+    if model := whole_model(pool, rarest):
+        return by_first_sound_route(_solved, model.whole, model, np.array([rarest]))
     law = single(total(pool), "k")
     return law["k"].values[law.values > 0], law.values[law.values > 0]

@@ -7,7 +7,7 @@ from typing import TYPE_CHECKING
 
 import numpy as np
 
-from xalloc._answers.exceedance import exceedance, has_occurrences
+from xalloc._answers.exceedance import exceedance, has_occurrences, largest_losses
 from xalloc._answers.measures import tvar, value_at_risk
 from xalloc._base.labels import Pool
 from xalloc._engine.batch import Batch, is_pool
@@ -15,7 +15,7 @@ from xalloc._engine.total_law import REACHED
 from xalloc._kernels import Array
 from xalloc._models.datasets import as_dataset
 from xalloc._plots.axes import POINTS, UNSEEN, axes, finish, one_level, show_amounts, single
-from xalloc._plots.laws import visible_law
+from xalloc._plots.laws import visible_law, whole_model
 from xalloc._plots.numbers import amount, distinct_amounts, percent
 
 if TYPE_CHECKING:
@@ -126,19 +126,22 @@ def _curve(pool: Pool, periods: Array, basis: str) -> Array:
     return single(loss, "return_period").values
 
 
-def _usual_curve(pool: Pool) -> Array:
-    """Read the total's curve from its law, as a picture needs neither its shares nor its TVaRs."""
-    k, pmf = visible_law(pool, 1 / RETURN_PERIODS[-1])
-    found = np.searchsorted(np.cumsum(pmf), 1 - 1 / RETURN_PERIODS + REACHED)
-    return k[found] if found[-1] < len(k) else _curve(pool, RETURN_PERIODS, "aggregate")
+def _usual_curve(pool: Pool, periods: Array, basis: str) -> Array:
+    """Read a curve from its law, as a picture needs neither its shares nor its TVaRs."""
+    if basis == "occurrence":
+        model = whole_model(pool, 1 / periods[-1], largest=True)
+        return largest_losses(model, periods) if model else _curve(pool, periods, basis)
+    k, pmf = visible_law(pool, 1 / periods[-1])
+    found = np.searchsorted(np.cumsum(pmf), 1 - 1 / periods + REACHED)
+    return k[found] if found[-1] < len(k) else _curve(pool, periods, basis)
 
 
 def draw_exceedance(pool: Pool, return_periods: Sequence[float] | None, ax: Axes | None) -> Axes:
-    usual = return_periods is None
+    find = _usual_curve if return_periods is None else _curve
     periods = RETURN_PERIODS if return_periods is None else np.unique(return_periods)
-    curves = {"Year's total (AEP)": _usual_curve(pool) if usual else _curve(pool, periods, "aggregate")}
+    curves = {"Year's total (AEP)": find(pool, periods, "aggregate")}
     if has_occurrences(pool):
-        curves["Largest occurrence (OEP)"] = _curve(pool, periods, "occurrence")
+        curves["Largest occurrence (OEP)"] = find(pool, periods, "occurrence")
     ax = axes(ax)
     for (name, curve), style in zip(curves.items(), ("-", "--"), strict=False):
         ax.plot(periods, curve, style, marker="o" if len(periods) < 10 else None, label=name)
