@@ -48,7 +48,8 @@ FEATURES = {
     "entry_exposure": "secondary uncertainty",
     "trial_replicate": "simulated, with standard errors",
 }
-LAZY = "not computed, as the pool is lazy"
+#: The results that run along ``k`` and are not probabilities.
+NOT_PMFS = {"conditional_mean", "conditional_variance", "expected_allocation", "approximate_conditional_mean"}
 
 
 @dataclass
@@ -108,7 +109,9 @@ def _is_pmf(array: xr.DataArray) -> bool:
         return False
 
 
-NOT_PMFS = {"conditional_mean", "conditional_variance", "expected_allocation", "approximate_conditional_mean"}
+def _some(labels: Array, most: int) -> str:
+    """List a few labels, or all of them if that is not many more."""
+    return listing(labels, most if len(labels) > 2 * most else 2 * most)
 
 
 def _sizes(sizes: Mapping[Hashable, int]) -> str:
@@ -154,7 +157,7 @@ def _pool_rows(ds: xr.Dataset) -> Rows:
     pool, sizes = Variables.of(named), {dim: ds.sizes[dim] for dim in batch_dims(named)}
     pools = [inner for _, inner in kinds_in(pool)]
     labels = ds.get_index("risk") if "risk" in ds.dims else None
-    yield "risks", "1" if labels is None else f"{len(labels):,}: {listing(labels.to_numpy())}"
+    yield "risks", "1" if labels is None else f"{len(labels):,}: {_some(labels.to_numpy(), 5)}"
     groups = [n for n, v in ds.coords.items() if v.dims == ("risk",) and n not in named and not is_record(n)]
     yield "labels", ", ".join(str(name) for name in groups if name != "risk")
     yield "model", _model(pool)
@@ -174,7 +177,7 @@ def _mean(ds: xr.Dataset, models: int) -> str:
     named = model_variables(ds)
     if any(v.chunks is not None for v in named.values()):
         check_layout(ds if "risk" in ds.dims else ds.assign_coords(risk=[0]))
-        return LAZY
+        return "not computed, as the pool is lazy"
     if models > QUICK_MODELS or sum(v.size for v in named.values()) > QUICK_VALUES:
         return "not computed, as the pool is large; call .alloc.mean()"
     # Without the runs' numbers, no time goes on standard errors.
@@ -212,7 +215,7 @@ def _part_rows(pool: Variables, ds: xr.Dataset) -> Rows:
         if index is None or index.ndim != 1:
             yield f"part {number}", facts
         elif len(own := ds["risk"].values[index == number]):
-            yield f"part {number}", f"{listing(own, 2)}: {facts}"
+            yield f"part {number}", f"{_some(own, 2)}: {facts}"
     yield "", f"and {counted(len(parts) - PARTS, 'more part')}" if len(parts) > PARTS else ""
 
 

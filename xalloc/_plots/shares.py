@@ -142,6 +142,8 @@ def draw_shares(
     else:
         _draw_percentiles(ax, k, values)
     if ax.get_yscale() == "linear" and not (values < 0).any():
+        ax.update_datalim([(k[0], 0)])  # so that the margin above is a part of the whole height
+        ax.autoscale(axis="y")
         ax.set_ylim(bottom=0)
     return _finish_shares(ax, f"Each {text(dim)}'s share of the total loss", relative)
 
