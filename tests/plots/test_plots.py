@@ -98,3 +98,12 @@ def test_the_usual_return_periods():
     assert_allclose(losses, stats.poisson.isf(1 / periods, 4))
     largest = xalloc.event_pool([[3], [8]], [2, 0.01]).alloc.plot.exceedance().lines[1]
     assert_allclose(largest.get_ydata(), np.where(1 / periods > -np.expm1(-0.01), 3, 8))
+
+
+def test_shares_of_a_large_book_under_a_factor():
+    """Obligors that are all alike share any total equally."""
+    book = xalloc.vasicek(np.ones(12_000), 0.01, 0.1, step=1).assign_coords(
+        big=("risk", np.arange(12_000) >= 3000)
+    )
+    for line, part in zip(book.alloc.plot.shares(by="big").lines, (0.25, 0.75), strict=True):
+        assert_allclose(line.get_ydata(), part * line.get_xdata(), rtol=1e-6)

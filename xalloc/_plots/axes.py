@@ -20,6 +20,8 @@ if TYPE_CHECKING:
 
 # Risks or groups that a picture can name, and points that it can show along one axis.
 NAMED, POINTS = 20, 400
+# Over this many risks, a picture does less work on each.
+CROWD = 10_000
 # The tail left out at each end of an axis.
 UNSEEN = 1e-4
 # Characters of a label; a longer one would squeeze the picture.

@@ -30,7 +30,9 @@ Rows = Iterator[tuple[str, str]]
 # Parts that get a row each, and the characters of a row.
 PARTS, WIDTH = 12, 300
 # The mean is shown if it takes about a second at most: so many stored values, and models of a batch.
-QUICK_VALUES, QUICK_MODELS = 3e7, 20
+QUICK_VALUES, QUICK_MODELS = 5e7, 20
+# A cover per year needs each risk's annual law, which takes this many times as long.
+ANNUAL_COST = 6
 #: What an element of each of a model's own dimensions is called.
 NOUNS = {
     "trial": "trial",
@@ -178,7 +180,9 @@ def _mean(ds: xr.Dataset, models: int) -> str:
     if any(v.chunks is not None for v in named.values()):
         check_layout(ds if "risk" in ds.dims else ds.assign_coords(risk=[0]))
         return "not computed, as the pool is lazy"
-    if models > QUICK_MODELS or sum(v.size for v in named.values()) > QUICK_VALUES:
+    annual = any(split_name(name)[1] == "inuring_annual" and v.any() for name, v in named.items())
+    work = sum(v.size for v in named.values()) * (ANNUAL_COST if annual else 1)
+    if models > QUICK_MODELS or work > QUICK_VALUES:
         return "not computed, as the pool is large; call .alloc.mean()"
     # Without the runs' numbers, no time goes on standard errors.
     ds = as_dataset(ds.drop_vars([name for name in named if split_name(name)[1] == "trial_replicate"]))

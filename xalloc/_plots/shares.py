@@ -18,6 +18,7 @@ from xalloc._engine.batch import Batch
 from xalloc._kernels import Array
 from xalloc._models.datasets import as_dataset
 from xalloc._plots.axes import (
+    CROWD,
     NAMED,
     POINTS,
     UNSEEN,
@@ -28,7 +29,7 @@ from xalloc._plots.axes import (
     single,
     text,
 )
-from xalloc._plots.laws import visible_law
+from xalloc._plots.laws import shares_under_factor, visible_law
 from xalloc._plots.numbers import percent
 
 if TYPE_CHECKING:
@@ -36,8 +37,6 @@ if TYPE_CHECKING:
 
 # Risks that are drawn where each has two curves or a staircase, and lines that colour alone tells apart.
 FEW, PLAIN = 8, 3
-# Over this many risks, shares are found at fewer totals.
-CROWD = 10_000
 # Trials are averaged in at most so many bands of totals, each with about this many trials or more.
 BANDS, TRIALS_IN_BAND = 40, 100
 # Where gains offset losses, parts of a total under this much of the largest would swamp the picture.
@@ -81,7 +80,10 @@ def _shares(pool: Pool, risks: Sequence[Hashable] | None, by: Hashable | None, a
     if at is None and Batch(pool).of_trials:
         return _banded(pool, risks, by)
     crowded = pool.sizes.get("risk", 0) > CROWD
-    at = _totals(pool, POINTS // 10 if crowded else POINTS) if at is None else at
+    if at is None:
+        at = _totals(pool, POINTS // 10 if crowded else POINTS)
+        if (table := shares_under_factor(pool, at, by)) is not None:
+            return table if risks is None else table.isel(risk=chosen_risks(as_dataset(pool), risks))
     return conditional_mean(pool, at=at, by=by) if risks is None else shares_of(pool, risks, at=at)
 
 
