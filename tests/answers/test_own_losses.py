@@ -62,7 +62,7 @@ def assert_mean(values, exact):
 
 
 def assert_fits(pool, n=20_000):
-    trials = pool.alloc.sample(n, seed=1, losses=True)
+    trials = pool.alloc.sample(n, seed=1, losses=True).compute()
     loss, mean = trials["loss"].values, pool.alloc.mean().values
     assert_mean(loss, mean)
     assert_mean(np.einsum("ti,tj->tij", loss - mean, loss - mean), pool.alloc.covariance().values)
@@ -116,7 +116,7 @@ def test_the_simulation_checks_of_jiang_and_ren():
 @pytest.mark.parametrize("name", ["factors", "long", "trials"])
 def test_the_same_trials_under_any_chunking(kinds, name):
     pool = kinds[name].assign_coords(zone=("risk", ["x", "y", "x"]))
-    trials = pool.alloc.sample(3000, seed=4, losses=True)
+    trials = pool.alloc.sample(3000, seed=4, losses=True).compute()
     for lazy in (
         pool.alloc.sample(3000, 4, losses=True, chunks=700),
         pool.chunk(risk=2).alloc.sample(3000, 4, losses=True),
@@ -124,7 +124,7 @@ def test_the_same_trials_under_any_chunking(kinds, name):
         assert all(each.chunks for each in lazy.values())
         xr.testing.assert_identical(lazy.compute(), trials)
     assert_array_equal(pool.alloc.sample(301, seed=4, losses=True)["loss"], trials["loss"][:301])
-    assert not pool.alloc.sample(3000, seed=5, losses=True).equals(trials)
+    assert not pool.alloc.sample(3000, seed=5, losses=True)["loss"].equals(trials["loss"])
     grouped = pool.alloc.sample(3000, seed=4, losses=True, by="zone")
     assert_allclose(grouped["loss"], trials["loss"].groupby("zone").sum())
 

@@ -1,5 +1,7 @@
 """Trials of each risk's own loss, beside drawing every claim."""
 
+from functools import partial
+
 import harness
 import numpy as np
 import reference
@@ -26,13 +28,9 @@ def insurer():
         harness.seconds(lambda: claim_by_claim(50), 1) * trials / 50,
     )
 
-    def losses():
-        return pool.alloc.sample(trials, seed=1, losses=True, chunks=2**17)["loss"].compute()
-
-    harness.report("A million trials of twelve lines' losses", losses, plain, 1)
-    harness.report(
-        "The same with their shares", lambda: pool.alloc.sample(trials, seed=1, losses=True), None, 1
-    )
+    draw = partial(pool.alloc.sample, trials, seed=1, losses=True)
+    harness.report("A million trials of twelve lines' losses", draw, plain, 1)
+    harness.report("The same with their shares", lambda: draw().compute(), None, 1)
 
 
 def loans():
@@ -40,10 +38,8 @@ def loans():
     pool = xalloc.vasicek(rng.integers(1, 20, 10_000), rng.uniform(0.001, 0.02, 10_000), 0.2, step=1)
     pool = pool.assign_coords(sector=("risk", rng.integers(20, size=10_000)))
 
-    def losses():
-        return pool.alloc.sample(100_000, seed=1, losses=True, by="sector", chunks=2**15)["loss"].compute()
-
-    harness.report("100,000 trials of 10,000 loans, by sector", losses, None, 1)
+    draw = partial(pool.alloc.sample, 100_000, seed=1, losses=True, by="sector")
+    harness.report("100,000 trials of 10,000 loans, by sector", draw, None, 1)
 
 
 if __name__ == "__main__":

@@ -10,6 +10,7 @@ import numpy as np
 from xalloc._answers.distortions import LEAST, Distortion
 from xalloc._engine.model import Model
 from xalloc._engine.pieces import TRUSTED, Doubt
+from xalloc._engine.sums import Summed
 from xalloc._engine.total_law import BLOCK, COMPUTED, TotalLaw, Weight, WindowedLaw
 from xalloc._engine.weights import HELD, SPARE, Route, closed_law
 from xalloc._kernels import Array
@@ -149,8 +150,10 @@ class Layers:
 
     @cached_property
     def probes(self) -> Array:
-        """Some layers, which include the first and the last."""
-        return np.append(np.arange(0, self.count, max(self.count // PROBES, 1)), self.count)
+        """Some layers, which include the first two and the last."""
+        return np.union1d(
+            np.arange(0, self.count, max(self.count // PROBES, 1)), [min(self.count, 1), self.count]
+        )
 
     @cached_property
     def noise(self) -> tuple[Array, Array]:
@@ -163,6 +166,15 @@ class Layers:
             each[: len(probes)] for each in law.noise(law.start + np.append(probes, beyond))
         )
         return single, np.where(probes < self.middle, below, above) + law.model.error
+
+    def low_errors(self) -> Array:
+        """Bound the errors in the chance of a miss, at the probes below the middle."""
+        law, probes = self.law, self.probes[self.probes < self.middle]
+        out, piece = self.noise[1][: len(probes)] + RAREST, law.runs[0][0]
+        if isinstance(piece, Summed) and len(piece.doubt):
+            out += np.append(0, piece.doubt.window(0, self.middle).values().cumsum())[probes]
+        out[0] *= law.start > 0  # nothing misses a layer that ends at 0
+        return out
 
     def doubts(self, g: Distortion) -> Array:
         """Bound the errors of the distorted chances at the probes."""

@@ -130,14 +130,15 @@ def _for_each_trial(table: tuple[Array, Array], totals: Array) -> Array:
 
 def _of_model(pool: Pool, by: Hashable | None, sampler: _Sampler, n: int, chunks: int | None) -> ByRisk:
     """Return the losses and the shares as ``(group, trial)``, and the totals."""
-    shares = partial(_shares_at, pool, by)
     if chunks is None:
         with all_cores():
             drawn = sampler.draw(0, n)
-        return drawn[:-1], _for_each_trial(shares(drawn[-1]), drawn[-1]), drawn[-1]
-    length = max(chunks, min(sampler.longest, TASK_CELLS // sampler.count))
-    drawn = generated(_Sampler.draw, sampler, n, length, sampler.count + 1).rechunk((-1, chunks))
-    return drawn[:-1], looked_up(shares, _for_each_trial, drawn[-1], sampler.count), drawn[-1]
+    else:
+        length = max(chunks, min(sampler.longest, TASK_CELLS // sampler.count))
+        drawn = generated(_Sampler.draw, sampler, n, length, sampler.count + 1).rechunk((-1, chunks))
+    # The shares can cost far more than the losses, so they always wait until they are used.
+    shares = looked_up(partial(_shares_at, pool, by), _for_each_trial, drawn[-1], sampler.count)
+    return drawn[:-1], shares, drawn[-1]
 
 
 def sample_losses(pool: Pool, n: int, entropy: int, by: Hashable | None, chunks: int | None) -> xr.Dataset:
@@ -147,7 +148,7 @@ def sample_losses(pool: Pool, n: int, entropy: int, by: Hashable | None, chunks:
     batch = Batch(pool, None, by)
     if chunks is None:
         cells = float(n) * batch.groups.count * np.prod(list(batch.sizes.values()))
-        require_memory(32 * cells, f"A sample of {n:,} trials", "Pass chunks= for a lazy one, or by=.")
+        require_memory(16 * cells, f"A sample of {n:,} trials", "Pass chunks= for a lazy one, or by=.")
     found = []
     for number, index in enumerate(batch.indexes()):
         sampler = _sampler(batch.model(index), batch.groups, n, (entropy, number))

@@ -158,7 +158,8 @@ def sample(
         The number used is recorded in the attribute ``seed``.
     losses : bool
         For a pool, simulate the model instead of drawing its total, and add each risk's ``loss``.
-        Those are other trials than the seed gives without it. If over 0.01 claims are expected
+        The ``contribution`` is then lazy, and the seed gives other trials than without it.
+        If over 0.01 claims are expected
         beyond a severity's grid, the call is refused; one that occurs anyway is NaN, with a warning.
     by : str, optional
         A coordinate along a pool's ``risk``: gives group sums.

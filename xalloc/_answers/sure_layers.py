@@ -46,7 +46,7 @@ def lowest_ratios(law: TotalLaw, g: Distortion, start: float, count: int, neglig
     whole, limit = int(np.ceil(start)), sure_ratio(g)
     stop = whole + count - 1
     tried = np.linspace(0, stop, PROBES).round()
-    gaps = np.abs(capital_per_margin(g, law.model.cumulants.log_below(tried).clip(max=-1)) - limit)
+    gaps = np.abs(capital_per_margin(g, law.model.bounds.log_below(tried).clip(max=-1)) - limit)
     first, found = int(tried[gaps * stop <= negligible].max(initial=0)), np.full(stop, limit)
     if first < stop:
         logs = np.logaddexp.accumulate(law_at(law.model, np.arange(first, stop)).log())

@@ -17,8 +17,6 @@ from xalloc._kernels import Array
 
 # Margin and capital are differences, so their errors are judged beside at least this part of the premium.
 SLIVER = 1e-3
-# De Pril's transform may leave this much error in the chance of the lowest totals.
-LOW_ERROR = 1e-16
 
 
 @dataclass(frozen=True)
@@ -191,12 +189,12 @@ class Tariff:
         if isinstance(law, SortedLaw):
             return
         probes = layers.probes[layers.probes < self.middle]
-        error = np.maximum(layers.noise[1][: len(probes)], LOW_ERROR)
-        moved = self._margins_moved(probes, np.append(probes[1:], self.middle))
+        stops, error = np.append(probes[1:], self.middle), layers.low_errors()[: len(probes)]
+        moved = self._margins_moved(probes, stops)
         if (unsure := ratio_errors(g, self.rarer[probes], error) @ moved / scale) <= layers.tolerance:
             return
         if law.model.error:
             self.unsure += unsure
             return
-        count = int(np.flatnonzero(self.rarer[: self.middle] < error.max() / TRUSTED)[-1]) + 1
+        count = int(stops[self.rarer[probes] * TRUSTED < error].max(initial=1))
         ratio[:count] = lowest_ratios(law, g, min(law.start, self.assets), count, DROPPED * TRUSTED * scale)

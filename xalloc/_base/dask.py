@@ -187,6 +187,7 @@ def looked_up(
     make: Callable[[Array], Any], look_up: Callable[[Any, Array], Array], keys: Any, rows: int
 ) -> Any:
     """Return a lazy ``(rows, key)`` array of ``look_up(table, keys)``, with one ``table = make(keys)``."""
+    keys = keys if isinstance(keys, da.Array) else da.from_array(keys, -1, name=False)
     whole = keys.rechunk(-1).to_delayed(optimize_graph=False)[0]
     table = delayed(_called, pure=False)(_argument(make), whole)
     blocks = zip(keys.to_delayed(optimize_graph=False), keys.chunks[0], strict=True)
