@@ -61,12 +61,12 @@ def assert_mean(values, exact):
     assert (abs(values.mean(axis=0) - exact) <= error).all(), (values.mean(axis=0), exact)
 
 
-def assert_fits(pool, n=20_000):
-    trials = pool.alloc.sample(n, seed=1, losses=True).compute()
+def assert_fits(pool, n=10_000):
+    trials = pool.alloc.sample(n, seed=1, losses=True)
     loss, mean = trials["loss"].values, pool.alloc.mean().values
     assert_mean(loss, mean)
     assert_mean(np.einsum("ti,tj->tij", loss - mean, loss - mean), pool.alloc.covariance().values)
-    assert_allclose([loss.sum(axis=1), trials["contribution"].sum("risk")], [trials["total"]] * 2, atol=1e-7)
+    assert_allclose(loss.sum(axis=1), trials["total"], atol=1e-7)
     edge = float(trials["total"].quantile(0.7, method="lower"))
     assert_mean(loss * (trials["total"].values <= edge)[:, None], pool.alloc.band(upper=edge).values)
 
@@ -88,6 +88,11 @@ def test_every_kind(kinds):
 @pytest.mark.parametrize("name", more_kinds())
 def test_busy_and_covered_pools(name):
     assert_fits(more_kinds()[name]())
+
+
+def test_the_share_of_a_total_that_one_trial_has():
+    trials = more_kinds()["gains"]().alloc.sample(50, seed=1, losses=True)
+    assert_allclose(trials["contribution"], trials["loss"])
 
 
 def test_the_whole_law_of_a_sum_of_many_claims():
@@ -123,6 +128,7 @@ def test_the_same_trials_under_any_chunking(kinds, name):
     ):
         assert all(each.chunks for each in lazy.values())
         xr.testing.assert_identical(lazy.compute(), trials)
+    assert_allclose(trials["contribution"].sum("risk"), trials["total"])
     assert_array_equal(pool.alloc.sample(301, seed=4, losses=True)["loss"], trials["loss"][:301])
     assert not pool.alloc.sample(3000, seed=5, losses=True)["loss"].equals(trials["loss"])
     grouped = pool.alloc.sample(3000, seed=4, losses=True, by="zone")

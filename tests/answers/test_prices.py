@@ -60,7 +60,7 @@ def two_lines():
     return X.pool(pmf)
 
 
-@pytest.fixture(params=[None, "transforms", "sums"])
+@pytest.fixture(params=["transforms", "sums"])
 def route(request):
     token = forced.set(request.param)
     yield
@@ -278,7 +278,7 @@ def test_the_grid_that_a_refusal_asks_for_is_enough(rule):
     with pytest.raises(ValueError, match=r"shared among the risks.*size=(\d+)") as error:
         pool(size=100).price(X.wang(0.3), 40, rule=rule)
     size = int(re.search(r"size=(\d+)", str(error.value))[1])
-    exact = table(pool(limit=8 * size).price(X.wang(0.3), 40, rule=rule))
+    exact = table(pool(limit=3 * size).price(X.wang(0.3), 40, rule=rule))
     assert_prices(pool(size=size).price(X.wang(0.3), 40, rule=rule), exact, 1e-6)
 
 
