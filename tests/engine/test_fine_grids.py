@@ -159,3 +159,21 @@ def test_a_shock_to_many_lines_needs_few_of_the_pools_frequencies(lazy):
         assert_allclose(pool.alloc.tail_covariance(300).sum("risk2"), with_total, rtol=1e-7)
     finally:
         forced.reset(token)
+
+
+@pytest.mark.parametrize("lazy", [False, True])
+def test_conditional_variances_on_a_long_grid(lazy):
+    """Given their sum, Poisson counts are multinomial."""
+    rates, total = np.array([1e6, 3e5, 2e5]), 1_504_000
+    pool = X.pool(amount=1, frequency=X.Poisson(rates)).assign_coords(line=("risk", list("aab")))
+    pool, part = pool.chunk(risk=2) if lazy else pool, rates / rates.sum()
+    for by, p in ((None, part), ("line", np.array([1 - part[2], part[2]]))):
+        found = pool.alloc.conditional_variance(at=total, by=by)
+        assert_allclose(found, total * p * (1 - p), rtol=0, atol=1e-9 * total**2 / 9)
+        assert_allclose(found, total * p * (1 - p), rtol=1e-5)
+
+
+def test_truncating_a_large_count_at_zero_changes_nothing():
+    pool = X.pool(amount=[1, 1], frequency=X.Poisson([1.5e6, 5e5]).zero_truncated())
+    tail = stats.poisson(2e6).sf([2_002_999, 2_003_000])
+    assert_allclose(pool.alloc.cte(2_003_000), np.array([1.5e6, 5e5]) * tail[0] / tail[1], rtol=1e-9)

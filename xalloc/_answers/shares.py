@@ -18,7 +18,7 @@ from xalloc._base.lattice import ERROR, TAIL, Dims, amounts, axis, on_lattice, p
 from xalloc._engine import recursion
 from xalloc._engine.batch import Arguments, Batch
 from xalloc._engine.cut_rule import UNSEEN, longer_grid, moved, moved_by_counts, short_grid, warn_of_counts
-from xalloc._engine.grouped import grouped
+from xalloc._engine.grouped import grouped, squares_by_windows
 from xalloc._engine.model import Groups, Model
 from xalloc._engine.routes import law_at, pieces_at
 from xalloc._engine.sums import BYTES_PER_TOTAL
@@ -361,23 +361,27 @@ def expected_allocation(
     )
 
 
+def _mean_squares(model: Model, totals: Array, groups: Groups, independent: bool) -> ByRisk:
+    if (found := squares_by_windows(model, totals, groups)) is not None:
+        return found
+    if independent:
+        return moments_at(model, totals, groups, 2)[0]
+    within, back = np.unique(np.minimum(totals, model.largest).astype(np.int64), return_inverse=True)
+    merged = grouped(model, groups, int(within[-1]) + 1)
+    exact = merged.root.law.window(0, merged.stop)[within]
+    wanted = Columns(within, exact.reciprocal(), (within / model.size) ** 2)
+    return np.array([merged.products(g, ONE, wanted, True)[g] for g in range(groups.count)])[:, back]
+
+
 def _variances(batch: Batch, size: int | None, at: At) -> tuple[list[ByRisk], Arguments]:
     asked, columns = ask(batch, size, at, between=True)
     groups, tables = batch.groups, []
+    independent = batch.by is None and bool(batch.kinds) and all(kind.independent for kind in batch.kinds)
     notes: list[Array] = []
     for each in asked:
         model, totals = each.model, each.totals
         mean, law = moments_at(model, totals, groups)
-        if batch.by is None and batch.kinds and all(kind.independent for kind in batch.kinds):
-            square = moments_at(model, totals, groups, 2)[0]
-        else:
-            within, back = np.unique(np.minimum(totals, model.largest).astype(np.int64), return_inverse=True)
-            merged = grouped(model, groups, int(within[-1]) + 1)
-            exact = merged.root.law.window(0, merged.stop)[within]
-            wanted = Columns(within, exact.reciprocal(), (within / model.size) ** 2)
-            square = np.array([merged.products(g, ONE, wanted, True)[g] for g in range(groups.count)])[
-                :, back
-            ]
+        square = _mean_squares(model, totals, groups, independent)
         variance = np.maximum(square - mean**2, 0)
         tables.append(each.spread(variance * (batch.step**2 * _undefined(each, law, notes))))
     _warn_of(notes)

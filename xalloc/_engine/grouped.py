@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Sequence
+from contextlib import suppress
 from dataclasses import dataclass
 from functools import cached_property, reduce
 from operator import add
@@ -11,6 +12,8 @@ from typing import Any
 import numpy as np
 
 from xalloc._engine.model import Groups, Model
+from xalloc._engine.pieces import Doubt
+from xalloc._engine.routes import windows_at
 from xalloc._engine.sums import SourceLaws
 from xalloc._engine.total_law import TotalLaw, Weight, WindowedLaw
 from xalloc._kernels import Array
@@ -21,6 +24,9 @@ from xalloc._kernels.pools.chunk import Chunk
 from xalloc._kernels.pools.claim_rates import ClaimRates
 from xalloc._kernels.pools.events import Events
 from xalloc._kernels.pools.share_table import Columns, add_shares, series_row
+
+# Windows find every product of two groups at each total, which is worth it for this many.
+MOST_PRODUCTS = 40_000
 
 
 def grouped(model: Model, groups: Groups, stop: int) -> GroupedModel:
@@ -88,6 +94,20 @@ class GroupedModel:
                 for part, series in ((claims, second), (weighted[key], first)):
                     add_shares(part.only(group) if only_own else part, series, columns, out)
         return out
+
+
+def squares_by_windows(model: Model, totals: Array, groups: Groups) -> Array | None:
+    """Return ``E[X_g**2 | S = k]`` at a few rising totals, if windows serve them all."""
+    if max(groups.count, 25) ** 2 * len(totals) > MOST_PRODUCTS or totals[-1] > model.largest:
+        return None
+    out = np.zeros((groups.count, len(totals)))
+    with suppress(Doubt):
+        for window, run in windows_at(model, totals):
+            scales = window.law(totals[run]).reciprocal()
+            weights = [(k, np.ones(1), scales[n : n + 1]) for n, k in enumerate(totals[run].tolist())]
+            out[:, run] = np.diagonal(window.products(groups, weights)).T
+        return out
+    return None
 
 
 def expected_products(law: TotalLaw, weights: Sequence[Weight | None], groups: Groups) -> Array:

@@ -147,7 +147,7 @@ def _left(piece: Piece, totals: Array, shares: bool) -> int:
     return int(np.flatnonzero(piece.doubtful(totals, shares)).max(initial=-1)) + 1
 
 
-def _next_window(model: Model, totals: Array, shares: bool) -> tuple[Piece, int]:
+def _next_window(model: Model, totals: Array, shares: bool) -> tuple[Transformed, int]:
     """Solve a window for the last of some totals, and say how many it leaves."""
     top, whole = int(totals[-1]), Work(model, len(totals) * shares)
     # Where the claims' rates say it all, one matrix product makes the table from the law.
@@ -165,6 +165,15 @@ def _next_window(model: Model, totals: Array, shares: bool) -> tuple[Piece, int]
     if (left := _left(found, totals, shares)) == len(totals):
         raise Doubt
     return found, left
+
+
+def windows_at(model: Model, totals: Array) -> Iterator[tuple[Transformed, slice]]:
+    """Cover rising totals with windows alone, or raise ``Doubt``."""
+    count = len(totals)
+    while count:
+        found, left = _next_window(model, totals[:count], True)
+        yield found, slice(left, count)
+        count = left
 
 
 def _next_piece(model: Model, totals: Array, shares: bool) -> tuple[Piece, int]:

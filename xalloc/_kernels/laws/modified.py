@@ -12,7 +12,11 @@ from scipy import special
 
 from xalloc._kernels import Array
 from xalloc._kernels.arithmetic import taylor
+from xalloc._kernels.arithmetic.logs import exp
 from xalloc._kernels.laws.families import Family
+
+# A probability, in logs, that changes no float beside 1.
+HARDLY_EVER = -40.0
 
 
 @dataclass(frozen=True)
@@ -64,7 +68,23 @@ class ZeroModified(Family):
             gap = self.factor * np.expm1(base)
             return np.where(self.zero == 1, 0.0, np.where(np.abs(gap) < 0.5, np.log1p(gap), out))
 
+    @property
+    def _is_mixture(self) -> bool:
+        """Whether the base law's own chance of 0 is nothing beside ``zero``."""
+        return bool(np.all((self._base_zero > -np.inf) & (self.zero > np.exp(self._base_zero - HARDLY_EVER))))
+
+    def near_one(self, gap: Array) -> tuple[Array, Array]:
+        if not (np.iscomplexobj(gap) and self._is_mixture):
+            return super().near_one(gap)
+        logs, slope = self.base.near_one(gap)
+        base = self.factor * exp(logs)
+        value = self.zero + base
+        return np.log(np.abs(value)) + 1j * np.angle(value), base * slope / value
+
     def slope(self, z: Array) -> Array:
+        if np.iscomplexobj(z) and self._is_mixture:
+            base = self.factor * self.base.pgf(z)
+            return base * self.base.slope(z) / (self.zero + base)
         with np.errstate(all="ignore"):
             derivative = self.base.pgf(z) * self.base.slope(z)
             if np.any(z == 0):  # where a base law that is never 0 has an infinite slope
@@ -80,6 +100,13 @@ class ZeroModified(Family):
     def tilted(self, x: Array) -> Family:
         with np.errstate(divide="ignore"):
             return ZeroModified(self.base.tilted(x), np.exp(np.log(self.zero) - self.log_pgf(x)).clip(max=1))
+
+    def damping(self, nothing: Array) -> Array:
+        """Where the base law is hardly ever 0, its bound has a floor, and a chord to that is a bound too."""
+        with np.errstate(all="ignore"):
+            floor = np.logaddexp(np.log(self.zero), self._base_zero)
+            chord = -np.logaddexp(floor, np.log(self.factor) - 2 * self.base.damping(nothing)) / 2
+        return np.fmax(super().damping(nothing), np.where(self._base_zero < HARDLY_EVER, chord, 0))
 
     def largest(self) -> Array:
         return np.where(self.zero < 1, self.base.largest(), 0.0)

@@ -20,7 +20,7 @@ from xalloc._kernels.laws.curves import LARGEST_EXPONENT
 from xalloc._kernels.laws.families import Family
 from xalloc._kernels.laws.joint_table import NEGLIGIBLE, JointTable
 from xalloc._kernels.pools import plan
-from xalloc._kernels.pools.tilted_risks import Logs, Tilted
+from xalloc._kernels.pools.tilted_risks import Logs, Tilted, gain_of
 from xalloc._kernels.threads import in_slices
 
 EPSILON = np.finfo(float).eps
@@ -71,9 +71,9 @@ class Part(ABC):
         ``context`` is the transform of the whole total times that of ``w``, weighted for an inverse.
         """
 
-    def _rounding(self, mean: float) -> Array:
+    def _rounding(self, mean: float, gain: Array | float = 1.0) -> Array:
         """Bound the error of logs that were formed as ``z - 1`` times a sum of this size."""
-        return EPSILON * (2 + 2 * mean * np.abs(self.band.less_one))
+        return 2 * EPSILON * (np.maximum(gain, 1) + gain * mean * np.abs(self.band.less_one))
 
 
 class _Leaf(Part):
@@ -114,7 +114,7 @@ class EachRisk(_Leaf):
 
     def evaluate(self, found: Mapping[int, Logs]) -> None:
         own = found[self.source]
-        self.logs, self.error = own.values, self._rounding(self.tilted.mean) * own.gain + own.cancellation
+        self.logs, self.error = own.values, self._rounding(self.tilted.mean, own.gain) + own.cancellation
 
 
 class Repeated(Part):
@@ -150,11 +150,8 @@ class Repeated(Part):
             gap, self.factor = np.full(len(self.band), -1 + 0j), np.zeros(len(self.band), dtype=complex)
             gap[self.place], self.factor[self.place] = complex_expm1(inner.logs), np.exp(inner.logs)
         self.logs, self.slope = in_slices(self.count.near_one, gap)
-        gain = np.maximum(np.abs(self.slope) / (self.claims or 1), 1)
-        self.gap, self.error = (
-            gap,
-            self._rounding(self.tilted.mean) * gain + self.count.cancellation(gap, self.logs),
-        )
+        self.gap, gain = gap, gain_of(self.claims, gap, self.logs, self.slope)
+        self.error = self._rounding(self.tilted.mean, gain) + self.count.cancellation(gap, self.logs)
         if isinstance(inner, EachRisk):
             own = np.abs(self.slope * self.factor)[self.place]
             self.error[self.place] += own * (inner.error - 2 * EPSILON)

@@ -70,6 +70,15 @@ class Wanted:
     scale: Array
 
 
+def gain_of(mean: Array | float, gaps: Array, logs: Array, slope: Array) -> Array:
+    """Return how far a count magnifies an error in its claim's transform, beside a Poisson count.
+
+    The chord from the frequency 0 stands for the rounding of the count's own formula.
+    """
+    gain = np.maximum(np.abs(slope), np.fmin(np.abs(logs) / np.abs(gaps), mean)) / np.where(mean, mean, 1)
+    return np.where(np.isnan(gain), np.inf, gain)
+
+
 def _down(parameter: Array) -> Array:
     return parameter[:, None]
 
@@ -105,10 +114,10 @@ class _Batch:
 
         def evaluate(gaps: Array) -> tuple[Array, Array, Array]:
             logs, slope = count.near_one(gaps)
-            gain = np.sqrt(((slope.real**2 + slope.imag**2) / np.where(mean > 0, mean**2, 1)).max(axis=0))
+            gain = gain_of(mean, gaps, logs, slope).max(axis=0)
             lost = count.cancellation(gaps, logs)
             lost = np.dot(self.members, lost) if np.ndim(lost) else np.zeros(len(gain))
-            return np.dot(self.members, logs), np.where(np.isnan(gain), np.inf, np.maximum(gain, 1)), lost
+            return np.dot(self.members, logs), gain, lost
 
         return Logs(*in_slices(evaluate, self.curves.less_one(band)[self.curves.pick]))
 
@@ -220,7 +229,7 @@ class TiltedRisks:
 
     def logs(self, band: Band) -> Logs:
         direct, _, series = self._split(len(self.live) * len(band) > band.length)
-        start = Logs(np.zeros(len(band), dtype=complex)) if series is None else series.logs(band)
+        start = Logs(np.zeros(len(band), dtype=complex), 0.0) if series is None else series.logs(band)
         return sum(self._each(direct, len(band), partial(_Batch.logs, band=self._for_all(band))), start)
 
     def derivatives(self, band: Band, codes: Array, groups: int) -> Array:
