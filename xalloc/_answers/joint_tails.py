@@ -15,6 +15,7 @@ from xalloc._base.errors import require_memory, warn
 from xalloc._base.labels import Pool, Values, aligned, labelled
 from xalloc._base.lattice import Dims, lattice_dims, positions, step_of
 from xalloc._engine.batch import Batch, is_pool
+from xalloc._engine.cumulants import MILDER
 from xalloc._engine.cut_rule import UNKNOWN, counts_matter, harmless, short_grid, warn_of_counts
 from xalloc._engine.model import Groups, Model
 from xalloc._engine.total_law import COMPUTED
@@ -32,6 +33,8 @@ from xalloc._models.datasets import as_dataset
 
 # Joint tails less likely than this, in logs, are beyond plain floats.
 RAREST = -660.0
+# A grid of so many cells is not worth shortening.
+SMALL_GRID = 2**21
 # A grid may leave out this much of a moment, in logs: a hundredth of the accuracy promised.
 GRID_CUT = np.log(COMPUTED / 100)
 
@@ -56,11 +59,8 @@ def _on_grid(model: Model, thresholds: Array, order: int, outline: plan.Plan, ri
     log_p, left_out = model.log_bound(float(np.maximum(s, 0).sum())) * len(risks) - 100, fourier.LEFT_OUT
     while True:
         lines = Lines(model, outline, risks, log_p)
-        tilts = _centring_tilts(lines, s)
-        scale = float(lines.cgf(tilts, 0, np.zeros(1))[0])
-        cgfs = [lines.cgf(tilts, n) - scale for n in range(len(s))]
-        needed = np.maximum([fourier.reach(cgf, left_out) if cgf.any() else 1 for cgf in cgfs], s + 2)
-        require_memory(BYTES_PER_CELL * np.prod(needed), f"{why}. That", remedy)
+        tilts, scale, needed = _tilted_grid(lines, s, left_out)
+        require_memory(BYTES_PER_CELL * float(np.prod(needed, dtype=float)), f"{why}. That", remedy)
         axes = [Axis(size, size) for n in needed for size in [scipy.fft.next_fast_len(int(n), real=True)]]
         spectrum, condition = lines.transform(axes, tilts, scale)
         law = scipy.fft.irfftn(spectrum, [each.length for each in axes])
@@ -76,6 +76,21 @@ def _on_grid(model: Model, thresholds: Array, order: int, outline: plan.Plan, ri
                 raise short_grid(model, 2 * max(model.cut.last, s.max()), "This joint tail", "about")
             return replace(tail, log_chance=log_chance)
         log_p, left_out = min(log_p, in_lines - 3), min(left_out, on_grid - 3)
+
+
+def _tilted_grid(lines: Lines, s: Array, left_out: float) -> tuple[Array, float, Array]:
+    """Return tilts, the log of their scale, and the grid's sizes. A milder tilt shortens a large grid."""
+    centring, found, least = _centring_tilts(lines, s), [], np.inf
+    for tilts in np.outer([1, 0.9, 0.75, 0.5, 0], centring):
+        scale = float(lines.cgf(tilts, 0, np.zeros(1))[0])
+        if scale - tilts @ s > (least := min(least, scale - tilts @ s)) + MILDER:
+            break
+        cgfs = [lines.cgf(tilts, n) - scale for n in range(len(s))]
+        sizes = np.maximum([fourier.reach(cgf, left_out) if cgf.any() else 1 for cgf in cgfs], s + 2)
+        found.append((tilts, scale, sizes))
+        if np.prod(sizes, dtype=float) < SMALL_GRID:
+            break
+    return found[-1]
 
 
 def _centring_tilts(lines: Lines, s: Array) -> Array:
