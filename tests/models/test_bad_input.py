@@ -110,3 +110,13 @@ def test_wrong_kinds_of_argument():
         xalloc.pool(amount=["ten"], frequency=ONE)
     with pytest.raises(ValueError, match="not a pool"):
         xr.Dataset({"x": ("risk", [1])}).alloc.total()
+
+
+def test_input_that_has_no_effect_is_named():
+    table = pd.DataFrame({"event": [1], "rate": [0.1], "risk": ["a"], "loss": [10]})
+    with pytest.warns(UserWarning, match="column 'rate' is not used"):
+        xalloc.event_pool(table, rate=5)
+    with pytest.warns(UserWarning, match="'Limit' is not used"):
+        pool = xalloc.event_pool(table.assign(Limit=5))
+    with pytest.warns(UserWarning, match="'deductible' has no effect"):
+        pool.assign(deductible=("risk", [5])).alloc.mean()

@@ -26,6 +26,8 @@ from xalloc._models.kind import (
     other_dims,
 )
 
+#: Names that a user may give to terms, which xalloc takes only as arguments.
+TERM_NAMES = ("deductible", "limit", "coinsurance", "franchise")
 _EMPTY = "The pool is empty: it has no risks. Give it at least one, or check the selection."
 
 
@@ -166,6 +168,12 @@ def as_dataset(pool: Pool) -> xr.Dataset:
     check_layout(ds)
     if "risk" in ds.indexes:
         require_unique(ds.indexes["risk"], "risk")
+    if idle := [name for name in ds.data_vars if name in (*TERM_NAMES, "member", "rate", "frequency")]:
+        warn(
+            f"The variable {listing(idle)} has no effect on the pool. Apply terms with .alloc.with_terms, "
+            "and give counts and members to xalloc.pool. Add a mere label with .assign_coords.",
+            UserWarning,
+        )
     if unnamed and (batch := batch_dims(model_variables(ds))):
         warn(
             f"This pool has no dimension 'risk', so each element of {listing(batch)} stands alone. "

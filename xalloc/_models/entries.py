@@ -15,6 +15,7 @@ from xalloc._base.labels import Values, labelled
 from xalloc._base.variables import WHOLE, Field, Variables
 from xalloc._kernels import Array
 from xalloc._models import uncertainty
+from xalloc._models.datasets import TERM_NAMES
 from xalloc._models.kind import JOIN_REMEDY
 
 ACCOUNT_ID = {"account_id": Field("number of the risk in the entries", WHOLE, pointer=True)}
@@ -128,6 +129,17 @@ def _rates(table: pd.DataFrame, rate: Values | None, event: Array, events: pd.In
     return rates
 
 
+def _warn_of_unused(table: pd.DataFrame, rate: Values | None) -> None:
+    if "rate" in table and rate is not None and not isinstance(rate, str):
+        warn("The column 'rate' is not used, as rate= is given too. Drop one of the two.", UserWarning)
+    if terms := [name for name in table.columns if str(name).strip().lower() in TERM_NAMES]:
+        warn(
+            f"The column {listing(terms)} is not used: the losses are taken as they are. "
+            "Drop it, or apply terms with .alloc.with_terms.",
+            UserWarning,
+        )
+
+
 def entries(
     table: pd.DataFrame, rate: Values | None, given: Mapping[str, Values]
 ) -> tuple[dict[str, xr.DataArray], sparse.csr_array]:
@@ -141,6 +153,7 @@ def entries(
         )
     if not len(table):
         raise ValueError("The pool is empty: the event table has no rows.")
+    _warn_of_unused(table, rate)
     (event, events), (risk, risks) = pd.factorize(table["event"]), pd.factorize(table["risk"])
     loss = labelled("loss", table["loss"].to_numpy()).values
     bad = (event < 0) | (risk < 0) | ~((loss >= 0) & (loss < np.inf))
