@@ -101,3 +101,10 @@ def test_a_small_line_warns_only_where_it_stands_alone(fixed, chunks):
             with pytest.warns(X.AccuracyWarning, match=f"standard deviation of {names} alone") as caught:
                 call(pool, by=by)
             assert len(caught) <= 2
+
+
+def test_an_aggregate_judges_its_step():
+    claim = X.discretize(stats.expon(scale=100), 200, method="unbiased")
+    wider = np.sqrt(float(claim @ claim.k**2) / 2e4) - 1
+    with pytest.warns(X.AccuracyWarning, match=f"raises the standard deviation of the total by {wider:.1%}"):
+        claim.alloc.aggregate(X.Poisson([100, 3]))

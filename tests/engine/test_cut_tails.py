@@ -123,3 +123,18 @@ def test_a_band_of_a_rare_loss_is_judged_by_that_loss():
     pool = X.pool(X.discretize(stats.lomax(3, scale=10), 1, 40, "unbiased"), X.Poisson(1e-7))
     with pytest.raises(ValueError, match="size=165"):
         pool.alloc.band(upper=164)
+
+
+def test_higher_moments_do_not_ignore_a_faint_tail():
+    """A Lomax law of shape 6 has E[X**n] = 100**n / C(5, n), and no sixth moment."""
+    claim = X.discretize(stats.lomax(6, scale=100), 1)
+    assert claim["tail_mass"] < 1e-14
+    for order in (4, 5, 6):
+        with pytest.raises(ValueError, match="larger size"):
+            claim.alloc.size_biased(order)
+        with pytest.warns(X.AccuracyWarning, match="size"):
+            assert claim.alloc.expect(claim.k**order).isnull()
+    assert_allclose(claim.alloc.size_biased(2).alloc.mean(), 100, rtol=2e-4)
+    assert_allclose(claim.alloc.expect(claim.k**2), 1000, rtol=2e-4)
+    limited = X.discretize(stats.lomax(6, scale=100), 1, limit=500)
+    assert_allclose(limited.alloc.size_biased(6), (w := limited.values * np.arange(501.0) ** 6) / w.sum())

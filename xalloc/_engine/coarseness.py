@@ -64,7 +64,12 @@ def _coarse(variance: Array, added: Array, square: Array, claims: Array, step: f
 
 def judge_total(spread: Spread, step: float) -> None:
     claims, square, added = spread.sums[1:, None]
-    warn_of([*_coarse(np.array([spread.variance]), added, square, claims, step).values()])
+    judge_sums(np.array([spread.variance]), added, square, claims, step)
+
+
+def judge_sums(variance: Array, added: Array, square: Array, claims: Array, step: float) -> None:
+    """Judge compound sums by their variances off the lattice, what it adds, and their claims' squares."""
+    warn_of([*_coarse(variance, added, square, claims, step).values()])
 
 
 def coarse_risks(pool: Variables) -> dict[int, Coarse]:

@@ -11,11 +11,15 @@ import xarray as xr
 from xalloc._base.errors import warn
 from xalloc._base.labels import aligned
 from xalloc._base.lattice import ERROR, Dims, tail_mass, without_records
+from xalloc._engine.cut_rule import UNKNOWN
 from xalloc._engine.total_law import COMPUTED
 from xalloc._joint.covers import one_of
 from xalloc._kernels import Array
 from xalloc._kernels.laws.curves import ROUND_OFF
 from xalloc._laws.cut_tails import cuts, full_mean, has_tail, opened
+
+# Beyond a grid, values are taken to be at most so many times those at its end, on average.
+GROWTH = 10.0
 
 
 def vouched(
@@ -35,6 +39,17 @@ def vouched(
             "Use a longer grid or a likelier event."
         )
     return figure.where(~rough)
+
+
+def _unless_cut(figure: xr.DataArray, pmf: xr.DataArray, dim: Hashable, parts: xr.DataArray) -> xr.DataArray:
+    """Turn to NaN the means that a faint tail may move; ``parts`` are the values over their mean size."""
+    moved = (GROWTH * tail_mass(pmf) * parts.isel({dim: -1}, drop=True) > UNKNOWN).compute()
+    if moved.any():
+        warn(
+            f"{int(moved.sum()):,} figures are NaN: the values are so large at the grid's end that the mass "
+            f"beyond it may move their mean. Use a size of well over {pmf.sizes[dim]}, or a limit."
+        )
+    return figure.where(~moved)
 
 
 def _support(pmf: xr.DataArray, size: xr.DataArray, largest: xr.DataArray | float = 1.0) -> xr.DataArray:
@@ -159,6 +174,8 @@ def expect(pmf: xr.DataArray, values: Any, where: Any = None, *, dims: Dims = No
     figure = (cells * amount).where(cells != 0, 0.0).sum(lattice, skipna=False) / chance.where(chance > 0)
     size = (cells * abs(amount)).where(cells != 0, 0.0).sum(lattice, skipna=False)
     largest = abs(amount).where(np.isfinite(amount)).max([d for d in lattice if d in amount.dims])
+    if len(lattice) == 1 and not has_tail(pmf):
+        figure = _unless_cut(figure, pmf, lattice[0], abs(amount).where(cells != 0, 0.0) / size)
     return vouched(figure, pmf, np.fmin(chance, _support(pmf, size, largest))).rename("expectation")  # type: ignore[arg-type]
 
 

@@ -23,6 +23,7 @@ from xalloc._base.lattice import (
     without_records,
 )
 from xalloc._base.variables import Variables
+from xalloc._engine import coarseness
 from xalloc._engine.cut_rule import UNKNOWN
 from xalloc._engine.model import Model
 from xalloc._engine.routes import law_at
@@ -126,6 +127,17 @@ def _known_totals(law: xr.DataArray, dim: Hashable, edge: int, chances: xr.DataA
     return edge + int(np.flatnonzero(moved).min(initial=len(moved)))
 
 
+def _judge_step(severity: xr.DataArray, dim: Hashable, frequency: Frequency) -> None:
+    """Warn if putting the claims on the lattice has changed the standard deviation of their sum."""
+    step, claims = step_of(severity, dim), xr.DataArray(frequency.mean())
+    mean, square = (full_mean(severity, [dim], dim, power) / step**power for power in (1, 2))
+    added = claims * severity["variance_added"].reset_coords(drop=True)
+    square = claims * square - added
+    variance = square + (frequency.factorial_moment(2) - claims**2) * mean**2
+    figures = [each.values.ravel() for each in xr.broadcast(variance, added, square, claims)]
+    coarseness.judge_sums(figures[0], figures[1], figures[2], figures[3], step)
+
+
 def aggregate(
     severity: xr.DataArray,
     frequency: Frequency,
@@ -215,6 +227,8 @@ def aggregate(
         .reshape(-1, *bounds.shape[-2:])
         .max(axis=0)
     )
+    if len(lattice) == 1 and "variance_added" in severity.coords:
+        _judge_step(severity, lattice[0], frequency)
     axes, short = choose_axes(lattice, steps, size, worst[:, :-1], worst[:, -1], starts)
     held = int(np.prod([sizes[0] for sizes in mass.chunks] if mass.chunks else mass.shape)) * bool(mass.ndim)
     cells = np.prod([each.size for each in axes], dtype=float)

@@ -14,10 +14,12 @@ from scipy import special
 from xalloc._base.errors import require_memory, whole_number
 from xalloc._base.labels import Values, aligned, sweep
 from xalloc._base.lattice import ERROR, Dims, axis, by_dim, step_of, tail_mass, without_records
+from xalloc._engine.cut_rule import UNKNOWN
 from xalloc._joint.grids import Size
-from xalloc._laws.cut_tails import cuts, has_tail, opened, record
+from xalloc._laws.cut_tails import cell_mean, cuts, grid_end, has_tail, opened, part_beyond, record
 
 _SUFFIX = "_frequency"
+_MOMENTS = ("tail_mass", "tail_mean", "tail_square")
 # A tilt may drop the mass beyond a grid once it has shrunk to this.
 HIDDEN = 1e-10
 
@@ -89,9 +91,13 @@ def size_biased(
             f"For a joint pmf, give the order by dimension, such as order={{{lattice[0]!r}: 1}}."
         )
     weights, orders = xr.DataArray(1.0), [each or 0 for each in by_dim("order", order, lattice)]
+    if bad := [power for power in orders if not 0 <= power < np.inf]:
+        raise ValueError(f"order must be 0 or more, not {bad[0]}.")
+    # A tail that is faint in the law may not be so in the transform, or in its mean.
+    counts = has_tail(pmf) or (
+        len(lattice) == 1 and (part_beyond(pmf, lattice[0], orders[0] + 1) > UNKNOWN).any()
+    )
     for dim, power in zip(lattice, orders, strict=True):
-        if not 0 <= power < np.inf:
-            raise ValueError(f"order must be 0 or more, not {power}.")
         x = pmf[dim].values
         falling = (
             special.poch(np.maximum(x - whole_number("A factorial order", power, 0) + 1, 0), power)
@@ -99,21 +105,30 @@ def size_biased(
             else None
         )
         weights = weights * xr.DataArray(
-            (x if has_tail(pmf) else x / (x[-1] or 1)) ** power if falling is None else falling, dims=[dim]
+            (x if counts else x / (x[-1] or 1)) ** power if falling is None else falling, dims=[dim]
         )
-    if not has_tail(pmf):
+    if not counts:
         return _reweighted(pmf, lattice, weights, "size-biased")[0]
-    names = ["tail_mass", "tail_mean", "tail_square"]
-    known = [found for name in names if (found := record(pmf, name, lattice[0])) is not None]
-    if len(lattice) > 1 or orders[0] not in range(len(known)) or (factorial and orders[0] > 1):
-        raise ValueError(
-            "This order needs a longer grid: the moment of the mass beyond it is not recorded. "
-            "Use a larger size or a limit."
-        )
-    known = known[int(orders[0]) :]
+    known = _weighted_tail(pmf, lattice, orders[0], factorial)
     out, total = _reweighted(pmf, lattice, weights, "size-biased", known[0])
-    records = {name: (moment / total).variable for name, moment in zip(names, known, strict=False)}
-    return out.assign_coords(records | {"tail_start": cuts(pmf, lattice)[lattice[0]]})
+    records = {name: (moment / total).variable for name, moment in zip(_MOMENTS, known, strict=False)}
+    return out.assign_coords(records | {"tail_start": grid_end(pmf, lattice[0])})
+
+
+def _weighted_tail(
+    pmf: xr.DataArray, lattice: list[Hashable], order: float, factorial: bool
+) -> list[xr.DataArray]:
+    """Return the moments beyond a grid from this order on, as far as they are known."""
+    dim = lattice[0]
+    known = [found for name in _MOMENTS if (found := record(pmf, name, dim)) is not None]
+    if len(lattice) == 1 and order in range(len(known)) and not (factorial and order > 1):
+        return known[int(order) :]
+    if has_tail(pmf) or ((part := part_beyond(pmf, dim, order)) > UNKNOWN).any():
+        raise ValueError(
+            "This order needs a longer grid: the moment of the mass beyond it is not recorded, "
+            "and may be infinite. Use a larger size or a limit."
+        )
+    return [part * cell_mean(pmf, lattice, dim, order)]
 
 
 def tilt(pmf: xr.DataArray, h: Values | Mapping[Hashable, Values], *, dims: Dims = None) -> xr.DataArray:

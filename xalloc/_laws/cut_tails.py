@@ -117,7 +117,7 @@ def cuts(pmf: xr.DataArray, dims: Sequence[Hashable]) -> dict[Hashable, float]:
     return starts or {dim: pmf.sizes[dim] * step_of(pmf, dim) for dim in dims}
 
 
-def cell_mean(pmf: xr.DataArray, dims: Sequence[Hashable], dim: Hashable, power: int = 1) -> xr.DataArray:
+def cell_mean(pmf: xr.DataArray, dims: Sequence[Hashable], dim: Hashable, power: float = 1) -> xr.DataArray:
     line = without_records(pmf).sum([d for d in dims if d != dim], skipna=False)
     return (line * pmf[dim].variable ** power).sum([dim], skipna=False)
 
@@ -129,6 +129,20 @@ def full_mean(pmf: xr.DataArray, dims: Sequence[Hashable], dim: Hashable, power:
     # A tail of mere round-off needs no record of its moments.
     beyond = beyond.where(beyond.notnull() | (tail_mass(pmf) > ROUND_OFF), 0.0)
     return cell_mean(pmf, dims, dim, power) + beyond.where(tail_mass(pmf) > 0, 0.0)
+
+
+def grid_end(pmf: xr.DataArray, dim: Hashable) -> float:
+    """Return the first amount along a dimension at which the cells may lack mass."""
+    start = record(pmf, "tail_start", dim)
+    return pmf.sizes[dim] * step_of(pmf, dim) if start is None else float(start.min())
+
+
+def part_beyond(pmf: xr.DataArray, dim: Hashable, power: float) -> xr.DataArray:
+    """Estimate a moment beyond the grid, over that on it, from a Pareto law with the tail's mass and mean."""
+    mass, end, mean = tail_mass(pmf), grid_end(pmf, dim), record(pmf, "tail_mean", dim)
+    inverse_shape = xr.DataArray(0.0) if mean is None else (1 - end * mass / mean).fillna(0).clip(0)
+    on_grid = (without_records(pmf) * (pmf[dim].variable / end) ** power).sum([dim], skipna=False)
+    return (mass / (1 - power * inverse_shape).clip(0) / on_grid).where(mass > 0, 0.0)
 
 
 def with_tail(
