@@ -119,3 +119,14 @@ def test_sampling_crosses_a_trough():
 def test_a_draw_past_the_rounded_sum_ends_in_the_far_tail():
     count = modified.ZeroModified(families.NegativeBinomial(np.float64(3), np.float64(0)), np.float64(0.5))
     assert 22 < families.by_inversion(count, np.array([1 + 1e-15]))[0] < 35
+
+
+@pytest.mark.parametrize("terms", [8, 21, 200])
+def test_a_rare_count_that_stops_keeps_its_digits_when_modified(terms):
+    """With a rate of 1e-11, a count that is not 0 is 1, to eleven digits."""
+    count = xalloc.GeneralizedPoisson(1e-11, -1e-11 / (terms - 0.5)).zero_modified(0.6)
+    z = np.array([0.0, 0.3, 0.9, 1.3])
+    assert_allclose([float(count.pgf(each)) for each in z], 0.6 + 0.4 * z, rtol=1e-10)
+    pool = xalloc.common_shock([0.25, 0.75], count, [[1, 1]])
+    assert_allclose(pool.alloc.band(), 0.3, rtol=1e-9)
+    assert_allclose(pool.alloc.total(size=3), [0.625, 0.15, 0.225], rtol=1e-9)

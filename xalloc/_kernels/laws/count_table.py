@@ -15,6 +15,8 @@ from xalloc._kernels.laws.families import Family
 
 # A transform that underflows stands at this, which no sum notices, and keeps a logarithm.
 UNDERFLOWN = 1e-280
+# With the log of P(N = 0) above this, the generating function's log is so small that a sum loses its digits.
+RARE = -1e-3
 
 
 @dataclass(frozen=True)
@@ -45,7 +47,12 @@ class Table(Family):
         return np.where(np.abs(value) < UNDERFLOWN, UNDERFLOWN, value)
 
     def log_pgf(self, z: Array) -> Array:
-        return np.log(self._transform(z)) if np.iscomplexobj(z) else log_polynomial(self.logs, z)
+        if np.iscomplexobj(z):
+            return np.log(self._transform(z))
+        out, none = log_polynomial(self.logs, z), self.logs[..., 0]
+        if not np.any(none > RARE) or self.logs.shape[-1] == 1:
+            return out
+        return np.where((none > RARE) & (np.abs(out) < 1), none + self.rise(z), out)
 
     def rise(self, z: Array) -> Array:
         with np.errstate(all="ignore"):
