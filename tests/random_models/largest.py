@@ -1,4 +1,4 @@
-"""The distribution function of a year's largest occurrence, from the same description as its total."""
+"""The survival function of a year's largest occurrence, from the same description as its total."""
 
 from dataclasses import dataclass
 
@@ -10,7 +10,16 @@ from random_models.grids import REAL
 @dataclass
 class Part:
     total: object  # gives the law of its sum, which is needed only if the part is one occurrence
-    below: np.ndarray  # P(no occurrence exceeds k)
+    above: np.ndarray  # P(some occurrence exceeds k), which keeps its digits when that is rare
+
+
+def _above(pmf):
+    return np.append(np.cumsum(pmf[:0:-1])[::-1], 0) / pmf.sum()
+
+
+def _log_below(part):
+    with np.errstate(divide="ignore"):
+        return np.log1p(-np.minimum(part.above, 1))
 
 
 class Largest:
@@ -20,7 +29,7 @@ class Largest:
         self.algebra = algebra
 
     def _single(self, law):
-        return Part(lambda: law, np.cumsum(law[()]))
+        return Part(lambda: law, _above(law[()]))
 
     def nothing(self):
         return self._single(self.algebra.nothing())
@@ -30,25 +39,25 @@ class Largest:
 
     def mixture(self, weights, parts):
         parts = list(parts)
-        below = sum(weight * part.below for weight, part in zip(weights, parts, strict=True))
-        return Part(lambda: self.algebra.mixture(weights, [part.total() for part in parts]), below)
+        above = sum(weight * part.above for weight, part in zip(weights, parts, strict=True))
+        return Part(lambda: self.algebra.mixture(weights, [part.total() for part in parts]), above)
 
     def sum(self, parts):
         parts = [*parts, self.nothing()]
-        below = np.prod([part.below for part in parts], axis=0)
-        return Part(lambda: self.algebra.sum([part.total() for part in parts]), below)
+        above = -np.expm1(sum(map(_log_below, parts)))
+        return Part(lambda: self.algebra.sum([part.total() for part in parts]), above)
 
     def add(self, *parts):
         return self.sum(parts)
 
     def copies(self, part, count):
-        return Part(None, part.below ** int(count))
+        return Part(None, -np.expm1(int(count) * _log_below(part)) if count else 0 * part.above)
 
     def random_sum(self, count, claim):
         stop = 64
         while count.block(0, stop)[1][0] > 1e-22:
             stop *= 2
-        below = np.cumsum(claim.total()[()])
-        values, index = np.unique(below / below[-1], return_inverse=True)
+        values, index = np.unique(_above(claim.total()[()]), return_inverse=True)
         self.algebra.grid.spend(5 * stop * len(values) + 2000 * stop)
-        return Part(None, np.polyval(count.block(0, stop)[0][0, ::-1].astype(REAL), values)[index])
+        more = _above(count.block(0, stop)[0][0].astype(REAL))
+        return Part(None, (values * np.polyval(more[::-1], 1 - values))[index])

@@ -207,10 +207,9 @@ def occurrence_exceedance(case, rng):
         return
     try:
         algebra = Algebra(Totals(case.stop, BUDGET[case.long]), np.zeros((1, case.plan.n)))
-        below = case.law_of(Largest(algebra), 0).below
+        above = case.law_of(Largest(algebra), 0).above
     except TooCostly:
         return
-    above = 1 - below / below[-1]
     if found := list(_return_levels(above, rng)):
         exact = np.array([[loss, loss + period * above[loss:].sum()] for period, loss in found]).T
         call = f"exceedance({[period for period, _ in found]}, basis='occurrence').to_array()"
