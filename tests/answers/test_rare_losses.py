@@ -54,3 +54,22 @@ def test_tvar_at_the_last_level_that_a_float_holds():
     quantile = k[count.sf(k) <= 1 - level][0]
     expected = quantile + count.sf(k[quantile:]).sum() / (1 - level)
     assert_allclose(X.pool([0, 1], X.NegativeBinomial(n=1, p=0.01)).alloc.tvar(level), expected, rtol=1e-9)
+
+
+def test_the_least_total_of_a_rare_pool():
+    counts = [X.GeneralizedPoisson(8.58e-12, -1.186e-12), X.Poisson(5e-12), X.Counts([1 - 6e-11, 0, 6e-11])]
+    pool = X.concat(
+        [
+            X.common_shock([0, 0.7, 0.3], counts, [[1]] * 3),
+            X.pool(amount={"a": 36}, frequency=X.Bernoulli(3e-11)),
+        ]
+    )
+    assert_allclose(pool.alloc.value_at_risk(0), 0)
+
+
+def test_a_rare_joint_tail_under_two_factors():
+    """Given that both lines have a claim, each almost surely has just one."""
+    loading = np.array([[1e-15, 3e-15], [2e-15, 1e-15]])
+    pool = X.gamma_mixture([[0, 0.5, 0.5], [0, 0.25, 0.75]], loading, [1, 1])
+    assert_allclose(pool.alloc.mtce([0, 0]), [1.5, 1.75], rtol=1e-9)
+    assert_allclose(pool.alloc.mtcov([0, 0]), np.diag([0.25, 0.1875]), rtol=1e-9, atol=1e-12)

@@ -64,7 +64,7 @@ class Cumulants:
         """Return a total that is exceeded with probability under ``exp(log_p)``."""
 
         def log_total(t: Array, cgf: Array) -> Array:
-            return np.where(t > 0, np.log((cgf - log_p) / t), np.inf)
+            return np.where(t > 0, np.log(np.maximum(cgf - log_p, 1e-300) / t), np.inf)
 
         values, best = self._minimize(log_total, np.inf if self.largest < SHORT_CIRCLE else 1e3)
         return min(np.ceil(np.exp(values[best])), self.largest)

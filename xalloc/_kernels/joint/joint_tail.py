@@ -11,6 +11,7 @@ from dataclasses import dataclass, field
 from functools import reduce
 
 import numpy as np
+import scipy
 from scipy import sparse, special
 
 from xalloc._kernels import Array
@@ -33,6 +34,10 @@ USUAL = -10.0
 DEEPEST = -740.0
 # Entries of a table over the counts of several shocks and over the lines.
 LARGEST_TABLE = 3e7
+# Shares that lack no more than this of 1 are taken to add up.
+NO_SHARE = 1e-12
+#: A count of claims, and the chance that one of them falls to each line.
+Split = tuple[Family, dict[int, float]]
 
 
 @dataclass(frozen=True)
@@ -190,7 +195,7 @@ def _by_split(lines: dict[int, Line], count: Family, shares: dict[int, float], c
     for term in terms[::-1]:
         after.insert(0, convolve(term[0], after[0], 0, stop))
     nothing = 1 - sum(shares.values())
-    before = series(nothing if nothing > 1e-12 else 0.0)
+    before = series(nothing if nothing > NO_SHARE else 0.0)
 
     def value(left: Series, right: Series) -> Series:
         return convolve(left, right, stop - 1, stop).sum()
@@ -210,6 +215,23 @@ def _by_split(lines: dict[int, Line], count: Family, shares: dict[int, float], c
     second[np.diag(infinite[:, 2])] = np.inf
     with np.errstate(invalid="ignore"):
         return Tail(np.array(list(lines)), float(chance.log()[0]), mean, second - np.outer(mean, mean))
+
+
+def _by_splits(lines: dict[int, Line], splits: Sequence[Split], cut: float) -> Tail | None:
+    """Sum over the lines' counts from several splits that lose no claim, if there are few enough."""
+    laws = [count_pmf(count, cut).log() for count, _ in splits]
+    products = (float(sum(map(len, laws))) * max(map(len, laws))) ** min(len(lines), 64)
+    if products > LARGEST_TABLE or any(1 - sum(shares.values()) > NO_SHARE for _, shares in splits):
+        return None
+    joint = np.ones((1,) * len(lines))
+    for law, (_, shares) in zip(laws, splits, strict=True):
+        claims = np.indices([len(law) if shares.get(risk) else 1 for risk in lines])
+        count = claims.sum(axis=0)
+        logs = np.append(law, -np.inf)[np.minimum(count, len(law))] + special.gammaln(count + 1)
+        for n, risk in zip(claims, lines, strict=True):
+            logs += special.xlogy(n, shares.get(risk, 0)) - special.gammaln(n + 1)
+        joint = scipy.signal.convolve(joint, np.exp(logs), method="direct")
+    return _by_cells(lines, np.nonzero(joint), np.log(joint[joint > 0]), cut)
 
 
 def _together(part: plan.Together, sources: Sequence[Source], thresholds: Array) -> Tail:
@@ -281,14 +303,20 @@ def joint_tail(
     return _independent(tails) if tails else Tail(present, 0.0, np.zeros(0), np.zeros((0, 0)))
 
 
+def _split(part: plan.Repeated, sources: Sequence[Source]) -> Split:
+    source = sources[part.part.source]
+    assert isinstance(source, ClaimRates)
+    return part.count, dict(zip(source.risks.tolist(), source.rate, strict=True))
+
+
 def _linked(
     lines: dict[int, Line], links: Sequence[tuple[plan.Plan, Array]], sources: Sequence[Source]
 ) -> Tail | None:
-    """Solve lines that share one split count or only shocks, cutting counts ever later."""
+    """Solve lines that share only split counts or only shocks, cutting counts ever later."""
     counts = [(part, rows) for part, rows in links if isinstance(part, plan.Repeated)]
     splits = [part for part, _ in counts if isinstance(part.part, plan.OneClaim)]
     of_events = any(isinstance(sources[part.part.source], Events) for part in splits)
-    if len(counts) < len(links) or (splits and len(links) > 1) or of_events:
+    if len(counts) < len(links) or 0 < len(splits) < len(links) or of_events:
         return None
     scales = np.array(
         [
@@ -300,12 +328,10 @@ def _linked(
     allowed = NEGLIGIBLE - np.log(max(len(counts) + sum(len(line.own) for line in lines.values()), 1))
     cut = allowed + USUAL - scales.max(initial=0)
     while True:
-        if splits:
-            source = sources[splits[0].part.source]
-            assert isinstance(source, ClaimRates)
-            found: Tail | None = _by_split(
-                lines, splits[0].count, dict(zip(source.risks.tolist(), source.rate, strict=True)), cut
-            )
+        if len(splits) == 1:
+            found: Tail | None = _by_split(lines, *_split(splits[0], sources), cut)
+        elif splits:
+            found = _by_splits(lines, [_split(part, sources) for part in splits], cut)
         else:
             found = _by_shocks(lines, [(part.count, rows) for part, rows in counts], cut)
         if found is None:
