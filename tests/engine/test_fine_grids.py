@@ -177,3 +177,15 @@ def test_truncating_a_large_count_at_zero_changes_nothing():
     pool = X.pool(amount=[1, 1], frequency=X.Poisson([1.5e6, 5e5]).zero_truncated())
     tail = stats.poisson(2e6).sf([2_002_999, 2_003_000])
     assert_allclose(pool.alloc.cte(2_003_000), np.array([1.5e6, 5e5]) * tail[0] / tail[1], rtol=1e-9)
+
+
+def test_members_repeat_the_rounding_of_a_modified_count():
+    """At so low a rate, a count that is not 0 is 1, so the total is binomial."""
+    count = X.GeneralizedPoisson(1.22e-15, -2.93e-16).zero_modified(1e-12)
+    pool, k = X.pool([0.936, 0.064], count, members=2177), np.arange(300)
+    token = forced.set("transforms")
+    try:
+        found = pool.alloc.total(size=300, log=True)
+    finally:
+        forced.reset(token)
+    assert_allclose(found, stats.binom.logpmf(k, 2177, 0.064 * (1 - 1e-12)), rtol=0, atol=2e-10)

@@ -28,6 +28,8 @@ HEAD = 256
 ODDS = 0.7
 # That series stops where its terms have fallen by this much in logs. They fall geometrically.
 SERIES_END = 40.0
+# The absolute error in the log of a generating function that is near 1.
+ROUNDED_LOG = 4 * np.finfo(float).eps
 
 
 @dataclass(frozen=True)
@@ -111,13 +113,15 @@ class _Batch:
 
     def logs(self, band: Band) -> Logs:
         count, mean = self.count.map(_down), self.count.moments()[0][:, None]
+        # Without a parameter that adds up, each member repeats the rounding of its row's log.
+        copied = 0.0 if count.additive else ROUNDED_LOG * float(np.linalg.norm(self.members))
 
         def evaluate(gaps: Array) -> tuple[Array, Array, Array]:
             logs, slope = count.near_one(gaps)
             gain = gain_of(mean, gaps, logs, slope).max(axis=0)
             lost = count.cancellation(gaps, logs)
             lost = np.dot(self.members, lost) if np.ndim(lost) else np.zeros(len(gain))
-            return np.dot(self.members, logs), gain, lost
+            return np.dot(self.members, logs), gain, lost + copied
 
         return Logs(*in_slices(evaluate, self.curves.less_one(band)[self.curves.pick]))
 
