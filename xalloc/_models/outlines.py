@@ -16,6 +16,9 @@ from xalloc._kernels.laws.curves import Curves, Part
 from xalloc._kernels.laws.layers import Layers
 from xalloc._kernels.laws.terms import covered
 
+# An event that hardly ever reaches a layer can have a mean, in steps, so small that its inverse overflows.
+NO_LOSS = 1e-150
+
 
 class Facts(NamedTuple):
     """What is known of each row's claim, in steps. All are linear in the number of claims."""
@@ -76,7 +79,7 @@ def of_events(
     ``spread`` is the variance of an event's total over its squared mean. What the lattice has
     ``added`` to an uncertain total may be left out, if it was judged when the pool was made.
     """
-    inverse = np.divide(1, total, out=np.zeros(len(total)), where=total > 0)
+    inverse = np.divide(1, total, out=np.zeros(len(total)), where=total > NO_LOSS)
     added = rate * inverse * (_split(total) * (spread == 0) if added is None else added)
     wider, squares = rate * (1 + spread), loss * loss
     claims, mean, square, all_added = (loss @ w for w in (rate * inverse, rate, wider * total, added))
