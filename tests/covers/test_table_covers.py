@@ -224,3 +224,19 @@ def test_a_saved_pool_with_covers_opens():
     pool = X.open_netcdf(Path(__file__).parents[1] / "data" / "format_2_covers.nc")
     capped = 80 * np.exp(-1) + 100 * (1 - 2 * np.exp(-1))
     assert_allclose(pool.alloc.mean(), [capped, 0.1 * (50 - 0.5 * 20)], rtol=1e-10)
+
+
+def test_events_that_hardly_reach_a_layer():
+    # The chances of reaching the layer run down through the smallest floats.
+    mean = np.r_[400, np.geomspace(0.5, 10, 300)]
+    events = X.event_pool(mean[:, None], rate=0.1, sd=0.5 * mean[:, None], exposure=1000)
+    a = 4 * (1 - mean / 1000) - mean / 1000
+    law = stats.beta(a, a * (1000 / mean - 1), scale=1000)
+    expected = 0.1 * integrate.quad(lambda x: law.sf(x).sum(), 500, 800)[0]
+    assert_allclose(events.alloc.ceded(500, 300, per="event").alloc.mean().sum(), expected, rtol=1e-7)
+
+
+def test_a_sample_of_a_tower_says_that_its_layers_are_apart():
+    tower = X.event_pool([[30]], [1.0]).alloc.ceded([10, 20], [10, 10], per="event")
+    with pytest.warns(X.AccuracyWarning, match="different years"):
+        tower.alloc.sample(10, seed=1)

@@ -15,7 +15,7 @@ from xalloc._answers.totals import total
 from xalloc._answers.trial_totals import at_totals
 from xalloc._base.checks import check_pmf
 from xalloc._base.dask import generated, stack
-from xalloc._base.errors import require_memory, whole_number
+from xalloc._base.errors import require_memory, warn, whole_number
 from xalloc._base.labels import Pool, coords_along, result_table
 from xalloc._base.lattice import Dims, axis, positions, step_of, tail_mass, without_records
 from xalloc._engine.batch import Batch, is_pool
@@ -195,6 +195,11 @@ def sample(
         return _sample_pmf(obj, dims, n, entropy, chunks).assign_attrs(call="sample", seed=entropy)
     if dims is not None:
         raise ValueError("dims= names the lattice dimensions of a joint pmf. Leave it out for a pool.")
+    if obj.sizes.get("layer", 1) > 1:
+        warn(
+            "Each 'layer' is drawn by itself, so a trial's layers come from different years and must not be "
+            "added. For a tower's years, sample severity.alloc.tower(tops).alloc.aggregate(count)."
+        )
     if losses:
         return sample_losses(obj, n, entropy, by, chunks)
     batch = Batch(obj, by=by)
