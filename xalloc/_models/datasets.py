@@ -150,6 +150,16 @@ def _with_one_risk(ds: xr.Dataset) -> xr.Dataset:
     return ds.drop_vars(label).assign_coords(label or {"risk": [0]})
 
 
+def _with_plain_labels(ds: xr.Dataset) -> xr.Dataset:
+    """Unwrap labels given as ``("risk", series)``: xarray may keep pandas' text, and then cannot index it."""
+    wrapped = {
+        name: xr.Variable(v.dims, v.values, v.attrs)
+        for name, v in ds.coords.variables.items()
+        if name not in ds.xindexes and isinstance(v.dtype, pd.StringDtype)
+    }
+    return ds.assign_coords(wrapped) if wrapped else ds
+
+
 def as_dataset(pool: Pool) -> xr.Dataset:
     """Return a pool as a Dataset that has ``risk`` and fits its kind, or say why it is none."""
     if isinstance(pool, xr.DataArray):
@@ -164,7 +174,7 @@ def as_dataset(pool: Pool) -> xr.Dataset:
     else:
         raise TypeError(f"Expected a pool, such as xalloc.pool makes, not {type(pool).__name__}.")
     unnamed = ds is pool and "risk" not in ds.dims and "risk" not in ds.coords
-    ds = ds if "risk" in ds.dims else _with_one_risk(ds)
+    ds = _with_plain_labels(ds if "risk" in ds.dims else _with_one_risk(ds))
     check_layout(ds)
     if "risk" in ds.indexes:
         require_unique(ds.indexes["risk"], "risk")
