@@ -92,3 +92,23 @@ def test_only_one_summary_is_a_report(tmp_path):
         POOL.alloc.mean().alloc.write_table(tmp_path / "report.csv", report=True)
     with pytest.raises(ValueError, match="'level'"):
         POOL.alloc.summary([0.5, 0.75]).alloc.write_table(tmp_path / "report.csv", report=True)
+
+
+def test_prices_as_reports(tmp_path):
+    # The totals are 4,000, 5,000, 7,000 and 12,000, and a cost of 25% gives (7,000 + 3,000) / 1.25.
+    g = POOL.alloc.calibrate("wang", 12_000, cost_of_capital=0.25)
+    layer = X.pool(amount=[1000], frequency=X.Bernoulli(0.5)).alloc.reinstatements(1000, [1])
+    for table, totals in (
+        (POOL.alloc.price(g, 12_000), {"Mean loss paid": 7000, "Premium": 8000, "Assets": 12_000}),
+        (layer, {"Mean recovery": 500, "Premium": 333.3, "Mean reinstatement premium": 166.7, "Cost": 500}),
+    ):
+        table.alloc.write_table(tmp_path / "report.csv", report=True)
+        assert pd.read_csv(tmp_path / "report.csv", index_col=0).loc["Total", [*totals]].to_dict() == totals
+
+
+def test_groups_from_a_series_of_text():
+    pool = X.pool(amount=[1, 1, 2], frequency=X.Bernoulli(0.5))
+    table = pool.assign_coords(line=("risk", pd.Series(["x", "x", "y"], dtype="string"))).alloc.summary(
+        0.5, by="line"
+    )
+    assert_allclose(table.standalone_tvar, [1.5, 2])

@@ -1,4 +1,4 @@
-"""How numbers are shown in a written table, and a capital table laid out for readers."""
+"""How numbers are shown in a written table, and a table of capital or prices laid out for readers."""
 
 from __future__ import annotations
 
@@ -20,7 +20,15 @@ HEADINGS = {
     "expected_result": "Expected result",
     "return_on_capital": "Return on capital",
     "capital_standard_error": "Standard error of capital",
+    "loss": "Mean loss paid",
+    "margin": "Margin",
+    "assets": "Assets",
+    "expected_loss": "Mean recovery",
+    "expected_reinstatement": "Mean reinstatement premium",
+    "cost": "Cost",
 }
+#: The calls whose results can be laid out as a report.
+REPORTED = ("summary", "price", "reinstatements")
 #: The columns whose sum is no figure of the pool.
 NOT_SUMMED = {"sd", "return_on_capital", "capital_standard_error"}
 # A typical amount in a table is shown to at least this many digits.
@@ -58,17 +66,20 @@ def _totals(table: pd.DataFrame) -> dict[Hashable, object]:
 
 
 def as_report(ds: xr.Dataset, table: pd.DataFrame) -> tuple[pd.DataFrame, dict[Hashable, Style]]:
-    """Give a summary's table a row of totals and headings in words."""
+    """Give a table of capital or prices a row of totals and headings in words."""
     row = ds.attrs.get("by", "risk")
-    if ds.attrs.get("call") != "summary":
+    if ds.attrs.get("call") not in REPORTED or "recovery" in ds:
         raise ValueError(
-            "report=True lays out the table that summary returns. Leave it out for other results."
+            "report=True lays out the table that summary returns, or a pool's price or reinstatements. "
+            "Leave it out for other results."
         )
     if list(ds.dims) != [row]:
         raise ValueError(
-            f"A report has a row for each {row}, but this summary has the dimensions {list(ds.dims)}. "
+            f"A report has a row for each {row}, but this table has the dimensions {list(ds.dims)}. "
             "Choose one of each other dimension with .sel, or leave out report=True."
         )
+    # The row of totals holds the assets already.
+    table = table.drop(columns="asset_level", errors="ignore")
     errors = [name for name in ds.coords if str(name).endswith("_standard_error")]
     table = table[[*table.columns.drop(errors), *(name for name in errors if name in HEADINGS)]]
     styles = summary_styles(table)

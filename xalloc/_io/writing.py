@@ -112,8 +112,9 @@ def write_table(obj: Pool, path: str | os.PathLike[str], *, report: bool = False
     path : str or path
         Ends in ``.csv`` (UTF-8, marked so that Excel reads it) or ``.xlsx`` (the ``excel`` extra).
     report : bool
-        Write a `summary` for readers: headings in words, amounts rounded, returns in per cent, and a
-        last row with the totals. Of a simulated pool's standard errors it keeps that of the capital.
+        Write a `summary`, `price` or `reinstatements` for readers: headings in words, amounts rounded,
+        returns in per cent, and a last row with the totals. Of a simulated pool's standard errors it
+        keeps that of the capital.
 
     Examples
     --------
