@@ -29,6 +29,8 @@ from xalloc._plots.numbers import EXACT, amount, counted, percent
 Rows = Iterator[tuple[str, str]]
 # Parts that get a row each, and the characters of a row.
 PARTS, WIDTH = 12, 300
+# More parts of one kind than this share a row: `read_pool` makes such parts of capped members.
+ALIKE_PARTS = 4
 # The mean is shown if it takes about a second at most: so many stored values, and models of a batch.
 QUICK_VALUES, QUICK_MODELS = 5e7, 20
 # A cover per year needs each risk's annual law, which takes this many times as long.
@@ -213,8 +215,11 @@ def _part_rows(pool: Variables, ds: xr.Dataset) -> Rows:
     if joined is None:
         return
     parts, index = kind_of(joined).inner(joined), _known(joined, "part_index")
-    for part in parts[:PARTS]:
-        number = int(part.prefix.removeprefix(joined.prefix).removeprefix("part").rstrip("_"))
+    numbered = {int(p.prefix.removeprefix(joined.prefix).removeprefix("part").rstrip("_")): p for p in parts}
+    if len(parts) > ALIKE_PARTS and len(names := {kind_of(part).name for part in parts}) == 1:
+        yield "parts", f"{len(parts):,}, each {names.pop()}"
+        return
+    for number, part in sorted(numbered.items())[:PARTS]:
         facts = ", ".join(filter(None, [kind_of(part).name, _count(part), _model(part)]))
         if index is None or index.ndim != 1:
             yield f"part {number}", facts
@@ -251,7 +256,8 @@ def _covers(pool: Variables) -> Iterator[str]:
         own = (pool[name].isel(inuring=n, missing_dims="ignore").values for name in names[1:])
         annual, ceded, attachment, limit, share = np.broadcast_arrays(*own)
         acts = (share > 0) & (limit > 0)
-        if not acts.any():
+        passes_all = (ceded != 0) & (attachment == 0) & (limit == np.inf) & (share == 1)
+        if not acts.any() or passes_all.all():
             continue
         layer = f"{_span(limit[acts]).replace('infinite', 'unlimited')} xs {_span(attachment[acts])}"
         placed = " to ".join(dict.fromkeys(percent(round(f(share[acts]), 4)) for f in (np.min, np.max)))
