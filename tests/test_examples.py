@@ -16,6 +16,7 @@ import reference as ref
 import xarray as xr
 from matplotlib.figure import Figure
 from numpy.testing import assert_allclose
+from scipy import optimize, special, stats
 
 import xalloc
 
@@ -180,3 +181,134 @@ def test_stop_loss(run):
     printed = run().printed
     for figure in ("123,529 and is hit in 15.08%", "819,210", "830,334 instead of 391,000"):
         assert figure in printed
+
+
+def test_insurer_capital(run):
+    example = run()
+    # From plain FFTs in long double
+    attritional = [607_102_559, 90_381_426, 30_076_551, 60_335_212, 60_544_471, 102_116_652, 24_037_930]
+    large = [17_121_513, 25_437_187, 4_170_604, 8_167_925, 242_898_622]
+    assert_allclose(
+        example.capital["gross"] + example.gross.alloc.mean(), attritional + large, atol=1, rtol=0
+    )
+
+    def limited(limit):
+        """The mean of a catastrophe up to a limit."""
+        return 5e6 * (3 - 2 * np.sqrt(5e6 / limit))
+
+    report = pd.read_csv("capital.csv", index_col=0)
+    kept = 1.5 * (limited(30e6) + limited(300e6) - limited(280e6))
+    assert_allclose(report.loc["catastrophe", "Mean loss"], kept, atol=1)
+    # The copula's 0.25 shrinks a little between skew lines.
+    sd = example.table.sd.values
+    most = np.sqrt(0.75 * sd @ sd + 0.25 * sd.sum() ** 2)
+    assert 0.97 * most < np.sqrt(example.correlated.alloc.covariance().sum()) < most
+    premium, mean, tvar = report.loc["Total", ["Premium", "Mean loss", "Allocated TVaR 99%"]]
+    assert premium == example.lines["net premium"].sum()
+    assert example.printed.endswith(f" {100 * (premium - mean) / (tvar - mean):.1f}\n")
+
+
+def test_mutual_bills(run):
+    members, bills = run().members, pd.read_csv("mutual_bills.csv")
+    assert (100 * bills["bill"]).round().sum() == 3_345_678_912 and bills["risk"].equals(members["risk"])
+    # Near the mean a share is linear in the total. A cap is nearly a limit, as few have two large claims.
+    sigma, low = np.sqrt(np.log(3.25)), members["deductible"]
+    mu, top = np.log(members["mean"]) - sigma**2 / 2, np.minimum(members["limit"], members["annual cap"])
+
+    def limited(x, n):
+        z = (np.log(x) - mu) / sigma
+        return np.exp(n * mu + (n * sigma) ** 2 / 2) * special.ndtr(z - n * sigma) + x**n * special.ndtr(-z)
+
+    first, second = (members["rate"] * (limited(low + top, n) - limited(low, n)) for n in (1, 2))
+    variance = second - 2 * low * first
+    expected = first + variance / variance.sum() * (33_456_789.12 - first.sum())
+    assert_allclose(*(x.groupby(members["trade"]).sum() for x in (bills["bill"], expected)), rtol=3e-3)
+    roomy = members["annual cap"] == 100_000
+    assert_allclose(bills["bill"][roomy], expected[roomy], rtol=1e-2, atol=0.01)
+
+
+def test_catastrophe_book(run):
+    example = run()
+    table, events = example.table, example.table.groupby("event")
+    rate, mean, exposure = events["rate"].first(), events["loss"].sum(), events["exposure"].sum()
+    sd = np.sqrt((table["sd_independent"] ** 2).groupby(table["event"]).sum()) + events["sd_correlated"].sum()
+    size = mean * (exposure - mean) / sd**2 - 1
+    a, b = size * mean / exposure, size * (1 - mean / exposure)
+    assert size.min() > 0
+
+    def above(x, a=a):
+        return special.betainc(b, a, 1 - np.minimum(x / exposure, 1))
+
+    for period, loss in example.curves["occurrence"].items():
+        assert rate @ above(loss + 100_000) < -np.log1p(-1 / period) < rate @ above(loss - 100_000)
+    random, n = np.random.default_rng(0), 1_000_000
+    drawn = np.repeat(range(len(rate)), random.poisson(n * rate))
+    losses = exposure.values[drawn] * random.beta(a.values[drawn], b.values[drawn])
+    years = np.bincount(random.integers(n, size=len(drawn)), losses)
+    assert_allclose(example.curves["aggregate"], np.quantile(years, 1 - 1 / example.curves.index), rtol=0.02)
+
+    # The annual limit is almost never reached, so an account bears its part of each event's mean recovery.
+    low, high = (mean * above(x, a + 1) - x * above(x) for x in (50e6, 150e6))
+    cost = (table["loss"] * table["event"].map(rate * (low - high) / mean)).groupby(table["risk"]).sum()
+    assert_allclose(example.layer["cost"].sortby("risk"), cost, rtol=1e-3, atol=1e-3)
+
+
+def test_loan_book(run):
+    example = run()
+    loans, z = example.loans, np.linspace(-7, 0, 3501)[:, None]
+    # Given the factor, so large a book's loss is nearly normal.
+    cells = loans.assign(square=loans["loss"] ** 2).groupby(["sector", "pd"])[["loss", "square"]].sum()
+    r = example.correlation[cells.index.get_level_values("sector")].values
+    p = special.ndtr((special.ndtri(cells.index.get_level_values("pd").values) - r**0.5 * z) / (1 - r) ** 0.5)
+    mean, sd = p @ cells["loss"].values, np.sqrt(p * (1 - p) @ cells["square"].values)
+    weight = stats.norm.pdf(z[:, 0]) * 0.002 / 0.001
+    var = optimize.brentq(lambda x: weight @ stats.norm.sf(x, mean, sd) - 1, 0, mean[0])
+    first = pd.Series(weight * stats.norm.sf(var, mean, sd) @ p, cells.index)
+    second = pd.Series(weight * stats.norm.pdf(var, mean, sd) @ (p * (1 - p)), cells.index)
+    cell = pd.MultiIndex.from_frame(loans[["sector", "pd"]])
+    expected = loans["loss"] * first[cell].values + loans["loss"] ** 2 * second[cell].values
+    assert_allclose(pd.read_csv("shortfall.csv")["shortfall"], expected, rtol=2e-3)
+    assert_allclose(example.sectors["shortfall"][:-1], expected.groupby(loans["sector"]).sum(), rtol=1e-5)
+
+
+def test_tontine(run):
+    example, credits = run(), pd.read_csv("credits.csv")["credit"]
+    account, released = example.members["account"].values, example.members["released"].sum()
+    assert (100 * credits).round().sum() == round(100 * released)
+    # The saddlepoint: tilt the deaths until they release that much on average, with its first correction.
+    odds = special.logit(example.q.values)
+    tilt = optimize.brentq(lambda t: account @ special.expit(odds + t * account / 1e6) - released, -5, 5)
+    q = special.expit(odds + tilt * account / 1e6)
+    variance, third = account**2 @ (q * (1 - q)), account**3 @ (q * (1 - q) * (1 - 2 * q))
+    correction = account * (1 - q) * (third / variance - account * (1 - 2 * q)) / (2 * variance)
+    assert_allclose(credits, account * q * (1 + correction), rtol=1e-3, atol=0.01)
+
+
+def test_reinsurance_tower(run):
+    example, years, k = run(), pd.read_csv("tower_years.csv"), 10_000.0 * np.arange(2**14)
+    for attachment, (layer, (limit, rates)) in zip((2e6, 5e6, 10e6), example.terms.items(), strict=True):
+        # The plain FFT, on a step 50 times as fine
+        claim = -np.diff((1e6 / (attachment + k + 5000)) ** 1.5 * (k < limit), prepend=1)
+        law = np.fft.irfft((1 - 0.5 * (np.fft.rfft(claim) - 1)) ** -12)
+        used = np.array([law @ np.clip(k - n * limit, 0, limit) for n in range(len(rates) + 1)])
+        premium = used.sum() / (1 + used[:-1] @ rates / limit)
+        expected = [used.sum(), premium, used.sum() - premium]
+        assert_allclose(example.table[layer][1:], expected, rtol=1e-3)
+        drawn = years[[f"{layer} recovery", f"{layer} reinstatement"]]
+        assert (abs(drawn.mean() - expected[::2]) < 4 * drawn.sem()).all()
+    # A claim that reaches a layer has gone through those below.
+    assert len(years) == 100_000 and years["layer1 recovery"][years["layer2 recovery"] > 0].min() >= 3e6
+    assert years["layer2 recovery"][years["layer3 recovery"] > 0].min() >= 5e6
+
+
+def test_simulated_trials(run):
+    example = run()
+    losses = example.trials.values[np.argsort(example.trials.values.sum(axis=1))]
+    allocation, prices = (pd.read_csv(f"{name}.csv", index_col=0) for name in ("allocation", "prices"))
+    assert_allclose(allocation["Allocated TVaR 99%"][:-1], losses[-1000:].mean(axis=0), atol=1, rtol=0)
+    total = losses.sum(axis=1, keepdims=True)
+    paid = losses * np.minimum(1, total[-501] / total)
+    g = special.ndtr(special.ndtri(np.linspace(1, 0, 100_001)) + example.g.parameter)
+    premium = -np.diff(g[:-500]) @ paid[:-500] + g[-501] * paid[-500:].mean(axis=0)
+    assert_allclose(prices["Premium"][:-1], premium, atol=1, rtol=0)
+    assert_allclose(premium.sum(), (paid.mean(axis=0).sum() + 0.1 * total[-501]) / 1.1, rtol=1e-9)
