@@ -9,7 +9,7 @@ from numpy.testing import assert_allclose
 from scipy import integrate, special, stats
 
 import xalloc as X
-from xalloc._engine import weights
+from xalloc._engine import routes, weights
 from xalloc._engine.routes import forced
 from xalloc._models.spread import on_step
 
@@ -20,6 +20,7 @@ pytestmark = pytest.mark.filterwarnings("ignore:The step")
 def by_states(monkeypatch):
     """Force that route, and fail if a measure leaves it."""
     monkeypatch.setattr(weights, "by_windows", lambda *_: pytest.fail("The route by states was in doubt."))
+    monkeypatch.setattr(routes, "_next_window", lambda *_: pytest.fail("The route by states left a total."))
     token = forced.set("states")
     yield
     forced.reset(token)
@@ -126,6 +127,20 @@ def test_a_large_book_has_its_moments_and_its_shares_add_up(by_states):
     assert_allclose(
         pool.alloc.covariance(by="sector").sum("sector2"), np.bincount(sector, covariance), rtol=1e-9
     )
+
+
+def binomial_mixture(count, size, p, correlation):
+    z = np.arange(-14, 14, 0.01)
+    chances = stats.binom.pmf(np.asarray(count)[..., None], size, given(p, correlation, z))
+    return chances @ special.softmax(-(z**2) / 2)
+
+
+def test_the_states_past_a_short_grid_leave_no_doubt(by_states):
+    pool, counts = X.vasicek(np.ones(20_000), 0.02, 0.1), np.arange(300, 401)
+    law = binomial_mixture(counts, 20_000, 0.02, 0.1)
+    assert_allclose(pool.alloc.total(at=counts), law, rtol=1e-9)
+    assert_allclose(pool.alloc.conditional_mean(at=400), 0.02, rtol=1e-9)
+    assert_allclose(pool.alloc.band(299, 400), counts @ law / 20_000, rtol=1e-9)
 
 
 def test_it_joins_other_pools_and_takes_a_batch(by_states):

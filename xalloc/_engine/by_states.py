@@ -139,9 +139,11 @@ class ByStates:
     def _off_circles(self) -> Array:
         """Bound the chance of each total off the states' circles, and what wraps onto it."""
         width = -(-self._stop // PROBES)
-        starts, unsolved = np.arange(0, self._stop, width), np.flatnonzero(~self._wanted)
-        parts = [each.run.states for each in self.solved]
-        parts += [unsolved[n : n + MOST_STATES] for n in range(0, len(unsolved), MOST_STATES)]
+        starts, parts = np.arange(0, self._stop, width), [each.run.states for each in self.solved]
+        # No one tilt bounds both the states that lie past the grid and the rare ones that do not.
+        for side in (self._low < self._stop, self._low >= self._stop):
+            unsolved = np.flatnonzero(side & ~self._wanted)
+            parts += [unsolved[n : n + MOST_STATES] for n in range(0, len(unsolved), MOST_STATES)]
         most = self._log_weights + np.where(self._wanted, self._left_out + np.log(2), 0)
         out = np.full(len(starts), FLOOR)
         for number, states in enumerate(parts):
