@@ -107,3 +107,9 @@ def test_shares_of_a_large_book_under_a_factor():
     )
     for line, part in zip(book.alloc.plot.shares(by="big").lines, (0.25, 0.75), strict=True):
         assert_allclose(line.get_ydata(), part * line.get_xdata(), rtol=1e-6)
+
+
+def test_contributions_say_what_a_heavy_tail_leaves_out():
+    claim = xalloc.discretize(stats.lomax(1, scale=10), 1, 90, "unbiased")
+    label = xalloc.pool(claim).alloc.plot.contributions().get_xlabel()
+    assert "0.1 of all, are left out" in label

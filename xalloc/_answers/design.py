@@ -376,17 +376,6 @@ def _distinct(shares: Array, law: Array) -> tuple[Array, Array]:
     )
 
 
-def _left_out(law: xr.DataArray) -> xr.DataArray:
-    """Return the probability beyond a law's totals, with a warning if it matters."""
-    mass = tail_mass(law).assign_attrs(long_name="probability of the totals that are left out")
-    if (most := float(mass.max())) > UNKNOWN:
-        warn(
-            f"The laws of the contributions leave out a probability of {most:.3g}, that of the totals over "
-            f"{law['k'].values[-1]:,.12g}. For more, use a larger size, here or in discretize, or a limit."
-        )
-    return mass
-
-
 def contribution_law(pool: Pool, risks: Sequence[Any] | None = None, size: int | None = None) -> xr.Dataset:
     """The law of what a participant pays: ``P(E[X_i | S] = x)``.
 
@@ -415,6 +404,17 @@ def contribution_law(pool: Pool, risks: Sequence[Any] | None = None, size: int |
     >>> law.contribution.values, law.probability.values
     (array([[0. , 0.5, 1. ]]), array([[0.25, 0.5 , 0.25]]))
     """
+    out, last = laws_of_shares(pool, risks, size)
+    if (most := float(out["tail_mass"].max())) > UNKNOWN:
+        warn(
+            f"The laws of the contributions leave out a probability of {most:.3g}, that of the totals over "
+            f"{last:,.12g}. For more, use a larger size, here or in discretize, or a limit."
+        )
+    return out
+
+
+def laws_of_shares(pool: Pool, risks: Sequence[Any] | None, size: int | None) -> tuple[xr.Dataset, float]:
+    """Return the table of `contribution_law`, and the last total that it covers."""
     ds = as_dataset(pool)
     shares = conditional_mean(ds, size) if risks is None else shares_of(ds, risks, size)
     law = total(ds, size=None if Batch(ds).of_trials else shares.sizes["k"])
@@ -434,5 +434,7 @@ def contribution_law(pool: Pool, risks: Sequence[Any] | None = None, size: int |
         "probability": (chance, "probability of the contribution"),
         "cdf": (chance.cumsum("outcome"), "probability of paying no more"),
     }
-    out = result_table("contribution_law", variables).assign_coords(tail_mass=_left_out(law))
-    return out if shares.chunks else out.dropna("outcome", how="all", subset=["contribution"])
+    mass = tail_mass(law).assign_attrs(long_name="probability of the totals that are left out")
+    out = result_table("contribution_law", variables).assign_coords(tail_mass=mass)
+    out = out if shares.chunks else out.dropna("outcome", how="all", subset=["contribution"])
+    return out, float(law["k"][-1])

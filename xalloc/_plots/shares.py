@@ -9,12 +9,13 @@ import numpy as np
 import xarray as xr
 
 from xalloc._answers.approximate import compare_rules
-from xalloc._answers.design import chosen_risks, contribution_law, shares_of
+from xalloc._answers.design import chosen_risks, laws_of_shares, shares_of
 from xalloc._answers.measures import band
 from xalloc._answers.shares import At, conditional_mean
 from xalloc._answers.totals import mean
 from xalloc._base.labels import Pool
 from xalloc._engine.batch import Batch
+from xalloc._engine.cut_rule import UNKNOWN
 from xalloc._kernels import Array
 from xalloc._models.datasets import as_dataset
 from xalloc._plots.axes import (
@@ -166,10 +167,13 @@ def draw_approximation(
 
 
 def draw_contributions(pool: Pool, risks: Sequence[Hashable] | None, ax: Axes | None) -> Axes:
-    law = contribution_law(pool, as_dataset(pool)["risk"].values[:FEW].tolist() if risks is None else risks)
+    risks = as_dataset(pool)["risk"].values[:FEW].tolist() if risks is None else risks
+    law = laws_of_shares(pool, risks, None)[0]
     values, cdf, ax = single(law["contribution"], "risk", "outcome"), law["cdf"].values, axes(ax)
     for label, x, y in zip(law["risk"].values, values.values, cdf, strict=True):
         shown = slice(max(np.searchsorted(y, UNSEEN) - 1, 0), np.searchsorted(y, 1 - 10 * UNSEEN) + 1)
         ax.step(np.append(x[shown][0], x[shown]), np.append(0, y[shown]), where="post", label=text(label))
     ax.legend(edgecolor="none", fontsize="small", loc="lower right")
-    return finish(ax, "What each risk may pay", "Contribution", "Probability of paying no more")
+    mass = float(law["tail_mass"].max())
+    note = f" (years beyond the grid, {mass:.2g} of all, are left out)" if mass > UNKNOWN else ""
+    return finish(ax, "What each risk may pay", f"Contribution{note}", "Probability of paying no more")
