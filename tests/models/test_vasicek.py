@@ -1,5 +1,6 @@
 """The one-factor Gaussian credit model, and the route that takes a factor's states together."""
 
+from itertools import product
 from pathlib import Path
 
 import numpy as np
@@ -141,6 +142,30 @@ def test_the_states_past_a_short_grid_leave_no_doubt(by_states):
     assert_allclose(pool.alloc.total(at=counts), law, rtol=1e-9)
     assert_allclose(pool.alloc.conditional_mean(at=400), 0.02, rtol=1e-9)
     assert_allclose(pool.alloc.band(299, 400), counts @ law / 20_000, rtol=1e-9)
+
+
+def test_the_largest_default_is_that_of_every_set_of_defaults():
+    amount, p = np.array([2, 2, 2, 1.25, 2.5, 4, 0, 3]), np.array([0.1, 0.1, 0.3, 1, 0.02, 0.01, 0.5, 0])
+    z = np.arange(-9, 9, 0.05)
+    chances, weight = given(p, 0.4, z[:, None]), special.softmax(-(z**2) / 2)
+    whole, part = np.divmod(amount, 1)
+    outcomes = [
+        [(0, 1 - c), (int(w), c * (1 - u)), (int(w) + 1, c * u)][: 2 + bool(u)]
+        for c, w, u in zip(chances.T, whole, part, strict=True)
+    ]
+    parts = np.zeros((len(p), 5))
+    for year in product(*outcomes):
+        sizes, each = map(np.array, zip(*year, strict=True))
+        top = sizes == sizes.max()
+        parts[top, sizes.max()] += each.prod(axis=0) @ weight / top.sum()
+    law = parts.sum(axis=0)
+    pool = X.vasicek(amount, p, 0.4, step=1)
+    for each, period, size in [(pool, 1, 1), (pool.chunk(risk=3), 5, 2), (pool, 60, 3)]:
+        found = each.alloc.exceedance(period, basis="occurrence")
+        taken = 1.0 * (np.arange(5) > size)
+        taken[size] = (1 / period - law @ taken) / law[size]
+        assert_allclose(found["loss"], size * parts[:, size] / law[size], rtol=1e-9)
+        assert_allclose(found["tvar"], period * parts @ (taken * np.arange(5)), rtol=1e-9)
 
 
 def test_it_joins_other_pools_and_takes_a_batch(by_states):

@@ -75,8 +75,11 @@ class Largest:
         ]
 
     def _row_rates(self) -> dict[int, Array]:
-        found = self.model.chunks.then(largest.row_rates, self._rows).gather() if self._rows else []
-        return {n: reduce(padded_sum, each) for n, *each in zip(self._rows, *found, strict=True)}
+        first = {f.first + n: f.first for f in self.model.factors for n in range(len(f.parts))}
+        asked = [n for n in self._rows if first.get(n, n) == n]
+        found = self.model.chunks.then(largest.row_rates, asked).gather() if asked else []
+        rates = {n: reduce(padded_sum, each) for n, *each in zip(asked, *found, strict=True)}
+        return {n: rates[first.get(n, n)] for n in self._rows}
 
     def _by_size(self, values: Array) -> Array:
         return np.bincount(self._nodes.size, values * self._nodes.weight, 1)
@@ -107,10 +110,14 @@ class Largest:
         return 1 - float(self.pmf[self.sizes >= size].sum() / count) if count else 0.0
 
     def _first_needed(self, sizes: Array, chance: float) -> int:
-        if len(sizes) < PROBES:
+        if len(sizes) < (2 if self.model.factors else PROBES):
             return 0
         probes = np.unique(len(sizes) - np.geomspace(1, len(sizes), PROBES).round().astype(int))
-        return int(probes[-np.expm1(self.log_under(sizes[probes])) >= chance + SPARE].max(initial=0))
+        # Under a factor, a probe costs all the states of every risk above it, so the last are tried first.
+        for some in probes[::-1, None] if self.model.factors else [probes]:
+            if len(enough := some[-np.expm1(self.log_under(sizes[some])) >= chance + SPARE]):
+                return int(enough.max())
+        return 0
 
     def expect(self, cuts: Cuts, groups: Groups) -> ByRisk:
         """Return ``E[X w(M)]`` in amounts, for each part ``X`` of the largest occurrence and each cut."""

@@ -90,11 +90,9 @@ class _Dealt(NamedTuple):
 
 class Book:
     def __init__(self, factor: Factor) -> None:
-        self.factor, self.grades, table = factor, factor.grades, factor.curves.table
-        upper = np.where(np.diff(table.indptr) > 1, table.data[table.indptr[1:] - 1], 0.0)
-        whole = table.indices[table.indptr[:-1]].astype(np.int64)
+        self.factor, self.grades = factor, factor.grades
         #: Each risk's own amount.
-        self.own = Amounts(factor.curves.by_row(whole), factor.curves.by_row(upper))
+        self.own = Amounts.of(factor.curves)
         self.sizes = Condensed(
             self.own.part[None], [2 * self.own.whole + (self.own.part > 0)], [AMOUNT_NODES]
         )

@@ -19,6 +19,7 @@ from scipy import sparse
 
 from xalloc._kernels import Array
 from xalloc._kernels.arithmetic.band import Band
+from xalloc._kernels.laws.curves import Curves
 
 # A series stops where its terms have fallen by this much in logs. They fall geometrically.
 SERIES_END = 41.0
@@ -44,6 +45,12 @@ class Amounts(NamedTuple):
 
     whole: Array
     part: Array
+
+    @classmethod
+    def of(cls, curves: Curves) -> Amounts:
+        table = curves.table
+        upper = np.where(np.diff(table.indptr) > 1, table.data[table.indptr[1:] - 1], 0.0)
+        return cls(curves.by_row(table.indices[table.indptr[:-1]].astype(np.int64)), curves.by_row(upper))
 
     def at(self, index: Array) -> Amounts:
         return Amounts(self.whole[index], self.part[index])

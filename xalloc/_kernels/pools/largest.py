@@ -21,6 +21,7 @@ from xalloc._kernels.pools import plan
 from xalloc._kernels.pools.chunk import Chunk
 from xalloc._kernels.pools.claim_rates import dense
 from xalloc._kernels.pools.independent import IndependentRisks
+from xalloc._kernels.pools.largest_states import Contest, size_rates
 from xalloc._kernels.pools.share_table import Claims
 
 # Gauss's rule is within 1e-13 with so many nodes, while a size has at most so many occurrences.
@@ -128,9 +129,15 @@ def _independent(chunk: Chunk, number: int) -> IndependentRisks:
 
 
 def row_rates(chunk: Chunk, numbers: list[int]) -> list[Array]:
-    """Return for some sources of rows the mean number of claims of each size, and a bound for `crowd`."""
+    """Return for some sources of rows the mean number of claims of each size, and a bound for `crowd`.
+
+    A factor's first state stands for them all.
+    """
     out = []
     for number in numbers:
+        if number in chunk.sources.factors:
+            out.append(size_rates(chunk.sources.factors[number]))
+            continue
         source = _independent(chunk, number).alike[0]
         table, mean = source.curves.table, source.count.moments()[0] * source.members
         if not len(source):
@@ -166,9 +173,12 @@ def _row_terms(source: IndependentRisks, nodes: Nodes) -> Iterator[tuple[slice, 
 def row_sums(chunk: Chunk, numbers: list[int], nodes: Nodes) -> Array:
     """Sum both of `_row_terms` over the rows of each of some sources."""
     out = np.zeros((len(numbers), 2, len(nodes.size)))
-    for sums, number in zip(out, numbers, strict=True):
-        for _, log, rate in _row_terms(_independent(chunk, number).alike[0], nodes):
-            sums += [log.sum(axis=0), rate.sum(axis=0)]
+    for place, number in enumerate(numbers):
+        if (factor := chunk.sources.factors.get(number)) is not None:
+            out[place : place + len(factor)] = Contest(factor, nodes.size, nodes.rank).sums()
+        elif number in chunk.sources.single:
+            for _, log, rate in _row_terms(_independent(chunk, number).alike[0], nodes):
+                out[place] += [log.sum(axis=0), rate.sum(axis=0)]
     return out
 
 
@@ -216,10 +226,13 @@ def allocate(
     """
     out = np.zeros(shape)
     for number, chance in chances.items():
-        source = chunk.sources[number]
-        if not len(source.risks):
+        if (factor := chunk.sources.factors.get(number)) is not None:
+            by_state = np.array([chances[number + n] for n in range(len(factor))])
+            weights = np.transpose(list(cuts.weights(nodes.size))) * (nodes.weight * nodes.size)[:, None]
+            rows, sums = Contest(factor, nodes.size, nodes.rank).losses(by_state, weights)
+        elif (source := chunk.sources.single.get(number)) is None or not len(source.risks):
             continue
-        if isinstance(source, IndependentRisks):
+        elif isinstance(source, IndependentRisks):
             rows, sums = _row_losses(source, nodes, chance, cuts)
         else:
             rows, sums = source.risks, _claim_sums(source.claims(False), chance, cuts)
