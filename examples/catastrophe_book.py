@@ -5,11 +5,11 @@ import pandas as pd
 
 import xalloc
 
-# Each of 50,000 events hits 10 neighbours among 1,000 accounts.
-random, n = np.random.default_rng(3), 50_000
-event, account = np.repeat(range(n), 10), (random.integers(1000, size=(n, 1)) + np.arange(10)).ravel() % 1000
+# Each of 25,000 events hits 20 neighbours among 1,000 accounts.
+random, n = np.random.default_rng(3), 25_000
+event, account = np.repeat(range(n), 20), (random.integers(1000, size=(n, 1)) + np.arange(20)).ravel() % 1000
 table = pd.DataFrame({"event": event, "rate": random.exponential(2 / n, n)[event], "risk": account})
-table["exposure"] = random.lognormal(16, 1, 1000)[account]
+table["exposure"] = random.lognormal(15.3, 1, 1000)[account]
 table["loss"] = table.exposure * random.beta(0.4, 8, n)[event] * random.uniform(0.5, 1, len(table))
 table["sd_independent"], table["sd_correlated"] = 0.6 * table.loss, 0.3 * table.loss
 

@@ -15,7 +15,7 @@ loans["pd"] = random.choice([0.0005, 0.002, 0.005, 0.01, 0.03, 0.08], n)
 book = xalloc.vasicek(loans["loss"], loans["pd"], loans["sector"].map(correlation))
 book = book.assign_coords(sector=("risk", loans["sector"]))
 shortfall = book.alloc.tvar(0.999).rename("shortfall")
-shortfall.alloc.write_table("shortfall.csv")
+shortfall.round(2).alloc.write_table("shortfall.csv")
 book.alloc.plot.capital(0.999, by="sector", less_mean=True).figure.savefig("sectors.png")
 
 loans["expected loss"], loans["shortfall"] = book.alloc.mean().to_series(), shortfall.to_series()

@@ -267,7 +267,7 @@ def test_loan_book(run):
     second = pd.Series(weight * stats.norm.pdf(var, mean, sd) @ (p * (1 - p)), cells.index)
     cell = pd.MultiIndex.from_frame(loans[["sector", "pd"]])
     expected = loans["loss"] * first[cell].values + loans["loss"] ** 2 * second[cell].values
-    assert_allclose(pd.read_csv("shortfall.csv")["shortfall"], expected, rtol=2e-3)
+    assert_allclose(pd.read_csv("shortfall.csv")["shortfall"], expected, rtol=2e-3, atol=0.005)
     assert_allclose(example.sectors["shortfall"][:-1], expected.groupby(loans["sector"]).sum(), rtol=1e-5)
 
 
