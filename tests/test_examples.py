@@ -185,7 +185,7 @@ def test_stop_loss(run):
 
 def test_insurer_capital(run):
     example = run()
-    # From plain FFTs in long double
+    # Parts of the gross TVaR, computed without xalloc
     attritional = [607_102_559, 90_381_426, 30_076_551, 60_335_212, 60_544_471, 102_116_652, 24_037_930]
     large = [17_121_513, 25_437_187, 4_170_604, 8_167_925, 242_898_622]
     assert_allclose(

@@ -5,6 +5,7 @@ from pathlib import Path
 
 import dask
 import numpy as np
+import pandas as pd
 import pytest
 import xarray as xr
 from scipy import stats
@@ -103,3 +104,9 @@ def test_what_is_not_a_pool():
 )
 def test_a_broken_pool(broken, problem):
     assert problem in rows(broken)["problem"]
+
+
+def test_capped_members_are_described_briefly():
+    members = pd.DataFrame({"risk": range(40), "rate": 0.5, "mean": np.geomspace(10, 1e5, 40), "cv": 1})
+    text = repr(X.read_pool(members.assign(**{"annual cap": 5 * members["mean"].round()})).alloc)
+    assert "each a pool of independent risks" in text and "part 0" not in text and "xs 0" not in text
