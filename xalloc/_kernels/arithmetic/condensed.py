@@ -165,11 +165,15 @@ class Condensed:
         return out
 
     def paired(self, values: Array, across: sparse.csr_array) -> Array:
-        """Interpolate such a table, and sum each point's row with its own weights ``across``."""
-        out, own = np.empty(len(self.cell_of)), across[self._own].tocoo()
-        out[self._own] = np.bincount(own.row, own.data * values[self._node[own.row], own.col], len(self._own))
+        """Interpolate some such tables, and sum each point's row with its own weights ``across``."""
+        out, own = np.empty((len(self.cell_of), len(values))), across[self._own]
+        places = own.indices + np.repeat(self._node * values.shape[2], np.diff(own.indptr))
+        pairs = sparse.csr_array((own.data, places, own.indptr), (len(self._own), values[0].size))
+        out[self._own] = pairs @ values.reshape(len(values), -1).T
         for rows, nodes, weights in self._interpolated():
-            out[rows] = np.einsum("ij,ij->i", across[rows] @ values[nodes].T, weights)
+            own = across[rows]
+            for column, table in enumerate(values):
+                out[rows, column] = np.einsum("ij,ij->i", own @ table[nodes].T, weights)
         return out
 
     def cell_max(self, values: Array) -> Array:

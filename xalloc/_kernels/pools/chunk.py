@@ -20,7 +20,7 @@ from xalloc._kernels.pools.claim_rates import ClaimRates, squared
 from xalloc._kernels.pools.cuts import CountCut, Cut
 from xalloc._kernels.pools.events import Events, MeanParts, SignedEvents
 from xalloc._kernels.pools.factor import Factor
-from xalloc._kernels.pools.factor_book import Book, Run, Solved, Transforms, contexts
+from xalloc._kernels.pools.factor_book import Book, Run, Solved, Transforms, column
 from xalloc._kernels.pools.independent import IndependentLaw, IndependentRisks, SolvedRisks
 from xalloc._kernels.pools.plan import Draws, Plan
 from xalloc._kernels.pools.share_table import LIFT, Claims, Columns, add_shares, series_row
@@ -147,12 +147,13 @@ class _Table:
 
     def add_factor(self, book: Book, first: int, request: Request) -> None:
         rows = book.factor.risks if self.codes is None else self.codes[book.factor.risks]
-        out, columns = self.values[:, request.place], request.columns
-        for n, total in enumerate(columns.totals.tolist()):
-            rest = request.contexts[first] * columns.scale[n : n + 1]
-            out[:, n] += np.bincount(
-                rows, book.shares(contexts(request.factors[first], rest, total)), len(out)
-            )
+        out, solved, rest = self.values[:, request.place], request.factors[first], request.contexts[first]
+        summing = sparse.csr_array((np.ones(len(rows)), (rows, np.arange(len(rows)))), (len(out), len(rows)))
+        width = book.columns_at_once(solved)
+        for block in (slice(n, n + width) for n in range(0, len(request.columns.totals), width)):
+            totals, scale = request.columns.totals[block].tolist(), request.columns.scale[block]
+            columns = [column(solved, rest * scale[n : n + 1], total) for n, total in enumerate(totals)]
+            out[:, block] += summing @ book.shares(solved, columns)
         self.touched.add(request.place.start)
 
     def add_tree(self, solved: SolvedRisks, source: int, requests: Sequence[Request], order: int) -> None:
@@ -215,9 +216,10 @@ class Chunk:
         self, first: int, solved: Sequence[Solved], given: Series, total: int, weights: Array, floor: float
     ) -> float:
         """Return the most by which a risk's mean, over weighted states, exceeds its share plus a floor."""
+        columns = [column(solved, given, total)]
         return max(
             (
-                float(np.max(book.means(weights) / (book.shares(contexts(solved, given, total)) + floor)))
+                float(np.max(book.means(weights) / (book.shares(solved, columns)[:, 0] + floor)))
                 for book in self._books[first]
             ),
             default=0.0,

@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Iterable, Iterator, Sequence
+from collections.abc import Iterator, Sequence
 from dataclasses import dataclass
 from functools import cached_property
 from typing import NamedTuple
@@ -65,19 +65,21 @@ class Solved(NamedTuple):
     law: Array
 
 
-def contexts(solved: Sequence[Solved], rest: Series, total: int) -> Iterator[tuple[Run, Array]]:
-    """Yield the context of each run that has a part in a total, given the series of all the ``rest``."""
+def column(solved: Sequence[Solved], rest: Series, total: int) -> dict[int, Array]:
+    """Return a weight by frequency for each run that has a part in a total, given all the ``rest``."""
     rest = rest.clip(rest.start, total)  # at a total of 0 the factor's risks have nothing
-    near = [
-        s for s in solved if s.run.low <= total - rest.start and total - rest.stop < s.run.low + len(s.law)
-    ]
-    weights = [
-        rest.window(total - s.run.low - len(s.law) + 1, total - s.run.low + 1).values()[::-1] for s in near
-    ]
-    parts = np.array([abs(w @ s.law) * (s.run.low + len(s.law)) for w, s in zip(weights, near, strict=True)])
-    for (run, spectra, _), weight, part in zip(near, weights, parts, strict=True):
-        if part > IRRELEVANT * parts.max():
-            yield run, spectra * (run.band.of(weight, run.low).conj() * run.band.weights)
+    near, parts = {}, {}
+    for number, (run, _, law) in enumerate(solved):
+        first, stop = max(run.low, total - rest.stop + 1), min(run.low + len(law), total - rest.start + 1)
+        if first < stop:
+            weight = rest.window(total - stop + 1, total - first + 1).values()[::-1]
+            near[number] = run.band, weight, first
+            parts[number] = abs(weight @ law[first - run.low : stop - run.low]) * (run.low + len(law))
+    return {
+        number: band.of(weight, first).conj() * band.weights
+        for number, (band, weight, first) in near.items()
+        if parts[number] > IRRELEVANT * max(parts.values())
+    }
 
 
 class _Dealt(NamedTuple):
@@ -156,17 +158,26 @@ class Book:
             roundings[place] += part.roundings()
         return Transforms(out, roundings)
 
-    def shares(self, contexts: Iterable[tuple[Run, Array]]) -> Array:
-        """Return each risk's share, summed over some runs."""
-        table, out = np.zeros(self.held.shape), np.zeros(len(self.factor.risks))
-        for run, context in contexts:
+    def columns_at_once(self, solved: Sequence[Solved]) -> int:
+        largest = max(self.held.size, len(self.factor.risks), *(each.spectra.size for each in solved))
+        return max(LARGEST_BOOK // largest, 1)
+
+    def shares(self, solved: Sequence[Solved], columns: Sequence[dict[int, Array]]) -> Array:
+        """Return each risk's share in each `column`."""
+        table = np.zeros((len(columns), *self.held.shape))
+        out = np.zeros((len(columns), len(self.factor.risks)))
+        for number, (run, spectra, _) in enumerate(solved):
+            if not (used := [n for n, each in enumerate(columns) if number in each]):
+                continue
+            span, nothing = slice(used[0], used[-1] + 1), np.zeros(len(run.band))
+            context = spectra * np.array([each.get(number, nothing) for each in columns[span]])[:, None]
             deal = _Deal(self, run)
             if deal.by_odds:
                 series, amounts, taken = deal.by_odds
-                table[:, amounts] += taken * series.shares(context)
+                table[span, :, amounts] += taken * series.shares(context)
             for place, part in deal.slices():
-                part.add_shares(np.ascontiguousarray(context[:, place]), table, out)
-        return (out + self.grades.paired(table, self._weights)).clip(0)
+                part.add_shares(np.ascontiguousarray(context[..., place]), table[span], out[span])
+        return (self.grades.paired(table, self._weights) + out.T).clip(0)
 
 
 class _Deal:
@@ -296,10 +307,10 @@ class _Slice:
 
     def add_shares(self, context: Array, table: Array, by_risk: Array) -> None:
         for series, amounts, taken in filter(None, (self.hits, self.misses)):
-            table[:, amounts] += taken * series.shares(context)
+            table[..., amounts] += taken * series.shares(context)
         if self.misses:
             own = np.searchsorted(self.amounts, self.misses.amounts)
-            sure = (self.slope[own] / (1 + self.gap[own])) @ context.sum(axis=0)
-            table[:, self.misses.amounts] += self.misses.taken * sure.real
+            sure = context.sum(axis=1) @ (self.slope[own] / (1 + self.gap[own])).T
+            table[..., self.misses.amounts] += self.misses.taken * sure.real[:, None]
         for rows, risks in self._one_by_one():
-            by_risk[rows] += risks.shares(context)
+            by_risk[:, rows] += risks.shares(context)

@@ -3,7 +3,8 @@
 A risk's log transform is ``log(1 + p g)``, where ``g`` is its claim's transform less 1. In either series
 each term is a function of the grade times one of the amount, so all risks and states take one product.
 Tables have states down. A ``context`` is such that the real part of its product with the derivative of
-a risk's log, summed over states and frequencies, is that risk's share.
+a risk's log, summed over states and frequencies, is that risk's share. Its first axis runs along the
+columns of a result.
 """
 
 from __future__ import annotations
@@ -92,11 +93,16 @@ class PowerSeries:
         return out.view(complex)
 
     def shares(self, context: Array) -> Array:
-        """Return a risk's share for each grade and amount."""
-        out, floats = np.zeros(self.held.shape[::-1]), context.conj().view(float)
+        """Return a risk's share for each column, grade and amount."""
+        (states, grades), floats = self.chance.shape, context.conj().view(float)
+        out = np.zeros((self.held.shape[1], len(context), grades))
         for _, chance, slope in self._powers(self.slope):
-            out[: len(slope)] += np.linalg.multi_dot([slope, floats.T, chance])
-        return out.T
+            if grades <= states:
+                found = slope @ (chance.T @ floats).reshape(-1, slope.shape[1]).T
+            else:
+                found = (slope @ floats.reshape(-1, slope.shape[1]).T).reshape(-1, states) @ chance
+            out[: len(slope)] += found.reshape(len(slope), -1, grades)
+        return out.transpose(1, 2, 0)
 
 
 @dataclass(frozen=True)
@@ -150,6 +156,9 @@ class OddsSeries:
         return out, np.minimum(turned, largest.sum())
 
     def shares(self, context: Array) -> Array:
+        return np.array([self._column(each) for each in context])
+
+    def _column(self, context: Array) -> Array:
         _, laws, lag = self._multiples
         by_lag = self.band.run(context.conj() / self.band.weights, 0, laws.shape[1])
         found = sparse.csr_array((laws.data * lag, laws.indices, laws.indptr), laws.shape) @ by_lag.T
@@ -184,9 +193,8 @@ class OneByOne:
         return out
 
     def shares(self, context: Array) -> Array:
-        out = np.zeros(len(self.gap))
+        out = np.zeros((len(context), len(self.gap)))
         for state, rows, trial in self._trials():
-            out[rows] += (
-                self.p[state, rows] * (np.divide(self.slope[rows], trial, out=trial) @ context[state]).real
-            )
+            slopes = np.divide(self.slope[rows], trial, out=trial)
+            out[:, rows] += self.p[state, rows] * (context[:, state] @ slopes.T).real
         return out
