@@ -144,6 +144,21 @@ def test_the_states_past_a_short_grid_leave_no_doubt(by_states):
     assert_allclose(pool.alloc.band(299, 400), counts @ law / 20_000, rtol=1e-9)
 
 
+@pytest.mark.parametrize("correlation", [0.02, 0.15])
+def test_totals_under_every_likely_state(correlation, by_states):
+    """Tiny loans all split into losses of 0 and 1, so that every law is binomial in each state."""
+    size, part, counts = 20_000, 0.75, np.array([0, 1, 2, 3, 10, 40, 100])
+    pool = X.vasicek(np.append(np.full(size, part), 2), 0.04, correlation, step=1)
+    z = np.arange(-30, 10, 0.01)
+    p, weight = given(0.04, correlation, z), special.softmax(-(z**2) / 2)
+    without, within = (stats.binom.pmf(counts[:, None] - n, size, part * p) for n in (0, 2))
+    law = (without * (1 - p) + within * p) @ weight
+    large = 2 * (within * p) @ weight / law
+    assert_allclose(pool.alloc.total(at=counts), law, rtol=1e-9)
+    found = pool.chunk(risk=15_000).alloc.conditional_mean(at=counts)[[0, -1]]
+    assert_allclose(found, [(counts - large) / size, large], rtol=1e-9, atol=1e-9 / size)
+
+
 def test_the_largest_default_is_that_of_every_set_of_defaults():
     amount, p = np.array([2, 2, 2, 1.25, 2.5, 4, 0, 3]), np.array([0.1, 0.1, 0.3, 1, 0.02, 0.01, 0.5, 0])
     z = np.arange(-9, 9, 0.05)

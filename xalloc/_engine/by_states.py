@@ -43,6 +43,12 @@ FLOOR = 1e-300
 FAINT = 1e-6
 # With more frequencies than this, a weight's own transform bounds its error far better than its norm.
 WIDE = 256
+# The downward tilts that are tried for low totals, and the states in a run under one.
+DECAYS, TILTED_STATES = 2.0 ** np.arange(-12, 2.1, 0.125), 16
+# Such a tilt leaves out this much, in logs, of the bound on the chance of those totals.
+TILTED_LEFT_OUT = -50.0
+# With a chance of a claim over this, a risk's tilted transform is a difference that may lose its digits.
+LIKELIEST = 0.5
 
 
 class _Noise(NamedTuple):
@@ -64,14 +70,64 @@ class _Noise(NamedTuple):
         return min(self.each * weights.sum(), found + self.dropped * length)
 
 
-class ByStates:
-    """One factor's part of the total, below ``stop``. Each state may lose ``exp(log_least)`` of the whole."""
+class SolvedFactor:
+    """One factor's part of the total below ``stop``, as a ``leaf`` that is summed from runs of states."""
+
+    def __init__(self, model: Model, factor: plan.OneFactor, stop: int) -> None:
+        self.model, self.first, self._log_weights = model, factor.first, factor.log_weights
+        self._stop = min(stop, int(model.sources[factor.first].largest) + 1)
+        self.solved: list[Solved] = []
+        self._noises: list[_Noise] = []
+
+    def _solve(self, runs: list[Run], means: list[float], left_out: Array) -> None:
+        """Solve runs whose frequencies leave out these parts of the states, in logs."""
+        found = self.model.chunks.then(Chunk.factor_transforms, self.first, runs).gather()
+        for run, mean, *chunks in zip(runs, means, *found, strict=True):
+            band, transforms = run.band, reduce(mul, chunks)
+            spectra = transforms.values * np.exp(self._log_weights[run.states, None])
+            law = band.run(spectra.sum(axis=0), run.low, min(band.length, self._stop - run.low))
+            sizes = np.abs(spectra).sum(axis=0)
+            errors = EPSILON * sizes * (4 + 2 * transforms.roundings)
+            norm, dropped = (
+                np.sqrt(band.weights @ errors**2),
+                sizes[0] * np.exp(left_out[run.states].min()),
+            )
+            # Beside the errors that add up at random, an FFT may leak a rounding of any atom but that at 0.
+            random = DEVIATIONS * norm / np.sqrt(band.length) + EPSILON * law[int(run.low == 0) :].max(
+                initial=0
+            )
+            if not np.isfinite(random):
+                raise Doubt
+            self.solved.append(Solved(run, spectra, law * run.growth(run.low, len(law))))
+            self._noises.append(_Noise(errors, min(band.weights @ errors, random) + dropped, dropped, mean))
+
+    def _assemble(self, off: Array) -> None:
+        law, weighted, doubt = np.zeros(self._stop), np.zeros(self._stop), off.copy()
+        for (run, _, values), noise in zip(self.solved, self._noises, strict=True):
+            place = slice(run.low, run.low + len(values))
+            law[place] += values
+            doubt[place] += (each := noise.each * run.growth(run.low, len(values)))
+            weighted[place] += each * noise.largest_mean
+        #: The largest mean of one risk, in the states whose noise counts at each total or a lower one.
+        self._largest_mean = np.maximum.accumulate(weighted / doubt)
+        self.leaf = tree.Leaf(self.first, Series.of(raised := np.where(law > 0, law, doubt * FAINT)))
+        self.leaf.doubt, self._raised = Series.of(doubt), raised - law
+
+    def magnification(self, totals: Array | float) -> Array | float:
+        """A share errs by a part of its risk's mean in a state, and may err by a part of ``total / n``."""
+        largest = self._largest_mean[np.clip(totals, 0, self._stop - 1).astype(np.intp)]
+        room = OVERSTATED * np.where(np.asarray(totals) > 0, totals, np.inf) / self.model.size
+        with np.errstate(over="ignore"):  # the shares of a total of 0 are not computed
+            return (largest / room).clip(1, 1e300)
+
+
+class ByStates(SolvedFactor):
+    """Each state has a circle around its mean, and may lose ``exp(log_least)`` of the whole."""
 
     def __init__(self, model: Model, factor: plan.OneFactor, stop: int, log_least: float) -> None:
         surveys = model.sources[factor.first : factor.first + len(factor.parts)]
-        self.model, self.first, self._log_weights = model, factor.first, factor.log_weights
+        super().__init__(model, factor, stop)
         largest = int(surveys[0].largest)
-        self._stop = min(stop, largest + 1)
         self._rising = np.array([s.cgf for s in surveys])
         self._falling = model.summed_over_chunks(Chunk.factor_bounds, self.first, -TILTS)[self.first]
         self._left_out = np.clip(log_least - factor.log_weights, LEFT_OUT, MOST_LEFT_OUT)
@@ -79,11 +135,9 @@ class ByStates:
         high = np.ceil(((self._rising - self._left_out[:, None]) / TILTS).min(axis=1))
         self._high = high.clip(self._low, largest) + 1
         self._wanted = (self._low < stop) & (factor.log_weights > max(log_least, RAREST))
-        self.solved: list[Solved] = []
-        self._noises: list[_Noise] = []
-        self._solve(*self._with_bands(list(self._neighbours())))
+        self._solve(*self._with_bands(list(self._neighbours())), self._left_out)
         self._off = self._off_circles()
-        self._assemble()
+        self._assemble(self._off)
 
     def _neighbours(self) -> Iterator[Array]:
         run: list[int] = []
@@ -115,27 +169,6 @@ class ByStates:
             room -= len(states) * len(runs[-1].band)
         return runs, means
 
-    def _solve(self, runs: list[Run], means: list[float]) -> None:
-        found = self.model.chunks.then(Chunk.factor_transforms, self.first, runs).gather()
-        for run, mean, *chunks in zip(runs, means, *found, strict=True):
-            band, transforms = run.band, reduce(mul, chunks)
-            spectra = transforms.values * np.exp(self._log_weights[run.states, None])
-            law = band.run(spectra.sum(axis=0), run.low, min(band.length, self._stop - run.low))
-            sizes = np.abs(spectra).sum(axis=0)
-            errors = EPSILON * sizes * (4 + 2 * transforms.roundings)
-            norm, dropped = (
-                np.sqrt(band.weights @ errors**2),
-                sizes[0] * np.exp(self._left_out[run.states].min()),
-            )
-            # Beside the errors that add up at random, an FFT may leak a rounding of any atom but that at 0.
-            random = DEVIATIONS * norm / np.sqrt(band.length) + EPSILON * law[int(run.low == 0) :].max(
-                initial=0
-            )
-            if not np.isfinite(random):
-                raise Doubt
-            self.solved.append(Solved(run, spectra, law))
-            self._noises.append(_Noise(errors, min(band.weights @ errors, random) + dropped, dropped, mean))
-
     def _off_circles(self) -> Array:
         """Bound the chance of each total off the states' circles, and what wraps onto it."""
         width = -(-self._stop // PROBES)
@@ -161,18 +194,6 @@ class ByStates:
         self._lost = float(np.exp(most).sum())
         return np.repeat(out, width)[: self._stop]
 
-    def _assemble(self) -> None:
-        law, weighted, doubt = np.zeros(self._stop), np.zeros(self._stop), self._off.copy()
-        for (run, _, values), noise in zip(self.solved, self._noises, strict=True):
-            place = slice(run.low, run.low + len(values))
-            law[place] += values
-            doubt[place] += noise.each
-            weighted[place] += noise.each * noise.largest_mean
-        #: The largest mean of one risk, in the states whose noise counts at each total or a lower one.
-        self._largest_mean = np.maximum.accumulate(weighted / doubt)
-        self.leaf = tree.Leaf(self.first, Series.of(raised := np.where(law > 0, law, doubt * FAINT)))
-        self.leaf.doubt, self._raised = Series.of(doubt), raised - law
-
     def error(self, first: int, weights: Array) -> float:
         """Bound the error of a weight's mean, if this factor is the whole pool."""
         place = slice(first, first + len(weights))
@@ -186,13 +207,6 @@ class ByStates:
             out += noise.of_weight(run, own) if len(own) else 0
         return float(out)
 
-    def magnification(self, totals: Array | float) -> Array | float:
-        """A share errs by a part of its risk's mean in a state, and may err by a part of ``total / n``."""
-        largest = self._largest_mean[np.clip(totals, 0, self._stop - 1).astype(np.intp)]
-        room = OVERSTATED * np.where(np.asarray(totals) > 0, totals, np.inf) / self.model.size
-        with np.errstate(over="ignore"):  # the shares of a total of 0 are not computed
-            return (largest / room).clip(1, 1e300)
-
     def found_magnification(self, total: int) -> float:
         """Find it from the shares at a total, as a share may err by a part of itself too. It costs a pass."""
         blame = np.zeros(len(self._log_weights))
@@ -202,3 +216,40 @@ class ByStates:
         given = self.leaf.law[total : total + 1].reciprocal()
         arguments = self.first, self.solved, given, total, blame / blame.sum(), total / self.model.size
         return max(1.0, max(self.model.chunks.then(Chunk.factor_excess, *arguments).gather()) / OVERSTATED)
+
+
+class LowTotals(SolvedFactor):
+    """The totals under the bulk of every likely state, which one downward tilt of all the states lifts."""
+
+    def __init__(self, model: Model, factor: plan.OneFactor, stop: int) -> None:
+        super().__init__(model, factor, stop)
+        decay, bounds = self._best_decay()
+        least = special.logsumexp(bounds) + TILTED_LEFT_OUT
+        # What wraps around has decayed over a whole circle, and the chance of the last total is the measure.
+        length = max(int(-(least + decay * (self._stop - 1)) / decay) + 1, self._stop)
+        wanted = bounds > least - np.log(len(bounds))
+        entries = length * np.count_nonzero(wanted)
+        too_long = length * TILTED_STATES > MOST_ENTRIES or entries * BYTES_PER_FREQUENCY > memory_budget()
+        if too_long or least < np.log(FLOOR):
+            raise Doubt
+        band = Band.where(np.zeros(1), circle_length(length), -np.inf)
+        groups = np.array_split(np.flatnonzero(wanted), -(-np.count_nonzero(wanted) // TILTED_STATES))
+        runs = [Run(states, 0, band, decay) for states in groups]
+        self._solve(runs, self._largest_means(groups, decay), np.full(len(bounds), -np.inf))
+        unsolved = (np.exp(bounds[~wanted]).sum() + FLOOR) * np.exp(decay * np.arange(self._stop))
+        self._assemble(unsolved + np.exp(-decay * band.length))
+
+    def _best_decay(self) -> tuple[float, Array]:
+        """Return the tilt that best bounds the last total, and each state's tilted mass in logs, at most."""
+        falling = self.model.summed_over_chunks(Chunk.factor_falling, self.first, DECAYS)[self.first]
+        bounds = self._log_weights[:, None] + falling
+        best = int(np.argmin(special.logsumexp(bounds, axis=0) + DECAYS * (self._stop - 1)))
+        return float(DECAYS[best]), bounds[:, best]
+
+    def _largest_means(self, groups: list[Array], decay: float) -> list[float]:
+        """Bound one risk's tilted mean in each group, as no ``c exp(-decay c)`` is over ``1 / (e decay)``."""
+        chances = np.max(self.model.chunks.then(Chunk.factor_chances, self.first, groups).gather(), axis=0)
+        if chances.max() > LIKELIEST:
+            raise Doubt
+        size = min(self.model.sources[self.first].points, 1 / (np.e * decay))
+        return list(chances / (1 - chances) * size)

@@ -14,7 +14,7 @@ from xalloc._base.errors import memory_budget
 from xalloc._engine.graininess import Figure, judge_totals
 from xalloc._engine.model import Model
 from xalloc._engine.pieces import TRUSTED, Doubt, Piece
-from xalloc._engine.sums import by_states, summed
+from xalloc._engine.sums import by_states, low_totals, summed
 from xalloc._engine.transforms import Transformed
 from xalloc._kernels import Array
 from xalloc._kernels.arithmetic.band import Band
@@ -176,13 +176,21 @@ def windows_at(model: Model, totals: Array) -> Iterator[tuple[Transformed, slice
         count = left
 
 
+def _by_factors(model: Model, stop: int) -> Iterator[Piece]:
+    """Yield the solutions by a factor's states, the likeliest to serve first."""
+    yield by_states(model, stop, model.log_bound(stop - 1) + UNSEEN)
+    with suppress(Doubt):
+        if stop <= model.lumped_mean + 1:
+            yield low_totals(model, stop)
+    yield by_states(model, stop)
+
+
 def _next_piece(model: Model, totals: Array, shares: bool) -> tuple[Piece, int]:
     """Solve by a factor's states or else by a window, and say how many of some totals that leaves."""
     stop = int(totals[-1]) + 1
     if states_are_worth_trying(Work(model, len(totals) * shares), stop):
         with suppress(Doubt):
-            for log_least in (model.log_bound(stop - 1) + UNSEEN, -np.inf):
-                found = by_states(model, stop, log_least)
+            for found in _by_factors(model, stop):
                 if (left := _left(found, totals, shares)) < len(totals):
                     return found, left
     return _next_window(model, totals, shares)

@@ -11,7 +11,7 @@ from operator import add
 import numpy as np
 
 from xalloc._base.errors import require_memory
-from xalloc._engine.by_states import ByStates
+from xalloc._engine.by_states import ByStates, LowTotals, SolvedFactor
 from xalloc._engine.model import Model
 from xalloc._engine.pieces import TRUSTED, Piece
 from xalloc._kernels import Array
@@ -38,7 +38,7 @@ class SourceLaws:
     chunks: Sequence[dict[int, IndependentLaw]]
     stop: int
     tilt: float
-    factors: Mapping[int, ByStates] = field(default_factory=dict)
+    factors: Mapping[int, SolvedFactor] = field(default_factory=dict)
 
     def whole_factor(self, first: int) -> tree.Node | None:
         return self.factors[first].leaf if first in self.factors else None
@@ -79,11 +79,20 @@ def by_states(model: Model, stop: int, log_least: float = -np.inf) -> Summed:
         return known
     require_memory(stop * BYTES_PER_TOTAL, f"A grid of {stop:,} totals", "Use a larger step.")
     factors = {each.first: ByStates(model, each, stop, log_least) for each in model.factors}
+    model.memo["by_states"] = (found := _with_factors(model, stop, factors)), log_least
+    return found
+
+
+def low_totals(model: Model, stop: int) -> Summed:
+    """Solve below ``stop`` with each factor's states under a downward tilt."""
+    return _with_factors(model, stop, {each.first: LowTotals(model, each, stop) for each in model.factors})
+
+
+def _with_factors(model: Model, stop: int, factors: Mapping[int, SolvedFactor]) -> Summed:
     many = sum(s.risks for s in model.sources if s.risks >= FEW_RISKS)
     many -= sum(len(f.parts) * model.sources[f.first].risks for f in model.factors)
     tilt = model.bounds.tilt(stop - 1) if stop > 1 and many * stop > SMALL_WORK else None
-    model.memo["by_states"] = (found := Summed(model, stop, tilt, 1, factors)), log_least
-    return found
+    return Summed(model, stop, tilt, 1, factors)
 
 
 class Summed(Piece):
@@ -98,7 +107,7 @@ class Summed(Piece):
         stop: int,
         tilt: float | None,
         order: int,
-        factors: Mapping[int, ByStates] | None = None,
+        factors: Mapping[int, SolvedFactor] | None = None,
     ) -> None:
         self.factors = factors or {}
         self.stop, self.tilt, self.order, self.chunks = stop, tilt, order, len(model.chunks.items)
@@ -132,7 +141,8 @@ class Summed(Piece):
 
     @property
     def _only_factor(self) -> ByStates | None:
-        return next((each for each in self.factors.values() if each.leaf is self.root), None)
+        whole = (each for each in self.factors.values() if each.leaf is self.root)
+        return next((each for each in whole if isinstance(each, ByStates)), None)
 
     def request(self, columns: Columns, place: slice, context: Series = ONE) -> list[Request]:
         """Pull contexts down to the sources, and deal them to the chunks."""

@@ -195,6 +195,17 @@ class Chunk:
     def factor_bounds(self, first: int, tilts: Array) -> dict[int, Array]:
         return {first: self.sources.factors[first].cgf_bounds(tilts)}
 
+    def factor_falling(self, first: int, decays: Array) -> dict[int, Array]:
+        nothing = np.zeros((len(self.sources.factors[first]), len(decays)))
+        return {first: sum((book.falling(decays) for book in self._books[first]), nothing)}
+
+    def factor_chances(self, first: int, groups: Sequence[Array]) -> list[float]:
+        """Return the largest chance of a claim in each group of a factor's states."""
+        return [
+            max((book.largest_chance(states) for book in self._books[first]), default=0.0)
+            for states in groups
+        ]
+
     def factor_damping(self, first: int, groups: Sequence[Array]) -> list[tuple[Array, float]]:
         """Return, for each group of a factor's states, their least damping and the largest mean of a risk."""
         books = self._books[first]

@@ -99,10 +99,13 @@ class Factor:
             sparse.csr_array((values, group.astype(np.intp), rows), (len(values), groups))
         )
 
+    def in_states(self, table: Array) -> Array:
+        """Sum a table's rows, one for each grade, times their chances in each state."""
+        return np.concatenate([p @ table for _, p, _ in self._in_slices()])
+
     def means(self, claims: Array, group: Array, groups: int) -> Array:
         """Return each group's mean loss in each state, given each risk's mean claim."""
-        table = self._by_grade(claims, group, groups)
-        return np.concatenate([p @ table for _, p, _ in self._in_slices()]).clip(0)
+        return self.in_states(self._by_grade(claims, group, groups)).clip(0)
 
     def variances(self, moments: Array, group: Array, groups: int, margin: float = 0.0) -> Array:
         """Return each group's variance in each state, given each risk's mean claim and mean square."""

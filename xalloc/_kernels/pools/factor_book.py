@@ -40,6 +40,12 @@ class Run(NamedTuple):
     states: Array
     low: int
     band: Band
+    #: A downward tilt: the circle has the radius ``exp(-decay)``.
+    decay: float = 0.0
+
+    def growth(self, first: int, count: int) -> Array | float:
+        """Return what undoes that tilt at so many totals."""
+        return np.exp(self.decay * np.arange(first, first + count)) if self.decay else 1.0
 
 
 @dataclass(frozen=True)
@@ -73,7 +79,7 @@ def column(solved: Sequence[Solved], rest: Series, total: int) -> dict[int, Arra
         first, stop = max(run.low, total - rest.stop + 1), min(run.low + len(law), total - rest.start + 1)
         if first < stop:
             weight = rest.window(total - stop + 1, total - first + 1).values()[::-1]
-            near[number] = run.band, weight, first
+            near[number] = run.band, weight * run.growth(first, stop - first), first
             parts[number] = abs(weight @ law[first - run.low : stop - run.low]) * (run.low + len(law))
     return {
         number: band.of(weight, first).conj() * band.weights
@@ -145,6 +151,15 @@ class Book:
         """Bound the mean of any one risk in some states."""
         chance = self.grades.cell_max(self.factor.chances(states)[0].max(axis=0))
         return float((np.outer(chance, self.sizes.cell_max(np.add(*self.amounts))) * (self.counts > 0)).max())
+
+    def largest_chance(self, states: Array) -> float:
+        return float(self.factor.chances(states)[0].max())
+
+    def falling(self, decays: Array) -> Array:
+        """Bound each state's cumulant function at downward tilts, by that of Poisson claims."""
+        whole, part = (each[:, None] for each in self.amounts)
+        gaps = np.expm1(-decays * whole) + part * np.exp(-decays * whole) * np.expm1(-decays)
+        return self.factor.in_states(self.held @ gaps)
 
     def transforms(self, run: Run) -> Transforms:
         deal, roundings = _Deal(self, run), np.zeros(len(run.band))
@@ -224,7 +239,9 @@ class _Deal:
             return None
         self.left = self.left & ~cells
         odds = np.divide(self.p, self.q, out=np.zeros(self.p.shape), where=small[book.grades.cell])
-        series = OddsSeries(odds, book.held[:, amounts] * taken, book.amounts.at(amounts), terms, band)
+        series = OddsSeries(
+            odds, book.held[:, amounts] * taken, book.amounts.at(amounts), terms, band, self.run.decay
+        )
         return _Dealt(series, amounts, taken)
 
     def slices(self) -> Iterator[tuple[slice, _Slice]]:
@@ -241,10 +258,11 @@ class _Slice:
 
     def __init__(self, deal: _Deal, amounts: Array, band: Band) -> None:
         self.deal, self.book, self.amounts, self.band = deal, deal.book, amounts, band
-        self.gap, self.slope = self.book.amounts.at(amounts).transforms(band)
+        self.gap, self.slope = self.book.amounts.at(amounts).transforms(band, deal.run.decay)
         self.left = deal.left
         self.hits = self._series(deal.p, deal.most_p, self.gap, self.slope, True)
-        self.misses = self._misses() if (self.left.any(axis=1) & (deal.most_q < 0.9)).any() else None
+        likely = not deal.run.decay and (self.left.any(axis=1) & (deal.most_q < 0.9)).any()
+        self.misses = self._misses() if likely else None
         self.rows = np.zeros(0, dtype=np.intp)
         if self.left.any():
             self.rows = np.flatnonzero(self.left[self.book.grades.cell_of, self.book.sizes.cell_of])
@@ -282,7 +300,7 @@ class _Slice:
         values, size = factor.values[self.deal.run.states, None], max(BATCH // len(self.band), 1)
         for rows in (self.rows[first : first + size] for first in range(0, len(self.rows), size)):
             p = factor.link.chances(factor.points[:, rows], values)[0]
-            yield rows, OneByOne(p, *self.book.own.at(rows).transforms(self.band))
+            yield rows, OneByOne(p, *self.book.own.at(rows).transforms(self.band, self.deal.run.decay))
 
     def _sure_logs(self, dealt: _Dealt) -> Array:
         """Return the log transform that the risks which count their misses would have with none."""

@@ -56,12 +56,14 @@ class Amounts(NamedTuple):
     def at(self, index: Array) -> Amounts:
         return Amounts(self.whole[index], self.part[index])
 
-    def transforms(self, band: Band) -> tuple[Array, Array]:
-        """Return each claim's transform less 1, and its size-weighted transform."""
+    def transforms(self, band: Band, decay: float) -> tuple[Array, Array]:
+        """Return each claim's transform less 1, and its size-weighted transform, at ``z exp(-decay)``."""
         sizes, pick = np.unique(self.whole, return_inverse=True)
         gap = band.powers_less_one(sizes)[pick]
         power, whole, part = gap + 1, self.whole[:, None], self.part[:, None]
-        step = part * band.less_one
+        step = part * (band.less_one * np.exp(-decay) + np.expm1(-decay))
+        if decay:
+            gap, power = gap + power * np.expm1(-decay * whole), power * np.exp(-decay * whole)
         return gap + power * step, power * (whole + part + (whole + 1) * step)
 
 
@@ -117,6 +119,7 @@ class OddsSeries:
     amounts: Amounts
     terms: Array
     band: Band
+    decay: float
 
     @cached_property
     def _multiples(self) -> tuple[list[Array], sparse.csr_array, Array]:
@@ -137,6 +140,16 @@ class OddsSeries:
         shape = len(bounds) - 1, min(int(lag.max()) + 1, self.band.length)
         return live, sparse.csr_array((np.concatenate(laws, axis=None), lag % shape[1], bounds), shape), lag
 
+    def _laws(self, factor: Array) -> sparse.csr_array:
+        """Return the laws of the multiples, times a factor for each entry."""
+        laws = self._multiples[1]
+        return sparse.csr_array((laws.data * factor, laws.indices, laws.indptr), laws.shape)
+
+    @cached_property
+    def _size_weighted(self) -> sparse.csr_array:
+        lag = self._multiples[2]
+        return self._laws(lag * np.exp(-self.decay * lag))
+
     def _powers(self) -> Iterator[tuple[Array, Array]]:
         odds = _flushed(self.odds)
         for power, index in enumerate(self._multiples[0], 1):
@@ -146,22 +159,26 @@ class OddsSeries:
     def logs(self) -> tuple[Array, Array]:
         """Return the logs, and at each frequency the size of what was summed for them."""
         counts = np.hstack([odds @ self.held[:, index] for index, odds in self._powers()])
-        band, rates = self.band, np.ascontiguousarray(counts @ self._multiples[1])
+        laws, lag = self._multiples[1:]
+        lost = np.zeros((len(counts), 1))
+        if self.decay:
+            laws = self._laws(np.exp(-self.decay * lag))
+            lost = counts @ (self._laws(-np.expm1(-self.decay * lag)) @ np.ones((laws.shape[1], 1)))
+        band, rates = self.band, np.ascontiguousarray(counts @ laws)
         rates[:, 0] = 0
         largest = np.abs(rates).max(axis=0)
         turned = largest @ np.arange(len(largest)) * np.abs(band.less_one)
         out = band.of(rates) - rates.sum(axis=1, keepdims=True)
         low = np.flatnonzero(turned < largest.sum())
         out[:, low] = band[low].less_sum(rates) if len(low) else 0
-        return out, np.minimum(turned, largest.sum())
+        return out - lost, np.minimum(turned, largest.sum()) + lost.max()
 
     def shares(self, context: Array) -> Array:
         return np.array([self._column(each) for each in context])
 
     def _column(self, context: Array) -> Array:
-        _, laws, lag = self._multiples
-        by_lag = self.band.run(context.conj() / self.band.weights, 0, laws.shape[1])
-        found = sparse.csr_array((laws.data * lag, laws.indices, laws.indptr), laws.shape) @ by_lag.T
+        laws = self._size_weighted
+        found = laws @ self.band.run(context.conj() / self.band.weights, 0, laws.shape[1]).T
         out, first = np.zeros(self.held.shape[::-1]), 0
         for index, odds in self._powers():
             out[index] += found[first : first + len(index)] @ odds
