@@ -10,6 +10,7 @@ from __future__ import annotations
 
 from collections.abc import Iterator, Mapping
 from dataclasses import dataclass
+from itertools import islice
 from operator import itemgetter
 
 import numpy as np
@@ -30,6 +31,8 @@ RULES = ((1, 1e-6), (2, 1e-3), (4, 0.1), (8, 2.0))
 RAREST_COUNT = -37.0
 # Entries of a (row, node) table formed at once.
 BLOCK = 2**18
+# Entries of a (size, cut) table that go through the claims in one pass.
+COLUMN_BLOCK = 2**22
 # Rows in one block, at most, since fixed sums are written out over all the sizes that they have.
 BLOCK_ROWS = 512
 
@@ -199,7 +202,9 @@ def _claim_sums(claims: Claims, chance: Array, cuts: Cuts) -> Array:
     """Sum each row's claims, times the chance that one of that size is the largest, for each cut."""
     factor = np.append(chance, 0)[np.minimum(claims.lags, len(chance))] * claims.factor
     columns = (np.atleast_2d(weight * factor).sum(axis=0) for weight in cuts.weights(claims.lags))
-    sums = np.transpose([claims.basis @ column for column in columns])
+    width = max(COLUMN_BLOCK // claims.basis.shape[1], 1)
+    blocks = (np.column_stack(list(islice(columns, width))) for _ in range(0, len(cuts.size), width))
+    sums = np.hstack([claims.basis @ block for block in blocks])
     return (sums if claims.pick is None else sums[claims.pick]) * claims.weight[:, None]
 
 
