@@ -20,11 +20,10 @@ from xalloc._engine.batch import Arguments, Batch
 from xalloc._engine.cut_rule import UNSEEN, longer_grid, moved, moved_by_counts, short_grid, warn_of_counts
 from xalloc._engine.grouped import grouped, squares_by_windows
 from xalloc._engine.model import Groups, Model
-from xalloc._engine.routes import law_at, pieces_at
+from xalloc._engine.routes import law_at, pieces_at, totals_needed
 from xalloc._engine.sums import BYTES_PER_TOTAL
 from xalloc._joint.sums import warn_if_unstable
 from xalloc._kernels import Array
-from xalloc._kernels.arithmetic.band import tails
 from xalloc._kernels.arithmetic.series import ONE, ZERO, Series
 from xalloc._kernels.laws.curves import ROUND_OFF
 from xalloc._kernels.pools.share_table import Columns
@@ -52,7 +51,7 @@ def _whole_size(model: Model) -> int:
         return int(model.largest) + 1
     stop = model.reach(np.log(LEFT_OUT / 50)) + 1
     require_memory(stop * BYTES_PER_TOTAL, f"A grid of {stop:,} totals", "Use a larger step.")
-    return int(np.count_nonzero(tails(law_at(model, np.arange(stop)).values()) > 0.9 * LEFT_OUT)) + 1
+    return totals_needed(model, stop, 0.9 * LEFT_OUT)
 
 
 def known_size(model: Model, size: int) -> int:

@@ -17,7 +17,7 @@ from xalloc._engine.pieces import TRUSTED, Doubt, Piece
 from xalloc._engine.sums import by_states, low_totals, summed
 from xalloc._engine.transforms import Transformed
 from xalloc._kernels import Array
-from xalloc._kernels.arithmetic.band import Band
+from xalloc._kernels.arithmetic.band import Band, tails
 from xalloc._kernels.arithmetic.recurrence import NEAR
 from xalloc._kernels.arithmetic.series import ZERO, Series
 from xalloc._kernels.laws.large_claims import far_totals
@@ -32,6 +32,8 @@ forced: ContextVar[Literal["sums", "transforms", "states"] | None] = ContextVar(
 LEFT_OUT = np.log(1e-21)
 # At first a factor's states are solved only down to this much, in logs, under the bound on a total's chance.
 UNSEEN = -55.0
+# A tail that only sets the size of a grid may err by this part.
+TAIL_ERROR = 0.01
 # Deviations of a bell-shaped law that one window covers.
 WINDOW = 6.0
 # Steeper tilts underflow within one block of a moment generating function.
@@ -214,6 +216,17 @@ def pieces_at(model: Model, totals: Array, shares: bool, order: int = 1) -> Iter
         if left < count:
             yield solution, slice(left, count)
         de_pril, count = left > 0 and 2 * totals[left - 1] < solution.stop, left
+
+
+def totals_needed(model: Model, stop: int, tail: float) -> int:
+    """Count the totals, of those below ``stop``, that leave out at most this much of the law."""
+    if states_are_worth_trying(Work(model, 0), stop):
+        with suppress(Doubt):  # the totals that are left out need no digits of their own
+            found = by_states(model, stop)
+            size = int(np.count_nonzero(tails(found.pmf(0, stop)) > tail)) + 1
+            if found.error(size, np.ones(stop - size)).values()[0] <= TAIL_ERROR * tail:
+                return size
+    return int(np.count_nonzero(tails(law_at(model, np.arange(stop)).values()) > tail)) + 1
 
 
 def law_at(model: Model, totals: Array) -> Series:
