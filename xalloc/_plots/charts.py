@@ -43,8 +43,7 @@ class Plots:
     def exceedance(self, return_periods: Sequence[float] | None = None, *, ax: Axes | None = None) -> Axes:
         """Draw the year's total and its largest occurrence against the return period.
 
-        The periods run from 2 to 1,000 years unless given. A pool without occurrences has one curve,
-        as has a `vasicek` book of over 10,000 obligors.
+        The periods run from 2 to 1,000 years unless given. A pool without occurrences has one curve.
 
         Examples
         --------

@@ -57,7 +57,7 @@ def visible_law(pool: Pool, rarest: float) -> tuple[Array, Array]:
     return law["k"].values[law.values > 0], law.values[law.values > 0]
 
 
-def is_factor_book(pool: Pool) -> bool:
+def _is_factor_book(pool: Pool) -> bool:
     """Say whether a pool has a factor and so many risks that a pass over each of its states is dear."""
     return pool.sizes.get("risk", 0) > CROWD and any(isinstance(kind, Vasicek) for kind in Batch(pool).kinds)
 
@@ -68,7 +68,7 @@ def shares_under_factor(pool: Pool, at: Array, by: Hashable | None) -> xr.DataAr
     `conditional_mean` leaves this route where it cannot vouch for nine digits, and a picture needs three.
     """
     batch = Batch(pool, by=by)
-    if not is_factor_book(pool) or not (model := whole_model(pool, UNSEEN)):
+    if not _is_factor_book(pool) or not (model := whole_model(pool, UNSEEN)):
         return None
     totals = positions(at, model.step).astype(np.intp)
     try:

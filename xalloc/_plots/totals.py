@@ -15,7 +15,7 @@ from xalloc._engine.total_law import REACHED
 from xalloc._kernels import Array
 from xalloc._models.datasets import as_dataset
 from xalloc._plots.axes import POINTS, UNSEEN, axes, finish, one_level, show_amounts, single
-from xalloc._plots.laws import is_factor_book, visible_law, whole_model
+from xalloc._plots.laws import visible_law, whole_model
 from xalloc._plots.numbers import amount, distinct_amounts, percent
 
 if TYPE_CHECKING:
@@ -140,7 +140,7 @@ def draw_exceedance(pool: Pool, return_periods: Sequence[float] | None, ax: Axes
     find = _usual_curve if return_periods is None else _curve
     periods = RETURN_PERIODS if return_periods is None else np.unique(return_periods)
     curves = {"Year's total (AEP)": find(pool, periods, "aggregate")}
-    if has_occurrences(pool) and not is_factor_book(pool):
+    if has_occurrences(pool):
         curves["Largest occurrence (OEP)"] = find(pool, periods, "occurrence")
     ax = axes(ax)
     for (name, curve), style in zip(curves.items(), ("-", "--"), strict=False):
