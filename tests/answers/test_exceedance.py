@@ -11,6 +11,7 @@ from numpy.testing import assert_allclose
 from scipy import integrate, stats
 
 import xalloc
+from xalloc._kernels.pools import largest
 
 PERIODS = [1, 1.5, 4, 10, 60, 1e6]
 SEVERITY = np.array([[0.1, 0.5, 0.3, 0.1], [0, 0.2, 0.8, 0]])
@@ -199,3 +200,12 @@ def test_the_picture_has_both_curves():
     total, largest = xalloc.event_pool([[3, 4]], [1]).alloc.plot.exceedance([2, 10, 100]).lines
     assert_allclose(total.get_ydata(), 7 * stats.poisson(1).isf([0.5, 0.1, 0.01]))
     assert_allclose(largest.get_ydata(), 7)
+
+
+def test_many_periods_go_through_the_claims_in_blocks(monkeypatch):
+    monkeypatch.setattr(largest, "COLUMN_BLOCK", 7)
+    periods, large = np.geomspace(10, 1000, 40), -np.expm1(-0.01)
+    events = xalloc.event_pool([[60, 40], [0, 500]], [0.1, 0.01])
+    part = np.minimum(large * periods, 1)
+    found = events.alloc.exceedance(periods, basis="occurrence")["tvar"]
+    assert_allclose(found, np.outer([60, 40], 1 - part) + np.outer([0, 500], part), rtol=1e-9, atol=1e-9)

@@ -137,11 +137,11 @@ def binomial_mixture(count, size, p, correlation):
 
 
 def test_the_states_past_a_short_grid_leave_no_doubt(by_states):
-    pool, counts = X.vasicek(np.ones(20_000), 0.02, 0.1), np.arange(300, 401)
-    law = binomial_mixture(counts, 20_000, 0.02, 0.1)
+    pool, counts = X.vasicek(np.ones(20_000), 0.05, 0.15), np.arange(1100, 1201)
+    law = binomial_mixture(counts, 20_000, 0.05, 0.15)
     assert_allclose(pool.alloc.total(at=counts), law, rtol=1e-9)
-    assert_allclose(pool.alloc.conditional_mean(at=400), 0.02, rtol=1e-9)
-    assert_allclose(pool.alloc.band(299, 400), counts @ law / 20_000, rtol=1e-9)
+    assert_allclose(pool.alloc.conditional_mean(at=1200), 0.06, rtol=1e-9)
+    assert_allclose(pool.alloc.band(1099, 1200), counts @ law / 20_000, rtol=1e-9)
 
 
 @pytest.mark.parametrize("correlation", [0.02, 0.15])

@@ -252,4 +252,5 @@ class LowTotals(SolvedFactor):
         if chances.max() > LIKELIEST:
             raise Doubt
         size = min(self.model.sources[self.first].points, 1 / (np.e * decay))
-        return list(chances / (1 - chances) * size)
+        # This bound can be close, so it gives back what `magnification` allows for a loose one.
+        return list(OVERSTATED * chances / (1 - chances) * size)
