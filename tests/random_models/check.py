@@ -48,7 +48,7 @@ class Report:
 
 
 def _run(source, read=lambda result: result, **names):
-    """Return a value, and whether an `AccuracyWarning` named a size."""
+    """Return a value, and the text of any `AccuracyWarning`."""
     with warnings.catch_warnings(record=True) as caught:
         warnings.simplefilter("always", xalloc.AccuracyWarning)
         warnings.filterwarnings("error", category=RuntimeWarning, module="xalloc")
@@ -57,7 +57,7 @@ def _run(source, read=lambda result: result, **names):
             {"xalloc": xalloc, "np": np, "pd": pd, "xr": xr, "inf": np.inf, "FAMILIES": FAMILIES, **names},
         )
         value = read(value)
-    return value, any(w.category is xalloc.AccuracyWarning and "size" in str(w.message) for w in caught)
+    return value, " ".join(str(w.message) for w in caught if w.category is xalloc.AccuracyWarning)
 
 
 def _compare(report, ask, found, tolerance, may_be_nan):
@@ -86,16 +86,16 @@ def _compare(report, ask, found, tolerance, may_be_nan):
 def judge(report, pool, ask, cut):
     """Add one answer to a report; ``cut`` says that a cut tail bears on it."""
     try:
-        found, named_size = _run(
-            f"pool.alloc.{ask.call}", lambda result: ask.read(result.compute()), pool=pool
-        )
+        found, warned = _run(f"pool.alloc.{ask.call}", lambda result: ask.read(result.compute()), pool=pool)
     except Exception as error:
         if cut and isinstance(error, ValueError) and "size" in str(error):
             report.counts["legitimate refusals"] += 1
         else:
             report.fault("exceptions", 1, ask.call, repr(error))
         return
-    _compare(report, ask, found, CUT if cut else EXACT, cut and named_size)
+    _compare(
+        report, ask, found, CUT if cut else EXACT, (cut and "size" in warned) or (ask.too_rare and warned)
+    )
 
 
 def check_model(seed):

@@ -11,6 +11,7 @@ from random_models.grids import REAL
 class Part:
     total: object  # gives the law of its sum, which is needed only if the part is one occurrence
     above: np.ndarray  # P(some occurrence exceeds k), which keeps its digits when that is rare
+    mass: float = 1.0  # a mixture's weights need not add up to 1
 
 
 def _above(pmf):
@@ -39,13 +40,17 @@ class Largest:
 
     def mixture(self, weights, parts):
         parts = list(parts)
-        above = sum(weight * part.above for weight, part in zip(weights, parts, strict=True))
-        return Part(lambda: self.algebra.mixture(weights, [part.total() for part in parts]), above)
+        masses = [weight * part.mass for weight, part in zip(weights, parts, strict=True)]
+        above = sum(mass * part.above for mass, part in zip(masses, parts, strict=True)) / (sum(masses) or 1)
+        return Part(
+            lambda: self.algebra.mixture(weights, [part.total() for part in parts]), above, sum(masses)
+        )
 
     def sum(self, parts):
         parts = [*parts, self.nothing()]
         above = -np.expm1(sum(map(_log_below, parts)))
-        return Part(lambda: self.algebra.sum([part.total() for part in parts]), above)
+        mass = np.prod([part.mass for part in parts])
+        return Part(lambda: self.algebra.sum([part.total() for part in parts]), above, mass)
 
     def add(self, *parts):
         return self.sum(parts)

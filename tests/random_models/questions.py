@@ -1,6 +1,6 @@
 """What is asked of each model, with the exact answer and the size that its error is measured against."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 from scipy import special
@@ -32,6 +32,7 @@ class Ask:
     scale: np.ndarray  # infinite where any finite value will do
     beyond_cut: bool = True  # whether a cut tail can bear on the answer
     leading: bool = False  # whether xalloc chooses how many of the totals come back
+    too_rare: bool = False  # whether the manual says that it is NaN, with a warning
 
 
 class Rows:
@@ -397,11 +398,15 @@ def joint_tails(case, rng):
         return law.get(tuple(sorted(probes)), [0])[-1] / law[()][-1]
 
     means = np.array([given(p) for p in range(len(case.probes))])
-    yield Rows(case, rng).ask("mtce", [_amounts(case, thresholds)], means[:, None])
+    too_rare = bool(law[()][-1] < 1e-286)
+    yield replace(
+        Rows(case, rng).ask("mtce", [_amounts(case, thresholds)], means[:, None]), too_rare=too_rare
+    )
     rows = Rows(case, rng, paired=True)
     products = np.array([[given(p, q) for q in rows.probes] for p in rows.probes])
     call = rows.call("mtcov", _amounts(case, thresholds))
-    yield _ask_matrix(rows, call, means[rows.probes], products, case.whole(means) ** 2)
+    ask = _ask_matrix(rows, call, means[rows.probes], products, case.whole(means) ** 2)
+    yield replace(ask, too_rare=too_rare)
 
 
 def draw_asks(case, rng):
