@@ -73,3 +73,10 @@ def test_a_rare_joint_tail_under_two_factors():
     pool = X.gamma_mixture([[0, 0.5, 0.5], [0, 0.25, 0.75]], loading, [1, 1])
     assert_allclose(pool.alloc.mtce([0, 0]), [1.5, 1.75], rtol=1e-9)
     assert_allclose(pool.alloc.mtcov([0, 0]), np.diag([0.25, 0.1875]), rtol=1e-9, atol=1e-12)
+
+
+def test_rare_claims_under_a_copula_near_independence():
+    p, theta = np.array([1.31e-12, 5.24e-12]), 1.0141
+    both = np.exp(-(((-np.log(p)) ** theta).sum() ** (1 / theta)))
+    found = X.archimedean([1, 3], p, "gumbel", theta).alloc.total(at=[1, 3, 4])
+    assert_allclose(found, [*(p - both), both], rtol=1e-9)

@@ -104,7 +104,7 @@ class Frailty:
         (high, low), counts = self.hazard(p), counts[used]
         with np.errstate(all="ignore"):
             if 0 < low.min() <= high.max() < np.inf:
-                logs, values = self._states(high @ counts, low, counts)
+                logs, values = self._states(high @ counts, low, counts, p[1])
                 found = special.logsumexp(logs - times(values, self.hazard(p).reshape(-1, 1)), axis=1)
                 if np.all(np.abs(found - np.log(p.ravel())) < CHECKED):
                     return logs, values
@@ -114,9 +114,10 @@ class Frailty:
             "the copula's frailty spans more than floats can hold. Use a more moderate theta."
         )
 
-    def _states(self, total: float, low: Array, counts: Array) -> tuple[Array, Array]:
+    def _states(self, total: float, low: Array, counts: Array, p: Array) -> tuple[Array, Array]:
         risks = counts.sum()
-        silent = np.log((FAR + np.log(risks)) / low.min())  # beyond it nobody claims
+        # Beyond this, a claim is nothing beside its own probability.
+        silent = np.log(np.max((FAR + np.log(risks) - np.log(p)) / low))
         last = 700.0
         if self.decay:
             most = risks + self.shape(-np.inf)[0]
