@@ -9,6 +9,7 @@ from numpy.testing import assert_allclose
 from scipy import stats
 
 import xalloc
+from xalloc._engine.routes import forced
 
 
 def test_terms_on_claims():
@@ -112,3 +113,14 @@ def test_the_law_of_a_contribution_says_what_it_leaves_out():
     assert light.alloc.contribution_law()["tail_mass"] < 1e-12
     with pytest.warns(xalloc.AccuracyWarning, match="leave out"):
         assert_allclose(light.alloc.contribution_law(size=5)["tail_mass"], stats.poisson.sf(4, 3))
+
+
+def test_a_certain_loss_has_no_volatility():
+    count = xalloc.Borel([1e-9, 0.222, 1e-9])
+    pool = xalloc.pool(amount=[0.3, 0.2, 0.4], step=0.1, frequency=count).alloc.ceded(0.1, 0.1, per="year")
+    token = forced.set("transforms")
+    try:
+        found = pool.assign_coords(group=("risk", [0, 1, 1])).alloc.volatility(by="group")
+    finally:
+        forced.reset(token)
+    assert_allclose(found[["alone", "pooled"]].to_array(), 0, atol=1e-7)

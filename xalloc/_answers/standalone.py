@@ -119,6 +119,11 @@ def standalone_tvar(pool: Pool, level: float, by: Hashable | None) -> xr.DataArr
     return out
 
 
+def _root(variance: Array) -> Array:
+    """A loss that is certain may have a variance of round-off, of either sign."""
+    return np.maximum(variance, 0) ** 0.5
+
+
 def deviation(pool: Pool, by: Hashable | None) -> xr.DataArray:
     batch = Batch(as_dataset(pool), by=by)
     if batch.of_trials:
@@ -131,15 +136,13 @@ def deviation(pool: Pool, by: Hashable | None) -> xr.DataArray:
         and batch.groups.count <= FEW_GROUPS
     ):
         with coarseness.held():
-            found = [np.diag(model.covariances(batch.groups)) ** 0.5 * model.step for model in batch.models()]
+            found = [_root(np.diag(model.covariances(batch.groups))) * model.step for model in batch.models()]
         return batch.wrap(found, {}, {}, "", "")
     if by is not None:
-        return (
-            _measured_alone(pool, by, lambda group: tail_variance(group, -np.inf).drop_vars("threshold"))
-            ** 0.5
-        )
+        alone = _measured_alone(pool, by, lambda group: tail_variance(group, -np.inf).drop_vars("threshold"))
+        return alone.copy(data=_root(alone.data))
     with coarseness.held():
-        found = [model.variances() ** 0.5 * model.step for model in batch.models()]
+        found = [_root(model.variances()) * model.step for model in batch.models()]
     batch.judge_risks()
     return batch.wrap(found, {}, {}, "", "")
 
