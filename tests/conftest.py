@@ -17,6 +17,11 @@ def pytest_addoption(parser):
     )
 
 
+def pytest_configure(config):
+    if config.getoption("numprocesses", None):  # each worker has one core
+        os.environ.setdefault("OPENBLAS_NUM_THREADS", "1")
+
+
 def pytest_generate_tests(metafunc):
     if "model_seed" in metafunc.fixturenames:
         first, count = (metafunc.config.getoption(name) for name in ("first_seed", "models"))

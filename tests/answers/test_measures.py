@@ -153,18 +153,29 @@ def pareto(count, size):
     return xalloc.discretize(stats.lomax(shape, scale=scale), 1, size, "unbiased")
 
 
+def head(a, b, size, width=256):
+    """The first terms of a convolution, by direct sums in blocks that BLAS multiplies."""
+    count = -(-size // width)
+    a, b = (np.pad(each[:size], (0, count * width - len(each[:size]))) for each in (a, b))
+    a, b, out = a.reshape(count, width), np.r_[np.zeros(width), b], np.zeros((count, width))
+    lags = width + np.arange(width) - np.arange(width)[:, None]
+    for shift in range(count):
+        out[shift:] += a[: count - shift] @ b[shift * width + lags]
+    return out.ravel()[:size]
+
+
 def plain_shares(pmf, rows):
     """Direct convolution, which is accurate for as long as nothing underflows."""
     size, rest = pmf.shape[1], np.ones(1)
     for row in pmf[rows:]:
-        rest = np.convolve(rest, row)[:size]
+        rest = head(rest, row, size)
     out = []
     for i in range(rows):
         others = rest
         for j in set(range(rows)) - {i}:
-            others = np.convolve(others, pmf[j])[:size]
-        out.append(np.convolve(others, pmf[i] * np.arange(size))[:size])
-    law = np.convolve(others, pmf[rows - 1])[:size]
+            others = head(others, pmf[j], size)
+        out.append(head(others, pmf[i] * np.arange(size), size))
+    law = head(others, pmf[rows - 1], size)
     return np.log(law), np.array(out) / law
 
 
@@ -193,15 +204,13 @@ def test_1000_pareto_risks():
         tilted /= scale[:, None]
         others = np.ones(1)
         for row in tilted[1:]:
-            others = np.convolve(others, row)[:stop]
-        block = power = np.convolve(others, tilted[0])[:stop]
+            others = head(others, row, stop)
+        block = power = head(others, tilted[0], stop)
         for bit in f"{99:b}"[1:]:
-            power = np.convolve(power, power)[:stop]
-            power = np.convolve(power, block)[:stop] if bit == "1" else power
-        total, k = np.convolve(power, block)[start:stop], np.arange(start, stop)
-        first = (
-            np.convolve(np.convolve(power, others)[:stop], tilted[0] * np.arange(stop))[start:stop] / total
-        )
+            power = head(power, power, stop)
+            power = head(power, block, stop) if bit == "1" else power
+        total, k = head(power, block, stop)[start:], np.arange(start, stop)
+        first = head(head(power, others, stop), tilted[0] * np.arange(stop), stop)[start:] / total
         assert_allclose(
             law[start:stop], np.log(total) + tilt * k + 100 * np.log(scale).sum(), atol=1e-9, rtol=0
         )
