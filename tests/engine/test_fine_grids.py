@@ -7,6 +7,7 @@ from numpy.testing import assert_allclose
 from scipy import special, stats
 
 import xalloc as X
+from xalloc._engine import sums
 from xalloc._engine.routes import forced
 
 INSURER = [607_102_559, 90_381_426, 30_076_551, 60_335_212, 60_544_471, 102_116_652, 24_037_930]
@@ -189,3 +190,15 @@ def test_members_repeat_the_rounding_of_a_modified_count():
     finally:
         forced.reset(token)
     assert_allclose(found, stats.binom.logpmf(k, 2177, 0.064 * (1 - 1e-12)), rtol=0, atol=2e-10)
+
+
+def test_totals_that_a_kept_solution_leaves_in_doubt_go_to_the_tree(monkeypatch):
+    """A solution is kept for grids of half its length, so asking again may give the same doubts."""
+    monkeypatch.setattr(sums, "SMALL_WORK", 0)
+    monkeypatch.setattr(sums.Summed, "doubtful", lambda self, k, _: (k < 30) & (self.tilt is not None))
+    pool = X.pool(amount=1, frequency=X.Bernoulli(np.full(80, 0.25)))
+    token = forced.set("sums")
+    try:
+        assert_allclose(pool.alloc.total(size=60), stats.binom.pmf(np.arange(60), 80, 0.25), rtol=1e-9)
+    finally:
+        forced.reset(token)

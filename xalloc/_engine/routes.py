@@ -215,7 +215,7 @@ def pieces_at(model: Model, totals: Array, shares: bool, order: int = 1) -> Iter
         left = _left(solution, totals[:count], shares)
         if left < count:
             yield solution, slice(left, count)
-        de_pril, count = left > 0 and 2 * totals[left - 1] < solution.stop, left
+        de_pril, count = left > 0 and 2 * totals[left - 1] < totals[count - 1], left
 
 
 def totals_needed(model: Model, stop: int, tail: float) -> int:
