@@ -1,5 +1,7 @@
 """Models at their real size, which only the fast routes can take."""
 
+from contextlib import contextmanager
+
 import numpy as np
 import pytest
 import reference as ref
@@ -12,6 +14,15 @@ from xalloc._engine.routes import forced
 
 INSURER = [607_102_559, 90_381_426, 30_076_551, 60_335_212, 60_544_471, 102_116_652, 24_037_930]
 INSURER += [17_121_513, 25_437_187, 4_170_604, 8_167_925, 242_898_622]
+
+
+@contextmanager
+def taking(route):
+    token = forced.set(route)
+    try:
+        yield
+    finally:
+        forced.reset(token)
 
 
 @pytest.fixture(scope="module")
@@ -152,14 +163,11 @@ def test_a_shock_to_many_lines_needs_few_of_the_pools_frequencies(lazy):
     law = np.fft.irfft(spectrum)[301:]
     parts = np.fft.irfft(spectrum * weighted * (rate[:, None] + 0.3 * shock / claims))[:, 301:] / law.sum()
     means = parts.sum(axis=1)
-    token = forced.set("transforms")
-    try:
+    with taking("transforms"):
         pool = pool.chunk(risk=25) if lazy else pool
         assert_allclose(pool.alloc.cte(300), means, rtol=1e-9)
         with_total = parts @ k[301:] - means * means.sum()
         assert_allclose(pool.alloc.tail_covariance(300).sum("risk2"), with_total, rtol=1e-7)
-    finally:
-        forced.reset(token)
 
 
 @pytest.mark.parametrize("lazy", [False, True])
@@ -184,11 +192,8 @@ def test_members_repeat_the_rounding_of_a_modified_count():
     """At so low a rate, a count that is not 0 is 1, so the total is binomial."""
     count = X.GeneralizedPoisson(1.22e-15, -2.93e-16).zero_modified(1e-12)
     pool, k = X.pool([0.936, 0.064], count, members=2177), np.arange(300)
-    token = forced.set("transforms")
-    try:
+    with taking("transforms"):
         found = pool.alloc.total(size=300, log=True)
-    finally:
-        forced.reset(token)
     assert_allclose(found, stats.binom.logpmf(k, 2177, 0.064 * (1 - 1e-12)), rtol=0, atol=2e-10)
 
 
@@ -197,8 +202,14 @@ def test_totals_that_a_kept_solution_leaves_in_doubt_go_to_the_tree(monkeypatch)
     monkeypatch.setattr(sums, "SMALL_WORK", 0)
     monkeypatch.setattr(sums.Summed, "doubtful", lambda self, k, _: (k < 30) & (self.tilt is not None))
     pool = X.pool(amount=1, frequency=X.Bernoulli(np.full(80, 0.25)))
-    token = forced.set("sums")
-    try:
+    with taking("sums"):
         assert_allclose(pool.alloc.total(size=60), stats.binom.pmf(np.arange(60), 80, 0.25), rtol=1e-9)
-    finally:
-        forced.reset(token)
+
+
+@pytest.mark.parametrize("rare", [2.9e-7, 1e-3, 0.1])
+def test_a_tail_of_one_total_has_no_variance(rare):
+    """Below its mean the tail has only impossible totals, whose round-off may be negative."""
+    trials = X.scenario_pool([[2.0, 3.0], [2.0, 1.0], [0.0, 0.0]], [0.31, 0.69 - rare, rare])
+    pool = X.concat([trials, X.pool(amount={"none": 1}, frequency=X.Poisson(0))])
+    with taking("transforms"):
+        assert_allclose(pool.alloc.tail_variance(3), 0, atol=1e-9)

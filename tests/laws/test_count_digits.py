@@ -130,3 +130,8 @@ def test_a_rare_count_that_stops_keeps_its_digits_when_modified(terms):
     pool = xalloc.common_shock([0.25, 0.75], count, [[1, 1]])
     assert_allclose(pool.alloc.band(), 0.3, rtol=1e-9)
     assert_allclose(pool.alloc.total(size=3), [0.625, 0.15, 0.225], rtol=1e-9)
+
+
+def test_a_rare_table_beside_one_that_is_never_zero():
+    pool = xalloc.pool(amount=1, frequency=xalloc.Counts([[0, 0.5, 0.5], [1 - 1e-12, 1e-12, 0]]))
+    assert_allclose(pool.alloc.total(at=[1, 3]), [0.5, 0.5e-12], rtol=1e-9)

@@ -186,7 +186,7 @@ class TotalLaw:
             ):
                 raise Doubt
             support = size.values()[0] / max(weight.values.max(initial=1e-300), weight.far)
-            if model.error > COMPUTED * support and not judged:
+            if model.error > max(COMPUTED * support, 0) and not judged:
                 rough.append(support)
                 continue
             if model.count_cut and not weight.figure and self._rests_on_counts(weight, size):

@@ -52,7 +52,8 @@ class Table(Family):
         out, none = log_polynomial(self.logs, z), self.logs[..., 0]
         if not np.any(none > RARE) or self.logs.shape[-1] == 1:
             return out
-        return np.where((none > RARE) & (np.abs(out) < 1), none + self.rise(z), out)
+        with np.errstate(invalid="ignore"):  # in the rows that are never 0
+            return np.where((none > RARE) & (np.abs(out) < 1), none + self.rise(z), out)
 
     def rise(self, z: Array) -> Array:
         with np.errstate(all="ignore"):
