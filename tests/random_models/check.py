@@ -83,6 +83,12 @@ def _compare(report, ask, found, tolerance, may_be_nan):
         report.fault("wrong values", wrong.sum(), call, f"{detail}, an error of {float(errors[worst]):.1e}")
 
 
+def _may_be_nan(report, ask, cut, warned):
+    """The manual allows NaN, with its warning, past a cut tail, the range of floats or a user's count."""
+    own_count = "CustomCount" in report.source or "HFamily" in report.source
+    return (cut and "size" in warned) or (ask.too_rare and warned) or (own_count and "count" in warned)
+
+
 def judge(report, pool, ask, cut):
     """Add one answer to a report; ``cut`` says that a cut tail bears on it."""
     try:
@@ -93,9 +99,7 @@ def judge(report, pool, ask, cut):
         else:
             report.fault("exceptions", 1, ask.call, repr(error))
         return
-    _compare(
-        report, ask, found, CUT if cut else EXACT, (cut and "size" in warned) or (ask.too_rare and warned)
-    )
+    _compare(report, ask, found, CUT if cut else EXACT, _may_be_nan(report, ask, cut, warned))
 
 
 def check_model(seed):
