@@ -59,3 +59,14 @@ def test_a_remote_event_on_a_grid(rate):
 def test_a_variance_that_rests_on_round_off_is_refused():
     with pytest.warns(xalloc.AccuracyWarning, match="too little to compute"):
         assert np.isnan(rare_event(1e-17, 30_000).alloc.mtcov([0, 0, -1])).all()
+
+
+def test_shocks_that_hit_the_same_lines_need_no_grid():
+    """Each line has every shock's claims, and their count is negative binomial."""
+    count = xalloc.NegativeBinomial(n=[0.5, 1, 0.25, 0.25], p=0.02)
+    pool, n = (
+        xalloc.common_shock(amount=[2, 3, 3], frequency=count, hits=np.ones((4, 3))),
+        np.arange(51, 5000),
+    )
+    pmf = stats.nbinom.pmf(n, 2, 0.02)
+    assert_allclose(pool.alloc.mtce([100, 0, 30]), np.array([2, 3, 3]) * (pmf @ n / pmf.sum()), rtol=1e-9)

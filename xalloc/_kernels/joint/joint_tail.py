@@ -154,15 +154,17 @@ class Line:
 
 def _by_shocks(lines: dict[int, Line], shocks: Sequence[tuple[Family, Array]], cut: float) -> Tail | None:
     """Sum over every combination of the shocks' counts, if there are few enough."""
-    laws = [count_pmf(count, cut).log() for count, _ in shocks]
+    merged: dict[frozenset[int], Series] = {}  # shocks that hit the same lines are one
+    for count, hit in shocks:
+        law, before = count_pmf(count, cut), merged.get(key := frozenset(hit.tolist()), ONE)
+        merged[key] = convolve(law, before, 0, stop := law.stop + before.stop - 1).window(0, stop)
+    laws = [law.log() for law in merged.values()]
     if np.prod([len(law) for law in laws], dtype=float) * len(lines) > LARGEST_TABLE:
         return None
     grids = [grid.ravel() for grid in np.indices([len(law) for law in laws])]
     logs = np.zeros(1) + sum(law[grid] for law, grid in zip(laws, grids, strict=True))
     none = np.zeros(len(logs), dtype=int)
-    counts = (
-        sum((n for n, (_, hit) in zip(grids, shocks, strict=True) if risk in hit), none) for risk in lines
-    )
+    counts = (sum((n for n, hit in zip(grids, merged, strict=True) if risk in hit), none) for risk in lines)
     return _by_cells(lines, counts, logs, cut)
 
 
