@@ -29,6 +29,8 @@ NODES, WIDTHS = 20, 9.0
 FAR = 40.0
 # Where the frailty times all hazards is under this, one state at the mean serves (error: its square).
 TINY = 1e-6
+# The chance of no claim errs by that product itself, so such a state may hold only this part of that chance.
+LUMPED = 1e-5
 # The states must give back the claim probabilities this closely.
 CHECKED = 1e-10
 # Cells of log hazards, and the nodes that interpolate a state's series in one to round-off.
@@ -141,6 +143,8 @@ class Frailty:
             values = np.append(values, np.inf)
         logs -= special.logsumexp(logs)
         tiny, never = values * total < TINY, values > np.exp(silent)
+        spared = np.exp(logs) @ claim_probability(values, low.min())[1] / low.min()
+        tiny &= np.cumsum(times(np.exp(logs), values)) < LUMPED * spared
         states = [*zip(logs[~tiny & ~never], values[~tiny & ~never], strict=True)]
         if tiny.any():
             states.append((special.logsumexp(logs[tiny]), special.softmax(logs[tiny]) @ values[tiny]))
