@@ -70,3 +70,10 @@ def test_shocks_that_hit_the_same_lines_need_no_grid():
     )
     pmf = stats.nbinom.pmf(n, 2, 0.02)
     assert_allclose(pool.alloc.mtce([100, 0, 30]), np.array([2, 3, 3]) * (pmf @ n / pmf.sum()), rtol=1e-9)
+
+
+def test_an_unknown_moment_of_a_joint_tail_warns():
+    claim = xalloc.discretize(stats.expon(scale=5.6), 1, 96, "unbiased")
+    pool = xalloc.pool(claim, xalloc.Poisson([1, 2])).alloc.net(48, 186, per="claim", share=0.85)
+    with pytest.warns(xalloc.AccuracyWarning, match="larger size"):
+        assert pool.alloc.mtcov([0, 0]).isnull().any()

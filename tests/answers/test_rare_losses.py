@@ -3,6 +3,7 @@
 import numpy as np
 import pytest
 from numpy.testing import assert_allclose
+from random_models.copulas import claimant_chances
 from scipy import stats
 
 import xalloc as X
@@ -80,3 +81,17 @@ def test_rare_claims_under_a_copula_near_independence():
     both = np.exp(-(((-np.log(p)) ** theta).sum() ** (1 / theta)))
     found = X.archimedean([1, 3], p, "gumbel", theta).alloc.total(at=[1, 3, 4])
     assert_allclose(found, [*(p - both), both], rtol=1e-9)
+
+
+@pytest.mark.parametrize(("family", "theta"), [("gumbel", 1.144), ("clayton", 2), ("amh", 0.5)])
+def test_claims_that_are_almost_sure_under_a_copula(family, theta):
+    p = 1 - 2e-10
+    neither = float(claimant_chances(family, theta, [p], [2])[0])
+    found = X.archimedean([1, 2], p, family, theta).alloc.total(at=[0, 1])
+    assert_allclose(found, [neither, 1 - p - neither], rtol=1e-9)
+
+
+def test_a_rare_joint_tail_of_lines_that_move_together():
+    """It takes three events, and a fourth is far less likely."""
+    pool = X.event_pool([[1, 1, 1], [1, 2, 1]], [2e-13, 3e-13], step=1)
+    assert_allclose(pool.alloc.mtce([0, 0, 2]), [3, 4.8, 3], rtol=1e-7)

@@ -33,6 +33,8 @@ from xalloc._models.datasets import as_dataset
 
 # Joint tails less likely than this, in logs, are beyond plain floats.
 RAREST = -660.0
+MOST_SWEEPS = 200
+UNKNOWN_MOMENT = "A moment beyond a severity's grid is not known, so some figures are NaN. Use a larger size."
 # A grid of so many cells is not worth shortening.
 SMALL_GRID = 2**21
 # A grid may leave out this much of a moment, in logs: a hundredth of the accuracy promised.
@@ -96,11 +98,15 @@ def _tilted_grid(lines: Lines, s: Array, left_out: float) -> tuple[Array, float,
 def _centring_tilts(lines: Lines, s: Array) -> Array:
     """Find a tilt for each line under which its threshold is the middle of its law."""
     tilts, grid = np.zeros(len(s)), np.concatenate([[0], fourier.TILTS[fourier.TILTS < 20]])
-    for _ in range(8):
+    for sweep in range(MOST_SWEEPS):
+        before = tilts.copy()
         for n in range(len(s)):
             moves = np.concatenate([grid, -grid[grid < tilts[n]]]) if s[n] >= 0 else np.zeros(1)
             # Half steps keep the lines from crowding each other out of a shared factor's range.
             tilts[n] += 0.5 * moves[np.argmin(lines.cgf(tilts, n, moves) - moves * (s[n] + 1))]
+        # Lines that move together hand a tilt from one to the other a little at a time.
+        if sweep >= 7 and np.abs(tilts - before) @ (s.clip(0) + 1) < 0.1:
+            break
     return tilts
 
 
@@ -192,7 +198,12 @@ def _pool_tail(pool: Pool, thresholds: Values, order: int) -> xr.DataArray:
                         "Lower the thresholds."
                     )
                 found.append(np.full((count,) * order, np.nan))
-            elif order == 1:
+                continue
+            if (
+                np.isnan(tail.mean if order == 1 else tail.covariance.diagonal()) & ~np.isinf(tail.mean)
+            ).any():
+                warn(UNKNOWN_MOMENT)
+            if order == 1:
                 found.append((tail.mean + np.maximum(s, 0)) * model.step)
             else:
                 found.append(np.where(np.diag(np.isinf(tail.mean)), np.inf, tail.covariance * model.step**2))
