@@ -95,3 +95,10 @@ def test_a_rare_joint_tail_of_lines_that_move_together():
     """It takes three events, and a fourth is far less likely."""
     pool = X.event_pool([[1, 1, 1], [1, 2, 1]], [2e-13, 3e-13], step=1)
     assert_allclose(pool.alloc.mtce([0, 0, 2]), [3, 4.8, 3], rtol=1e-7)
+
+
+def test_an_annual_cover_says_where_floats_end():
+    pool = X.pool(amount=[3], frequency=X.Poisson(815)).alloc.ceded(0, 2, per="year")
+    assert_allclose(pool.alloc.total(size=3), [0, 0, 1])
+    with pytest.warns(X.AccuracyWarning, match="cannot be told from 0"):
+        assert_allclose(pool.alloc.total(at=[0, 2], log=True), [np.nan, 0])

@@ -86,7 +86,8 @@ def _compare(report, ask, found, tolerance, may_be_nan):
 def _may_be_nan(report, ask, cut, warned):
     """The manual allows NaN, with its warning, past a cut tail, the range of floats or a user's count."""
     own_count = "CustomCount" in report.source or "HFamily" in report.source
-    return (cut and "size" in warned) or (ask.too_rare and warned) or (own_count and "count" in warned)
+    too_rare = (ask.too_rare and warned) or "cannot be told from 0" in warned
+    return (cut and "size" in warned) or too_rare or (own_count and "count" in warned)
 
 
 def judge(report, pool, ask, cut):

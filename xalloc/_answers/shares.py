@@ -39,6 +39,8 @@ COMPLEMENT_ERROR = 1e-13
 FAR_RARER = -25.0
 # With fewer claims than this expected beyond the severities' grids, a default grid may go past their ends.
 FEW_CUT = 1e-9
+# What underflow took from a risk's annual law is nothing beside a total of this probability.
+UNDER_FLOATS = 1e-280
 
 At = Values | slice | None
 
@@ -140,7 +142,18 @@ class Asked:
                 model, f"{len(lost):,} totals from {self.totals[lost[0]] * model.step:,.12g} on are"
             )
             factor[lost] = np.nan
+        if not in_floats and any(source.underflowed for source in model.sources):
+            factor[self._under_floats(law)] = np.nan
         return factor
+
+    def _under_floats(self, law: Series) -> Array:
+        lost = (law.log() < np.log(UNDER_FLOATS)) & (self.totals <= self.model.largest)
+        if lost.any():
+            warn(
+                f"{np.count_nonzero(lost):,} totals are NaN: with a cover per year, a probability under "
+                f"{UNDER_FLOATS:g} cannot be told from 0. Ask for likelier totals with at=."
+            )
+        return lost
 
     def spread(self, table: Any) -> Any:
         """Go from columns at the lattice points to columns at the totals asked for."""

@@ -20,6 +20,8 @@ from xalloc._models.claims import claim_curves, is_discretized, paid_sums, requi
 
 # This relative error in the chance of reaching a cap cannot show in the judgement of a step.
 ROUGH = 1e-4
+# A law with a probability as small as this may have lost others to underflow.
+FAINTEST = 1e-290
 
 
 class _Rows:
@@ -70,7 +72,10 @@ def paid_years(pool: Variables, layers: Layers, allowed: float = SETTLED) -> tup
     means = rows.count.moments()[0] * rows.curves.moments("lumped")[0]
     require_room(float(np.max(np.minimum(means, rows.flat) * np.maximum(rows.unit, 1))), pool.step)
     (edge, mass, lacking), found, added = rows.tails(), [], np.zeros(len(rows.unit))
+    nothing = rows.count.log_pgf(rows.curves.by_row(rows.curves.nothing))
+    underflowed = bool(np.any((nothing < np.log(FAINTEST)) & (nothing > -np.inf)))
     for own, table in rows.laws(allowed):
+        underflowed |= bool(table.min(where=table > 0, initial=1) < FAINTEST)
         points = rows.unit[own, None] * np.arange(table.shape[1])
         paid = rows.layers[own, None](points)
         found.append((own, placed(table, paid)))
@@ -81,7 +86,8 @@ def paid_years(pool: Variables, layers: Layers, allowed: float = SETTLED) -> tup
             np.minimum(edge[own], np.where(cut, points[:, -1], np.inf)),
             mass[own] + cut * table[:, -1],
         )
-    return with_tails(_one_table(found, len(edge)), rows.pick, rows.layers, edge, mass, lacking), added
+    curves = with_tails(_one_table(found, len(edge)), rows.pick, rows.layers, edge, mass, lacking)
+    return replace(curves, underflowed=underflowed), added
 
 
 def _one_table(blocks: list[tuple[Array, Array]], rows: int) -> Array:

@@ -44,6 +44,8 @@ class Curves:
     excess: Array
     atoms: Array | None = None
     beyond: Array = field(default_factory=lambda: np.zeros(0))
+    #: Whether the table was computed from a law with probabilities too small for floats.
+    underflowed: bool = False
 
     @classmethod
     def of(cls, table: Array, pick: Array | None, start: Array, moments: Array) -> Curves:

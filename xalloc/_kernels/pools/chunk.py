@@ -50,6 +50,7 @@ class Survey:
     bulk: int = 0
     likely: int = 0
     count_cut: CountCut = field(default_factory=CountCut)
+    underflowed: bool = False
 
     @classmethod
     def of(cls, source: Source, tilts: Array) -> Survey:
@@ -60,7 +61,7 @@ class Survey:
             summary = source.cgf(tilts), source.largest.sum(), source.mean(), source.cut()
             alike = source.alike[0]
             more = curves.bulk, alike.likely(), CountCut.of(source.count, source.members)
-            return cls(None, *summary, points, len(source), len(alike), series, *more)
+            return cls(None, *summary, points, len(source), len(alike), series, *more, curves.underflowed)
         rates = source.rates()
         rates = rates[: len(rates) - int((rates[::-1] != 0).argmax()) if rates.any() else 1]
         cut = source.cut() if isinstance(source, ClaimRates) else Cut()
@@ -92,7 +93,8 @@ class Survey:
         assert self.cgf is not None and other.cgf is not None
         shape = self.risks + other.risks, self.kinds + other.kinds, self.series and other.series
         more = max(self.bulk, other.bulk), self.likely + other.likely, self.count_cut + other.count_cut
-        return Survey(None, self.cgf + other.cgf, self.largest + other.largest, *common, *shape, *more)
+        lost = self.underflowed or other.underflowed
+        return Survey(None, self.cgf + other.cgf, self.largest + other.largest, *common, *shape, *more, lost)
 
 
 @dataclass(frozen=True)
