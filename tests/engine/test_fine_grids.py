@@ -213,3 +213,10 @@ def test_a_tail_of_one_total_has_no_variance(rare):
     pool = X.concat([trials, X.pool(amount={"none": 1}, frequency=X.Poisson(0))])
     with taking("transforms"):
         assert_allclose(pool.alloc.tail_variance(3), 0, atol=1e-9)
+
+
+def test_second_moments_near_a_zero_of_a_transform():
+    """The second risk is 0 or 1 with even chances, so its transform vanishes at half a turn."""
+    pool = X.pool([[0, 0.97, 0.03], [0.5, 0.5, 0]], X.Bernoulli([0.05, 0.02]).zero_modified(1e-12))
+    with taking("transforms"):
+        assert_allclose(pool.alloc.tail_covariance(0), np.diag([0.97 * 0.03, 0.25]), atol=1e-9)

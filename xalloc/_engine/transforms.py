@@ -237,15 +237,22 @@ class Transformed(Piece):
             )
             with np.errstate(all="ignore"):
                 out[..., n] = self.root.pairs(self.spectrum * spectrum, self.keep, firsts)[1]
+            summed = np.zeros(count)
             # What remains is each claim's own square, and the products within an event.
             for number, band, context in self._contexts:
                 context = context * self._within(spectrum, band)
                 if number in risks:
                     out[..., n] += np.diag((risks[number][1] @ context).real)
+                    summed += np.abs(risks[number][1]) @ np.abs(context)
                     continue
                 for group in range(count):
                     claims = rates[number].weighted_by(group, True)[1]
                     out[group, :, n] += (tilted_transform(claims, self.tilt, band, count) @ context).real
+            # Near a zero of a risk's transform, the derivatives of its log are large and cancel.
+            if np.any(
+                8 * EPSILON * summed > TRUSTED * (out[..., n].diagonal() + out[..., n].sum() / model.size**2)
+            ):
+                raise Doubt
         if not np.isfinite(out).all():
             raise Doubt
         return out
