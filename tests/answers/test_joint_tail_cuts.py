@@ -77,3 +77,10 @@ def test_an_unknown_moment_of_a_joint_tail_warns():
     pool = xalloc.pool(claim, xalloc.Poisson([1, 2])).alloc.net(48, 186, per="claim", share=0.85)
     with pytest.warns(xalloc.AccuracyWarning, match="larger size"):
         assert pool.alloc.mtcov([0, 0]).isnull().any()
+
+
+def test_an_unknown_mean_under_a_factor_is_not_infinite():
+    claim = xalloc.discretize(stats.expon(scale=7), 1, 91, "unbiased")
+    pool = xalloc.gamma_mixture(claim, [1.8, 1.5], 1.5, [0.8, 1.7]).alloc.with_terms(39, {0: 9, 1: 136})
+    with pytest.warns(xalloc.AccuracyWarning, match="larger size"):
+        assert pool.alloc.mtce([0, 0]).isnull().values.tolist() == [False, True]

@@ -188,7 +188,10 @@ def _by_split(lines: dict[int, Line], count: Family, shares: dict[int, float], c
         return Series.exp(special.xlogy(n, share) - special.gammaln(n + 1))
 
     moments = np.array([line.moments(stop - 1, cut) for line in lines.values()])
-    infinite = ~np.isfinite(moments).all(axis=2)
+    # Infinite where a line's moment is, NaN where it is unknown, and otherwise 0
+    lacking = np.where(
+        np.isinf(moments).any(axis=2), np.inf, np.where(np.isnan(moments).any(axis=2), np.nan, 0)
+    )
     terms = [
         [series(shares[risk]) * np.nan_to_num(m, posinf=0) for m in each]
         for risk, each in zip(lines, moments, strict=True)
@@ -213,8 +216,7 @@ def _by_split(lines: dict[int, Line], count: Family, shares: dict[int, float], c
             second[i, j] = second[j, i] = (value(running, weighted[j]) * scale).values()[0]
             running = convolve(running, terms[j][0], 0, stop)
         before = convolve(before, term[0], 0, stop)
-    mean[infinite[:, 1]] = np.inf
-    second[np.diag(infinite[:, 2])] = np.inf
+    mean, second = mean + lacking[:, 1], second + np.diag(lacking[:, 2])
     with np.errstate(invalid="ignore"):
         return Tail(np.array(list(lines)), float(chance.log()[0]), mean, second - np.outer(mean, mean))
 
