@@ -138,3 +138,11 @@ def test_higher_moments_do_not_ignore_a_faint_tail():
     assert_allclose(claim.alloc.expect(claim.k**2), 1000, rtol=2e-4)
     limited = X.discretize(stats.lomax(6, scale=100), 1, limit=500)
     assert_allclose(limited.alloc.size_biased(6), (w := limited.values * np.arange(501.0) ** 6) / w.sum())
+
+
+def test_a_limit_beyond_the_grid_is_judged_against_the_figure():
+    """What lies beyond 60 is nothing beside the mean, but not beside the tail above 50."""
+    pool = X.pool(X.discretize(stats.expon(scale=3), 1, 60, "unbiased")).alloc.with_terms(limit=62)
+    assert_allclose(pool.alloc.mean(), 3, rtol=1e-6)
+    with pytest.raises(ValueError, match="size"):
+        pool.alloc.cte(50)

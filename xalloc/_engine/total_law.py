@@ -147,10 +147,20 @@ class TotalLaw:
 
     def is_known(self, weight: Weight, settled: float) -> bool:
         """Say whether the tails beyond the severities' grids leave a weight's figures alone."""
+        if self._rests_on_a_guess(weight):
+            return False
         if settled <= self.model.edge:
             return True
         chance = self.chance(weight).log()[0] - np.log(weight.values.max(initial=1e-300))
         return cut_rule.harmless(self.model, settled, self.typical(weight), chance)
+
+    def _rests_on_a_guess(self, weight: Weight) -> bool:
+        """Say whether the bound that stands for a layer's payment beyond a grid could move a tail's mean."""
+        if not (guessed := self.model.cut.guessed * weight.far):
+            return False
+        chance = self.exceeds(weight.first - 1) * weight.far
+        figure = chance * max(weight.first, self.model.lumped_mean)
+        return bool(guessed * self.model.size > cut_rule.UNKNOWN * figure)
 
     def typical(self, weight: Weight) -> float:
         """Return the mean total under a weight."""
@@ -276,7 +286,7 @@ class WindowedLaw(TotalLaw):
 
     def is_known(self, weight: Weight, settled: float) -> bool:
         if settled <= self.model.edge:
-            return True
+            return not self._rests_on_a_guess(weight)
         size = self.chance(weight)
         if size.mantissa[0] < 0 or not self._error(weight, self.stop, size).log()[0] < size.log()[0] - 1:
             raise Doubt

@@ -46,6 +46,8 @@ class Curves:
     beyond: Array = field(default_factory=lambda: np.zeros(0))
     #: Whether the table was computed from a law with probabilities too small for floats.
     underflowed: bool = False
+    #: Whether some ``excess`` is only a bound, as a layer ends beyond the grid.
+    guessed: bool = False
 
     @classmethod
     def of(cls, table: Array, pick: Array | None, start: Array, moments: Array) -> Curves:
@@ -116,7 +118,8 @@ class Curves:
             return replace(self, pick=self.pick[rows])
         if len(rows) == len(self.table) and np.array_equal(rows, np.arange(len(rows))):
             return self
-        return Curves(self.table[rows], None, self.edge[rows], self.excess[:, rows], None, self.beyond[rows])
+        edge, excess = self.edge[rows], self.excess[:, rows]
+        return replace(self, table=self.table[rows], edge=edge, excess=excess, beyond=self.beyond[rows])
 
     def by_row(self, values: Array, rows: Array | slice = slice(None)) -> Array:
         """Turn values along the curves into values along the rows."""

@@ -97,7 +97,7 @@ def with_tails(
     ``lacking`` holds the mean and mean square by which those losses were understated.
     """
     paid_edge, excess, beyond = np.full(len(table), np.inf), np.zeros((2, len(table))), np.zeros(len(table))
-    cut = np.flatnonzero(edge < np.inf)
+    cut, guessed = np.flatnonzero(edge < np.inf), False
     if len(cut):
         # A tail is unknown only where the layers pass some of it on.
         _, slope, intercept = layers[cut].ending()
@@ -105,12 +105,16 @@ def with_tails(
     if len(cut):
         paid_edge[cut], beyond[cut] = np.floor(layers[cut](edge[cut])), mass[cut]
         known = (table @ np.arange(table.shape[1])[:, None] ** np.array([1.0, 2.0]))[cut].T
-        excess[:, cut] = _excess(edge[cut], mass[cut], lacking[:, cut], layers[cut], known)
-    return Curves(table, pick, paid_edge, excess, None, beyond)
+        excess[:, cut], straight = _excess(edge[cut], mass[cut], lacking[:, cut], layers[cut], known)
+        guessed = bool(np.any(~straight[0]))
+    return Curves(table, pick, paid_edge, excess, None, beyond, guessed=guessed)
 
 
-def _excess(edge: Array, mass: Array, lacking: Array, layers: Layers, known: Array) -> Array:
-    """Return the moments that are lacking after the layers; NaN where the tail's shape decides them."""
+def _excess(edge: Array, mass: Array, lacking: Array, layers: Layers, known: Array) -> tuple[Array, Array]:
+    """Return the moments that are lacking after the layers, and whether they are exact.
+
+    Where the tail's shape decides them, they are a bound if that is small, and otherwise NaN.
+    """
     (mean, square), (last, slope, intercept) = lacking, layers.ending()
     powers, jumps = np.array([[1], [2]]), layers.jumps_from(edge)
     with np.errstate(invalid="ignore"):
@@ -119,7 +123,7 @@ def _excess(edge: Array, mass: Array, lacking: Array, layers: Layers, known: Arr
     most = times(layers.steepest() ** powers, lacking + jumps * mass * edge**powers)
     most = np.where(slope > 0, most, np.fmin(most, mass * intercept**powers))
     straight = ((last <= edge) & ~jumps) | (exact == np.inf)
-    return np.where(straight, exact, np.where(most <= UNKNOWN * known, most, np.nan))
+    return np.where(straight, exact, np.where(most <= UNKNOWN * known, most, np.nan)), straight
 
 
 def _splitting(edge: float, hazard: float, layers: Layers) -> float:

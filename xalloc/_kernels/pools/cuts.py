@@ -29,6 +29,8 @@ class Cut:
     #: Their expected sum, and sum of squares, over the edge.
     excess: float = 0.0
     square: float = 0.0
+    #: The part of the excess that may be only a bound.
+    guessed: float = 0.0
 
     @classmethod
     def of(cls, curves: Curves, claims: Array, leverage: Array) -> Cut:
@@ -43,6 +45,7 @@ class Cut:
             density = (mass / np.maximum(curves.moments("lumped")[0, cut], mass)).max()
         count, plain_edge = float(claims[cut] @ mass), edge.min(where=mass > ROUND_OFF, initial=np.inf)
         sums = [float(claims[cut] @ each) for each in (excess, square)]
+        sums.append(float(np.nan_to_num(sums[0], posinf=0)) * curves.guessed)
         return cls(
             edge.min(), edge.max(), plain_edge, count, count, float(leverage[cut] @ mass), density, *sums
         )
@@ -66,6 +69,7 @@ class Cut:
             max(self.density, other.density),
             self.excess + other.excess,
             self.square + other.square,
+            self.guessed + other.guessed,
         )
 
     def drawn(self, mean: float, most: float, leverage: float) -> Cut:
@@ -79,6 +83,7 @@ class Cut:
             leverage=float(times(self.leverage, leverage)),
             excess=self.excess * mean,
             square=self.square * mean,
+            guessed=self.guessed * mean,
         )
 
 
