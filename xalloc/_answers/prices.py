@@ -24,6 +24,7 @@ from xalloc._engine.cut_rule import short_table
 from xalloc._engine.model import Groups, Model
 from xalloc._engine.pieces import Doubt
 from xalloc._engine.total_law import TotalLaw, WindowedLaw
+from xalloc._engine.trials import TrialModel
 from xalloc._engine.weights import HELD, Route, closed_law, measure
 from xalloc._kernels import Array
 
@@ -199,8 +200,9 @@ def _price(asked: Asked, lifted: bool, model: Model, route: Route, groups: Group
 
 
 def in_steps(assets: Array, model: Model, route: Route) -> Array:
-    if route is Route.SORTED_TRIALS:
-        return assets
+    if isinstance(model, TrialModel):
+        found = model.law.snapped(assets)
+        return np.where(found > 0, found, assets)
     found = positions(assets, model.step)
     return np.where(found > 0, found, assets / model.step)
 

@@ -34,7 +34,8 @@ class TrialModel(Model):
         self.chunks, self.size, self.totals = chunks, chunks.bounds[-1], totals
         self.step, self.error, self.cut, self.edge = 1.0, 0.0, Cut(), np.inf
         self.weight = weight
-        self.largest = float(totals.net.max(where=weight > 0, initial=-np.inf))
+        #: The largest total as the law has it, where totals within round-off are one.
+        self.largest = float(SortedLaw(self, np.inf).k[-1])
 
     @cached_property
     def law(self) -> SortedLaw:
@@ -102,7 +103,8 @@ class SortedLaw(TotalLaw):
 
     def __init__(self, model: TrialModel, floor: float) -> None:
         net, gross = model.totals.net, model.totals.gross
-        floor = min(floor, model.largest) - 4 * TIED * gross.max()
+        top = net.max(where=model.weight > 0, initial=-np.inf)
+        floor = min(floor, top) - 4 * TIED * gross.max()
         kept = np.flatnonzero((net >= floor) & (model.weight > 0))
         self._order = kept[np.argsort(net[kept])]
         totals, slack = net[self._order], TIED * gross[self._order]
@@ -146,6 +148,11 @@ class SortedLaw(TotalLaw):
         """Return the positions of some amounts, and -1 for one that no trial has."""
         index = self.count_to(totals) - 1
         return np.where(totals <= self.k[index] + self._slack[index], index, -1)
+
+    def snapped(self, amounts: Array) -> Array:
+        """Replace each amount that is within round-off of a total by that total."""
+        index = self.find(amounts)
+        return np.where(index >= 0, self.k[index], amounts)
 
     def exceeds(self, total: float) -> float:
         return float(self._mass[self.count_to(total) :].sum() / self._whole)
