@@ -249,3 +249,10 @@ def test_any_header_survives_what_comes_next(tmp_path):
 def test_unlimited_claims_get_a_grid_that_reaches_the_pools_tail():
     table = pd.DataFrame({"risk": range(4000), "rate": 0.4, "mean": 10_000, "cv": 1.5})
     assert_allclose(xalloc.read_pool(table, 100).alloc.conditional_mean(at=17e6), 4250)
+
+
+@pytest.mark.parametrize("name", ["franchise", "attachment", "stop loss", "AAD"])
+def test_a_column_named_like_a_cover_is_warned_of(name):
+    table = pd.DataFrame({"risk": ["a", "b"], "rate": 1, "amount": [100, 200], name: 150})
+    with pytest.warns(UserWarning, match="changes no claim"):
+        xalloc.read_pool(table)

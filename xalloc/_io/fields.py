@@ -40,7 +40,10 @@ _SYNONYMS = {
     "annual_cap": "annual cap",
 }
 _UNLIMITED = dict.fromkeys(("none", "unlimited", "no limit", "inf", "infinity"), np.inf)
-_TERM_WORD = re.compile(r"limit|deductible|excess|coinsurance|retention|(?<![a-z])cap(?![a-z])")
+_TERM_WORD = re.compile(
+    r"limit|deductible|excess|coinsurance|retention|franchise|attachment|stop[ _-]?loss"
+    r"|(?<![a-z])(cap|aad)(?![a-z])"
+)
 _ERROR_VALUE = re.compile(r"^#(N/A|[A-Z/0]+[!?])$")
 _DITTOS = ('"', "''", "\u201c", "\u201d", "\u201e", "\u3003")
 _DITTO = re.compile(f"^-?({'|'.join(_DITTOS)})-?$")
