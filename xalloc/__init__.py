@@ -9,7 +9,6 @@ from xalloc import _accessor  # noqa: F401
 from xalloc._answers.approximate import approximate_conditional_mean, compare_rules
 from xalloc._answers.bills import bills
 from xalloc._answers.calibration import calibrate
-from xalloc._answers.correlated import correlate
 from xalloc._answers.design import contribution_law, falling_shares, stop_loss, volatility
 from xalloc._answers.distorted import distortion
 from xalloc._answers.distortions import dual_power, proportional_hazard, wang
@@ -25,6 +24,7 @@ from xalloc._answers.totals import covariance, mean, total
 from xalloc._base.errors import AccuracyWarning
 from xalloc._base.progress import progress
 from xalloc._covers.calls import ceded, net, with_terms
+from xalloc._covers.correlated import correlate
 from xalloc._covers.reinstatements import reinstatements
 from xalloc._io.netcdf import open_netcdf, to_netcdf
 from xalloc._io.tables import read_pool

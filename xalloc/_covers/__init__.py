@@ -1,1 +1,1 @@
-"""Terms and reinsurance: calls that turn a pool into another."""
+"""Terms, reinsurance and correlation: calls that turn a pool into another."""

@@ -10,13 +10,13 @@ import numpy as np
 import pandas as pd
 import xarray as xr
 
-from xalloc._answers.correlations import DIMS, lined_up
 from xalloc._answers.sampling import entropy_of
 from xalloc._answers.standalone import each_alone
 from xalloc._base.dask import all_cores
 from xalloc._base.errors import listing, require_memory, whole_number
 from xalloc._base.labels import Pool, Values, aligned, coords_along
 from xalloc._base.lattice import is_record
+from xalloc._covers.correlations import DIMS, lined_up
 from xalloc._engine.batch import Batch
 from xalloc._engine.cut_rule import tail_shape
 from xalloc._engine.model import Groups, Model
