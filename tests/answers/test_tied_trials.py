@@ -31,3 +31,10 @@ def test_capital_is_shared_at_a_near_tie(assets):
     whole = xalloc.scenario_pool(table).alloc.price(xalloc.wang(0.3), round(100 * assets))
     np.testing.assert_allclose(found["loss"], table.mean() / 100)
     np.testing.assert_allclose(found["capital"], whole["capital"] / 100, equal_nan=False)
+
+
+def test_a_return_period_beyond_the_trials_warns():
+    pool = xalloc.scenario_pool([[1.0], [2.0], [5.0]])
+    assert pool.alloc.exceedance(3)["loss"].item() == 5
+    with pytest.warns(xalloc.AccuracyWarning, match="return period of 3 years"):
+        pool.alloc.exceedance(100)

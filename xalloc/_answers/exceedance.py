@@ -56,6 +56,21 @@ def _levels(periods: Periods) -> tuple[Periods, Periods]:
     return (level + TIED / periods + np.finfo(float).eps) * (periods > 1), level
 
 
+def _warn_beyond_trials(pool: Pool, longest: float) -> None:
+    if not isinstance(pool, xr.Dataset) or "trial" not in pool.dims or "part_index" in pool:
+        return
+    if "trial_weight" in pool:
+        weights = pool["trial_weight"]
+        years = float((weights.sum("trial") / weights.where(weights > 0).min("trial")).min())
+    else:
+        years = pool.sizes["trial"]
+    if longest > years * (1 + TIED):
+        warn(
+            f"The rarest trial has a return period of {years:,.6g} years, so longer periods all give the "
+            "worst trial. Ask for shorter ones, or simulate more years."
+        )
+
+
 def _aggregate(pool: Pool, periods: xr.DataArray, by: Hashable | None) -> Curves:
     above, level = _levels(periods)
     loss, tail = (
@@ -187,6 +202,7 @@ def exceedance(
     choice("basis", basis, ("aggregate", "occurrence"))
     periods = _periods(return_periods)
     loss, tail = (_aggregate if basis == "aggregate" else _occurrence)(pool, periods, by)
+    _warn_beyond_trials(pool, float(periods.max()))
     what = "the year's total" if basis == "aggregate" else "the year's largest occurrence"
     variables = {"loss": (loss, f"loss in {what}"), "tvar": (tail, f"tail value at risk of {what}")}
     out = result_table("exceedance", variables, basis=basis, by=by, step=loss.attrs.get("step"))
