@@ -149,3 +149,21 @@ def test_released_file_opens():
     assert found.standard_error[0] > 0
     with pytest.warns(X.AccuracyWarning, match="only the mean is known"):
         pool.alloc.tvar(0.99)
+
+
+def test_an_account_keeps_its_share_of_an_uncertain_event():
+    """The event's beta has a mean of 1,000 and a deviation of 250, and account b has a tenth of it."""
+    rows = {
+        "event": 1,
+        "rate": 0.1,
+        "risk": ["a", "b"],
+        "loss": [900, 100],
+        "sd": [50, 200],
+        "exposure": 2000,
+    }
+    book = X.event_pool(pd.DataFrame(rows), step=2)
+    variance = 0.1 * (100**2 + 25**2)
+    found = X.correlate(book, 0.0, trials=2**14).alloc.covariance().sel(risk="b", risk2="b")
+    assert_allclose(found, variance, rtol=2e-3)
+    year = book.alloc.ceded(0, 3000, per="year", risks="b").alloc.covariance().sel(risk="b", risk2="b")
+    assert_allclose(year, variance, rtol=2e-3)

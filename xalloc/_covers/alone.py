@@ -10,7 +10,7 @@ from xalloc._base.errors import listing
 from xalloc._base.lattice import amounts, axis
 from xalloc._covers.cover import Cover
 from xalloc._covers.parts import Part
-from xalloc._covers.uncertain import is_uncertain
+from xalloc._covers.uncertain import fix_shares, is_uncertain
 from xalloc._engine import coarseness
 from xalloc._engine.batch import Batch
 from xalloc._kernels.laws.years import DEEP_ENOUGH
@@ -41,6 +41,7 @@ def cover_alone(part: Part, cover: Cover) -> None:
             "xalloc.scenario_pool(pool.alloc.sample(n, seed, losses=True).loss). "
             "For a layer on the sum of the risks, use .alloc.layer or .alloc.reinstatements."
         )
+    fix_shares(part)
     named = {name: v.isel(risk=own, missing_dims="ignore") for name, v in part.named.items()}
     size = max((v.sizes.get("k", 2) for v in named.values() if "k" in v.dims), default=2)
     law = _law(xr.Dataset(named, {"risk": part.labels[own], "k": axis("k", size, part.step)}))

@@ -17,6 +17,7 @@ from xalloc._base.errors import listing, require_memory, whole_number
 from xalloc._base.labels import Pool, Values, aligned, coords_along
 from xalloc._base.lattice import is_record
 from xalloc._covers.correlations import DIMS, lined_up
+from xalloc._covers.uncertain import with_fixed_shares
 from xalloc._engine.batch import Batch
 from xalloc._engine.cut_rule import tail_shape
 from xalloc._engine.model import Groups, Model
@@ -154,7 +155,8 @@ def correlate(
     >>> bool((joined.alloc.tvar(0.9).standard_error < 0.5).all())
     True
     """
-    batch, trials, df = Batch(as_dataset(pool), by=by), whole_number("trials", trials), _degrees(df)
+    batch = Batch(with_fixed_shares(as_dataset(pool)), by=by)
+    trials, df = whole_number("trials", trials), _degrees(df)
     matrices, runs, entropy = lined_up(correlation, batch.labels, by), _runs(trials), entropy_of(seed)
     models = math.prod(n for d, n in (batch.sizes | dict(matrices.sizes)).items() if d not in DIMS)
     what = f"A table of {trials:,} trials by {models * len(batch.labels):,.0f} lines"

@@ -13,7 +13,7 @@ import xarray as xr
 
 from xalloc._covers.cover import Cover, passed
 from xalloc._covers.listing import list_outcomes
-from xalloc._covers.parts import Part
+from xalloc._covers.parts import Part, parts_of, rejoined
 from xalloc._covers.tables import Cells, event_cells, ratio
 from xalloc._models.terms import LAYERS
 from xalloc._models.uncertainty import WHOLE_EVENT
@@ -75,6 +75,23 @@ class _Effect:
         count, idle = cells.sums(self.bent), (0.0, np.inf, float(ceded), 0.0)
         sums = (cells.sums(term.where(self.bent, 0)) for term in self.layer)
         return [*(ratio(total, count, x) for x, total in zip(idle, sums, strict=False)), self.layer[-1]]
+
+
+def fix_shares(part: Part) -> None:
+    """Let each risk keep its share of its events' laws, even when the others are selected away."""
+    if is_uncertain(part) and "event_whole_mean" not in part:
+        layer = [xr.Variable((), value) for value in (0.0, np.inf, 1.0, 0.0)]
+        everyone = xr.Variable("risk", np.ones(len(part.mine), dtype=bool))
+        cover_uncertain(part, Cover(layer[0], layer[1], layer[2], layer[3], True, "terms", everyone))
+
+
+def with_fixed_shares(ds: xr.Dataset) -> xr.Dataset:
+    parts = parts_of(ds)
+    if not any(map(is_uncertain, parts)):
+        return ds
+    for part in parts:
+        fix_shares(part)
+    return rejoined(ds, parts)
 
 
 def cover_uncertain(part: Part, cover: Cover) -> None:
