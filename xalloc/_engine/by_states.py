@@ -6,6 +6,7 @@ tilts, so the error stays small beside the law wherever some state has its bulk.
 
 from __future__ import annotations
 
+import math
 from collections.abc import Iterator
 from functools import reduce
 from operator import mul
@@ -251,6 +252,6 @@ class LowTotals(SolvedFactor):
         chances = np.max(self.model.chunks.then(Chunk.factor_chances, self.first, groups).gather(), axis=0)
         if chances.max() > LIKELIEST:
             raise Doubt
-        size = min(self.model.sources[self.first].points, 1 / (np.e * decay))
+        size = min(self.model.sources[self.first].points, 1 / (math.e * decay))
         # This bound can be close, so it gives back what `magnification` allows for a loose one.
         return list(OVERSTATED * chances / (1 - chances) * size)
