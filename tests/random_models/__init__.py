@@ -5,7 +5,7 @@
     cd tests && python -m random_models 17                      # one model, as a script, and its faults
 
 A model and the questions put to it are Python source that uses only public calls, so whatever
-fails can be pasted into a session. To add
+fails can be pasted into Python. To add
 
 - a count family: a function in ``counts.py``, under ``@family``;
 - a shape of severity: a function in ``severities.py``, under ``@shape``;
