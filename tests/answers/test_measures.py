@@ -307,16 +307,16 @@ def test_transform_and_back():
 
 def test_a_distortion_that_weighs_the_lowest_totals():
     missed = special.ndtr(
-        special.ndtri_exp(np.logaddexp.accumulate(stats.poisson.logpmf(range(1100), 1000))) + 10
+        special.ndtri_exp(np.logaddexp.accumulate(stats.poisson.logpmf(range(1100), 1000))) + 8
     )
-    found = xalloc.pool(amount=1, frequency=xalloc.Poisson(1000)).alloc.distortion(xalloc.wang(-10))
+    found = xalloc.pool(amount=1, frequency=xalloc.Poisson(1000)).alloc.distortion(xalloc.wang(-8))
     assert_allclose(found, (1 - missed).sum(), rtol=1e-9)
 
 
 def test_weights_that_floats_cannot_follow_are_refused():
     with pytest.warns(xalloc.AccuracyWarning, match="too rare"):
         assert (
-            xalloc.pool(amount=1, frequency=xalloc.Poisson(1000)).alloc.distortion(xalloc.wang(-40)).isnull()
+            xalloc.pool(amount=1, frequency=xalloc.Poisson(1000)).alloc.distortion(xalloc.wang(-10)).isnull()
         )
     with pytest.raises(ValueError, match="longer grid"):
         xalloc.discretize(stats.expon(), 0.1).alloc.tilt(0.9)

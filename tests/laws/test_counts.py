@@ -128,7 +128,7 @@ def test_compound_law_by_every_route(name, severity):
     exact, claim = np.exp(ref.log_compound(logs[:300], severity, 40)), xr.DataArray(severity, dims="k")
     assert_allclose(claim.alloc.aggregate(count, size=40), exact, rtol=1e-10)
     assert_allclose(claim.alloc.aggregate(count, size=40, method="fft"), exact, atol=1e-13, rtol=0)
-    if name in ("gp truncated", "gp barely truncated"):
+    if name in ("table", "gp truncated", "gp barely truncated"):
         with pytest.raises(ValueError, match="no recursion"):
             claim.alloc.aggregate(count, size=40, method="recursion")
     elif "binomial" not in name:

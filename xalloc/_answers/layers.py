@@ -7,7 +7,7 @@ from functools import cached_property
 
 import numpy as np
 
-from xalloc._answers.distortions import LEAST, Distortion
+from xalloc._answers.distortions import GRAIN, LEAST, Distortion
 from xalloc._engine.model import Model
 from xalloc._engine.pieces import TRUSTED, Doubt
 from xalloc._engine.sums import Summed
@@ -188,7 +188,8 @@ class Layers:
 
     def blurred(self, g: Distortion) -> float:
         """Bound what the distortion adds on the first layers of a lattice, whose chances round to 1."""
-        law, least = self.law, g.grain or LEAST
+        # A function that rises mostly beyond the last float under 1 is not followed there by its dual.
+        law, least = self.law, GRAIN if g.grain or g.dual(np.array([GRAIN]))[0] > 0.5 else LEAST
         lost = int(np.count_nonzero(self.rarer[: self.middle] < least))
         if not isinstance(law, WindowedLaw):
             possible = law.runs[0][0].law(np.arange(lost)).mantissa > 0

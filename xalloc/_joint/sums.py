@@ -36,6 +36,7 @@ from xalloc._kernels.joint.random_sum import random_sum, workspace
 from xalloc._kernels.laws import textbook
 from xalloc._kernels.laws.curves import ROUND_OFF, times
 from xalloc._kernels.laws.families import Family
+from xalloc._laws.count_families import Counts
 from xalloc._laws.counts import COUNT_FIELDS, family_of
 from xalloc._laws.cut_tails import cuts, full_mean, opened, with_tail
 from xalloc._laws.frequency import Frequency, left_out, variables_of
@@ -186,6 +187,8 @@ def aggregate(
     """
     method = "recursion" if method == "panjer" else method
     choice("method", method, ("auto", "fft", "recursion"))
+    if method == "recursion" and isinstance(frequency, Counts):
+        raise ValueError("A count that is only a table has no recursion. Leave method out.")
     severity, lattice = opened(severity, dims)
     arrays = aligned({"the severity": severity} | variables_of(frequency))
     severity = arrays.pop("the severity")
