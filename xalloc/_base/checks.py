@@ -55,8 +55,8 @@ def fault(pool: Variables, bad: xr.Variable, values: xr.Variable, problem: str, 
 def rule_faults(pool: Variables, fields: Fields) -> Iterator[Fault]:
     """Hold each variable to the rule of its declaration."""
     for name, field in fields.items():
-        if name in pool and field.rule is not None:
-            bad = pool[name].copy(data=~field.rule.valid(pool[name].values))
+        if name in pool and field.rule and not np.all(valid := field.rule.valid(pool[name].values)):
+            bad = pool[name].copy(data=~valid)
             problem = f"The {field.long_name} is negative, NaN or out of range"
             yield from fault(pool, bad, pool[name], problem, f"It must be {field.rule.allowed}.")
 

@@ -16,7 +16,18 @@ FIRST_SIZE = 2**12
 
 
 def hashed(values: Array) -> tuple[Array, Array]:
+    if values.dtype.kind == "i" and len(values) and 0 <= values.min() <= values.max() < len(values):
+        return _by_lookup(values)
     return pd.factorize(values, size_hint=FIRST_SIZE)
+
+
+def _by_lookup(values: Array) -> tuple[Array, Array]:
+    """Number small whole values in the order of their first rows, with no hash table."""
+    first = np.full(int(values.max()) + 1, len(values))
+    np.minimum.at(first, values, np.arange(len(values)))
+    found = values[np.sort(first[first < len(values)])]
+    first[found] = np.arange(len(found))
+    return first.take(values), found
 
 
 def factorized(values: Array, work: Callable[[Array], tuple[Array, Array]] = hashed) -> tuple[Array, Array]:
@@ -27,6 +38,14 @@ def factorized(values: Array, work: Callable[[Array], tuple[Array, Array]] = has
     first = np.flatnonzero(np.append(True, _changes(values)))
     codes, found = work(values[first])
     return np.repeat(codes, np.diff(first, append=len(values))), found
+
+
+def of_column(column: pd.Series) -> tuple[Array, pd.Index]:
+    """Do as ``pandas.factorize``, more quickly for whole numbers."""
+    if not (isinstance(column.dtype, np.dtype) and column.dtype.kind in "iu"):
+        return pd.factorize(column)
+    codes, labels = factorized(column.to_numpy())
+    return codes, pd.Index(labels)
 
 
 def _changes(values: Array) -> Array:

@@ -25,11 +25,15 @@ class Rule(NamedTuple):
     allowed: str
 
 
+def _is_whole(x: Array) -> Array:
+    return x >= 0 if x.dtype.kind in "iu" else (x >= 0) & (x < np.inf) & (x == np.floor(x))
+
+
 AMOUNT = Rule(lambda x: (x >= 0) & (x < np.inf), "finite and not negative")
 NOT_NEGATIVE = Rule(lambda x: x >= 0, "0 or more")
 POSITIVE = Rule(lambda x: (x > 0) & (x < np.inf), "positive and finite")
 PROBABILITY = Rule(lambda x: (x >= 0) & (x <= 1), "in [0, 1]")
-WHOLE = Rule(lambda x: (x >= 0) & (x < np.inf) & (x == np.floor(x)), "a whole number, 0 or more")
+WHOLE = Rule(_is_whole, "a whole number, 0 or more")
 TRUTH = Rule(lambda x: (x == 0) | (x == 1), "True or False")
 
 

@@ -10,6 +10,7 @@ import xarray as xr
 from scipy import sparse
 
 from xalloc._base.checks import Fault, fault
+from xalloc._base.codes import of_column
 from xalloc._base.errors import listing, warn
 from xalloc._base.labels import Values, labelled
 from xalloc._base.variables import WHOLE, Field, Variables
@@ -154,7 +155,7 @@ def entries(
     if not len(table):
         raise ValueError("The pool is empty: the event table has no rows.")
     _warn_of_unused(table, rate)
-    (event, events), (risk, risks) = pd.factorize(table["event"]), pd.factorize(table["risk"])
+    (event, events), (risk, risks) = of_column(table["event"]), of_column(table["risk"])
     loss = labelled("loss", table["loss"].to_numpy()).values
     bad = (event < 0) | (risk < 0) | ~((loss >= 0) & (loss < np.inf))
     _refuse_rows(table, bad, "A label is missing, or the loss is negative or NaN")

@@ -67,6 +67,13 @@ def of_sums(paid: Array) -> Outline:
     return _single(1.0 * (paid > 0), paid, paid**2, _split(paid))
 
 
+def _squares(loss: Array | sparse.csr_array) -> Array | sparse.csr_array:
+    """Square a table; SciPy's own calls would copy and check a sparse one's indices."""
+    if isinstance(loss, sparse.csr_array):
+        return sparse.csr_array((loss.data**2, loss.indices, loss.indptr), loss.shape)
+    return loss**2
+
+
 def of_events(
     loss: Array | sparse.csr_array,
     total: Array,
@@ -81,9 +88,9 @@ def of_events(
     """
     inverse = np.divide(1, total, out=np.zeros(len(total)), where=total > NO_LOSS)
     added = rate * inverse * (_split(total) * (spread == 0) if added is None else added)
-    wider, squares = rate * (1 + spread), loss * loss
-    claims, mean, square, all_added = (loss @ w for w in (rate * inverse, rate, wider * total, added))
-    own = squares @ wider, squares @ (added * inverse)
+    wider = rate * (1 + spread)
+    claims, mean, square, all_added = (loss @ np.column_stack([rate * inverse, rate, wider * total, added])).T
+    own = (_squares(loss) @ np.column_stack([wider, added * inverse])).T
     return Outline.of_facts(Facts(claims, mean, square, all_added, *own, 0 * mean))
 
 

@@ -9,7 +9,7 @@ import pandas as pd
 import xarray as xr
 from scipy import sparse
 
-from xalloc._base.codes import factorized
+from xalloc._base.codes import factorized, of_column
 from xalloc._base.errors import listing, warn
 from xalloc._base.labels import Values, aligned, labelled, require_unique
 from xalloc._kernels import Array
@@ -152,8 +152,7 @@ def _codes(table: pd.DataFrame, name: str) -> tuple[Array, pd.Index]:
     column = table[name]
     if isinstance(column.dtype, pd.CategoricalDtype) and _in_order(codes := column.cat.codes.to_numpy()):
         return codes, pd.Index(np.asarray(column.cat.categories[: int(codes.max()) + 1]))
-    whole = isinstance(column.dtype, np.dtype) and column.dtype.kind in "iu"
-    codes, labels = factorized(column.to_numpy()) if whole else pd.factorize(column)
+    codes, labels = of_column(column)
     if codes.min() < 0:
         raise ValueError(f"The {name} is missing in row {listing(table.index[codes < 0])}. Fill it in.")
     return codes, pd.Index(np.asarray(labels))
