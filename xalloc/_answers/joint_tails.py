@@ -26,6 +26,7 @@ from xalloc._kernels import Array
 from xalloc._kernels.joint import fourier
 from xalloc._kernels.joint.fourier import Axis
 from xalloc._kernels.joint.joint_tail import Tail, joint_tail
+from xalloc._kernels.joint.line_tails import KnownSums
 from xalloc._kernels.laws.curves import times
 from xalloc._kernels.pools import plan
 from xalloc._kernels.pools.trials import covariances_given, weighted_sums
@@ -178,7 +179,7 @@ def _pool_tail(pool: Pool, thresholds: Values, order: int) -> xr.DataArray:
             tail = (
                 None
                 if never
-                else joint_tail(model.plan, chunk.sources, s, partial(_on_grid, model, s, order))
+                else joint_tail(model.plan, chunk.sources, KnownSums(s), partial(_on_grid, model, s, order))
             )
             if short >= 0 and not harmless(
                 model,

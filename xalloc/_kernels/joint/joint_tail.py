@@ -7,19 +7,17 @@ after 0, 1, 2, ... claims. What remains is a sum over the counts that the lines 
 from __future__ import annotations
 
 from collections.abc import Callable, Iterable, Sequence
-from dataclasses import dataclass, field
-from functools import reduce
+from dataclasses import dataclass
 
 import numpy as np
 import scipy
 from scipy import sparse, special
 
 from xalloc._kernels import Array
-from xalloc._kernels.arithmetic.convolve import convolve, power
-from xalloc._kernels.arithmetic.products import direct
+from xalloc._kernels.arithmetic.convolve import convolve
 from xalloc._kernels.arithmetic.series import ONE, Series
-from xalloc._kernels.laws.compound import compound
-from xalloc._kernels.laws.curves import Curves, times
+from xalloc._kernels.joint.line_tails import KnownSums, Line, count_pmf
+from xalloc._kernels.laws.curves import times
 from xalloc._kernels.laws.families import Family, NegativeBinomial
 from xalloc._kernels.pools import plan
 from xalloc._kernels.pools.claim_rates import ClaimRates
@@ -52,7 +50,7 @@ class Tail:
     @classmethod
     def of(cls, lines: Array, log_weights: Array, first: Array, second: Array) -> Tail:
         """Mix cases in which the lines are independent, with these first two moments."""
-        chance = float(special.logsumexp(log_weights))
+        chance = float(special.logsumexp(log_weights) if len(log_weights) > 1 else log_weights[0])
         with np.errstate(invalid="ignore"):
             weights = np.exp(log_weights - chance)
             mean = times(first, weights).sum(axis=1)
@@ -87,69 +85,6 @@ def _mixed(tails: Sequence[Tail], log_weights: Array) -> Tail:
             for w, tail in zip(np.exp(logs - between.log_chance), tails, strict=True)
         )
     return Tail(between.lines, between.log_chance, between.mean, between.covariance + within)
-
-
-def count_pmf(count: Family, cut: float, members: int = 1) -> Series:
-    """Return the law of the sum ``N`` of copies of a count, less a tail with ``E[N**2] < exp(cut)``."""
-    # Chernoff's bound also holds with the weight N**2, taken where the tail starts.
-    stop = 1
-    while stop < (needed := int(count.reach(cut - 1 - 2 * np.log(2 * stop), members)) + 1):
-        stop = needed
-    law = power(compound(count, Series.of(1.0, 1), stop), members, stop).window(0, stop)
-    tails = np.logaddexp.accumulate((law * law.positions**2.0).log()[::-1])[::-1]
-    return law[: np.flatnonzero(tails >= cut - 1).max(initial=0) + 1]
-
-
-@dataclass
-class Line:
-    """One line's severity, its threshold, and the claim counts that it shares with no other."""
-
-    curves: Curves
-    row: int
-    threshold: int
-    own: list[tuple[Family, int]] = field(default_factory=list)
-
-    def log_scale(self, shared: Sequence[Family]) -> float:
-        """Bound the log of this line's moments over a cut tail, per unit of the tail's ``E[N**2]``.
-
-        By Minkowski's inequality, ``E[X**2; tail]`` is under that unit times
-        ``E[C**2] (1 + sqrt(E[claims**2]))**2``. Of an infinite moment, nothing is lost.
-        """
-        counts = [*self.own, *((count, 1) for count in shared)]
-        mean, variance = sum((n * np.array(count.moments()) for count, n in counts), np.zeros(2))
-        pmf = self.curves.pmf(self.row, self.curves.table.shape[1])
-        beyond = self.curves.by_row(self.curves.excess.T, np.array([self.row]))[0]
-        claim = pmf @ np.arange(len(pmf)) ** 2.0 + beyond[np.isfinite(beyond)].sum()
-        return float(np.log(claim) + 2 * np.log1p(np.sqrt(variance + mean**2))) if claim * mean else -np.inf
-
-    def moments(self, shared: int, cut: float) -> Array:
-        """Return ``E[(X - max(s, 0))**r; X > s]`` for r = 0, 1, 2 and each number of shared claims."""
-        counts = (count_pmf(count, cut, members) for count, members in self.own)
-        summed = reduce(lambda a, b: convolve(a, b, 0, a.stop + b.stop), counts, ONE)
-        own, s = summed.window(0, summed.stop).values(), self.threshold
-        pmf = self.curves.pmf(self.row, self.curves.table.shape[1])
-        # over[r, d] is E[(C - d)**r; C > d], by sums that never cancel.
-        above = np.append(np.cumsum(pmf[:0:-1])[::-1], 0)
-        first = np.cumsum(above[::-1])[::-1]
-        over = np.array([above, first, np.cumsum((2 * first - above)[::-1])[::-1]])
-        mean, square = self.curves.by_row(self.curves.excess.T, np.array([self.row]))[0]
-        over[1] += mean
-        over[2] += np.inf if square == np.inf else square - 2 * np.arange(len(pmf)) * mean
-        claim, near = over[1:, 0], over[:, : s + 1][:, ::-1]
-        law, out = np.eye(1, s + 1)[0], np.zeros((shared + len(own), 3))
-        out[0, 0] = s < 0
-        for n in range(1, len(out)):
-            p, m1, m2 = out[n - 1]
-            out[n] = p, m1 + times(p, claim[0]), m2 + 2 * times(m1, claim[0]) + times(p, claim[1])
-            if law.any():
-                out[n] += times(near, law[len(law) - near.shape[1] :]).sum(axis=1)
-                law = direct(law, pmf[: s + 1], 0, s + 1)
-        return np.array(
-            [
-                times(np.lib.stride_tricks.sliding_window_view(column, len(own)), own).sum(axis=1)
-                for column in out.T
-            ]
-        )
 
 
 def _by_shocks(lines: dict[int, Line], shocks: Sequence[tuple[Family, Array]], cut: float) -> Tail | None:
@@ -238,9 +173,9 @@ def _by_splits(lines: dict[int, Line], splits: Sequence[Split], cut: float) -> T
     return _by_cells(lines, np.nonzero(joint), np.log(joint[joint > 0]), cut)
 
 
-def _together(part: plan.Together, sources: Sequence[Source], thresholds: Array) -> Tail:
+def _together(part: plan.Together, sources: Sequence[Source], known: KnownSums) -> Tail:
     own = (source for n in part.sources if isinstance(source := sources[n], ClaimRates))
-    lines = {int(s.risks[0]): Line(s.curves, 0, int(thresholds[s.risks[0]])) for s in own}
+    lines = {int(s.risks[0]): Line(known.of(int(s.risks[0]), s.curves, 0)) for s in own}
     return _by_cells(lines, part.counts.claims.T, part.counts.logs, DEEPEST)
 
 
@@ -253,7 +188,7 @@ def _touched(part: plan.Plan, sources: Sequence[Source]) -> Array:
 def joint_tail(
     outline: plan.Plan,
     sources: Sequence[Source],
-    thresholds: Array,
+    known: KnownSums,
     on_grid: Callable[[plan.Plan, Array], Tail],
 ) -> Tail:
     """Return the moments of ``X - max(thresholds, 0)``; ``on_grid`` serves lines that share too much."""
@@ -266,13 +201,13 @@ def joint_tail(
         if isinstance(part, plan.Mixture):
             tails.append(
                 _mixed(
-                    [joint_tail(state, sources, thresholds, on_grid) for state in part.parts],
+                    [joint_tail(state, sources, known, on_grid) for state in part.parts],
                     part.log_weights,
                 )
             )
             continue
         if isinstance(part, plan.Together):
-            tails.append(_together(part, sources, thresholds))
+            tails.append(_together(part, sources, known))
             continue
         if isinstance(part, plan.Sum):
             parts += part.parts
@@ -282,7 +217,7 @@ def joint_tail(
         if isinstance(source, Events):
             continue
         for row, risk in enumerate(source.risks.tolist()):
-            line = lines.setdefault(risk, Line(source.curves, row, int(thresholds[risk])))
+            line = lines.setdefault(risk, Line(known.of(risk, source.curves, row)))
             if isinstance(part, plan.Repeated):
                 continue
             if isinstance(source, ClaimRates):
@@ -290,7 +225,7 @@ def joint_tail(
             else:
                 line.own.append((source.count_of(row), int(source.members[row])))
     reached = [_touched(part, sources) for part in shared]
-    links = sparse.lil_array((len(shared), len(thresholds)))
+    links = sparse.lil_array((len(shared), len(known.thresholds)))
     for n, rows in enumerate(reached):
         links[n, rows] = 1
     labels = sparse.csgraph.connected_components(links.T @ links, directed=False)[1]
