@@ -56,9 +56,22 @@ def test_a_remote_event_on_a_grid(rate):
     assert_allclose(pool.alloc.mtcov([0, 0, -1])[0, 0], 2 * mean - mean**2 + 9e6 * rate, rtol=1e-7)
 
 
-def test_a_variance_that_rests_on_round_off_is_refused():
-    with pytest.warns(xalloc.AccuracyWarning, match="too little to compute"):
-        assert np.isnan(rare_event(1e-17, 30_000).alloc.mtcov([0, 0, -1])).all()
+def test_a_variance_that_an_fft_would_lose_in_round_off():
+    mean = 1 / (1 - np.exp(-1))
+    found = rare_event(1e-17, 30_000).alloc.mtcov([0, 0, -1])[0, 0]
+    assert_allclose(found, 2 * mean - mean**2 + 9e8 * 1e-17, rtol=1e-9)
+
+
+@pytest.mark.parametrize("rate", [1e-9, 1e-30])
+def test_a_threshold_that_only_several_rare_events_pass(rate):
+    """Line b needs three of the rare events, each of which also gives line a 5."""
+    pool = xalloc.event_pool([[1, 0], [5, 1]], [2, rate], step=1)
+    rare, usual = np.arange(3, 9), np.arange(60)
+    chances = stats.poisson.pmf(rare, rate)[:, None] * stats.poisson.pmf(usual, 2)
+    x = np.array(np.broadcast_arrays(5 * rare[:, None] + usual, rare[:, None])).reshape(2, -1)
+    weights = chances.ravel() * (x[0] > 17)
+    assert_allclose(pool.alloc.mtce([17, 2]), np.average(x, axis=1, weights=weights), rtol=1e-9)
+    assert_allclose(pool.alloc.mtcov([17, 2]), np.cov(x, aweights=weights, ddof=0), atol=1e-9)
 
 
 def test_shocks_that_hit_the_same_lines_need_no_grid():

@@ -24,6 +24,8 @@ UNKNOWN = 1e-6
 HEAVIEST = 0.99
 # A change that is under this, in logs, is lost among the smallest floats.
 UNSEEN = np.log(1e-290)
+# What underflow took from a risk's annual law is nothing beside a total of this probability.
+UNDER_FLOATS = 1e-280
 
 
 def longer_grid(model: Model, needed: float, what: str, about: str = "at least") -> str:
@@ -71,6 +73,18 @@ def harmless(model: Model, settled: float, total: float, log_chance: float) -> b
         np.log(model.cut.count) <= allowed
         or (settled < np.inf and _log_chance(model, settled - 1) <= allowed)
     )
+
+
+def guess_matters(model: Model, chance: float, total: float, order: int = 1) -> bool:
+    """Say whether the bound that stands for a layer's payment beyond a grid could move a tail's moment.
+
+    The tail has this chance, and totals of about ``total``.
+    """
+    if not (guessed := (cut := model.cut).guessed):
+        return False
+    if order == 2:
+        guessed = cut.guessed_square + 2 * guessed * total
+    return bool(guessed * model.size > UNKNOWN * chance * total**order)
 
 
 def moved(model: Model, totals: Array, law: Series) -> Array:
@@ -139,6 +153,13 @@ def distorted_tail(model: Model, g: Callable[[Array], Array], first: int, above:
         np.inf
         if terms[max(last - 1, 0)] > UNKNOWN * terms.sum() > 0 and shape > 0.01
         else float(terms.sum() * concentration(model, 0, 0))
+    )
+
+
+def warn_of_underflow(what: str) -> None:
+    warn(
+        f"{what} NaN: with a cover per year, a probability under {UNDER_FLOATS:g} cannot be told from 0. "
+        "Ask for likelier totals."
     )
 
 

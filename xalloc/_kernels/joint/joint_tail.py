@@ -189,7 +189,7 @@ def joint_tail(
     outline: plan.Plan,
     sources: Sequence[Source],
     known: KnownSums,
-    on_grid: Callable[[plan.Plan, Array], Tail],
+    on_grid: Callable[[plan.Sum, Array], Tail],
 ) -> Tail:
     """Return the moments of ``X - max(thresholds, 0)``; ``on_grid`` serves lines that share too much."""
     parts, tails = [outline], []
