@@ -146,3 +146,26 @@ def test_a_limit_beyond_the_grid_is_judged_against_the_figure():
     assert_allclose(pool.alloc.mean(), 3, rtol=1e-6)
     with pytest.raises(ValueError, match="size"):
         pool.alloc.cte(50)
+
+
+def test_the_largest_loss_under_a_limit_beyond_the_grid_is_not_infinite():
+    pool = X.pool(X.discretize(stats.expon(scale=100), 1, 4000), X.Bernoulli(0.5))
+    assert np.isinf(pool.alloc.value_at_risk(1)).all()
+    with pytest.warns(X.AccuracyWarning, match="level 1 is NaN"):
+        assert pool.alloc.with_terms(limit=5000).alloc.value_at_risk(1).isnull().all()
+
+
+def test_an_annual_cap_that_only_underflow_hides_is_the_largest_loss():
+    pool = X.pool(amount=[1, 2], frequency=X.Poisson([1e-14, 1])).alloc.ceded(0, 100, per="year")
+    assert_allclose(pool.alloc.value_at_risk(1), [100, 100])
+    with pytest.warns(X.AccuracyWarning, match="cannot be told from 0"):
+        assert pool.alloc.cte(150).isnull().all()
+
+
+def test_a_joint_tail_that_rests_on_a_layer_beyond_the_grid_is_refused():
+    """The 1e-17 beyond the grid is nothing beside the layer's mean, but much of what exceeds 19."""
+    pool = X.pool(X.discretize(stats.expon(), 0.125, 320), X.Bernoulli(1)).alloc.ceded(20, 30, per="claim")
+    assert_allclose(pool.alloc.mtce(0.0625), 1.0625 + 0.125**2 / 12, rtol=1e-5)
+    for call in (pool.alloc.mtce, pool.alloc.mtcov):
+        with pytest.raises(ValueError, match="longer severity grid"):
+            call(19)

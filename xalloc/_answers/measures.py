@@ -16,7 +16,7 @@ from xalloc._base.labels import Pool, Values
 from xalloc._base.lattice import Dims, positions
 from xalloc._engine import coarseness
 from xalloc._engine.batch import Arguments, Batch
-from xalloc._engine.cut_rule import UNKNOWN, moved, short_grid
+from xalloc._engine.cut_rule import UNKNOWN, longer_grid, moved, short_grid
 from xalloc._engine.model import Groups, Model
 from xalloc._engine.total_law import COMPUTED, TotalLaw, Weight
 from xalloc._engine.weights import (
@@ -62,6 +62,9 @@ def _at_top(model: Model, groups: Groups, out: ByRisk, found: list[int]) -> ByRi
     """Fill in level 1 of an unbounded total: infinite for each risk that has any loss."""
     if min(found) >= 0:
         return out
+    if model.largest < np.inf and model.cut and model.cut.capped and not model.count_cut:
+        warn(longer_grid(model, 2 * model.cut.last, "The level 1 is NaN, as it", "about"))
+        return np.where(np.array(found) < 0, np.nan, out)
     return np.where(np.array(found) < 0, times(model.means(groups), np.inf), out)
 
 

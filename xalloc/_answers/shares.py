@@ -17,7 +17,16 @@ from xalloc._base.labels import Pool, Values
 from xalloc._base.lattice import ERROR, TAIL, Dims, amounts, axis, on_lattice, positions, slice_positions
 from xalloc._engine import recursion
 from xalloc._engine.batch import Arguments, Batch
-from xalloc._engine.cut_rule import UNSEEN, longer_grid, moved, moved_by_counts, short_grid, warn_of_counts
+from xalloc._engine.cut_rule import (
+    UNDER_FLOATS,
+    UNSEEN,
+    longer_grid,
+    moved,
+    moved_by_counts,
+    short_grid,
+    warn_of_counts,
+    warn_of_underflow,
+)
 from xalloc._engine.grouped import grouped, squares_by_windows
 from xalloc._engine.model import Groups, Model
 from xalloc._engine.routes import law_at, pieces_at, totals_needed
@@ -39,8 +48,6 @@ COMPLEMENT_ERROR = 1e-13
 FAR_RARER = -25.0
 # With fewer claims than this expected beyond the severities' grids, a default grid may go past their ends.
 FEW_CUT = 1e-9
-# What underflow took from a risk's annual law is nothing beside a total of this probability.
-UNDER_FLOATS = 1e-280
 
 At = Values | slice | None
 
@@ -142,17 +149,14 @@ class Asked:
                 model, f"{len(lost):,} totals from {self.totals[lost[0]] * model.step:,.12g} on are"
             )
             factor[lost] = np.nan
-        if not in_floats and any(source.underflowed for source in model.sources):
+        if not in_floats and model.underflowed:
             factor[self._under_floats(law)] = np.nan
         return factor
 
     def _under_floats(self, law: Series) -> Array:
         lost = (law.log() < np.log(UNDER_FLOATS)) & (self.totals <= self.model.largest)
         if lost.any():
-            warn(
-                f"{np.count_nonzero(lost):,} totals are NaN: with a cover per year, a probability under "
-                f"{UNDER_FLOATS:g} cannot be told from 0. Ask for likelier totals with at=."
-            )
+            warn_of_underflow(f"{np.count_nonzero(lost):,} totals are")
         return lost
 
     def spread(self, table: Any) -> Any:

@@ -34,6 +34,8 @@ NO_SECOND_MOMENT = (
 def _far(law: TotalLaw, tails: Sequence[Weight | None]) -> Array:
     """Return each weight on the losses beyond the grids, or zeros if they add nothing to a square."""
     model, far = law.model, np.array([tail.scaled_far if tail else 0.0 for tail in tails])
+    if any(tail and tail.first and law.rests_on_a_guess(tail, 2) for tail in tails):
+        raise short_grid(model, 2 * model.cut.last, "A second moment this far out", "about")
     lacking = model.cut.square + 2 * max(law.stop, model.cut.last) * model.cut.excess
     least = min((law.typical(tail) for tail in tails if tail), default=0.0) if lacking else 0.0
     return 0 * far if times(lacking, far.max()) <= NOTHING * (least / model.size) ** 2 else far

@@ -71,6 +71,7 @@ class Model:
         self.edge = self.cut.edge
         shared = [CountCut.of(part.count) for part in self.plan.walk() if isinstance(part, plan.Repeated)]
         self.count_cut = sum([*shared, *(source.count_cut for source in self.sources)], CountCut())
+        self.underflowed = any(source.underflowed for source in self.sources)
         self.memo: dict[str, Any] = {}
 
     @classmethod

@@ -131,6 +131,11 @@ class TotalLaw:
         chance = self.chance(weight) if whole else Series.of(self.exceeds(weight.first - 1))
         if self.model.count_cut and not chance.mantissa[0] and weight.first >= self.stop:
             cut_rule.warn_of_counts(self.model, "Figures beyond the largest total are")
+        # The largest total comes about in only one way, however rare it is.
+        faint = self.model.underflowed and weight.first < self.model.largest
+        if faint and chance.log()[0] < np.log(cut_rule.UNDER_FLOATS):
+            cut_rule.warn_of_underflow("Figures that rest on the rarest totals are")
+            return None
         return replace(weight, scale=chance.reciprocal()) if chance.mantissa[0] else None
 
     def quantile(self, level: float, exactly: bool = False) -> int:
@@ -147,20 +152,18 @@ class TotalLaw:
 
     def is_known(self, weight: Weight, settled: float) -> bool:
         """Say whether the tails beyond the severities' grids leave a weight's figures alone."""
-        if self._rests_on_a_guess(weight):
+        if self.rests_on_a_guess(weight):
             return False
         if settled <= self.model.edge:
             return True
         chance = self.chance(weight).log()[0] - np.log(weight.values.max(initial=1e-300))
         return cut_rule.harmless(self.model, settled, self.typical(weight), chance)
 
-    def _rests_on_a_guess(self, weight: Weight) -> bool:
-        """Say whether the bound that stands for a layer's payment beyond a grid could move a tail's mean."""
-        if not (guessed := self.model.cut.guessed * weight.far):
+    def rests_on_a_guess(self, weight: Weight, order: int = 1) -> bool:
+        if not self.model.cut.guessed * weight.far:
             return False
-        chance = self.exceeds(weight.first - 1) * weight.far
-        figure = chance * max(weight.first, self.model.lumped_mean)
-        return bool(guessed * self.model.size > cut_rule.UNKNOWN * figure)
+        total = max(weight.first, self.model.lumped_mean)
+        return cut_rule.guess_matters(self.model, self.exceeds(weight.first - 1), total, order)
 
     def typical(self, weight: Weight) -> float:
         """Return the mean total under a weight."""
@@ -286,7 +289,7 @@ class WindowedLaw(TotalLaw):
 
     def is_known(self, weight: Weight, settled: float) -> bool:
         if settled <= self.model.edge:
-            return not self._rests_on_a_guess(weight)
+            return not self.rests_on_a_guess(weight)
         size = self.chance(weight)
         if size.mantissa[0] < 0 or not self._error(weight, self.stop, size).log()[0] < size.log()[0] - 1:
             raise Doubt

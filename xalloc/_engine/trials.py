@@ -33,7 +33,7 @@ class TrialModel(Model):
     def __init__(self, chunks: PerChunk, totals: Totals, weight: Array) -> None:
         self.chunks, self.size, self.totals = chunks, chunks.bounds[-1], totals
         self.step, self.error, self.cut, self.edge = 1.0, 0.0, Cut(), np.inf
-        self.weight = weight
+        self.weight, self.underflowed = weight, False
         #: The largest total as the law has it, where totals within round-off are one.
         self.largest = float(SortedLaw(self, np.inf).k[-1])
 

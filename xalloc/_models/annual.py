@@ -77,11 +77,14 @@ def paid_years(pool: Variables, layers: Layers, allowed: float = SETTLED) -> tup
     for own, table in rows.laws(allowed):
         underflowed |= bool(table.min(where=table > 0, initial=1) < FAINTEST)
         points = rows.unit[own, None] * np.arange(table.shape[1])
+        cut = (table[:, -1] > 0) & (table.shape[1] <= rows.flat[own])
+        # What is lost to underflow on the way to a cap stands at the cap, which keeps the largest total.
+        lost = cut & (table[:, -1] < FAINTEST) & (rows.flat[own] < np.inf)
+        points[lost, -1], cut = (rows.unit * rows.flat)[own][lost], cut & ~lost
         paid = rows.layers[own, None](points)
         found.append((own, placed(table, paid)))
         part = paid - np.floor(paid)
         added[own] = np.einsum("ij,ij->i", table, part * (1 - part))
-        cut = (table[:, -1] > 0) & (table.shape[1] <= rows.flat[own])
         edge[own], mass[own] = (
             np.minimum(edge[own], np.where(cut, points[:, -1], np.inf)),
             mass[own] + cut * table[:, -1],

@@ -90,8 +90,8 @@ def of_events(
     added = rate * inverse * (_split(total) * (spread == 0) if added is None else added)
     wider = rate * (1 + spread)
     claims, mean, square, all_added = (loss @ np.column_stack([rate * inverse, rate, wider * total, added])).T
-    own = (_squares(loss) @ np.column_stack([wider, added * inverse])).T
-    return Outline.of_facts(Facts(claims, mean, square, all_added, *own, 0 * mean))
+    own, own_added = (_squares(loss) @ np.column_stack([wider, added * inverse])).T
+    return Outline.of_facts(Facts(claims, mean, square, all_added, own, own_added, 0 * mean))
 
 
 class _Pieces:

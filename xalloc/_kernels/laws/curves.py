@@ -48,6 +48,8 @@ class Curves:
     underflowed: bool = False
     #: Whether some ``excess`` is only a bound, as a layer ends beyond the grid.
     guessed: bool = False
+    #: Whether a layer puts an end to every tail beyond a grid.
+    capped: bool = False
 
     @classmethod
     def of(cls, table: Array, pick: Array | None, start: Array, moments: Array) -> Curves:

@@ -107,7 +107,8 @@ def with_tails(
         known = (table @ np.arange(table.shape[1])[:, None] ** np.array([1.0, 2.0]))[cut].T
         excess[:, cut], straight = _excess(edge[cut], mass[cut], lacking[:, cut], layers[cut], known)
         guessed = bool(np.any(~straight[0]))
-    return Curves(table, pick, paid_edge, excess, None, beyond, guessed=guessed)
+    capped = bool(len(cut)) and not layers[cut].ending()[1].any()
+    return Curves(table, pick, paid_edge, excess, None, beyond, guessed=guessed, capped=capped)
 
 
 def _excess(edge: Array, mass: Array, lacking: Array, layers: Layers, known: Array) -> tuple[Array, Array]:

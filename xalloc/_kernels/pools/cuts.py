@@ -29,8 +29,11 @@ class Cut:
     #: Their expected sum, and sum of squares, over the edge.
     excess: float = 0.0
     square: float = 0.0
-    #: The part of the excess that may be only a bound.
+    #: The parts of the excess, and of the mean square that the atoms lack, that may be only bounds.
     guessed: float = 0.0
+    guessed_square: float = 0.0
+    #: Whether a layer puts an end to every such claim.
+    capped: bool = True
 
     @classmethod
     def of(cls, curves: Curves, claims: Array, leverage: Array) -> Cut:
@@ -39,21 +42,31 @@ class Cut:
         if not len(cut):
             return cls()
         edge, mass = (curves.by_row(values, cut) for values in (curves.edge, curves.beyond))
-        excess, square = curves.moments("excess")[:, cut]
+        excess, square = lacking = curves.moments("excess")[:, cut]
+        guessed = np.nan_to_num(lacking, posinf=0) @ claims[cut] * curves.guessed
         with np.errstate(all="ignore"):
             square = np.where(square == np.inf, np.inf, square - 2 * edge * excess)
             density = (mass / np.maximum(curves.moments("lumped")[0, cut], mass)).max()
         count, plain_edge = float(claims[cut] @ mass), edge.min(where=mass > ROUND_OFF, initial=np.inf)
-        sums = [float(claims[cut] @ each) for each in (excess, square)]
-        sums.append(float(np.nan_to_num(sums[0], posinf=0)) * curves.guessed)
         return cls(
-            edge.min(), edge.max(), plain_edge, count, count, float(leverage[cut] @ mass), density, *sums
+            edge.min(),
+            edge.max(),
+            plain_edge,
+            count,
+            count,
+            float(leverage[cut] @ mass),
+            density,
+            float(claims[cut] @ excess),
+            float(claims[cut] @ square),
+            guessed[0],
+            guessed[1],
+            curves.capped,
         )
 
     @classmethod
     def from_edge(cls, edge: float, excess: float) -> Cut:
         """Stand for outcomes of which only the least total is known."""
-        return cls(edge, edge, edge, 1.0, 1.0, np.inf, 0.0, excess, np.nan)
+        return cls(edge, edge, edge, 1.0, 1.0, np.inf, 0.0, excess, np.nan, capped=False)
 
     def __bool__(self) -> bool:
         return bool(self.edge < np.inf)
@@ -70,6 +83,8 @@ class Cut:
             self.excess + other.excess,
             self.square + other.square,
             self.guessed + other.guessed,
+            self.guessed_square + other.guessed_square,
+            self.capped and other.capped,
         )
 
     def drawn(self, mean: float, most: float, leverage: float) -> Cut:
@@ -84,6 +99,7 @@ class Cut:
             excess=self.excess * mean,
             square=self.square * mean,
             guessed=self.guessed * mean,
+            guessed_square=self.guessed_square * mean,
         )
 
 
