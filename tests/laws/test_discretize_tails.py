@@ -239,3 +239,21 @@ def test_a_discrete_law_with_only_a_pmf():
     assert_allclose(xalloc.discretize(stats.zipf(6), 1, 40).alloc.mean(), mean, rtol=1e-9)
     with pytest.warns(xalloc.AccuracyWarning, match="mean is NaN"):
         xalloc.discretize(stats.zipf(2.5), 1, 40)
+
+
+@pytest.mark.parametrize("width", [1e-8, 1e-5, 0.04])
+@pytest.mark.parametrize("weight", [1e-12, 3e-9, 0.25])
+def test_a_remote_and_narrow_peak_is_in_the_mean(width, weight):
+    class Peaked(stats.rv_continuous):
+        def _sf(self, x):
+            return (1 - weight) * np.exp(-x / 10) + weight * peak.sf(x)
+
+        def _cdf(self, x):
+            return 1 - self._sf(x)
+
+        def _pdf(self, x):
+            return (1 - weight) * np.exp(-x / 10) / 10 + weight * peak.pdf(x)
+
+    peak = stats.uniform(3e8 * (1 - width), 6e8 * width)
+    found = xalloc.discretize(Peaked(a=0)(), 1, 200, method="unbiased").alloc.mean()
+    assert_allclose(found, 10 * (1 - weight) + 3e8 * weight, rtol=1e-8)

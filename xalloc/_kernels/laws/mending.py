@@ -27,6 +27,8 @@ DENSITY_AGREES = 1e-11
 STEADY, NEARLY_STEADY = 1e-12, 0.01
 # A bounded law is read up to this part of its end, where the amounts themselves lose digits.
 NEAR_END = 1 - 1e-6
+# A survival function that falls by less than this part of itself, over a long stretch, is level.
+LEVEL = 1e-3
 # What a law's own code may raise at amounts far beyond any that it was written for.
 OUT_OF_RANGE = (ArithmeticError, ValueError)
 
@@ -39,6 +41,8 @@ def mended(law: Distributions, pdf: Function | None, wanted: Array, only_pdf: bo
         return whole
     # Without a formula a discrete law sums its terms, and a density is integrated: neither far.
     failing = wanted if law.discrete or only_pdf else wanted & ~_sound(law)
+    if failing.any() and not (law.discrete or only_pdf):
+        failing = failing & ~_ends_in_a_peak(law, failing)
     out = replace(law, sf=_cleaned(law), noise=EPSILON * failing)
     if failing.any() and pdf is not None:
         start = _crossings(law, failing, np.array([[BODY]]), 7)[0][0]
@@ -69,6 +73,23 @@ def _sound(law: Distributions) -> Array:
     except OUT_OF_RANGE:
         return np.zeros(len(laws), bool)
     return sound
+
+
+def _ends_in_a_peak(law: Distributions, wanted: Array) -> Array:
+    """Tell which survival functions stay level, clear of round-off, and then drop to 0.
+
+    That is no failure but a remote and narrow peak, which an integral of the density would step over.
+    """
+    try:
+        (last,), (after,) = _crossings(law, wanted, np.array([[TINY]]), 4)
+        ended = wanted & (after < FAR)
+        early, late, end = law.sf(np.where(ended, [0.5 * last, 0.7 * last, after], 0.0))
+    except OUT_OF_RANGE:
+        return np.zeros(len(wanted), bool)
+    # One minus a probability moves in whole units of round-off; other formulas may stick near one unit.
+    units = late * (2 / EPSILON)
+    clear = (late > MATCH) | ((units % 1 > 0) & ((units < 0.01) | (units > 100)))
+    return ended & clear & (late > 0) & (end == 0) & (np.abs(early - late) < LEVEL * late)
 
 
 def _cleaned(law: Distributions) -> Function:
