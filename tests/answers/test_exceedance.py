@@ -209,3 +209,10 @@ def test_many_periods_go_through_the_claims_in_blocks(monkeypatch):
     part = np.minimum(large * periods, 1)
     found = events.alloc.exceedance(periods, basis="occurrence")["tvar"]
     assert_allclose(found, np.outer([60, 40], 1 - part) + np.outer([0, 500], part), rtol=1e-9, atol=1e-9)
+
+
+def test_a_factor_under_which_a_default_is_all_but_sure():
+    """The largest amount is the year's largest occurrence whenever it is lost."""
+    pool = xalloc.vasicek([1, 2, 12], [0.0197, 0.0419, 0.099], 0.99, step=1)
+    found = pool.alloc.exceedance([10_000, 20], basis="occurrence")
+    assert_allclose(found["tvar"].transpose("risk", ...), [[0, 0], [0, 0], [12, 12]], atol=1e-9)

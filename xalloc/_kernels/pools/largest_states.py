@@ -56,7 +56,9 @@ class Contest:
         for rows, p, q in self._chances(np.flatnonzero(at), len(nodes)):
             ahead = above[rows, None] + np.outer(at[rows], rank)
             behind = q[..., None] + p[..., None] * (below[rows, None] + np.outer(at[rows], 1 - rank))
-            rate = np.divide((p * at[rows])[..., None], behind, out=np.zeros(behind.shape), where=behind > 0)
+            # Where the chance of being behind is all but lost to underflow, so is all that the rate weighs.
+            kept = behind > np.finfo(float).tiny / np.finfo(float).eps
+            rate = np.divide((p * at[rows])[..., None], behind, out=np.zeros(behind.shape), where=kept)
             yield rows, nodes, _log_complement(p[..., None] * ahead, behind), rate
 
     def sums(self) -> Array:
