@@ -1,6 +1,7 @@
 """A pool that was edited with xarray's own calls is right, or is refused."""
 
 import warnings
+from functools import cache
 from pathlib import Path
 
 import numpy as np
@@ -25,8 +26,9 @@ def by_class(frequency):
     return X.pool(CLASSES.rename(area="risk"), frequency, curve=each("urban", "rural", "urban"))
 
 
+@cache
 def every_kind():
-    """Return a pool of each kind with its means, worked by hand."""
+    """Return a pool of each kind with its means, worked by hand. Tests share them, so edit only copies."""
     claim = xr.DataArray([0, 0.5, 0.5], {"k": [0.0, 10, 20]})
     rates, amounts = X.Poisson(each(1, 2, 3)), each(10, 20, 30)
     state = xr.DataArray([[1, 2, 3], [3, 4, 5]], {"state": ["calm", "wild"], "risk": LABELS})
@@ -252,3 +254,22 @@ def test_a_count_that_a_pool_cannot_read_is_refused():
 def test_sizes_beyond_memory_get_the_usual_refusal(call):
     with pytest.raises(ValueError, match=r"needs [\d,.]+ GB"):
         call()
+
+
+@pytest.mark.parametrize(
+    "changed",
+    [
+        X.pool([0, 0.5, 0.5], X.Poisson(1)).alloc.with_terms(deductible=1),
+        X.pool([0, 0.5, 0.5], X.Poisson(1), members=3),
+        X.pool([0, 0.5, 0.5], X.Poisson(1).zero_modified(0.3)),
+    ],
+)
+def test_a_filled_in_zero_does_not_pass_for_a_parameter(changed):
+    pools = [
+        X.pool([0, 0.5, 0.5], X.Poisson(1)).assign_coords(risk=["plain"]),
+        changed.assign_coords(risk=["b"]),
+    ]
+    for order in (pools, pools[::-1]):
+        with pytest.warns(X.AccuracyWarning, match=r"has become 0 for risk 'plain'.*xalloc\.concat"):
+            xr.concat(order, "risk", data_vars="all", fill_value=0).alloc.mean()
+    assert_allclose(X.pool([0, 1], X.Poisson(1), members=[2, 0]).alloc.mean(), [2, 0])

@@ -52,6 +52,8 @@ class Field:
     money: bool = False
     #: Whether it holds numbers that stand for rows of another variable.
     pointer: bool = False
+    #: Whether a 0 differs from its absence, so that filling it in for the risks of another pool changes them.
+    fragile: bool = False
     #: The first version of the file format that has it.
     since: int = 1
     #: What pads it along ``k`` or ``count``.

@@ -23,7 +23,9 @@ if TYPE_CHECKING:
 Seed = int | np.random.Generator | np.random.SeedSequence | None
 
 
-ZERO_FIELD = {"count_zero": Field("modified probability of no claim", PROBABILITY, optional=True)}
+ZERO_FIELD = {
+    "count_zero": Field("modified probability of no claim", PROBABILITY, optional=True, fragile=True)
+}
 # Working memory for each count that is drawn.
 BYTES_PER_DRAW = 48
 

@@ -3,12 +3,13 @@
 from __future__ import annotations
 
 from collections.abc import Mapping
+from dataclasses import replace
 
 import numpy as np
 import pandas as pd
 import xarray as xr
 
-from xalloc._base.checks import report
+from xalloc._base.checks import fault, report
 from xalloc._base.errors import listing, warn
 from xalloc._base.labels import Pool, assemble, coords_along, require_unique
 from xalloc._base.lattice import EVEN, as_written, axis, step_of
@@ -28,6 +29,8 @@ from xalloc._models.kind import (
 
 #: Names that a user may give to terms, which xalloc takes only as arguments.
 TERM_NAMES = ("deductible", "limit", "coinsurance", "franchise")
+#: Marks a variable that had no 0 when its pool was made. `xarray.concat` keeps the mark on what it fills in.
+NONZERO = "nonzero"
 _EMPTY = "The pool is empty: it has no risks. Give it at least one, or check the selection."
 
 
@@ -49,6 +52,8 @@ def described(ds: xr.Dataset, copy: bool = True) -> xr.Dataset:
     ds = ds.copy()
     for name, variable in model_variables(ds).items():
         variable.attrs = {"long_name": field_of(name).long_name}
+        if field_of(name).fragile and variable.chunks is None and variable.values.all():
+            variable.attrs[NONZERO] = 1
         if copy and variable.chunks is None:
             variable.data = np.array(variable.data, order="C")
     return stamped(ds)
@@ -92,6 +97,16 @@ def check_layout(ds: xr.Dataset) -> None:
         _check_names(kind, pool)
     if not ds.sizes["risk"]:
         raise ValueError(_EMPTY)
+    _warn_of_fills(Variables.of(whole.named), ds)
+
+
+def _warn_of_fills(pool: Variables, ds: xr.Dataset) -> None:
+    remedy = "If a fill_value did that, use xalloc.concat. If it is meant, pass it to the pool's constructor."
+    for name, variable in pool.named.items():
+        if NONZERO in variable.attrs and variable.chunks is None and not variable.values.all():
+            problem = f"Since the pool was made, its {name!r} has become 0"
+            found = fault(pool, variable == 0, variable, problem, remedy)
+            report([replace(each, fatal=False) for each in found], ds.coords)
 
 
 def _check_names(kind: Kind, pool: Variables) -> None:

@@ -43,7 +43,7 @@ from xalloc._models.kind import (
 )
 from xalloc._models.terms import covers_of
 
-MEMBERS = {"members": Field("number of members in the row", WHOLE, optional=True)}
+MEMBERS = {"members": Field("number of members in the row", WHOLE, optional=True, fragile=True)}
 
 
 class Independent(Kind):

@@ -16,7 +16,7 @@ from xalloc._kernels.laws.layers import Layers
 TERMS = {
     "claim_deductible": Field("deductible on each claim", AMOUNT, money=True),
     "claim_limit": Field("limit on each claim after the deductible", NOT_NEGATIVE, money=True),
-    "claim_coinsurance": Field("part of each covered claim that the pool pays", PROBABILITY),
+    "claim_coinsurance": Field("part of each covered claim that the pool pays", PROBABILITY, fragile=True),
 }
 UNBIASED = {
     "claim_unbiased": Field(
