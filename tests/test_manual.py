@@ -5,9 +5,12 @@ import runpy
 import shutil
 import subprocess
 import sys
+import warnings
 from pathlib import Path
 
 import pytest
+
+import xalloc
 
 ROOT = Path(__file__).parents[1]
 PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md"))]
@@ -21,15 +24,20 @@ def blocks(page):
 def folder(tmp_path, monkeypatch):
     shutil.copytree(ROOT / "examples", tmp_path / "examples")
     monkeypatch.chdir(tmp_path)
-    monkeypatch.setenv("MPLBACKEND", "Agg")
     return tmp_path
 
 
 @pytest.mark.parametrize("page", [page for page in PAGES if blocks(page)], ids=lambda page: page.stem)
 def test_page_runs_without_warnings(page, folder):
-    (folder / "page.py").write_text("\n".join(blocks(page)), encoding="utf-8")
-    done = subprocess.run([sys.executable, "page.py"], capture_output=True, text=True)
-    assert done.returncode == 0 and "AccuracyWarning" not in done.stderr, done.stderr
+    (folder / "page.py").write_text(script := "\n".join(blocks(page)), encoding="utf-8")
+    if "__main__" in script:  # it starts processes, which import the script
+        done = subprocess.run([sys.executable, "page.py"], capture_output=True, text=True)
+        assert done.returncode == 0 and "AccuracyWarning" not in done.stderr, done.stderr
+        return
+    with warnings.catch_warnings(record=True) as caught:
+        warnings.simplefilter("always", xalloc.AccuracyWarning)
+        runpy.run_path("page.py")
+    assert [each.message for each in caught if each.category is xalloc.AccuracyWarning] == []
 
 
 def test_links_lead_somewhere():
