@@ -167,3 +167,21 @@ def test_an_account_keeps_its_share_of_an_uncertain_event():
     assert_allclose(found, variance, rtol=2e-3)
     year = book.alloc.ceded(0, 3000, per="year", risks="b").alloc.covariance().sel(risk="b", risk2="b")
     assert_allclose(year, variance, rtol=2e-3)
+
+
+def test_second_moments_warn_of_the_spread_that_the_trials_lack():
+    """The loss of 1,000 shares its stratum with 15 times as much chance of a loss of 0."""
+    chances = {"rare": 2.0**-14, "usual": 0.5}
+    lines = X.pool(amount={"rare": 1000, "usual": 1}, frequency=X.Bernoulli(chances))
+    joined = X.correlate(lines, 0.3, trials=2**10)
+    assert_allclose(joined.alloc.mean(), [1000 * 2.0**-14, 0.5])
+    for pool in (joined, joined.sel(risk="rare"), X.concat([joined, COINS])):
+        with pytest.warns(X.AccuracyWarning, match="lack up to 75% .* risk 'rare' had"):
+            pool.alloc.covariance()
+    assert_allclose(joined.sel(risk=["usual"]).alloc.covariance(), 0.25)
+
+
+def test_format_2_keeps_the_lost_spread():
+    pool = X.open_netcdf(Path(__file__).parents[1] / "data" / "format_2_spread.nc")
+    assert_allclose(pool["spread_lost"], [0.75, 0], rtol=1e-3)
+    assert_allclose(pool.alloc.mean(), [1000 * 2.0**-14, 0.5])

@@ -12,7 +12,7 @@ import numpy as np
 import pandas as pd
 import xarray as xr
 
-from xalloc._base.errors import silenced
+from xalloc._base.errors import listing, silenced, warn
 from xalloc._base.variables import split_name
 from xalloc._kernels import Array
 
@@ -24,6 +24,8 @@ AT_ONE_TOTAL = {("value_at_risk", None), ("exceedance", "loss")}
 SAME = 1e-9
 #: The calls whose columns do not all add up to a figure of the pool.
 NO_TOTALS = {"summary", "volatility"}
+#: The calls that give second moments.
+SECOND_MOMENTS = {"summary", "volatility", "covariance", "tail_variance", "tail_covariance", "mtcov"}
 
 _within: ContextVar[bool] = ContextVar("within", default=False)
 
@@ -42,6 +44,20 @@ def _runs(pool: object) -> Iterator[xr.Dataset]:
     numbers = reduce(np.intersect1d, map(pd.unique, runs.values())) if runs else []
     for number in numbers if len(numbers) > 1 else []:
         yield pool.isel({dim: _positions(own == number) for dim, own in runs.items()})
+
+
+def _warn_of_lost_spread(pool: xr.Dataset) -> None:
+    marks = [v for name, v in pool.data_vars.items() if split_name(name)[1] == "spread_lost"]
+    if not marks:
+        return
+    lost = reduce(lambda a, b: a.clip(min=b), marks).broadcast_like(pool["risk"])
+    if (lost := lost.max([d for d in lost.dims if d != "risk"]).compute()).any():
+        risks = listing(np.ravel(pool["risk"])[np.ravel(lost) > 0])
+        warn(
+            f"The trials lack up to {float(lost.max()):.0%} of the standard deviation that risk "
+            f"{risks} had when it was correlated, so its variances may be "
+            "too low; its TVaRs are not. Correlate over more trials, or limit its claims first."
+        )
 
 
 def _spread(runs: xr.Variable) -> tuple[xr.Variable, xr.Variable]:
@@ -89,6 +105,8 @@ def with_standard_error(measure: Callable[P, R]) -> Callable[P, R]:
         token = _within.set(True)
         try:
             out, given, found = measure(*args, **kwargs), signature.bind(*args, **kwargs), []
+            if measure.__name__ in SECOND_MOMENTS and isinstance(given.arguments[first], xr.Dataset):
+                _warn_of_lost_spread(given.arguments[first])
             with silenced():  # the whole pool has given each warning once
                 for run in _runs(given.arguments[first]):
                     given.arguments[first] = run

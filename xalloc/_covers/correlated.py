@@ -12,6 +12,7 @@ import xarray as xr
 
 from xalloc._answers.sampling import entropy_of
 from xalloc._answers.standalone import each_alone
+from xalloc._base.checks import COARSE
 from xalloc._base.dask import all_cores
 from xalloc._base.errors import listing, require_memory, whole_number
 from xalloc._base.labels import Pool, Values, aligned, coords_along
@@ -27,6 +28,7 @@ from xalloc._engine.weights import Route, by_first_sound_route, closed_law
 from xalloc._kernels import Array
 from xalloc._kernels.pools.strata import copula_ranks, pareto_strata, stratum_means
 from xalloc._laws.frequency import Seed
+from xalloc._laws.resolution import CERTAIN
 from xalloc._models.datasets import as_dataset, finish
 
 # Independent scramblings: the first of these that divides the trials. More would each be less even.
@@ -46,15 +48,26 @@ def _with_cut_claims(strata: Array, law: TotalLaw) -> float:
     return model.edge if len(parts) > 1 else np.inf
 
 
+def _spread_lost(strata: Array, law: TotalLaw) -> float:
+    """Return the part of a law's standard deviation that lies within its strata, if that matters."""
+    cut, mean = law.model.cut, strata.mean()
+    beyond = cut.square + 2 * cut.excess * max(cut.last - mean, 0)
+    variance = np.nan_to_num(law.pmf @ (law.k - mean) ** 2 + beyond, nan=np.inf, posinf=np.inf)
+    lost = 1 - strata.std() / variance**0.5 if variance > CERTAIN * mean**2 else 0.0
+    return float(lost) if lost > COARSE else 0.0
+
+
 def _strata(count: int, model: Model, route: Route, _: Groups) -> Array:
-    """Return the total's strata in amounts, and after them the amount from which they are a guess."""
+    """Return the total's strata in amounts, the amount from which they are a guess, and the spread lost."""
     law = closed_law(model, route, 0.0, [model.lumped_mean] if route is Route.TILTED_WINDOWS else [])
     strata = stratum_means(law.k, law.above, count)
     exact = route in (Route.EXACT_SUMS, Route.SORTED_TRIALS)
     if not (exact or abs(strata.mean() - model.lumped_mean) <= TRUSTED * model.lumped_mean):
         raise Doubt
     guessed = _with_cut_claims(strata, law) if model.cut and np.isfinite(model.cut.excess) else np.inf
-    return np.append(strata, guessed if np.isfinite(model.cut.excess) else np.nan) * model.step
+    if not np.isfinite(model.cut.excess):
+        return np.full(count + 2, np.nan)
+    return np.append(np.append(strata, guessed) * model.step, _spread_lost(strata, law))
 
 
 def _margin(count: int, line: xr.Dataset) -> Array:
@@ -63,19 +76,20 @@ def _margin(count: int, line: xr.Dataset) -> Array:
     return np.reshape(found, (*batch.sizes.values(), -1))
 
 
-def _margins(batch: Batch, count: int) -> tuple[xr.DataArray, xr.DataArray]:
-    """Return each line's strata, and the amount from which they are a guess."""
+def _margins(batch: Batch, count: int) -> tuple[xr.DataArray, dict[str, xr.DataArray]]:
+    """Return each line's strata, and the variables that record what those lack."""
     coords = {n: v for n, v in coords_along(batch.ds, batch.sizes).items() if v.ndim and not is_record(n)}
     found = xr.DataArray(
         np.array(each_alone(batch, partial(_margin, count))), coords, ["risk", *batch.sizes, "trial"]
     )
-    guessed = found.isel(trial=-1)
+    guessed, spread = found.isel(trial=-2), found.isel(trial=-1)
     if (lost := guessed.isnull().any(list(batch.sizes)).values).any():
         raise ValueError(
             f"The mean of {listing(batch.labels[lost])} is infinite or unknown, which no trials can keep. "
             "Give the claims a limit, or the severity a larger size."
         )
-    return found.isel(trial=slice(count)), guessed
+    records = {"guessed_from": guessed} if np.isfinite(guessed).any() else {}
+    return found.isel(trial=slice(count)), records | ({"spread_lost": spread} if spread.any() else {})
 
 
 def _dealt(strata: Array, ranks: Array) -> Array:
@@ -163,7 +177,7 @@ def correlate(
     require_memory(
         BYTES_PER_LOSS * trials * models * len(batch.labels), what, "Use by= for groups, or fewer trials."
     )
-    strata, guessed = _margins(batch, trials)
+    strata, records = _margins(batch, trials)
     with all_cores():
         ranks = xr.apply_ufunc(
             lambda matrix: copula_ranks(matrix, df, runs, trials, entropy),
@@ -178,6 +192,5 @@ def correlate(
         "trial_loss": loss.assign_coords(_line_coords(batch)),
         "trial_replicate": xr.DataArray(np.arange(runs, dtype=np.int8).repeat(trials // runs), dims="trial"),
     }
-    arrays |= {"guessed_from": guessed} if np.isfinite(guessed).any() else {}
     settings = {"call": "correlate", "seed": entropy} | ({} if df is None else {"df": df})
-    return finish(arrays, copy=False).assign_attrs(settings)
+    return finish(arrays | records, copy=False).assign_attrs(settings)

@@ -14,7 +14,16 @@ from xalloc._base.checks import Fault, fault, rule_faults
 from xalloc._base.errors import whole_number
 from xalloc._base.labels import Values
 from xalloc._base.lattice import positions
-from xalloc._base.variables import AMOUNT, NOT_NEGATIVE, WHOLE, Field, Fields, Variables, split_name
+from xalloc._base.variables import (
+    AMOUNT,
+    NOT_NEGATIVE,
+    PROBABILITY,
+    WHOLE,
+    Field,
+    Fields,
+    Variables,
+    split_name,
+)
 from xalloc._kernels import Array
 from xalloc._kernels.laws.families import Binomial
 from xalloc._kernels.pools import plan
@@ -34,6 +43,9 @@ _TRIALS = {
     "trial_weight": Field("relative probability of the trial", AMOUNT, _TRIAL, optional=True, since=2),
     "trial_replicate": Field(
         "independent run to which the trial belongs", WHOLE, _TRIAL, optional=True, pointer=True, since=2
+    ),
+    "spread_lost": Field(
+        "part of the risk's deviation that the trials lack", PROBABILITY, optional=True, since=2
     ),
 }
 _DENSE = {
