@@ -6,10 +6,10 @@ import pytest
 import reference as ref
 import xarray as xr
 from numpy.testing import assert_allclose
+from routing import taking
 from scipy import stats
 
 import xalloc
-from xalloc._engine.routes import forced
 
 
 def test_terms_on_claims():
@@ -118,9 +118,6 @@ def test_the_law_of_a_contribution_says_what_it_leaves_out():
 def test_a_certain_loss_has_no_volatility():
     count = xalloc.Borel([1e-9, 0.222, 1e-9])
     pool = xalloc.pool(amount=[0.3, 0.2, 0.4], step=0.1, frequency=count).alloc.ceded(0.1, 0.1, per="year")
-    token = forced.set("transforms")
-    try:
+    with taking("transforms"):
         found = pool.assign_coords(group=("risk", [0, 1, 1])).alloc.volatility(by="group")
-    finally:
-        forced.reset(token)
     assert_allclose(found[["alone", "pooled"]].to_array(), 0, atol=1e-7)

@@ -8,11 +8,11 @@ import reference as ref
 import xarray as xr
 from numpy.testing import assert_allclose
 from random_models import pricing
+from routing import taking
 from scipy import special, stats
 
 import xalloc as X
 from xalloc._answers.distortions import FAMILIES
-from xalloc._engine.routes import forced
 
 RULES = ["linear", "lifted"]
 PARAMETERS = {"wang": 0.4, "proportional_hazard": 0.7, "dual_power": 2.5, "tvar": 0.4, "constant_cost": 0.1}
@@ -62,9 +62,8 @@ def two_lines():
 
 @pytest.fixture(params=["transforms", "sums"])
 def route(request):
-    token = forced.set(request.param)
-    yield
-    forced.reset(token)
+    with taking(request.param):
+        yield
 
 
 def test_the_two_lines_of_mildenhall_and_major(two_lines):

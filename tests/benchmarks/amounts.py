@@ -81,11 +81,10 @@ def simulated(exposure, p, years=100_000):
     return exposure * np.bincount(np.concatenate([*map(defaults, worst)]), minlength=len(p)) / len(worst)
 
 
-def members(path, rows=50_000):
+def member_table(rows, rng):
     """Each member has its own mean, CV, deductible and limit."""
-    rng = np.random.default_rng(0)
     mean = rng.lognormal(9, 0.6, rows).round(2)
-    table = {
+    return {
         "risk": [f"M{n:06}" for n in range(rows)],
         "rate": rng.uniform(0.02, 0.3, rows).round(4),
         "mean": mean,
@@ -93,8 +92,12 @@ def members(path, rows=50_000):
         "deductible": (mean * rng.uniform(0.02, 0.2, rows)).round(2),
         "limit": (mean * rng.uniform(5, 30, rows)).round(2),
     }
+
+
+def members(path, rows=50_000):
+    table = member_table(rows, np.random.default_rng(0))
     pd.DataFrame(table).to_csv(path, index=False)
-    total = round(0.85 * float(table["rate"] @ mean), 2)
+    total = round(0.85 * float(table["rate"] @ table["mean"]), 2)
     return lambda: xalloc.read_pool(path).alloc.bills(total)
 
 

@@ -6,6 +6,7 @@ from pathlib import Path
 import harness
 import numpy as np
 import pandas as pd
+from amounts import member_table
 from reference import insurer
 
 import xalloc
@@ -28,14 +29,9 @@ def net_insurer():
 def capped_members(rows=50_000):
     """Each member has its own claims, terms and annual cap; a third have an annual deductible."""
     rng = np.random.default_rng(0)
-    mean = rng.lognormal(9, 0.6, rows).round(2)
-    table = {
-        "risk": [f"M{n:06}" for n in range(rows)],
-        "rate": rng.uniform(0.02, 0.3, rows).round(4),
-        "mean": mean,
-        "cv": rng.uniform(0.5, 2.5, rows).round(3),
-        "deductible": (mean * rng.uniform(0.02, 0.2, rows)).round(2),
-        "limit": (mean * rng.uniform(5, 30, rows)).round(2),
+    table = member_table(rows, rng)
+    mean = table["mean"]
+    table |= {
         "annual deductible": (mean * rng.uniform(0.1, 0.5, rows) * (rng.random(rows) < 1 / 3)).round(2),
         "annual cap": (mean * rng.uniform(4, 40, rows)).round(2),
     }

@@ -1,28 +1,17 @@
 """Models at their real size, which only the fast routes can take."""
 
-from contextlib import contextmanager
-
 import numpy as np
 import pytest
 import reference as ref
 from numpy.testing import assert_allclose
+from routing import taking
 from scipy import special, stats
 
 import xalloc as X
 from xalloc._engine import sums
-from xalloc._engine.routes import forced
 
 INSURER = [607_102_559, 90_381_426, 30_076_551, 60_335_212, 60_544_471, 102_116_652, 24_037_930]
 INSURER += [17_121_513, 25_437_187, 4_170_604, 8_167_925, 242_898_622]
-
-
-@contextmanager
-def taking(route):
-    token = forced.set(route)
-    try:
-        yield
-    finally:
-        forced.reset(token)
 
 
 @pytest.fixture(scope="module")
@@ -128,13 +117,11 @@ def small_pools():
 
 @pytest.mark.parametrize("name", small_pools())
 def test_many_risks_alone_are_as_each_by_itself(name):
-    pool, token = small_pools()[name], forced.set("sums")
-    try:
+    pool = small_pools()[name]
+    with taking("sums"):
         for level in (0.6, 0.995):
             expected = [float(pool.isel(risk=[n]).alloc.tvar(level)[0]) for n in range(pool.sizes["risk"])]
             assert_allclose(pool.alloc.summary(level).standalone_tvar, expected, rtol=1e-9)
-    finally:
-        forced.reset(token)
 
 
 def test_a_table_of_many_long_severities():

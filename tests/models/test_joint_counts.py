@@ -7,10 +7,11 @@ import pandas as pd
 import pytest
 import xarray as xr
 from numpy.testing import assert_allclose
+from reference import JIANG_REN
+from routing import taking
 from scipy import signal, stats
 
 import xalloc
-from xalloc._engine.routes import forced
 
 LINES = ["injury", "damage"]
 SEVERITY = xalloc.discretize(stats.poisson(pd.Series([5, 1], LINES)), step=1)
@@ -34,59 +35,14 @@ def mixed_counts():
 
 
 @pytest.mark.parametrize(
-    ("counts", "route", "figures"),
-    [
-        (
-            split_counts,
-            "transforms",
-            [
-                18.29303237,
-                17.64310201,
-                17.69360004,
-                8.69953193,
-                15.70164568,
-                15.27893511,
-                22.48279652,
-                1.25792643,
-            ],
-        ),
-        (
-            shock_counts,
-            "sums",
-            [
-                23.76981790,
-                10.78399275,
-                12.32508618,
-                2.50289627,
-                15.53627105,
-                12.83658152,
-                20.25895786,
-                0.35422500,
-            ],
-        ),
-        (
-            mixed_counts,
-            None,
-            [
-                30.03257996,
-                4.32154010,
-                12.95691440,
-                0.64052101,
-                15.69078848,
-                11.96623297,
-                21.91776711,
-                0.04732537,
-            ],
-        ),
-    ],
+    ("counts", "route", "section"),
+    [(split_counts, "transforms", "5.1"), (shock_counts, "sums", "5.2"), (mixed_counts, None, "5.3")],
 )
-def test_the_models_of_jiang_and_ren(counts, route, figures):
-    pool, token = xalloc.joint_counts(SEVERITY, counts()).alloc, forced.set(route)
-    try:
+def test_the_models_of_jiang_and_ren(counts, route, section):
+    pool = xalloc.joint_counts(SEVERITY, counts()).alloc
+    with taking(route):
         found = [pool.cte(30), pool.tail_variance(30), pool.mtce([10, 10]), pool.mtcov([10, 10])[0]]
-    finally:
-        forced.reset(token)
-    assert_allclose(np.ravel(found), figures, atol=1e-8, rtol=0)
+    assert_allclose(np.ravel(found), JIANG_REN[section][:8], atol=1e-8, rtol=0)
 
 
 def test_it_agrees_with_the_model_that_has_those_counts():

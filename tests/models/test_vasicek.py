@@ -7,11 +7,11 @@ import numpy as np
 import pytest
 import xarray as xr
 from numpy.testing import assert_allclose
+from routing import taking
 from scipy import integrate, special, stats
 
 import xalloc as X
 from xalloc._engine import routes, weights
-from xalloc._engine.routes import forced
 from xalloc._models.spread import on_step
 
 pytestmark = pytest.mark.filterwarnings("ignore:The step")
@@ -22,9 +22,8 @@ def by_states(monkeypatch):
     """Force that route, and fail if a measure leaves it."""
     monkeypatch.setattr(weights, "by_windows", lambda *_: pytest.fail("The route by states was in doubt."))
     monkeypatch.setattr(routes, "_next_window", lambda *_: pytest.fail("The route by states left a total."))
-    token = forced.set("states")
-    yield
-    forced.reset(token)
+    with taking("states"):
+        yield
 
 
 def given(p, correlation, z):

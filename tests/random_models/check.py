@@ -7,6 +7,7 @@ from dataclasses import dataclass, field
 import numpy as np
 import pandas as pd
 import xarray as xr
+from routing import taking
 
 import xalloc
 from random_models.cases import draw_case
@@ -103,11 +104,21 @@ def judge(report, pool, ask, cut):
     _compare(report, ask, found, CUT if cut else EXACT, _may_be_nan(report, ask, cut, warned))
 
 
-def check_model(seed):
-    """Draw the model of a seed, ask xalloc everything about it, and return a `Report`."""
+def check_model(seed, route=None):
+    """Draw the model of a seed, ask xalloc everything about it, and return a `Report`.
+
+    Unless a route is given, the seeds take each in turn.
+    """
+    route = route or ("chosen", "transforms", "sums")[seed % 3]
+    with taking(None if route == "chosen" else route):
+        return _checked(seed, route)
+
+
+def _checked(seed, route):
     case = draw_case(seed)
     plan = case.plan
     summary = f"{', '.join(plan.facts.names)}; {plan.n} risks, step {plan.step:g}, {case.stop} totals"
+    summary += f", route {route}"
     report = Report(seed, summary + (f", cut at {case.known:g}" if case.cut else ""), case.source)
     try:
         pool, _ = _run(case.source)
