@@ -121,3 +121,17 @@ def test_a_certain_loss_has_no_volatility():
     with taking("transforms"):
         found = pool.assign_coords(group=("risk", [0, 1, 1])).alloc.volatility(by="group")
     assert_allclose(found[["alone", "pooled"]].to_array(), 0, atol=1e-7)
+
+
+@pytest.mark.parametrize("attachment", [6000, 9000])
+def test_a_stop_loss_that_the_total_cannot_pass_costs_nothing(attachment):
+    pool = xalloc.pool(amount=[5000, 1000], frequency=xalloc.Bernoulli(0.5), step=1)
+    years = xalloc.concat([xalloc.scenario_pool([[5000, 1000], [5000, 0], [0, 1000], [0, 0]])])
+    for each in (
+        pool,
+        years,
+        xalloc.multinomial(amount=[6000, 1], frequency=xalloc.Bernoulli(1), shares=[0.5, 0.5]),
+    ):
+        found = each.alloc.stop_loss(attachment)
+        assert_allclose(found["premium"], 0, atol=1e-9)
+        assert_allclose(found["retained"], each.alloc.mean())

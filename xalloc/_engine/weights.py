@@ -138,6 +138,8 @@ def law_above(model: Model, route: Route, thresholds: Array, complement: bool = 
     if isinstance(model, TrialModel):
         return SortedLaw(model, thresholds.min())
     judge_totals(model, Figure.QUANTILE, thresholds)
+    # A grid that stops short of the law's end cannot show that nothing lies above the largest total.
+    complement = complement and bool(np.all(thresholds < model.largest))
     thresholds = np.floor(thresholds[thresholds < model.largest].clip(0))
     threshold = float(thresholds.max(initial=0))
     if model.largest == 0:
