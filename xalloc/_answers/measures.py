@@ -58,6 +58,11 @@ def _level_too_high(law: TotalLaw, levels: Array, found: list[int]) -> ValueErro
     )
 
 
+def _endless(law: TotalLaw) -> Weight | None:
+    """Hold the place of a level that `_at_top` fills in; on a computed pmf, None would bring a warning."""
+    return law.between(-1) if law.model.error else None
+
+
 def _at_top(model: Model, groups: Groups, out: ByRisk, found: list[int]) -> ByRisk:
     """Fill in level 1 of an unbounded total: infinite for each risk that has any loss."""
     if min(found) >= 0:
@@ -75,7 +80,7 @@ def value_at_risk_of(model: Model, route: Route, groups: Groups, levels: Array) 
         at = law.given(law.only(total)) if total >= 0 else None
         if total >= model.edge and (at is None or moved(model, np.array([total]), law.chance(at))[0]):
             raise _level_too_high(law, levels, found)
-        weights.append(at if model.error <= COMPUTED * (1 - level) else None)
+        weights.append(_endless(law) if total < 0 else at if model.error <= COMPUTED * (1 - level) else None)
     # A lone quantile has no shares that the round-off in its one atom could spoil.
     return _at_top(model, groups, law.expect(weights, groups, judged=model.size == 1), found)
 
@@ -120,7 +125,7 @@ def tvar_of(model: Model, route: Route, groups: Groups, levels: Array) -> ByRisk
     weights: list[Weight | None] = []
     for total, level in zip(found, levels, strict=True):
         if level == 1:
-            weights.append(law.given(law.only(total)) if total >= 0 else None)
+            weights.append(law.given(law.only(total)) if total >= 0 else _endless(law))
             continue
         weight = replace(law.onward(total), scale=Series.of(1 / (1 - level)))
         if level and (atom := law.pmf[total - law.start]) > 0:

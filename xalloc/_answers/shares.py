@@ -36,6 +36,7 @@ from xalloc._kernels import Array
 from xalloc._kernels.arithmetic.series import ONE, ZERO, Series
 from xalloc._kernels.laws.curves import ROUND_OFF
 from xalloc._kernels.pools.share_table import Columns
+from xalloc._laws.cut_tails import POOL_TOTAL
 
 # The default grid leaves out so little that its law is a pmf to round-off, as any other is.
 LEFT_OUT = ROUND_OFF / 2
@@ -464,9 +465,7 @@ def pool_total(
     ]
     values = [each.spread(law[None])[0] for each, law in zip(asked, values, strict=True)]
     batch.single = False
-    name, long_name = (
-        ("log_total", "log P(S = k)") if log else ("total", "probability of the total, P(S = k)")
-    )
+    name, long_name = ("log_total", "log P(S = k)") if log else ("total", POOL_TOTAL)
     out = batch.wrap(values, columns.sizes, columns.coords, name, long_name, rows=0, size=size)
     if log or at is not None:
         return out

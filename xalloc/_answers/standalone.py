@@ -11,8 +11,9 @@ import xarray as xr
 from xalloc._answers.measures import tvar
 from xalloc._answers.premiums import premiums, returns
 from xalloc._answers.standard_errors import with_standard_error
-from xalloc._answers.tail_moments import tail_variance
+from xalloc._answers.tail_moments import NO_SECOND_MOMENT, tail_variance
 from xalloc._answers.totals import mean
+from xalloc._base.errors import warn
 from xalloc._base.labels import Pool, Values, result_table
 from xalloc._base.lattice import step_of
 from xalloc._base.variables import split_name
@@ -191,9 +192,12 @@ def summary(
     capital = allocated - means
     each, unit = on_own_steps(pool) if by is None else (pool, 1.0)
     alone = (standalone_tvar(each, level, by) * unit).transpose(*allocated.dims)
+    sd = deviation(each, by) * unit
+    if not sd.chunks and (sd.isnull() & np.isfinite(means)).any():
+        warn(NO_SECOND_MOMENT)
     variables = {
         "mean": (means, "mean loss"),
-        "sd": (deviation(each, by) * unit, "standard deviation"),
+        "sd": (sd, "standard deviation"),
         "standalone_tvar": (alone, "tail value at risk alone"),
         "allocated_tvar": (allocated, "contribution to the pool's tail value at risk"),
         "benefit": (alone - allocated, "diversification benefit"),

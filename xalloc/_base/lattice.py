@@ -6,6 +6,7 @@ from collections.abc import Hashable, Mapping, Sequence
 from typing import Any
 
 import numpy as np
+import pandas as pd
 import xarray as xr
 
 from xalloc._kernels import Array
@@ -135,6 +136,8 @@ def common_step(steps: Sequence[float]) -> tuple[float, list[int]]:
 
 def by_dim(name: str, value: Any, dims: Sequence[Hashable]) -> list[Any]:
     """Spread one value, a mapping or a sequence over dimensions; one left out gets None."""
+    if isinstance(value, pd.Series) and not isinstance(value.index, pd.RangeIndex):
+        value = value.to_dict()
     if isinstance(value, Mapping):
         if unknown := [key for key in value if key not in dims]:
             raise ValueError(f"{name} names {unknown}, which is not among the dimensions {list(dims)}.")

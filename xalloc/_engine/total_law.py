@@ -221,7 +221,7 @@ class TotalLaw:
             warn(
                 f"{len(rough)} figures rest on totals with probability {min(rough):.3g}, too little for the "
                 "round-off or the grid of this computed pmf, so they are NaN. "
-                "Use a lower level, or ask the pool itself."
+                "Use a lower level or a milder measure, or ask the pool itself."
             )
         out = model.allocate(requests, groups, len(weights)) * (factor * model.step)
         if far.any():

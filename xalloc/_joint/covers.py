@@ -26,7 +26,22 @@ from xalloc._base.lattice import (
 )
 from xalloc._joint.severities import in_steps
 from xalloc._kernels import Array
-from xalloc._laws.cut_tails import addable_steps, cuts, full_mean, opened, record, with_tail
+from xalloc._laws.cut_tails import (
+    addable_steps,
+    cell_mean,
+    cuts,
+    full_mean,
+    grid_end,
+    has_faint_tail,
+    opened,
+    record,
+    tail_moments,
+    with_records,
+    with_tail,
+)
+
+# Points over which the variance that a new step adds is averaged: a multiple of most ratios of steps.
+SPLIT_POINTS = 600
 
 
 def one_of(
@@ -93,6 +108,31 @@ def _layer_of(j: Array, attachment: Array, limit: Array) -> Array:
     return np.clip(j - attachment, 0, limit)
 
 
+def _less(moments: Sequence[xr.DataArray], amount: xr.DataArray) -> list[xr.DataArray]:
+    """Return a tail's mass, mean and mean square after an amount is taken from each loss."""
+    mass, mean, square = moments
+    return [
+        mass,
+        mean - amount * mass,
+        square - amount * (2 * mean.where(square < np.inf, 0) - amount * mass),
+    ]
+
+
+def _with_faint_tail(
+    out: xr.DataArray, pmf: xr.DataArray, dim: Hashable, low: xr.DataArray, width: xr.DataArray
+) -> xr.DataArray:
+    """Put such a tail at the cover's limit if that is on the grid, or keep its record if there is none."""
+    step = step_of(pmf, dim)
+    left = np.rint(grid_end(pmf, dim) / step) - low
+    capped, (mass, *moments) = width < left, _less(tail_moments(pmf, dim), low * step)
+    at_limit = xr.DataArray(np.arange(out.sizes[dim]), dims=[dim]) == width
+    out = out.copy(data=(out + (mass * (at_limit & capped))).transpose(*out.dims).data)
+    kept = (width == np.inf) & (left > 0)
+    if lost := float(mass.where(~capped & ~kept, 0.0).max()):
+        out.attrs[ERROR] = out.attrs.get(ERROR, 0.0) + lost
+    return with_records(out, left.clip(1) * step, [mass.where(kept, 0.0), *moments]) if kept.any() else out
+
+
 def cover(
     pmf: xr.DataArray,
     dim: Hashable | None = None,
@@ -140,6 +180,8 @@ def cover(
         )
     top = np.minimum((edge - low).clip(0), width)
     out = _along(pmf, dim, _layer_of, [low, width], resized(pmf, dim, max(int(top.max()) + 1, 2)))
+    if has_faint_tail(pmf, lattice):
+        return _with_faint_tail(out, pmf, dim, low, width)
     if not starts:
         return out
     mass, beyond, capped = tail_mass(pmf), record(pmf, "tail_mean", dim), low + width <= edge
@@ -157,10 +199,23 @@ def cover(
     )
     means = {d: full_mean(pmf, lattice, d) for d in lattice}
     means[dim] = (out * out[dim].variable).sum(lattice) + (paid if list(starts) == [dim] else np.nan)
+    square = None
+    if len(lattice) == 1:
+        unlimited = _less(tail_moments(pmf, dim), low * step)[2].where(width == np.inf)
+        square = cell_mean(out, lattice, dim, 2) + xr.where(capped, mass * (top * step) ** 2, unlimited)
+        out = out.isel({dim: slice(int(top.min()))})
     if dim in starts:
         starts[dim] = float(top.min()) * step
-        out = out.isel({dim: slice(int(top.min()))}) if len(lattice) == 1 else out
-    return with_tail(out, lattice, starts, means)
+    return with_tail(out, lattice, starts, means, square)
+
+
+def _split_tail(pmf: xr.DataArray, dim: Hashable, new: float) -> list[xr.DataArray]:
+    """Return a tail's moments on another step, taking its first points to fall as the last cell does."""
+    (mass, mean, square), step = tail_moments(pmf, dim), step_of(pmf, dim)
+    ahead, last = xr.Variable("_", np.arange(SPLIT_POINTS)), without_records(pmf).isel({dim: -1}, drop=True)
+    part = ahead.copy(data=positions(grid_end(pmf, dim) + step * ahead.values, new) % 1)
+    weights = (mass / (last + mass)).fillna(1) ** ahead
+    return [mass, mean, square + mass * new**2 * (weights * part * (1 - part)).sum("_") / weights.sum("_")]
 
 
 def regrid(pmf: xr.DataArray, step: float | Mapping[Hashable, float], *, dims: Dims = None) -> xr.DataArray:
@@ -185,7 +240,7 @@ def regrid(pmf: xr.DataArray, step: float | Mapping[Hashable, float], *, dims: D
     array([0.25, 0.75])
     """
     pmf, lattice = opened(pmf, dims)
-    out, starts = pmf, cuts(pmf, lattice)
+    out, starts, square = pmf, cuts(pmf, lattice), None
     for dim, given in zip(lattice, by_dim("step", step, lattice), strict=True):
         if given is not None and (isinstance(step, Mapping) or pmf[dim].attrs.get("units") != "claims"):
             new = check_step(given)
@@ -199,8 +254,17 @@ def regrid(pmf: xr.DataArray, step: float | Mapping[Hashable, float], *, dims: D
             out = _along(out, dim, target.__getitem__, [], grid)
             if dim in starts:
                 known = int(positions(starts[dim], new))
-                out, starts[dim] = out.isel({dim: slice(known)}), known * new
-    return with_tail(out, lattice, starts, {d: full_mean(pmf, lattice, d) for d in lattice if starts})
+                square = (
+                    cell_mean(out, [dim], dim, 2) + _split_tail(pmf, dim, new)[2]
+                    if len(lattice) == 1
+                    else None
+                )
+                out = out.pad({dim: (0, max(known - len(grid), 0))}, constant_values=0, keep_attrs=True)
+                grid = axis(dim, known, new, pmf[dim].attrs.get("units"))
+                out, starts[dim] = out.isel({dim: slice(known)}).assign_coords({dim: grid}), known * new
+            elif has_faint_tail(pmf, lattice):
+                return with_records(out, len(grid) * new, _split_tail(pmf, dim, new))
+    return with_tail(out, lattice, starts, {d: full_mean(pmf, lattice, d) for d in lattice if starts}, square)
 
 
 def _diagonals(strides: Sequence[int], size: int, values: Array) -> Array:
@@ -258,7 +322,8 @@ def pmf_total(pmf: xr.DataArray, dims: Dims, size: int | None) -> xr.DataArray:
         n: v for n, v in pmf.attrs.items() if n == ERROR
     }
     if not starts and length == whole:
-        return out
+        faint = has_faint_tail(pmf, lattice)
+        return with_records(out, grid_end(pmf, lattice[0]), tail_moments(pmf, lattice[0])) if faint else out
     return with_tail(
         out,
         ["k"],

@@ -8,14 +8,16 @@ from itertools import pairwise
 from typing import Any
 
 import numpy as np
+import pandas as pd
 import xarray as xr
 from numpy.typing import ArrayLike
 
 from xalloc._base.checks import check_pmf
-from xalloc._base.errors import require_memory
+from xalloc._base.errors import listing, require_memory
 from xalloc._base.labels import Values, aligned, sweep
 from xalloc._base.lattice import (
     ERROR,
+    EVEN,
     axis,
     check_step,
     on_lattice,
@@ -25,7 +27,22 @@ from xalloc._base.lattice import (
     without_records,
 )
 from xalloc._kernels import Array
-from xalloc._laws.cut_tails import cuts, full_mean, opened, with_tail
+from xalloc._laws.cut_tails import cuts, full_mean, grid_end, opened, with_tail
+
+
+def _require_amounts(
+    values: pd.DataFrame | pd.Series | xr.DataArray, steps: Mapping[Hashable, float]
+) -> None:
+    """Refuse a table whose labels say that its cells are at other amounts than their positions give."""
+    labels = [values.get_index(d) for d in values.dims] if isinstance(values, xr.DataArray) else values.axes
+    for index, (dim, step) in zip(labels, steps.items(), strict=True):
+        if index.dtype.kind not in "iuf" or np.array_equal(index, places := np.arange(len(index))):
+            continue
+        if not np.allclose(index, places * check_step(step), rtol=EVEN, atol=0):
+            raise ValueError(
+                f"The table's labels along {dim!r} are {listing(index)}, not 0, {step:g}, {2 * step:g}, ... "
+                "Fill the gaps with reindex(..., fill_value=0), or pass its .values to go by position."
+            )
 
 
 def joint_pmf(
@@ -64,6 +81,8 @@ def joint_pmf(
             f"steps must map a name to a step for each of the {table.ndim} axes, "
             f"such as {{'loss': 1000, 'alae': 100}}."
         )
+    if isinstance(values, pd.DataFrame | pd.Series | xr.DataArray):
+        _require_amounts(values, steps)
     coords = {
         dim: axis(dim, n, check_step(step), (units or {}).get(dim))
         for (dim, step), n in zip(steps.items(), table.shape, strict=True)
@@ -108,10 +127,11 @@ def _divided(
     if clash := [d for d in coords if d != dim and (d in severity.dims or any(d in t.dims for t in terms))]:
         raise ValueError(f"The dimension {clash[0]!r} is already in use. Rename it first.")
     values = without_records(severity)
-    if starts := cuts(severity, [dim]):
+    if tail_mass(severity).any():
         values = values.pad({dim: (0, 1)}, constant_values=0).drop_vars([dim])
         values = values + tail_mass(severity) * xr.DataArray(
-            np.arange(values.sizes[dim]) == round(starts[dim] / step_of(severity, dim)), dims=[dim]
+            np.arange(values.sizes[dim]) == round(grid_end(severity, dim) / step_of(severity, dim)),
+            dims=[dim],
         )
     shape = [len(v) for v in coords.values()]
     copies = (
@@ -140,6 +160,12 @@ def _divided(
     return out.assign_attrs(
         {"long_name": "probability"} | {n: v for n, v in severity.attrs.items() if n == ERROR}
     )
+
+
+def _with_faint_error(out: xr.DataArray, severity: xr.DataArray) -> xr.DataArray:
+    """Count as an error the faint tail that a joint grid has no cells for."""
+    mass = float(tail_mass(severity).max())
+    return out.assign_attrs({ERROR: out.attrs.get(ERROR, 0.0) + mass}) if mass else out
 
 
 def _in_layers(j: Array, *tops: Any) -> list[Array]:
@@ -178,7 +204,7 @@ def _layered(
         {name: axis(name, n, step, units) for name, n in zip(names, sizes, strict=True)},
     )
     if not unlimited:
-        return out
+        return _with_faint_error(out, severity) if (tops[-1] > edge).any() else out
     values, amount = without_records(severity), severity[dim].reset_coords(drop=True)
     means = {}
     for name, (low, high) in zip(names[:-1], pairwise([xr.DataArray(0), *tops]), strict=False):
@@ -287,7 +313,7 @@ def _small_and_large(severity: xr.DataArray, dim: Hashable, first: xr.DataArray,
     coords = {name: axis(name, n, step, units) for name, n in sizes.items()}
     out = _divided(severity, dim, _two_amounts, [first], coords)
     if not starts:
-        return out
+        return _with_faint_error(out, severity)
     small = (without_records(out) * out["small"]).sum(list(coords))
     means: dict[Hashable, xr.DataArray] = {"small": small, "large": full_mean(severity, [dim], dim) - small}
     return with_tail(out, list(coords), {"large": starts[dim]}, means)

@@ -38,7 +38,7 @@ from xalloc._kernels.laws.curves import ROUND_OFF, times
 from xalloc._kernels.laws.families import Family
 from xalloc._laws.count_families import Counts
 from xalloc._laws.counts import COUNT_FIELDS, family_of
-from xalloc._laws.cut_tails import cuts, full_mean, opened, with_tail
+from xalloc._laws.cut_tails import cuts, full_mean, opened, tail_moments, with_records, with_tail
 from xalloc._laws.frequency import Frequency, left_out, variables_of
 
 
@@ -137,6 +137,22 @@ def _judge_step(severity: xr.DataArray, dim: Hashable, frequency: Frequency) -> 
     variance = square + (frequency.factorial_moment(2) - claims**2) * mean**2
     figures = [each.values.ravel() for each in xr.broadcast(variance, added, square, claims)]
     coarseness.judge_sums(figures[0], figures[1], figures[2], figures[3], step)
+
+
+def _with_faint_tail(
+    out: xr.DataArray, severity: xr.DataArray, frequency: Frequency, bounds: xr.DataArray, dim: Hashable
+) -> xr.DataArray:
+    """Record a bound on what lies beyond a whole grid: Chernoff's, and the claims beyond their own grid."""
+    size, step = out.sizes[dim], step_of(out, dim)
+    bounds = without_records(bounds.isel(_axis=0))
+    logs = (bounds.isel(_tilt=slice(-1)) - xr.Variable("_tilt", fourier.TILTS * size)).min("_tilt")
+    beyond = (bounds.isel(_tilt=-1) >= size) * np.exp(logs.clip(max=np.log(ROUND_OFF)))
+    moments = [
+        frequency.mean() * each + beyond * (size * step) ** n
+        for n, each in enumerate(tail_moments(severity, dim))
+    ]
+    mass = moments[0].clip(max=ROUND_OFF)
+    return with_records(out, size * step, [mass, *moments[1:]]) if mass.any() else out
 
 
 def aggregate(
@@ -260,15 +276,16 @@ def aggregate(
         },
     )
     # A lazy result cannot measure its round-off yet, so it gets the usual upper end.
+    exact = method == "auto" and not out.chunks
     inherited = severity.attrs.get(ERROR, 0.0) * float(np.max(frequency.mean())) + left_out(frequency)
     out.attrs[ERROR] = (
         inherited
         + (ROUND_OFF if size else np.exp(fourier.LEFT_OUT))
-        * (not np.all(worst[:, -1] < [each.size for each in axes]))
+        * (not exact and not np.all(worst[:, -1] < [each.size for each in axes]))
         + (1e-12 * (method == "fft") if error.chunks else float(error.max()))
     )
     if not short:
-        return out
+        return _with_faint_tail(out, severity, frequency, found["bounds"], first) if exact else out
     means = {
         dim: frequency.mean() * (1.0 if dim == count_dim else full_mean(severity, lattice, dim))
         for dim in lattice

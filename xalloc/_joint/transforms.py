@@ -16,12 +16,25 @@ from xalloc._base.labels import Values, aligned, sweep
 from xalloc._base.lattice import ERROR, Dims, axis, by_dim, step_of, tail_mass, without_records
 from xalloc._engine.cut_rule import UNKNOWN
 from xalloc._joint.grids import Size
-from xalloc._laws.cut_tails import cell_mean, cuts, grid_end, has_tail, opened, part_beyond, record
+from xalloc._laws.cut_tails import (
+    cell_mean,
+    cuts,
+    grid_end,
+    has_faint_tail,
+    has_tail,
+    opened,
+    part_beyond,
+    record,
+    tail_moments,
+    with_records,
+)
 
 _SUFFIX = "_frequency"
 _MOMENTS = ("tail_mass", "tail_mean", "tail_square")
 # A tilt may drop the mass beyond a grid once it has shrunk to this.
 HIDDEN = 1e-10
+# A tilt is taken to stretch a tail at most so many times; under a steeper one it would never end.
+STRETCHED = 100.0
 
 
 def _reweighted(
@@ -108,11 +121,38 @@ def size_biased(
             (x if counts else x / (x[-1] or 1)) ** power if falling is None else falling, dims=[dim]
         )
     if not counts:
-        return _reweighted(pmf, lattice, weights, "size-biased")[0]
+        out = _reweighted(pmf, lattice, weights, "size-biased")[0]
+        return _with_biased_tail(out, pmf, lattice[0], orders[0]) if has_faint_tail(pmf, lattice) else out
     known = _weighted_tail(pmf, lattice, orders[0], factorial)
     out, total = _reweighted(pmf, lattice, weights, "size-biased", known[0])
     records = {name: (moment / total).variable for name, moment in zip(_MOMENTS, known, strict=False)}
     return out.assign_coords(records | {"tail_start": grid_end(pmf, lattice[0])})
+
+
+def _with_new_tail(
+    out: xr.DataArray, dim: Hashable, start: float, moments: list[xr.DataArray]
+) -> xr.DataArray:
+    """Add a tail, given as a part of the cells, and scale the two to sum to 1."""
+    scaled = out.copy(data=(out / (1 + moments[0])).transpose(*out.dims).data)
+    return with_records(scaled, start, [each / (1 + moments[0]) for each in moments])
+
+
+def _with_biased_tail(out: xr.DataArray, pmf: xr.DataArray, dim: Hashable, order: float) -> xr.DataArray:
+    moments = [part_beyond(pmf, dim, order + n) * cell_mean(out, [dim], dim, n) for n in range(3)]
+    return _with_new_tail(out, dim, grid_end(pmf, dim), moments)
+
+
+def _with_tilted_tail(
+    out: xr.DataArray, pmf: xr.DataArray, dim: Hashable, slope: xr.DataArray, hidden: xr.DataArray
+) -> xr.DataArray:
+    """Take the tail for an exponential one; ``hidden`` is its tilted mass if it all lay at its start."""
+    (mass, mean, _), start = tail_moments(pmf, dim), grid_end(pmf, dim)
+    excess = (mean / mass.where(mass > 0) - start).fillna(0).clip(0, start)
+    gain = 1 / (1 - slope * excess).clip(1 / STRETCHED)
+    excess, mass = excess * gain, hidden * gain
+    return _with_new_tail(
+        out, dim, start, [mass, mass * (start + excess), mass * ((start + excess) ** 2 + excess**2)]
+    )
 
 
 def _weighted_tail(
@@ -174,9 +214,12 @@ def tilt(pmf: xr.DataArray, h: Values | Mapping[Hashable, Values], *, dims: Dims
     log_scale = -top - np.log(total)
     # Even a tail of round-off matters once a tilt has magnified it.
     ends = {d: pmf.sizes[d] * step_of(pmf, d) for d in lattice if "tail_mass" in pmf.coords}
+    # A computed law's faint tail is only a bound, which becomes an error if a tilt magnifies it.
+    bounded, hidden = ERROR in pmf.attrs and has_faint_tail(pmf, lattice), xr.DataArray(0.0)
     for dim, start in (cuts(pmf, lattice) or ends).items():
         hidden = tail_mass(pmf) * np.exp((slopes[dim] * start + log_scale).clip(max=700))
-        if (has_tail(pmf) and any((slope > 0).any() for slope in slopes.values())) or (hidden > HIDDEN).any():
+        rising = has_tail(pmf) and any((slope > 0).any() for slope in slopes.values())
+        if rising or ((hidden > HIDDEN).any() and not bounded):
             raise ValueError(
                 "This tilt needs a longer grid: it leaves weight on the mass beyond it. "
                 "Use a more negative h, a larger size or a limit."
@@ -184,7 +227,12 @@ def tilt(pmf: xr.DataArray, h: Values | Mapping[Hashable, Values], *, dims: Dims
     if ERROR in pmf.attrs:
         steepest = sum(slope.clip(0) * float(pmf[d][-1]) for d, slope in slopes.items())
         out.attrs[ERROR] = pmf.attrs[ERROR] * float(np.exp((steepest + log_scale).clip(max=700)).max())
-    return out.transpose(..., *pmf.dims).assign_coords({d: pmf[d].variable for d in lattice})
+    out = out.transpose(..., *pmf.dims).assign_coords({d: pmf[d].variable for d in lattice})
+    if (hidden > HIDDEN).any():
+        return out.assign_attrs({ERROR: out.attrs[ERROR] + float(hidden.max())})
+    if len(lattice) == 1 and tail_mass(pmf).any() and not out.chunks:
+        return _with_tilted_tail(out, pmf, lattice[0], slopes[lattice[0]], hidden)
+    return out
 
 
 def normalize(pmf: xr.DataArray, *, dims: Dims = None) -> xr.DataArray:

@@ -2,9 +2,10 @@
 
 from __future__ import annotations
 
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 
 import numpy as np
+import pandas as pd
 import xarray as xr
 
 from xalloc._base.checks import SUMS_TO_ONE
@@ -55,7 +56,8 @@ def blend(pmfs: Sequence[xr.DataArray], weights: Sequence[Values]) -> xr.DataArr
     >>> xalloc.blend([small, large], [0.75, 0.25]).values
     array([0.  , 0.75, 0.  , 0.25])
     """
-    if isinstance(pmfs, xr.DataArray) or not len(pmfs) or len(weights) != len(pmfs):
+    labelled_weights = isinstance(weights, Mapping | pd.DataFrame)  # whose items would be their labels
+    if isinstance(pmfs, xr.DataArray) or labelled_weights or not len(pmfs) or len(weights) != len(pmfs):
         raise ValueError("blend takes a list of pmfs and a list with one weight for each.")
     laws = [opened(pmf, ["k"])[0] for pmf in pmfs]
     steps = [step_of(pmf) for pmf in laws]

@@ -15,6 +15,7 @@ import xarray as xr
 from xalloc._base.checks import BLEND_REMEDY, SUMMED, SUMS_TO_ONE, Fault, check_pmf, fault, report
 from xalloc._base.lattice import (
     ERROR,
+    TAIL,
     Dims,
     as_written,
     common_step,
@@ -28,6 +29,8 @@ from xalloc._kernels.laws.curves import ROUND_OFF
 
 # A margin may lack this much probability, which then counts as its error.
 ABSORBED = 1e-9
+#: The long name of a pool's law. Its cells are exact, so its error is the mass beyond them.
+POOL_TOTAL = "probability of the total, P(S = k)"
 
 
 UNIT_REMEDY = (
@@ -61,8 +64,19 @@ def unit_faults(pool: Variables, table: xr.Variable, dim: Hashable = "k") -> lis
     return fault(pool, bad & (pool["tail_mass"] > ROUND_OFF), pool["tail_start"], problem, UNIT_REMEDY)
 
 
+def with_left_out(pmf: xr.DataArray) -> xr.DataArray:
+    """Record as a faint tail what lies beyond the default grid of a pool's law."""
+    whole = pmf.attrs.get("long_name") == POOL_TOTAL and ERROR in pmf.attrs and "k" in pmf.dims
+    if not whole or "tail_mass" in pmf.coords:
+        return pmf
+    return pmf.assign_coords(
+        tail_mass=min(pmf.attrs[ERROR], ROUND_OFF), tail_start=pmf.sizes["k"] * step_of(pmf)
+    )
+
+
 def known_part(pmf: xr.DataArray) -> xr.DataArray:
     """Drop the totals at the end of a grid that a cut tail has left as NaN; the records cover them."""
+    pmf = with_left_out(pmf)
     if "tail_start" not in pmf.coords or "k" not in pmf.dims or pmf["tail_start"].ndim or pmf.chunks:
         return pmf
     if not pmf.size or not pmf.isel(k=-1).isnull().any():
@@ -100,6 +114,28 @@ def opened(pmf: xr.DataArray, dims: Dims = None, check: bool = True) -> tuple[xr
 
 def has_tail(pmf: xr.DataArray) -> bool:
     return bool((tail_mass(pmf) > ROUND_OFF).any())
+
+
+def has_faint_tail(pmf: xr.DataArray, dims: Sequence[Hashable]) -> bool:
+    """Say whether a law of one amount has a tail of mere round-off, which remote figures still feel."""
+    return len(dims) == 1 and not has_tail(pmf) and bool(tail_mass(pmf).any())
+
+
+def tail_moments(pmf: xr.DataArray, dim: Hashable) -> list[xr.DataArray]:
+    """Return the mass, mean and mean square beyond a grid; NaN for those that are not recorded."""
+    found = (record(pmf, name, dim) for name in ("tail_mean", "tail_square"))
+    return [tail_mass(pmf), *(xr.DataArray(np.nan) if each is None else each for each in found)]
+
+
+def with_records(
+    pmf: xr.DataArray, start: xr.DataArray | float, moments: Sequence[xr.DataArray]
+) -> xr.DataArray:
+    """Record a tail from its own mass, mean and mean square; a difference would lose their digits."""
+    mass, start = moments[0], xr.DataArray(start)
+    least = (xr.where(mass > 0, np.maximum(each, mass * start**n), 0.0) for n, each in enumerate(moments))
+    return pmf.assign_coords(
+        {name: value.variable for name, value in zip(TAIL, [*least, start], strict=True)}
+    )
 
 
 def record(pmf: xr.DataArray, name: str, dim: Hashable) -> xr.DataArray | None:
