@@ -352,3 +352,20 @@ def test_bad_input(two_lines):
         pool.price("wang", 80)
     with pytest.warns(UserWarning, match="value_at_risk"):
         pool.price(np.sqrt, 0.995)
+
+
+def test_a_calibrated_distortion_is_matched_by_label():
+    def returns(table):
+        return table["margin"].sum("risk") / table["capital"].sum("risk")
+
+    pool = X.pool([0, 0.5, 0.3, 0.2], X.Poisson([5, 1]))
+    g = pool.alloc.calibrate("wang", [20, 30], cost_of_capital=0.1)
+    for assets in ([30, 20], [30], 30):
+        table = pool.alloc.price(g, assets)
+        assert_allclose(returns(table), 0.1)
+        assert_allclose(table["assets"].sum("risk"), assets)
+    with pytest.raises(ValueError, match=r"calibrated at the asset_level 20.0, 30.0, not at 25"):
+        pool.alloc.price(g, 25)
+    sweep = pool.alloc.with_terms(deductible=[0, 1])
+    g = sweep.alloc.calibrate("wang", 20, cost_of_capital=0.1)
+    assert float(returns(sweep.sel(deductible=1).alloc.price(g, 20))) == pytest.approx(0.1)

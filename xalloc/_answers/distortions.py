@@ -14,7 +14,8 @@ from numpy.polynomial import Polynomial
 from numpy.typing import ArrayLike
 from scipy import special
 
-from xalloc._base.labels import Values, aligned
+from xalloc._base.errors import listing
+from xalloc._base.labels import Values, aligned, labelled
 from xalloc._engine.batch import Arguments, Batch
 from xalloc._kernels import Array
 
@@ -287,8 +288,28 @@ def _by_name(g: Distortions) -> dict[Any, Function]:
 def _stacked(parameters: Sequence[float | xr.DataArray]) -> xr.DataArray:
     if not any(map(np.ndim, parameters)):
         return xr.DataArray(np.array(parameters), dims="distortion")
-    labelled = aligned({f"distortion {n}": xr.DataArray(each) for n, each in enumerate(parameters)})
-    return xr.concat(xr.broadcast(*labelled.values()), "distortion", coords="minimal", compat="override")
+    lined_up = aligned({f"distortion {n}": xr.DataArray(each) for n, each in enumerate(parameters)})
+    return xr.concat(xr.broadcast(*lined_up.values()), "distortion", coords="minimal", compat="override")
+
+
+def _matched(
+    parameters: xr.DataArray, batch: Batch, dim: str, values: Mapping[str, Values]
+) -> tuple[xr.DataArray, Mapping[str, Values]]:
+    """Take calibrated parameters at the labels that a pool was selected at, and at the assets given."""
+    wanted = {name: v.values for name, v in batch.ds.coords.items() if not v.ndim}
+    assets = values.get("assets")
+    if dim in parameters.indexes and assets is not None and not isinstance(assets, xr.DataArray):
+        assets = labelled("assets", assets, dim)
+        wanted[dim] = assets.values
+        values = {"assets": assets.assign_coords({dim: assets.values})} if assets.ndim else values
+    for name in wanted.keys() & parameters.indexes.keys() - {"distortion"}:
+        if not np.isin(wanted[name], known := parameters.indexes[name]).all():
+            raise ValueError(
+                f"The distortion was calibrated at the {name} {listing(known)}, not at "
+                f"{listing(np.ravel(wanted[name]))}. Calibrate it there, or at one value alone."
+            )
+        parameters = parameters.sel({name: wanted[name]}, drop=True)
+    return parameters, values
 
 
 @dataclass(frozen=True)
@@ -310,7 +331,8 @@ class Asked:
         stacked = _stacked([each.parameter if isinstance(each, Named) else 0.0 for each in functions])
         if callable(g):
             which, stacked, labels = which[0], stacked[0], labels[0]
-        found = batch.arguments(dim, g=which, **{"the calibrated g": stacked}, **values)
+        stacked, others = _matched(stacked, batch, dim, values)
+        found = batch.arguments(dim, g=which, **{"the calibrated g": stacked}, **others)
         coords: dict[Hashable, Any] = {
             n: v for n, v in found.coords.items() if n not in ("g", "the calibrated g")
         }
