@@ -227,3 +227,20 @@ def test_damping_bounds_the_transform_of_a_count_without_clusters(zero):
     exact = zero + (1 - zero) * np.log(1 - 0.7 * u) / np.log(0.3)
     assert (damping := count.damping(np.asarray(0.0))) > 0
     assert np.all(abs(exact) <= np.exp(-damping * (1 - u.real)) + 1e-15)
+
+
+def test_high_moments_and_the_pgf_do_not_ignore_the_end_of_a_table():
+    halving = xalloc.CustomCount(lambda n: 0.5 ** (n + 1))
+    assert_allclose([halving.pgf(1.5), halving.factorial_moment(4)], [2, 24])
+    power = xalloc.CustomCount(lambda n: stats.zipf.pmf(n, 4.5))
+    for figure in (lambda: halving.pgf(1.99), lambda: power.factorial_moment(3)):
+        with pytest.warns(xalloc.AccuracyWarning, match="beyond the table"):
+            assert np.isnan(figure())
+
+
+@pytest.mark.parametrize("p", [1e-3, 1e-8])
+def test_the_factorial_moments_of_a_count_that_is_nearly_always_1(p):
+    count = xalloc.Logarithmic(p)
+    exact = [special.factorial(n - 1) * (p / (1 - p)) ** n / -np.log1p(-p) for n in (2, 3, 4)]
+    assert_allclose([count.factorial_moment(n) for n in (2, 3, 4)], exact, rtol=1e-9)
+    assert_allclose(count.size_biased(2, factorial=True).mean(), 2 + exact[1] / exact[0], rtol=1e-9)

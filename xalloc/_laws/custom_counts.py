@@ -18,12 +18,10 @@ from xalloc._kernels import Array
 from xalloc._kernels.laws import tabulating
 from xalloc._kernels.laws.count_table import CutTable
 from xalloc._kernels.laws.families import Family
-from xalloc._laws.frequency import Frequency
+from xalloc._laws.frequency import UNKNOWN, Frequency
 
 # Without a size, a table has at most so many counts. The recursion's cost is their square.
 LONGEST, LONGEST_RECURSION = 2**20, 2**15
-# What a table leaves out may move the mean square by this much without a warning.
-UNKNOWN = 1e-6
 # Working memory for each entry of a table.
 BYTES_PER_ENTRY = 80
 

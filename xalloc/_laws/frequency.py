@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import copy
+import math
 from collections.abc import Callable, Iterator
 from typing import TYPE_CHECKING, Any, ClassVar, Self
 
@@ -10,7 +11,7 @@ import numpy as np
 import xarray as xr
 
 from xalloc._base.checks import Fault, fault, report, rule_faults
-from xalloc._base.errors import require_memory, whole_number
+from xalloc._base.errors import require_memory, warn, whole_number
 from xalloc._base.labels import Values, aligned, assemble, coords_along, labelled
 from xalloc._base.variables import PROBABILITY, Field, Fields, Variables
 from xalloc._kernels import Array
@@ -21,6 +22,12 @@ if TYPE_CHECKING:
     from xalloc._laws.custom_counts import CustomCount
 
 Seed = int | np.random.Generator | np.random.SeedSequence | None
+# What a table leaves out may move a figure by this much without a warning.
+UNKNOWN = 1e-6
+# Those counts are taken to weigh at most so many times as much as the first of them.
+HEAVIER = 100.0
+# A factorial moment under this part of the mean's power has lost digits, and is summed over so many counts.
+CANCELLED, LONGEST_SUM = 1e-4, 1000
 
 
 ZERO_FIELD = {
@@ -152,6 +159,8 @@ class Frequency:
 
         def method(family: families.Family, z: Array) -> Array:
             values = family.pgf(z * 1.0)
+            if np.any(np.abs(z) > 1):
+                values = _unless_cut(family, values, lambda n: n * np.log(np.maximum(np.abs(z), 1)))
             return values if np.iscomplexobj(z) else np.real(values)
 
         return self._apply(method, z, "z")
@@ -168,7 +177,10 @@ class Frequency:
 
         def method(family: families.Family, _: Array) -> Array:
             series = taylor.exp(family.expansion(1.0, order))
-            return (series * taylor.factorials(series))[order] * (family.largest() >= order)
+            values = (series * taylor.factorials(series))[order] * (family.largest() >= order)
+            values = _uncancelled(family, values, order)
+            # A table that lacks some of its first two moments has said so when it was made.
+            return _unless_cut(family, values, lambda n: order * np.log(n)) if order > 2 else values
 
         return self._apply(method, 0, "order")
 
@@ -253,6 +265,29 @@ class Frequency:
         from xalloc._laws.custom_counts import size_biased  # which builds on this class
 
         return size_biased(self, order, factorial, shifted)
+
+
+def _unless_cut(family: families.Family, values: Array, log_weight: Callable[[Array], Array]) -> Array:
+    """Turn to NaN the means of a rising weight to which the counts beyond a table may add too much."""
+    if np.all((left_out := family.log_left_out()) == -np.inf):
+        return values
+    with np.errstate(divide="ignore", invalid="ignore"):
+        beyond = left_out + log_weight(family.largest() + 1.0) + np.log(HEAVIER)
+        lost = beyond > np.log(UNKNOWN * np.abs(values))
+    if np.any(lost):
+        warn(
+            "Some values are NaN, as they rest on the counts beyond the table. Give the count a larger size."
+        )
+    return np.where(lost, np.nan, values)
+
+
+def _uncancelled(family: families.Family, moments: Array, order: int) -> Array:
+    """Sum directly the factorial moments of counts that hardly ever reach the order, whose series cancel."""
+    lost = (moments < CANCELLED * family.moments()[0] ** order) & (family.largest() >= order)
+    if not np.any(lost) or (last := np.where(lost, family.reach(-740.0), 0).max()) > LONGEST_SUM:
+        return moments
+    terms = (math.perm(n, order) * np.exp(family.log_pmf(np.asarray(n))) for n in range(order, int(last) + 1))
+    return np.where(lost, sum(terms), moments)
 
 
 _NO_FAMILY = (
