@@ -200,9 +200,10 @@ def test_a_rate_is_what_its_format_shows(tmp_path, value, style):
     assert xalloc.read_pool(workbook(tmp_path, "B", [(value, style)]), 500)["poisson_mean"][0] == 0.05
 
 
-def test_an_amount_shown_in_thousands_is_refused(tmp_path):
-    with pytest.raises(ValueError, match=r"Row 2.*'500k' is not a number"):
-        xalloc.read_pool(workbook(tmp_path, "C", [(500, '$0"k"')]), 500)
+@pytest.mark.parametrize("style", ['$0"k"', '0" T€"', '0 "TEUR"', '0",000"', '0 "lakh"', '0" Mio. EUR"'])
+def test_an_amount_shown_in_thousands_is_refused(tmp_path, style):
+    with pytest.raises(ValueError, match=r"Row 2.*'500.+' is not a number"):
+        xalloc.read_pool(workbook(tmp_path, "C", [(500, style)]), 500)
 
 
 @pytest.mark.parametrize(

@@ -256,3 +256,23 @@ def test_a_column_named_like_a_cover_is_warned_of(name):
     table = pd.DataFrame({"risk": ["a", "b"], "rate": 1, "amount": [100, 200], name: 150})
     with pytest.warns(UserWarning, match="changes no claim"):
         xalloc.read_pool(table)
+
+
+@pytest.mark.parametrize(
+    ("header", "values", "message"),
+    [
+        ("Currency", ["USD", "JPY"], "one currency"),
+        ("Number of members", [3, 4], "map it to 'members'"),
+        ("SIR", [100, 200], "changes no claim"),
+        ("Share", [0.5, 1], "changes no claim"),
+    ],
+)
+def test_a_column_that_may_be_more_than_a_label(header, values, message):
+    with pytest.warns(UserWarning, match=message):
+        xalloc.read_pool(pd.DataFrame({"risk": ["a", "b"], "rate": 0.1, "amount": 1000, header: values}))
+
+
+def test_a_listing_with_more_years_than_it_is_said_to_have():
+    claims = pd.DataFrame({"risk": list("aab"), "loss": [100, 300, 200], "year": [2023, 2024, 2025]})
+    with pytest.warns(UserWarning, match="claims of 3 years"):
+        xalloc.read_pool(claims, years=2)

@@ -119,6 +119,14 @@ def read_events(
             refuse_sums(table, name, [loss])
     if years is None:
         _check_events(table, event, risk, rate)
+    elif "year" in table and (found := len(pd.unique(table.coordinate("year")))) > np.ceil(years) + (
+        years % 1 > 0
+    ):
+        warn(
+            f"The listing has claims of {found:,} years, but years={years:g} counts fewer, so each "
+            "recurs too often. Count every year that it covers.",
+            UserWarning,
+        )
     long = {name: pd.Categorical.from_codes(key.codes, pd.Index(key.values)) for name, key in keys.items()}
     spread = _uncertainty(table, loss)
     frame = pd.DataFrame(long | spread | {"rate": rate, "loss": loss}, copy=False)

@@ -10,7 +10,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from xalloc._base.errors import warn
+from xalloc._base.errors import listing, warn
 from xalloc._io.cells import Table
 from xalloc._io.columns import Column, header_name
 from xalloc._io.totals import refuse_total_labels
@@ -42,8 +42,9 @@ _SYNONYMS = {
 _UNLIMITED = dict.fromkeys(("none", "unlimited", "no limit", "inf", "infinity"), np.inf)
 _TERM_WORD = re.compile(
     r"limit|deductible|excess|coinsurance|retention|franchise|attachment|stop[ _-]?loss"
-    r"|(?<![a-z])(cap|aad)(?![a-z])"
+    r"|(?<![a-z])(cap|aad|sir|co-?pay)(?![a-z])|^(our |quota |signed )?share( ?%)?$"
 )
+_HEADCOUNT = re.compile(r"lives|head ?count|(number|no\.?|count|#) ?(of )?(members|lives|risks|policies)")
 _ERROR_VALUE = re.compile(r"^#(N/A|[A-Z/0]+[!?])$")
 _DITTOS = ('"', "''", "\u201c", "\u201d", "\u201e", "\u3003")
 _DITTO = re.compile(f"^-?({'|'.join(_DITTOS)})-?$")
@@ -130,6 +131,18 @@ def extras(table: Table, used: tuple[str, ...]) -> dict[str, Array]:
             warn(
                 f"The column {header!r} is kept as a label only, and spreads no claim. "
                 "If it should, give a column 'cv', the standard deviation over the mean.",
+                UserWarning,
+            )
+        elif _HEADCOUNT.fullmatch(name.replace("_", " ")):
+            warn(
+                f"The column {header!r} is kept as a label only. If a row stands for so many members, "
+                "map it to 'members' with columns=.",
+                UserWarning,
+            )
+        elif name in ("currency", "ccy") and len(found := pd.unique(table.coordinate(name))) > 1:
+            warn(
+                f"The column {header!r} is kept as a label only, so amounts in {listing(found)} are added up "
+                "as they are. Convert them to one currency first.",
                 UserWarning,
             )
         elif _TERM_WORD.search(name):

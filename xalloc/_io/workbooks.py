@@ -25,7 +25,12 @@ _FORMULA = re.compile(rb"<(\w+:)?f[ >/]")
 # Programs that write formulas without working them out store 0, and ask for a calculation.
 _UNCALCULATED = re.compile(rb"""fullCalcOnLoad=["'](1|true)|calcOnSave=["'](0|false)""")
 _PIECE = re.compile(r'"[^"]*"|\[[^]]*]|[\\_*].|General|[eE][-+]|.', re.DOTALL)
-_MULTIPLE = re.compile(r"(?i)k|m|mm|mn|mio\.?|mln|b|bn|bps?|tsd\.?|thousands?|millions?|billions?")
+_MULTIPLE = re.compile(
+    r"(?i)(k|m|mm|mn|mio|mln|mrd|b|bn|bps?|tsd"
+    r"|(thousand|million|billion|lakh|crore)s?|cr)\.?"
+    r" ?(eur|usd|gbp|chf)?"
+)
+_THOUSANDS = re.compile(rf"[,.']?000s?|T{CURRENCY}")
 # Several currencies share each of these signs, and only the locale tells them apart.
 _SHARED_SIGNS = ("$", "kr", "kr.", "\xa5")
 
@@ -59,6 +64,7 @@ def _meaning(style: str) -> tuple[str, int, str]:
         unit = found[0] if (found := re.search(rf"{CURRENCY}|\b[A-Z]{{3}}\b", text)) else ""
     # After a comma that divides by 1,000, such a word only describes the display.
     word = text.replace(unit, "").strip()
+    word = "k" if _THOUSANDS.fullmatch(text) or _THOUSANDS.fullmatch(word) else word
     scaled = re.search(r"[0#?],(?![0#?])", style)
     return unit, 0, word if _MULTIPLE.fullmatch(word) and not scaled else ""
 
