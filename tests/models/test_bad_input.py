@@ -120,3 +120,11 @@ def test_input_that_has_no_effect_is_named():
         pool = xalloc.event_pool(table.assign(Limit=5))
     with pytest.warns(UserWarning, match="'deductible' has no effect"):
         pool.assign(deductible=("risk", [5])).alloc.mean()
+
+
+def test_a_label_named_like_the_values_asked_for():
+    pool = xalloc.pool([0, 1], xalloc.Poisson([1, 2])).assign_coords(level=("risk", ["gold", "silver"]))
+    with pytest.raises(ValueError, match="both run along 'level'"):
+        pool.alloc.tvar([0.9, 0.99], by="level")
+    with pytest.raises(TypeError, match="loading must be one number"):
+        pool.alloc.stop_loss(3, loading={0: 0.1, 1: 0.2})

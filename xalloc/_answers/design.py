@@ -182,7 +182,7 @@ def stop_loss(
     array([0.75, 0.25, 1.  , 1.25, 0.25])
     """
     batch = Batch(as_dataset(pool), by=by)
-    if np.ndim(loading):
+    if np.ndim(loading) or np.asarray(loading).dtype.kind not in "biuf":
         raise TypeError("loading must be one number. The premium is proportional to 1 + loading.")
     arguments = batch.arguments("attachment", attachment=attachment)
     if not (all(np.all((v >= 0) & (v < np.inf)) for v in arguments.values) and -1 <= loading < np.inf):

@@ -335,6 +335,11 @@ class Batch:
         """Label one array for each model: ``rows`` axes over the risks, then the ``sizes``."""
         groups, dim, labels = self._grouping
         dims = [dim, f"{dim}2"][:rows]
+        if rows and dim in sizes:
+            raise ValueError(
+                f"The groups and the values asked for would both run along {dim!r}. "
+                f"Rename the pool's coordinate, as in .rename({{{dim!r}: 'group'}})."
+            )
         own: dict[Hashable, Any] = {
             n: v
             for n, v in coords_along(self.ds, self.sizes).items()
