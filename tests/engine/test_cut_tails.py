@@ -169,3 +169,11 @@ def test_a_joint_tail_that_rests_on_a_layer_beyond_the_grid_is_refused():
     for call in (pool.alloc.mtce, pool.alloc.mtcov):
         with pytest.raises(ValueError, match="longer severity grid"):
             call(19)
+
+
+def test_coinsurance_of_a_steep_tail_of_unknown_shape_leaves_the_variance_open():
+    """Half of an odd amount is split, and the records do not say how much of the tail is odd."""
+    pool = X.pool(X.discretize(stats.zipf(5), 1, 4), X.Poisson(1)).alloc.with_terms(coinsurance=0.5)
+    assert_allclose(pool.alloc.mean(), stats.zipf(5).mean() / 2)
+    with pytest.warns(X.AccuracyWarning, match="second moments"):
+        assert pool.alloc.tail_variance(-1).isnull().all()

@@ -12,6 +12,8 @@ from xalloc._kernels.laws.layers import SAME, WHOLE, Layers, snapped
 
 # A tail's moments may be this uncertain, as a part of the curve's, and still count as known.
 UNKNOWN = 1e-7
+# The variance that splitting adds to a tail may be in doubt by this part of the curve's mean square.
+DOUBT = 1e-6
 # Points past a grid over which the splitting of coinsured payments is followed.
 FOLLOWED = 1000
 # Entries of a table that are moved at once, to stay in cache.
@@ -84,8 +86,12 @@ def covered(curves: Curves, layers: Layers) -> Curves:
     edge, mass = curves.edge[source], curves.beyond[source]
     found = with_tails(out, pick, layers, edge, mass, curves.excess[:, source])
     for n in np.flatnonzero((found.edge < np.inf) & (layers.ending()[1] % 1 > 0)):
-        last = curves.table[source[n], max(int(edge[n]) - 1, 0)]
-        found.excess[1, n] += mass[n] * _splitting(edge[n], last / (last + mass[n]), layers[n : n + 1])
+        # The tail is taken to fall as its last cell does; the fall that its mean implies checks that.
+        last, excess = curves.table[source[n], max(int(edge[n]) - 1, 0)], curves.excess[0, source[n]]
+        hazards = last / (last + mass[n]), mass[n] / (mass[n] + excess)
+        added, other = (mass[n] * _splitting(edge[n], each, layers[n : n + 1]) for each in hazards)
+        square = out[n] @ np.arange(out.shape[1]) ** 2.0 + found.excess[1, n]
+        found.excess[1, n] += np.nan if abs(added - other) > DOUBT * square else added
     return found
 
 
