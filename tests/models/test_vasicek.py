@@ -232,3 +232,10 @@ def test_a_file_of_format_version_2_opens_whole():
     pool = X.open_netcdf(Path(__file__).parents[1] / "data" / "format_2_vasicek.nc")
     assert_allclose(pool.alloc.total(), [1 / 3, 1 / 6, 1 / 6, 1 / 3])
     assert_allclose(pool.alloc.mean().sel(risk="b"), 100)
+
+
+def test_a_total_that_underflow_hides_is_not_called_impossible():
+    pool = X.vasicek([1, 15], [2e-15, 0.885], 0.99, step=1)
+    with pytest.warns(X.AccuracyWarning, match="cannot be told from 0"):
+        assert np.isnan(pool.alloc.total(at=1, log=True))
+    assert_allclose(pool.alloc.total(at=[15, 16]), [0.885, 2e-15], rtol=1e-9)

@@ -158,8 +158,8 @@ def distorted_tail(model: Model, g: Callable[[Array], Array], first: int, above:
 
 def warn_of_underflow(what: str) -> None:
     warn(
-        f"{what} NaN: with a cover per year, a probability under {UNDER_FLOATS:g} cannot be told from 0. "
-        "Ask for likelier totals."
+        f"{what} NaN: with a cover per year or a correlation near 1, a probability under {UNDER_FLOATS:g} "
+        "cannot be told from 0. Ask for likelier totals."
     )
 
 

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Iterator
+from dataclasses import replace
 
 import numpy as np
 import xarray as xr
@@ -57,10 +58,11 @@ class Vasicek(Kind):
 
     def plan(self, pool: Variables, sources: Sources) -> plan.Plan:
         """Given the factor, the obligors are independent."""
-        log_weights, values = gaussian_factor.states(pool.get("obligor_total", "obligor_bin"))
+        log_weights, values = gaussian_factor.states(counts := pool.get("obligor_total", "obligor_bin"))
+        curves = replace(curves_of(pool), underflowed=gaussian_factor.may_underflow(counts))
         p, correlation = (pool.get(name, "risk") for name in _FIELDS)
         points, link = gaussian_factor.points(p, correlation), gaussian_factor.Gaussian()
-        return sources.add_factor(Factor(pool.risks, curves_of(pool), p, points, link, values), log_weights)
+        return sources.add_factor(Factor(pool.risks, curves, p, points, link, values), log_weights)
 
 
 def vasicek(

@@ -26,6 +26,8 @@ PASSED = 1e-9
 CHANGE, SMOOTHED = 0.08, 2.5
 # Every peak is at least as steep as the factor's own density, which this far out has fallen by 1e-18.
 FAR = 9.0
+# Offsets this far apart bring a chance near the end of floats, which lies at 37 deviations.
+APART = 30.0
 # Cells of offsets and of slopes, and the nodes that interpolate a state's series in one to round-off.
 CELLS, NODES = (0.8, 0.04), (22, 13)
 
@@ -114,6 +116,11 @@ def _smooth_rule(grid: Array, spacing: Array) -> tuple[Array, Array]:
     # Counting from the finest gap keeps the smoothing from moving the nodes off the peaks that need them.
     places = np.concatenate([-np.cumsum(gaps[:finest][::-1])[::-1], [0], np.cumsum(gaps[finest:-1])])
     return rough[finest] + places, weights
+
+
+def may_underflow(counts: Array) -> bool:
+    """Say whether, where one obligor's fate is open, another's may be surer than floats can tell."""
+    return bool(counts.any() and np.ptp(_Census(counts).offsets) > APART)
 
 
 def states(counts: Array) -> tuple[Array, Array]:

@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Callable, Hashable, Iterable, Sequence
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from functools import cached_property, reduce
 from itertools import product
 from operator import mul
@@ -82,7 +82,8 @@ class Survey:
         curves, points = factor.curves, int(factor.largest.max(initial=0)) + 1
         shape = points, len(factor.risks), factor.kinds, curves.atoms is not None, curves.bulk
         largest, means, bounds = factor.largest.sum(), factor.state_means, factor.cgf_bounds(tilts)
-        return [cls(None, cgf, largest, mean, Cut(), *shape) for mean, cgf in zip(means, bounds, strict=True)]
+        first = cls(None, None, largest, 0.0, Cut(), *shape, underflowed=curves.underflowed)
+        return [replace(first, cgf=cgf, mean=mean) for mean, cgf in zip(means, bounds, strict=True)]
 
     def __add__(self, other: Survey) -> Survey:
         common = self.mean + other.mean, self.cut + other.cut, max(self.points, other.points)
