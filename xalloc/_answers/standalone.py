@@ -32,7 +32,7 @@ from xalloc._models.terms import TERMS
 
 # Steps to the largest event of accounts that are solved alone.
 EVENT_STEPS = 2000
-# The deviations of so many groups under a factor come from their covariances, as its laws are dear.
+# The deviations of so many groups come from their covariances, which need no law.
 FEW_GROUPS = 300
 T = TypeVar("T")
 
@@ -75,11 +75,18 @@ def each_alone(batch: Batch, work: Callable[[xr.Dataset], T]) -> list[T]:
     return found
 
 
+def of_whole(pool: Pool, measure: Callable[..., xr.DataArray], value: Values) -> xr.DataArray:
+    """Return the pool's own figure, which is quicker to find than its parts."""
+    ds = as_dataset(pool)
+    together = ds.assign_coords(_whole=("risk", np.zeros(ds.sizes["risk"], dtype=np.int8)))
+    return measure(together, value, by="_whole").sum("_whole", skipna=False).compute()
+
+
 def _measured_alone(
-    pool: Pool, by: Hashable | None, measure: Callable[[xr.Dataset], xr.DataArray]
+    pool: Pool, by: Hashable | None, measure: Callable[..., xr.DataArray], value: Values
 ) -> xr.DataArray:
     batch = Batch(as_dataset(pool), by=by)
-    found = each_alone(batch, lambda one: measure(one).sum("risk", skipna=False).compute())
+    found = each_alone(batch, lambda one: of_whole(one, measure, value))
     found = [each.drop_vars([by or "risk"], errors="ignore") for each in found]
     out = xr.concat(found, by or "risk", coords="minimal", compat="override")
     return out.assign_coords({by or "risk": batch.labels if by else batch.ds["risk"].variable})
@@ -110,12 +117,12 @@ def standalone_tvar(pool: Pool, level: float, by: Hashable | None) -> xr.DataArr
             .assign_coords({} if by == "level" else {"level": float(level)})
         )
     if by is not None or np.ndim(level):
-        return _measured_alone(pool, by, lambda one: tvar(one, level))
+        return _measured_alone(pool, by, tvar, level)
     batch = Batch(as_dataset(pool).compute())
     out = batch.wrap([_all_alone(model, level) for model in batch.models()], {}, {}, "", "")
     out = out.transpose("risk", ...).assign_coords(level=float(level))
     if len(left := np.flatnonzero(out.isnull().any(list(batch.sizes)))):
-        rest = _measured_alone(batch.ds.isel(risk=left), None, lambda one: tvar(one, level))
+        rest = _measured_alone(batch.ds.isel(risk=left), None, tvar, level)
         out.values[left] = rest.transpose(*out.dims).values
     return out
 
@@ -131,16 +138,14 @@ def deviation(pool: Pool, by: Hashable | None) -> xr.DataArray:
         return batch.wrap(
             [model.variances(batch.groups) ** 0.5 for model in batch.trial_models()], {}, {}, "", ""
         )
-    if (
-        by is not None
-        and [kind.has_census for kind in batch.kinds] == [True]
-        and batch.groups.count <= FEW_GROUPS
-    ):
+    census = [kind.has_census for kind in batch.kinds]
+    if by is not None and (census == [True] or not any(census)) and batch.groups.count <= FEW_GROUPS:
         with coarseness.held():
             found = [_root(np.diag(model.covariances(batch.groups))) * model.step for model in batch.models()]
-        return batch.wrap(found, {}, {}, "", "")
+        if census == [True] or np.isfinite(found).all():
+            return batch.wrap(found, {}, {}, "", "")
     if by is not None:
-        alone = _measured_alone(pool, by, lambda group: tail_variance(group, -np.inf).drop_vars("threshold"))
+        alone = _measured_alone(pool, by, tail_variance, -np.inf).drop_vars("threshold")
         return alone.copy(data=_root(alone.data))
     with coarseness.held():
         found = [_root(model.variances()) * model.step for model in batch.models()]

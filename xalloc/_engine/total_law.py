@@ -96,9 +96,11 @@ class TotalLaw:
         """Return the mean of a weight's values on the grid, without its scale."""
         return reduce(add, (piece.chance(*part) for piece, *part in self.parts(weight)), ZERO.sum())  # type: ignore[arg-type]
 
-    def _error(self, weight: Weight, total: float, size: Series) -> Series:
-        """Bound what the pieces' errors do to the shares, on the scale of ``chance``."""
+    def _error(self, weight: Weight, total: float | None, size: Series) -> Series:
+        """Bound what the pieces' errors do to the shares of about some total, on the scale of ``chance``."""
         errors = [(piece, piece.error(first, values)) for piece, first, values in self.parts(weight)]
+        if total is None:  # no shares are asked for
+            return reduce(add, (error for _, error in errors), ZERO.sum())
         relative = float(
             (reduce(add, (error for _, error in errors), ZERO.sum()) * size.reciprocal()).values()[0]
         )
@@ -178,6 +180,8 @@ class TotalLaw:
         ``judged`` says that the caller has weighed a computed pmf's error itself.
         """
         model = self.model
+        # The figure of the whole pool is a sum over its law, and needs no pass over the risks.
+        whole = groups.count == 1 and not model.chunks.lazy
         requests: list[list[Request]] = []
         factor, far, rough = np.full(len(weights), np.nan), np.zeros(len(weights)), []
         for n, weight in enumerate(weights):
@@ -194,9 +198,9 @@ class TotalLaw:
             if weight.figure:
                 total = np.clip(total, max(own.first, 1), own.first + len(own.values))
                 judge = (weight.scale * total).reciprocal() * weight.figure
-            if not self._error(own, total, judge).log()[0] <= judge.log()[0] + np.log(
-                TRUSTED * (50 if complement else 1)
-            ):
+            sized = replace(own, values=own.values * (self.totals(own) / (total or 1))) if whole else own
+            error = self._error(sized, None if whole else total, judge)
+            if not error.log()[0] <= judge.log()[0] + np.log(TRUSTED * (50 if complement else 1)):
                 raise Doubt
             support = size.values()[0] / max(weight.values.max(initial=1e-300), weight.far)
             if model.error > max(COMPUTED * support, 0) and not judged:
@@ -205,13 +209,14 @@ class TotalLaw:
             if model.count_cut and not weight.figure and self._rests_on_counts(weight, size):
                 cut_rule.warn_of_counts(model, "Figures that rest on the rarest totals are")
                 continue
-            factor[n] = (chance * weight.scale).values()[0] * (-1 if complement else 1)
+            mean = self.chance(sized) * (total or 1) if whole else chance
+            factor[n] = (mean * weight.scale).values()[0] * (-1 if complement else 1)
             if (
                 complement
                 or not model.cut.excess * weight.far * model.size <= NOTHING * size.values()[0] * total
             ):
                 far[n] = weight.scaled_far
-            if chance.mantissa[0]:
+            if chance.mantissa[0] and not whole:
                 place = slice(n, n + 1)
                 requests += [
                     piece.weighted(first, values, chance.reciprocal(), place)
@@ -223,7 +228,8 @@ class TotalLaw:
                 "round-off or the grid of this computed pmf, so they are NaN. "
                 "Use a lower level or a milder measure, or ask the pool itself."
             )
-        out = model.allocate(requests, groups, len(weights)) * (factor * model.step)
+        shares = np.ones((1, 1)) if whole else model.allocate(requests, groups, len(weights))
+        out = shares * (factor * model.step)
         if far.any():
             out = out + times(model.means(groups, "excess" if self.closed else "true"), far * model.step)
         return out
@@ -274,7 +280,7 @@ class WindowedLaw(TotalLaw):
         block, index = divmod(min(int(total), self.stop - 1) - self.start, BLOCK)
         return float(self._above_in(block)[index]) if total >= self.start else 1.0
 
-    def _error(self, weight: Weight, total: float, size: Series) -> Series:
+    def _error(self, weight: Weight, total: float | None, size: Series) -> Series:
         error = super()._error(weight, total, size)
         if weight.first <= self.start:
             error += self._below * weight.values.max(initial=1)

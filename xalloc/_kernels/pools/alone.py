@@ -26,7 +26,7 @@ PADDING, DAMPED = 4, 29.0
 SHORTEST, LONGEST = 32, 2**13
 # But not one of a few large claims, whose model would need the whole recursion up to its quantile.
 # It is known by a coefficient of variation over this, and may go on to this grid.
-WIDE, LONGEST_IF_WIDE = 0.2, 2**19
+WIDE, LONGEST_IF_WIDE = 0.2, 2**21
 # The error allowed in a figure, relatively: a fifth of the contract.
 TRUSTED = 2e-10
 # Entries transformed at once.
