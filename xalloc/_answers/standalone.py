@@ -132,14 +132,19 @@ def _root(variance: Array) -> Array:
     return np.maximum(variance, 0) ** 0.5
 
 
-def deviation(pool: Pool, by: Hashable | None) -> xr.DataArray:
+def deviation(pool: Pool, by: Hashable | None, judged: bool = False) -> xr.DataArray:
+    """Return each risk's or group's own; ``judged`` says that the caller solves each group alone anyway."""
     batch = Batch(as_dataset(pool), by=by)
     if batch.of_trials:
         return batch.wrap(
             [model.variances(batch.groups) ** 0.5 for model in batch.trial_models()], {}, {}, "", ""
         )
     census = [kind.has_census for kind in batch.kinds]
-    if by is not None and (census == [True] or not any(census)) and batch.groups.count <= FEW_GROUPS:
+    if (
+        by is not None
+        and (census == [True] or (judged and not any(census)))
+        and batch.groups.count <= FEW_GROUPS
+    ):
         with coarseness.held():
             found = [_root(np.diag(model.covariances(batch.groups))) * model.step for model in batch.models()]
         if census == [True] or np.isfinite(found).all():
@@ -197,7 +202,7 @@ def summary(
     capital = allocated - means
     each, unit = on_own_steps(pool) if by is None else (pool, 1.0)
     alone = (standalone_tvar(each, level, by) * unit).transpose(*allocated.dims)
-    sd = deviation(each, by) * unit
+    sd = deviation(each, by, judged=True) * unit
     if not sd.chunks and (sd.isnull() & np.isfinite(means)).any():
         warn(NO_SECOND_MOMENT)
     variables = {
