@@ -21,6 +21,8 @@ FAMILIES = {
 }
 # A Weibull shape is sought between these, with enough halvings of its logarithm for every digit.
 WEIBULL_SHAPES, HALVINGS = (0.01, 1e7), 58
+# From this gamma shape on, the chance of exceeding the scale is over 1%, so a difference keeps 14 digits.
+LEAST_SHAPE = 0.05
 
 
 def _weibull_shape(cv: Array) -> Array:
@@ -73,8 +75,18 @@ def payment_moments(family: str, mean: Array, cv: Array, deductible: Array, limi
     return np.array([start[0], first, second + full**2 * stop[0]])
 
 
+def _gamma_sf(x: Array, shape: Array) -> Array:
+    """Up to 1, SciPy's complement of a small shape takes fifty times as long as the function itself."""
+    near = (x <= 1) & (shape >= LEAST_SHAPE) & (shape < 1)
+    if not near.any():
+        return special.gammaincc(shape, x)
+    # Each function returns at once at 0, where the other one gives the value.
+    return special.gammaincc(shape, np.where(near, 0, x)) - special.gammainc(shape, np.where(near, x, 0))
+
+
 def _payments(family: str, shape: Array, scale: Array, deductible: Array, limit: Array) -> Given:
-    given = classic(FAMILIES[family], 1, ["loc", "scale"], shape, -deductible, scale, limit)
+    formula = _gamma_sf if family == "gamma" else None
+    given = classic(FAMILIES[family], 1, ["loc", "scale"], shape, -deductible, scale, limit, formula=formula)
     law = given.law
     return replace(given, law=replace(law, cdf=lambda x: law.cdf(x) * (x >= 0), low=np.zeros(len(limit))))
 

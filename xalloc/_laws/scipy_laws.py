@@ -99,31 +99,36 @@ def _summed(pmf: Function, origin: Array) -> Function:
     return cdf
 
 
-def classic(family: Any, count: int, names: list[str], *values: Array) -> Given:
-    """Wrap a family, given ``count`` positional parameters, the named ones and the limit."""
+def classic(
+    family: Any, count: int, names: list[str], *values: Array, formula: Callable[..., Array] | None = None
+) -> Given:
+    """Wrap a family, given ``count`` positional parameters, the named ones and the limit.
+
+    For one of `DIRECT`, a ``formula`` may replace SciPy's own for the survival function.
+    """
     args, keywords, limit = values[:count], dict(zip(names, values[count:-1], strict=True)), values[-1]
     support, discrete = family.support(*args, **keywords), isinstance(family, stats.rv_discrete)
     if type(family) in DIRECT:
         order = [*(family.shapes or "").replace(",", " ").split(), "loc", "scale"]
         named = {n: np.atleast_1d(v) for n, v in (dict(zip(order, args, strict=False)) | keywords).items()}
-        cdf, sf = _direct(family, family._cdf, named), _direct(family, family._sf, named)
+        cdf, sf = _direct(family, family._cdf, named), _direct(family, formula or family._sf, named)
         return Given(_law(cdf, sf, support, False, limit), limit, sound=True)
     # Between the integers, some discrete families interpolate instead of staying flat.
     origin = np.where(np.isfinite(support[0]), support[0], 0)
-    formula = _defines(family, "_cdf", "cdf", "_sf", "sf")
+    closed = _defines(family, "_cdf", "cdf", "_sf", "sf")
 
     def bound(method: Callable[..., Array]) -> Function:
         if discrete and not hasattr(family, "xk"):
             return lambda x: method(np.floor(x - origin) + origin, *args, **keywords)
         return lambda x: method(x, *args, **keywords)
 
-    if discrete and not formula and np.isinf(np.minimum(support[1], limit)).all():
+    if discrete and not closed and np.isinf(np.minimum(support[1], limit)).all():
         cdf = _summed(lambda x: family.pmf(x, *args, **keywords), origin)
         return Given(_law(cdf, lambda x: 1 - cdf(x), support, True, limit), limit)
     law = _law(bound(family.cdf), bound(family.sf), support, discrete, limit)
     if discrete or not _defines(family, "_pdf", "pdf"):
         return Given(law, limit)
-    return Given(law, limit, bound(family.pdf), only_pdf=not formula)
+    return Given(law, limit, bound(family.pdf), only_pdf=not closed)
 
 
 def whole(dist: Any, *values: Array) -> Given:
