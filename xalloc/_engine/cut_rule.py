@@ -24,6 +24,8 @@ UNKNOWN = 1e-6
 HEAVIEST = 0.99
 # A change that is under this, in logs, is lost among the smallest floats.
 UNSEEN = np.log(1e-290)
+# Totals that are tried as the least that can matter.
+PROBES = 256
 # What underflow took from a risk's annual law is nothing beside a total of this probability.
 UNDER_FLOATS = 1e-280
 
@@ -87,6 +89,15 @@ def guess_matters(model: Model, chance: float, total: float, order: int = 1) -> 
     return bool(guessed * model.size > UNKNOWN * chance * total**order)
 
 
+def _highest(model: Model, totals: Array, floor: float) -> Array:
+    """Return the highest log probability up to each of some rising totals, if that is over ``floor``."""
+    probes = np.unique(np.linspace(0, totals[-1], PROBES).astype(np.intp))
+    # A large pool's low totals are dear to solve, and cannot count.
+    first = int(probes[model.cumulants.log_below(probes) < floor].max(initial=-1)) + 1
+    logs = law_at(model, np.arange(first, totals[-1] + 1)).log() if first <= totals[-1] else np.zeros(0)
+    return np.maximum.accumulate(np.append(floor, logs))[(totals - first + 1).clip(0)]
+
+
 def moved(model: Model, totals: Array, law: Series) -> Array:
     """Mark the rising totals whose probabilities, or shares, may have moved by too much."""
     cut, out = model.cut, np.zeros(len(totals), dtype=bool)
@@ -102,10 +113,8 @@ def moved(model: Model, totals: Array, law: Series) -> Array:
     if len(index) and cut.leverage < np.inf:
         # Such a claim gives a total only if all the others give some total that is an edge lower.
         rest = np.minimum(totals[first:][index] - cut.edge, model.reach(-50.0)).astype(np.intp)
-        highest = np.maximum.accumulate(np.append(law_at(model, np.arange(rest[-1] + 1)).log(), -np.inf))
-        highest = np.where(
-            rest < totals[first:][index] - cut.edge, np.maximum(highest[rest], -50.0), highest[rest]
-        )
+        highest = _highest(model, rest, allowed[index].min() - np.log(cut.leverage) - 1)
+        highest = np.where(rest < totals[first:][index] - cut.edge, np.maximum(highest, -50.0), highest)
         index = index[np.log(cut.leverage) + highest > allowed[index]]
     out[first + index] = True
     return out
