@@ -110,3 +110,10 @@ def test_capped_members_are_described_briefly():
     members = pd.DataFrame({"risk": range(40), "rate": 0.5, "mean": np.geomspace(10, 1e5, 40), "cv": 1})
     text = repr(X.read_pool(members.assign(**{"annual cap": 5 * members["mean"].round()})).alloc)
     assert "each a pool of independent risks" in text and "part 0" not in text and "xs 0" not in text
+
+
+def test_a_layer_that_some_uncertain_events_cannot_reach():
+    loss = np.array([[9e8], [1e7]])
+    book = X.event_pool(loss, [0.01, 0.1], 1e6, sd=0.4 * loss, exposure=4 * loss)
+    found = rows(book.alloc.ceded(250e6, 500e6, per="event"))
+    assert found["covers"] == "ceded to 500m xs 250m per event" and "secondary" in found["model"]

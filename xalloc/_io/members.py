@@ -287,4 +287,7 @@ def read_members(
     ds = pools[0] if len(pools) == 1 else concat(pools).sel(risk=risks)
     if step is None and (rows.family == "").all():
         ds = on_step(ds, used)
+    if rows.annual.any():  # their years are tabulated, so the variables no longer show these
+        terms = [name for name in ("deductible", "limit", "annual deductible", "annual cap") if name in table]
+        ds = ds.assign_attrs(terms=", ".join(terms))
     return ds.assign_coords({name: ("risk", values) for name, values in coords.items()})

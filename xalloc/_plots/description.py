@@ -50,6 +50,7 @@ FEATURES = {
     "members": "rows of several members",
     "event_exposure": "secondary uncertainty",
     "entry_exposure": "secondary uncertainty",
+    "event_whole_mean": "secondary uncertainty",
     "trial_replicate": "simulated, with standard errors",
 }
 #: The results that run along ``k`` and are not probabilities.
@@ -168,6 +169,7 @@ def _pool_rows(ds: xr.Dataset) -> Rows:
     yield "counts", ", ".join(dict.fromkeys(filter(None, map(_count, pools))))
     yield from _part_rows(pool, ds)
     yield "terms", "; ".join(dict.fromkeys(filter(None, map(_terms, pools))))
+    yield "read with", ds.attrs.get("terms", "")
     yield "covers", "; ".join(dict.fromkeys(cover for inner in pools for cover in _covers(inner)))
     yield "batch", _sizes(sizes)
     if not isinstance(kind_of(pool), Scenarios):
@@ -182,8 +184,8 @@ def _mean(ds: xr.Dataset, models: int) -> str:
     if any(v.chunks is not None for v in named.values()):
         check_layout(ds if "risk" in ds.dims else ds.assign_coords(risk=[0]))
         return "not computed, as the pool is lazy"
-    annual = any(split_name(name)[1] == "inuring_annual" and v.any() for name, v in named.items())
-    work = sum(v.size for v in named.values()) * (ANNUAL_COST if annual else 1)
+    annual = {split_name(n)[0] for n, v in named.items() if split_name(n)[1] == "inuring_annual" and v.any()}
+    work = sum(v.size * (ANNUAL_COST if split_name(n)[0] in annual else 1) for n, v in named.items())
     if models > QUICK_MODELS or work > QUICK_VALUES:
         return "not computed, as the pool is large; call .alloc.mean()"
     # Without the runs' numbers, no time goes on standard errors.
@@ -255,9 +257,8 @@ def _covers(pool: Variables) -> Iterator[str]:
     for n in np.argsort(order.values) if order.ndim == 1 else [0]:
         own = (pool[name].isel(inuring=n, missing_dims="ignore").values for name in names[1:])
         annual, ceded, attachment, limit, share = np.broadcast_arrays(*own)
-        acts = (share > 0) & (limit > 0)
         passes_all = (ceded != 0) & (attachment == 0) & (limit == np.inf) & (share == 1)
-        if not acts.any() or passes_all.all():
+        if not (acts := (share > 0) & (limit > 0) & ~passes_all).any():
             continue
         layer = f"{_span(limit[acts]).replace('infinite', 'unlimited')} xs {_span(attachment[acts])}"
         placed = " to ".join(dict.fromkeys(percent(round(f(share[acts]), 4)) for f in (np.min, np.max)))
