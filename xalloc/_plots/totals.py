@@ -21,7 +21,9 @@ from xalloc._plots.numbers import amount, distinct_amounts, percent
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
 
-RETURN_PERIODS = np.geomspace(2, 1000, 40)
+# The return period at which the curves' values are written.
+MARKED = 200
+RETURN_PERIODS = np.union1d(np.geomspace(2, 1000, 40), MARKED)
 # The most bars in a histogram, and the fewest for a handful of trials.
 BARS, FEW_BARS = 120, 40
 # The axis runs on to a total that is this many times rarer than the level marked.
@@ -136,6 +138,14 @@ def _usual_curve(pool: Pool, periods: Array, basis: str) -> Array:
     return k[found] if found[-1] < len(k) else _curve(pool, periods, basis)
 
 
+def _mark(ax: Axes, losses: list[float]) -> None:
+    """Write the first curve's value above it, and the second's below."""
+    for loss, (x, y, side) in zip(losses, [(-6, 4, "right"), (6, -12, "left")], strict=False):
+        ax.scatter(MARKED, loss, 12, "0.2", zorder=3)
+        label = f"1 in {MARKED}: {amount(loss)}"
+        ax.annotate(label, (MARKED, loss), (x, y), textcoords="offset points", ha=side, fontsize="small")
+
+
 def draw_exceedance(pool: Pool, return_periods: Sequence[float] | None, ax: Axes | None) -> Axes:
     find = _usual_curve if return_periods is None else _curve
     periods = RETURN_PERIODS if return_periods is None else np.unique(return_periods)
@@ -145,6 +155,8 @@ def draw_exceedance(pool: Pool, return_periods: Sequence[float] | None, ax: Axes
     ax = axes(ax)
     for (name, curve), style in zip(curves.items(), ("-", "--"), strict=False):
         ax.plot(periods, curve, style, marker="o" if len(periods) < 10 else None, label=name)
+    if return_periods is None:
+        _mark(ax, [curve[np.searchsorted(periods, MARKED)] for curve in curves.values()])
     finish(ax, "Loss by return period", "Return period in years", "Loss")
     ax.legend(edgecolor="none", fontsize="small")
     ax.set(xscale="log", ylim=(0 if min(c.min() for c in curves.values()) >= 0 else None, None))
