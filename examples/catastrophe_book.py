@@ -14,10 +14,11 @@ table["loss"] = table.exposure * random.beta(0.4, 8, n)[event] * random.uniform(
 table["sd_independent"], table["sd_correlated"] = 0.6 * table.loss, 0.3 * table.loss
 
 book = xalloc.read_pool(table)  # or the path of a vendor's event loss table
-periods, bases = [10, 50, 100, 200, 250, 1000], ["occurrence", "aggregate"]
-curves = pd.DataFrame(
-    {b: book.alloc.exceedance(periods, basis=b).loss.sum("risk").to_series() for b in bases}
-)
+periods, curves = [10, 50, 100, 200, 250, 1000], pd.DataFrame()
+for basis in ("occurrence", "aggregate"):
+    curve = book.alloc.exceedance(periods, basis=basis).sum("risk", keep_attrs=True)
+    curve.alloc.write_table(f"{basis}.csv", report=True)
+    curves[basis] = curve.loss.to_series()
 book.alloc.plot.exceedance().figure.savefig("exceedance.png")
 
 layer = book.alloc.ceded(50e6, 100e6, per="event").alloc.reinstatements(100e6, rates=[1])

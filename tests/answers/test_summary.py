@@ -87,11 +87,41 @@ def test_a_report(tmp_path):
         assert_allclose([sheet["G3"].value, sheet["J3"].value], [4000, 0.2])
 
 
-def test_only_one_summary_is_a_report(tmp_path):
-    with pytest.raises(ValueError, match="summary returns"):
-        POOL.alloc.mean().alloc.write_table(tmp_path / "report.csv", report=True)
-    with pytest.raises(ValueError, match="'level'"):
-        POOL.alloc.summary([0.5, 0.75]).alloc.write_table(tmp_path / "report.csv", report=True)
+def reported(result, folder):
+    result.alloc.write_table(folder / "report.xlsx", report=True)
+    result.alloc.write_table(folder / "report.csv", report=True)
+    return (folder / "report.csv").read_text("utf-8-sig").splitlines()
+
+
+def test_reports_of_measures_curves_and_bills(tmp_path):
+    coins = X.pool(amount={"a": 1000, "b": 3000}, frequency=X.Bernoulli(0.5), step=1000)
+    assert reported(coins.alloc.tvar(0.5), tmp_path) == ["Risk,TVaR 50%", "a,500", "b,3000", "Total,3500"]
+    assert reported(coins.alloc.tvar([0.5, 0.75]), tmp_path) == [
+        *["Level,Risk,TVaR", "0.5,a,500", "0.5,b,3000", "0.5,Total,3500"],
+        *["0.75,a,1000", "0.75,b,3000", "0.75,Total,4000"],
+    ]
+    curve = coins.alloc.exceedance([2.5, 10]).sum("risk", keep_attrs=True)
+    assert reported(curve, tmp_path) == [
+        "Return period,Loss (AEP),TVaR (AEP)",
+        "2.5,3000,3625",
+        "10,4000,4000",
+    ]
+    bills = coins.assign_coords(band=("risk", ["x", "y"])).alloc.bills(4000)
+    by_band = bills.groupby("band").sum(keep_attrs=True)
+    assert reported(by_band, tmp_path) == ["Band,Bill", "x,1000.00", "y,3000.00", "Total,4000.00"]
+    with pytest.raises(ValueError, match="lays out bills"):
+        reported(coins.alloc.covariance(), tmp_path)
+
+
+def test_a_tower_has_a_row_for_each_layer(tmp_path):
+    """Half of the years use each layer whole, so the premium is a third of the limit."""
+    claim = X.pool(amount=[9000], frequency=X.Bernoulli(0.5), step=1000)
+    tower = claim.alloc.ceded([0, 3000], [3000, 6000], per="claim").alloc.reinstatements([3000, 6000], [1])
+    assert reported(tower, tmp_path) == [
+        "Layer,Limit,Mean recovery,Premium,Mean reinstatement premium,Cost,Rate on line",
+        *["1,3000,1500,1000,500,1500,33.3%", "2,6000,3000,2000,1000,3000,33.3%"],
+        "Total,9000,4500,3000,1500,4500,",
+    ]
 
 
 def test_prices_as_reports(tmp_path):
@@ -100,7 +130,7 @@ def test_prices_as_reports(tmp_path):
     layer = X.pool(amount=[1000], frequency=X.Bernoulli(0.5)).alloc.reinstatements(1000, [1])
     for table, totals in (
         (POOL.alloc.price(g, 12_000), {"Mean loss paid": 7000, "Premium": 8000, "Assets": 12_000}),
-        (layer, {"Mean recovery": 500, "Premium": 333.3, "Mean reinstatement premium": 166.7, "Cost": 500}),
+        (layer, {"Mean recovery": 500, "Premium": 333.33, "Mean reinstatement premium": 166.67, "Cost": 500}),
     ):
         table.alloc.write_table(tmp_path / "report.csv", report=True)
         assert pd.read_csv(tmp_path / "report.csv", index_col=0).loc["Total", [*totals]].to_dict() == totals

@@ -1,9 +1,9 @@
-"""How numbers are shown in a written table, and a table of capital or prices laid out for readers."""
+"""How numbers are shown in a written table, and a result laid out for readers."""
 
 from __future__ import annotations
 
-from collections.abc import Hashable
-from typing import NamedTuple
+from collections.abc import Hashable, Iterable, Mapping
+from typing import Any, NamedTuple
 
 import numpy as np
 import pandas as pd
@@ -26,11 +26,18 @@ HEADINGS = {
     "expected_loss": "Mean recovery",
     "expected_reinstatement": "Mean reinstatement premium",
     "cost": "Cost",
+    "tvar": "TVaR{level}",
+    "value_at_risk": "VaR{level}",
+    "cte": "Tail mean",
+    "conditional_mean": "Share",
+    "standard_error": "Standard error",
 }
 #: The calls whose results can be laid out as a report.
-REPORTED = ("summary", "price", "reinstatements")
+REPORTED = {"summary", "price", "reinstatements", "exceedance", "bills", "conditional_mean", "mean"}
+REPORTED |= {"value_at_risk", "tvar", "cte", "band", "layer", "distortion_measure"}
+RATIOS = ("return_on_capital", "rate_on_line")
 #: The columns whose sum is no figure of the pool.
-NOT_SUMMED = {"sd", "return_on_capital", "capital_standard_error"}
+NOT_SUMMED = {"sd", "capital_standard_error", "standard_error", *RATIOS}
 # A typical amount in a table is shown to at least this many digits.
 DIGITS = 4
 
@@ -47,47 +54,117 @@ class Style(NamedTuple):
         return f"{value:z.{self.decimals}{'%' if self.percent else 'f'}}"
 
 
-def summary_styles(table: pd.DataFrame) -> dict[Hashable, Style]:
-    """Give all the amounts of a summary the same decimals."""
-    names = [n for n in table.columns if str(n).removesuffix("_standard_error") in HEADINGS]
+def bill_decimals(unit: float) -> int:
+    return max(len(np.format_float_positional(unit).partition(".")[2]), 2)
+
+
+def amount_styles(table: pd.DataFrame, names: Iterable[Hashable]) -> dict[Hashable, Style]:
+    """Give all the amounts among some columns the same decimals: as money has, none or two at least."""
     names = [name for name in names if table[name].dtype.kind == "f"]
-    ratios = [name for name in names if name.startswith("return_on_capital")]
-    sizes = np.abs(table[[n for n in names if n in HEADINGS and n not in ratios]].to_numpy(float))
+    ratios = [name for name in names if str(name).startswith(RATIOS)]
+    amounts = [name for name in names if name not in ratios and not str(name).endswith("standard_error")]
+    sizes = np.abs(table[amounts].to_numpy(float))
     sizes = sizes[np.isfinite(sizes) & (sizes > 0)]
     decimals = max(DIGITS - 1 - int(np.floor(np.log10(np.median(sizes)))), 0) if len(sizes) else 0
-    return {name: Style(1, True) if name in ratios else Style(decimals) for name in names}
+    return {name: Style(1, True) if name in ratios else Style(decimals + (decimals == 1)) for name in names}
+
+
+def summary_styles(table: pd.DataFrame) -> dict[Hashable, Style]:
+    return amount_styles(
+        table, (n for n in table.columns if str(n).removesuffix("_standard_error") in HEADINGS)
+    )
 
 
 def _totals(table: pd.DataFrame) -> dict[Hashable, object]:
-    sums = {name: table[name].sum(skipna=False) for name in HEADINGS.keys() - NOT_SUMMED if name in table}
-    if "return_on_capital" in table and "expected_result" in sums and sums.get("capital"):
-        sums["return_on_capital"] = sums["expected_result"] / sums["capital"]
-    return {table.columns[0]: "Total", **sums}
+    sums = {name: table[name].sum(skipna=False) for name in table.columns if name not in NOT_SUMMED}
+    result = sums.get("expected_result", sums.get("margin"))
+    if "return_on_capital" in table and result is not None and sums.get("capital"):
+        sums["return_on_capital"] = result / sums["capital"]
+    return sums
 
 
-def as_report(ds: xr.Dataset, table: pd.DataFrame) -> tuple[pd.DataFrame, dict[Hashable, Style]]:
-    """Give a table of capital or prices a row of totals and headings in words."""
-    row = ds.attrs.get("by", "risk")
-    if ds.attrs.get("call") not in REPORTED or "recovery" in ds:
-        raise ValueError(
-            "report=True lays out the table that summary returns, or a pool's price or reinstatements. "
-            "Leave it out for other results."
-        )
-    if list(ds.dims) != [row]:
-        raise ValueError(
-            f"A report has a row for each {row}, but this table has the dimensions {list(ds.dims)}. "
-            "Choose one of each other dimension with .sel, or leave out report=True."
-        )
-    # The row of totals holds the assets already.
-    table = table.drop(columns="asset_level", errors="ignore")
-    errors = [name for name in ds.coords if str(name).endswith("_standard_error")]
-    table = table[[*table.columns.drop(errors), *(name for name in errors if name in HEADINGS)]]
-    styles = summary_styles(table)
-    table = table.astype({name: object for name in table.columns if name not in styles})
-    table = pd.DataFrame([*table.to_dict("records"), _totals(table[[row, *styles]])], dtype=object)
-    table = table.astype(dict.fromkeys(styles, float))
-    level = ds.coords["level"].values if "level" in ds.coords and row != "level" else ds.attrs.get("level")
+def _row_dim(ds: xr.Dataset, attrs: Mapping[Hashable, Any]) -> Hashable | None:
+    """Return the dimension along which the figures add up, if the table has one."""
+    row, dims = attrs.get("by", "risk"), list(ds.dims)
+    if row in dims and (ds.sizes[row] > 1 or len(dims) == 1):
+        return row
+    regrouped = attrs["call"] == "bills" and len(dims) == 1 and dims != ["total"]
+    return (
+        dims[0] if regrouped else "layer" if attrs["call"] == "reinstatements" and "layer" in dims else None
+    )
+
+
+def _with_ratios(ds: xr.Dataset, call: str, row: Hashable | None) -> xr.Dataset:
+    if call == "price" and {"margin", "capital"} <= ds.keys():
+        return ds.assign(return_on_capital=ds["margin"] / ds["capital"].where(ds["capital"] != 0))
+    if call == "reinstatements" and row == "layer" and "limit" in ds.coords and "premium" in ds:
+        ds = ds.reset_coords("limit")[["limit", *ds.data_vars]]
+        return ds.assign(rate_on_line=ds["premium"] / ds["limit"])
+    return ds
+
+
+def _laid_out(ds: xr.Dataset, keys: list[Hashable]) -> pd.DataFrame:
+    """Return the keys, the labels that tell rows apart, and then the figures."""
+    counted = {d: np.arange(1, ds.sizes[d] + 1) for d in ("layer",) if d in keys and d not in ds.coords}
+    ds = ds.assign_coords(counted)
+    table = ds.to_dataframe(keys).reset_index() if keys else ds.expand_dims("_").to_dataframe()
+    errors = [name for name in ds.coords if str(name).endswith("standard_error")]
+    labels = [name for name in ds.coords if name not in (*keys, *errors) and name in table]
+    labels = [name for name in labels if table[name].nunique(dropna=False) > 1 or name == "distortion"]
+    if "distortion" in table:
+        table["distortion"] = table["distortion"].astype(str).str.replace(r"(\.\d{4})\d+", r"\1", regex=True)
+    return table[[*keys, *labels, *ds.data_vars, *(name for name in errors if name in HEADINGS)]]
+
+
+def _headings(ds: xr.Dataset, attrs: Mapping[Hashable, Any], table: pd.DataFrame) -> dict[Hashable, str]:
+    level = ds.coords["level"].values if "level" in ds.coords else attrs.get("level")
     shown = f" {100 * float(level):.10g}%" if level is not None and not np.ndim(level) else ""
-    headings = {name: HEADINGS[str(name)].format(level=shown) for name in styles}
-    words = {name: headings.get(name, str(name).replace("_", " ").capitalize()) for name in table.columns}
-    return table.rename(columns=words), {words[name]: style for name, style in styles.items()}
+    known = HEADINGS
+    if attrs["call"] == "exceedance":
+        basis = "" if "basis" in ds.dims else {"aggregate": " (AEP)", "occurrence": " (OEP)"}[attrs["basis"]]
+        known = known | {"loss": f"Loss{basis}", "tvar": f"TVaR{basis}"}
+    words = {name: str(name).replace("_", " ") for name in table.columns}
+    return {
+        name: known[str(name)].format(level=shown) if name in known else word[:1].upper() + word[1:]
+        for name, word in words.items()
+    }
+
+
+def _with_totals(
+    table: pd.DataFrame, keys: list[Hashable], size: int, figures: list[Hashable]
+) -> pd.DataFrame:
+    """Put a row of totals under each run of so many rows, along which the last of the keys runs."""
+    rows: list[dict[Hashable, object]] = []
+    for first in range(0, len(table), size):
+        part = table.iloc[first : first + size]
+        rows += part.to_dict("records")
+        rows.append({name: rows[-1][name] for name in keys} | {keys[-1]: "Total"} | _totals(part[figures]))
+    return pd.DataFrame(rows, columns=table.columns, dtype=object).astype(dict.fromkeys(figures, float))
+
+
+def as_report(ds: xr.Dataset) -> tuple[pd.DataFrame, dict[Hashable, Style], set[int]]:
+    """Lay out a result with headings in words. Return its styles too, and the places of its totals."""
+    attrs = ds.attrs or next(iter(ds.data_vars.values())).attrs
+    if (call := attrs.get("call")) not in REPORTED:
+        raise ValueError(
+            "report=True lays out bills, measures such as tvar, and the tables that summary, price, "
+            "reinstatements or exceedance returns. Leave it out for other results."
+        )
+    if "expected_loss" in ds:  # the price of a pmf's layer comes with each outcome's figures
+        ds = ds[[name for name in ds.data_vars if name not in ("recovery", "reinstatement")]]
+    row = _row_dim(ds, attrs)
+    ds = ds.squeeze([d for d in ("risk", attrs.get("by")) if d != row and ds.sizes.get(d) == 1])
+    ds, keys = _with_ratios(ds, call, row), sorted(ds.dims, key=lambda dim: dim == row)
+    table, totals = _laid_out(ds, keys), set()
+    styles = amount_styles(
+        table, (n for n in table if n in ds.data_vars or str(n).endswith("standard_error"))
+    )
+    if call == "bills":
+        styles = dict.fromkeys(styles, Style(bill_decimals(attrs.get("unit", 0.01))))
+    if row is not None:
+        table = _with_totals(table, keys, size := ds.sizes[row], list(styles))
+        totals = set(range(size, len(table), size + 1))
+    for name in (name for name in keys if name != row and ds[name].dtype.kind == "f"):
+        table[name] = pd.Series([int(x) if x % 1 == 0 else x for x in table[name]], table.index, dtype=object)
+    words = _headings(ds, attrs, table)
+    return table.rename(columns=words), {words[name]: style for name, style in styles.items()}, totals

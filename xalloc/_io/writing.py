@@ -16,7 +16,7 @@ from xalloc._base.errors import optional
 from xalloc._base.labels import Pool
 from xalloc._base.lattice import is_record
 from xalloc._io.replacing import replacing
-from xalloc._io.reports import Style, as_report, summary_styles
+from xalloc._io.reports import Style, as_report, bill_decimals, summary_styles
 
 EXCEL_ROWS, CSV_ROWS = 2**20, 50_000_000
 # A sum of bills is a whole number of units to within this part of itself.
@@ -29,7 +29,7 @@ def _decimals(variable: xr.DataArray, column: pd.Series) -> int | None:
     """Return the decimals of a column of bills: two, or those of a smaller unit. Other columns have none."""
     if variable.attrs.get("call") != "bills" or "unit" not in variable.attrs or column.dtype.kind != "f":
         return None
-    decimals = max(len(np.format_float_positional(variable.attrs["unit"]).partition(".")[2]), 2)
+    decimals = bill_decimals(variable.attrs["unit"])
     # Arithmetic keeps attributes, and its results must not be rounded.
     return decimals if np.allclose(column, column.round(decimals), rtol=ROUND_OFF, atol=0) else None
 
@@ -40,7 +40,10 @@ def _width(column: pd.Series, style: Style | None) -> int:
     return min(max(map(len, [str(column.name), *texts])) + 3, WIDEST)
 
 
-def _write_xlsx(table: pd.DataFrame, path: Path, styles: Mapping[Hashable, Style], report: bool) -> None:
+def _write_xlsx(
+    table: pd.DataFrame, path: Path, styles: Mapping[Hashable, Style], totals: set[int] | None
+) -> None:
+    """Write a sheet. A report has the places of its ``totals``, which are bold like its headings."""
     openpyxl = optional("openpyxl", "excel")
     book = openpyxl.Workbook(write_only=True)
     sheet = book.create_sheet("xalloc")
@@ -77,9 +80,11 @@ def _write_xlsx(table: pd.DataFrame, path: Path, styles: Mapping[Hashable, Style
     own = [styles.get(name) for name in table.columns]
     for n, name in enumerate(table.columns if styles else []):
         sheet.column_dimensions[openpyxl.utils.get_column_letter(n + 1)].width = _width(table[name], own[n])
-    sheet.append([styled(str(name), style, report) for name, style in zip(table.columns, own, strict=True)])
-    for n, row in enumerate(table.itertuples(index=False), 1):
-        bold = report and n == len(table)
+    sheet.append(
+        [styled(str(name), style, totals is not None) for name, style in zip(table.columns, own, strict=True)]
+    )
+    for n, row in enumerate(table.itertuples(index=False)):
+        bold = n in (totals or ())
         sheet.append([styled(value, style, bold) for value, style in zip(row, own, strict=True)])
     book.save(path)
 
@@ -92,11 +97,21 @@ def _inert(value: Any) -> Any:
 
 
 def _write_csv(table: pd.DataFrame, path: Path, styles: Mapping[Hashable, Style]) -> None:
-    table = table.apply(lambda column: column if column.dtype.kind in "biufM" else column.map(_inert))
+    table = table.copy()
+    for name in (name for name in table.columns if table[name].dtype.kind not in "biufM"):
+        table[name] = pd.Series([*map(_inert, table[name])], table.index, dtype=object)
     for name, style in styles.items():
         table[name] = table[name].map(style.text, na_action="ignore")
     # A label is quoted only for the line breaks that the terminator holds, so it holds both.
     table.rename(columns=_inert).to_csv(path, index=False, encoding="utf-8-sig", lineterminator="\r\n")
+
+
+def _plain(ds: xr.Dataset, keys: list[Hashable], kind: str) -> tuple[pd.DataFrame, dict[Hashable, Style]]:
+    table = (ds if ds.dims else ds.expand_dims("_")).to_dataframe().reset_index()
+    table = table[[*keys, *(name for name in ds.coords if name not in keys), *ds.data_vars]]
+    if kind == ".xlsx" and ds.attrs.get("call") == "summary":
+        return table, summary_styles(table)
+    return table, {name: Style(n) for name in ds.data_vars if (n := _decimals(ds[name], table[name]))}
 
 
 def write_table(obj: Pool, path: str | os.PathLike[str], *, report: bool = False) -> None:
@@ -112,9 +127,10 @@ def write_table(obj: Pool, path: str | os.PathLike[str], *, report: bool = False
     path : str or path
         Ends in ``.csv`` (UTF-8, marked so that Excel reads it) or ``.xlsx`` (the ``excel`` extra).
     report : bool
-        Write a `summary`, `price` or `reinstatements` for readers: headings in words, amounts rounded,
-        returns in per cent, and a last row with the totals. Of a simulated pool's standard errors it
-        keeps that of the capital.
+        Write bills, a measure or a table of them for readers: headings in words, amounts rounded,
+        returns in per cent, and a row of totals under the risks, for each element of any other dimension.
+        A tower with one risk, or summed over them, has a row for each layer. Of a simulated table's
+        standard errors it keeps that of the capital.
 
     Examples
     --------
@@ -142,15 +158,9 @@ def write_table(obj: Pool, path: str | os.PathLike[str], *, report: bool = False
             "Select some, or use to_netcdf."
         )
     ds = ds.drop_vars([name for name in ds.coords if is_record(name)])
-    table = (ds if ds.dims else ds.expand_dims("_")).to_dataframe().reset_index()
-    table = table[[*keys, *(name for name in ds.coords if name not in keys), *ds.data_vars]]
-    styles = {name: Style(n) for name in ds.data_vars if (n := _decimals(ds[name], table[name]))}
-    if report:
-        table, styles = as_report(ds, table)
-    elif kind == ".xlsx" and ds.attrs.get("call") == "summary":
-        styles = summary_styles(table)
+    table, styles, totals = as_report(ds) if report else (*_plain(ds, keys, kind), None)
     with replacing(path) as draft:
         if kind == ".xlsx":
-            _write_xlsx(table, draft, styles, report)
+            _write_xlsx(table, draft, styles, totals)
         else:
             _write_csv(table, draft, styles)
