@@ -13,9 +13,9 @@ loans["loss"] = (0.45 * random.lognormal(12, 1.3, n)).round(2)  # exposure times
 loans["pd"] = random.choice([0.0005, 0.002, 0.005, 0.01, 0.03, 0.08], n)
 
 book = xalloc.vasicek(loans["loss"], loans["pd"], loans["sector"].map(correlation))
-book = book.assign_coords(sector=("risk", loans["sector"]))
+book = book.assign_coords(sector=("risk", loans["sector"].to_numpy()))
 shortfall = book.alloc.tvar(0.999).rename("shortfall")
-shortfall.round(2).alloc.write_table("shortfall.csv")
+shortfall.sortby(-shortfall).alloc.write_table("shortfall.csv", report=True)
 book.alloc.plot.capital(0.999, by="sector", less_mean=True).figure.savefig("sectors.png")
 
 loans["expected loss"], loans["shortfall"] = book.alloc.mean().to_series(), shortfall.to_series()

@@ -14,7 +14,7 @@ members["released"] = members.account.where(random.random(n) < q, 0)
 
 # Every member gets a credit, the estates of the dead too. That makes its mean q times the account.
 pool = xalloc.pool(amount=members.account, frequency=xalloc.Bernoulli(q), method="unbiased")
-pool = pool.assign_coords(cohort=("risk", members.cohort))
+pool = pool.assign_coords(cohort=("risk", members.cohort.to_numpy()))
 credits = pool.alloc.bills(members.released.sum()).rename("credit")
 credits.alloc.write_table("credits.csv")
 pool.alloc.plot.shares(by="cohort").figure.savefig("credits.png")

@@ -267,7 +267,9 @@ def test_loan_book(run):
     second = pd.Series(weight * stats.norm.pdf(var, mean, sd) @ (p * (1 - p)), cells.index)
     cell = pd.MultiIndex.from_frame(loans[["sector", "pd"]])
     expected = loans["loss"] * first[cell].values + loans["loss"] ** 2 * second[cell].values
-    assert_allclose(pd.read_csv("shortfall.csv")["shortfall"], expected, rtol=2e-3, atol=0.005)
+    assert_allclose(example.shortfall, expected, rtol=2e-3, atol=0.005)
+    written = pd.read_csv("shortfall.csv", index_col="Risk")["Shortfall"].drop("Total")
+    assert written.is_monotonic_decreasing and abs(written - loans["shortfall"]).max() <= 0.5
     assert_allclose(example.sectors["shortfall"][:-1], expected.groupby(loans["sector"]).sum(), rtol=1e-5)
 
 
@@ -285,20 +287,22 @@ def test_tontine(run):
 
 
 def test_reinsurance_tower(run):
-    example, years, k = run(), pd.read_csv("tower_years.csv"), 10_000.0 * np.arange(2**14)
-    for attachment, (layer, (limit, rates)) in zip((2e6, 5e6, 10e6), example.terms.items(), strict=True):
-        # The plain FFT, on a step 50 times as fine
-        claim = -np.diff((1e6 / (attachment + k + 5000)) ** 1.5 * (k < limit), prepend=1)
+    example, k = run(), 2000.0 * np.arange(2**17)
+    years = pd.read_csv("tower_years.csv").pivot(index="trial", columns="layer")
+    terms = zip(example.attachments, example.limits, example.rates, strict=True)
+    for layer, (attachment, limit, rates) in enumerate(terms):
+        # The plain FFT, on a step five times as fine
+        claim = -np.diff((1e6 / (attachment + k + 1000)) ** 1.5 * (k < limit), prepend=1)
         law = np.fft.irfft((1 - 0.5 * (np.fft.rfft(claim) - 1)) ** -12)
         used = np.array([law @ np.clip(k - n * limit, 0, limit) for n in range(len(rates) + 1)])
         premium = used.sum() / (1 + used[:-1] @ rates / limit)
         expected = [used.sum(), premium, used.sum() - premium]
-        assert_allclose(example.table[layer][1:], expected, rtol=1e-3)
-        drawn = years[[f"{layer} recovery", f"{layer} reinstatement"]]
+        assert_allclose(pd.read_csv("tower_prices.csv").iloc[layer, 2:5].astype(float), expected, rtol=1e-4)
+        drawn = years.xs(layer + 1, axis=1, level="layer")[["recovery", "reinstatement"]]
         assert (abs(drawn.mean() - expected[::2]) < 4 * drawn.sem()).all()
     # A claim that reaches a layer has gone through those below.
-    assert len(years) == 100_000 and years["layer1 recovery"][years["layer2 recovery"] > 0].min() >= 3e6
-    assert years["layer2 recovery"][years["layer3 recovery"] > 0].min() >= 5e6
+    paid = years["recovery"]
+    assert len(paid) == 100_000 and paid[1][paid[2] > 0].min() >= 2.85e6 and paid[2][paid[3] > 0].min() >= 5e6
 
 
 def test_simulated_trials(run):

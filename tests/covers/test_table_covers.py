@@ -240,3 +240,21 @@ def test_a_sample_of_a_tower_says_that_its_layers_are_apart():
     tower = X.event_pool([[30]], [1.0]).alloc.ceded([10, 20], [10, 10], per="event")
     with pytest.warns(X.AccuracyWarning, match="different years"):
         tower.alloc.sample(10, seed=1)
+
+
+def test_each_trials_recovery_and_reinstatement_premium():
+    """Two layers, 10 xs 10 reinstated at 100% and 50%, and 20 xs 20 with no reinstatement."""
+    table = pd.DataFrame(
+        {"trial": [0, 0, 0, 0, 2], "event": range(5), "risk": "a", "loss": [25, 50, 14, 35, 15]}
+    )
+    tower = X.scenario_pool(table, trials=3).alloc.ceded([10, 20], [10, 20], per="claim")
+    found = tower.alloc.reinstatements([10, 20], [[1, 0.5], []], premium=[4, 7], by_trial=True).sortby(
+        "trial"
+    )
+    assert_allclose(found["recovery"].sel(trial=[0, 2]), [[30, 20], [5, 0]])
+    assert_allclose(found["reinstatement"].sel(trial=[0, 2]), [[6, 0], [2, 0]])
+    fair = tower.alloc.reinstatements([10, 20], [[1, 0.5], []], by_trial=True)
+    assert fair.sizes["trial"] == 3
+    assert_allclose(fair["reinstatement"].sum("trial"), [35 / 5 * 2, 0])
+    with pytest.raises(ValueError, match="for a scenario pool"):
+        X.pool([0, 1], X.Poisson(1)).alloc.reinstatements(1, [1], by_trial=True)

@@ -294,3 +294,9 @@ def test_released_file_opens():
     pool = X.open_netcdf(Path(__file__).parents[1] / "data" / "format_2_trials.nc")
     close(pool.alloc.mean(), [2.7, 1.32])
     close(pool.alloc.exceedance(20, basis="occurrence").loss, [40, 0])
+
+
+def test_a_column_that_numbers_the_trials_warns():
+    table = pd.DataFrame({"Sim No": np.arange(1, 1001), "motor": 5.0})
+    with pytest.warns(UserWarning, match="'Sim No' is taken for a risk"):
+        X.scenario_pool(table)

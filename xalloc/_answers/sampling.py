@@ -341,5 +341,5 @@ def simulate_years(
     columns = {"small": small, "large_count": count.astype(np.int64), "large": large, "total": small + large}
     return Years(
         xr.Dataset({name: ("trial", values) for name, values in columns.items()}, {"trial": range(n)}, attrs),
-        xr.Dataset({"trial": ("loss", trial), "amount": ("loss", amount)}, attrs=attrs),
+        xr.Dataset({"trial": ("loss", trial), "amount": ("loss", amount)}, attrs=attrs | {"trials": n}),
     )

@@ -54,7 +54,29 @@ def _allocated(batch: Batch, terms: dict[str, xr.DataArray], prices: xr.DataArra
         "expected_reinstatement": (later, "mean reinstatement premium"),
         "cost": (premium + later, "mean of all premiums"),
     }
-    return result_table("reinstatements", variables, by=batch.by)
+    out = result_table("reinstatements", variables, by=batch.by)
+    return out if "limit" in out.dims else out.assign_coords(limit=limit.variable)
+
+
+def _of_trials(pool: Pool, terms: dict[str, xr.DataArray], prices: xr.DataArray) -> xr.Dataset:
+    """Return each trial's recovery and reinstatement premiums, for all the risks together."""
+    if not (batch := Batch(pool)).of_trials:
+        raise ValueError("by_trial=True is for a scenario pool. Make one from simulate_years or sample.")
+    totals = [model.totals.net for model in batch.trial_models()]
+    labels: dict[Hashable, xr.Variable] = {"trial": batch.ds["trial"].variable}
+    year = batch.wrap(totals, {"trial": len(totals[0])}, labels, "", "", rows=0)
+    limit, bought = terms["limit"], prices.notnull().sum(DIM)
+    used = (aligned({"the pool": year} | terms)["the pool"] - terms["deductible"]).clip(0)
+    again = (used / limit - xr.DataArray(np.arange(prices.sizes[DIM]), dims=DIM)).clip(0, 1)
+    base = terms["premium"] if "premium" in terms else _allocated(batch, terms, prices)["premium"].sum("risk")
+    variables = {
+        "recovery": (used.clip(max=(bought + 1) * limit), "recovery in the trial"),
+        "reinstatement": (
+            (again * prices).sum(DIM) * base.reset_coords(drop=True),
+            "reinstatement premiums in the trial",
+        ),
+    }
+    return result_table("reinstatements", variables).transpose("trial", ...)
 
 
 def reinstatements(
@@ -67,6 +89,7 @@ def reinstatements(
     premium: Values | None = None,
     by: Hashable | None = None,
     dims: Dims = None,
+    by_trial: bool = False,
 ) -> xr.Dataset:
     """Price an excess layer whose limit is reinstated, in proportion to the amount used.
 
@@ -90,6 +113,8 @@ def reinstatements(
         The premium paid up front. By default the one at which all premiums equal the mean loss.
     by : str, optional
         A coordinate along a pool's ``risk``: gives group sums.
+    by_trial : bool
+        For a scenario pool: give instead each trial's ``recovery`` and ``reinstatement``, as DFA input.
 
     Returns
     -------
@@ -125,11 +150,16 @@ def reinstatements(
         require(name, term, POSITIVE if name == "limit" else AMOUNT)
     if any("risk" in term.dims for term in (*terms.values(), prices)):
         raise ValueError("The terms apply to the sum of the risks' losses, so they cannot vary along risk.")
-    if isinstance(pmf, xr.Dataset) or by is not None:
+    if isinstance(pmf, xr.Dataset) or by is not None or by_trial:
         if dim is not None:
             raise ValueError("dim= names a dimension of a joint pmf. Leave it out for a pool.")
         terms = aligned(terms | {"rates": prices})
-        return _allocated(Batch(pmf, dims, by), terms, terms.pop("rates"))
+        if by_trial and (by is not None or dims is not None):
+            raise ValueError(
+                "by_trial=True gives the figures of all the risks together. Leave out by= and dims=."
+            )
+        prices = terms.pop("rates")
+        return _of_trials(pmf, terms, prices) if by_trial else _allocated(Batch(pmf, dims, by), terms, prices)
     if prices.ndim > 1 or any(term.ndim for term in terms.values()):
         raise TypeError(
             "For a pmf, limit, deductible and premium must each be one number. Call again for another, "

@@ -128,6 +128,7 @@ def load(
             f"No header row was found in {source}; row {header.number} reads "
             f"{listing([str(cell)[:80] for cell in header.cells if cell], 8) or 'nothing'}. "
             "It needs names such as risk, rate and amount: map yours with columns={'Policy no': 'risk', ...}."
+            " For trials with a column for each risk, read it with pandas and use xalloc.scenario_pool."
         )
     body = grids[best].below(header.position)
     return Table(*_named(header, body, role), numeric, decimal, best == ",")

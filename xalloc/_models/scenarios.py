@@ -195,7 +195,10 @@ def lacks_events(variables: Mapping[str, xr.Variable]) -> bool:
 
 
 def scenario_pool(
-    loss: Values | pd.DataFrame, weights: Values | str | None = None, *, trials: int | None = None
+    loss: Values | pd.DataFrame | xr.Dataset,
+    weights: Values | str | None = None,
+    *,
+    trials: int | None = None,
 ) -> xr.Dataset:
     """Simulated years: exactly one trial ``t`` happens, and then ``X_i = loss[t, i]``.
 
@@ -208,6 +211,7 @@ def scenario_pool(
         ``(trial, risk)``; or a long table with the columns ``trial``, ``risk``, ``loss``, and
         ``event`` if known, which stays sparse. Rows for the same trial, event and risk are
         added. Amounts may be negative. A table of floats is not copied, so leave it unchanged.
+        The large losses of `simulate_years` make one risk, with an event for each.
     weights : array, Series, DataArray or str, optional
         The trials' probabilities, or numbers in proportion to them; or the column that has them.
         If trials are absent from both a long table and its weights, they take what these lack of 1.

@@ -17,13 +17,19 @@ from xalloc._kernels import Array
 Arrays = dict[str, xr.DataArray]
 # Probabilities that were written with six digits may sum to this much more than they should, relatively.
 PRINTED = 1e-5
+# With fewer rows, a column that counts them may well be losses.
+MANY_ROWS = 500
 LONG = {"trial", "risk", "loss", "event", "weight"}
 # Headers of a wide table that are seldom those of risks.
 NO_RISKS = {"total", "sum", "year", "yearid", "period", "sim", "simulation", "iteration", "scenario", "event"}
 NO_RISKS |= {"trial", "weights", "weight", "probability", "prob", "eventid", "unnamed: 0"}
 
 
-def variables(loss: Values | pd.DataFrame, weights: Values | str | None, count: int | None) -> Arrays:
+def variables(
+    loss: Values | pd.DataFrame | xr.Dataset, weights: Values | str | None, count: int | None
+) -> Arrays:
+    if isinstance(loss, xr.Dataset):
+        loss, count = _large_losses(loss), loss.attrs["trials"] if count is None else count
     if isinstance(loss, pd.DataFrame):
         require_unique(loss.columns, "column")
         if (long := _as_long(loss, weights)) is not None:
@@ -41,6 +47,17 @@ def variables(loss: Values | pd.DataFrame, weights: Values | str | None, count: 
     if weights is not None:
         arrays["trial_weight"] = aligned({"loss": table, "weights": _weights(weights)})["weights"]
     return arrays
+
+
+def _large_losses(ds: xr.Dataset) -> pd.DataFrame:
+    """Turn the second table of `simulate_years` into one risk, with an event for each loss."""
+    if ds.attrs.get("call") != "simulate_years" or "trials" not in ds.attrs:
+        raise TypeError(
+            "Of Datasets, scenario_pool takes only the large losses of simulate_years. "
+            "Pass one variable, such as trials['loss']."
+        )
+    columns = {"trial": ds["trial"].values, "event": np.arange(ds.sizes["loss"]), "loss": ds["amount"].values}
+    return pd.DataFrame(columns).assign(risk="all")
 
 
 def _as_long(table: pd.DataFrame, weights: Values | str | None) -> pd.DataFrame | None:
@@ -68,6 +85,22 @@ def _weights(weights: Values) -> xr.DataArray:
     return found
 
 
+def _counts_rows(column: pd.Series) -> bool:
+    """Say whether a named column is 0, 1, 2, ... or 1, 2, 3, ..., as the trials' own numbers would be."""
+    if (
+        not isinstance(column.name, str)
+        or column.dtype.kind not in "iuf"
+        or len(column) < MANY_ROWS
+        or column.hasnans
+    ):
+        return False
+    return (
+        column.iloc[0] in (0, 1)
+        and column.iloc[-1] - column.iloc[0] == len(column) - 1
+        and column.is_monotonic_increasing
+    )
+
+
 def _wide(table: pd.DataFrame, weights: Values | str | None) -> tuple[pd.DataFrame, Values | None]:
     """Take the trials' labels and weights out of the columns."""
     table = table.set_index("trial") if "trial" in table.columns else table
@@ -77,7 +110,7 @@ def _wide(table: pd.DataFrame, weights: Values | str | None) -> tuple[pd.DataFra
     if isinstance(weights, str):
         _require_columns(table, [weights])
         table, weights = table.drop(columns=weights), table[weights]
-    if odd := [name for name in table.columns if str(name).strip().lower() in NO_RISKS]:
+    if odd := [n for n in table.columns if str(n).strip().lower() in NO_RISKS or _counts_rows(table[n])]:
         warn(
             f"The column {listing(odd)} is taken for a risk's losses. If it holds something else, drop it, "
             "make it the index, or name it in weights=.",
