@@ -36,6 +36,10 @@ UNSEEN = -55.0
 TAIL_ERROR = 0.01
 # Deviations of a bell-shaped law that one window covers.
 WINDOW = 6.0
+# A tilt centres a total if it is within this much, in logs, of the best one.
+CENTRED = 0.5
+# A second try at a window may cost this part of what the sums would.
+RETRIED = 0.2
 # Steeper tilts underflow within one block of a moment generating function.
 STEEPEST = 4.0
 # Working memory for each point of a circle, and the longest that is taken when the route is forced.
@@ -161,11 +165,15 @@ def _next_window(model: Model, totals: Array, shares: bool) -> tuple[Transformed
     tilt = model.cumulants.tilt(top, downward=count > 1.5)
     # The window that holds a long tail may cost more than those of the other totals.
     part = max(1 / count, np.count_nonzero(totals > model.lumped_mean) / len(totals) * (tilt == 0))
-    found = window(
-        Work(model, int(np.ceil(whole.columns * part))), tilt, LEFT_OUT, whole.by_sums(top + 1) * part
-    )
+    work, allowed = Work(model, int(np.ceil(whole.columns * part))), whole.by_sums(top + 1) * part
+    found = window(work, tilt, LEFT_OUT, allowed)
     if (left := _left(found, totals, shares)) == len(totals):
-        raise Doubt
+        # The mildest tilt serves the most totals, but may fall just short of the last.
+        if (centring := model.cumulants.tilt(top, milder=CENTRED)) == tilt:
+            raise Doubt
+        found = window(work, centring, LEFT_OUT, allowed * RETRIED)
+        if (left := _left(found, totals, shares)) == len(totals):
+            raise Doubt
     return found, left
 
 

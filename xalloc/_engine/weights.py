@@ -18,6 +18,7 @@ from xalloc._engine.cumulants import MILDER
 from xalloc._engine.graininess import Figure, judge_levels, judge_totals
 from xalloc._engine.model import Groups, Model
 from xalloc._engine.pieces import Doubt
+from xalloc._engine.routes import CENTRED
 from xalloc._engine.sums import by_states, summed
 from xalloc._engine.total_law import TotalLaw, WindowedLaw
 from xalloc._engine.trials import SortedLaw, TrialModel
@@ -32,8 +33,6 @@ SPARE = 1e3
 LIKELY = 1e-4
 # Claims of this many steps make that route worth several tries at the grid.
 LONG_CLAIM = 4096
-# A tilt centres a total if it is within this much, in logs, of the best one.
-CENTRED = 0.5
 # A window for one total of a tail leaves out this much less, in logs, than one for the whole tail.
 SINGLE = -4.0
 # A figure that weighs the whole law is judged as the tail means at these levels are.
