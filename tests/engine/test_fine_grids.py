@@ -207,3 +207,14 @@ def test_second_moments_near_a_zero_of_a_transform():
     pool = X.pool([[0, 0.97, 0.03], [0.5, 0.5, 0]], X.Bernoulli([0.05, 0.02]).zero_modified(1e-12))
     with taking("transforms"):
         assert_allclose(pool.alloc.tail_covariance(0), np.diag([0.97 * 0.03, 0.25]), atol=1e-9)
+
+
+def test_the_top_of_a_bounded_count_of_long_claims():
+    """Near the largest total, a few steps are shared out among the claims in any way."""
+    pool, short = (
+        X.multinomial(np.full(2001, 1 / 2001), X.Binomial(4, 0.5), [0.5, 0.5]),
+        np.arange(6),
+    )
+    with taking("transforms"):
+        found = pool.alloc.total(at=8000 - short[::-1])[::-1]
+    assert_allclose(found, (short + 1) * (short + 2) * (short + 3) / 6 / 4002.0**4, rtol=1e-9)

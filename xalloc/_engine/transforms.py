@@ -18,6 +18,7 @@ from xalloc._engine.pieces import TRUSTED, Doubt, Piece
 from xalloc._kernels import Array
 from xalloc._kernels.arithmetic.band import Band, circle_length, complex_exp
 from xalloc._kernels.arithmetic.series import Series
+from xalloc._kernels.laws.curves import LARGEST_EXPONENT
 from xalloc._kernels.pools.chunk import Chunk, Request
 from xalloc._kernels.pools.share_table import LIFT, Columns, tilted_transform
 from xalloc._kernels.pools.spectrum import EPSILON, tilted_plan
@@ -40,6 +41,9 @@ class Transformed(Piece):
     """Making one chooses its frequencies, which shows what ``solve`` would cost."""
 
     def __init__(self, model: Model, tilt: float, span: tuple[int, int], log_left_out: float) -> None:
+        # Under a bounded count, a tilt may be finite for the total though it overflows for one claim.
+        if tilt * max(source.points - 1 for source in model.sources) > LARGEST_EXPONENT:
+            raise Doubt
         self.model, self.tilt, self.left_out = model, tilt, float(np.exp(log_left_out))
         self.low, length = span[0], circle_length(span[1] - span[0])
         self.high = self.low + length
