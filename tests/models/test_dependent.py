@@ -387,3 +387,17 @@ def test_bad_input(make, message):
 def test_a_joint_grid_too_coarse_for_a_small_account_warns():
     with pytest.warns(xalloc.AccuracyWarning, match="smaller step"):
         xalloc.event_pool([[990, 10]], 0.1, 100, method="unbiased").alloc.mtce([0, 0])
+
+
+def test_the_few_who_have_no_claim_where_one_is_all_but_sure():
+    """Inclusion and exclusion under Clayton's copula, for 0 to 4 of 8 risks without a claim."""
+    p, theta = 0.99999993, 0.246
+    with mpmath.workdps(80):
+        hazard = mpmath.mpf(p) ** -theta - 1
+        all_of = [(1 + n * hazard) ** (-1 / mpmath.mpf(theta)) for n in range(9)]
+        terms = [
+            [(-1) ** j * mpmath.binomial(m, j) * all_of[8 - m + j] for j in range(m + 1)] for m in range(5)
+        ]
+        expected = [float(mpmath.binomial(8, m) * sum(row)) for m, row in enumerate(terms)]
+    found = xalloc.archimedean([1] * 8, p, "clayton", theta).alloc.total(at=[8, 7, 6, 5, 4])
+    assert_allclose(found, expected, rtol=1e-9)

@@ -29,8 +29,9 @@ NODES, WIDTHS = 20, 9.0
 FAR = 40.0
 # Where the frailty times all hazards is under this, one state at the mean serves (error: its square).
 TINY = 1e-6
-# The chance of no claim errs by that product itself, so such a state may hold only this part of that chance.
-LUMPED = 1e-5
+# The chance of no claim errs by that product itself, so such a state may hold only the first part
+# of that chance. The chance of two risks' having none errs in full, so it may hold only the second of that.
+LUMPED = 1e-5, 1e-11
 # The states must give back the claim probabilities this closely.
 CHECKED = 1e-10
 # Cells of log hazards, and the nodes that interpolate a state's series in one to round-off.
@@ -143,8 +144,9 @@ class Frailty:
             values = np.append(values, np.inf)
         logs -= special.logsumexp(logs)
         tiny, never = values * total < TINY, values > np.exp(silent)
-        spared = np.exp(logs) @ claim_probability(values, low.min())[1] / low.min()
-        tiny &= np.cumsum(times(np.exp(logs), values)) < LUMPED * spared
+        spared, near = claim_probability(values, low.min())[1] / low.min(), np.where(tiny, values, 0)
+        for power, part in enumerate(LUMPED, 1):
+            tiny &= np.cumsum(np.exp(logs) * near**power) < part * (np.exp(logs) @ spared**power)
         states = [*zip(logs[~tiny & ~never], values[~tiny & ~never], strict=True)]
         if tiny.any():
             states.append((special.logsumexp(logs[tiny]), special.softmax(logs[tiny]) @ values[tiny]))
