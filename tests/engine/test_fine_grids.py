@@ -1,6 +1,7 @@
 """Models at their real size, which only the fast routes can take."""
 
 import numpy as np
+import pandas as pd
 import pytest
 import reference as ref
 from numpy.testing import assert_allclose
@@ -210,11 +211,9 @@ def test_second_moments_near_a_zero_of_a_transform():
 
 
 def test_the_top_of_a_bounded_count_of_long_claims():
-    """Near the largest total, a few steps are shared out among the claims in any way."""
-    pool, short = (
-        X.multinomial(np.full(2001, 1 / 2001), X.Binomial(4, 0.5), [0.5, 0.5]),
-        np.arange(6),
-    )
+    """Near the largest total, the few steps that are lacking fall to the 20 claims in any way."""
+    counts, short = pd.Series({(12, 8): 0.5, (1, 0): 0.5}), np.arange(200)
+    pool = X.joint_counts(np.full(2001, 1 / 2001), counts)
     with taking("transforms"):
-        found = pool.alloc.total(at=8000 - short[::-1])[::-1]
-    assert_allclose(found, (short + 1) * (short + 2) * (short + 3) / 6 / 4002.0**4, rtol=1e-9)
+        found = pool.alloc.total(at=40_000 - short[::-1], log=True)[::-1]
+    assert_allclose(found, np.log(0.5 * special.comb(short + 19, 19)) - 20 * np.log(2001), atol=1e-9, rtol=0)

@@ -20,7 +20,7 @@ from xalloc._base.errors import choice, listing, warn
 from xalloc._base.labels import Pool, Values, result_table
 from xalloc._base.lattice import Dims, positions
 from xalloc._engine.batch import Arguments, Batch
-from xalloc._engine.cut_rule import short_table
+from xalloc._engine.cut_rule import short_grid, short_table
 from xalloc._engine.model import Groups, Model
 from xalloc._engine.pieces import Doubt
 from xalloc._engine.total_law import TotalLaw, WindowedLaw
@@ -162,6 +162,8 @@ def _column(law: TotalLaw, quote: Quote, shared: bool) -> _Column:
     if isinstance(law, WindowedLaw) and not (has_premium and has_capital == wanted):
         raise Doubt
     require_grid(tariff, quote.assets, shared, has_capital)
+    if shared and not wanted and law.model.edge < quote.assets <= law.model.largest:
+        raise short_grid(law.model, quote.assets + 1, "The capital under these assets")
     lost_premium, lost_capital = moved_by_counts(tariff, quote.assets)
     has_premium, has_capital = has_premium and not lost_premium, has_capital and not lost_capital
     out = (
