@@ -155,11 +155,14 @@ def test_the_largest_loss_under_a_limit_beyond_the_grid_is_not_infinite():
         assert pool.alloc.with_terms(limit=5000).alloc.value_at_risk(1).isnull().all()
 
 
-def test_an_annual_cap_that_only_underflow_hides_is_the_largest_loss():
-    pool = X.pool(amount=[1, 2], frequency=X.Poisson([1e-14, 1])).alloc.ceded(0, 100, per="year")
+@pytest.mark.parametrize(
+    "count", [X.Poisson([1e-14, 1]), X.Poisson([1e-3, 1]), X.Binomial(100, [1e-14, 0.1])]
+)
+def test_an_annual_cap_that_only_underflow_hides_is_the_largest_loss(count):
+    pool = X.pool(amount=[1, 2], frequency=count).alloc.ceded(0, 100, per="year")
     assert_allclose(pool.alloc.value_at_risk(1), [100, 100])
     with pytest.warns(X.AccuracyWarning, match="cannot be told from 0"):
-        assert pool.alloc.cte(150).isnull().all()
+        assert pool.alloc.cte(195).isnull().all()
 
 
 def test_a_joint_tail_that_rests_on_a_layer_beyond_the_grid_is_refused():

@@ -13,7 +13,7 @@ from xalloc._kernels import Array
 from xalloc._kernels.laws.curves import Curves, times
 from xalloc._kernels.laws.layers import Layers
 from xalloc._kernels.laws.terms import distinct, placed, with_tails
-from xalloc._kernels.laws.years import SETTLED, Years, year_laws
+from xalloc._kernels.laws.years import SETTLED, SMALLEST, Years, year_laws
 from xalloc._laws.counts import family_of
 from xalloc._models import outlines
 from xalloc._models.claims import claim_curves, is_discretized, paid_sums, require_room
@@ -74,13 +74,15 @@ def paid_years(pool: Variables, layers: Layers, allowed: float = SETTLED) -> tup
     (edge, mass, lacking), found, added = rows.tails(), [], np.zeros(len(rows.unit))
     nothing = rows.count.log_pgf(rows.curves.by_row(rows.curves.nothing))
     underflowed = bool(np.any((nothing < np.log(FAINTEST)) & (nothing > -np.inf)))
+    tops = np.minimum(times(rows.count.largest(), rows.curves.by_row(rows.curves.largest)), rows.flat)
     for own, table in rows.laws(allowed):
+        points, lost = rows.unit[own, None] * np.arange(table.shape[1]), _lost_top(table, tops[own])
+        table[lost, -1], points[lost, -1] = (
+            np.maximum(table[lost, -1], SMALLEST),
+            (rows.unit * tops)[own][lost],
+        )
+        cut = (table[:, -1] > 0) & (table.shape[1] <= rows.flat[own]) & ~lost
         underflowed |= bool(table.min(where=table > 0, initial=1) < FAINTEST)
-        points = rows.unit[own, None] * np.arange(table.shape[1])
-        cut = (table[:, -1] > 0) & (table.shape[1] <= rows.flat[own])
-        # What is lost to underflow on the way to a cap stands at the cap, which keeps the largest total.
-        lost = cut & (table[:, -1] < FAINTEST) & (rows.flat[own] < np.inf)
-        points[lost, -1], cut = (rows.unit * rows.flat)[own][lost], cut & ~lost
         paid = rows.layers[own, None](points)
         found.append((own, placed(table, paid)))
         part = paid - np.floor(paid)
@@ -91,6 +93,12 @@ def paid_years(pool: Variables, layers: Layers, allowed: float = SETTLED) -> tup
         )
     curves = with_tails(_one_table(found, len(edge)), rows.pick, rows.layers, edge, mass, lacking)
     return replace(curves, underflowed=underflowed), added
+
+
+def _lost_top(table: Array, tops: Array) -> Array:
+    """Mark the laws that underflow before their largest loss or cap. A trace there stands for the rest."""
+    last = table.shape[1] - 1 - (table[:, ::-1] > 0).argmax(axis=1)
+    return (tops < np.inf) & (last < tops) & (table[:, -1] < FAINTEST)
 
 
 def _one_table(blocks: list[tuple[Array, Array]], rows: int) -> Array:
