@@ -244,3 +244,10 @@ def test_the_factorial_moments_of_a_count_that_is_nearly_always_1(p):
     exact = [special.factorial(n - 1) * (p / (1 - p)) ** n / -np.log1p(-p) for n in (2, 3, 4)]
     assert_allclose([count.factorial_moment(n) for n in (2, 3, 4)], exact, rtol=1e-9)
     assert_allclose(count.size_biased(2, factorial=True).mean(), 2 + exact[1] / exact[0], rtol=1e-9)
+
+
+def test_a_deposit_beyond_the_table_is_not_its_last_total():
+    pool = xalloc.pool(amount=[1], frequency=xalloc.CustomCount(lambda n: (1 - 1e-20) * 1e-20**n))
+    assert_allclose(pool.alloc.stop_loss(3)["deposit"], 3)
+    with pytest.warns(xalloc.AccuracyWarning, match="count's table"):
+        assert pool.alloc.stop_loss(40)["deposit"].isnull().all()

@@ -27,7 +27,7 @@ from xalloc._base.errors import listing, warn, whole_number
 from xalloc._base.labels import Pool, Values, result_table
 from xalloc._base.lattice import amounts, positions, tail_mass, without_records
 from xalloc._engine.batch import Batch
-from xalloc._engine.cut_rule import UNKNOWN, moved, short_grid
+from xalloc._engine.cut_rule import UNKNOWN, moved, moved_by_counts, short_grid, warn_of_counts
 from xalloc._engine.expanded import Rule
 from xalloc._engine.model import Groups, Model
 from xalloc._engine.routes import law_at, pieces_at
@@ -103,6 +103,15 @@ def _ceded(model: Model, route: Route, groups: Groups, attachment: Array) -> tup
     return law.expect([tail], groups)[:, 0] / model.step, chance
 
 
+def _beyond_counts(model: Model, totals: Array) -> bool:
+    """Say whether the shares of some totals rest on more claims than a count's table has."""
+    if not model.count_cut:
+        return False
+    return totals[-1] >= model.largest or bool(
+        moved_by_counts(model, totals, law_at(model, totals), False).any()
+    )
+
+
 def _stop_loss(groups: Groups, model: Model, attachments: Array) -> ByRisk:
     """For each attachment: the mean and the largest of ``h(min(S, attachment))``, and the mean rest."""
     columns = []
@@ -125,6 +134,9 @@ def _stop_loss(groups: Groups, model: Model, attachments: Array) -> ByRisk:
         retained, largest = cap * (chances[-1] * (totals[-1] == attachment)), cap
         for table, law in _scan(model, totals[:-1], groups):
             retained, largest = retained + table @ law, np.maximum(largest, table.max(axis=1))
+        if _beyond_counts(model, near):
+            warn_of_counts(model, "The largest payments and what follows from them are")
+            largest = largest * np.nan
         # The rest is found from the tail: the mean less the retained part would cancel.
         tail, chance = by_first_sound_route(_ceded, groups, model, np.array([attachment]))
         columns.append(np.stack([retained + chance * cap, largest, tail - chance * cap], axis=1))
