@@ -134,8 +134,8 @@ def test_files_that_cannot_be_opened(tmp_path):
     POOL.alloc.to_netcdf(path)
     whole = path.read_bytes()
     with netCDF4.Dataset(path, "a") as file:
-        file.xalloc_format_version = 3
-    with pytest.raises(ValueError, match=r"version 3.*Upgrade"):
+        file.xalloc_format_version = 99
+    with pytest.raises(ValueError, match=r"version 99.*Upgrade"):
         xalloc.open_netcdf(path)
     for contents in (whole[: len(whole) // 2], whole[:-10], b"", b"risk,rate"):
         path.write_bytes(contents)

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import math
 from collections.abc import Callable, Hashable, Iterator, Mapping, Sequence
 from dataclasses import dataclass, replace
 from functools import cached_property, reduce
@@ -318,7 +319,7 @@ class Batch:
             name: array.variable for name, array in given.items() if name not in coords or array.ndim == 1
         }
         table = np.array([array.variable.set_dims(self.sizes | sizes).values for array in given.values()])
-        table = table.reshape(len(given), -1, int(np.prod(list(sizes.values()))))
+        table = table.reshape(len(given), *(math.prod(each.values()) for each in (self.sizes, sizes)))
         return Arguments(list(table.transpose(1, 0, 2)), sizes, coords)
 
     def wrap(

@@ -24,6 +24,8 @@ UNKNOWN = 1e-6
 HEAVIEST = 0.99
 # A change that is under this, in logs, is lost among the smallest floats.
 UNSEEN = np.log(1e-290)
+# A size beyond this is no advice.
+MOST_POINTS = 1e15
 # Totals that are tried as the least that can matter.
 PROBES = 256
 # What underflow took from a risk's annual law is nothing beside a total of this probability.
@@ -31,10 +33,15 @@ UNDER_FLOATS = 1e-280
 
 
 def longer_grid(model: Model, needed: float, what: str, about: str = "at least") -> str:
-    size = math.ceil(min(needed, 1e300))
-    return (
+    cause = (
         f"{what} needs a longer severity grid: one has mass beyond its last point, "
-        f"{(model.edge - 1) * model.step:,.12g}, where its law is unknown. Make it with {about} "
+        f"{(model.edge - 1) * model.step:,.12g}, where its law is unknown."
+    )
+    if not needed < MOST_POINTS:
+        return f"{cause} No size may be enough, so give the severity a limit."
+    size = math.ceil(needed)
+    return (
+        f"{cause} Make it with {about} "
         f"size={size} (amounts to {(size - 1) * model.step:,.12g}), with a larger step, or with a limit."
     )
 
