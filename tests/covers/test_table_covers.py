@@ -256,5 +256,7 @@ def test_each_trials_recovery_and_reinstatement_premium():
     fair = tower.alloc.reinstatements([10, 20], [[1, 0.5], []], by_trial=True)
     assert fair.sizes["trial"] == 3
     assert_allclose(fair["reinstatement"].sum("trial"), [35 / 5 * 2, 0])
+    weighted = X.scenario_pool([[5], [0]], [1, 3]).alloc.reinstatements(10, [1], by_trial=True)
+    assert_allclose(weighted["weight"], [0.25, 0.75])
     with pytest.raises(ValueError, match="for a scenario pool"):
         X.pool([0, 1], X.Poisson(1)).alloc.reinstatements(1, [1], by_trial=True)

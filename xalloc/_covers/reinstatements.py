@@ -76,7 +76,9 @@ def _of_trials(pool: Pool, terms: dict[str, xr.DataArray], prices: xr.DataArray)
             "reinstatement premiums in the trial",
         ),
     }
-    return result_table("reinstatements", variables).transpose("trial", ...)
+    out = result_table("reinstatements", variables).transpose("trial", ...)
+    weight = batch.variables.get("trial_weight")
+    return out if weight is None else out.assign_coords(weight=weight / weight.sum("trial"))
 
 
 def reinstatements(
@@ -115,6 +117,7 @@ def reinstatements(
         A coordinate along a pool's ``risk``: gives group sums.
     by_trial : bool
         For a scenario pool: give instead each trial's ``recovery`` and ``reinstatement``, as DFA input.
+        If the trials have weights, those are the coordinate ``weight``.
 
     Returns
     -------

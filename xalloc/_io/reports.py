@@ -88,10 +88,9 @@ def _row_dim(ds: xr.Dataset, attrs: Mapping[Hashable, Any]) -> Hashable | None:
     row, dims = attrs.get("by", "risk"), list(ds.dims)
     if row in dims and (ds.sizes[row] > 1 or len(dims) == 1):
         return row
-    regrouped = attrs["call"] == "bills" and len(dims) == 1 and dims != ["total"]
-    return (
-        dims[0] if regrouped else "layer" if attrs["call"] == "reinstatements" and "layer" in dims else None
-    )
+    if attrs["call"] == "bills" and len(dims) == 1 and dims != ["total"]:  # summed by group
+        return dims[0]
+    return "layer" if attrs["call"] == "reinstatements" and "layer" in dims else None
 
 
 def _with_ratios(ds: xr.Dataset, call: str, row: Hashable | None) -> xr.Dataset:
