@@ -85,7 +85,7 @@ def _curved(tariff: Tariff, chance: float) -> float:
     """Return how far the distortion is from straight beyond the edge, where the years' order is unknown."""
     law = tariff.law
     near = max(law.exceeds(law.model.edge - 1), chance, 1e-290) * np.array([1, 1e-6])
-    slopes = tariff.g(near) / near
+    slopes = tariff.g(near := near.clip(max=1)) / near
     return float(np.ptp(slopes) / slopes.max()) if slopes.any() else 0.0
 
 
