@@ -76,3 +76,17 @@ def test_labels_are_never_taken_for_positions_or_weights():
             X.blend([GAMMA, GAMMA], weights)
     claims, steps = pd.DataFrame({"loss": [1000, 3000], "alae": [100, 500]}), {"alae": 100, "loss": 1000}
     assert_allclose(X.empirical(claims, pd.Series(steps)).alloc.mean(), [2000, 300])
+
+
+def test_a_tilt_that_swamps_a_computed_law_warns():
+    year = X.discretize(stats.lognorm([0.5, 0.8], scale=100), 10).alloc.aggregate(X.Poisson(3))
+    with pytest.warns(X.AccuracyWarning, match="all error"):
+        year.alloc.tilt(0.0003)
+
+
+def test_laws_with_gaps_or_unknown_totals_can_be_used_again():
+    finer = GAMMA.alloc.regrid(5).alloc.aggregate(X.Poisson(20))
+    assert_allclose(finer.alloc.tvar(0.99), X.pool(GAMMA, X.Poisson(20)).alloc.tvar(0.99)[0], rtol=1e-9)
+    with pytest.warns(X.AccuracyWarning, match="are NaN"):
+        padded = GAMMA.alloc.aggregate(X.Poisson(3), size=3000)
+    assert_allclose(X.pool(padded, X.Poisson(2)).alloc.mean(), 1200, rtol=1e-6)

@@ -124,7 +124,10 @@ def _known_totals(law: xr.DataArray, dim: Hashable, edge: int, chances: xr.DataA
     )[..., None]
     highest = np.maximum.accumulate(values[..., :-edge], axis=-1)
     unknown = np.fmin(count * np.cumsum(values, axis=-1)[..., edge:], times(leverage, highest))
-    moved = (unknown > UNKNOWN * values[..., edge:]).reshape(-1, highest.shape[-1]).any(axis=0)
+    # Totals between those of a coarser lattice stay impossible, as far as a pmf can tell.
+    between = (values == 0) & (np.cumsum(values[..., ::-1], axis=-1)[..., ::-1] > 0)
+    moved = (unknown > UNKNOWN * values[..., edge:]) & ~between[..., edge:]
+    moved = moved.reshape(-1, highest.shape[-1]).any(axis=0)
     return edge + int(np.flatnonzero(moved).min(initial=len(moved)))
 
 

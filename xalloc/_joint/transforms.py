@@ -11,7 +11,7 @@ import scipy.fft
 import xarray as xr
 from scipy import special
 
-from xalloc._base.errors import require_memory, whole_number
+from xalloc._base.errors import require_memory, warn, whole_number
 from xalloc._base.labels import Values, aligned, sweep
 from xalloc._base.lattice import ERROR, Dims, axis, by_dim, step_of, tail_mass, without_records
 from xalloc._engine.cut_rule import UNKNOWN
@@ -33,6 +33,8 @@ _SUFFIX = "_frequency"
 _MOMENTS = ("tail_mass", "tail_mean", "tail_square")
 # A tilt may drop the mass beyond a grid once it has shrunk to this.
 HIDDEN = 1e-10
+# A tilted law whose error may be over this is no law. Measures judge any smaller error themselves.
+SWAMPED = 0.01
 # A tilt is taken to stretch a tail at most so many times; under a steeper one it would never end.
 STRETCHED = 100.0
 
@@ -229,9 +231,14 @@ def tilt(pmf: xr.DataArray, h: Values | Mapping[Hashable, Values], *, dims: Dims
         out.attrs[ERROR] = pmf.attrs[ERROR] * float(np.exp((steepest + log_scale).clip(max=700)).max())
     out = out.transpose(..., *pmf.dims).assign_coords({d: pmf[d].variable for d in lattice})
     if (hidden > HIDDEN).any():
-        return out.assign_attrs({ERROR: out.attrs[ERROR] + float(hidden.max())})
-    if len(lattice) == 1 and tail_mass(pmf).any() and not out.chunks:
-        return _with_tilted_tail(out, pmf, lattice[0], slopes[lattice[0]], hidden)
+        out.attrs[ERROR] += float(hidden.max())
+    elif len(lattice) == 1 and tail_mass(pmf).any() and not out.chunks:
+        out = _with_tilted_tail(out, pmf, lattice[0], slopes[lattice[0]], hidden)
+    if out.attrs.get(ERROR, 0.0) > SWAMPED:
+        warn(
+            "This tilt magnifies the round-off of a computed pmf, or the mass beyond it, so far that the "
+            "result may be all error. Use a milder one, or tilt the severity before it is aggregated."
+        )
     return out
 
 

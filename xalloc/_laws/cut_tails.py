@@ -64,7 +64,7 @@ def unit_faults(pool: Variables, table: xr.Variable, dim: Hashable = "k") -> lis
     return fault(pool, bad & (pool["tail_mass"] > ROUND_OFF), pool["tail_start"], problem, UNIT_REMEDY)
 
 
-def with_left_out(pmf: xr.DataArray) -> xr.DataArray:
+def _with_left_out(pmf: xr.DataArray) -> xr.DataArray:
     """Record as a faint tail what lies beyond the default grid of a pool's law."""
     whole = pmf.attrs.get("long_name") == POOL_TOTAL and ERROR in pmf.attrs and "k" in pmf.dims
     if not whole or "tail_mass" in pmf.coords:
@@ -76,7 +76,7 @@ def with_left_out(pmf: xr.DataArray) -> xr.DataArray:
 
 def known_part(pmf: xr.DataArray) -> xr.DataArray:
     """Drop the totals at the end of a grid that a cut tail has left as NaN; the records cover them."""
-    pmf = with_left_out(pmf)
+    pmf = _with_left_out(pmf)
     if "tail_start" not in pmf.coords or "k" not in pmf.dims or pmf["tail_start"].ndim or pmf.chunks:
         return pmf
     if not pmf.size or not pmf.isel(k=-1).isnull().any():

@@ -34,7 +34,7 @@ from xalloc._kernels.laws.curves import Curves
 from xalloc._kernels.laws.layers import Layers
 from xalloc._kernels.laws.terms import covered
 from xalloc._laws.counts import FAMILIES
-from xalloc._laws.cut_tails import require_records, unit_faults, with_left_out
+from xalloc._laws.cut_tails import known_part, require_records, unit_faults
 from xalloc._laws.frequency import ZERO_FIELD
 from xalloc._models import outlines
 from xalloc._models.datasets import finish
@@ -211,7 +211,7 @@ def loss_variables(
         raise ValueError(
             f"The {name} needs a dimension 'k' for the amounts, but has {table.dims}. Rename its loss axis."
         )
-    require_records(table := with_left_out(table), ["k"])
+    require_records(table := known_part(table), ["k"])
     if not table.sizes["k"]:
         raise ValueError(f"The {name} is empty along 'k'. Give the probabilities of 0, h, 2h, ...")
     if (
