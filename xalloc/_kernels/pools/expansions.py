@@ -27,6 +27,8 @@ from xalloc._kernels.pools.sources import Source
 TAIL_DEPTH, NODES = 24, 40
 # Risks whose integrals are taken at once, to stay in cache.
 BLOCK_RISKS = 2048
+# Entries of a table over risks and totals that stay in cache, and the fewest risks that go together.
+CACHED, FEWEST_RISKS = 2**16, 16
 
 
 def _derivative(series: Array) -> Array:
@@ -160,12 +162,20 @@ class Expansion:
 
     def terms(self, own: Array, totals: Array) -> tuple[Array, Array]:
         """Return ``E[X_i] f_i(total)`` as a logarithm and a polynomial factor; NaN off the reference law."""
-        live, x = own[0, :, None] > 0, totals - self._least
+        log, factor = np.empty((2, len(totals), own.shape[1])).swapaxes(1, 2)
+        height = max(CACHED // max(len(totals), 1), FEWEST_RISKS)
         with np.errstate(all="ignore"):
-            law, series = self._fit(own)
-            log = law.log_density(x) + np.log(own[0, :, None])
-            log = np.where(live, np.where(np.isfinite(log), log, np.nan), -np.inf)
-            return log, np.where(live, law.series(series, x), 0.0)
+            for rows in (slice(first, first + height) for first in range(0, own.shape[1], height)):
+                log[rows], factor[rows] = self._terms(own[:, rows], totals)
+        return log, factor
+
+    def _terms(self, own: Array, totals: Array) -> tuple[Array, Array]:
+        live, (law, series) = own[0, :, None] > 0, self._fit(own)
+        # With each total's values together, NumPy's loops run along the many risks.
+        x = np.tile(totals - self._least, (len(live), 1)).astype(float, order="F")
+        log = law.log_density(x) + np.log(own[0, :, None])
+        log = np.where(live, np.where(np.isfinite(log), log, np.nan), -np.inf)
+        return log, np.where(live, law.series(series, x), 0.0)
 
     def covered(self, own: Array, attachment: float, tilt: float) -> Array:
         """Return ``E[X_i w(S)]`` and ``E[X_i w(S) / S]`` as two columns, under the tilt.
