@@ -77,10 +77,13 @@ def value_at_risk_of(model: Model, route: Route, groups: Groups, levels: Array) 
     law = law_at_levels(model, route, levels, single_totals=True)
     found, weights = _quantiles(law, levels, exactly=True), []
     for total, level in zip(found, levels, strict=True):
-        at = law.given(law.only(total)) if total >= 0 else None
+        if total < 0:
+            weights.append(_endless(law))
+            continue
+        at = law.given(law.only(total))
         if total >= model.edge and (at is None or moved(model, np.array([total]), law.chance(at))[0]):
             raise _level_too_high(law, levels, found)
-        weights.append(_endless(law) if total < 0 else at if model.error <= COMPUTED * (1 - level) else None)
+        weights.append(at if model.error <= COMPUTED * (1 - level) else None)
     # A lone quantile has no shares that the round-off in its one atom could spoil.
     return _at_top(model, groups, law.expect(weights, groups, judged=model.size == 1), found)
 

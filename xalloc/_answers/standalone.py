@@ -24,7 +24,7 @@ from xalloc._kernels import Array
 from xalloc._kernels.pools.alone import tvars_alone
 from xalloc._kernels.pools.chunk import Chunk
 from xalloc._kernels.pools.events import Events
-from xalloc._models.datasets import as_dataset
+from xalloc._models.datasets import as_dataset, as_one_group
 from xalloc._models.events import with_step
 from xalloc._models.kind import field_of, model_variables
 from xalloc._models.spread import is_movable
@@ -75,18 +75,16 @@ def each_alone(batch: Batch, work: Callable[[xr.Dataset], T]) -> list[T]:
     return found
 
 
-def of_whole(pool: Pool, measure: Callable[..., xr.DataArray], value: Values) -> xr.DataArray:
-    """Return the pool's own figure, which is quicker to find than its parts."""
-    ds = as_dataset(pool)
-    together = ds.assign_coords(_whole=("risk", np.zeros(ds.sizes["risk"], dtype=np.int8)))
-    return measure(together, value, by="_whole").sum("_whole", skipna=False).compute()
+def _of_whole(pool: Pool, measure: Callable[..., xr.DataArray], value: Values) -> xr.DataArray:
+    together, by = as_one_group(pool)
+    return measure(together, value, by=by).sum(by, skipna=False).compute()
 
 
 def _measured_alone(
     pool: Pool, by: Hashable | None, measure: Callable[..., xr.DataArray], value: Values
 ) -> xr.DataArray:
     batch = Batch(as_dataset(pool), by=by)
-    found = each_alone(batch, lambda one: of_whole(one, measure, value))
+    found = each_alone(batch, lambda one: _of_whole(one, measure, value))
     found = [each.drop_vars([by or "risk"], errors="ignore") for each in found]
     out = xr.concat(found, by or "risk", coords="minimal", compat="override")
     return out.assign_coords({by or "risk": batch.labels if by else batch.ds["risk"].variable})

@@ -20,6 +20,7 @@ from xalloc._engine.model import Groups, Model
 from xalloc._joint.grids import Size, choose_axes, require_grid
 from xalloc._kernels import Array
 from xalloc._kernels.joint import fourier
+from xalloc._kernels.joint.capped_tail import total_rate
 from xalloc._kernels.joint.fourier import Axis
 from xalloc._kernels.pools import plan
 from xalloc._kernels.pools.claim_rates import ClaimRates
@@ -93,12 +94,8 @@ class Lines:
                 scipy.fft.rfftn(np.bincount(cells, weights, int(np.prod(lengths))).reshape(lengths))
             )
 
-        def at_one(source: int) -> float:
-            kind, data = self.terms[source]
-            return float(data[1].sum() if kind == "events" else sum(pmf.sum() for pmf in data))
-
         with np.errstate(all="ignore"):
-            return self.outline.log_pgf(at, at_one)
+            return self.outline.log_pgf(at, lambda source: total_rate(*self.terms[source]))
 
     def cgf(self, base: Array, line: int, steps: Array = fourier.TILTS) -> Array:
         """Return the cumulant function along one line's tilt, from ``base``."""

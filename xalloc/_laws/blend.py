@@ -13,7 +13,7 @@ from xalloc._base.errors import listing
 from xalloc._base.labels import Values, aligned, labelled
 from xalloc._base.lattice import ERROR, ON_LATTICE, TAIL, amounts, axis, step_of, tail_mass, without_records
 from xalloc._kernels.laws.curves import times
-from xalloc._laws.cut_tails import opened, record
+from xalloc._laws.cut_tails import opened, record, tail_moments
 
 # A grid that leaves out no more than this beside a longer one is taken as whole.
 NOTHING = 1e-20
@@ -22,8 +22,7 @@ NOTHING = 1e-20
 def _beyond(pmf: xr.DataArray, size: int, power: int) -> xr.DataArray:
     """Return ``E[X**power]`` over the outcomes past the first ``size`` points."""
     far = without_records(pmf).isel(k=slice(size, None))
-    known = record(pmf, TAIL[power], "k")
-    known = xr.where(tail_mass(pmf) > 0, np.nan if known is None else known, 0.0)
+    known = xr.where(tail_mass(pmf) > 0, tail_moments(pmf, "k")[power], 0.0)
     return (far * far["k"] ** power).sum("k", skipna=False) + known
 
 

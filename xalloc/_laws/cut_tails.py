@@ -160,8 +160,7 @@ def cell_mean(pmf: xr.DataArray, dims: Sequence[Hashable], dim: Hashable, power:
 
 def full_mean(pmf: xr.DataArray, dims: Sequence[Hashable], dim: Hashable, power: int = 1) -> xr.DataArray:
     """Return a dimension's mean or mean square with its recorded tail; NaN if that is unknown."""
-    beyond = record(pmf, ("tail_mean", "tail_square")[power - 1], dim)
-    beyond = xr.DataArray(np.nan) if beyond is None else beyond
+    beyond = tail_moments(pmf, dim)[power]
     # A tail of mere round-off needs no record of its moments.
     beyond = beyond.where(beyond.notnull() | (tail_mass(pmf) > ROUND_OFF), 0.0)
     return cell_mean(pmf, dims, dim, power) + beyond.where(tail_mass(pmf) > 0, 0.0)

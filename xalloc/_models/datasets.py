@@ -97,10 +97,10 @@ def check_layout(ds: xr.Dataset) -> None:
         _check_names(kind, pool)
     if not ds.sizes["risk"]:
         raise ValueError(_EMPTY)
-    _warn_of_fills(Variables.of(whole.named), ds)
 
 
-def _warn_of_fills(pool: Variables, ds: xr.Dataset) -> None:
+def _warn_of_fills(ds: xr.Dataset) -> None:
+    pool = Variables.of(model_variables(ds))
     remedy = "If a fill_value did that, use xalloc.concat. If it is meant, pass it to the pool's constructor."
     for name, variable in pool.named.items():
         if NONZERO in variable.attrs and variable.chunks is None and not variable.values.all():
@@ -191,6 +191,7 @@ def as_dataset(pool: Pool) -> xr.Dataset:
     unnamed = ds is pool and "risk" not in ds.dims and "risk" not in ds.coords
     ds = _with_plain_labels(ds if "risk" in ds.dims else _with_one_risk(ds))
     check_layout(ds)
+    _warn_of_fills(ds)
     if "risk" in ds.indexes:
         require_unique(ds.indexes["risk"], "risk")
     if idle := [name for name in ds.data_vars if name in (*TERM_NAMES, "member", "rate", "frequency")]:
@@ -205,3 +206,9 @@ def as_dataset(pool: Pool) -> xr.Dataset:
             "If those are its participants, rename that dimension to 'risk'."
         )
     return ds
+
+
+def as_one_group(pool: Pool) -> tuple[xr.Dataset, str]:
+    """Return a pool and a ``by`` for its own figure, which is quicker to find than the risks' parts."""
+    ds = as_dataset(pool)
+    return ds.assign_coords(_whole=("risk", np.zeros(ds.sizes["risk"], dtype=np.int8))), "_whole"

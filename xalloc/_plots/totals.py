@@ -13,7 +13,7 @@ from xalloc._base.labels import Pool
 from xalloc._engine.batch import Batch, is_pool
 from xalloc._engine.total_law import REACHED
 from xalloc._kernels import Array
-from xalloc._models.datasets import as_dataset
+from xalloc._models.datasets import as_one_group
 from xalloc._plots.axes import POINTS, UNSEEN, axes, finish, one_level, show_amounts, single
 from xalloc._plots.laws import visible_law, whole_model
 from xalloc._plots.numbers import amount, distinct_amounts, percent
@@ -36,11 +36,7 @@ TAIL = "C3"
 
 
 def _whole(pool: Pool) -> tuple[Pool, str | None]:
-    """Return a pool with its risks in one group, and the name of that."""
-    if not is_pool(pool):
-        return pool, None
-    ds = as_dataset(pool)
-    return ds.assign_coords(whole=("risk", np.zeros(ds.sizes["risk"], dtype=np.int8))), "whole"
+    return as_one_group(pool) if is_pool(pool) else (pool, None)
 
 
 def _round_edges(low: float, high: float, most: float) -> Array:
@@ -124,7 +120,7 @@ def draw_total(pool: Pool, level: float, ax: Axes | None) -> Axes:
 def _curve(pool: Pool, periods: Array, basis: str) -> Array:
     whole, by = _whole(pool)
     loss = exceedance(whole, periods, basis=basis, by=by)["loss"]
-    loss = loss.sum([dim for dim in ("whole", "risk") if dim in loss.dims], skipna=False)
+    loss = loss.sum([dim for dim in (by, "risk") if dim in loss.dims], skipna=False)
     return single(loss, "return_period").values
 
 

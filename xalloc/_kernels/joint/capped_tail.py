@@ -7,7 +7,7 @@ steps ``m`` by which a loss passes the next point. A claim acts on these by a no
 from __future__ import annotations
 
 from collections.abc import Sequence
-from functools import cache, cached_property
+from functools import cached_property
 from typing import Any
 
 import numpy as np
@@ -56,7 +56,8 @@ def _terms(kind: str, data: Any) -> list[Term]:
     ]
 
 
-def _weight(kind: str, data: Any) -> float:
+def total_rate(kind: str, data: Any) -> float:
+    """Return the sum of a source's rates, over all its lines or events."""
     return float(data[1].sum() if kind == "events" else sum(rates.sum() for rates in data))
 
 
@@ -70,14 +71,13 @@ class CappedLines:
         self.sources, self.order, self.cut = sources, order, cut
         self.thresholds = thresholds.astype(int).tolist()
         self.shape = [threshold + order + 2 for threshold in self.thresholds]
-        self._matrices = cache(self._made)
 
     def _repeats(self, part: plan.Plan) -> tuple[Any, int, float, float]:
         """Return a part's count, if it has one; its source; that source's scale; and the chance of 0."""
         count, draw = (part.count, part.part) if isinstance(part, plan.Repeated) else (None, part)
         assert isinstance(draw, plan.Arriving | plan.OneClaim | plan.EachRisk)
         if isinstance(draw, plan.Arriving):
-            rate = _weight(*self.sources[draw.source])
+            rate = total_rate(*self.sources[draw.source])
             return NegativeBinomial(np.asarray(rate), np.asarray(0.0)), draw.source, rate or 1.0, 0.0
         return count, draw.source, 1.0, getattr(draw, "nothing", 0.0)
 
@@ -99,15 +99,15 @@ class CappedLines:
             total += (claims + 10) * terms * (lines * START + PRODUCT * sizes.prod() * (sizes + 10).sum())
         return total
 
-    def _made(self, source: int) -> list[dict[int, Array]]:
+    def _matrices(self, source: int) -> list[dict[int, Array]]:
         return [
             {line: _matrix(weights, self.thresholds[line], self.order) for line, weights in term.items()}
             for term in _terms(*self.sources[source])
         ]
 
-    def _with_claim(self, law: Array, source: int) -> Array:
+    def _with_claim(self, law: Array, terms: list[Term]) -> Array:
         out = np.zeros(law.shape)
-        for term in self._matrices(source):
+        for term in terms:
             moved = law
             for line, matrix in term.items():
                 moved = (moved.swapaxes(line, -1) @ matrix.T).swapaxes(line, -1)
@@ -117,9 +117,9 @@ class CappedLines:
     def _with_part(self, law: Array, part: plan.Plan) -> Array:
         count, source, scale, nothing = self._repeats(part)
         chances = np.array([0.0, 1.0]) if count is None else count_pmf(count, self.cut).values()
-        out = chances[-1] * law
+        out, terms = chances[-1] * law, self._matrices(source)
         for chance in chances[-2::-1]:
-            out = self._with_claim(out, source) / scale + nothing * out + chance * law
+            out = self._with_claim(out, terms) / scale + nothing * out + chance * law
         return out
 
     def tail(self, risks: Array) -> Tail:
