@@ -4,6 +4,7 @@ from pathlib import Path
 
 import matplotlib
 import pytest
+from routing import FAMILIES, NAMES
 
 matplotlib.use("Agg")
 
@@ -13,7 +14,9 @@ def pytest_addoption(parser):
     group.addoption("--models", type=int, default=44, help="how many random models to check")
     group.addoption("--first-seed", type=int, default=0, help="the seed of the first random model")
     group.addoption(
-        "--route", choices=["chosen", "transforms", "sums", "states"], help="by default each in turn"
+        "--solver",
+        choices=["chosen", *FAMILIES, *NAMES],
+        help="the solver to force; by default each family in turn",
     )
 
 

@@ -10,7 +10,7 @@ import xalloc
 
 PACKAGE = Path(xalloc.__file__).parent
 LAYERS = [
-    *["__init__", "_accessor", "_plots", "_io", "_covers", "_answers", "_joint"],
+    *["__init__", "_accessor", "_plots", "_io", "_covers", "_measures", "_joint"],
     *["_engine", "_models", "_laws", "_base"],
     *["_kernels.joint", "_kernels.pools", "_kernels.laws", "_kernels.arithmetic", "_kernels"],
 ]
@@ -59,3 +59,24 @@ def test_libraries_stay_in_their_layers(library, allowed):
     ]
     assert users
     assert [module for module in users if not allowed(module)] == []
+
+
+def test_the_layers_above_the_engine_use_only_its_api():
+    above = [module for module in MODULES if depth(module) < depth("_engine")]
+    used = {
+        name for module in above for name in imported(MODULES[module]) if name.startswith("xalloc._engine")
+    }
+    assert {name.rpartition(".")[0] for name in used} == {"xalloc._engine.api"}
+
+
+def test_the_measures_know_no_solver_kernel_kind_of_pool_or_truncation():
+    hidden = {"of_trials", "kinds", "step", "cut", "truncation", "truncation_point", "plan", "memo"}
+    for module in (module for module in MODULES if module.startswith("_measures")):
+        names = {name for name in imported(MODULES[module]) if name.startswith("xalloc._kernels")}
+        assert {name.rpartition(".")[2] for name in names} <= {"Array", "times", "UNKNOWN"}, module
+        assert not {"LatticeModel", "TrialModel"} & {
+            name.rpartition(".")[2] for name in imported(MODULES[module])
+        }
+        tree = ast.parse(MODULES[module].read_text(encoding="utf-8"))
+        used = {node.attr for node in ast.walk(tree) if isinstance(node, ast.Attribute)}
+        assert used & hidden <= ({"step"} if module == "_measures.design" else set()), module

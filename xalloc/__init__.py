@@ -6,21 +6,6 @@ Importing xalloc registers ``.alloc`` on xarray's DataArray and Dataset.
 from importlib.metadata import version as _version
 
 from xalloc import _accessor  # noqa: F401
-from xalloc._answers.approximate import approximate_conditional_mean, compare_rules
-from xalloc._answers.bills import bills
-from xalloc._answers.calibration import calibrate
-from xalloc._answers.design import contribution_law, falling_shares, stop_loss, volatility
-from xalloc._answers.distorted import distortion
-from xalloc._answers.distortions import dual_power, proportional_hazard, wang
-from xalloc._answers.exceedance import exceedance
-from xalloc._answers.joint_tails import mtce, mtcov
-from xalloc._answers.measures import band, cte, layer, tvar, value_at_risk
-from xalloc._answers.prices import price
-from xalloc._answers.sampling import dfa_tables, sample, simulate_years
-from xalloc._answers.shares import conditional_mean, conditional_variance, expected_allocation
-from xalloc._answers.standalone import summary
-from xalloc._answers.tail_moments import tail_covariance, tail_variance
-from xalloc._answers.totals import covariance, mean, total
 from xalloc._base.errors import AccuracyWarning
 from xalloc._base.progress import progress
 from xalloc._covers.calls import ceded, net, with_terms
@@ -55,6 +40,21 @@ from xalloc._laws.discretize import discretize
 from xalloc._laws.empirical import empirical
 from xalloc._laws.frequency import Frequency
 from xalloc._laws.steps import check_lattice, suggest_step
+from xalloc._measures.approximate import approximate_conditional_mean, compare_rules
+from xalloc._measures.bills import bills
+from xalloc._measures.calibration import calibrate
+from xalloc._measures.design import contribution_law, falling_shares, stop_loss, volatility
+from xalloc._measures.distorted import distortion
+from xalloc._measures.distortions import dual_power, proportional_hazard, wang
+from xalloc._measures.exceedance import exceedance
+from xalloc._measures.joint_tails import mtce, mtcov
+from xalloc._measures.measures import band, cte, layer, tvar, value_at_risk
+from xalloc._measures.prices import price
+from xalloc._measures.sampling import dfa_tables, sample, simulate_years
+from xalloc._measures.shares import conditional_mean, conditional_variance, expected_allocation
+from xalloc._measures.standalone import summary
+from xalloc._measures.tail_moments import tail_covariance, tail_variance
+from xalloc._measures.totals import covariance, mean, total
 from xalloc._models.archimedean import archimedean
 from xalloc._models.events import event_pool
 from xalloc._models.factors import gamma_mixture

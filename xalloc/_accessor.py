@@ -8,7 +8,10 @@ from typing import Any, Concatenate, Generic, ParamSpec, TypeVar
 
 import xarray as xr
 
-from xalloc._answers import (
+from xalloc._covers import calls, reinstatements
+from xalloc._io import netcdf, writing
+from xalloc._joint import accounts, covers, expectations, lines, severities, sums, transforms
+from xalloc._measures import (
     approximate,
     bills,
     calibration,
@@ -24,9 +27,6 @@ from xalloc._answers import (
     tail_moments,
     totals,
 )
-from xalloc._covers import calls, reinstatements
-from xalloc._io import netcdf, writing
-from xalloc._joint import accounts, covers, expectations, lines, severities, sums, transforms
 from xalloc._plots.charts import Plots
 from xalloc._plots.description import describe
 

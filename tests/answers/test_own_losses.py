@@ -138,7 +138,7 @@ def test_the_same_trials_under_any_chunking(kinds, name):
 def test_tasks_that_cut_through_blocks(monkeypatch):
     pool = X.concat([X.event_pool(**EVENTS).assign_coords(risk=list("abc")), X.pool(CLAIM, X.Poisson(9))])
     trials = pool.alloc.sample(1000, seed=1, losses=True)
-    monkeypatch.setattr("xalloc._answers.own_losses.TASK_CELLS", 1)
+    monkeypatch.setattr("xalloc._measures.own_losses.TASK_CELLS", 1)
     with dask.config.set(scheduler="synchronous"):
         xr.testing.assert_identical(
             pool.alloc.sample(1000, seed=1, losses=True, chunks=170).compute(), trials
@@ -161,9 +161,9 @@ def test_claims_beyond_a_grid(claims, monkeypatch):
     pool = X.pool(X.discretize(stats.lomax(3, scale=[2, 0.01]), 0.01, 2000, "unbiased"), X.Poisson(claims))
     with pytest.raises(ValueError, match=r"unknown size.*about size=\d+"):
         pool.alloc.sample(10_000, seed=1, losses=True)
-    monkeypatch.setattr("xalloc._answers.own_losses.BEYOND", np.inf)
+    monkeypatch.setattr("xalloc._engine.samplers.BEYOND", np.inf)
     monkeypatch.setattr(
-        "xalloc._answers.own_losses.conditional_mean", lambda _, at, by: xr.concat([at, at], "risk")
+        "xalloc._measures.own_losses.shares_of_draws", lambda _, at, by: xr.concat([at, at], "risk")
     )
     with pytest.warns(X.AccuracyWarning, match="hold NaN"):
         trials = pool.alloc.sample(100_000, seed=1, losses=True)

@@ -12,7 +12,7 @@ from routing import taking
 from scipy import special, stats
 
 import xalloc as X
-from xalloc._answers.distortions import FAMILIES
+from xalloc._measures.distortions import FAMILIES
 
 RULES = ["linear", "lifted"]
 PARAMETERS = {"wang": 0.4, "proportional_hazard": 0.7, "dual_power": 2.5, "tvar": 0.4, "constant_cost": 0.1}

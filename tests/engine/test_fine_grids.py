@@ -9,7 +9,8 @@ from routing import taking
 from scipy import special, stats
 
 import xalloc as X
-from xalloc._engine import sums
+from xalloc._engine.solvers.convolution import Summed
+from xalloc._kernels import costs
 
 INSURER = [607_102_559, 90_381_426, 30_076_551, 60_335_212, 60_544_471, 102_116_652, 24_037_930]
 INSURER += [17_121_513, 25_437_187, 4_170_604, 8_167_925, 242_898_622]
@@ -187,8 +188,10 @@ def test_members_repeat_the_rounding_of_a_modified_count():
 
 def test_totals_that_a_kept_solution_leaves_in_doubt_go_to_the_tree(monkeypatch):
     """A solution is kept for grids of half its length, so asking again may give the same doubts."""
-    monkeypatch.setattr(sums, "SMALL_WORK", 0)
-    monkeypatch.setattr(sums.Summed, "doubtful", lambda self, k, _: (k < 30) & (self.tilt is not None))
+    monkeypatch.setattr(costs, "SMALL_WORK", 0)
+    monkeypatch.setattr(
+        Summed, "unresolved", lambda self, _, need: np.sum(need.totals < 30) * (self.tilt is not None)
+    )
     pool = X.pool(amount=1, frequency=X.Bernoulli(np.full(80, 0.25)))
     with taking("sums"):
         assert_allclose(pool.alloc.total(size=60), stats.binom.pmf(np.arange(60), 80, 0.25), rtol=1e-9)

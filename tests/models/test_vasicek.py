@@ -11,7 +11,7 @@ from routing import taking
 from scipy import integrate, special, stats
 
 import xalloc as X
-from xalloc._engine import routes, weights
+from xalloc._engine.solvers.convolution import Convolution, DePril
 from xalloc._models.spread import on_step
 
 pytestmark = pytest.mark.filterwarnings("ignore:The step")
@@ -20,8 +20,8 @@ pytestmark = pytest.mark.filterwarnings("ignore:The step")
 @pytest.fixture
 def by_states(monkeypatch):
     """Force that route, and fail if a measure leaves it."""
-    monkeypatch.setattr(weights, "by_windows", lambda *_: pytest.fail("The route by states was in doubt."))
-    monkeypatch.setattr(routes, "_next_window", lambda *_: pytest.fail("The route by states left a total."))
+    for solver in (DePril, Convolution):
+        monkeypatch.setattr(solver, "piece", lambda *_: pytest.fail("The solvers by states were rejected."))
     with taking("states"):
         yield
 

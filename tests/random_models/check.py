@@ -12,10 +12,10 @@ from routing import taking
 import xalloc
 from random_models.cases import draw_case
 from random_models.questions import draw_asks
-from xalloc._answers.distortions import FAMILIES
+from xalloc._measures.distortions import FAMILIES
 
 IMPORTS = "import numpy as np, pandas as pd, xarray as xr, xalloc\nfrom numpy import inf"
-IMPORTS += "\nfrom xalloc._answers.distortions import FAMILIES"
+IMPORTS += "\nfrom xalloc._measures.distortions import FAMILIES"
 COUNTED = [
     "models",
     "values compared",

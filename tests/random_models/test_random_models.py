@@ -9,7 +9,7 @@ pytestmark = pytest.mark.skipif(not WIDE, reason="the references need the range 
 
 
 def test_a_random_model_meets_the_contract(model_seed, request):
-    report = check_model(model_seed, request.config.getoption("route"))
+    report = check_model(model_seed, request.config.getoption("solver"))
     request.node.user_properties.append(("random model", dict(report.counts)))
     if report.faults:
         pytest.fail(str(report), pytrace=False)

@@ -5,22 +5,21 @@ from __future__ import annotations
 import numpy as np
 import xarray as xr
 
-from xalloc._answers.totals import total
 from xalloc._base.errors import listing
 from xalloc._base.lattice import amounts, axis
 from xalloc._covers.cover import Cover
 from xalloc._covers.parts import Part
 from xalloc._covers.uncertain import fix_shares, is_uncertain
-from xalloc._engine import coarseness
-from xalloc._engine.batch import Batch
+from xalloc._engine.api import Batch, held
 from xalloc._kernels.laws.years import DEEP_ENOUGH
+from xalloc._measures.totals import total
 from xalloc._models.claims import loss_variables
 
 
 def _law(ds: xr.Dataset) -> xr.DataArray:
     """Return the law of a pool's total, with a record of whatever it leaves out."""
-    with coarseness.held():
-        models = list(Batch(ds).models())
+    with held():
+        models = list(Batch(ds).lattice_models())
     if any(model.cut for model in models):
         return total(ds)
     size = int(max(min(model.reach(np.log(DEEP_ENOUGH)), model.largest) for model in models)) + 2

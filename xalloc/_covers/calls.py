@@ -18,7 +18,7 @@ from xalloc._covers.parts import Part, parts_of, rejoined
 from xalloc._covers.tables import cover_events
 from xalloc._covers.trials import cover_trials
 from xalloc._covers.uncertain import cover_uncertain, is_uncertain
-from xalloc._engine.batch import Batch
+from xalloc._engine.api import Batch
 from xalloc._models.datasets import as_dataset, checked, described
 from xalloc._models.events import EventTable
 from xalloc._models.independent import Independent

@@ -10,25 +10,17 @@ import numpy as np
 import pandas as pd
 import xarray as xr
 
-from xalloc._answers.sampling import entropy_of
-from xalloc._answers.standalone import each_alone
-from xalloc._base.checks import COARSE
 from xalloc._base.dask import all_cores
 from xalloc._base.errors import listing, require_memory, whole_number
 from xalloc._base.labels import Pool, Values, aligned, coords_along
 from xalloc._base.lattice import is_record
 from xalloc._covers.correlations import DIMS, lined_up
 from xalloc._covers.uncertain import with_fixed_shares
-from xalloc._engine.batch import Batch
-from xalloc._engine.cut_rule import tail_shape
-from xalloc._engine.model import Groups, Model
-from xalloc._engine.pieces import TRUSTED, Doubt
-from xalloc._engine.total_law import TotalLaw
-from xalloc._engine.weights import Route, by_first_sound_route, closed_law
+from xalloc._engine.api import Batch, each_alone, stratified
 from xalloc._kernels import Array
-from xalloc._kernels.pools.strata import copula_ranks, pareto_strata, stratum_means
+from xalloc._kernels.pools.strata import copula_ranks
 from xalloc._laws.frequency import Seed
-from xalloc._laws.resolution import CERTAIN
+from xalloc._measures.sampling import entropy_of
 from xalloc._models.datasets import as_dataset, finish
 
 # Independent scramblings: the first of these that divides the trials. More would each be less even.
@@ -39,40 +31,9 @@ LEAST_DF = 0.1
 BYTES_PER_LOSS = 32
 
 
-def _with_cut_claims(strata: Array, law: TotalLaw) -> float:
-    """Add what lies beyond the severities' grids, and return the loss from which its spread is a guess."""
-    model, cut = law.model, law.model.cut
-    chance = max(min(cut.count, law.exceeds(model.edge - 1)), 1 / len(strata))
-    parts = pareto_strata(tail_shape(cut), chance, len(strata))
-    strata[: len(parts)] += parts * cut.excess * len(strata)
-    return model.edge if len(parts) > 1 else np.inf
-
-
-def _spread_lost(strata: Array, law: TotalLaw) -> float:
-    """Return the part of a law's standard deviation that lies within its strata, if that matters."""
-    cut, mean = law.model.cut, strata.mean()
-    beyond = cut.square + 2 * cut.excess * max(cut.last - mean, 0)
-    variance = np.nan_to_num(law.pmf @ (law.k - mean) ** 2 + beyond, nan=np.inf, posinf=np.inf)
-    lost = 1 - strata.std() / variance**0.5 if variance > CERTAIN * mean**2 else 0.0
-    return float(lost) if lost > COARSE else 0.0
-
-
-def _strata(count: int, model: Model, route: Route, _: Groups) -> Array:
-    """Return the total's strata in amounts, the amount from which they are a guess, and the spread lost."""
-    law = closed_law(model, route, 0.0, [model.lumped_mean] if route is Route.TILTED_WINDOWS else [])
-    strata = stratum_means(law.k, law.above, count)
-    exact = route in (Route.EXACT_SUMS, Route.SORTED_TRIALS)
-    if not (exact or abs(strata.mean() - model.lumped_mean) <= TRUSTED * model.lumped_mean):
-        raise Doubt
-    guessed = _with_cut_claims(strata, law) if model.cut and np.isfinite(model.cut.excess) else np.inf
-    if not np.isfinite(model.cut.excess):
-        return np.full(count + 2, np.nan)
-    return np.append(np.append(strata, guessed) * model.step, _spread_lost(strata, law))
-
-
 def _margin(count: int, line: xr.Dataset) -> Array:
     batch = Batch(line)
-    found = [by_first_sound_route(partial(_strata, count), batch.groups, model) for model in batch.models()]
+    found = [stratified(model, count) for model in batch.models()]
     return np.reshape(found, (*batch.sizes.values(), -1))
 
 

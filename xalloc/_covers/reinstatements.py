@@ -7,14 +7,13 @@ from collections.abc import Hashable, Sequence
 import numpy as np
 import xarray as xr
 
-from xalloc._answers.measures import layer_of
 from xalloc._base.labels import Pool, Values, aligned, labelled, result_table
 from xalloc._base.lattice import Dims
 from xalloc._base.variables import AMOUNT, POSITIVE
 from xalloc._covers.cover import require
-from xalloc._engine.batch import Batch
-from xalloc._engine.weights import measure
+from xalloc._engine.api import Batch
 from xalloc._joint.expectations import pmf_reinstatements
+from xalloc._measures.measures import layer_of
 
 DIM = "reinstatement"
 #: The dimensions along which `ceded` lays a tower, and so along which lists of terms run.
@@ -42,7 +41,7 @@ def _allocated(batch: Batch, terms: dict[str, xr.DataArray], prices: xr.DataArra
     bought = prices.notnull().pad({DIM: (1, 0)}, constant_values=True)
     start = terms["deductible"] + limit * xr.DataArray(np.arange(bought.sizes[DIM]), dims=DIM)
     asked = batch.arguments(DIM, limit_start=start, limit_width=limit * bought)
-    used = measure(batch, asked, layer_of, "", "").drop_vars(["limit_start", "limit_width"]).compute()
+    used = batch.measure(asked, layer_of, "", "").drop_vars(["limit_start", "limit_width"]).compute()
     loss = used.sum(DIM, skipna=False)
     paid = (used.isel({DIM: slice(-1)}) * prices.fillna(0) / limit).sum(DIM, skipna=False)
     whole = loss.sum([dim], skipna=False)

@@ -1,1 +1,1 @@
-"""A labelled pool as a batch of models, and the routes to a model's law and to ``E[X_i w(S)]``."""
+"""The one place that chooses a numerical method. The layers above it import only `api`."""

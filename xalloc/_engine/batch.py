@@ -14,18 +14,19 @@ import pandas as pd
 import xarray as xr
 
 from xalloc._base import checks
-from xalloc._base.dask import Each, PerChunk, stack
+from xalloc._base.dask import ByRisk, Each, PerChunk, stack
 from xalloc._base.errors import listing, require_memory
 from xalloc._base.labels import Pool, aligned, coords_along, labelled
 from xalloc._base.lattice import ERROR, Dims, as_written, is_record, lattice_dims, step_of
 from xalloc._base.variables import Variables, split_name
 from xalloc._engine import coarseness
 from xalloc._engine.cumulants import TILTS
+from xalloc._engine.lattice_model import LatticeModel
 from xalloc._engine.model import Groups, Model
-from xalloc._engine.trials import TrialModel
+from xalloc._engine.trial_model import TrialModel
 from xalloc._kernels import Array
 from xalloc._kernels.pools.chunk import Chunk
-from xalloc._kernels.pools.trials import Odds, Totals, Trials
+from xalloc._kernels.pools.trials import Odds, Trials, TrialTotals
 from xalloc._laws.cut_tails import addable_steps, margin
 from xalloc._models.cells import cells_chunk
 from xalloc._models.datasets import as_dataset, in_floats
@@ -76,14 +77,14 @@ def _first(opened: Opened, work: Callable[..., Any], *args: Any) -> tuple[list[c
     return opened[0], (opened[1] and work(opened[1], *args), opened[2])
 
 
-OpenedTrials = tuple[list[checks.Fault], Trials | None, Totals | None]
+OpenedTrials = tuple[list[checks.Fault], Trials | None, TrialTotals | None]
 
 
 def _chunk(opened: Opened | OpenedTrials) -> Chunk | Trials | None:
     return opened[1]
 
 
-def _trial_totals(opened: OpenedTrials) -> tuple[list[checks.Fault], tuple[Totals | None, Odds | None]]:
+def _trial_totals(opened: OpenedTrials) -> tuple[list[checks.Fault], tuple[TrialTotals | None, Odds | None]]:
     faults, trials, totals = opened
     return faults, (totals, None if trials is None else trials.odds)
 
@@ -153,6 +154,11 @@ class Batch:
     def moments_only(self) -> bool:
         return any(isinstance(kind, MomentsOnly) for kind in self.kinds)
 
+    @property
+    def has_whole_amounts(self) -> bool:
+        """Whether every total is a whole number, so that an amount under 1 is probably meant as a level."""
+        return self.step % 1 == 0 and not self.of_trials
+
     def indexes(self) -> Iterator[dict[Hashable, int]]:
         for index in np.ndindex(*self.sizes.values()):
             yield dict(zip(self.sizes, index, strict=True))
@@ -182,20 +188,22 @@ class Batch:
         )
 
     def model(self, index: Mapping[Hashable, int]) -> Model:
+        return self._trial_model(index) if self.of_trials else self._lattice_model(index)
+
+    def _lattice_model(self, index: Mapping[Hashable, int]) -> LatticeModel:
         if self.pmf is not None:
             chunks = PerChunk(
                 [cells_chunk(self.pmf.isel(index), self.dims, self.strides, self.step)], [0, self.size], False
             )
-            return Model(chunks, chunks.then(Chunk.survey, TILTS).gather(), self.step, self.error)
-        if self.of_trials:
-            return self._trial_model(index)
+            return LatticeModel(chunks, chunks.then(Chunk.survey, TILTS).gather(), self.step, self.error)
         if self.moments_only:
             raise ValueError(
                 "This pool knows only the moments of its claims, "
                 "so it allows only approximate_conditional_mean, mean, stop_loss and falling_shares. "
                 "For exact results, build it with xalloc.pool and xalloc.discretize."
             )
-        return Model(*self.opened(index, Chunk.survey, TILTS), self.step, self.error)
+        independent = all(kind.independent for kind in self.kinds)
+        return LatticeModel(*self.opened(index, Chunk.survey, TILTS), self.step, self.error, independent)
 
     def _trial_model(self, index: Mapping[Hashable, int]) -> TrialModel:
         opened = self.loaded(index).then(opened_trials)
@@ -246,6 +254,9 @@ class Batch:
 
     def models(self) -> Iterator[Model]:
         return map(self.model, self.indexes())
+
+    def lattice_models(self) -> Iterator[LatticeModel]:
+        return map(self._lattice_model, self.indexes())
 
     @cached_property
     def _grouping(self) -> tuple[Groups, Hashable, dict[Hashable, Any]]:
@@ -366,3 +377,14 @@ class Batch:
 
     def each(self, arguments: Arguments, work: Callable[..., Any]) -> list[Any]:
         return [work(model, *values) for model, values in zip(self.models(), arguments.values, strict=True)]
+
+    def measure(
+        self, arguments: Arguments, work: Callable[..., ByRisk], name: str, long_name: str, rows: int = 1
+    ) -> xr.DataArray:
+        """Label ``work(model, groups, *values)``, which gets a row of values for each argument."""
+        groups = self.groups
+        found = self.each(arguments, lambda model, *values: work(model, groups, *values))
+        settings = {
+            str(n): v.values for n, v in arguments.coords.items() if v.ndim <= 1 and v.dtype.kind == "f"
+        }
+        return self.wrap(found, arguments.sizes, arguments.coords, name, long_name, rows=rows, **settings)

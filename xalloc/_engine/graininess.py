@@ -15,7 +15,8 @@ import numpy as np
 from scipy import special
 
 from xalloc._base.errors import warn
-from xalloc._engine.model import Model
+from xalloc._engine.lattice_model import LatticeModel
+from xalloc._engine.needs import Levels, Need, Thresholds, Totals
 from xalloc._kernels import Array
 from xalloc._kernels.laws import mixing
 from xalloc._kernels.pools import plan
@@ -28,6 +29,10 @@ PROBES, SEEN = 64, 1e-4
 HARMONICS = np.arange(1.0, 41)
 # The number of states that is advised aims this far under the limit, and is sought up to the second.
 MARGIN, MOST = 0.5, 10**6
+
+
+# A figure that weighs the whole law is judged as the tail means at these levels are.
+USUAL_LEVELS = np.array([0.5, 0.9, 0.99])
 
 
 class Figure(Enum):
@@ -87,7 +92,7 @@ class _Grain:
         return int(float(f"{count * 1.05:.2g}"))
 
 
-def _grains(model: Model, part: plan.Continuous) -> Iterator[_Grain]:
+def _grains(model: LatticeModel, part: plan.Continuous) -> Iterator[_Grain]:
     means, squares = np.array([s.mean for s in model.sources]), model.draw_squares()
 
     def moments(of: plan.Plan) -> tuple[float, float]:
@@ -110,8 +115,8 @@ def _grains(model: Model, part: plan.Continuous) -> Iterator[_Grain]:
         yield _Grain(len(own), *(each.ravel() for each in columns))
 
 
-def _all_grains(model: Model) -> list[_Grain]:
-    """Return a model's grains the first time that it is judged: a measure may try several routes."""
+def _all_grains(model: LatticeModel) -> list[_Grain]:
+    """Return a model's grains the first time that it is judged: a measure may ask several things of it."""
     if "judged" in model.memo:
         return []
     model.memo["judged"] = True
@@ -130,15 +135,28 @@ def _judge(grain: _Grain, figure: Figure, totals: Array) -> None:
         )
 
 
-def judge_levels(model: Model, figure: Figure, levels: Array) -> None:
+def _judge_levels(model: LatticeModel, figure: Figure, levels: Array) -> None:
     for grain in _all_grains(model):
         _judge(grain, figure, grain.quantiles(levels[(levels > 0) & (levels < 1)]))
 
 
-def judge_totals(model: Model, figure: Figure, totals: Array) -> None:
+def _judge_totals(model: LatticeModel, figure: Figure, totals: Array) -> None:
     for grain in _all_grains(model):
         some = totals[(totals >= 0) & (totals < np.inf)]
         if len(some) > PROBES:
             usual = grain.quantiles(special.ndtr(np.linspace(-1, 1, PROBES) * special.ndtri(SEEN)))
             some = usual.clip(some.min(), some.max())
         _judge(grain, figure, some)
+
+
+def judge_states(model: LatticeModel, need: Need) -> None:
+    """Warn if the states of a mixture are too far apart for a need, which is in steps."""
+    match need:
+        case Levels(levels):
+            _judge_levels(model, Figure.QUANTILE if need.exact else Figure.TAIL_MEAN, levels)
+        case Thresholds(lower, None):
+            _judge_totals(model, Figure.QUANTILE, lower)
+        case Totals():
+            _judge_totals(model, Figure.QUANTILE if need.order else Figure.PROBABILITY, need.totals)
+        case _:
+            _judge_levels(model, Figure.TAIL_MEAN, USUAL_LEVELS)

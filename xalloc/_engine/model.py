@@ -1,31 +1,19 @@
-"""One model over all its chunks: what is known of it before any route, and its moments."""
+"""What every model offers, whether it is on a lattice or is a set of trials."""
 
 from __future__ import annotations
 
-import weakref
+from abc import ABC, abstractmethod
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass
-from functools import cached_property, partial, reduce
-from operator import add
-from typing import Any, TypeVar
+from typing import Any
 
 import numpy as np
+from numpy.typing import ArrayLike
 
 from xalloc._base.dask import ByRisk, Each, PerChunk
-from xalloc._base.errors import warn
-from xalloc._engine.cumulants import TILTS, Cumulants
+from xalloc._base.lattice import amounts
 from xalloc._kernels import Array
-from xalloc._kernels.arithmetic.band import padded_sum
-from xalloc._kernels.arithmetic.series import LN2
-from xalloc._kernels.laws.curves import ROUND_OFF, Curves, Part, log_exponential_sum, times
-from xalloc._kernels.laws.families import Family, NegativeBinomial
-from xalloc._kernels.pools import plan
-from xalloc._kernels.pools.chunk import Chunk, Request, Survey
-from xalloc._kernels.pools.claim_rates import ClaimRates
 from xalloc._kernels.pools.cuts import CountCut, Cut
-from xalloc._kernels.pools.share_table import LIFT
-
-T = TypeVar("T")
 
 
 @dataclass(frozen=True)
@@ -39,132 +27,48 @@ class Groups:
         return np.arange(size) if self.codes is None else self.codes
 
 
-class Model:
-    """A pool for one element of a batch, in lattice positions.
+class Model(ABC):
+    """A pool for one element of a batch. Its totals and moments are in units of ``step``."""
 
-    ``cut`` sums up its claims beyond their grids, and ``edge`` is the first total that one could
-    reach. ``memo`` keeps what the routes have solved. ``error`` bounds
-    the summed error of a law that was itself computed, as a joint pmf is.
-    """
-
-    #: What the tables of its counts leave out.
+    #: The largest possible total.
+    largest: float
+    #: The claims beyond their severities' grids, and the first total that one of them could reach.
+    cut, edge = Cut(), np.inf
+    #: The numbers of claims beyond the tables of the counts.
     count_cut = CountCut()
+    #: Whether some input had probabilities that are too small for floats.
+    underflowed = False
 
-    def __init__(
-        self,
-        chunks: PerChunk,
-        found: Sequence[tuple[plan.Plan, list[Survey]]],
-        step: float,
-        error: float = 0.0,
-    ) -> None:
-        self.chunks, self.step, self.error = chunks, step, error
+    def __init__(self, chunks: PerChunk, step: float, error: float = 0.0) -> None:
+        self.chunks, self.step = chunks, step
+        #: A bound on the summed error of an input that was itself computed, as a joint pmf is.
+        self.error = error
         self.size: int = chunks.bounds[-1]
-        self.plan = found[0][0]
-        self.error += sum(p.error for p in self.plan.walk() if isinstance(p, (plan.OneClaim, plan.Together)))
-        self.sources: list[Survey] = [reduce(add, each) for each in zip(*(s for _, s in found), strict=True)]
-        self.draws = self.plan.draws()
-        self.largest = self.plan.largest(lambda n: self.sources[n].largest)
-        self.has_independent_risks = any(s.rates is None for s in self.sources)
-        self.lumped_mean = float(sum(self.draws.mean[n] * s.mean for n, s in enumerate(self.sources)))
-        self.factors = [part for part in self.plan.walk() if isinstance(part, plan.OneFactor)]
-        self.cut = self._cut()
-        self.edge = self.cut.edge
-        shared = [CountCut.of(part.count) for part in self.plan.walk() if isinstance(part, plan.Repeated)]
-        self.count_cut = sum([*shared, *(source.count_cut for source in self.sources)], CountCut())
-        self.underflowed = any(source.underflowed for source in self.sources)
+        #: What the solvers have found so far.
         self.memo: dict[str, Any] = {}
 
-    @classmethod
-    def of_compound(cls, count: Family, claim: Array, stop: int) -> Model:
-        """Make a model that has the law of a compound sum below ``stop``; claims may lack some mass."""
-        lacking = 1 - claim.sum()
-        beyond = claim[stop:].sum() + (lacking if lacking > ROUND_OFF else 0)
-        table = (
-            np.concatenate([claim[:stop], np.zeros(max(stop - len(claim), 0)), [beyond]])
-            if beyond
-            else claim[:stop]
-        )
-        curves, risk = Curves.of(table[None], None, np.zeros(1), np.zeros((3, 1))), np.zeros(1, dtype=int)
-        outline: plan.Plan = plan.Repeated(count, plan.OneClaim(0))
-        rate = np.ones(1)
-        if isinstance(count, NegativeBinomial) and not count.dispersion:
-            outline, rate = plan.Arriving(0), rate * count.mean
-        chunk = Chunk(outline, [ClaimRates(risk, rate, curves)], 1)
-        return cls(PerChunk([chunk], [0, 1], False), [chunk.survey(TILTS)], 1.0)
+    @abstractmethod
+    def in_steps(self, amounts: ArrayLike) -> Array:
+        """Convert amounts, and clear them of the round-off that would put them just off the lattice."""
 
-    def _cut(self) -> Cut:
-        if not any(source.cut for source in self.sources):
-            return Cut()
-        most, leverage = dict.fromkeys(self.draws.mean, 1.0), dict.fromkeys(self.draws.mean, 1.0)
-        for part in self.plan.walk():
-            if isinstance(part, plan.Repeated):
-                most[part.part.source] = float(part.count.moments()[0])
-                leverage[part.part.source] = float(part.count.leverage(np.asarray(0.0)))
-            elif isinstance(part, plan.Together):
-                most |= part.draws().mean
-                leverage |= dict.fromkeys(part.sources, np.inf)
-        return sum(
-            (s.cut.drawn(self.draws.mean[n], most[n], leverage[n]) for n, s in enumerate(self.sources)), Cut()
-        )
+    def nearest_total(self, amounts: ArrayLike) -> Array:
+        """Convert amounts, and make each that is a possible total but for round-off exactly that total."""
+        return self.in_steps(amounts)
 
-    def summed_over_chunks(self, work: Callable[..., dict[int, T]], *args: object) -> dict[int, T]:
-        """Run work that gives something for each source, and add that up over the chunks."""
-        found = self.chunks.then(work, *args).gather()
-        return {n: reduce(add, (each[n] for each in found)) for n in found[0]}
+    def in_amounts(self, totals: ArrayLike) -> Array:
+        return amounts(totals, self.step)
 
-    def _cgf(self, tilts: Array, known: dict[int, Array] | None = None) -> Array:
-        if known is None:
-            known = self.summed_over_chunks(Chunk.cgf, tilts) if self.has_independent_risks else {}
+    @abstractmethod
+    def means(self, groups: Groups) -> ByRisk:
+        """Return ``E[X]`` for each risk or group, as one column."""
 
-        def at(n: int) -> Array:
-            rates = self.sources[n].rates
-            return known[n] if rates is None else log_exponential_sum(rates, tilts) - LIFT * LN2
+    @abstractmethod
+    def covariances(self, groups: Groups) -> Array:
+        """Return the covariance matrix of the groups' losses."""
 
-        with np.errstate(all="ignore"):
-            return (
-                self.plan.log_pgf(at, lambda n: float(np.sum(np.asarray(self.sources[n].rates))) * 2.0**-LIFT)
-                + 0 * tilts
-            )
-
-    def _surveyed(self) -> Array:
-        return self._cgf(TILTS, {n: s.cgf for n, s in enumerate(self.sources) if s.cgf is not None})
-
-    @cached_property
-    def cumulants(self) -> Cumulants:
-        first = self._cgf(TILTS) if self.factors else self._surveyed()
-        # Through a proxy, so that a finished model is freed at once and not by the collector.
-        return Cumulants(partial(Model._cgf, weakref.proxy(self)), first, self.largest)
-
-    @cached_property
-    def bounds(self) -> Cumulants:
-        """A factor's cumulant function takes a pass for each state, so its surveys' bound stands in."""
-        if not self.factors:
-            return self.cumulants
-        return Cumulants(lambda tilts: np.full(len(tilts), np.inf), self._surveyed(), self.largest)
-
-    def reach(self, log_p: float) -> int:
-        """Return a total that is exceeded with probability under ``exp(log_p)``, by Chernoff."""
-        return int(self.bounds.reach(log_p))
-
-    def log_bound(self, total: float) -> float:
-        """Bound the log of the probability of ``total`` or more."""
-        return self.bounds.log_above(total)
-
-    @cached_property
-    def compound(self) -> tuple[Family, Array] | None:
-        """The count and the claim's law, if the total is one compound sum."""
-        parts = [part for part in self.plan.walk() if type(part) is not plan.Sum]
-        rates = [s.rates for s in self.sources if s.rates is not None]
-        if all(isinstance(part, plan.Arriving) for part in parts):
-            summed = reduce(padded_sum, rates)
-            mean = np.asarray(summed.sum() * 2.0**-LIFT)
-            return (NegativeBinomial(mean, np.asarray(0.0)), summed / summed.sum()) if mean else None
-        match parts:
-            case [plan.Repeated(count), plan.OneClaim(_, nothing)]:
-                return count, padded_sum(rates[0] * 2.0**-LIFT, np.array([nothing]))
-            case [plan.EachRisk()] if self.size == 1:
-                return self.chunks.then(Chunk.only_risk).gather()[0]
-        return None
+    @property
+    def whole(self) -> Groups:
+        return Groups(np.zeros(self.size, dtype=np.int8), 1)
 
     def by_risk(
         self, work: Callable[..., Array], args: Sequence[Any], groups: Groups, columns: int, *more: Any
@@ -175,94 +79,3 @@ class Model:
         return self.chunks.then(work, *args, self.chunks.cut(groups.codes), shapes, *more).joined(
             columns, grouped
         )
-
-    def allocate(
-        self, requests: Sequence[list[Request]], groups: Groups, columns: int, order: int = 1
-    ) -> ByRisk:
-        """Return a row for each risk or group, and the columns of all the requests."""
-        by_chunk = Each([[each[n] for each in requests] for n in range(len(self.chunks.items))])
-        return self.by_risk(Chunk.allocate, [by_chunk], groups, columns, order)
-
-    @cached_property
-    def _mean_draws(self) -> Array:
-        return np.array([[self.draws.mean[n]] for n in range(len(self.sources))])
-
-    def means(self, groups: Groups, part: Part = "true") -> ByRisk:
-        """Return ``E[X]`` for each risk or group, as one column."""
-        if part != "lumped" and np.isnan(self.cut.excess):
-            warn(
-                "A mean beyond a severity's or a pmf's grid is not known, so figures that need it are NaN. "
-                f"Use a size of well over {self.cut.last:.0f}, and one that reaches any limit or deductible."
-            )
-        return self.by_risk(Chunk.means, [part, self._mean_draws], groups, 1)
-
-    def _source_means(self, part: Part, groups: Groups) -> Array:
-        codes = groups.each(self.size)
-        return reduce(
-            add, self.chunks.then(Chunk.source_means, part, self.chunks.cut(codes), groups.count).gather()
-        )
-
-    @property
-    def whole(self) -> Groups:
-        return Groups(np.zeros(self.size, dtype=np.int8), 1)
-
-    def mean(self, part: Part = "true") -> float:
-        return float(times(self._mean_draws, self._source_means(part, self.whole)).sum())
-
-    def products(self, groups: Groups, others: Groups, part: Part) -> ByRisk:
-        """Return ``E[X Y]`` with ``X`` over ``groups`` down and ``Y`` over ``others`` across.
-
-        Products of two losses in one event are left out, so use only a difference of two
-        parts, in which they cancel.
-        """
-        means = self._source_means(part, others)
-        weights = np.zeros_like(means)
-        with np.errstate(invalid="ignore"):
-            for coefficient, loading in [*self.draws.terms, (1.0, self.draws.mean)]:
-                index, values = list(loading), np.array(list(loading.values()))[:, None]
-                weights[index] += times(coefficient * values, times(values, means[index]).sum(axis=0))
-        own = self.chunks.cut(others.each(self.size))
-        return self.by_risk(
-            Chunk.means, [part, np.hstack([weights, self._mean_draws])], groups, others.count, own
-        )
-
-    def draw_squares(self) -> Array:
-        """Return the total's second moment in one draw of each source, as ``Draws`` counts it."""
-        return self._with_whole_claims(reduce(add, self.chunks.then(Chunk.own_squares).gather()))
-
-    def _with_whole_claims(self, squares: Array) -> Array:
-        out = squares.copy()
-        for n, source in enumerate(self.sources):
-            if source.rates is not None:
-                out[n] = source.rates @ np.arange(len(source.rates)) ** 2.0 * 2.0**-LIFT
-        return out
-
-    def mean_square(self) -> float:
-        """Return ``E[S**2]``; the rates by claim size supply what ``products`` leaves out."""
-        out = float(np.asarray(self.products(self.whole, self.whole, "true"))[0, 0])
-        own = reduce(add, self.chunks.then(Chunk.own_squares).gather())
-        return out + float(self._mean_draws[:, 0] @ (self._with_whole_claims(own) - own))
-
-    def covariances(self, groups: Groups) -> Array:
-        """Return the covariance matrix of the groups' losses."""
-        codes, count = self.chunks.cut(groups.each(self.size)), groups.count
-        means = self._source_means("true", groups)
-        own = reduce(add, self.chunks.then(Chunk.own_variances, codes, count).gather())
-        events = self.summed_over_chunks(Chunk.merged_events, codes, count)
-        out = np.zeros((count, count))
-        with np.errstate(invalid="ignore"):
-            for number, draws in self.draws.mean.items():
-                if number in events:
-                    out += draws * events[number].products()
-                else:
-                    out[np.diag_indices(count)] += times(draws, own[number])
-            for coefficient, loading in self.draws.terms:
-                shared = sum((times(n, means[source]) for source, n in loading.items()), np.zeros(count))
-                out += times(coefficient, times(shared[:, None], shared))
-        mean = times(self._mean_draws, means).sum(axis=0)
-        out[np.isinf(mean[:, None] + mean)] = np.nan
-        out[np.diag(np.isinf(times(self._mean_draws, own).sum(axis=0)) | np.isinf(mean))] = np.inf
-        return out
-
-    def variances(self) -> ByRisk:
-        return self.chunks.then(Chunk.variances, self.draws).joined(1)

@@ -5,14 +5,19 @@ from __future__ import annotations
 from collections.abc import Mapping
 from functools import reduce
 from operator import add
+from typing import cast
 
 import numpy as np
 
 from xalloc._base.dask import ByRisk
 from xalloc._engine.cumulants import TILTS
-from xalloc._engine.model import Groups, Model
-from xalloc._engine.total_law import TotalLaw, Weight
-from xalloc._engine.weights import Route, closed_law
+from xalloc._engine.distribution import GridWeight
+from xalloc._engine.lattice_distribution import LatticeDistribution
+from xalloc._engine.lattice_model import LatticeModel
+from xalloc._engine.model import Groups
+from xalloc._engine.needs import WholeDistribution
+from xalloc._engine.router import first_accurate
+from xalloc._engine.solvers.convolution import Convolution
 from xalloc._kernels import Array
 from xalloc._kernels.arithmetic.band import padded_sum
 from xalloc._kernels.laws.curves import times
@@ -31,11 +36,13 @@ def _one_source(chunk: Chunk, number: int) -> Chunk:
     return Chunk(plan.EachRisk(0), [chunk.sources[number]], chunk.size)
 
 
-def _shock_law(model: Model, number: int, chance: float) -> TotalLaw:
+def _shock_law(model: LatticeModel, number: int, chance: float) -> LatticeDistribution:
     """Solve one shock, the sum of the claims that it causes, as a model of its own."""
     chunks = model.chunks.then(_one_source, number)
-    shock = Model(chunks, chunks.then(Chunk.survey, TILTS).gather(), model.step)
-    return closed_law(shock, Route.EXACT_SUMS, np.log(chance / max(model.draws.mean[number], 1)))
+    shock = LatticeModel(chunks, chunks.then(Chunk.survey, TILTS).gather(), model.step)
+    need = WholeDistribution(chance / max(model.draws.mean[number], 1))
+    # The search for the largest occurrence needs the digits of every probability.
+    return first_accurate([Convolution()], shock, need, lambda law: cast(LatticeDistribution, law))
 
 
 class Largest:
@@ -44,7 +51,7 @@ class Largest:
     They go down far enough for a tail of the chance ``likeliest``, and up for one of ``rarest``.
     """
 
-    def __init__(self, model: Model, rarest: float, likeliest: float) -> None:
+    def __init__(self, model: LatticeModel, rarest: float, likeliest: float) -> None:
         self.model = model
         if model.error:
             model.chunks.then(Chunk.require_losses).gather()
@@ -128,5 +135,5 @@ class Largest:
         out = model.by_risk(largest.allocate, [chances, nodes, cuts], groups, len(cuts.size)) * model.step
         for n, law in self._shocks.items():
             chance = padded_sum(shocks[n], np.zeros(law.stop))[: law.stop]
-            out = out + law.expect([Weight(0, chance * each) for each in cuts.weights(law.k)], groups)
+            out = out + law.expect([GridWeight(0, chance * each) for each in cuts.weights(law.k)], groups)
         return out

@@ -11,11 +11,10 @@ import xarray as xr
 from xalloc._base.errors import warn
 from xalloc._base.labels import aligned
 from xalloc._base.lattice import ERROR, Dims, tail_mass, without_records
-from xalloc._engine.cut_rule import UNKNOWN
-from xalloc._engine.total_law import COMPUTED
 from xalloc._joint.covers import one_of
 from xalloc._kernels import Array
 from xalloc._kernels.laws.curves import ROUND_OFF
+from xalloc._kernels.tolerances import COMPUTED, UNKNOWN
 from xalloc._laws.cut_tails import cuts, full_mean, has_tail, opened
 
 # Beyond a grid, values are taken to be at most so many times those at its end, on average.

@@ -23,10 +23,7 @@ from xalloc._base.lattice import (
     without_records,
 )
 from xalloc._base.variables import Variables
-from xalloc._engine import coarseness
-from xalloc._engine.cut_rule import UNKNOWN
-from xalloc._engine.model import Model
-from xalloc._engine.routes import law_at
+from xalloc._engine.api import compound_pmf, judge_sums, warn_if_unstable
 from xalloc._joint.grids import Size, choose_axes, margins, require_grid
 from xalloc._kernels import Array
 from xalloc._kernels.arithmetic.series import Series
@@ -36,6 +33,7 @@ from xalloc._kernels.joint.random_sum import random_sum, workspace
 from xalloc._kernels.laws import textbook
 from xalloc._kernels.laws.curves import ROUND_OFF, times
 from xalloc._kernels.laws.families import Family
+from xalloc._kernels.tolerances import UNKNOWN
 from xalloc._laws.count_families import Counts
 from xalloc._laws.counts import COUNT_FIELDS, family_of
 from xalloc._laws.cut_tails import cuts, full_mean, opened, tail_moments, with_records, with_tail
@@ -88,22 +86,13 @@ def _bounds(claim: Array, count: Family) -> tuple[Array, Array]:
     return np.array(rows), np.asarray(claim.sum() if claim.min() >= 0 else np.nan)
 
 
-def warn_if_unstable(values: Array) -> None:
-    if lost := np.count_nonzero(np.isnan(values)):
-        held = max(1 - np.nansum(values, axis=-1).min(), 0)
-        warn(
-            f"Panjer's recursion is unstable for this binomial count at {lost:,} totals, with probability "
-            f"at most {held:.3g}, so they are NaN. Leave method out: the default is exact there."
-        )
-
-
 def _law(axes: Sequence[Axis], method: str, claim: Array, count: Family) -> tuple[Array, Array]:
     if method == "fft":
         values, error = random_sum(claim, count, axes)
         return values, np.asarray(error)
     stop = axes[0].size
     if method == "auto":
-        law = law_at(Model.of_compound(count, claim, stop), np.arange(stop))
+        law = compound_pmf(count, claim, stop)
     else:
         law = textbook.sound(*textbook.recursion(count, Series.of(claim), stop), stop)
     return law.window(0, stop).values(), np.asarray(0.0)
@@ -139,7 +128,7 @@ def _judge_step(severity: xr.DataArray, dim: Hashable, frequency: Frequency) -> 
     square = claims * square - added
     variance = square + (frequency.factorial_moment(2) - claims**2) * mean**2
     figures = [each.values.ravel() for each in xr.broadcast(variance, added, square, claims)]
-    coarseness.judge_sums(figures[0], figures[1], figures[2], figures[3], step)
+    judge_sums(figures[0], figures[1], figures[2], figures[3], step)
 
 
 def _with_faint_tail(

@@ -14,8 +14,8 @@ from scipy import special
 from xalloc._base.errors import require_memory, warn, whole_number
 from xalloc._base.labels import Values, aligned, sweep
 from xalloc._base.lattice import ERROR, Dims, axis, by_dim, step_of, tail_mass, without_records
-from xalloc._engine.cut_rule import UNKNOWN
 from xalloc._joint.grids import Size
+from xalloc._kernels.tolerances import UNKNOWN
 from xalloc._laws.cut_tails import (
     cell_mean,
     cuts,

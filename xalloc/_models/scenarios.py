@@ -30,7 +30,7 @@ from xalloc._kernels.pools import plan
 from xalloc._kernels.pools.claim_rates import ClaimRates
 from xalloc._kernels.pools.events import Events, SignedEvents
 from xalloc._kernels.pools.outcomes import FewOutcomes
-from xalloc._kernels.pools.trials import Odds, Totals, Trials
+from xalloc._kernels.pools.trials import Odds, Trials, TrialTotals
 from xalloc._models import outlines, trial_tables
 from xalloc._models.claims import require_room
 from xalloc._models.datasets import finish
@@ -103,7 +103,7 @@ class Scenarios(Kind):
 
     def plan(self, pool: Variables, sources: Sources) -> plan.Plan:
         trials = trials_of(pool)
-        totals = Totals(pool["trial_net"].values, pool["trial_gross"].values)
+        totals = TrialTotals(pool["trial_net"].values, pool["trial_gross"].values)
         chance = (weights := trials.odds.weights(totals)) / weights.sum()
         total = positions(np.where(chance > 0, totals.cleared(), 0), 1.0)
         if total.min() < 0:
@@ -177,7 +177,7 @@ def _numbers(pool: Variables, name: str) -> Array:
     return values if values.dtype.kind == "i" else values.astype(np.intp)
 
 
-def opened_trials(pool: Variables) -> tuple[list[Fault], Trials | None, Totals | None]:
+def opened_trials(pool: Variables) -> tuple[list[Fault], Trials | None, TrialTotals | None]:
     """Check and open a chunk that stands alone. Finite totals vouch for the losses, which saves a pass."""
     if faults := [*_other_faults(pool), *(_loss_faults(pool) if term_layout(pool) else [])]:
         return faults, None, None

@@ -8,12 +8,12 @@ from typing import TYPE_CHECKING
 import numpy as np
 import xarray as xr
 
-from xalloc._answers.measures import tvar
-from xalloc._answers.standalone import on_own_steps, standalone_tvar
-from xalloc._answers.totals import mean
 from xalloc._base.labels import Pool
-from xalloc._engine.batch import Batch
+from xalloc._engine.api import Batch, on_own_steps
 from xalloc._kernels import Array
+from xalloc._measures.measures import tvar
+from xalloc._measures.standalone import standalone_tvar
+from xalloc._measures.totals import mean
 from xalloc._models.datasets import as_dataset
 from xalloc._plots.axes import NAMED, axes, finish, one_level, single, text
 from xalloc._plots.numbers import amount, percent

@@ -7,10 +7,9 @@ from typing import TYPE_CHECKING
 
 import xarray as xr
 
-from xalloc._answers.shares import At
 from xalloc._base.labels import Pool
 from xalloc._base.lattice import Dims
-from xalloc._engine.batch import is_pool
+from xalloc._engine.api import At, is_pool
 from xalloc._plots import capital, joint, shares, totals
 
 if TYPE_CHECKING:

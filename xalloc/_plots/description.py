@@ -10,15 +10,15 @@ from dataclasses import dataclass, field
 import numpy as np
 import xarray as xr
 
-from xalloc._answers.totals import mean
 from xalloc._base.errors import listing, silenced
 from xalloc._base.labels import Pool
 from xalloc._base.lattice import is_record, lattice_dims, step_of
 from xalloc._base.variables import Variables, split_name
-from xalloc._engine.batch import is_pool
+from xalloc._engine.api import is_pool
 from xalloc._kernels import Array
 from xalloc._kernels.laws.curves import ROUND_OFF
 from xalloc._laws.counts import FAMILIES
+from xalloc._measures.totals import mean
 from xalloc._models.datasets import as_dataset, check_layout
 from xalloc._models.joined import Joined
 from xalloc._models.kind import batch_dims, kind_of, kinds_in, model_variables

@@ -8,15 +8,15 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 import xarray as xr
 
-from xalloc._answers.approximate import compare_rules
-from xalloc._answers.design import chosen_risks, laws_of_shares, shares_of
-from xalloc._answers.measures import band
-from xalloc._answers.shares import At, conditional_mean
-from xalloc._answers.totals import mean
 from xalloc._base.labels import Pool
-from xalloc._engine.batch import Batch
-from xalloc._engine.cut_rule import UNKNOWN
+from xalloc._engine.api import At, Batch
 from xalloc._kernels import Array
+from xalloc._kernels.tolerances import UNKNOWN
+from xalloc._measures.approximate import compare_rules
+from xalloc._measures.design import chosen_risks, laws_of_shares, shares_of
+from xalloc._measures.measures import band
+from xalloc._measures.shares import conditional_mean
+from xalloc._measures.totals import mean
 from xalloc._models.datasets import as_dataset
 from xalloc._plots.axes import (
     CROWD,

@@ -7,12 +7,12 @@ from typing import TYPE_CHECKING
 
 import numpy as np
 
-from xalloc._answers.exceedance import exceedance, has_occurrences, largest_losses
-from xalloc._answers.measures import tvar, value_at_risk
 from xalloc._base.labels import Pool
-from xalloc._engine.batch import Batch, is_pool
-from xalloc._engine.total_law import REACHED
+from xalloc._engine.api import Batch, has_occurrences, is_pool, largest_losses
 from xalloc._kernels import Array
+from xalloc._kernels.tolerances import REACHED
+from xalloc._measures.exceedance import exceedance
+from xalloc._measures.measures import tvar, value_at_risk
 from xalloc._models.datasets import as_one_group
 from xalloc._plots.axes import POINTS, UNSEEN, axes, finish, one_level, show_amounts, single
 from xalloc._plots.laws import visible_law, whole_model

@@ -14,13 +14,12 @@ import numpy as np
 from scipy import linalg
 
 from xalloc._kernels import Array
+from xalloc._kernels.costs import MATRIX_START, MULTIPLICATION
 from xalloc._kernels.joint.joint_tail import Tail
 from xalloc._kernels.joint.line_tails import count_pmf
 from xalloc._kernels.laws.families import NegativeBinomial
 from xalloc._kernels.pools import plan
 
-# Rough seconds for a matrix product: to start it, and for each multiplication.
-START, PRODUCT = 8e-6, 2e-10
 # The most entries in a source's matrices, or in the grid.
 LARGEST = 2**25
 #: A claim is a sum of terms. Each gives some lines independent losses, with these weights for 0, 1, 2, ...
@@ -96,7 +95,11 @@ class CappedLines:
             if max(terms * (sizes @ sizes), sizes.prod()) > LARGEST:
                 return np.inf
             claims = 1 if count is None else float(count.reach(self.cut)) + 1
-            total += (claims + 10) * terms * (lines * START + PRODUCT * sizes.prod() * (sizes + 10).sum())
+            total += (
+                (claims + 10)
+                * terms
+                * (lines * MATRIX_START + MULTIPLICATION * sizes.prod() * (sizes + 10).sum())
+            )
         return total
 
     def _matrices(self, source: int) -> list[dict[int, Array]]:

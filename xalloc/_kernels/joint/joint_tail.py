@@ -62,6 +62,9 @@ class Tail:
                 spread @ spread.T + np.diag(times(second - first**2, weights).sum(axis=1)),
             )
 
+    def __str__(self) -> str:
+        return f"a grid with {len(self.lines):,} dimensions"
+
 
 def _independent(tails: Sequence[Tail]) -> Tail:
     lines = np.concatenate([tail.lines for tail in tails])

@@ -18,6 +18,7 @@ from xalloc._kernels.pools.chunk import Chunk
 from xalloc._kernels.pools.claim_rates import ClaimRates
 from xalloc._kernels.pools.independent import IndependentRisks
 from xalloc._kernels.threads import in_threads
+from xalloc._kernels.tolerances import TRUSTED
 
 EPSILON = np.finfo(float).eps
 # The circle is so many times the grid, and wrap-around is damped by this much in logs.
@@ -27,8 +28,6 @@ SHORTEST, LONGEST = 32, 2**13
 # But not one of a few large claims, whose model would need the whole recursion up to its quantile.
 # It is known by a coefficient of variation over this, and may go on to this grid.
 WIDE, LONGEST_IF_WIDE = 0.2, 2**21
-# The error allowed in a figure, relatively: a fifth of the contract.
-TRUSTED = 2e-10
 # Entries transformed at once.
 BATCH = 2**17
 

@@ -21,6 +21,7 @@ from xalloc._kernels.pools.cuts import CountCut, Cut
 from xalloc._kernels.pools.events import Events, MeanParts, SignedEvents
 from xalloc._kernels.pools.factor import Factor
 from xalloc._kernels.pools.factor_book import Book, Run, Solved, Transforms, column
+from xalloc._kernels.pools.factor_terms import Derivatives
 from xalloc._kernels.pools.independent import IndependentLaw, IndependentRisks, SolvedRisks
 from xalloc._kernels.pools.plan import Draws, Plan
 from xalloc._kernels.pools.share_table import LIFT, Claims, Columns, add_shares, series_row
@@ -51,6 +52,8 @@ class Survey:
     likely: int = 0
     count_cut: CountCut = field(default_factory=CountCut)
     underflowed: bool = False
+    #: Whether they are fixed sums, which an FFT window takes as a series even off the lattice.
+    fixed_sums: bool = False
 
     @classmethod
     def of(cls, source: Source, tilts: Array) -> Survey:
@@ -61,7 +64,17 @@ class Survey:
             summary = source.cgf(tilts), source.largest.sum(), source.mean(), source.cut()
             alike = source.alike[0]
             more = curves.bulk, alike.likely(), CountCut.of(source.count, source.members)
-            return cls(None, *summary, points, len(source), len(alike), series, *more, curves.underflowed)
+            return cls(
+                None,
+                *summary,
+                points,
+                len(source),
+                len(alike),
+                series,
+                *more,
+                curves.underflowed,
+                source.are_fixed_sums,
+            )
         rates = source.rates()
         rates = rates[: len(rates) - int((rates[::-1] != 0).argmax()) if rates.any() else 1]
         cut = source.cut() if isinstance(source, ClaimRates) else Cut()
@@ -94,8 +107,10 @@ class Survey:
         assert self.cgf is not None and other.cgf is not None
         shape = self.risks + other.risks, self.kinds + other.kinds, self.series and other.series
         more = max(self.bulk, other.bulk), self.likely + other.likely, self.count_cut + other.count_cut
-        lost = self.underflowed or other.underflowed
-        return Survey(None, self.cgf + other.cgf, self.largest + other.largest, *common, *shape, *more, lost)
+        flags = self.underflowed or other.underflowed, self.fixed_sums and other.fixed_sums
+        return Survey(
+            None, self.cgf + other.cgf, self.largest + other.largest, *common, *shape, *more, *flags
+        )
 
 
 @dataclass(frozen=True)
@@ -148,7 +163,7 @@ class _Table:
                 self.values[targets, place] += summing @ values
         self.touched.add(place.start)
 
-    def add_factor(self, book: Book, first: int, request: Request) -> None:
+    def add_factor(self, book: Book, first: int, request: Request, order: int) -> None:
         rows = book.factor.risks if self.codes is None else self.codes[book.factor.risks]
         out, solved, rest = self.values[:, request.place], request.factors[first], request.contexts[first]
         summing = sparse.csr_array((np.ones(len(rows)), (rows, np.arange(len(rows)))), (len(out), len(rows)))
@@ -156,7 +171,7 @@ class _Table:
         for block in (slice(n, n + width) for n in range(0, len(request.columns.totals), width)):
             totals, scale = request.columns.totals[block].tolist(), request.columns.scale[block]
             columns = [column(solved, rest * scale[n : n + 1], total) for n, total in enumerate(totals)]
-            out[:, block] += summing @ book.shares(solved, columns)
+            out[:, block] += summing @ book.shares(solved, columns, order)
         self.touched.add(request.place.start)
 
     def add_tree(self, solved: SolvedRisks, source: int, requests: Sequence[Request], order: int) -> None:
@@ -225,6 +240,14 @@ class Chunk:
             reduce(mul, (book.transforms(run) for book in self._books[first]), Transforms.of_nothing(run))
             for run in track(runs, "states")
         ]
+
+    def factor_derivatives(
+        self, first: int, runs: Sequence[Run], codes: Array, groups: int
+    ) -> list[Derivatives]:
+        out = [Derivatives.of_nothing(groups, len(run.states), len(run.band)) for run in runs]
+        for book, (run, found) in product(self._books[first], zip(runs, out, strict=True)):
+            book.add_derivatives(run, codes[book.factor.risks], found)
+        return out
 
     def factor_excess(
         self, first: int, solved: Sequence[Solved], given: Series, total: int, weights: Array, floor: float
@@ -310,7 +333,7 @@ class Chunk:
                 )
             for number in request.factors.keys() & request.contexts.keys():
                 for book in self._books[number]:
-                    table.add_factor(book, number, request)
+                    table.add_factor(book, number, request, order)
         for stop, tilt in dict.fromkeys((r.stop, r.tilt) for r in requests):
             asked = [r for r in requests if (r.stop, r.tilt) == (stop, tilt)]
             for number in range(len(self.sources)):
@@ -416,15 +439,16 @@ class Chunk:
                 out += coefficient * np.square(sum(times(n, means[s]) for s, n in loading.items()))
         return np.where(infinite, np.inf, np.maximum(out, 0))[:, None]
 
-    def merged(self, codes: Array, groups: int, stop: int) -> list[ClaimRates | Events | dict[int, Series]]:
-        """Return the sources with one row for each group."""
-        out: list[ClaimRates | Events | dict[int, Series]] = []
-        for source in self.sources:
-            if not isinstance(source, IndependentRisks):
-                out.append(source.merged(codes, groups))
-                continue
+    def merged(
+        self, codes: Array, groups: int, stop: int, tilt: float | None, skipped: Sequence[int]
+    ) -> dict[int, ClaimRates | Events | dict[int, IndependentLaw]]:
+        """Return the sources with one row for each group, but for the states of some factors."""
+        out: dict[int, ClaimRates | Events | dict[int, IndependentLaw]] = dict(
+            self.merged_rates(codes, groups)
+        )
+        for number, source in self.sources.independent(skipped):
             own = codes[source.risks]
-            out.append(
-                {int(g): source[np.flatnonzero(own == g)].solve(stop, None).root.law for g in np.unique(own)}
-            )
-        return out
+            out[number] = {
+                int(g): source[np.flatnonzero(own == g)].solve(stop, tilt).summary for g in np.unique(own)
+            }
+        return dict(sorted(out.items()))

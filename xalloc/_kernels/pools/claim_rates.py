@@ -47,6 +47,11 @@ class ClaimRates:
         curves = self.curves
         return Claims(self.risks, self.rate, curves.table, curves.lags, curves.lags * 1.0, curves.pick)
 
+    def squares(self) -> Claims:
+        """Return the claims weighted by the squares of their sizes."""
+        claims = self.claims(True)
+        return replace(claims, factor=claims.factor * claims.lags)
+
     def moments(self, part: Part) -> Array:
         """Return each row's part of the mean and of the mean square of one draw."""
         return times(self.rate, self.curves.moments(part))

@@ -58,6 +58,12 @@ class Events:
     def claims(self, wide: bool) -> Claims:
         return self.outcomes.claims(self.risks, self.loss, self.weights, 1, wide)
 
+    def squares(self) -> Claims:
+        """Return the claims weighted by the squares of each row's losses."""
+        return self.outcomes.claims(
+            self.risks, self.loss * self.loss, self.weights * self._per_whole, 2, True
+        )
+
     def moments(self, part: Part) -> Array:
         first, second = self.outcomes.moments * self.weights
         out = np.array([self.loss @ first, (self.loss * self.loss) @ (second * self._per_whole)])
@@ -146,6 +152,9 @@ class MeanParts(Events):
         )
 
     def products(self) -> Array:
+        self.refuse()
+
+    def squares(self) -> Claims:
         self.refuse()
 
     def weighted_by(self, row: int, wide: bool) -> tuple[Array, Claims]:

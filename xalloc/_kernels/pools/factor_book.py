@@ -4,7 +4,7 @@ from __future__ import annotations
 
 from collections.abc import Iterator, Sequence
 from dataclasses import dataclass
-from functools import cached_property
+from functools import cached_property, reduce
 from typing import NamedTuple
 
 import numpy as np
@@ -15,7 +15,8 @@ from xalloc._kernels.arithmetic.band import Band, complex_exp
 from xalloc._kernels.arithmetic.condensed import Condensed
 from xalloc._kernels.arithmetic.series import Series
 from xalloc._kernels.pools.factor import Factor
-from xalloc._kernels.pools.factor_terms import Amounts, OddsSeries, OneByOne, PowerSeries, terms_needed
+from xalloc._kernels.pools.factor_terms import Derivatives, OddsSeries, OneByOne, PowerSeries
+from xalloc._kernels.pools.odds_series import Amounts, terms_needed
 
 # Nodes for the amounts between two lattice points. A cell with enough risks to need them damps the
 # transform wherever so few would miss round-off.
@@ -105,6 +106,7 @@ class Book:
             self.own.part[None], [2 * self.own.whole + (self.own.part > 0)], [AMOUNT_NODES]
         )
         self.amounts = Amounts(self.own.whole[self.sizes.member][self.sizes.cell], self.sizes.nodes[0])
+        self._by_group: tuple[Array, dict[int, Array]] = np.zeros(0), {}
 
     @classmethod
     def all_of(cls, factor: Factor) -> list[Book]:
@@ -177,8 +179,8 @@ class Book:
         largest = max(self.held.size, len(self.factor.risks), *(each.spectra.size for each in solved))
         return max(LARGEST_BOOK // largest, 1)
 
-    def shares(self, solved: Sequence[Solved], columns: Sequence[dict[int, Array]]) -> Array:
-        """Return each risk's share in each `column`."""
+    def shares(self, solved: Sequence[Solved], columns: Sequence[dict[int, Array]], order: int = 1) -> Array:
+        """Return each risk's share in each `column`, or to the second order that of its square."""
         table = np.zeros((len(columns), *self.held.shape))
         out = np.zeros((len(columns), len(self.factor.risks)))
         for number, (run, spectra, _) in enumerate(solved):
@@ -186,7 +188,7 @@ class Book:
                 continue
             span, nothing = slice(used[0], used[-1] + 1), np.zeros(len(run.band))
             context = spectra * np.array([each.get(number, nothing) for each in columns[span]])[:, None]
-            deal = _Deal(self, run)
+            deal = _Deal(self, run, order)
             if deal.by_odds:
                 series, amounts, taken = deal.by_odds
                 table[span, :, amounts] += taken * series.shares(context)
@@ -194,12 +196,35 @@ class Book:
                 part.add_shares(np.ascontiguousarray(context[..., place]), table[span], out[span])
         return (self.grades.paired(table, self._weights) + out.T).clip(0)
 
+    def held_by(self, codes: Array) -> dict[int, Array]:
+        """Return `held` for each group that has a risk here."""
+        if not np.array_equal(codes, self._by_group[0]):
+            masks = {int(group): (codes == group)[:, None] for group in np.unique(codes)}
+            self._by_group = (
+                codes,
+                {g: self.grades.gathered((self._weights * own).tocsr()) for g, own in masks.items()},
+            )
+        return self._by_group[1]
+
+    def add_derivatives(self, run: Run, codes: Array, out: Derivatives) -> None:
+        """Include each group's risks in a ``(group, state, frequency)`` table."""
+        deal = _Deal(self, run, groups=len(np.unique(codes)))
+        if deal.by_odds:
+            (series, amounts, taken), held = deal.by_odds, self.held_by(codes)
+            assert isinstance(series, OddsSeries)
+            found = series.derivatives([each[:, amounts] * taken for each in held.values()])
+            for group, own in zip(held, found, strict=True):
+                out.include((group,), own)
+        for place, part in deal.slices():
+            for group, own in part.derivatives(codes):
+                out.include((group, slice(None), place), own)
+
 
 class _Deal:
     """A book in one run. Whole cells go one way, as only their sums of nodes mean anything."""
 
-    def __init__(self, book: Book, run: Run) -> None:
-        self.book, self.run = book, run
+    def __init__(self, book: Book, run: Run, order: int = 1, groups: int = 1) -> None:
+        self.book, self.run, self.order, self.groups = book, run, order, groups
         self.p, self.q = book.factor.chances(run.states)
         self.most_p, self.most_q = (book.grades.cell_max(each.max(axis=0)) for each in (self.p, self.q))
         #: The cells of grades and amounts that the series in the odds leaves.
@@ -223,7 +248,7 @@ class _Deal:
         terms = terms_needed((cells * ratios).max(axis=0)) * cells.any(axis=0)
         product = min(states * (grades + 2 * frequencies), 2 * grades * frequencies)
         series = terms[self.book.sizes.cell].sum() * (frequencies * ENTRY + product * PRODUCT)
-        return series, 2 * ENTRY * states * frequencies * float(self.book.counts[cells].sum())
+        return self.groups * series, 2 * ENTRY * states * frequencies * float(self.book.counts[cells].sum())
 
     def _by_odds(self) -> _Dealt | None:
         book, band = self.book, self.run.band
@@ -234,13 +259,19 @@ class _Deal:
         amounts, taken = self.nodes_of(cells)
         terms = terms_needed((cells * (most / (1 - most))[:, None]).max(axis=0))[book.sizes.cell[amounts]]
         entries = terms @ np.where(book.amounts.part.any(), terms / 2 + 1, np.ones(len(terms)))
-        cost = entries * SPARSE * (len(self.p) + 10) + len(self.p) * band.length * POINT
+        cost = self.groups * (entries * SPARSE * (len(self.p) + 10) + len(self.p) * band.length * POINT)
         if cost > min(self.costs(cells, np.minimum(2 * most, RATIO)[:, None], len(band))):
             return None
         self.left = self.left & ~cells
         odds = np.divide(self.p, self.q, out=np.zeros(self.p.shape), where=small[book.grades.cell])
         series = OddsSeries(
-            odds, book.held[:, amounts] * taken, book.amounts.at(amounts), terms, band, self.run.decay
+            odds,
+            book.held[:, amounts] * taken,
+            book.amounts.at(amounts),
+            terms,
+            band,
+            self.run.decay,
+            self.order,
         )
         return _Dealt(series, amounts, taken)
 
@@ -258,7 +289,7 @@ class _Slice:
 
     def __init__(self, deal: _Deal, amounts: Array, band: Band) -> None:
         self.deal, self.book, self.amounts, self.band = deal, deal.book, amounts, band
-        self.gap, self.slope = self.book.amounts.at(amounts).transforms(band, deal.run.decay)
+        self.gap, self.slope = self.book.amounts.at(amounts).transforms(band, deal.run.decay, deal.order)
         self.left = deal.left
         self.hits = self._series(deal.p, deal.most_p, self.gap, self.slope, True)
         likely = not deal.run.decay and (self.left.any(axis=1) & (deal.most_q < 0.9)).any()
@@ -300,7 +331,12 @@ class _Slice:
         values, size = factor.values[self.deal.run.states, None], max(BATCH // len(self.band), 1)
         for rows in (self.rows[first : first + size] for first in range(0, len(self.rows), size)):
             p = factor.link.chances(factor.points[:, rows], values)[0]
-            yield rows, OneByOne(p, *self.book.own.at(rows).transforms(self.band, self.deal.run.decay))
+            yield (
+                rows,
+                OneByOne(
+                    p, *self.book.own.at(rows).transforms(self.band, self.deal.run.decay, self.deal.order)
+                ),
+            )
 
     def _sure_logs(self, dealt: _Dealt) -> Array:
         """Return the log transform that the risks which count their misses would have with none."""
@@ -322,6 +358,35 @@ class _Slice:
         """Return the size of what is summed in the logs. Factors of a product err independently."""
         claims = np.abs(self.deal.claims_left[self.amounts])
         return claims @ np.abs(self.gap) + len(self.rows) ** 0.5
+
+    def derivatives(self, codes: Array) -> Iterator[tuple[int, Derivatives]]:
+        """Yield groups, each with the derivatives of some of its risks."""
+        decay = self.deal.run.decay
+        bend = self.book.amounts.at(self.amounts).transforms(self.band, decay, 2)[1]
+        for dealt in filter(None, (self.hits, self.misses)):
+            assert isinstance(dealt.series, PowerSeries)
+            groups, own = self.book.held_by(codes), np.searchsorted(self.amounts, dealt.amounts)
+            held = [each[:, dealt.amounts] * dealt.taken for each in groups.values()]
+            if dealt is self.hits:
+                yield from zip(groups, dealt.series.derivatives(held, bend[own]), strict=True)
+                continue
+            inverse = 1 / (1 + self.gap[own])
+            first, second = self.slope[own] * inverse, bend[own] * inverse
+            yield from zip(
+                groups, dealt.series.derivatives(held, (2 * first**2 - second) * inverse), strict=True
+            )
+            for group, each in zip(groups, held, strict=True):  # what they would lose with no miss
+                yield (
+                    group,
+                    Derivatives.of_log(each.sum(axis=0) @ first, each.sum(axis=0) @ (second - first**2)),
+                )
+        for rows, risks in self._one_by_one():
+            bend = self.book.own.at(rows).transforms(self.band, decay, 2)[1]
+            for group in np.unique(codes[rows]).tolist():
+                yield (
+                    group,
+                    reduce(Derivatives.times, risks.derivatives(bend, np.flatnonzero(codes[rows] == group))),
+                )
 
     def add_shares(self, context: Array, table: Array, by_risk: Array) -> None:
         for series, amounts, taken in filter(None, (self.hits, self.misses)):

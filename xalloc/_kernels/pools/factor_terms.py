@@ -10,7 +10,7 @@ columns of a result.
 from __future__ import annotations
 
 import math
-from collections.abc import Iterator
+from collections.abc import Iterator, Sequence
 from dataclasses import dataclass
 from functools import cached_property
 from typing import NamedTuple
@@ -20,10 +20,8 @@ from scipy import sparse
 
 from xalloc._kernels import Array
 from xalloc._kernels.arithmetic.band import Band
-from xalloc._kernels.laws.curves import Curves
+from xalloc._kernels.pools.odds_series import Amounts, Multiples
 
-# A series stops where its terms have fallen by this much in logs. They fall geometrically.
-SERIES_END = 41.0
 # Smaller powers count as 0, before they become subnormal floats, whose products are slow.
 NOTHING = 1e-100
 # Complex entries of which several arrays stay in cache.
@@ -32,39 +30,38 @@ CACHED = 2**14
 NOT_ZERO = 1e-100j
 
 
-def terms_needed(ratio: Array | float) -> Array:
-    with np.errstate(divide="ignore"):
-        return np.ceil(SERIES_END / -np.log(ratio)).astype(np.intp).clip(1)
-
-
 def _flushed(powers: Array) -> Array:
     return powers * (np.abs(powers) > NOTHING)
 
 
-class Amounts(NamedTuple):
-    """Claims of ``whole`` steps, and of one more with the chance ``part``."""
+class Derivatives(NamedTuple):
+    """For some sums ``X``, the transforms of ``x P(X = x)`` and of ``x**2 P(X = x)``, each over that of
+    ``X``.
+    """
 
-    whole: Array
-    part: Array
+    first: Array
+    second: Array
 
     @classmethod
-    def of(cls, curves: Curves) -> Amounts:
-        table = curves.table
-        upper = np.where(np.diff(table.indptr) > 1, table.data[table.indptr[1:] - 1], 0.0)
-        return cls(curves.by_row(table.indices[table.indptr[:-1]].astype(np.int64)), curves.by_row(upper))
+    def of_nothing(cls, *shape: int) -> Derivatives:
+        return cls(*np.zeros((2, *shape), dtype=complex))
 
-    def at(self, index: Array) -> Amounts:
-        return Amounts(self.whole[index], self.part[index])
+    @classmethod
+    def of_log(cls, first: Array, second: Array) -> Derivatives:
+        """Convert the first two derivatives of a log transform, by the log of ``z``."""
+        return cls(first, second + first * first)
 
-    def transforms(self, band: Band, decay: float) -> tuple[Array, Array]:
-        """Return each claim's transform less 1, and its size-weighted transform, at ``z exp(-decay)``."""
-        sizes, pick = np.unique(self.whole, return_inverse=True)
-        gap = band.powers_less_one(sizes)[pick]
-        power, whole, part = gap + 1, self.whole[:, None], self.part[:, None]
-        step = part * (band.less_one * np.exp(-decay) + np.expm1(-decay))
-        if decay:
-            gap, power = gap + power * np.expm1(-decay * whole), power * np.exp(-decay * whole)
-        return gap + power * step, power * (whole + part + (whole + 1) * step)
+    def times(self, other: Derivatives) -> Derivatives:
+        """Add an independent sum, by the product rule."""
+        return Derivatives(
+            self.first + other.first, self.second + other.second + 2 * self.first * other.first
+        )
+
+    def include(self, place: tuple[int | slice, ...], other: Derivatives) -> None:
+        """Do that to some of the entries, in place."""
+        self.first[place], self.second[place] = Derivatives(self.first[place], self.second[place]).times(
+            other
+        )
 
 
 @dataclass(frozen=True)
@@ -94,6 +91,23 @@ class PowerSeries:
             out += np.linalg.multi_dot([chance / power, self.held[:, : len(gap)], gap])
         return out.view(complex)
 
+    def derivatives(self, held: Sequence[Array], bend: Array) -> list[Derivatives]:
+        """Return those of some groups, given the risks ``held`` by each and the second derivative of
+        ``gap``.
+        """
+        out = np.zeros((len(held), len(self.chance), 4 * self.gap.shape[1]))
+        # These are the first two derivatives of gap**power / power.
+        chance, first, second = _flushed(self.chance), self.slope, bend
+        for power in range(1, self.terms[0] + 3):
+            count = np.count_nonzero(self.terms + 2 >= power)
+            first, second = first[:count], second[:count]
+            both = np.hstack([first, second]).view(float)
+            for own, sums in zip(held, out, strict=True):
+                sums += np.linalg.multi_dot([chance, own[:, :count], both])
+            chance = _flushed(chance * -self.chance)
+            first, second = first * self.gap[:count], second * self.gap[:count] + first * self.slope[:count]
+        return [Derivatives.of_log(*np.hsplit(each.view(complex), 2)) for each in out]
+
     def shares(self, context: Array) -> Array:
         """Return a risk's share for each column, grade and amount."""
         (states, grades), floats = self.chance.shape, context.conj().view(float)
@@ -120,49 +134,35 @@ class OddsSeries:
     terms: Array
     band: Band
     decay: float
+    #: The power of a risk's loss in its shares.
+    order: int = 1
 
     @cached_property
-    def _multiples(self) -> tuple[list[Array], sparse.csr_array, Array]:
-        """The amounts in each term; the laws of their multiples on the circle; and each entry's lag."""
-        live, laws, lags = [], [], []
-        index, law = np.arange(len(self.terms)), np.ones((len(self.terms), 1))
-        for power in range(1, int(self.terms.max()) + 1):
-            kept = self.terms[index] >= power
-            index, law = index[kept], law[kept]
-            whole, part = (each[:, None] for each in self.amounts.at(index))
-            if part.any():
-                law = np.hstack([law * (1 - part), 0 * part]) + np.hstack([0 * part, law * part])
-            live.append(index)
-            laws.append(law)
-            lags.append((power * whole + np.arange(law.shape[1])).ravel())
-        bounds = np.append(0, np.cumsum(np.repeat([law.shape[1] for law in laws], list(map(len, laws)))))
-        lag = np.concatenate(lags)
-        shape = len(bounds) - 1, min(int(lag.max()) + 1, self.band.length)
-        return live, sparse.csr_array((np.concatenate(laws, axis=None), lag % shape[1], bounds), shape), lag
+    def _multiples(self) -> Multiples:
+        return Multiples(self.amounts, self.terms)
 
-    def _laws(self, factor: Array) -> sparse.csr_array:
-        """Return the laws of the multiples, times a factor for each entry."""
-        laws = self._multiples[1]
-        return sparse.csr_array((laws.data * factor, laws.indices, laws.indptr), laws.shape)
+    def _laws(self, factor: Array | float) -> sparse.csr_array:
+        """Return the laws of the multiples on the circle, times a factor for each entry."""
+        own = self._multiples
+        shape = len(own.bounds) - 1, min(int(own.lag.max()) + 1, self.band.length)
+        return sparse.csr_array((own.probability * factor, own.lag % shape[1], own.bounds), shape)
 
     @cached_property
     def _size_weighted(self) -> sparse.csr_array:
-        lag = self._multiples[2]
-        return self._laws(lag * np.exp(-self.decay * lag))
+        return self._laws(self._multiples.sums(self.order) * np.exp(-self.decay * self._multiples.lag))
 
     def _powers(self) -> Iterator[tuple[Array, Array]]:
         odds = _flushed(self.odds)
-        for power, index in enumerate(self._multiples[0], 1):
+        for power, index in enumerate(self._multiples.live, 1):
             yield index, odds / power
             odds = _flushed(odds * -self.odds)
 
     def logs(self) -> tuple[Array, Array]:
         """Return the logs, and at each frequency the size of what was summed for them."""
         counts = np.hstack([odds @ self.held[:, index] for index, odds in self._powers()])
-        laws, lag = self._multiples[1:]
-        lost = np.zeros((len(counts), 1))
+        lag, lost = self._multiples.lag, np.zeros((len(counts), 1))
+        laws = self._laws(np.exp(-self.decay * lag) if self.decay else 1.0)
         if self.decay:
-            laws = self._laws(np.exp(-self.decay * lag))
             lost = counts @ (self._laws(-np.expm1(-self.decay * lag)) @ np.ones((laws.shape[1], 1)))
         band, rates = self.band, np.ascontiguousarray(counts @ laws)
         rates[:, 0] = 0
@@ -172,6 +172,14 @@ class OddsSeries:
         low = np.flatnonzero(turned < largest.sum())
         out[:, low] = band[low].less_sum(rates) if len(low) else 0
         return out - lost, np.minimum(turned, largest.sum()) + lost.max()
+
+    def derivatives(self, held: Sequence[Array]) -> Iterator[Derivatives]:
+        """Yield those of some groups, given the risks that each holds."""
+        lag, powers = self._multiples.lag, list(self._powers())
+        laws = [self._laws(lag**n * np.exp(-self.decay * lag)) for n in (1.0, 2.0)]
+        for own in held:
+            counts = np.hstack([odds @ own[:, index] for index, odds in powers])
+            yield Derivatives.of_log(*(self.band.of(np.ascontiguousarray(counts @ each)) for each in laws))
 
     def shares(self, context: Array) -> Array:
         return np.array([self._column(each) for each in context])
@@ -208,6 +216,17 @@ class OneByOne:
         for state, _, trial in self._trials():
             out[state] *= trial.prod(axis=0)
         return out
+
+    def derivatives(self, bend: Array, rows: Array) -> Iterator[Derivatives]:
+        """Yield those of some risks, a few at a time, given the second derivative of ``gap``."""
+        size = math.ceil(CACHED / (len(self.p) * self.gap.shape[1]))
+        for own in (rows[first : first + size] for first in range(0, len(rows), size)):
+            p = self.p.T[own, :, None]
+            ratio = p / (p * self.gap[own, None] + (1 + NOT_ZERO))
+            first, second = ratio * self.slope[own, None], (ratio * bend[own, None]).sum(axis=0)
+            # Pairs are summed as such: a square less its diagonal would cancel near a zero of a transform.
+            running = np.cumsum(first, axis=0)
+            yield Derivatives(running[-1], second + 2 * (first[1:] * running[:-1]).sum(axis=0))
 
     def shares(self, context: Array) -> Array:
         out = np.zeros((len(context), len(self.gap)))

@@ -13,6 +13,7 @@ from xalloc._kernels.arithmetic.band import padded_sum
 from xalloc._kernels.arithmetic.convolve import power
 from xalloc._kernels.arithmetic.recurrence import reachable
 from xalloc._kernels.arithmetic.series import ZERO, Series
+from xalloc._kernels.costs import FEW_RISKS
 from xalloc._kernels.laws.compound import compound
 from xalloc._kernels.laws.curves import Curves, Part, times
 from xalloc._kernels.laws.families import Binomial, Family
@@ -25,8 +26,6 @@ from xalloc._kernels.progress import track
 # Short rows are multiplied in plain floats, in blocks of at most so many rows and totals,
 # whose smallest product has at most so many bits below 1.
 BLOCK_ROWS, BLOCK_TOTALS, BLOCK_BITS = 32, 512, 1000
-# With fewer rows than this, the exact tree is about as quick as transforms.
-FEW_RISKS = 24
 # Entries of a (row, tilt) table formed at once.
 BATCH = 2**17
 
@@ -59,6 +58,13 @@ class IndependentRisks:
 
     def count_of(self, row: int) -> Family:
         return self.count.map(lambda a: np.asarray(a[row]))
+
+    @property
+    def are_fixed_sums(self) -> bool:
+        """Whether each row has a binomial number of claims of one amount, which may lie between two
+        points.
+        """
+        return self.curves.is_sparse and isinstance(self.count, Binomial)
 
     @cached_property
     def largest(self) -> Array:

@@ -13,7 +13,7 @@ from xalloc._kernels import Array
 from xalloc._kernels.arithmetic.condensed import codes
 from xalloc._kernels.laws.curves import times
 from xalloc._kernels.pools.factor import Factor
-from xalloc._kernels.pools.factor_terms import Amounts
+from xalloc._kernels.pools.odds_series import Amounts
 
 # Entries of a table over states, rows and nodes that are formed at once.
 BATCH = 2**18

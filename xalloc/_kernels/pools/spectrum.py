@@ -7,7 +7,8 @@ All transforms are those of tilted laws, so they are 1 at the frequency 0.
 from __future__ import annotations
 
 from abc import ABC, abstractmethod
-from collections.abc import Callable, Iterator, Mapping, Sequence
+from collections.abc import Iterator, Mapping, Sequence
+from dataclasses import dataclass
 from itertools import combinations_with_replacement
 
 import numpy as np
@@ -28,12 +29,22 @@ EPSILON = np.finfo(float).eps
 Contexts = Iterator[tuple[int, Band, Array]]
 
 
-#: For a source's number and a band: each group's size-weighted transform, as the source's context expects it.
-Firsts = Callable[[int, Band], Array]
+@dataclass(frozen=True)
+class Pairing:
+    """Products of the losses of ``count`` groups: of every two, or on the ``diagonal`` of each with
+    itself.
+    """
 
+    #: For each source, its groups' size-weighted transforms, at the frequencies where it has a context.
+    firsts: Mapping[int, Array]
+    count: int
+    diagonal: bool
 
-def _outer(a: Array, b: Array, context: Array) -> Array:
-    return ((a * context) @ b.T).real
+    def of(self, source: int) -> Array:
+        return self.firsts.get(source, np.zeros((self.count, 0), dtype=complex))
+
+    def outer(self, a: Array, b: Array, context: Array) -> Array:
+        return ((a * b) @ context if self.diagonal else (a * context) @ b.T).real
 
 
 def _places(band: Band, damping: Array, least: float) -> Array:
@@ -65,7 +76,7 @@ class Part(ABC):
         """Yield the contexts at the positions ``keep`` of the band, given the transform of all the rest."""
 
     @abstractmethod
-    def pairs(self, context: Array, keep: Array, firsts: Firsts) -> tuple[Array, Array]:
+    def pairs(self, context: Array, keep: Array, pairing: Pairing) -> tuple[Array, Array]:
         """Return the derivative of ``logs`` by each group, and what pairs of claims add to the products.
 
         ``context`` is the transform of the whole total times that of ``w``, weighted for an inverse.
@@ -86,9 +97,9 @@ class _Leaf(Part):
     def pull(self, others: Array, keep: Array) -> Contexts:
         yield self.source, self.band[keep], others * complex_exp(self.logs[keep])
 
-    def pairs(self, context: Array, keep: Array, firsts: Firsts) -> tuple[Array, Array]:
-        first = firsts(self.source, self.band[keep])
-        return first, _outer(first, first, context)
+    def pairs(self, context: Array, keep: Array, pairing: Pairing) -> tuple[Array, Array]:
+        first = pairing.of(self.source)
+        return first, pairing.outer(first, first, context)
 
 
 class Arriving(_Leaf):
@@ -166,16 +177,16 @@ class Repeated(Part):
         context = others * complex_exp(self.logs[keep]) * (self.slope * self.factor)[keep]
         yield self.inner.source, self.band[keep], context
 
-    def pairs(self, context: Array, keep: Array, firsts: Firsts) -> tuple[Array, Array]:
+    def pairs(self, context: Array, keep: Array, pairing: Pairing) -> tuple[Array, Array]:
         own = self._own(keep)
-        found = firsts(self.inner.source, self.band[keep[own]])
+        found = pairing.of(self.inner.source)
         first = np.zeros((len(found), len(keep)), dtype=complex)
         first[:, own] = found
         slope, factor = self.slope[keep], self.factor[keep]
         second = (slope**2 + self.count.bend(1 + self.gap[keep])) * factor**2
         if isinstance(self.inner, EachRisk):  # two claims of one copy
             second += slope * factor
-        return first * (slope * factor), _outer(first, first, context * second)
+        return first * (slope * factor), pairing.outer(first, first, context * second)
 
 
 class Together(Part):
@@ -212,12 +223,12 @@ class Together(Part):
         for claim, slope, scale in zip(self.claims, self.slopes, self.scales, strict=True):
             yield claim.source, self.band[keep], others * slope[keep] / scale
 
-    def pairs(self, context: Array, keep: Array, firsts: Firsts) -> tuple[Array, Array]:
-        own = [firsts(c.source, self.band[keep]) / s for c, s in zip(self.claims, self.scales, strict=True)]
-        z, value, out = [each[keep] for each in self.z], self.value[keep], np.zeros((len(own[0]),) * 2)
+    def pairs(self, context: Array, keep: Array, pairing: Pairing) -> tuple[Array, Array]:
+        own = [pairing.of(c.source) / s for c, s in zip(self.claims, self.scales, strict=True)]
+        z, value, out = [each[keep] for each in self.z], self.value[keep], np.zeros(())
         for i, j in combinations_with_replacement(range(len(own)), 2):
-            both = _outer(own[i], own[j], context / value * self.counts.derivative(i, j).pgf(z))
-            out += both if i == j else both + both.T
+            both = pairing.outer(own[i], own[j], context / value * self.counts.derivative(i, j).pgf(z))
+            out = out + (both if i == j else both + both.T)
         return np.sum([a * (b[keep] / value) for a, b in zip(own, self.slopes, strict=True)], axis=0), out
 
 
@@ -246,11 +257,11 @@ class Sum(Part):
                 keep,
             )
 
-    def pairs(self, context: Array, keep: Array, firsts: Firsts) -> tuple[Array, Array]:
-        first, out = self.parts[0].pairs(context, keep, firsts)
+    def pairs(self, context: Array, keep: Array, pairing: Pairing) -> tuple[Array, Array]:
+        first, out = self.parts[0].pairs(context, keep, pairing)
         for part in self.parts[1:]:
-            own, within = part.pairs(context, keep, firsts)
-            between = _outer(first, own, context)
+            own, within = part.pairs(context, keep, pairing)
+            between = pairing.outer(first, own, context)
             first, out = first + own, out + within + between + between.T
         return first, out
 
@@ -290,12 +301,12 @@ class Mixture(Part):
             _, outer, inner = np.intersect1d(keep, place, assume_unique=True, return_indices=True)
             yield from state.pull(others[outer] * np.exp(log), inner)
 
-    def pairs(self, context: Array, keep: Array, firsts: Firsts) -> tuple[Array, Array]:
+    def pairs(self, context: Array, keep: Array, pairing: Pairing) -> tuple[Array, Array]:
         found = []
         for log, state, place in self.live:
             _, outer, inner = np.intersect1d(keep, place, assume_unique=True, return_indices=True)
             part = complex_exp(log + state.logs[inner] - self.logs[keep[outer]])
-            found.append((outer, part, *state.pairs(context[outer] * part, inner, firsts)))
+            found.append((outer, part, *state.pairs(context[outer] * part, inner, pairing)))
         first = np.zeros((len(found[0][2]), len(keep)), dtype=complex)
         for outer, part, own, _ in found:
             first[:, outer] += own * part

@@ -15,6 +15,7 @@ from xalloc._kernels.arithmetic.band import Band, padded_sum
 from xalloc._kernels.laws.curves import Curves, TiltedCurves
 from xalloc._kernels.laws.families import Binomial, Family
 from xalloc._kernels.pools.independent import IndependentRisks, Owners
+from xalloc._kernels.pools.odds_series import Amounts, Multiples, terms_needed
 from xalloc._kernels.threads import in_slices, in_threads
 
 T = TypeVar("T")
@@ -26,8 +27,6 @@ FEWEST, MOST = 32, 2**21
 HEAD = 256
 # Fixed sums with odds under this, either way, are a short power series in those odds.
 ODDS = 0.7
-# That series stops where its terms have fallen by this much in logs. They fall geometrically.
-SERIES_END = 40.0
 # The absolute error in the log of a generating function that is near 1.
 ROUNDED_LOG = 4 * np.finfo(float).eps
 
@@ -146,25 +145,23 @@ class _Batch:
 
 
 class _OddsSeries:
-    """Fixed sums with binomial counts, whose logs are ``log(1 + odds z**a)`` less a constant.
+    """Fixed sums with binomial counts, as `odds_series` writes them.
 
-    With odds over 1 the series counts the claims that do not happen, at negative lags.
+    With odds over 1 the series counts the claims that do not happen, at negative lags. That needs a whole
+    amount.
     """
 
-    def __init__(self, count: Binomial, amounts: Array, members: Array) -> None:
-        flipped, trials = count.p > count.q, count.n * members
-        odds = np.minimum(count.p, count.q) / np.maximum(count.p, count.q)
-        with np.errstate(divide="ignore"):
-            logs = np.log(odds)
-        lengths = np.ceil(SERIES_END / -logs).astype(np.intp)
-        self.owner = np.repeat(np.arange(len(odds)), lengths)
-        power = np.arange(1, len(self.owner) + 1) - np.repeat(np.cumsum(lengths) - lengths, lengths)
-        self.terms = (
-            np.exp(np.repeat(logs, lengths) * (power - 1)) * np.repeat(trials * odds, lengths) / power
+    def __init__(self, count: Binomial, amounts: Amounts, members: Array) -> None:
+        flipped, trials, odds = count.p > count.q, count.n * members, _lesser_odds(count)
+        multiples = Multiples(amounts, terms_needed(odds))
+        self.owner, power = multiples.owner, multiples.copies
+        logs = np.log(odds, out=np.zeros(len(odds)), where=odds > 0)
+        self.terms = np.exp(logs[self.owner] * (power - 1)) * (trials * odds)[self.owner] / power
+        self.terms *= (2 * (power & 1) - 1) * multiples.probability
+        self.lags = (
+            np.where(flipped[self.owner], -multiples.lag, multiples.lag) if flipped.any() else multiples.lag
         )
-        self.terms *= 2 * (power & 1) - 1
-        self.lags = power * np.repeat(np.where(flipped, -amounts, amounts), lengths)
-        self.sure = np.rint(trials * flipped) * amounts
+        self.sure = np.rint(trials * flipped) * amounts.whole
 
     def logs(self, band: Band) -> Logs:
         out = 1j * band.angles(np.asarray(self.sure.sum() % band.length))
@@ -183,6 +180,22 @@ class _OddsSeries:
             for total in wanted.totals.tolist()
         ]
         return np.array(columns).T
+
+    def derivatives(self, band: Band, codes: Array, groups: int) -> Array:
+        """Return the first two derivatives of each group's log, by the log of ``z``."""
+        out, own = np.zeros((2, groups, len(band)), dtype=complex), codes[self.owner]
+        for group in np.unique(codes).tolist():
+            lags, terms = self.lags[own == group], self.terms[own == group]
+            for order in (1, 2):
+                out[order - 1, group] = band.of(
+                    np.bincount(lags % band.length, terms * lags ** float(order), 1)
+                )
+        out[0] += np.bincount(codes, self.sure, groups)[:, None]
+        return out
+
+
+def _lesser_odds(count: Binomial) -> Array:
+    return np.minimum(count.p, count.q) / np.maximum(count.p, count.q)
 
 
 class TiltedRisks:
@@ -217,30 +230,48 @@ class TiltedRisks:
 
         return max(self._each(self.live, 1, largest), default=0.0)
 
-    def _split(self, worthwhile: bool) -> tuple[Array, Array, _OddsSeries | None]:
-        """Part the risks into those that are evaluated at each frequency and those that are a series."""
-        count, atoms = self.source.count, self.source.curves.atoms
-        if not worthwhile or atoms is None or not isinstance(count, Binomial):
-            return self.live, self.live[:0], None
-        amounts = self.source.curves.by_row(atoms, self.live)
+    def _split(self, band: Band, passes: int = 1) -> tuple[Array, Array, _OddsSeries | None]:
+        """Part the risks into those that are evaluated at each frequency and those that are a series.
+
+        The series is read so many times, each of which may take an FFT.
+        """
+        count, curves, live = self.source.count, self.source.curves, self.live
+        if not self.source.are_fixed_sums or len(live) * len(band) <= band.length or 4 * passes >= len(band):
+            return live, live[:0], None
+        assert isinstance(count, Binomial)
+        whole, part = Amounts.of(curves).at(live)
         with np.errstate(all="ignore"):
-            count = count.map(lambda a: a[self.live]).tilted(np.exp(self.tilt * amounts))
-        quick = np.minimum(count.p, count.q) <= ODDS * np.maximum(count.p, count.q)
+            rise = 1 + part * np.expm1(self.tilt)
+            count = count.map(lambda a: a[live]).tilted(np.exp(self.tilt * whole) * rise)
+            odds, part = _lesser_odds(count), np.where(part > 0, part * np.exp(self.tilt) / rise, 0)
+        quick = odds <= ODDS
+        if part.any():  # a claim that is split between two points has a binomial law in each term
+            terms = terms_needed(np.where(quick, odds, 0))
+            quick &= (part == 0) | ((count.p <= count.q) & (passes * terms**2 < len(band)))
+        if not quick.any():
+            return live, live[:0], None
         series = _OddsSeries(
-            count.map(lambda a: a[quick]), amounts[quick], self.source.members[self.live[quick]]
+            count.map(lambda a: a[quick]), Amounts(whole, part).at(quick), self.source.members[live[quick]]
         )
-        return self.live[~quick], self.live[quick], series
+        return live[~quick], live[quick], series
 
     def logs(self, band: Band) -> Logs:
-        direct, _, series = self._split(len(self.live) * len(band) > band.length)
+        direct, _, series = self._split(band)
         start = Logs(np.zeros(len(band), dtype=complex), 0.0) if series is None else series.logs(band)
         return sum(self._each(direct, len(band), partial(_Batch.logs, band=self._for_all(band))), start)
 
     def derivatives(self, band: Band, codes: Array, groups: int) -> Array:
         """Return those of each group's log; the risks must not have been merged."""
         out = np.zeros((2, groups, len(band)), dtype=complex)
+        direct, rest, series = (
+            self._split(band)
+            if groups * band.length < len(self.live) * len(band)
+            else (self.live, None, None)
+        )
+        if series is not None:
+            out += series.derivatives(band, codes[self.source.risks[rest]], groups)
         for index, values in self._each(
-            self.live, len(band), lambda batch: (batch.index, batch.derivatives(band))
+            direct, len(band), lambda batch: (batch.index, batch.derivatives(band))
         ):
             np.add.at(out.swapaxes(0, 1), codes[self.source.risks[index]], values.swapaxes(0, 1))
         return out
@@ -248,7 +279,7 @@ class TiltedRisks:
     def shares(self, wanted: Wanted) -> Iterator[tuple[Array, Array]]:
         """Yield some risks at a time, with a row for each."""
         band, count = wanted.band, len(wanted.totals)
-        direct, rest, series = self._split(4 * count < len(band) and len(self.live) * len(band) > band.length)
+        direct, rest, series = self._split(band, count)
 
         batched = replace(wanted, band=self._for_all(band))
 

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 from dataclasses import dataclass, replace
+from functools import cached_property
 from typing import TypeAlias
 
 import numpy as np
@@ -22,7 +23,7 @@ TIED = 1e-12
 
 
 @dataclass(frozen=True)
-class Totals:
+class TrialTotals:
     """Each trial's total, and the sum of its amounts' sizes, to which its round-off is relative."""
 
     net: Array
@@ -30,9 +31,9 @@ class Totals:
     #: The part of it that lies beyond the severities' grids, if it was simulated from any that are cut.
     guessed: Array | None = None
 
-    def __add__(self, other: Totals) -> Totals:
+    def __add__(self, other: TrialTotals) -> TrialTotals:
         guessed = None if self.guessed is None or other.guessed is None else self.guessed + other.guessed
-        return Totals(self.net + other.net, self.gross + other.gross, guessed)
+        return TrialTotals(self.net + other.net, self.gross + other.gross, guessed)
 
     def cleared(self) -> Array:
         """Return the totals, with 0 where amounts cancel but for round-off."""
@@ -49,7 +50,7 @@ class Odds:
     weight: Array
     trial_of: Array | None = None
 
-    def weights(self, totals: Totals) -> Array:
+    def weights(self, totals: TrialTotals) -> Array:
         """Weigh each column. A trial stands for its largest occurrence, and equal ones take turns."""
         weight = self.weight / self.weight.max()  # equal weights become ones, whose sums are exact
         if (trial := self.trial_of) is None:
@@ -68,12 +69,12 @@ class Trials:
     loss: Table
     odds: Odds
 
-    def totals(self) -> Totals:
+    def totals(self) -> TrialTotals:
         if isinstance(self.loss, np.ndarray):
             return _dense_totals(self.loss)
         ones, loss = np.ones(self.loss.shape[0]), self.loss
         net = ones @ loss
-        return Totals(
+        return TrialTotals(
             net, ones @ _with_values(loss, np.abs(loss.data)) if loss.data.min(initial=0) < 0 else net
         )
 
@@ -108,7 +109,7 @@ def _with_values(table: sparse.csr_array, values: Array) -> sparse.csr_array:
     return sparse.csr_array((values, table.indices, table.indptr), table.shape)
 
 
-def _dense_totals(loss: Array) -> Totals:
+def _dense_totals(loss: Array) -> TrialTotals:
     risks, count = loss.shape
     net, owed, ones = np.empty(count), np.zeros(count), np.ones(risks)
     width = max(BLOCK // max(risks, 1), 64)
@@ -122,7 +123,7 @@ def _dense_totals(loss: Array) -> Totals:
 
     signed = list(in_threads(add_up, [slice(n, n + width) for n in range(0, count, width)]))
     with np.errstate(invalid="ignore"):
-        return Totals(net, net - owed if any(signed) else net)
+        return TrialTotals(net, net - owed if any(signed) else net)
 
 
 def _filled(matrix: sparse.csr_array) -> bool:
@@ -217,3 +218,47 @@ def _tvar(loss: Array, chance: Array, tail: float) -> float:
     order = np.argsort(-loss)
     chance = chance[order]
     return float(loss[order] @ np.clip(tail - (np.cumsum(chance) - chance), 0, chance) / tail)
+
+
+class SortedTotals:
+    """The distinct totals ``k`` of some weighted trials, from about ``floor`` on, and the ``mass`` of each.
+
+    Totals that differ only by the round-off of their sums are one total. The trials that have ``k[n]``
+    are ``order[bounds[n] : bounds[n + 1]]``.
+    """
+
+    def __init__(self, totals: TrialTotals, weight: Array, floor: float) -> None:
+        net, gross = totals.net, totals.gross
+        top = net.max(where=weight > 0, initial=-np.inf)
+        floor = min(floor, top) - 4 * TIED * gross.max()
+        kept = np.flatnonzero((net >= floor) & (weight > 0))
+        self.order = kept[np.argsort(net[kept])]
+        rising, slack = net[self.order], TIED * gross[self.order]
+        first = np.flatnonzero(np.r_[True, np.diff(rising) > np.maximum(slack[1:], slack[:-1])])
+        self.bounds, self.mass = np.append(first, len(kept)), np.add.reduceat(weight[self.order], first)
+        self._slack = np.maximum.reduceat(slack, first)
+        self.k = np.where(np.abs(rising[first]) > self._slack, rising[first], 0.0)
+        self.mass_below = float(weight.sum(where=net < floor))
+
+    @property
+    def repeats(self) -> Array:
+        """The number of trials that have each total."""
+        return np.diff(self.bounds)
+
+    def count_to(self, totals: Array | float) -> Array:
+        """Count the distinct totals that are at most each of these."""
+        return np.searchsorted(self._least, totals, "right")
+
+    @cached_property
+    def _least(self) -> Array:
+        return np.maximum.accumulate(self.k - self._slack)
+
+    def find(self, totals: Array) -> Array:
+        """Return the positions of some amounts, and -1 for one that no trial has."""
+        index = self.count_to(totals) - 1
+        return np.where(totals <= self.k[index] + self._slack[index], index, -1)
+
+    def snapped(self, amounts: Array) -> Array:
+        """Replace each amount that is within round-off of a total by that total."""
+        index = self.find(amounts)
+        return np.where(index >= 0, self.k[index], amounts)

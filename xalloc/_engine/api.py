@@ -1,0 +1,117 @@
+"""All that the layers above may use of the engine.
+
+A measure describes its need, passes it to `evaluate`, and reads its figures from a `Solution`. The other
+names are the quantities that are not functions of the total alone, each with its own module.
+"""
+
+from xalloc._engine.approximate_rules import (
+    RuleOptions,
+    approximate_shares,
+    approximate_stop_loss,
+    central_totals,
+    checked_rule,
+    optional_rule,
+)
+from xalloc._engine.batch import Arguments, Batch, is_pool
+from xalloc._engine.coarseness import held, judge_sums
+from xalloc._engine.distribution import GridWeight
+from xalloc._engine.expanded import Rule
+from xalloc._engine.extents import LIKELY
+from xalloc._engine.joint_moments import joint_tail_moments
+from xalloc._engine.joint_transform import BYTES_PER_CELL, Lines
+from xalloc._engine.lattice_model import LatticeModel
+from xalloc._engine.model import Groups, Model
+from xalloc._engine.needs import Levels, Prices, Quote, Thresholds, Totals, WholeDistribution
+from xalloc._engine.plain_moments import covariance_matrices, mean_losses
+from xalloc._engine.pricing.distortion_base import BLURRED, GRAIN, LEAST, SLACK, Distortion
+from xalloc._engine.pricing.lowest_layers import IDLE
+from xalloc._engine.pricing.quoted_layers import QuotedLayers
+from xalloc._engine.requested_totals import At, requested_totals
+from xalloc._engine.return_periods import (
+    has_occurrences,
+    largest_losses,
+    largest_occurrence,
+    period_levels,
+    require_occurrences,
+    warn_beyond_trials,
+)
+from xalloc._engine.risks_alone import (
+    deviation_of,
+    each_alone,
+    on_own_steps,
+    standalone_deviations,
+    standalone_tvars,
+)
+from xalloc._engine.router import compound_pmf
+from xalloc._engine.samplers import BEYOND, Sampler, sampler_of
+from xalloc._engine.share_scan import scan_shares, totals_up_to, variance_of_shares
+from xalloc._engine.solution import Solution, Weight, evaluate
+from xalloc._engine.solvers.textbook_recursion import warn_if_unstable
+from xalloc._engine.standard_errors import with_standard_error
+from xalloc._engine.stratified import stratified
+from xalloc._engine.truncation import NO_SECOND_MOMENT
+
+__all__ = [
+    "BEYOND",
+    "BLURRED",
+    "BYTES_PER_CELL",
+    "GRAIN",
+    "IDLE",
+    "LEAST",
+    "LIKELY",
+    "NO_SECOND_MOMENT",
+    "SLACK",
+    "Arguments",
+    "At",
+    "Batch",
+    "Distortion",
+    "GridWeight",
+    "Groups",
+    "LatticeModel",
+    "Levels",
+    "Lines",
+    "Model",
+    "Prices",
+    "Quote",
+    "QuotedLayers",
+    "Rule",
+    "RuleOptions",
+    "Sampler",
+    "Solution",
+    "Thresholds",
+    "Totals",
+    "Weight",
+    "WholeDistribution",
+    "approximate_shares",
+    "approximate_stop_loss",
+    "central_totals",
+    "checked_rule",
+    "compound_pmf",
+    "covariance_matrices",
+    "deviation_of",
+    "each_alone",
+    "evaluate",
+    "has_occurrences",
+    "held",
+    "is_pool",
+    "joint_tail_moments",
+    "judge_sums",
+    "largest_losses",
+    "largest_occurrence",
+    "mean_losses",
+    "on_own_steps",
+    "optional_rule",
+    "period_levels",
+    "requested_totals",
+    "require_occurrences",
+    "sampler_of",
+    "scan_shares",
+    "standalone_deviations",
+    "standalone_tvars",
+    "stratified",
+    "totals_up_to",
+    "variance_of_shares",
+    "warn_beyond_trials",
+    "warn_if_unstable",
+    "with_standard_error",
+]

@@ -1,0 +1,118 @@
+"""The moments of several lines, given that each exceeds its threshold."""
+
+from __future__ import annotations
+
+from functools import partial
+
+import numpy as np
+
+from xalloc._base.errors import require_memory, warn
+from xalloc._base.lattice import positions
+from xalloc._engine.joint_transform import BYTES_PER_CELL, Lines
+from xalloc._engine.lattice_model import LatticeModel
+from xalloc._engine.model import Groups, Model
+from xalloc._engine.pieces import Inaccurate
+from xalloc._engine.router import JOINT_SOLVERS, first_accurate
+from xalloc._engine.solvers.joint_grid import RAREST, REMEDY, JointTail, log_allowed, why_on_grid
+from xalloc._engine.trial_model import TrialModel
+from xalloc._engine.truncation import counts_matter, guess_matters, harmless, short_grid, warn_of_counts
+from xalloc._kernels import Array
+from xalloc._kernels.joint.capped_tail import CappedLines
+from xalloc._kernels.joint.joint_tail import DEEPEST, Tail, joint_tail
+from xalloc._kernels.joint.line_tails import KnownSums
+from xalloc._kernels.pools import plan
+from xalloc._kernels.pools.trials import covariances_given, weighted_sums
+from xalloc._kernels.tolerances import UNKNOWN
+
+TOO_RARE = (
+    "1 joint tail has probability 0, or too little to compute, so its moments are NaN. Lower the thresholds."
+)
+UNKNOWN_MOMENT = "A moment beyond a severity's grid is not known, so some figures are NaN. Use a larger size."
+
+
+def _on_grid(model: LatticeModel, thresholds: Array, order: int, outline: plan.Sum, risks: Array) -> Tail:
+    """Find a joint tail, cutting the lines' laws ever deeper until the rest is negligible beside it."""
+    s, why = thresholds[risks], why_on_grid(len(risks))
+    require_memory(BYTES_PER_CELL * np.exp(min(np.log(s + 4).sum(), 600)), f"{why}. That", REMEDY)
+    if model.cut.plain_edge < np.inf:
+        raise ValueError(
+            f"{why}, and a severity has mass beyond its grid. Discretize with a limit or a larger size."
+        )
+    log_p = model.log_bound(float(np.maximum(s, 0).sum())) * len(risks) - 100
+    while True:
+        lines = Lines(model, outline, risks, log_p)
+        sums = CappedLines(outline, lines.terms, s, order, max(log_p, DEEPEST))
+        try:
+            tail = first_accurate(
+                JOINT_SOLVERS, model, JointTail(lines, sums, risks, s, order=order), lambda found: found
+            )
+        except Inaccurate:
+            return Tail(risks, 2 * RAREST, np.full(len(s), np.nan), np.full((len(s),) * 2, np.nan))
+        needed = max(log_allowed(tail) + tail.log_chance - order * np.log(model.reach(log_p) + 1), DEEPEST)
+        if log_p <= needed:
+            break
+        log_p = needed - 3
+    largest = max(s.clip(0).sum(), model.lumped_mean)
+    if model.cut and not harmless(model, np.inf, largest, tail.log_chance):
+        raise short_grid(model, 2 * max(model.cut.last, s.max()), "This joint tail", "about")
+    return tail
+
+
+def _of_trials(model: TrialModel, thresholds: Array, order: int) -> Array:
+    chances, table = model.chances(model.exceeding(thresholds)), model.table(Groups(None, model.size))
+    if not chances.nnz:
+        return np.full((model.size,) * order, np.nan)
+    return weighted_sums(table, chances)[:, 0] if order == 1 else covariances_given(table, chances)
+
+
+def _past_an_edge(model: LatticeModel, s: Array) -> float:
+    """Return the highest threshold that may part losses which a grid cannot tell apart, or -1."""
+    sources = (each for each in model.chunks.items[0].sources if hasattr(each, "curves"))
+    cut = ((s[each.risks], each.curves.by_row(each.curves.edge)) for each in sources)
+    return max((own[own >= edge].max(initial=-1) for own, edge in cut), default=-1)
+
+
+def _vouched_tail(model: LatticeModel, s: Array, order: int) -> Tail | None:
+    """Return the joint tail over thresholds in steps, or None if it has no moments that can be given."""
+    short = _past_an_edge(model, s)
+    if short >= 0 and model.cut.count > UNKNOWN:
+        raise short_grid(model, short + 1, "A threshold")
+    tail = None
+    if s.sum() < min(model.largest, 2.0**61):
+        require_memory(64 * s.max(), f"A threshold of {s.max():,.0f} steps", "Use a larger step.")
+        tail = joint_tail(
+            model.plan, model.chunks.items[0].sources, KnownSums(s), partial(_on_grid, model, s, order)
+        )
+    log_chance = -np.inf if tail is None else tail.log_chance
+    if short >= 0 and not harmless(model, np.inf, max(s.clip(0).sum(), model.lumped_mean), log_chance):
+        raise short_grid(model, short + 1, "A threshold")
+    if counts_matter(model, np.inf, log_chance, -log_chance):
+        warn_of_counts(model, "The moments of a joint tail are")
+        return None
+    if tail is None:
+        return None
+    if not log_chance > RAREST:
+        warn(TOO_RARE)
+        return None
+    if s.max() >= 0 and guess_matters(model, np.exp(log_chance), np.nansum(tail.mean + s.clip(0)), order):
+        raise short_grid(model, 2 * model.cut.last, "This joint tail", "about")
+    return tail
+
+
+def _of_model(model: LatticeModel, thresholds: Array, order: int) -> Array:
+    s = np.floor(positions(thresholds, model.step)).clip(-1, 2.0**62)
+    if (tail := _vouched_tail(model, s, order)) is None:
+        return np.full((len(s),) * order, np.nan)
+    if (np.isnan(tail.mean if order == 1 else tail.covariance.diagonal()) & ~np.isinf(tail.mean)).any():
+        warn(UNKNOWN_MOMENT)
+    if order == 1:
+        return (tail.mean + np.maximum(s, 0)) * model.step
+    return np.where(np.diag(np.isinf(tail.mean)), np.inf, tail.covariance * model.step**2)
+
+
+def joint_tail_moments(model: Model, thresholds: Array, order: int) -> Array:
+    """Return ``E[X_i | every X_j > s_j]``, or to the second order the covariance matrix given that."""
+    if isinstance(model, TrialModel):
+        return _of_trials(model, thresholds, order)
+    assert isinstance(model, LatticeModel)
+    return _of_model(model, thresholds, order)

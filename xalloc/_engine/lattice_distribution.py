@@ -1,0 +1,321 @@
+"""A distribution on a lattice, made of the solvers' pieces, with what truncated tails add to its moments."""
+
+from __future__ import annotations
+
+from collections.abc import Callable, Iterator, Sequence
+from dataclasses import replace
+from functools import cached_property, reduce
+from itertools import pairwise
+from operator import add
+from typing import Self
+
+import numpy as np
+
+from xalloc._base.dask import ByRisk
+from xalloc._base.errors import warn
+from xalloc._engine import truncation
+from xalloc._engine.distribution import Distribution, GridWeight
+from xalloc._engine.lattice_model import LatticeModel
+from xalloc._engine.model import Groups
+from xalloc._engine.needs import Totals
+from xalloc._engine.pieces import Inaccurate, Piece
+from xalloc._kernels import Array
+from xalloc._kernels.arithmetic.band import tails
+from xalloc._kernels.arithmetic.series import ONE, ZERO, Series
+from xalloc._kernels.laws.curves import times
+from xalloc._kernels.pools.chunk import Request
+from xalloc._kernels.pools.share_table import Columns
+from xalloc._kernels.tolerances import COMPUTED, REACHED, TRUSTED
+
+# A part of a figure, for each risk, that needs no pass over the pool to be added.
+NOTHING = 1e-13
+
+
+class LatticeDistribution(Distribution):
+    """Pieces on consecutive runs of totals. A position is a total."""
+
+    model: LatticeModel
+
+    def __init__(
+        self, model: LatticeModel, pieces: Sequence[Piece], bounds: Sequence[int], closed: bool
+    ) -> None:
+        self.model, self.closed, self.start, self.stop = model, closed, bounds[0], bounds[-1]
+        self.runs = [(piece, a, b) for piece, (a, b) in zip(pieces, pairwise(bounds), strict=True) if a < b]
+
+    @classmethod
+    def at_totals(cls, model: LatticeModel, piece: Piece, need: Totals) -> Self:
+        """Take a piece on the highest run of a need's totals that it serves."""
+        totals, left = need.totals, piece.unresolved(model, need)
+        if left == len(totals):
+            raise Inaccurate(f"its error bound is too large at the total {totals[-1]:,}")
+        return cls(model, [piece], [int(totals[left]), int(totals[-1]) + 1], False)
+
+    @staticmethod
+    def joined(model: LatticeModel, parts: Sequence[LatticeDistribution]) -> LatticeDistribution:
+        """Join what `at_totals` gave for rising runs of totals."""
+        runs = [run for part in parts for run in part.runs]
+        bounds = [*(first for _, first, _ in runs), runs[-1][2] if runs else 0]
+        return LatticeDistribution(model, [piece for piece, _, _ in runs], bounds, False)
+
+    @property
+    def is_exact(self) -> bool:
+        return all(piece.is_exact for piece, _, _ in self.runs)
+
+    def __str__(self) -> str:
+        return f"the grid {self.start:,} to {self.stop - 1:,} at the step {self.model.step:,.12g}"
+
+    @property
+    def k(self) -> Array:
+        return np.arange(self.start, self.stop)
+
+    @cached_property
+    def pmf(self) -> Array:
+        parts = [piece.pmf(first, stop) for piece, first, stop in self.runs]
+        return parts[0] if len(parts) == 1 else np.concatenate(parts)
+
+    @cached_property
+    def above(self) -> Array:
+        """``P(S > k)``, from whichever end keeps its digits."""
+        below = np.cumsum(self.pmf)
+        return np.where((below < 0.5) | (not self.closed), np.maximum(1 - below, 0), tails(self.pmf))
+
+    def exceeds(self, total: float) -> float:
+        return float(self.above[min(int(total), self.stop - 1) - self.start]) if total >= self.start else 1.0
+
+    def parts(self, weight: GridWeight) -> Iterator[tuple[Piece, int, Array]]:
+        for piece, first, stop in self.runs:
+            first, stop = max(first, weight.first), min(stop, weight.first + len(weight.values))
+            if first < stop:
+                yield piece, first, weight.values[first - weight.first : stop - weight.first]
+
+    def chance(self, weight: GridWeight) -> Series:
+        return reduce(add, (piece.chance(*part) for piece, *part in self.parts(weight)), ZERO.sum())  # type: ignore[arg-type]
+
+    def _error(self, weight: GridWeight, total: float | None, size: Series) -> Series:
+        """Bound what the pieces' errors do to the shares of about some total, on the scale of ``chance``."""
+        errors = [(piece, piece.error(first, values)) for piece, first, values in self.parts(weight)]
+        if total is None:  # no shares are asked for
+            return reduce(add, (error for _, error in errors), ZERO.sum())
+        relative = float(
+            (reduce(add, (error for _, error in errors), ZERO.sum()) * size.reciprocal()).values()[0]
+        )
+        return reduce(
+            add, (error * piece.magnification(total, relative) for piece, error in errors), ZERO.sum()
+        )
+
+    def error(self, weight: GridWeight) -> Series:
+        return self._error(weight, None, ONE)
+
+    def between(self, lower: float, upper: float = np.inf, inclusive: bool = False) -> GridWeight:
+        first = int(np.clip(np.floor(lower) + (not inclusive), self.start, self.stop))
+        count = int(np.clip(np.floor(upper) + 1, first, self.stop)) - first
+        return GridWeight(first, np.ones(count), float(upper == np.inf))
+
+    def total_at(self, position: int) -> float:
+        return position
+
+    def totals(self, weight: GridWeight) -> Array:
+        return np.arange(weight.first, weight.first + len(weight.values), dtype=float)
+
+    def given(self, weight: GridWeight) -> GridWeight | None:
+        whole = self.closed or not weight.far
+        chance = self.chance(weight) if whole else Series.of(self.exceeds(weight.first - 1))
+        if self.model.count_cut and not chance.mantissa[0] and weight.first >= self.stop:
+            truncation.warn_of_counts(self.model, "Figures beyond the largest total are")
+        # The largest total comes about in only one way, however rare it is.
+        faint = self.model.underflowed and weight.first < self.model.largest
+        if faint and chance.log()[0] < np.log(truncation.UNDER_FLOATS):
+            truncation.warn_of_underflow("Figures that rest on the rarest totals are")
+            return None
+        return replace(weight, scale=chance.reciprocal()) if chance.mantissa[0] else None
+
+    def quantile(self, level: float, exactly: bool = False) -> int:
+        if level == 1:
+            return int(self.model.largest)
+        if level >= 0.5:
+            return self._upper_quantile(level, exactly)
+        possible = self.runs[0][0].law(self.k).mantissa > 0
+        reached = (np.cumsum(self.pmf) >= level * (1 - REACHED)) & possible
+        return int(reached.argmax()) if reached.any() else self.stop
+
+    def typical(self, weight: GridWeight) -> float:
+        return max(super().typical(weight), 0.0)
+
+    def extrapolated(self, chance: float) -> float:
+        """Guess the total exceeded with some chance, from a power law through the grid's end."""
+        edge = int(min(self.model.edge, self.stop))
+        half, end = self.exceeds(edge // 2), self.exceeds(edge - 1)
+        if not 0 < end < half < 0.5:
+            return 2.0 * edge
+        return float(edge * np.exp(min(max(np.log(end / chance), 0) / np.log2(half / end), 600)))
+
+    def is_known(self, weight: GridWeight, settled: float) -> bool:
+        """Say whether the tails beyond the severities' grids leave a weight's figures alone."""
+        if self.rests_on_a_guess(weight):
+            return False
+        if settled <= self.model.edge:
+            return True
+        chance = self.chance(weight).log()[0] - np.log(weight.values.max(initial=1e-300))
+        return truncation.harmless(self.model, settled, self.typical(weight), chance)
+
+    def rests_on_a_guess(self, weight: GridWeight, order: int = 1) -> bool:
+        if not self.model.cut.guessed * weight.far:
+            return False
+        total = max(weight.first, self.model.lumped_mean)
+        return truncation.guess_matters(self.model, self.exceeds(weight.first - 1), total, order)
+
+    def expect(self, weights: Sequence[GridWeight | None], groups: Groups) -> ByRisk:
+        model = self.model
+        # The figure of the whole pool is a sum over its law, and needs no pass over the risks.
+        whole = groups.count == 1 and not model.chunks.lazy
+        requests: list[list[Request]] = []
+        factor, far, rough = np.full(len(weights), np.nan), np.zeros(len(weights)), []
+        for n, weight in enumerate(weights):
+            if weight is None:
+                rough += [0.0] if model.error else []
+                continue
+            # Without the end of the law, a tail is the whole less the rest.
+            complement = not self.closed and weight.far > 0
+            own = self._rest(weight) if complement else weight
+            chance = self.chance(own)
+            size = Series.of(weight.far) + chance * -1.0 if complement else chance
+            total = self.stop if complement else self.typical(own)
+            judge = abs(size) + weight.scale.reciprocal() * weight.beside
+            if weight.figure:
+                total = np.clip(total, max(own.first, 1), own.first + len(own.values))
+                judge = (weight.scale * total).reciprocal() * weight.figure
+            sized = replace(own, values=own.values * (self.totals(own) / (total or 1))) if whole else own
+            error = self._error(sized, None if whole else total, judge)
+            if not error.log()[0] <= judge.log()[0] + np.log(TRUSTED * (50 if complement else 1)):
+                raise Inaccurate(f"its error bound is too large for a weight from the total {own.first:,} on")
+            support = size.values()[0] / max(weight.values.max(initial=1e-300), weight.far)
+            if model.error > max(COMPUTED * support, 0) and not weight.judged:
+                rough.append(support)
+                continue
+            if model.count_cut and not weight.figure and self._rests_on_counts(weight, size):
+                truncation.warn_of_counts(model, "Figures that rest on the rarest totals are")
+                continue
+            mean = self.chance(sized) * (total or 1) if whole else chance
+            factor[n] = (mean * weight.scale).values()[0] * (-1 if complement else 1)
+            if (
+                complement
+                or not model.cut.excess * weight.far * model.size <= NOTHING * size.values()[0] * total
+            ):
+                far[n] = weight.scaled_far
+            if chance.mantissa[0] and not whole:
+                place = slice(n, n + 1)
+                requests += [
+                    piece.weighted(first, values, chance.reciprocal(), place)
+                    for piece, first, values in self.parts(own)
+                ]
+        if rough:
+            warn(
+                f"{len(rough)} figures rest on totals with probability {min(rough):.3g}, too little for the "
+                "round-off or the grid of this computed pmf, so they are NaN. "
+                "Use a lower level or a milder measure, or ask the pool itself."
+            )
+        shares = np.ones((1, 1)) if whole else model.allocate(requests, groups, len(weights))
+        out = shares * (factor * model.step)
+        if far.any():
+            out = out + times(model.means(groups, "excess" if self.closed else "true"), far * model.step)
+        return out
+
+    def _rests_on_counts(self, weight: GridWeight, size: Series) -> bool:
+        log_top = np.log(max(weight.values.max(initial=1e-300), weight.far))
+        end = weight.first + len(weight.values)
+        last = np.inf if weight.far or end >= self.stop else end - 1
+        log_mean = (abs(size) + weight.scale.reciprocal() * weight.beside).log()[0]
+        return truncation.counts_matter(self.model, last, log_mean - log_top, weight.scale.log()[0] + log_top)
+
+    def _rest(self, weight: GridWeight) -> GridWeight:
+        values = np.full(self.stop, weight.far)
+        values[weight.first : weight.first + len(weight.values)] -= weight.values
+        return GridWeight(0, np.maximum(values, 0))
+
+    def covariances(self, weights: Sequence[GridWeight | None], groups: Groups) -> Array:
+        mean, far = np.asarray(self.expect(weights, groups)), self._far_in_squares(weights)
+        out = np.zeros((groups.count, groups.count, len(weights)))
+        for piece, _, _ in self.runs:
+            parts = {
+                n: (first, values, weight.scale)
+                for n, weight in enumerate(weights)
+                if weight
+                for own, first, values in self.parts(weight)
+                if own is piece
+            }
+            if parts:
+                out[..., list(parts)] += piece.products(self.model, list(parts.values()), groups)
+        out *= self.model.step**2
+        with np.errstate(invalid="ignore"):
+            if far.any():
+                out += np.asarray(truncation.products_beyond(self.model, groups, groups, far))
+            out = (out + out.transpose(1, 0, 2)) / 2 - mean[:, None] * mean
+        return (
+            truncation.infinite_where(out, times(np.eye(groups.count)[..., None], mean), False)
+            if far.any()
+            else out
+        )
+
+    def covariances_with_total(self, weights: Sequence[GridWeight | None], groups: Groups) -> ByRisk:
+        model, far = self.model, self._far_in_squares(weights)
+        out, centres, mean = self._centred(weights, groups, weights if far.any() else [])
+        if not far.any():
+            return out
+        with np.errstate(invalid="ignore"):
+            own = times(model.means(groups, "excess"), far) * model.step
+            out = out + truncation.products_beyond(model, groups, model.whole, far)[:, 0]
+            out = out - (own * centres + times(mean, times(model.cut.excess, far))) * model.step
+            return truncation.infinite_where(out, mean, model.chunks.lazy)
+
+    def _far_in_squares(self, weights: Sequence[GridWeight | None]) -> Array:
+        """Return each weight on the losses beyond the grids, or zeros if they add nothing to a square."""
+        model, far = self.model, np.array([each.scaled_far if each else 0.0 for each in weights])
+        if any(each and each.first and self.rests_on_a_guess(each, 2) for each in weights):
+            raise truncation.short_grid(model, 2 * model.cut.last, "A second moment this far out", "about")
+        lacking = model.cut.square + 2 * max(self.stop, model.cut.last) * model.cut.excess
+        least = min((self.typical(each) for each in weights if each), default=0.0) if lacking else 0.0
+        return 0 * far if times(lacking, far.max()) <= NOTHING * (least / model.size) ** 2 else far
+
+    def _on_runs(self, totals: Array) -> Iterator[tuple[Piece, slice]]:
+        """Deal rising totals to the pieces. Those beyond the largest possible total need none."""
+        possible = totals[: np.searchsorted(totals, int(min(self.model.largest, 2**61)), "right")]
+        if len(possible) and not self.start <= possible[0] <= possible[-1] < self.stop:
+            raise Inaccurate("its grid does not hold the totals asked for")
+        for piece, first, stop in self.runs:
+            if (run := slice(*np.searchsorted(totals, [first, stop]).tolist())).start < run.stop:
+                yield piece, run
+
+    def _joined(self, totals: Array, of: Callable[[Piece, Array], Series]) -> Series:
+        runs = list(self._on_runs(totals))
+        if len(runs) == 1 and runs[0][1] == slice(0, len(totals)):
+            return of(runs[0][0], totals)
+        out = ZERO.window(0, len(totals))
+        for piece, run in runs:
+            found = of(piece, totals[run])
+            out.mantissa[run], out.exponent[run] = found.mantissa, found.exponent
+        return out
+
+    def require_digits(self, need: Totals) -> None:
+        if any(
+            piece.unresolved(self.model, replace(need, at=need.totals[run]))
+            for piece, run in self._on_runs(need.totals)
+        ):
+            raise Inaccurate("its error bound is too large at a single total")
+
+    def probabilities(self, totals: Array) -> Series:
+        return self._joined(totals, lambda piece, own: piece.law(own))
+
+    def errors(self, totals: Array) -> Series:
+        return self._joined(totals, lambda piece, own: piece.errors(own))
+
+    def shares(self, totals: Array, groups: Groups) -> tuple[ByRisk, Series]:
+        model, law = self.model, self.probabilities(totals)
+        columns = Columns(totals, law.reciprocal() * model.step, totals / model.size * model.step)
+        requests = [piece.request(columns[run], run) for piece, run in self._on_runs(totals)]
+        return model.allocate(requests[::-1], groups, len(totals)), law
+
+    def variances(self, totals: Array, groups: Groups, shares: ByRisk) -> ByRisk:
+        tables = [piece.squares(self.model, totals[run], groups) for piece, run in self._on_runs(totals)]
+        if impossible := len(totals) - sum(table.shape[1] for table in tables):
+            tables.append(np.zeros((groups.count, impossible)))
+        return np.maximum(np.concatenate(tables, axis=1) * self.model.step**2 - shares**2, 0)

@@ -1,0 +1,66 @@
+"""A distortion as a weight on the totals: ``(g(P(S >= k)) - g(P(S > k))) / P(S = k)``."""
+
+from __future__ import annotations
+
+import numpy as np
+
+from xalloc._base.errors import warn
+from xalloc._engine.distribution import Distribution, GridWeight
+from xalloc._engine.lattice_distribution import LatticeDistribution
+from xalloc._engine.pieces import Inaccurate
+from xalloc._engine.pricing.distortion_base import Distortion
+from xalloc._engine.pricing.quotes import least_weight, unseen_in_mean
+from xalloc._engine.pricing.survival_layers import SurvivalLayers, reaches_top
+from xalloc._engine.truncation import distorted_tail, short_grid, warn_of_counts
+from xalloc._kernels.laws.curves import times
+from xalloc._kernels.tolerances import COMPUTED, TRUSTED, UNKNOWN
+
+
+def _far_slope(law: LatticeDistribution, g: Distortion, figure: float) -> float:
+    """Weigh the mean beyond the grids, which settles what they add only where g is straight."""
+    model, allowed = law.model, UNKNOWN * figure
+    if not model.cut or distorted_tail(model, g, law.start, law.above) <= allowed:
+        return 0.0
+    if law.noisy and model.edge >= law.stop:
+        raise Inaccurate("its window ends before the truncated claims")
+    beyond = max(law.exceeds(model.edge - 1), min(model.cut.count, 1) * 1e-3, 1e-290)
+    near = beyond * np.array([1, 1e-6])
+    far, steep = g(near) / near
+    unknown = times(abs(steep - far), model.cut.excess + law.pmf @ np.maximum(law.k - model.edge, 0))
+    if not unknown <= allowed and not (far > 0 and unknown == np.inf):
+        needed = law.extrapolated(max(float(beyond) * float(np.nan_to_num(allowed / unknown)) ** 2, 1e-300))
+        raise short_grid(model, 1.5 * needed, "This distortion, which weighs the far tail heavily,", "about")
+    return float(far)
+
+
+def _log_distorted(g: Distortion, log_chance: float) -> float:
+    with np.errstate(divide="ignore"):
+        return float(np.log(g(np.exp([max(log_chance, np.log(np.finfo(float).tiny))]))[0]))
+
+
+def distorted_weight(law: Distribution, g: Distortion) -> GridWeight | None:
+    """Return a distortion as a weight on the totals, or None with a warning if floats cannot follow it."""
+    if not isinstance(law, LatticeDistribution):
+        layers = SurvivalLayers(law, len(law.pmf))
+        return GridWeight(law.start, layers.slopes(g, layers.distorted(g)))
+    model, windowed = law.model, law.noisy
+    layers = SurvivalLayers.seen_by(
+        law, g, TRUSTED * least_weight(model, g) / model.size if windowed else 0.0
+    )
+    values = layers.slopes(g, layers.distorted(g))
+    figure = float(np.einsum("i,i,i", values, layers.pmf, layers.totals))
+    if windowed and not layers.summed(layers.doubts(g), layers.count) <= layers.tolerance * figure:
+        raise Inaccurate("its round-off shows in the distorted tail")
+    far = _far_slope(law, g, figure)
+    if model.error and g(np.array([model.error]))[0] > COMPUTED:
+        return None
+    if (cut := model.count_cut) and _log_distorted(g, cut.chance) + cut.weight - cut.chance > np.log(UNKNOWN):
+        warn_of_counts(model, "Figures under this distortion are")
+        return None
+    if layers.blurred(g) > COMPUTED * figure or not (unseen_in_mean(model, g) or reaches_top(law)):
+        if windowed:
+            raise Inaccurate("the distortion weighs totals that it does not resolve")
+        if not model.error:
+            warn("The distortion weighs totals too rare to compute, so it is NaN. Use a milder one.")
+        return None
+    return GridWeight(law.start, values, far, judged=True)

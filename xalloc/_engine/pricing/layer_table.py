@@ -1,0 +1,130 @@
+"""The layers of the total below some assets, each with its loss, margin and capital under a distortion."""
+
+from __future__ import annotations
+
+from functools import cached_property
+
+import numpy as np
+
+from xalloc._engine.distribution import Distribution, GridWeight
+from xalloc._engine.lattice_distribution import LatticeDistribution
+from xalloc._engine.pricing.distortion_base import BLURRED, Distortion
+from xalloc._engine.pricing.lowest_layers import IDLE, lowest_ratios, ratio_errors, sure_ratio
+from xalloc._engine.pricing.quotes import RAREST
+from xalloc._engine.pricing.survival_layers import DROPPED, SurvivalLayers
+from xalloc._kernels import Array
+from xalloc._kernels.tolerances import TRUSTED
+
+# Margin and capital are differences, so their errors are judged beside at least this part of the premium.
+SLIVER = 1e-3
+
+
+def _layers_beyond(law: Distribution, g: Distortion, assets: float, head: int) -> SurvivalLayers:
+    """Go past the assets for as long as the distorted tail counts beside the margin of the last layer."""
+    hit = float(np.clip(law.exceeds(assets), 0, 1))
+    seen = float(g(np.array([hit]))[0])
+    return SurvivalLayers.seen_by(
+        law, g, TRUSTED * max(abs(seen - hit), SLIVER * seen) / law.model.size, head
+    )
+
+
+class LayerTable:
+    """The layers below some ``assets``, in amounts. The ``head`` is the totals that they pay in full.
+
+    In a layer, ``load`` is ``g(G) - G`` and ``spare`` is ``1 - g(G)``: its margin and capital per unit.
+    """
+
+    def __init__(self, law: Distribution, g: Distortion, used: float, lifted: bool) -> None:
+        self.law, self.g, self.lifted, self.step = law, g, lifted, law.model.step
+        #: The assets in steps, and as an amount.
+        self.used, self.assets = used, used * self.step
+        self.head = head = law.between(used, used).first - law.start
+        self.layers = layers = _layers_beyond(law, g, used, head) if lifted else SurvivalLayers(law, head)
+        self._distorted = layers.distorted(g)
+        self.middle = middle = min(layers.middle, head + 1)
+        self.rarer, seen = layers.rarer[: head + 1], self._distorted[: head + 1]
+        self.hit, self.spare, self.load = self.rarer.copy(), 1 - seen, seen - self.rarer
+        self.hit[:middle], self.spare[:middle] = 1 - self.rarer[:middle], seen[:middle]
+        self.load[:middle] *= -1
+        self.totals = layers.totals[:head] * self.step
+        self.ends = np.concatenate(
+            [self.totals[:1].clip(max=0) if head else [0.0], self.totals, [self.assets]]
+        )
+        self.widths = np.diff(self.ends)
+        #: The number of totals of 0 or less.
+        self.gains = int(np.searchsorted(self.totals, 0, "right"))
+        #: ``g(G)`` in the last layer: the distorted chance of a default.
+        self.default = float(seen[-1] if middle <= head else 1 - seen[-1])
+        self.premium = self._premium(seen)
+        self.loss = float(self.ends[0] + self.widths @ self.hit)
+        self.margin, self.capital = float(self.widths @ self.load), float(self.widths @ self.spare)
+        #: A bound on the error in sharing the capital of the lowest layers, as a part of the capital.
+        self.unsure = 0.0
+
+    def _premium(self, seen: Array) -> float:
+        lower, upper = slice(self.middle), slice(self.middle, self.head + 1)
+        sure = self.ends[self.middle] - self.widths[lower] @ seen[lower]
+        return float(sure + self.widths[upper] @ seen[upper])
+
+    def premium_under(self, g: Distortion) -> float:
+        return self._premium(self.layers.distorted(g))
+
+    @cached_property
+    def slopes(self) -> Array:
+        return self.layers.slopes(self.g, self._distorted)
+
+    def scale(self, figure: float) -> float:
+        return max(abs(figure), SLIVER * abs(self.premium))
+
+    @property
+    def probabilities(self) -> Array:
+        """Those of the totals in the head."""
+        return self.layers.pmf[: self.head]
+
+    def totals_beyond(self) -> Array:
+        """Return the totals after the head, at which the assets run out."""
+        return self.law.totals(GridWeight(self.law.start + self.head, self.law.pmf[self.head :])) * self.step
+
+    def weight(self, first: int, values: Array, figure: float) -> GridWeight:
+        """Weigh the totals from the ``first`` on, for a term whose errors count against some figure."""
+        return GridWeight(self.law.start + first, values, figure=figure / self.step, judged=True)
+
+    @cached_property
+    def capital_per_margin(self) -> tuple[Array, Array]:
+        """Each layer's ``spare / load``, and whether it has no margin, so that this ratio is left at 0."""
+        idle = np.abs(self.load) <= IDLE * self.rarer
+        ratio = np.divide(self.spare, self.load, out=np.zeros(len(idle)), where=~idle)
+        certain = np.flatnonzero(self.rarer[: self.middle] < (BLURRED if self.g.grain else RAREST))
+        ratio[certain], idle[certain] = sure_ratio(self.g), False
+        self._settle_lowest(ratio, len(certain))
+        idle[: self.gains] = False
+        return ratio, idle
+
+    def _margins_moved(self, first: Array, stop: Array) -> Array:
+        """Bound the margin that some runs of layers, more often hit than not, move between the risks."""
+        if self.lifted:
+            most = 2 * np.abs(self.load).max() if self.middle <= self.head else 2.0
+            return most * (self.ends[stop] - self.ends[first])
+        inside = np.minimum(stop, self.head)
+        return np.abs(self.ends[stop]) * np.where(inside < self.middle, self.rarer[inside], 1)
+
+    def _settle_lowest(self, ratio: Array, certain: int) -> None:
+        """Mend the ratios of the lowest layers if the law's errors spoil them, or else bound the harm."""
+        law, g, layers, scale = self.law, self.g, self.layers, self.scale(self.capital)
+        if g.doubt:
+            moved = self._margins_moved(np.array([0]), np.array([certain]))[0]
+            self.unsure = g.doubt * (1 + sure_ratio(g)) ** 2 * moved / scale
+        if not isinstance(law, LatticeDistribution):
+            return
+        probes = layers.probes[layers.probes < self.middle]
+        stops, error = np.append(probes[1:], self.middle), layers.low_errors()[: len(probes)]
+        moved = self._margins_moved(probes, stops)
+        if (unsure := ratio_errors(g, self.rarer[probes], error) @ moved / scale) <= layers.tolerance:
+            return
+        if law.model.error:
+            self.unsure += unsure
+            return
+        count = int(stops[self.rarer[probes] * TRUSTED < error].max(initial=1))
+        ratio[:count] = lowest_ratios(
+            law, g, min(law.start, self.used), count, DROPPED * TRUSTED * scale / self.step
+        )

@@ -1,0 +1,169 @@
+"""The layers between a law's totals, and the weights that a distortion puts on those totals."""
+
+from __future__ import annotations
+
+from collections.abc import Callable
+from functools import cached_property
+
+import numpy as np
+
+from xalloc._engine.distribution import Distribution, GridWeight
+from xalloc._engine.pieces import Inaccurate
+from xalloc._engine.pricing.distortion_base import GRAIN, LEAST, Distortion
+from xalloc._engine.pricing.quotes import RAREST
+from xalloc._engine.solvers.windowed_distribution import BLOCK, WindowedDistribution
+from xalloc._kernels import Array
+from xalloc._kernels.arithmetic.smooth import apply_smooth
+from xalloc._kernels.tolerances import COMPUTED, TRUSTED
+
+# By transform, a slope is taken over no less than so many errors of a probability, and this part of its sum.
+CLEAR, FAINT = 1e3, 1e-9
+# The effect of a law's errors is summed over so many of its layers.
+PROBES = 2048
+# By transform, the tail is left out from where it is this part of the error that is allowed.
+DROPPED = 0.05
+
+
+def reaches_top(law: Distribution) -> bool:
+    """Say whether a law ends at the largest possible total, with a chance that floats can hold."""
+    return bool(law.total_at(law.stop - 1) >= law.model.largest and law.pmf[-1] >= RAREST)
+
+
+def _running_sums(pmf: Array, count: int) -> tuple[Array, int]:
+    """Return the chances below the first totals and above the others, and the number of the first."""
+    starts = np.arange(0, count, BLOCK)
+    sums = np.add.reduceat(pmf[:count], starts).cumsum() if count else np.zeros(0)
+    stop = min(BLOCK * (int(np.count_nonzero(sums < 0.5)) + 1), count)
+    out = np.zeros(count + 1)
+    np.cumsum(pmf[:stop], out=out[1 : stop + 1])
+    middle = int(np.count_nonzero(out[: stop + 1] < 0.5))
+    if middle <= count:
+        upper = out[middle:]
+        upper[:-1], upper[-1] = pmf[middle:count], pmf[count:].sum()
+        np.cumsum(upper[::-1], out=upper[::-1])
+    return np.maximum(out, 0, out=out), middle
+
+
+class SurvivalLayers:
+    """Layer ``j`` ends at the law's total ``j``. After ``count`` such totals, one more layer is left open.
+
+    A layer is ``hit`` if the total is above it. So that both ends of the law keep their digits, ``rarer``
+    holds the chance of a miss for the first ``middle`` layers, and that of a hit for the others.
+    """
+
+    def __init__(self, law: Distribution, count: int) -> None:
+        self.law, self.count, self.pmf = law, count, law.pmf[:count]
+        self.rarer, self.middle = _running_sums(law.pmf, count)
+        #: The relative error that the law may cause in a figure.
+        self.tolerance = COMPUTED if law.model.error else TRUSTED
+
+    @classmethod
+    def seen_by(cls, law: Distribution, g: Distortion, allowed: float, least: int = 0) -> SurvivalLayers:
+        """Take at least so many totals, and go on while the distorted tail is over an error ``allowed``."""
+        if not isinstance(law, WindowedDistribution):
+            return cls(law, len(law.pmf))
+        probes = np.arange(0, len(law.pmf), max(len(law.pmf) // PROBES, 1))
+        above = np.add.reduceat(law.pmf, probes)[::-1].cumsum()[::-1] + law.noise(law.start + probes)[2]
+        ends = probes[g(above.clip(0, 1)) <= DROPPED * allowed]
+        return cls(law, max(int(ends.min(initial=len(law.pmf))), least))
+
+    @cached_property
+    def totals(self) -> Array:
+        return self.law.totals(GridWeight(self.law.start, self.pmf))
+
+    def hit(self, layer: int) -> float:
+        return float(1 - self.rarer[layer] if layer < self.middle else self.rarer[layer])
+
+    def distorted(self, g: Distortion) -> Array:
+        """Return ``rarer`` as the distortion sees it."""
+        out = np.empty(self.count + 1)
+        for function, side in ((g.dual, slice(self.middle)), (g, slice(self.middle, None))):
+            apply_smooth(function, self.rarer[side], out[side])
+        return out
+
+    def _changes(self, g: Distortion, layers: Array, lower: Array, upper: Array) -> Array:
+        """Return by how much the distorted chances of some rising layers differ between two of ``rarer``."""
+        middle = int(np.searchsorted(layers, self.middle))
+        sides: list[tuple[Callable[[Array], Array], slice]] = [
+            (g.dual, slice(middle)),
+            (g, slice(middle, None)),
+        ]
+        return np.concatenate([np.maximum(f(upper[side]) - f(lower[side]), 0) for f, side in sides])
+
+    def slopes(self, g: Distortion, distorted: Array) -> Array:
+        """Return ``(g(P(S >= k)) - g(P(S > k))) / P(S = k)`` at the totals."""
+        out, middle = np.diff(distorted), self.middle
+        out[middle:] *= -1
+        if middle <= self.count:
+            out[middle - 1] = 1 - distorted[middle - 1] - distorted[middle]
+        np.maximum(out, 0, out=out)
+        if not self.law.noisy:
+            return np.divide(out, self.pmf, out=np.zeros(self.count), where=self.pmf > 1e-305)
+        mass = out.sum()
+        faint, least = self._faint(g)
+        with np.errstate(all="ignore"):
+            out /= self.pmf
+        out[faint] = (
+            self._changes(g, faint, self.rarer[faint], np.minimum(self.rarer[faint] + least, 1)) / least
+        )
+        if not abs(out @ self.pmf - mass) <= TRUSTED:
+            raise Inaccurate("its round-off shows in the slopes of the distortion")
+        return out
+
+    def _faint(self, g: Distortion) -> tuple[Array, Array]:
+        """Return the totals whose probabilities are too small for a slope, and the least that are not."""
+        probes, (single, _) = self.probes, self.noise
+        widths = np.diff(probes)
+        rarer = np.maximum(self.rarer[probes[:-1]], self.rarer[probes[1:]])
+        least = np.maximum(CLEAR * (single[:-1] + g.grain * (probes[:-1] < self.middle)), FAINT * rarer)
+        least = least.clip(1e-300, 1e-3)
+        faint = np.flatnonzero(self.pmf < np.repeat(least, widths))
+        return faint, least[np.searchsorted(probes, faint, "right") - 1]
+
+    @cached_property
+    def probes(self) -> Array:
+        """Some layers, which include the first two and the last."""
+        return np.union1d(
+            np.arange(0, self.count, max(self.count // PROBES, 1)), [min(self.count, 1), self.count]
+        )
+
+    @cached_property
+    def noise(self) -> tuple[Array, Array]:
+        """At the probes, bounds on the error of one probability and of ``rarer``."""
+        law, probes = self.law, self.probes
+        if not isinstance(law, WindowedDistribution):
+            return np.zeros(len(probes)), np.full(len(probes), law.model.error)
+        beyond = np.linspace(self.count, len(law.pmf), PROBES // 8).astype(int)
+        single, below, above = (
+            each[: len(probes)] for each in law.noise(law.start + np.append(probes, beyond))
+        )
+        return single, np.where(probes < self.middle, below, above) + law.model.error
+
+    def low_errors(self) -> Array:
+        """Bound the errors in the chance of a miss, at the probes below the middle."""
+        law, probes = self.law, self.probes[self.probes < self.middle]
+        out = self.noise[1][: len(probes)] + RAREST
+        if not law.noisy:
+            out += np.append(0, law.errors(law.k[: self.middle]).values().cumsum())[probes]
+        out[0] *= law.start > 0  # nothing misses a layer that ends at 0
+        return out
+
+    def doubts(self, g: Distortion) -> Array:
+        """Bound the errors of the distorted chances at the probes."""
+        rarer, error = self.rarer[self.probes], self.noise[1]
+        return self._changes(g, self.probes, (rarer - error).clip(0), (rarer + error).clip(max=1)) / 2
+
+    def summed(self, values: Array, count: int) -> float:
+        """Bound the sum over the first layers of a lattice of what is known at the probes."""
+        widths = np.diff(np.minimum(self.probes, count))
+        return float(np.maximum(values[1:], values[:-1]) @ widths)
+
+    def blurred(self, g: Distortion) -> float:
+        """Bound what the distortion adds on the first layers of a lattice, whose chances round to 1."""
+        # A function that rises mostly beyond the last float under 1 is not followed there by its dual.
+        law, least = self.law, GRAIN if g.grain or g.dual(np.array([GRAIN]))[0] > 0.5 else LEAST
+        lost = int(np.count_nonzero(self.rarer[: self.middle] < least))
+        if not law.noisy:
+            possible = law.probabilities(np.arange(min(lost, law.stop))).mantissa > 0
+            lost -= 1 + int(np.flatnonzero(possible).min(initial=lost - 1))
+        return float(g.dual(np.array([least]))[0] * (law.start + lost))

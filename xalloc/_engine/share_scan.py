@@ -1,0 +1,120 @@
+"""The shares at all totals, a block at a time, for figures that sum over a table too large to hold."""
+
+from __future__ import annotations
+
+from collections.abc import Iterator
+from typing import NamedTuple
+
+import numpy as np
+
+from xalloc._base.dask import ByRisk
+from xalloc._engine.extents import log_held
+from xalloc._engine.lattice_model import LatticeModel
+from xalloc._engine.model import Groups, Model
+from xalloc._engine.needs import Totals
+from xalloc._engine.router import at_totals, law_at
+from xalloc._engine.single_totals import refuse_early
+from xalloc._engine.trial_model import TrialModel
+from xalloc._engine.trial_totals import warn_unless_repeated
+from xalloc._engine.truncation import moved, moved_by_counts, short_grid, warn_of_counts
+from xalloc._kernels import Array
+from xalloc._kernels.tolerances import SPARE, UNKNOWN
+
+# Entries of the table of shares that are held at once while it is scanned.
+SCANNED = 2**24
+
+
+def scan_shares(model: Model, totals: Array, groups: Groups) -> Iterator[tuple[ByRisk, Array]]:
+    """Yield ``E[X | S]`` at blocks of some possible, rising amounts, with their probabilities."""
+    if not len(totals):
+        return
+    width = max(SCANNED // (max(model.chunks.sizes) if groups.codes is None else groups.count), 64)
+    steps = model.in_steps(totals).astype(np.int64) if isinstance(model, LatticeModel) else totals
+    solved = at_totals(model, Totals(steps))
+    for first in range(0, len(steps), width):
+        table, law = solved.shares(steps[first : first + width], groups)
+        yield table, law.values()
+
+
+class Retained(NamedTuple):
+    """The possible ``totals`` up to the first that reaches the ``attachment``, which is at most the
+    largest.
+    """
+
+    attachment: float
+    totals: Array
+    probabilities: Array
+    #: 1, or NaN if the shares of the last of those totals are not known.
+    known: float = 1.0
+
+
+def _of_trials(model: TrialModel, attachment: float) -> Retained:
+    found = model.sorted
+    warn_unless_repeated(found, "each member's cap rests on two trials", "Use layer to share the cover")
+    count, pmf = found.count_to(attachment), found.mass / model.weight.sum()
+    if found.find(np.array(attachment)) < 0:
+        return Retained(attachment, found.k[: count + 1], pmf[: count + 1])
+    return Retained(attachment, np.append(found.k[: count - 1], attachment), pmf[:count])
+
+
+def _on_lattice(model: LatticeModel, attachment: float) -> Retained:
+    stop = int(np.ceil(attachment)) + 1
+    while True:
+        refuse_early(model, stop - 1)
+        law = law_at(model, np.arange(stop))
+        if len(totals := np.flatnonzero(law.mantissa)) and totals[-1] >= attachment:
+            break
+        stop = int(
+            min(2 * stop, model.largest + 1, max(model.edge, stop + 1) if stop <= model.edge else np.inf)
+        )
+    totals = totals[: np.searchsorted(totals, attachment) + 1]
+    if moved(model, np.arange(totals[-1] + 1), law[: totals[-1] + 1], law_at).any():
+        raise short_grid(model, totals[-1] + 1, f"The attachment {attachment * model.step:,.12g}")
+    last, known = totals[-2:], 1.0
+    if model.count_cut and (
+        last[-1] >= model.largest or moved_by_counts(model, last, law[last], False).any()
+    ):
+        warn_of_counts(model, "The largest payments and what follows from them are")
+        known = np.nan
+    return Retained(
+        float(model.in_amounts(attachment)), model.in_amounts(totals), law[totals].values(), known
+    )
+
+
+def totals_up_to(model: Model, attachment: float) -> Retained:
+    steps = float(model.in_steps(attachment))
+    if isinstance(model, TrialModel):
+        return _of_trials(model, min(steps, model.largest))
+    assert isinstance(model, LatticeModel)
+    if model.cut and steps > model.largest:
+        raise short_grid(model, steps + 1, "An attachment")
+    return _on_lattice(model, min(steps, model.largest))
+
+
+def _totals_with_weight(model: Model) -> Array:
+    if isinstance(model, TrialModel):
+        warn_unless_repeated(
+            model.sorted, "pooling seems to remove nothing", "Use covariance or tail_variance"
+        )
+        return model.sorted.k
+    assert isinstance(model, LatticeModel)
+    end = max(model.reach(log_held(model, 0.0)), 1)
+    stop = model.reach(log_held(model, min(np.log(SPARE / end), 0))) + 1
+    return model.in_amounts(np.flatnonzero(law_at(model, np.arange(stop)).mantissa))
+
+
+def variance_of_shares(model: Model, groups: Groups) -> ByRisk:
+    """Return ``Var[E[X | S]]`` as one column."""
+    if isinstance(model, LatticeModel) and model.cut:
+        cut, whole = model.cut, model.mean_square()
+        if whole == np.inf:
+            infinite = np.isinf(model.variances()) if groups.codes is None else True
+            return np.where(infinite, np.inf, np.nan) * np.ones((groups.count, 1))
+        # The square of such a claim may all fall to one risk, whose share varies little otherwise.
+        unseen = (cut.square + 2 * cut.last * cut.excess + cut.count * cut.last**2) * groups.count
+        if not unseen <= 2 * UNKNOWN * (whole - model.mean() ** 2):
+            raise short_grid(model, 4 * cut.last, "The standard deviation of the shares", "about")
+    centre, variance = model.means(groups) * model.step, np.zeros(groups.count)
+    for table, law in scan_shares(model, _totals_with_weight(model), groups):
+        variance = variance + (table - centre) ** 2 @ law
+    return variance[:, None]
