@@ -120,9 +120,7 @@ def _all_grains(model: LatticeModel) -> list[_Grain]:
     if "judged" in model.memo:
         return []
     model.memo["judged"] = True
-    return [
-        g for part in model.plan.walk() if isinstance(part, plan.Continuous) for g in _grains(model, part)
-    ]
+    return [g for part in model.plan.find(plan.Continuous) for g in _grains(model, part)]
 
 
 def _judge(grain: _Grain, figure: Figure, totals: Array) -> None:

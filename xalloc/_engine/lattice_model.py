@@ -44,16 +44,18 @@ class LatticeModel(Model):
         super().__init__(chunks, step, error)
         self.independent = independent
         self.plan = found[0][0]
-        self.error += sum(p.error for p in self.plan.walk() if isinstance(p, (plan.OneClaim, plan.Together)))
+        self.error += sum(
+            part.error for part in self.plan.find(plan.OneClaim) + self.plan.find(plan.Together)
+        )
         self.sources: list[Survey] = [reduce(add, each) for each in zip(*(s for _, s in found), strict=True)]
         self.draws = self.plan.draws()
         self.largest = self.plan.largest(lambda n: self.sources[n].largest)
         self.has_independent_risks = any(s.rates is None for s in self.sources)
         self.lumped_mean = float(sum(self.draws.mean[n] * s.mean for n, s in enumerate(self.sources)))
-        self.factors = [part for part in self.plan.walk() if isinstance(part, plan.OneFactor)]
+        self.factors = self.plan.find(plan.OneFactor)
         self.cut = self._cut()
         self.edge = self.cut.edge
-        shared = [CountCut.of(part.count) for part in self.plan.walk() if isinstance(part, plan.Repeated)]
+        shared = [CountCut.of(part.count) for part in self.plan.find(plan.Repeated)]
         self.count_cut = sum([*shared, *(source.count_cut for source in self.sources)], CountCut())
         self.underflowed = any(source.underflowed for source in self.sources)
 
@@ -86,13 +88,12 @@ class LatticeModel(Model):
         if not any(source.cut for source in self.sources):
             return Cut()
         most, leverage = dict.fromkeys(self.draws.mean, 1.0), dict.fromkeys(self.draws.mean, 1.0)
-        for part in self.plan.walk():
-            if isinstance(part, plan.Repeated):
-                most[part.part.source] = float(part.count.moments()[0])
-                leverage[part.part.source] = float(part.count.leverage(np.asarray(0.0)))
-            elif isinstance(part, plan.Together):
-                most |= part.draws().mean
-                leverage |= dict.fromkeys(part.sources, np.inf)
+        for part in self.plan.find(plan.Repeated):
+            most[part.source] = float(part.count.moments()[0])
+            leverage[part.source] = float(part.count.leverage(np.asarray(0.0)))
+        for joint in self.plan.find(plan.Together):
+            most |= joint.draws().mean
+            leverage |= dict.fromkeys(joint.sources, np.inf)
         return sum(
             (s.cut.drawn(self.draws.mean[n], most[n], leverage[n]) for n, s in enumerate(self.sources)), Cut()
         )

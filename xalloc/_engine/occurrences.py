@@ -55,10 +55,7 @@ class Largest:
         self.model = model
         if model.error:
             model.chunks.then(Chunk.require_losses).gather()
-        drawn = [part.part for part in model.plan.walk() if isinstance(part, plan.Repeated)]
-        drawn += [
-            each for part in model.plan.walk() if isinstance(part, plan.Together) for each in part.claims
-        ]
+        drawn = model.plan.random_draws
         self._repeated = {part.source for part in drawn}
         self._shocks = {
             p.source: _shock_law(model, p.source, rarest) for p in drawn if isinstance(p, plan.EachRisk)

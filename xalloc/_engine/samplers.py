@@ -75,7 +75,7 @@ class _OfPlan(Sampler):
 
     def fill(self, rng: Generator, length: int, first: int, out: Array) -> None:
         block = Block(rng, np.zeros((len(out), self.count)), first)
-        self.simulation.add(block, np.arange(length), self.simulation.chunk.plan)
+        self.simulation.add(block, np.arange(length))
         out[:, :-1] = amounts(block.losses, self.step)
         out[:, -1] = amounts(np.rint(block.losses.sum(axis=1)), self.step)
 

@@ -25,7 +25,6 @@ from xalloc._base.variables import (
     split_name,
 )
 from xalloc._kernels import Array
-from xalloc._kernels.laws.families import Binomial
 from xalloc._kernels.pools import plan
 from xalloc._kernels.pools.claim_rates import ClaimRates
 from xalloc._kernels.pools.events import Events, SignedEvents
@@ -66,8 +65,6 @@ _SPARSE = {
     "trial_id": Field("number of the trial", WHOLE, _TRIAL, _TRIAL, pointer=True, since=2),
 } | ACCOUNT_ID
 _ALL = _TRIALS | _DENSE | _SPARSE
-#: On a lattice, the trial is the one claim of a count that is always 1.
-_ONCE = Binomial(np.asarray(1.0), np.asarray(1.0), np.asarray(0.0))
 
 
 class Scenarios(Kind):
@@ -119,7 +116,7 @@ class Scenarios(Kind):
         require_room(total.max(), pool.step)
         events = SignedEvents if (totals.gross > totals.net).any() else Events
         source = sources.add(events(pool.risks, loss, total, chance, FewOutcomes.around(total)))
-        return plan.Repeated(_ONCE, plan.OneClaim(source, float(chance @ np.maximum(1 - total, 0))))
+        return plan.Repeated(plan.ONCE, plan.OneClaim(source, float(chance @ np.maximum(1 - total, 0))))
 
 
 def _other_faults(pool: Variables) -> Iterator[Fault]:

@@ -73,12 +73,13 @@ class CappedLines:
 
     def _repeats(self, part: plan.Plan) -> tuple[Any, int, float, float]:
         """Return a part's count, if it has one; its source; that source's scale; and the chance of 0."""
-        count, draw = (part.count, part.part) if isinstance(part, plan.Repeated) else (None, part)
-        assert isinstance(draw, plan.Arriving | plan.OneClaim | plan.EachRisk)
-        if isinstance(draw, plan.Arriving):
-            rate = total_rate(*self.sources[draw.source])
-            return NegativeBinomial(np.asarray(rate), np.asarray(0.0)), draw.source, rate or 1.0, 0.0
-        return count, draw.source, 1.0, getattr(draw, "nothing", 0.0)
+        if isinstance(part, plan.Repeated):
+            return part.count, part.source, 1.0, part.nothing
+        assert isinstance(part, plan.Arriving | plan.EachRisk)
+        if self.sources[part.source][0] == "product":
+            return None, part.source, 1.0, 0.0
+        rate = total_rate(*self.sources[part.source])
+        return NegativeBinomial(np.asarray(rate), np.asarray(0.0)), part.source, rate or 1.0, 0.0
 
     @cached_property
     def seconds(self) -> float:

@@ -37,6 +37,9 @@ NO_SHARE = 1e-12
 #: A count of claims, and the chance that one of them falls to each line.
 Split = tuple[Family, dict[int, float]]
 
+#: A part of a plan that draws on one source.
+Simple = plan.Arriving | plan.EachRisk | plan.Repeated
+
 
 @dataclass(frozen=True)
 class Tail:
@@ -182,9 +185,9 @@ def _together(part: plan.Together, sources: Sequence[Source], known: KnownSums) 
     return _by_cells(lines, part.counts.claims.T, part.counts.logs, DEEPEST)
 
 
-def _touched(part: plan.Plan, sources: Sequence[Source]) -> Array:
+def _touched(part: Simple, sources: Sequence[Source]) -> Array:
     """List the lines that a shared source of claims reaches."""
-    source = sources[part.part.source if isinstance(part, plan.Repeated) else part.source]  # type: ignore[attr-defined]
+    source = sources[part.source]
     return source.risks[source.rate > 0] if isinstance(source, ClaimRates) else source.risks
 
 
@@ -195,27 +198,32 @@ def joint_tail(
     on_grid: Callable[[plan.Sum, Array], Tail],
 ) -> Tail:
     """Return the moments of ``X - max(thresholds, 0)``; ``on_grid`` serves lines that share too much."""
-    parts, tails = [outline], []
-    lines: dict[int, Line] = {}
-    owned: list[plan.Plan] = []
-    shared: list[plan.Plan] = []
-    while parts:
-        part = parts.pop()
-        if isinstance(part, plan.Mixture):
-            tails.append(
-                _mixed(
-                    [joint_tail(state, sources, known, on_grid) for state in part.parts],
-                    part.log_weights,
-                )
-            )
-            continue
-        if isinstance(part, plan.Together):
-            tails.append(_together(part, sources, known))
-            continue
-        if isinstance(part, plan.Sum):
-            parts += part.parts
-            continue
-        source = sources[part.part.source if isinstance(part, plan.Repeated) else part.source]  # type: ignore[attr-defined]
+
+    def joined(parts: Iterable[Simple | Tail]) -> Tail:
+        return _of_independent_parts(list(parts), sources, known, on_grid)
+
+    rules = plan.Rules[list[Simple | Tail]](
+        source=lambda part: [part],
+        random_sum=lambda part: [part],
+        joint_counts=lambda part: [_together(part, sources, known)],
+        sum=lambda parts: [each for part in parts for each in part],
+        mixture=lambda states, log_weights: [_mixed(list(map(joined, states)), log_weights)],
+    )
+    return joined(outline.evaluate(rules))
+
+
+def _of_independent_parts(
+    parts: Sequence[Simple | Tail],
+    sources: Sequence[Source],
+    known: KnownSums,
+    on_grid: Callable[[plan.Sum, Array], Tail],
+) -> Tail:
+    """Join the tails that are known with those of the lines that the other parts reach."""
+    tails, lines = [part for part in parts if isinstance(part, Tail)], dict[int, Line]()
+    owned: list[Simple] = []
+    shared: list[Simple] = []
+    for part in (part for part in parts[::-1] if not isinstance(part, Tail)):
+        source = sources[part.source]
         (shared if isinstance(part, plan.Repeated) or isinstance(source, Events) else owned).append(part)
         if isinstance(source, Events):
             continue
@@ -246,18 +254,18 @@ def joint_tail(
 
 
 def _split(part: plan.Repeated, sources: Sequence[Source]) -> Split:
-    source = sources[part.part.source]
+    source = sources[part.source]
     assert isinstance(source, ClaimRates)
     return part.count, dict(zip(source.risks.tolist(), source.rate, strict=True))
 
 
 def _linked(
-    lines: dict[int, Line], links: Sequence[tuple[plan.Plan, Array]], sources: Sequence[Source]
+    lines: dict[int, Line], links: Sequence[tuple[Simple, Array]], sources: Sequence[Source]
 ) -> Tail | None:
     """Solve lines that share only split counts or only shocks, cutting counts ever later."""
     counts = [(part, rows) for part, rows in links if isinstance(part, plan.Repeated)]
-    splits = [part for part, _ in counts if isinstance(part.part, plan.OneClaim)]
-    of_events = any(isinstance(sources[part.part.source], Events) for part in splits)
+    splits = [part for part, _ in counts if part.of_claims]
+    of_events = any(isinstance(sources[part.source], Events) for part in splits)
     if len(counts) < len(links) or 0 < len(splits) < len(links) or of_events:
         return None
     scales = np.array(

@@ -6,8 +6,8 @@ That comes from one FFT a risk, damped so that what lies beyond cannot wrap arou
 
 from __future__ import annotations
 
-from collections.abc import Sequence
-from functools import partial
+from collections.abc import Iterable, Sequence
+from functools import partial, reduce
 
 import numpy as np
 import scipy.fft
@@ -72,21 +72,25 @@ class _Circle:
         np.maximum.at(self.claims, place, claims)
         return out
 
-    def logs(self, part: plan.Plan) -> Array:
-        if isinstance(part, (plan.Arriving, plan.EachRisk)):
+    def _random_sum(self, part: plan.Repeated) -> Array:
+        inner = self._own(part.source)
+        return part.count.near_one(inner if part.of_claims else np.expm1(inner))[0]
+
+    def _joint_counts(self, part: plan.Together) -> Array:
+        z = [1 + self._own(source) for source in part.sources]
+        self.claims = np.maximum(self.claims, part.counts.moments()[0].sum())
+        return np.log(part.counts.pgf(z))
+
+    def logs(self, outline: plan.Plan) -> Array:
+        def mixture(states: Iterable[Array], log_weights: Array) -> Array:
+            return np.log(sum(np.exp(log + state) for log, state in zip(log_weights, states, strict=True)))
+
+        def source(part: plan.Arriving | plan.EachRisk) -> Array:
             return self._own(part.source)
-        if isinstance(part, plan.Repeated):
-            inner = self._own(part.part.source)
-            return part.count.near_one(inner if isinstance(part.part, plan.OneClaim) else np.expm1(inner))[0]
-        if isinstance(part, plan.Together):
-            z = [1 + self._own(source) for source in part.sources]
-            self.claims = np.maximum(self.claims, part.counts.moments()[0].sum())
-            return np.log(part.counts.pgf(z))
-        assert isinstance(part, plan.Sum)
-        if isinstance(part, plan.Mixture):
-            states = zip(part.log_weights, part.parts, strict=True)
-            return np.log(sum(np.exp(log + self.logs(state)) for log, state in states))
-        return np.asarray(sum(self.logs(each) for each in part.parts))
+
+        return outline.evaluate(
+            plan.Rules(source, self._random_sum, self._joint_counts, partial(reduce, np.add), mixture)
+        )
 
 
 def _below(

@@ -7,6 +7,7 @@ cumulant function of ``S`` plus ``log D_i``, and the cost is linear in the numbe
 
 from __future__ import annotations
 
+from collections.abc import Iterable
 from dataclasses import dataclass
 
 import numpy as np
@@ -84,32 +85,43 @@ def _together(part: plan.Together, mgfs: Array) -> tuple[Array, dict[int, Array]
     return total, dict(zip(part.sources, factors.T, strict=True))
 
 
-def cumulants(part: plan.Plan, sums: Array, rates: Array) -> tuple[Array, dict[int, Array]]:
-    """Return a part's cumulant function as a series, and each source's factor in ``D``."""
-    if isinstance(part, (plan.Arriving, plan.EachRisk)):
-        series = sums[part.source].copy()
-        series[0] -= rates[part.source]
-        return series, {part.source: np.eye(1, len(series))[0]}
-    if isinstance(part, plan.Repeated):
-        inner = sums[part.part.source]
-        one = np.eye(1, len(inner))[0]
-        mgf = inner + part.part.nothing * one if isinstance(part.part, plan.OneClaim) else taylor.exp(inner)
+#: A part's cumulant function as a series, and each of its sources' factor in ``D``.
+PartSeries = tuple[Array, dict[int, Array]]
+
+
+def _sum(parts: Iterable[PartSeries]) -> PartSeries:
+    series, factors = zip(*parts, strict=True)
+    return np.sum(series, axis=0), {source: factor for each in factors for source, factor in each.items()}
+
+
+def _mixture(states: Iterable[PartSeries], log_weights: Array) -> PartSeries:
+    own, factors = zip(*states, strict=True)
+    series = np.array(own)
+    series[:, 0] += log_weights
+    total = _log_sum(series)
+    scaled = (_scaled(taylor.exp(state - total), each) for state, each in zip(series, factors, strict=True))
+    return total, {source: factor for each in scaled for source, factor in each.items()}
+
+
+def cumulants(outline: plan.Plan, sums: Array, rates: Array) -> PartSeries:
+    """Expand a plan, given each source's series and its total rate."""
+    one = np.eye(1, sums.shape[1])[0]
+
+    def source(part: plan.Arriving | plan.EachRisk) -> PartSeries:
+        return sums[part.source] - rates[part.source] * one, {part.source: one}
+
+    def random_sum(part: plan.Repeated) -> PartSeries:
+        mgf = sums[part.source] + part.nothing * one if part.of_claims else taylor.exp(sums[part.source])
         outer = part.count.expansion(mgf[0], len(mgf))
         slope = taylor.compose(_derivative(outer), mgf)
         return taylor.compose(outer[:-1], mgf), {
-            part.part.source: slope if isinstance(part.part, plan.OneClaim) else taylor.multiply(slope, mgf)
+            part.source: slope if part.of_claims else taylor.multiply(slope, mgf)
         }
-    if isinstance(part, plan.Together):
+
+    def joint_counts(part: plan.Together) -> PartSeries:
         return _together(part, sums[part.sources].T)
-    assert isinstance(part, plan.Sum)
-    found = [cumulants(each, sums, rates) for each in part.parts]
-    series = np.array([each for each, _ in found])
-    if not isinstance(part, plan.Mixture):
-        return series.sum(axis=0), {source: factor for _, each in found for source, factor in each.items()}
-    series[:, 0] += part.log_weights
-    total = _log_sum(series)
-    factors = [_scaled(taylor.exp(own - total), each) for own, (_, each) in zip(series, found, strict=True)]
-    return total, {source: factor for each in factors for source, factor in each.items()}
+
+    return outline.evaluate(plan.Rules(source, random_sum, joint_counts, _sum, _mixture))
 
 
 def survey(chunk: Chunk, tilt: float, order: int) -> tuple[plan.Plan, Array, Array]:

@@ -8,8 +8,9 @@ with the derivative of ``G`` by that source, integrated over ``v``. All terms ar
 
 from __future__ import annotations
 
-from collections.abc import Iterator, Mapping
+from collections.abc import Iterable, Iterator, Mapping
 from dataclasses import dataclass
+from functools import partial, reduce
 from itertools import islice
 from operator import itemgetter
 
@@ -84,45 +85,53 @@ class Nodes:
         return at, np.where(ahead < 0.5, 1 - ahead, behind)
 
 
-def none_ahead(part: plan.Plan, given: Mapping[int, Array]) -> tuple[Array, dict[int, Array | float]]:
-    """Return ``log G``, and its derivative by what is ``given`` for each source.
+#: ``log G``, and its derivative by what is given for each source.
+NoneAhead = tuple[Array, dict[int, Array | float]]
 
-    That is the source's own ``log G`` or, if it is repeated, the chance that one draw is behind the node.
+
+def _sum(parts: Iterable[NoneAhead]) -> NoneAhead:
+    logs, slopes = zip(*parts, strict=True)
+    return np.sum(logs, axis=0), {source: slope for each in slopes for source, slope in each.items()}
+
+
+def _mixture(states: Iterable[NoneAhead], log_weights: Array) -> NoneAhead:
+    own, slopes = zip(*states, strict=True)
+    logs = np.array(own) + log_weights[:, None]
+    whole = special.logsumexp(logs, axis=0)
+    weighted = zip(np.nan_to_num(np.exp(logs - whole)), slopes, strict=True)
+    return whole, {source: times(p, slope) for p, each in weighted for source, slope in each.items()}
+
+
+def none_ahead(outline: plan.Plan, given: Mapping[int, Array]) -> NoneAhead:
+    """``given`` holds each source's own ``log G`` or, if it is repeated, the chance that one draw is behind
+    the node.
     """
-    if isinstance(part, (plan.Arriving, plan.EachRisk)):
+
+    def source(part: plan.Arriving | plan.EachRisk) -> NoneAhead:
         return given[part.source], {part.source: 1.0}
-    if isinstance(part, plan.Repeated):
-        behind = given[part.part.source]
-        return part.count.log_pgf(behind), {part.part.source: part.count.slope(behind)}
-    if isinstance(part, plan.Together):
-        z = [given[source] for source in part.sources]
-        chance = part.counts.pgf(z)
+
+    def random_sum(part: plan.Repeated) -> NoneAhead:
+        return part.count.log_pgf(given[part.source]), {part.source: part.count.slope(given[part.source])}
+
+    def joint_counts(part: plan.Together) -> NoneAhead:
+        chance = part.counts.pgf(z := [given[source] for source in part.sources])
         return np.log(chance), {
             s: part.counts.derivative(n).pgf(z) / chance for n, s in enumerate(part.sources)
         }
-    assert isinstance(part, plan.Sum)
-    found = [none_ahead(each, given) for each in part.parts]
-    logs = np.array([log for log, _ in found])
-    if not isinstance(part, plan.Mixture):
-        return logs.sum(axis=0), {source: slope for _, each in found for source, slope in each.items()}
-    logs += part.log_weights[:, None]
-    whole = special.logsumexp(logs, axis=0)
-    states = zip(np.nan_to_num(np.exp(logs - whole)), found, strict=True)
-    return whole, {source: times(p, slope) for p, (_, each) in states for source, slope in each.items()}
+
+    return outline.evaluate(plan.Rules(source, random_sum, joint_counts, _sum, _mixture))
 
 
-def crowd(part: plan.Plan, each: Mapping[int, Array]) -> Array:
+def crowd(outline: plan.Plan, each: Mapping[int, Array]) -> Array:
     """Bound how many occurrences of each size a year can have, from the same for one draw of each source."""
-    if isinstance(part, (plan.Arriving, plan.EachRisk)):
-        return each[part.source]
-    if isinstance(part, plan.Repeated):
-        return each[part.part.source] * part.count.reach(RAREST_COUNT)
-    if isinstance(part, plan.Together):
-        return part.counts.claims.max(axis=0) @ np.array([each[source] for source in part.sources])
-    assert isinstance(part, plan.Sum)
-    return (np.max if isinstance(part, plan.Mixture) else np.sum)(
-        [crowd(p, each) for p in part.parts], axis=0
+    rules = plan.Rules[Array](
+        source=lambda part: each[part.source],
+        random_sum=lambda part: each[part.source] * part.count.reach(RAREST_COUNT),
+        joint_counts=lambda part: part.counts.claims.max(axis=0) @ np.array([each[n] for n in part.sources]),
+        sum=partial(reduce, np.add),
+        mixture=lambda states, _: reduce(np.maximum, states),
     )
+    return outline.evaluate(rules)
 
 
 def _independent(chunk: Chunk, number: int) -> IndependentRisks:

@@ -6,17 +6,17 @@ outline knows its generating function and its counts in terms of the sources'.
 
 from __future__ import annotations
 
-from collections.abc import Callable, Iterator, Sequence
+from collections.abc import Callable, Iterable, Iterator, Sequence
 from dataclasses import dataclass
 from itertools import combinations
-from typing import Protocol
+from typing import Generic, Protocol, TypeVar
 
 import numpy as np
 
 from xalloc._kernels import Array
 from xalloc._kernels.arithmetic.series import Series
 from xalloc._kernels.laws.curves import times
-from xalloc._kernels.laws.families import Family, NegativeBinomial
+from xalloc._kernels.laws.families import Binomial, Family, NegativeBinomial
 from xalloc._kernels.laws.joint_table import JointTable
 from xalloc._kernels.pools import tree
 
@@ -24,6 +24,10 @@ Pieces = tuple[list[tree.Stream], list[tree.Node]]
 #: For a source's number, the log of its generating function, at whatever points are in hand.
 #: For claim rates that is the log of the sum over claims of rate times power.
 Transforms = Callable[[int], Array]
+
+
+#: A count that is always 1.
+ONCE = Binomial(np.asarray(1.0), np.asarray(1.0), np.asarray(0.0))
 
 
 class Laws(Protocol):
@@ -53,6 +57,26 @@ class Draws:
     terms: list[tuple[float, dict[int, float]]]
 
 
+T = TypeVar("T")
+P = TypeVar("P", bound="Plan")
+
+
+@dataclass(frozen=True)
+class Rules(Generic[T]):
+    """A quantity that is defined on every plan, by a rule for each kind of part. `Plan.evaluate` applies
+    them.
+    """
+
+    #: One draw of a source: its Poisson claims, or a loss from each of its independent risks.
+    source: Callable[[Arriving | EachRisk], T]
+    random_sum: Callable[[Repeated], T]
+    joint_counts: Callable[[Together], T]
+    #: From the values of independent parts, which come one at a time so that a rule need not hold them all.
+    sum: Callable[[Iterable[T]], T]
+    #: From the values of the states, and the logs of their probabilities.
+    mixture: Callable[[Iterable[T], Array], T]
+
+
 class Plan:
     def pieces(self, laws: Laws) -> Pieces:
         """Return the Poisson streams and the other independent nodes of this part."""
@@ -71,6 +95,19 @@ class Plan:
     def walk(self) -> Iterator[Plan]:
         yield self
 
+    def evaluate(self, rules: Rules[T]) -> T:
+        raise NotImplementedError
+
+    def find(self, kind: type[P]) -> list[P]:
+        """List the parts of some kind, at any depth."""
+        return [part for part in self.walk() if isinstance(part, kind)]
+
+    @property
+    def random_draws(self) -> list[OneClaim | EachRisk]:
+        """The claims and the sets of risks of which a random number are drawn."""
+        own = [part.part for part in self.find(Repeated)]
+        return own + [claim for part in self.find(Together) for claim in part.claims]
+
     def node(self, laws: Laws) -> tree.Node:
         streams, nodes = self.pieces(laws)
         if streams:
@@ -87,6 +124,9 @@ class Arriving(Plan):
     def pieces(self, laws: Laws) -> Pieces:
         leaf, mass = laws.claim_rates(self.source)
         return [tree.Stream(1.0, leaf, mass)], []
+
+    def evaluate(self, rules: Rules[T]) -> T:
+        return rules.source(self)
 
     def log_pgf(self, at: Transforms, at_one: Callable[[int], float]) -> Array:
         with np.errstate(over="ignore"):
@@ -112,6 +152,9 @@ class OneClaim(Plan):
         leaf.law = (leaf.law + Series.of(self.nothing)).clip(0, laws.stop)
         return [], [leaf]
 
+    def evaluate(self, rules: Rules[T]) -> T:
+        return rules.random_sum(Repeated(ONCE, self))
+
     def log_pgf(self, at: Transforms, at_one: Callable[[int], float]) -> Array:
         if not self.nothing:
             return at(self.source)
@@ -134,6 +177,9 @@ class EachRisk(Plan):
     def pieces(self, laws: Laws) -> Pieces:
         return laws.independent(self.source)
 
+    def evaluate(self, rules: Rules[T]) -> T:
+        return rules.source(self)
+
     def log_pgf(self, at: Transforms, at_one: Callable[[int], float]) -> Array:
         return at(self.source)
 
@@ -151,12 +197,29 @@ class Repeated(Plan):
     count: Family
     part: OneClaim | EachRisk
 
+    @property
+    def source(self) -> int:
+        return self.part.source
+
+    @property
+    def of_claims(self) -> bool:
+        """Whether each copy is one claim, and not a loss from each of some risks."""
+        return isinstance(self.part, OneClaim)
+
+    @property
+    def nothing(self) -> float:
+        """The probability that a copy is 0, beyond what its source holds."""
+        return self.part.nothing if isinstance(self.part, OneClaim) else 0.0
+
     def pieces(self, laws: Laws) -> Pieces:
         claim = self.part.node(laws)
         if isinstance(self.count, NegativeBinomial) and self.count.dispersion == 0:
             rate = float(self.count.mean)
             return [tree.Stream(rate, claim, rate * (1 - claim.law.window(0, 1).values()[0]))], []
         return [], [tree.RandomSum(self.count, claim, laws.stop)]
+
+    def evaluate(self, rules: Rules[T]) -> T:
+        return rules.random_sum(self)
 
     def log_pgf(self, at: Transforms, at_one: Callable[[int], float]) -> Array:
         with np.errstate(over="ignore"):
@@ -167,8 +230,8 @@ class Repeated(Plan):
 
     def draws(self) -> Draws:
         mean, variance = map(float, self.count.moments())
-        own = -mean if isinstance(self.part, OneClaim) else 0.0
-        return Draws({self.part.source: mean}, [(variance + own, {self.part.source: 1.0})])
+        own = -mean if self.of_claims else 0.0
+        return Draws({self.source: mean}, [(variance + own, {self.source: 1.0})])
 
     def walk(self) -> Iterator[Plan]:
         yield from (self, self.part)
@@ -188,6 +251,9 @@ class Together(Plan):
 
     def pieces(self, laws: Laws) -> Pieces:
         return [], [tree.JointSum(self.counts, [claim.node(laws) for claim in self.claims], laws.stop)]
+
+    def evaluate(self, rules: Rules[T]) -> T:
+        return rules.joint_counts(self)
 
     def log_pgf(self, at: Transforms, at_one: Callable[[int], float]) -> Array:
         return self.counts.log_pgf([at(source) for source in self.sources])
@@ -218,6 +284,9 @@ class Sum(Plan):
         found = [part.pieces(laws) for part in self.parts]
         return [s for streams, _ in found for s in streams], [n for _, nodes in found for n in nodes]
 
+    def evaluate(self, rules: Rules[T]) -> T:
+        return rules.sum(part.evaluate(rules) for part in self.parts)
+
     def log_pgf(self, at: Transforms, at_one: Callable[[int], float]) -> Array:
         return np.asarray(sum(part.log_pgf(at, at_one) for part in self.parts))
 
@@ -243,6 +312,9 @@ class Mixture(Sum):
     def pieces(self, laws: Laws) -> Pieces:
         states = zip(self.log_weights, self.parts, strict=True)
         return [], [tree.Mix([(Series.exp(log), part.node(laws)) for log, part in states])]
+
+    def evaluate(self, rules: Rules[T]) -> T:
+        return rules.mixture((part.evaluate(rules) for part in self.parts), self.log_weights)
 
     def log_pgf(self, at: Transforms, at_one: Callable[[int], float]) -> Array:
         out: Array | None = None

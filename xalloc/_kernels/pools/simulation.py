@@ -2,6 +2,9 @@
 
 from __future__ import annotations
 
+from collections.abc import Callable, Sequence
+from functools import partial
+
 import numpy as np
 
 from xalloc._kernels import Array
@@ -14,6 +17,21 @@ from xalloc._kernels.pools.independent import IndependentRisks
 
 # Sources are kept ready to draw from while they have no more rows than this in all.
 KEPT = 2**22
+
+
+#: Adds one draw of a part of the plan to each of some trials.
+Draw = Callable[[Block, Array], None]
+
+
+def _each(parts: Sequence[Draw], block: Block, trials: Array) -> None:
+    for draw in parts:
+        draw(block, trials)
+
+
+def _one_of(states: Sequence[Draw], log_weights: Array, block: Block, trials: Array) -> None:
+    chosen = Inverter(np.exp(log_weights)).draw(block.rng, len(trials))
+    for state in np.unique(chosen).tolist():
+        states[state](block, trials[chosen == state])
 
 
 class Simulation:
@@ -42,29 +60,28 @@ class Simulation:
             self._ready[number], self._rows = found, self._rows + len(source.risks)
         return found
 
-    def add(self, block: Block, trials: Array, part: plan.Plan) -> None:
-        """Add to some trials one draw each of a part of the plan."""
-        rng = block.rng
-        match part:
-            case plan.Arriving(number):
-                stream = self._source(number, 1.0)
-                assert isinstance(stream, Stream)
-                stream.arrive(block, trials)
-            case plan.OneClaim(number) | plan.EachRisk(number):
-                self._source(number, 1.0).add(block, trials, np.ones(len(trials), dtype=np.int64))
-            case plan.Repeated(count, inner):
-                copies = count.sample(rng, trials.shape)
-                self._source(inner.source, float(count.moments()[0])).add(block, trials, copies)
-            case plan.Together(counts):
-                cells = counts.claims[Inverter(np.exp(counts.logs)).draw(rng, len(trials))]
-                for number, mean, copies in zip(part.sources, counts.moments()[0], cells.T, strict=True):
-                    self._source(number, mean).add(block, trials, copies)
-            case plan.Mixture(states, log_weights):
-                chosen = Inverter(np.exp(log_weights)).draw(rng, len(trials))
-                for state in np.unique(chosen).tolist():
-                    self.add(block, trials[chosen == state], states[state])
-            case plan.Sum(parts):
-                for each in parts:
-                    self.add(block, trials, each)
-            case _:
-                raise NotImplementedError(type(part).__name__)
+    def _once(self, part: plan.Arriving | plan.EachRisk, block: Block, trials: Array) -> None:
+        if isinstance(source := self._source(part.source, 1.0), Stream):
+            source.arrive(block, trials)
+        else:
+            source.add(block, trials, np.ones(len(trials), dtype=np.int64))
+
+    def _random_sum(self, part: plan.Repeated, block: Block, trials: Array) -> None:
+        copies = part.count.sample(block.rng, trials.shape)
+        self._source(part.source, float(part.count.moments()[0])).add(block, trials, copies)
+
+    def _joint_counts(self, part: plan.Together, block: Block, trials: Array) -> None:
+        cells = part.counts.claims[Inverter(np.exp(part.counts.logs)).draw(block.rng, len(trials))]
+        for number, mean, copies in zip(part.sources, part.counts.moments()[0], cells.T, strict=True):
+            self._source(number, mean).add(block, trials, copies)
+
+    def add(self, block: Block, trials: Array) -> None:
+        """Add one draw of the whole plan to each of some trials."""
+        rules = plan.Rules[Draw](
+            source=lambda part: partial(self._once, part),
+            random_sum=lambda part: partial(self._random_sum, part),
+            joint_counts=lambda part: partial(self._joint_counts, part),
+            sum=lambda parts: partial(_each, list(parts)),
+            mixture=lambda states, log_weights: partial(_one_of, list(states), log_weights),
+        )
+        self.chunk.plan.evaluate(rules)(block, trials)

@@ -320,15 +320,14 @@ def tilted_plan(outline: plan.Plan, sources: Sequence[Array | Tilted], tilt: flo
         source = sources[number]
         return EachRisk(number, source) if isinstance(source, Tilted) else Arriving(number, source, tilt)
 
-    if isinstance(outline, (plan.Arriving, plan.EachRisk)):
-        return leaf(outline.source)
-    if isinstance(outline, plan.Repeated):
-        nothing = outline.part.nothing if isinstance(outline.part, plan.OneClaim) else 0.0
-        return Repeated(outline.count, leaf(outline.part.source), nothing, tilt)
-    if isinstance(outline, plan.Together):
-        return Together(
-            outline.counts, [Arriving(n, np.asarray(sources[n]), tilt) for n in outline.sources], tilt
-        )
-    assert isinstance(outline, plan.Sum)
-    parts = [tilted_plan(part, sources, tilt) for part in outline.parts]
-    return Mixture(parts, outline.log_weights) if isinstance(outline, plan.Mixture) else Sum(parts)
+    def joint_counts(part: plan.Together) -> Part:
+        return Together(part.counts, [Arriving(n, np.asarray(sources[n]), tilt) for n in part.sources], tilt)
+
+    rules = plan.Rules[Part](
+        source=lambda part: leaf(part.source),
+        random_sum=lambda part: Repeated(part.count, leaf(part.source), part.nothing, tilt),
+        joint_counts=joint_counts,
+        sum=lambda parts: Sum(list(parts)),
+        mixture=lambda states, log_weights: Mixture(list(states), log_weights),
+    )
+    return outline.evaluate(rules)
