@@ -26,6 +26,7 @@ from xalloc._base.lattice import (
 )
 from xalloc._joint.severities import in_steps
 from xalloc._kernels import Array
+from xalloc._kernels.arithmetic.splitting import neighbours
 from xalloc._laws.cut_tails import (
     addable_steps,
     cell_mean,
@@ -65,11 +66,8 @@ def _moved(place: Callable[..., Array], size: int, values: Array, *terms: Array)
     out, j = np.empty((*shape, size)), np.arange(values.shape[-1])
     varying = terms[0].shape if terms else ()
     for index in np.ndindex(varying):
-        target = place(j, *(term[index] for term in terms))
-        entries = (
-            np.concatenate([1 - target % 1, target % 1]),
-            (np.tile(j, 2), np.concatenate([np.floor(target), np.ceil(target)]).astype(int)),
-        )
+        points, parts = neighbours(place(j, *(term[index] for term in terms)))
+        entries = parts.ravel(), (np.tile(j, 2), points.ravel())
         part = (..., *(i if n > 1 else slice(None) for i, n in zip(index, varying, strict=True)), slice(None))
         rows = values[part]
         out[part] = (rows.reshape(-1, len(j)) @ sparse.csr_array(entries, (len(j), size))).reshape(

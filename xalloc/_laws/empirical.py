@@ -16,6 +16,7 @@ from xalloc._base.errors import choice, listing, require_memory
 from xalloc._base.labels import Values, aligned, labelled
 from xalloc._base.lattice import axis, by_dim, check_step, positions, rounded
 from xalloc._kernels import Array
+from xalloc._kernels.arithmetic.splitting import neighbours
 from xalloc._kernels.laws.quadrature import OFFSETS
 
 
@@ -23,7 +24,7 @@ def placed(losses: Array, step: float, method: str) -> list[tuple[Array, Array |
     """Return the positions to which losses go, with the part that goes to each."""
     exact = positions(losses, step)
     if method == "unbiased":
-        return [(np.floor(exact), 1 - exact % 1), (np.ceil(exact), exact % 1)]
+        return [(points * 1.0, parts) for points, parts in zip(*neighbours(exact), strict=True)]
     return [
         (
             rounded(losses, step)

@@ -10,6 +10,7 @@ import numpy as np
 from xalloc._base.errors import require_memory
 from xalloc._base.variables import Variables
 from xalloc._kernels import Array
+from xalloc._kernels.arithmetic.splitting import added_variance
 from xalloc._kernels.laws.curves import Curves, times
 from xalloc._kernels.laws.layers import Layers
 from xalloc._kernels.laws.terms import distinct, placed, with_tails
@@ -85,8 +86,7 @@ def paid_years(pool: Variables, layers: Layers, allowed: float = SETTLED) -> tup
         underflowed |= bool(table.min(where=table > 0, initial=1) < FAINTEST)
         paid = rows.layers[own, None](points)
         found.append((own, placed(table, paid)))
-        part = paid - np.floor(paid)
-        added[own] = np.einsum("ij,ij->i", table, part * (1 - part))
+        added[own] = np.einsum("ij,ij->i", table, added_variance(paid))
         edge[own], mass[own] = (
             np.minimum(edge[own], np.where(cut, points[:, -1], np.inf)),
             mass[own] + cut * table[:, -1],

@@ -12,6 +12,7 @@ import numpy as np
 from scipy import sparse
 
 from xalloc._kernels import Array
+from xalloc._kernels.arithmetic.splitting import added_variance
 from xalloc._kernels.laws.curves import Curves, Part
 from xalloc._kernels.laws.layers import Layers
 from xalloc._kernels.laws.terms import covered
@@ -59,12 +60,8 @@ def _single(claims: Array, mean: Array, square: Array, added: Array, shift: Arra
     return Outline.of_facts(Facts(claims, mean, square, added, square, added, shift))
 
 
-def _split(size: Array) -> Array:
-    return size % 1 * (1 - size % 1)
-
-
 def of_sums(paid: Array) -> Outline:
-    return _single(1.0 * (paid > 0), paid, paid**2, _split(paid))
+    return _single(1.0 * (paid > 0), paid, paid**2, added_variance(paid))
 
 
 def _squares(loss: Array | sparse.csr_array) -> Array | sparse.csr_array:
@@ -87,7 +84,7 @@ def of_events(
     ``added`` to an uncertain total may be left out, if it was judged when the pool was made.
     """
     inverse = np.divide(1, total, out=np.zeros(len(total)), where=total > NO_LOSS)
-    added = rate * inverse * (_split(total) * (spread == 0) if added is None else added)
+    added = rate * inverse * (added_variance(total) * (spread == 0) if added is None else added)
     wider = rate * (1 + spread)
     claims, mean, square, all_added = (loss @ np.column_stack([rate * inverse, rate, wider * total, added])).T
     own, own_added = (_squares(loss) @ np.column_stack([wider, added * inverse])).T
@@ -124,7 +121,7 @@ class _Pieces:
         """
         at, bend, rise = self.kinks[1:], np.diff(self.slope, axis=0), np.diff(self.intercept, axis=0)
         below, beyond = (self.table[self.row, side(at).astype(np.intp)] for side in (np.floor, np.ceil))
-        error = bend * (_split(at) + blur / 2) + (bend * at + rise) * (at % 1 - 0.5)
+        error = bend * (added_variance(at) + blur / 2) + (bend * at + rise) * (at % 1 - 0.5)
         inside = (at > 0) & (at < self.table.shape[1] - 1)
         return np.abs((error * np.minimum(below, beyond)).sum(axis=0, where=inside))
 
@@ -154,7 +151,7 @@ def of_years(table: Array, unit: Array, added: Array, layers: Layers, smooth: bo
     """Outline the payments on years' losses, whose points are ``unit`` apart."""
     paid = layers[:, None](unit[:, None] * np.arange(table.shape[1]))
     claims, mean, square, split = (
-        np.einsum("ij,ij->i", table, x) for x in (paid > 0, paid, paid**2, _split(paid))
+        np.einsum("ij,ij->i", table, x) for x in (paid > 0, paid, paid**2, added_variance(paid))
     )
     pieces = _Pieces(table, np.arange(len(table)), layers, unit)
     # The years of more claims have more of their error.

@@ -23,6 +23,7 @@ from xalloc._engine.pieces import Inaccurate
 from xalloc._engine.solvers.fft_window import DEVIATIONS, OVERSTATED
 from xalloc._kernels import Array
 from xalloc._kernels.arithmetic.band import Band, circle_length, padded_sum
+from xalloc._kernels.arithmetic.chernoff import upper_end
 from xalloc._kernels.arithmetic.series import Series
 from xalloc._kernels.pools import plan, tree
 from xalloc._kernels.pools.chunk import Chunk
@@ -187,8 +188,8 @@ class ByStates(SolvedFactor):
         self._rising = np.array([s.cgf for s in surveys])
         self._falling = model.summed_over_chunks(Chunk.factor_bounds, self.first, -TILTS)[self.first]
         self._left_out = np.clip(log_least - factor.log_weights, LEFT_OUT, MOST_LEFT_OUT)
-        self._low = np.floor(((self._left_out[:, None] - self._falling) / TILTS).max(axis=1)).clip(0, largest)
-        high = np.ceil(((self._rising - self._left_out[:, None]) / TILTS).min(axis=1))
+        self._low = np.floor(-upper_end(self._falling, TILTS, self._left_out[:, None])).clip(0, largest)
+        high = np.ceil(upper_end(self._rising, TILTS, self._left_out[:, None]))
         self._high = high.clip(self._low, largest) + 1
         self._wanted = (self._low < stop) & (factor.log_weights > max(log_least, RAREST))
         self._solve(*self._with_bands(list(self._neighbours())), self._left_out)

@@ -124,7 +124,7 @@ class _Product:
         x, y, todo = tile
         least = self._raise(todo, np.maximum(_one_product(x, y, todo), _one_product(y, x, todo)))
         slope = centring_tilt(x, y, int(todo[0]) + tile.span // 2)
-        high_x, high_y = (s.exponent + slope * np.arange(len(s)) for s in (x, y))
+        high_x, high_y = x.heights(slope), y.heights(slope)
         top_x, top_y, terms = high_x.max(), high_y.max(), np.log2(min(len(x), len(y)))
         # How far each coefficient may lie below the largest tilted product
         depth = top_x + top_y - least - slope * (todo - x.start - y.start)
@@ -161,8 +161,7 @@ class _Product:
         with np.errstate(divide="ignore"):
             least = self._raise(todo, np.log2(np.maximum(values - noise, 0)) + bits)
         sound = least - bits >= np.log2(noise / TOLERATED)
-        whole = np.floor(bits[sound])
-        self._accumulate(todo[sound], Series.of(values[sound] * np.exp2(bits[sound] - whole), 0, whole))
+        self._accumulate(todo[sound], Series.with_bits(values[sound], bits[sound]))
         rest = _Tile(x, y, todo[~sound]).reached().todo
         if not len(rest):
             return []
@@ -189,7 +188,7 @@ def _one_product(x: Series, y: Series, todo: Array) -> Array:
 def _combed(tile: _Tile, slope: float) -> list[_Tile]:
     """Part an operand's teeth, such as round amounts, from the far smaller values between them."""
     for x, y in ((tile.x, tile.y), (tile.y, tile.x)):
-        heights = x.exponent + slope * np.arange(len(x))
+        heights = x.heights(slope)
         teeth = heights > maximum_filter1d(heights, COMB) - BETWEEN_TEETH
         used = x.mantissa != 0
         edges = np.diff(teeth[used]) & (np.abs(np.diff(heights[used])) > BETWEEN_TEETH / 2)
@@ -204,7 +203,7 @@ def _within(a: Series, kept: Array) -> Series:
 
 def _tilted(a: Series, slope: float) -> tuple[Array, float]:
     """Return a tilted series as floats of at most 1, and the exponent that was taken out."""
-    heights = a.exponent + slope * np.arange(len(a))
+    heights = a.heights(slope)
     top = heights.max()
     return a.mantissa * np.exp2(np.maximum(heights - top, -200)), top
 

@@ -164,7 +164,7 @@ def peaks_of(a: Series) -> tuple[Array, Array]:
 
 def _lifted(a: Series, slope: float) -> tuple[Array, int, float]:
     """Tilt and scale a series: its floats, their first position and the exponent taken out."""
-    height = a.exponent + slope * np.arange(len(a))
+    height = a.heights(slope)
     top = np.ceil(height.max()) - HALF
     kept = np.flatnonzero(height >= top - HALF)
     part = slice(kept[0], kept[-1] + 1)
@@ -184,8 +184,7 @@ def _tilted(a: Series, b: Series, out: Series, todo: Array, slope: float) -> Arr
         sound = np.abs(values) > 2.0**MARGIN * min(len(a), len(b))
         done[done] = sound
         height = x_top + y_top - slope * (todo[done] - a.start - b.start)
-        whole = np.floor(height)
-        store(out, todo[done], Series.of(values[sound] * np.exp2(height - whole), 0, whole))
+        store(out, todo[done], Series.with_bits(values[sound], height))
     return done
 
 

@@ -50,6 +50,14 @@ class Series:
         power = finite(np.floor(logs / LN2))
         return cls.of(np.exp(logs - power * LN2), start, power)
 
+    @classmethod
+    def with_bits(cls, values: Array | float, bits: Array) -> Series:
+        """Return ``values * 2**bits``, for bits that need not be whole. This is how a tilt is applied or
+        undone.
+        """
+        whole = np.floor(bits)
+        return cls.of(values * np.exp2(bits - whole), 0, whole)
+
     def __len__(self) -> int:
         return len(self.mantissa)
 
@@ -71,6 +79,10 @@ class Series:
     def log(self) -> Array:
         with np.errstate(divide="ignore"):
             return np.log(self.mantissa) + self.exponent * LN2
+
+    def heights(self, slope: float) -> Array:
+        """Return the exponents under a tilt of so many bits a step, from the first position."""
+        return self.exponent + slope * np.arange(len(self))
 
     def clip(self, start: int, stop: int) -> Series:
         """Keep the positions in ``[start, stop)``, less any zeros at either end."""

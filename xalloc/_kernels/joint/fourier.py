@@ -9,6 +9,7 @@ import numpy as np
 import scipy.fft
 
 from xalloc._kernels import Array
+from xalloc._kernels.arithmetic.chernoff import upper_end
 from xalloc._kernels.laws.curves import log_exponential_sum
 from xalloc._kernels.threads import in_threads
 
@@ -30,10 +31,7 @@ def log_mgf(pmf: Array, tilts: Array = TILTS) -> Array:
 
 def reach(cgf: Array, log_p: float, damping: float = 0.0) -> float:
     """Return Chernoff's bound, from the cumulant function at ``TILTS``, on a length that holds the law."""
-    with np.errstate(invalid="ignore"):
-        found = np.nanmin(
-            np.append((cgf - log_p) / (TILTS + damping), -log_p / damping if damping else np.inf)
-        )
+    found = min(float(upper_end(cgf, TILTS + damping, log_p)), -log_p / damping if damping else np.inf)
     return float(np.ceil(max(found, 0))) + 1
 
 

@@ -14,6 +14,7 @@ import numpy as np
 from scipy import sparse, special
 
 from xalloc._kernels import Array
+from xalloc._kernels.arithmetic.splitting import added_variance, neighbours
 from xalloc._kernels.laws.layers import SAME, Layers, snapped
 from xalloc._kernels.laws.panel_laws import LEAF, NODES, WEIGHTS, PanelLaws, Panels, to_cells
 from xalloc._kernels.laws.saddle_point import stirling
@@ -137,7 +138,7 @@ class _Points:
         self.found.append((np.repeat(law, chances.shape[1]), points.ravel(), chances.ravel()))
 
     def add_amounts(self, law: Array, amount: Array, chance: Array | float) -> None:
-        self.add(law, np.floor(amount), np.transpose([chance * (1 - amount % 1), chance * (amount % 1)]))
+        self.add(law, np.floor(amount), (chance * neighbours(amount)[1]).T)
 
     def matrix(self, laws: int, least_size: int) -> sparse.csr_array:
         law, point, chance = (np.concatenate(each) for each in zip(*self.found, strict=True))
@@ -187,7 +188,7 @@ class Payments:
         square = np.maximum(second + intercept * (first + mean), 0)
         owner, amount, atom = self.atoms()
         rising = mean, square, np.minimum(chance / 6, mean)
-        single = amount, amount**2, amount % 1 * (1 - amount % 1)
+        single = amount, amount**2, added_variance(amount)
         owners, count = np.r_[law, owner], len(self.scale)
         pairs = zip(rising, single, strict=True)
         return np.array([np.bincount(owners, np.r_[a, atom * b], count) for a, b in pairs])

@@ -25,8 +25,7 @@ STEEP = 600
 
 
 def _tilted(x: Series, slope: float) -> Series:
-    bits = slope * x.positions
-    return x * Series.of(np.exp2(bits % 1), 0, np.floor(bits))
+    return x * Series.with_bits(1.0, slope * x.positions)
 
 
 def levelled(v: Series, stop: int, u: Series = ZERO) -> Series:

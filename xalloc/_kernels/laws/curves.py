@@ -12,6 +12,7 @@ from scipy.special import factorial
 
 from xalloc._kernels import Array
 from xalloc._kernels.arithmetic.band import Band, in_blocks
+from xalloc._kernels.arithmetic.splitting import neighbours
 
 # Beside a probability of 1, this is round-off. A cut that leaves out less does not end a default grid.
 ROUND_OFF = 1e-14
@@ -69,14 +70,13 @@ class Curves:
     def fixed(cls, amounts: Array) -> Curves:
         """Take fixed sums; one between two points is split between them to keep its mean."""
         sums, pick = np.unique(amounts, return_inverse=True)
-        count, lower = len(sums), np.floor(sums).astype(np.int64)
-        upper, shape = sums - lower, (count, int(np.ceil(sums.max(initial=0))) + 1)
-        parts, places = np.column_stack([1 - upper, upper]), np.column_stack([lower, lower + 1])
+        count, (places, parts) = len(sums), (each.T for each in neighbours(sums))
+        shape = count, int(np.ceil(sums.max(initial=0))) + 1
         used = parts > 0
         table = sparse.csr_array(
             (parts[used], places[used], np.append(0, np.cumsum(used.sum(axis=1)))), shape
         )
-        atoms = None if upper.any() else lower
+        atoms = None if parts[:, 1].any() else places[:, 0].copy()
         return cls(table, pick, np.full(count, np.inf), np.zeros((2, count)), atoms, np.zeros(count))
 
     @cached_property

@@ -14,6 +14,7 @@ import numpy as np
 
 from xalloc._kernels import Array
 from xalloc._kernels.arithmetic import taylor
+from xalloc._kernels.arithmetic.chernoff import upper_end
 from xalloc._kernels.arithmetic.logs import exp, log1p, log1p_parts, polar, scaled_log
 from xalloc._kernels.laws.saddle_point import exact_product, less, log_binomial, log_poisson
 
@@ -110,7 +111,7 @@ class Family(ABC):
     def reach(self, log_p: float, copies: int = 1) -> Array:
         """Return what a sum of copies exceeds with probability under ``exp(log_p)``, by Chernoff."""
         z = CHERNOFF_POINTS.reshape(-1, *[1] * np.ndim(self.log_pgf(np.asarray(1.0))))
-        counts = np.fmin.reduce((copies * self.log_pgf(z) - log_p) / np.log(z), axis=0)
+        counts = upper_end(np.moveaxis(copies * self.log_pgf(z), 0, -1), np.log(CHERNOFF_POINTS), log_p)
         return np.fmin(np.floor(np.maximum(counts, 0)), copies * self.largest() if copies else 0)
 
     def moments(self) -> tuple[Array, Array]:

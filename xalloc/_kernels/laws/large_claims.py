@@ -10,6 +10,7 @@ import numpy as np
 
 from xalloc._kernels import Array
 from xalloc._kernels.arithmetic.band import Band, circle_length, complex_exp, complex_expm1, in_blocks
+from xalloc._kernels.arithmetic.chernoff import upper_end
 from xalloc._kernels.laws.families import Family, NegativeBinomial
 from xalloc._kernels.laws.panels import gauss
 from xalloc._kernels.threads import in_threads
@@ -68,11 +69,15 @@ def far_totals(count: Family, claim: Array, stop: int, trusted: float) -> Array:
     tilt, log_floor = max(np.log(near / end) - FALL, 0) / stop, np.log(mean * end) + LEFT_OUT
     tilts = tilt + 2.0 ** np.arange(0, 16, 0.25) / stop
     with np.errstate(all="ignore"):
-        first = max(np.min((_log_bounds(count, claim[:large], tilts, large) - log_floor) / tilts), large)
+        first = max(
+            float(upper_end(_log_bounds(count, claim[:large], tilts, large), tilts, log_floor)), large
+        )
         if not first < stop / 2:
             return nothing
         # Whatever lies past the circle's end comes back, magnified by the tilt, among the first totals.
-        length = np.min((_log_bounds(count, claim, tilts, stop) - tilts * first - log_floor) / (tilts - tilt))
+        length = float(
+            upper_end(_log_bounds(count, claim, tilts, stop) - tilts * first, tilts - tilt, log_floor)
+        )
         if not length < 8 * stop:
             return nothing
         first, length = int(first) + 1, circle_length(max(int(length), stop))

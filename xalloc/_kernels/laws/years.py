@@ -11,6 +11,7 @@ import numpy as np
 from numpy.lib.stride_tricks import sliding_window_view
 
 from xalloc._kernels import Array
+from xalloc._kernels.arithmetic.chernoff import upper_end
 from xalloc._kernels.arithmetic.series import Series
 from xalloc._kernels.laws.compound import compound
 from xalloc._kernels.laws.curves import Curves, times
@@ -191,10 +192,10 @@ def _one_law(count: Family, claim: Array, flat: float, floor: float) -> Array:
     end = float(times(count.largest(), np.flatnonzero(claim)[-1])) + 1
     with np.errstate(all="ignore"):
         curve = Curves.of(claim[None], None, np.zeros(1), np.zeros((3, 1)))
-        logs = np.nan_to_num(count.log_pgf(curve.mgf(TILTS)[0]), nan=np.inf, posinf=np.inf)
+        logs = count.log_pgf(curve.mgf(TILTS)[0])
 
     def reach(chance: float) -> float:
-        return min(np.floor(((logs - np.log(max(chance, SMALLEST))) / TILTS).min()) + 1, end)
+        return min(np.floor(upper_end(logs, TILTS, np.log(max(chance, SMALLEST)))) + 1, end)
 
     if (stop := reach(floor)) < min(flat, end):
         return np.append(below(stop), floor)

@@ -9,6 +9,7 @@ from typing import Any, NoReturn
 import numpy as np
 
 from xalloc._kernels import Array
+from xalloc._kernels.arithmetic.splitting import neighbours
 from xalloc._kernels.laws.curves import Part
 from xalloc._kernels.pools.claim_rates import dense, summing_matrix
 from xalloc._kernels.pools.outcomes import FewOutcomes, Outcomes
@@ -168,10 +169,8 @@ def _on_lattice(loss: Array, rate: Array) -> tuple[Array, Array]:
     """Split each row's loss between its two neighbours, to keep its mean."""
     loss = loss.round(9)
     for row in range(len(loss)):
-        part = loss[row] % 1
-        upper = loss[:, part > 0]
-        upper[row] = np.ceil(upper[row])
-        loss = np.concatenate([loss, upper], axis=1)
-        loss[row] = np.floor(loss[row])
-        rate = np.concatenate([rate * (1 - part), (rate * part)[part > 0]])
+        points, parts = neighbours(loss[row])
+        split = parts[1] > 0
+        loss = np.concatenate([loss, loss[:, split]], axis=1)
+        loss[row], rate = np.r_[points[0], points[1, split]], np.r_[rate * parts[0], (rate * parts[1])[split]]
     return loss.astype(int), rate

@@ -14,6 +14,7 @@ import numpy as np
 from scipy import sparse
 
 from xalloc._kernels import Array
+from xalloc._kernels.arithmetic.splitting import neighbours
 from xalloc._kernels.laws.beta_losses import Payments, on_lattice
 from xalloc._kernels.laws.panel_laws import PanelLaws
 from xalloc._kernels.pools.claim_rates import summing_matrix
@@ -55,10 +56,8 @@ class FewOutcomes(Outcomes):
     @classmethod
     def around(cls, amounts: Array) -> FewOutcomes:
         """Put each event's one amount on its two neighbours, keeping its mean."""
-        lower, part = np.floor(amounts).astype(np.intp), amounts % 1
-        if not part.any():
-            return cls(lower[None], np.ones((1, len(amounts))))
-        return cls(np.array([lower, lower + (part > 0)]), np.array([1 - part, part]))
+        total, chance = neighbours(amounts)
+        return cls(total, chance) if chance[1].any() else cls(total[:1], chance[:1])
 
     def mix(self, weights: Array) -> Array:
         return np.bincount(self.total.ravel(), (self.chance * weights).ravel(), minlength=1)
