@@ -2,6 +2,7 @@
 
 import ast
 from functools import cache
+from graphlib import TopologicalSorter
 from pathlib import Path
 
 import pytest
@@ -80,3 +81,12 @@ def test_the_measures_know_no_solver_kernel_kind_of_pool_or_truncation():
         tree = ast.parse(MODULES[module].read_text(encoding="utf-8"))
         used = {node.attr for node in ast.walk(tree) if isinstance(node, ast.Attribute)}
         assert used & hidden <= ({"step"} if module == "_measures.design" else set()), module
+
+
+def test_no_imports_form_a_cycle():
+    names = {f"xalloc.{module}".removesuffix(".__init__"): path for module, path in MODULES.items()}
+    graph = {
+        module: {name if name in names else name.rpartition(".")[0] for name in imported(path)} & names.keys()
+        for module, path in names.items()
+    }
+    assert len(list(TopologicalSorter(graph).static_order())) == len(names)

@@ -288,3 +288,6 @@ def size_biased(count: Frequency, order: int, factorial: bool, shifted: bool) ->
     out = CustomCount.__new__(CustomCount)
     Frequency.__init__(out, **_tabulated(formula, laws, None, LONGEST, left_out.ravel()))
     return out
+
+
+Frequency._moment_transform = size_biased

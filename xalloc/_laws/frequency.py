@@ -5,7 +5,7 @@ from __future__ import annotations
 import copy
 import math
 from collections.abc import Callable, Iterator
-from typing import TYPE_CHECKING, Any, ClassVar, Self
+from typing import Any, ClassVar, Self
 
 import numpy as np
 import xarray as xr
@@ -17,9 +17,6 @@ from xalloc._base.variables import PROBABILITY, Field, Fields, Variables
 from xalloc._kernels import Array
 from xalloc._kernels.arithmetic import taylor
 from xalloc._kernels.laws import count_table, families, modified
-
-if TYPE_CHECKING:
-    from xalloc._laws.custom_counts import CustomCount
 
 Seed = int | np.random.Generator | np.random.SeedSequence | None
 # What a table leaves out may move a figure by this much without a warning.
@@ -88,6 +85,9 @@ class Frequency:
             "The count to be zero-modified is always 0",
             "Give it a positive mean.",
         )
+
+    #: Tabulates a moment transform. `custom_counts`, which builds on this class, supplies it.
+    _moment_transform: ClassVar[Callable[[Frequency, int, bool, bool], Frequency]]
 
     def __init__(self, **parameters: xr.DataArray) -> None:
         if not parameters.keys() & self._fields.keys():
@@ -242,7 +242,7 @@ class Frequency:
         """
         return self.zero_modified(0.0)
 
-    def size_biased(self, order: int = 1, *, factorial: bool = False, shifted: bool = False) -> CustomCount:
+    def size_biased(self, order: int = 1, *, factorial: bool = False, shifted: bool = False) -> Frequency:
         """Return the moment transform ``n**order P(N = n) / E[N**order]``, as a `CustomCount`.
 
         Parameters
@@ -262,9 +262,7 @@ class Frequency:
         >>> print(round(xalloc.Poisson(2).size_biased().mean(), 9))
         3.0
         """
-        from xalloc._laws.custom_counts import size_biased  # which builds on this class
-
-        return size_biased(self, order, factorial, shifted)
+        return Frequency._moment_transform(self, order, factorial, shifted)
 
 
 def _unless_cut(family: families.Family, values: Array, log_weight: Callable[[Array], Array]) -> Array:

@@ -7,7 +7,7 @@ from xalloc._models.generating import Generated
 from xalloc._models.independent import Independent
 from xalloc._models.joined import Joined
 from xalloc._models.joint_counts import JointCounts
-from xalloc._models.kind import Kind
+from xalloc._models.kind import KINDS
 from xalloc._models.mixture import Mixture
 from xalloc._models.moments import MomentsOnly
 from xalloc._models.multinomial import Multinomial
@@ -15,8 +15,7 @@ from xalloc._models.scenarios import Scenarios
 from xalloc._models.shocks import CommonShock
 from xalloc._models.vasicek import Vasicek
 
-#: A Dataset is of the first of these that finds one of its markers in it.
-KINDS: list[Kind] = [
+KINDS[:] = [
     Mixture(),
     Joined(),
     Scenarios(),

@@ -9,8 +9,6 @@ from typing import ClassVar
 
 import xarray as xr
 
-# The list of kinds is read only at a call, as the files that it names import this one.
-from xalloc import _models
 from xalloc._base.checks import Fault
 from xalloc._base.errors import listing
 from xalloc._base.variables import Field, Fields, Variables, split_name
@@ -56,9 +54,14 @@ class Kind(ABC):
         """Add the chunk's sources, and return a plan that is the same for every chunk."""
 
 
+#: A Dataset is of the first of these that finds one of its markers in it. The package's ``__init__`` lists
+#: them.
+KINDS: list[Kind] = []
+
+
 def kind_of(pool: Variables) -> Kind:
     """Decide which kind of pool some variables describe."""
-    for kind in _models.KINDS:
+    for kind in KINDS:
         if any(marker in pool for marker in kind.markers):
             return kind
     found = listing(pool.prefix + name for name in pool.named)
@@ -100,7 +103,7 @@ def one_of(pool: Variables, what: str, groups: Sequence[Fields]) -> Fields:
 
 @cache
 def all_fields() -> dict[str, Field]:
-    return {name: field for kind in _models.KINDS for name, field in kind.fields.items()}
+    return {name: field for kind in KINDS for name, field in kind.fields.items()}
 
 
 @cache
