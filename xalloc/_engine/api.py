@@ -46,7 +46,7 @@ from xalloc._engine.router import compound_pmf
 from xalloc._engine.samplers import BEYOND, Sampler, sampler_of
 from xalloc._engine.share_scan import scan_shares, totals_up_to, variance_of_shares
 from xalloc._engine.solution import Solution, Weight, evaluate
-from xalloc._engine.solvers.textbook_recursion import warn_if_unstable
+from xalloc._engine.solvers.textbook_recursion import by_recursion, warn_if_unstable
 from xalloc._engine.standard_errors import with_standard_error
 from xalloc._engine.stratified import stratified
 from xalloc._engine.truncation import NO_SECOND_MOMENT
@@ -84,6 +84,7 @@ __all__ = [
     "WholeDistribution",
     "approximate_shares",
     "approximate_stop_loss",
+    "by_recursion",
     "central_totals",
     "checked_rule",
     "compound_pmf",

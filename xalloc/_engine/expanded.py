@@ -13,6 +13,7 @@ from xalloc._base.errors import warn
 from xalloc._engine.batch import Batch
 from xalloc._kernels import Array
 from xalloc._kernels.arithmetic import taylor
+from xalloc._kernels.laws.curves import TooFewMoments
 from xalloc._kernels.laws.orthogonal import DISCRETE, NEAREST
 from xalloc._kernels.pools import expansions, plan
 from xalloc._kernels.pools.chunk import Chunk
@@ -107,7 +108,13 @@ class Expanded:
 
     def __init__(self, batch: Batch, index: Mapping[Hashable, int], rule: Rule) -> None:
         self.batch, self.index, self.rule, self.tilt = batch, index, rule, rule.tilt * batch.step
-        chunks, found = batch.opened(index, expansions.survey, self.tilt, rule.moments)
+        try:
+            chunks, found = batch.opened(index, expansions.survey, self.tilt, rule.moments)
+        except TooFewMoments as error:
+            raise ValueError(
+                f"This order needs {rule.moments} moments of each claim, and the pool has {error}. "
+                "Give moment_pool more of them, or lower the order."
+            ) from None
         with np.errstate(all="ignore"):
             sums, rates = (np.sum([each[n] for each in found], axis=0) for n in (1, 2))
             self.series, factors = expansions.cumulants(found[0][0], sums, rates)

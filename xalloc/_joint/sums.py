@@ -23,14 +23,13 @@ from xalloc._base.lattice import (
     without_records,
 )
 from xalloc._base.variables import Variables
-from xalloc._engine.api import compound_pmf, judge_sums, warn_if_unstable
+from xalloc._engine.api import by_recursion, compound_pmf, judge_sums, warn_if_unstable
 from xalloc._joint.grids import Size, choose_axes, margins, require_grid
 from xalloc._kernels import Array
 from xalloc._kernels.arithmetic.series import Series
 from xalloc._kernels.joint import fourier
 from xalloc._kernels.joint.fourier import Axis
 from xalloc._kernels.joint.random_sum import random_sum, workspace
-from xalloc._kernels.laws import textbook
 from xalloc._kernels.laws.curves import ROUND_OFF, times
 from xalloc._kernels.laws.families import Family
 from xalloc._kernels.tolerances import UNKNOWN
@@ -94,7 +93,7 @@ def _law(axes: Sequence[Axis], method: str, claim: Array, count: Family) -> tupl
     if method == "auto":
         law = compound_pmf(count, claim, stop)
     else:
-        law = textbook.sound(*textbook.recursion(count, Series.of(claim), stop), stop)
+        law = by_recursion(count, Series.of(claim), stop)
     return law.window(0, stop).values(), np.asarray(0.0)
 
 

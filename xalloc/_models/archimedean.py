@@ -74,7 +74,13 @@ class Archimedean(Kind):
         """Given the copula's frailty, the risks are independent."""
         name = next(name for name in _COPULAS if name in pool)
         law = frailty.of(name.removeprefix("copula_"), float(pool.get(name)))
-        log_weights, frailties = law.states(pool.get("logit_total", "logit"))
+        try:
+            log_weights, frailties = law.states(pool.get("logit_total", "logit"))
+        except OverflowError as error:
+            raise ValueError(
+                f"With theta = {law.theta:g} and {error}, the copula's frailty spans more than floats can "
+                "hold. Use a more moderate theta."
+            ) from None
         p, curves = pool.get("bernoulli_p", "risk"), curves_of(pool)
         hazard = law.hazard(p)
         if "amount" in pool:

@@ -28,6 +28,12 @@ USELESS = 1e-7
 BYTES_PER_TOTAL = 700
 
 
+_ONLY_MEANS = (
+    "A pool from pgf_pool knows each risk's mean loss at each total, not its spread or its claims, "
+    "which this call needs. Use tvar or tail_variance, or build the model with another call."
+)
+
+
 class Generated(Kind):
     """It holds each risk's mean part of each total, and not the risks' joint law."""
 
@@ -69,7 +75,9 @@ class Generated(Kind):
             excess = np.full(len(parts), np.nan)
         totals = np.arange(parts.shape[1])
         outcomes = FewOutcomes.around(totals)
-        source = MeanParts(pool.risks, parts * totals, totals, np.ones(len(totals)), outcomes, start, excess)
+        source = MeanParts(
+            pool.risks, parts * totals, totals, np.ones(len(totals)), outcomes, start, excess, _ONLY_MEANS
+        )
         return plan.OneClaim(sources.add(source), zero, error)
 
 

@@ -67,6 +67,12 @@ _SPARSE = {
 _ALL = _TRIALS | _DENSE | _SPARSE
 
 
+_SIGNED = (
+    "On a lattice, this call takes no trial in which a risk's loss is negative. Use tail_variance or tvar, "
+    "ask the scenario pool alone, or add a constant to that risk's losses."
+)
+
+
 class Scenarios(Kind):
     """The losses are a ``(trial, risk)`` table, or rows that name their trial and risk by number.
 
@@ -115,7 +121,9 @@ class Scenarios(Kind):
             return plan.OneClaim(sources.add(ClaimRates(pool.risks, np.ones(len(pool.risks)), outline)))
         require_room(total.max(), pool.step)
         events = SignedEvents if (totals.gross > totals.net).any() else Events
-        source = sources.add(events(pool.risks, loss, total, chance, FewOutcomes.around(total)))
+        source = sources.add(
+            events(pool.risks, loss, total, chance, FewOutcomes.around(total), refusal=_SIGNED)
+        )
         return plan.Repeated(plan.ONCE, plan.OneClaim(source, float(chance @ np.maximum(1 - total, 0))))
 
 

@@ -23,12 +23,22 @@ from xalloc._kernels import Array
 from xalloc._kernels.arithmetic.convolve import power
 from xalloc._kernels.arithmetic.series import ONE, Series
 from xalloc._kernels.laws import textbook
-from xalloc._kernels.laws.families import NegativeBinomial
+from xalloc._kernels.laws.families import Family, NegativeBinomial
 from xalloc._kernels.pools import plan
 from xalloc._kernels.pools.chunk import Chunk, Request
 from xalloc._kernels.pools.independent import IndependentRisks
 from xalloc._kernels.pools.share_table import LIFT, Columns, series_row
 from xalloc._kernels.pools.tree import Leaf, independent_sum
+
+
+def by_recursion(count: Family, claim: Series, stop: int) -> Series:
+    """Return a compound sum's pmf below ``stop``, with NaN where its recursion is unstable."""
+    try:
+        return textbook.sound(*textbook.recursion(count, claim, stop), stop)
+    except NotImplementedError:
+        raise ValueError(
+            "A generalized Poisson count with theta < 0 has no recursion. Leave method out."
+        ) from None
 
 
 @dataclass(frozen=True)
@@ -48,7 +58,7 @@ class _Rows:
                 continue
             for row, risk in enumerate(source.risks):
                 claim = Series.of(source.curves.pmf(row, stop))
-                one = textbook.sound(*textbook.recursion(source.count_of(row), claim, stop), stop)
+                one = by_recursion(source.count_of(row), claim, stop)
                 # A total that the recursion lost spoils every later total of the pool.
                 stop = int(np.flatnonzero(np.isnan(one.mantissa)).min(initial=stop))
                 risks.append(risk)

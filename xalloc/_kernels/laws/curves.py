@@ -307,6 +307,10 @@ class TiltedCurves:
         )
 
 
+class TooFewMoments(LookupError):
+    """Its argument is the number of moments that the claims have."""
+
+
 @dataclass(frozen=True)
 class Moments(Curves):
     """Severities known only by ``E[C**n exp(tilt C)]``, which the table holds for n = 0, 1, ...
@@ -319,11 +323,7 @@ class Moments(Curves):
 
     def expansion(self, tilt: float, order: int) -> Array:
         if order >= self.table.shape[1]:
-            raise ValueError(
-                f"This order needs {order} moments of each claim, "
-                f"and the pool has {self.table.shape[1] - 1}. "
-                "Give moment_pool more of them, or lower the order."
-            )
+            raise TooFewMoments(self.table.shape[1] - 1)
         return self.by_row(self.table[:, : order + 1] / factorial(np.arange(order + 1))).T
 
 

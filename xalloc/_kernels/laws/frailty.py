@@ -111,11 +111,7 @@ class Frailty:
                 found = special.logsumexp(logs - times(values, self.hazard(p).reshape(-1, 1)), axis=1)
                 if np.all(np.abs(found - np.log(p.ravel())) < CHECKED):
                     return logs, values
-        raise ValueError(
-            f"With theta = {self.theta:g} and claim probabilities from about "
-            f"{p.min():.2g} to {p.max():.12g}, "
-            "the copula's frailty spans more than floats can hold. Use a more moderate theta."
-        )
+        raise OverflowError(f"claim probabilities from about {p.min():.2g} to {p.max():.12g}")
 
     def _states(self, total: float, low: Array, counts: Array, p: Array) -> tuple[Array, Array]:
         risks = counts.sum()

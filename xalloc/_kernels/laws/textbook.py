@@ -56,7 +56,7 @@ def _by_parts(count: Family, claim: Series, stop: int) -> Series:
         clusters = _integrated(NegativeBinomial(count.dispersion / 2, count.dispersion), claim, stop)
         return _panjer(count, 0.0, float(count.mean), claim.clip(0, 1) + clusters, stop)[0]
     if not isinstance(count, Table):
-        raise ValueError("A generalized Poisson count with theta < 0 has no recursion. Leave method out.")
+        raise NotImplementedError("no recursion is known for this count")
     law = ZERO
     for log in count.logs[::-1]:
         law = convolve(law, claim, 0, stop) + Series.exp(log).clip(0, 1)

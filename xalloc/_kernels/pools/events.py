@@ -15,11 +15,6 @@ from xalloc._kernels.pools.claim_rates import dense, summing_matrix
 from xalloc._kernels.pools.outcomes import FewOutcomes, Outcomes
 from xalloc._kernels.pools.share_table import LIFT, Claims
 
-_SIGNED = (
-    "On a lattice, this call takes no trial in which a risk's loss is negative. Use tail_variance or tvar, "
-    "ask the scenario pool alone, or add a constant to that risk's losses."
-)
-
 
 @dataclass(frozen=True)
 class Events:
@@ -37,6 +32,11 @@ class Events:
     #: As for ``Curves``: where one event stands for all outcomes beyond a grid, and the mean it lacks.
     start: float = np.inf
     excess: Array | None = None
+    #: What to say if it is asked for something that it does not know. The layer above words this for users.
+    refusal: str = "These events have no such moment."
+
+    def refuse(self) -> NoReturn:
+        raise ValueError(self.refusal)
 
     @cached_property
     def _per_whole(self) -> Array:
@@ -134,23 +134,17 @@ class SignedEvents(Events):
         return dense((self.loss * weights) @ self.loss.T)
 
     def claims(self, wide: bool) -> Claims:
-        raise ValueError(_SIGNED)
+        self.refuse()
 
     def weighted_by(self, row: int, wide: bool) -> tuple[Array, Claims]:
-        raise ValueError(_SIGNED)
+        self.refuse()
 
     def atoms(self) -> tuple[Array, Array]:
-        raise ValueError(_SIGNED)
+        self.refuse()
 
 
 class MeanParts(Events):
     """An event for each total, of which only each risk's mean part is known."""
-
-    def refuse(self) -> NoReturn:
-        raise ValueError(
-            "A pool from pgf_pool knows each risk's mean loss at each total, not its spread or its claims, "
-            "which this call needs. Use tvar or tail_variance, or build the model with another call."
-        )
 
     def products(self) -> Array:
         self.refuse()
