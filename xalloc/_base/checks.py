@@ -12,15 +12,12 @@ from xalloc._base.errors import listing, warn
 from xalloc._base.lattice import tail_mass
 from xalloc._base.variables import Fields, Variables, split_name
 from xalloc._kernels import Array
+from xalloc._kernels.tolerances import DISCRETIZATION_TOLERANCE, SUMS_TO_ONE
 
-# Probabilities may miss 1 by this much: more would break the accuracy contract unseen.
-SUMS_TO_ONE = 1e-9
 # A sum of probabilities that xalloc made misses 1 by no more than this.
 SUMMED = 1e-12
 # A recorded mass beyond a grid may differ from what the cells lack by this part of itself.
 RECORDED = 1e-3
-# A lattice that moves a mean or a standard deviation by more than this is too coarse to pass without a word.
-COARSE = 0.01
 COARSE_REMEDY = (
     "Use a smaller step (see xalloc.suggest_step). method='unbiased' keeps the mean, "
     "but at a coarse step it widens the law."
@@ -83,7 +80,13 @@ def pmf_faults(
 
 
 def coarse_faults(pool: Variables, moved: xr.Variable) -> list[Fault]:
-    found = fault(pool, abs(moved) > COARSE, moved, "The step moves the mean by over 1%", COARSE_REMEDY)
+    found = fault(
+        pool,
+        abs(moved) > DISCRETIZATION_TOLERANCE,
+        moved,
+        "The step moves the mean by over 1%",
+        COARSE_REMEDY,
+    )
     return [replace(each, fatal=False) for each in found]
 
 

@@ -10,14 +10,13 @@ import pandas as pd
 import xarray as xr
 
 from xalloc._kernels import Array
+from xalloc._kernels.tolerances import ON_LATTICE
 
 #: What a pmf records about its outcomes beyond the last point: their probability, their
 #: parts of the mean and of the mean square, and the least amount that they can have.
 TAIL = ("tail_mass", "tail_mean", "tail_square", "tail_start")
 #: The attribute that bounds the summed absolute error of a computed pmf's cells.
 ERROR = "error_mass"
-# An amount this close to a lattice point, relatively, is that point: 0.1 + 0.2 is 0.3.
-ON_LATTICE = 1e-12
 # A coordinate may stray by this part of a step, which admits one built by repeated adding.
 EVEN = 1e-6
 

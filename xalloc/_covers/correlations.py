@@ -14,7 +14,7 @@ from xalloc._kernels import Array
 
 DIMS = ("risk", "risk2")
 # An entry may be off by this much, as one that was computed in single precision is.
-ROUND_OFF = 2e-7
+SINGLE_PRECISION_ERROR = 2e-7
 
 
 def _as_matrix(correlation: Values | pd.DataFrame, size: int, by: Hashable | None) -> xr.DataArray:
@@ -60,14 +60,16 @@ def _check(matrix: Array, labels: Array) -> None:
             )
 
     refuse(
-        np.argwhere(~(np.abs(matrix) <= 1 + ROUND_OFF)),
+        np.argwhere(~(np.abs(matrix) <= 1 + SINGLE_PRECISION_ERROR)),
         "has entries outside [-1, 1]",
         "Fill in every entry, as a fraction",
     )
     refuse(
-        np.argwhere(np.diag(np.diag(matrix) < 1 - ROUND_OFF)), "has a diagonal other than 1", "Put 1 there"
+        np.argwhere(np.diag(np.diag(matrix) < 1 - SINGLE_PRECISION_ERROR)),
+        "has a diagonal other than 1",
+        "Put 1 there",
     )
-    unequal = np.argwhere(np.triu(np.abs(matrix - matrix.T) > ROUND_OFF))
+    unequal = np.argwhere(np.triu(np.abs(matrix - matrix.T) > SINGLE_PRECISION_ERROR))
     refuse(np.hstack([unequal, unequal[:, ::-1]]).reshape(-1, 2), "is not symmetric", "Make each pair equal")
     if not _is_possible(matrix):
         problem = f"is not positive semi-definite (it has the eigenvalue {np.linalg.eigvalsh(matrix)[0]:.3g})"
@@ -75,7 +77,7 @@ def _check(matrix: Array, labels: Array) -> None:
 
 
 def _is_possible(matrix: Array) -> bool:
-    return bool(np.linalg.eigvalsh(matrix)[0] >= -ROUND_OFF * len(matrix))
+    return bool(np.linalg.eigvalsh(matrix)[0] >= -SINGLE_PRECISION_ERROR * len(matrix))
 
 
 def _conflict(matrix: Array) -> Array:

@@ -10,6 +10,7 @@ from xalloc._covers.calls import ceded
 from xalloc._covers.parts import parts_of, rejoined
 from xalloc._kernels import Array
 from xalloc._kernels.laws.layers import Layers
+from xalloc._kernels.tolerances import TRUNCATION_TOLERANCE
 from xalloc._laws.counts import family_of
 from xalloc._models.annual import paid_years
 from xalloc._models.datasets import in_floats
@@ -18,8 +19,6 @@ from xalloc._models.kind import model_variables
 
 # The variance that a step adds to a smooth claim, in squared steps, where none is recorded.
 SMOOTH = 1 / 6
-# The relative error allowed in the chance of reaching a cap, as for a cut tail; the step does far more.
-TABULATED = 1e-6
 
 
 def with_annual_terms(claims: xr.Dataset, deductible: Array, cap: Array, step: float) -> xr.Dataset:
@@ -34,7 +33,7 @@ def with_annual_terms(claims: xr.Dataset, deductible: Array, cap: Array, step: f
         )
     named = in_floats(model_variables(claims), len(cap), own)
     layers = Layers(np.array([[*positions([deductible, cap], own), ones * own / step, 0 * ones, ones]]))
-    curves, added = paid_years(named, layers, TABULATED)
+    curves, added = paid_years(named, layers, TRUNCATION_TOLERANCE)
     assert curves.pick is not None
     each = named.get("variance_added", "curve", default=SMOOTH)[claims["curve_index"].values]
     blur = np.zeros(len(added))

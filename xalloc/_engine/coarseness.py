@@ -9,10 +9,10 @@ from typing import NamedTuple
 
 import numpy as np
 
-from xalloc._base.checks import COARSE
 from xalloc._base.errors import listing, warn
 from xalloc._base.variables import Variables
 from xalloc._kernels import Array
+from xalloc._kernels.tolerances import DISCRETIZATION_TOLERANCE
 from xalloc._laws.resolution import sd_moved, step_that_does
 from xalloc._models.spread import Outlined, Spread
 
@@ -58,7 +58,7 @@ def _coarse(variance: Array, added: Array, square: Array, claims: Array, step: f
     moved = sd_moved(variance, added, square)
     return {
         n: Coarse(moved[n], step, step_that_does(variance[n] * step**2, square[n] * step**2, claims[n], step))
-        for n in np.flatnonzero(np.abs(moved) > COARSE).tolist()
+        for n in np.flatnonzero(np.abs(moved) > DISCRETIZATION_TOLERANCE).tolist()
     }
 
 

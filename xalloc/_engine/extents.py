@@ -19,7 +19,7 @@ from xalloc._engine.needs import Levels, Need, Prices, Thresholds, WholeDistribu
 from xalloc._engine.pricing.distortion_base import LEAST
 from xalloc._engine.pricing.quotes import PlacedQuote, unseen_in_mean
 from xalloc._kernels import Array
-from xalloc._kernels.tolerances import HELD, SPARE
+from xalloc._kernels.tolerances import LOG_TAIL_LEFT_OUT, TAIL_MARGIN
 
 # A tail at least this likely may be found as the mean less the rest, or without a tilt.
 LIKELY = 1e-4
@@ -29,7 +29,7 @@ LONG_CLAIM = 4096
 SINGLE = -4.0
 
 # In logs, between the tails on which the windows of a distorted law are centred.
-WINDOW = 12.0
+LOG_BETWEEN_WINDOWS = 12.0
 
 # In logs, how much less likely than Chernoff's bound a tail is first taken to be, from 0 and in a window.
 LOOSE, LOOSE_WINDOW = 7.0, 3.0
@@ -61,9 +61,11 @@ def log_held(model: LatticeModel, log_chance: float) -> float:
     What is left out counts with its size, against a figure that a rare loss makes tiny and
     that is shared among all the risks.
     """
-    end = max(model.reach(log_chance + HELD), *(source.points for source in model.sources))
+    end = max(model.reach(log_chance + LOG_TAIL_LEFT_OUT), *(source.points for source in model.sources))
     return (
-        log_chance + HELD + np.log(np.clip(SPARE * model.lumped_mean / (max(end, 1) * model.size), 1e-280, 1))
+        log_chance
+        + LOG_TAIL_LEFT_OUT
+        + np.log(np.clip(TAIL_MARGIN * model.lumped_mean / (max(end, 1) * model.size), 1e-280, 1))
     )
 
 
@@ -73,7 +75,7 @@ def _heavy(model: LatticeModel) -> bool:
     return (
         model.cut.plain_edge < np.inf
         or long
-        or (not model.factors and model.reach(HELD) > 4 * LONG_CLAIM + 10 * model.reach(-0.01))
+        or (not model.factors and model.reach(LOG_TAIL_LEFT_OUT) > 4 * LONG_CLAIM + 10 * model.reach(-0.01))
         or model.reach(-0.01) >= 2**60
     )
 
@@ -93,7 +95,10 @@ def _holding(model: LatticeModel, log_tail: float, anchors: Sequence[float], lea
 
 def _holding_all(model: LatticeModel, log_tail: float, totals: Sequence[float] = ()) -> Extent:
     """Hold every tail down to one probability, and those above some totals."""
-    anchors = [model.reach(log) for log in np.arange(-WINDOW, log_tail - WINDOW / 2, -WINDOW)]
+    anchors = [
+        model.reach(log)
+        for log in np.arange(-LOG_BETWEEN_WINDOWS, log_tail - LOG_BETWEEN_WINDOWS / 2, -LOG_BETWEEN_WINDOWS)
+    ]
     return _holding(model, log_tail, [model.lumped_mean, *anchors, *totals], max([-1.0, *totals]) + 1)
 
 
@@ -107,14 +112,14 @@ def _for_levels(model: LatticeModel, need: Levels) -> Extent:
 
     def search(model: LatticeModel, below: Below) -> LatticeDistribution:
         stop = min(2 * model.reach(-0.01) + 16 if model.reach(-0.01) < 2**60 else 256, max(model.edge, 1))
-        while short and 2 * stop < model.reach(np.log(tail) + HELD):
+        while short and 2 * stop < model.reach(np.log(tail) + LOG_TAIL_LEFT_OUT):
             if (law := below(stop, False)).quantile(1 - tail) < min(stop, model.edge):
                 return law
             stop = min(2 * stop, model.edge) if stop < model.edge else np.inf
         return _closed(np.log(tail), least, model, below)
 
     anchors: list[float] = [model.reach(np.log1p(-level) - 1e-9) for level in levels] or [model.lumped_mean]
-    stop = max(model.reach(np.log(tail) + (0 if short else HELD)), least)
+    stop = max(model.reach(np.log(tail) + (0 if short else LOG_TAIL_LEFT_OUT)), least)
     return Extent(stop, search, np.log(tail), [] if least else anchors, SINGLE * need.exact)
 
 
@@ -128,7 +133,7 @@ def _for_tails(model: LatticeModel, thresholds: Array, constant: bool = False) -
     highest = float(thresholds.max(initial=0))
     first_guess = model.log_bound(highest + 1) - LOOSE
     short = constant and highest < model.edge and first_guess > np.log(LIKELY) - LOOSE and _heavy(model)
-    short = short and model.reach(first_guess + HELD) > 2 * highest
+    short = short and model.reach(first_guess + LOG_TAIL_LEFT_OUT) > 2 * highest
 
     def search(model: LatticeModel, below: Below) -> LatticeDistribution:
         if short and (law := below(highest + 1, False)).exceeds(highest) >= LIKELY:
@@ -142,7 +147,7 @@ def _for_tails(model: LatticeModel, thresholds: Array, constant: bool = False) -
             guess = found - 1 if found > -np.inf else 2 * guess
 
     anchors = np.maximum(thresholds, model.lumped_mean).tolist() or [model.lumped_mean]
-    stop = highest + 1 if short else model.reach(first_guess + HELD)
+    stop = highest + 1 if short else model.reach(first_guess + LOG_TAIL_LEFT_OUT)
     return Extent(stop, search, first_guess + LOOSE - LOOSE_WINDOW, anchors)
 
 
@@ -151,7 +156,9 @@ def _for_bands(model: LatticeModel, lower: Array, upper: Array) -> Extent:
     deepest = np.clip(lower.max(), 0, end)
 
     def search(model: LatticeModel, below: Below) -> LatticeDistribution:
-        if upper.max() == np.inf or top > model.reach(log_held(model, model.log_bound(deepest) + HELD)):
+        if upper.max() == np.inf or top > model.reach(
+            log_held(model, model.log_bound(deepest) + LOG_TAIL_LEFT_OUT)
+        ):
             return _for_tails(model, lower).search(model, below)
         return below(min(top, model.largest) + 1, True)
 
@@ -164,7 +171,9 @@ def _for_whole(model: LatticeModel, need: WholeDistribution) -> Extent:
     seen = [g for g in need.distortions if not (g.mass and model.largest == np.inf)]
     if not seen:
         return _holding(model, np.log(need.rarest), [model.lumped_mean])
-    return _holding_all(model, np.log(max(min(unseen_in_mean(model, g) for g in seen), LEAST)) - HELD)
+    return _holding_all(
+        model, np.log(max(min(unseen_in_mean(model, g) for g in seen), LEAST)) - LOG_TAIL_LEFT_OUT
+    )
 
 
 def _for_prices(model: LatticeModel, need: Prices) -> Extent:

@@ -20,9 +20,8 @@ from xalloc._engine.needs import Levels, Need, Thresholds, Totals
 from xalloc._kernels import Array
 from xalloc._kernels.laws import mixing
 from xalloc._kernels.pools import plan
+from xalloc._kernels.tolerances import QUADRATURE_TOLERANCE
 
-# States may move a figure by this much.
-MOVED = 1e-3
 # Of many totals, only so many are judged, and only those with this much of the law on either side.
 PROBES, SEEN = 64, 1e-4
 # Harmonics of the ripple that are summed.
@@ -87,7 +86,7 @@ class _Grain:
 
     def needed(self, figure: Figure, totals: Array) -> int:
         count = max(self.count, 2 * mixing.HERMITE)
-        while count < MOST and self.moved(figure, totals, count) > MARGIN * MOVED:
+        while count < MOST and self.moved(figure, totals, count) > MARGIN * QUADRATURE_TOLERANCE:
             count = count * 5 // 4
         return int(float(f"{count * 1.05:.2g}"))
 
@@ -124,7 +123,7 @@ def _all_grains(model: LatticeModel) -> list[_Grain]:
 
 
 def _judge(grain: _Grain, figure: Figure, totals: Array) -> None:
-    if (moved := grain.moved(figure, totals)) > MOVED:
+    if (moved := grain.moved(figure, totals)) > QUADRATURE_TOLERANCE:
         what = "probabilities" if figure is Figure.PROBABILITY else "figures"
         percent = float(f"{100 * moved:.2g}")
         warn(

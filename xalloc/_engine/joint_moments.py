@@ -13,16 +13,22 @@ from xalloc._engine.lattice_model import LatticeModel
 from xalloc._engine.model import Groups, Model
 from xalloc._engine.pieces import Inaccurate
 from xalloc._engine.router import JOINT_SOLVERS, first_accurate
-from xalloc._engine.solvers.joint_grid import RAREST, REMEDY, JointTail, log_allowed, why_on_grid
+from xalloc._engine.solvers.joint_grid import (
+    LOG_RAREST_JOINT_TAIL,
+    REMEDY,
+    JointTail,
+    log_allowed,
+    why_on_grid,
+)
 from xalloc._engine.trial_model import TrialModel
 from xalloc._engine.truncation import counts_matter, guess_matters, harmless, short_grid, warn_of_counts
 from xalloc._kernels import Array
 from xalloc._kernels.joint.capped_tail import CappedLines
-from xalloc._kernels.joint.joint_tail import DEEPEST, Tail, joint_tail
+from xalloc._kernels.joint.joint_tail import LOG_LEAST_FLOAT, Tail, joint_tail
 from xalloc._kernels.joint.line_tails import KnownSums
 from xalloc._kernels.pools import plan
 from xalloc._kernels.pools.trials import covariances_given, weighted_sums
-from xalloc._kernels.tolerances import UNKNOWN
+from xalloc._kernels.tolerances import TRUNCATION_TOLERANCE
 
 TOO_RARE = (
     "1 joint tail has probability 0, or too little to compute, so its moments are NaN. Lower the thresholds."
@@ -41,14 +47,18 @@ def _on_grid(model: LatticeModel, thresholds: Array, order: int, outline: plan.S
     log_p = model.log_bound(float(np.maximum(s, 0).sum())) * len(risks) - 100
     while True:
         lines = Lines(model, outline, risks, log_p)
-        sums = CappedLines(outline, lines.terms, s, order, max(log_p, DEEPEST))
+        sums = CappedLines(outline, lines.terms, s, order, max(log_p, LOG_LEAST_FLOAT))
         try:
             tail = first_accurate(
                 JOINT_SOLVERS, model, JointTail(lines, sums, risks, s, order=order), lambda found: found
             )
         except Inaccurate:
-            return Tail(risks, 2 * RAREST, np.full(len(s), np.nan), np.full((len(s),) * 2, np.nan))
-        needed = max(log_allowed(tail) + tail.log_chance - order * np.log(model.reach(log_p) + 1), DEEPEST)
+            return Tail(
+                risks, 2 * LOG_RAREST_JOINT_TAIL, np.full(len(s), np.nan), np.full((len(s),) * 2, np.nan)
+            )
+        needed = max(
+            log_allowed(tail) + tail.log_chance - order * np.log(model.reach(log_p) + 1), LOG_LEAST_FLOAT
+        )
         if log_p <= needed:
             break
         log_p = needed - 3
@@ -75,7 +85,7 @@ def _past_an_edge(model: LatticeModel, s: Array) -> float:
 def _vouched_tail(model: LatticeModel, s: Array, order: int) -> Tail | None:
     """Return the joint tail over thresholds in steps, or None if it has no moments that can be given."""
     short = _past_an_edge(model, s)
-    if short >= 0 and model.cut.count > UNKNOWN:
+    if short >= 0 and model.cut.count > TRUNCATION_TOLERANCE:
         raise short_grid(model, short + 1, "A threshold")
     tail = None
     if s.sum() < min(model.largest, 2.0**61):
@@ -91,7 +101,7 @@ def _vouched_tail(model: LatticeModel, s: Array, order: int) -> Tail | None:
         return None
     if tail is None:
         return None
-    if not log_chance > RAREST:
+    if not log_chance > LOG_RAREST_JOINT_TAIL:
         warn(TOO_RARE)
         return None
     if s.max() >= 0 and guess_matters(model, np.exp(log_chance), np.nansum(tail.mean + s.clip(0)), order):

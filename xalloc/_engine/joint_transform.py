@@ -9,7 +9,6 @@ from typing import Any
 import numpy as np
 import scipy.fft
 
-from xalloc._base.checks import COARSE
 from xalloc._base.errors import require_memory, warn
 from xalloc._engine.lattice_model import LatticeModel
 from xalloc._engine.model import Groups
@@ -21,6 +20,7 @@ from xalloc._kernels.joint.fourier import Axis
 from xalloc._kernels.pools import plan
 from xalloc._kernels.pools.claim_rates import ClaimRates
 from xalloc._kernels.pools.outcomes import SpreadOutcomes
+from xalloc._kernels.tolerances import DISCRETIZATION_TOLERANCE
 
 # Bytes for each cell of a grid on which a pool's transform is evaluated.
 BYTES_PER_CELL = 64
@@ -54,7 +54,7 @@ class Lines:
                         "Use a larger step, or select fewer lines or events.",
                     )
                 loss, rate = events.atoms()
-                if np.any(loss**2.0 @ rate > (1 + COARSE) * events.moments("true")[1]):
+                if np.any(loss**2.0 @ rate > (1 + DISCRETIZATION_TOLERANCE) * events.moments("true")[1]):
                     warn(
                         "A joint grid rounds each line's event losses by itself, "
                         "and this step then raises a line's "

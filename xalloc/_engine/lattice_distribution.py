@@ -25,10 +25,13 @@ from xalloc._kernels.arithmetic.series import ONE, ZERO, Series
 from xalloc._kernels.laws.curves import times
 from xalloc._kernels.pools.chunk import Request
 from xalloc._kernels.pools.share_table import Columns
-from xalloc._kernels.tolerances import COMPUTED, REACHED, TRUSTED
-
-# A part of a figure, for each risk, that needs no pass over the pool to be added.
-NOTHING = 1e-13
+from xalloc._kernels.tolerances import (
+    COMPUTED_PMF_TOLERANCE,
+    LEVEL_REACHED,
+    NEGLIGIBLE_EXCESS,
+    SOLVER_TOLERANCE,
+    UNDER_FLOATS,
+)
 
 
 class LatticeDistribution(Distribution):
@@ -124,7 +127,7 @@ class LatticeDistribution(Distribution):
             truncation.warn_of_counts(self.model, "Figures beyond the largest total are")
         # The largest total comes about in only one way, however rare it is.
         faint = self.model.underflowed and weight.first < self.model.largest
-        if faint and chance.log()[0] < np.log(truncation.UNDER_FLOATS):
+        if faint and chance.log()[0] < np.log(UNDER_FLOATS):
             truncation.warn_of_underflow("Figures that rest on the rarest totals are")
             return None
         return replace(weight, scale=chance.reciprocal()) if chance.mantissa[0] else None
@@ -135,7 +138,7 @@ class LatticeDistribution(Distribution):
         if level >= 0.5:
             return self._upper_quantile(level, exactly)
         possible = self.runs[0][0].law(self.k).mantissa > 0
-        reached = (np.cumsum(self.pmf) >= level * (1 - REACHED)) & possible
+        reached = (np.cumsum(self.pmf) >= level * (1 - LEVEL_REACHED)) & possible
         return int(reached.argmax()) if reached.any() else self.stop
 
     def typical(self, weight: GridWeight) -> float:
@@ -186,10 +189,10 @@ class LatticeDistribution(Distribution):
                 judge = (weight.scale * total).reciprocal() * weight.figure
             sized = replace(own, values=own.values * (self.totals(own) / (total or 1))) if whole else own
             error = self._error(sized, None if whole else total, judge)
-            if not error.log()[0] <= judge.log()[0] + np.log(TRUSTED * (50 if complement else 1)):
+            if not error.log()[0] <= judge.log()[0] + np.log(SOLVER_TOLERANCE * (50 if complement else 1)):
                 raise Inaccurate(f"its error bound is too large for a weight from the total {own.first:,} on")
             support = size.values()[0] / max(weight.values.max(initial=1e-300), weight.far)
-            if model.error > max(COMPUTED * support, 0) and not weight.judged:
+            if model.error > max(COMPUTED_PMF_TOLERANCE * support, 0) and not weight.judged:
                 rough.append(support)
                 continue
             if model.count_cut and not weight.figure and self._rests_on_counts(weight, size):
@@ -199,7 +202,8 @@ class LatticeDistribution(Distribution):
             factor[n] = (mean * weight.scale).values()[0] * (-1 if complement else 1)
             if (
                 complement
-                or not model.cut.excess * weight.far * model.size <= NOTHING * size.values()[0] * total
+                or not model.cut.excess * weight.far * model.size
+                <= NEGLIGIBLE_EXCESS * size.values()[0] * total
             ):
                 far[n] = weight.scaled_far
             if chance.mantissa[0] and not whole:
@@ -274,7 +278,7 @@ class LatticeDistribution(Distribution):
             raise truncation.short_grid(model, 2 * model.cut.last, "A second moment this far out", "about")
         lacking = model.cut.square + 2 * max(self.stop, model.cut.last) * model.cut.excess
         least = min((self.typical(each) for each in weights if each), default=0.0) if lacking else 0.0
-        return 0 * far if times(lacking, far.max()) <= NOTHING * (least / model.size) ** 2 else far
+        return 0 * far if times(lacking, far.max()) <= NEGLIGIBLE_EXCESS * (least / model.size) ** 2 else far
 
     def _on_runs(self, totals: Array) -> Iterator[tuple[Piece, slice]]:
         """Deal rising totals to the pieces. Those beyond the largest possible total need none."""

@@ -19,13 +19,14 @@ from xalloc._engine.model import Groups, Model
 from xalloc._kernels import Array
 from xalloc._kernels.arithmetic.band import padded_sum
 from xalloc._kernels.arithmetic.series import LN2
-from xalloc._kernels.laws.curves import ROUND_OFF, Curves, Part, log_exponential_sum, times
+from xalloc._kernels.laws.curves import Curves, Part, log_exponential_sum, times
 from xalloc._kernels.laws.families import Family, NegativeBinomial
 from xalloc._kernels.pools import plan
 from xalloc._kernels.pools.chunk import Chunk, Request, Survey
 from xalloc._kernels.pools.claim_rates import ClaimRates
 from xalloc._kernels.pools.cuts import CountCut, Cut
 from xalloc._kernels.pools.share_table import LIFT
+from xalloc._kernels.tolerances import ROUND_OFF
 
 T = TypeVar("T")
 

@@ -13,7 +13,7 @@ from typing import Self
 from xalloc._engine.model import Groups, Model
 from xalloc._engine.pricing.distortion_base import Distortion
 from xalloc._kernels import Array
-from xalloc._kernels.tolerances import TRUSTED
+from xalloc._kernels.tolerances import SOLVER_TOLERANCE
 
 
 def _range(values: Array) -> str:
@@ -69,7 +69,7 @@ class Totals(Need):
     """
 
     at: Array | slice
-    tolerance: float = TRUSTED
+    tolerance: float = SOLVER_TOLERANCE
     method: str = "auto"
 
     @property

@@ -27,7 +27,7 @@ from xalloc._kernels.pools.largest import Cuts, Nodes
 from xalloc._kernels.pools.share_table import LIFT
 
 # The sizes that are kept have this much more chance than is asked for, against round-off in the search.
-SPARE = 1e-6
+SEARCH_MARGIN = 1e-6
 # Sizes that are tried as the least one needed, at growing distances from the largest.
 PROBES = 64
 
@@ -119,7 +119,7 @@ class Largest:
         probes = np.unique(len(sizes) - np.geomspace(1, len(sizes), PROBES).round().astype(int))
         # Under a factor, a probe costs all the states of every risk above it, so the last are tried first.
         for some in probes[::-1, None] if self.model.factors else [probes]:
-            if len(enough := some[-np.expm1(self.log_under(sizes[some])) >= chance + SPARE]):
+            if len(enough := some[-np.expm1(self.log_under(sizes[some])) >= chance + SEARCH_MARGIN]):
                 return int(enough.max())
         return 0
 

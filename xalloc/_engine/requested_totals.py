@@ -20,13 +20,13 @@ from xalloc._engine.needs import Totals
 from xalloc._engine.router import at_totals, law_at
 from xalloc._engine.solvers.solver import require_grid_memory
 from xalloc._engine.trial_totals import all_totals, require_repeats
-from xalloc._engine.truncation import UNSEEN, moved, moved_by_counts, short_grid
+from xalloc._engine.truncation import LOG_UNDERFLOW, moved, moved_by_counts, short_grid
 from xalloc._kernels import Array
 from xalloc._kernels.arithmetic.band import tails
-from xalloc._kernels.laws.curves import ROUND_OFF
+from xalloc._kernels.tolerances import ROUND_OFF
 
 # The default grid leaves out so little that its law is a pmf to round-off, as any other is.
-LEFT_OUT = ROUND_OFF / 2
+DEFAULT_GRID_LEFT_OUT = ROUND_OFF / 2
 # A bounded pool gets its whole support by default if that is no longer than this.
 SHORT_SUPPORT = 1024
 # One minus a sum of computed probabilities is good to about this.
@@ -57,14 +57,14 @@ def _whole_size(model: LatticeModel) -> int:
         return int(model.edge)
     if model.largest < SHORT_SUPPORT and not model.count_cut:
         return int(model.largest) + 1
-    stop = model.reach(np.log(LEFT_OUT / 50)) + 1
+    stop = model.reach(np.log(DEFAULT_GRID_LEFT_OUT / 50)) + 1
     require_grid_memory(stop)
-    return _totals_needed(model, stop, 0.9 * LEFT_OUT)
+    return _totals_needed(model, stop, 0.9 * DEFAULT_GRID_LEFT_OUT)
 
 
 def _known_size(model: LatticeModel, size: int) -> int:
     """Shorten a grid to the totals that no cut tail may have moved."""
-    if model.count_cut.chance > UNSEEN:
+    if model.count_cut.chance > LOG_UNDERFLOW:
         totals = np.arange(size)
         size = int(
             np.flatnonzero(moved_by_counts(model, totals, law_at(model, totals), True)).min(initial=size)
@@ -115,7 +115,7 @@ class Requested:
             whole = by_default and all(
                 known >= _whole_size(each) and each.cut.count <= FEW_CUT for each in models
             )
-            out.attrs[ERROR] = LEFT_OUT if whole else COMPLEMENT_ERROR
+            out.attrs[ERROR] = DEFAULT_GRID_LEFT_OUT if whole else COMPLEMENT_ERROR
             out.attrs[ERROR] += max(float(np.exp(model.count_cut.chance)) for model in models)
         beyond = np.array([_beyond(model, law[:known]) for model, law in zip(models, values, strict=True)])
         if not beyond.any() and known == out.sizes["k"]:

@@ -22,13 +22,13 @@ from xalloc._engine.truncation import harmless, short_grid
 from xalloc._kernels import Array
 from xalloc._kernels.laws.curves import times
 from xalloc._kernels.pools.largest import Cuts
-from xalloc._kernels.tolerances import UNKNOWN
+from xalloc._kernels.tolerances import TRUNCATION_TOLERANCE
 from xalloc._models.datasets import as_dataset
 from xalloc._models.kind import model_variables
 from xalloc._models.scenarios import lacks_events
 
 # A chance that misses 1 / T by this part of itself has reached it: 0.1 + 0.2 is 0.3.
-TIED = 1e-11
+PERIOD_REACHED = 1e-11
 Periods = TypeVar("Periods", xr.DataArray, Array)
 
 
@@ -36,7 +36,7 @@ def period_levels(periods: Periods) -> tuple[Periods, Periods]:
     """Return the levels of the losses and of the TVaRs."""
     level = 1 - 1 / periods
     # The loss is the upper quantile, which is the lower one of a level just above.
-    return (level + TIED / periods + np.finfo(float).eps) * (periods > 1), level
+    return (level + PERIOD_REACHED / periods + np.finfo(float).eps) * (periods > 1), level
 
 
 def warn_beyond_trials(pool: Pool, longest: float) -> None:
@@ -47,7 +47,7 @@ def warn_beyond_trials(pool: Pool, longest: float) -> None:
         years = float((weights.sum("trial") / weights.where(weights > 0).min("trial")).min())
     else:
         years = pool.sizes["trial"]
-    if longest > years * (1 + TIED):
+    if longest > years * (1 + PERIOD_REACHED):
         warn(
             f"The rarest trial has a return period of {years:,.6g} years, so longer periods all give the "
             "worst trial. Ask for shorter ones, or simulate more years."
@@ -81,7 +81,7 @@ def require_occurrences(pool: Pool) -> None:
 def _return_levels(law: Largest, periods: Array) -> Array:
     """Return how many of the law's sizes are at most the loss at each period."""
     at_least = np.cumsum(law.pmf[::-1])
-    found = len(at_least) - np.searchsorted(at_least, (1 - TIED) / periods)
+    found = len(at_least) - np.searchsorted(at_least, (1 - PERIOD_REACHED) / periods)
     if (periods == 1).any():
         found[periods == 1] = np.count_nonzero(law.log_under(law.sizes) == -np.inf)
     return found
@@ -97,7 +97,7 @@ def _beyond_grids(law: Largest, periods: Array, loss: Array, atom: Array) -> Non
     if not 0 < (excess := model.cut.excess) < np.inf:
         return
     figure = loss.max() / periods.max() + law.pmf @ np.maximum(law.sizes - loss.max(), 0) + excess
-    if (error := 2 * law.outdone(model.edge) * excess) > UNKNOWN * figure:
+    if (error := 2 * law.outdone(model.edge) * excess) > TRUNCATION_TOLERANCE * figure:
         warn(
             f"A year may have two claims beyond a severity's grid, so the TVaR of its largest occurrence may "
             f"be too high by about {error / figure:.1g} of itself. Use a larger size, or a limit."

@@ -32,7 +32,7 @@ from xalloc._kernels import Array
 from xalloc._kernels.arithmetic.series import Series
 from xalloc._kernels.joint.joint_tail import Tail
 from xalloc._kernels.laws.families import Family
-from xalloc._kernels.tolerances import TRUSTED
+from xalloc._kernels.tolerances import SOLVER_TOLERANCE
 
 logger = logging.getLogger("xalloc")
 
@@ -102,7 +102,7 @@ def at_totals(model: Model, need: Totals) -> Distribution:
     """Solve for single totals in steps. On a lattice, each solver serves a run of them, from the top down."""
     if not isinstance(model, LatticeModel):
         return solve(model, need, lambda found: found)
-    plain = not need.order and need.method == "auto" and need.tolerance == TRUSTED
+    plain = not need.order and need.method == "auto" and need.tolerance == SOLVER_TOLERANCE
     totals = need.totals[: np.searchsorted(need.totals, int(min(model.largest, 2**61)), "right")]
     if plain and (known := model.memo.get("pmf")) and len(totals) and totals[-1] < len(known.values):
         return LatticeDistribution(model, [known], [0, len(known.values)], False)
@@ -118,7 +118,9 @@ def at_totals(model: Model, need: Totals) -> Distribution:
         parts[0] if len(parts) == 1 and parts[0].model is model else LatticeDistribution.joined(model, parts)
     )
     if plain and len(totals) and totals[-1] == len(totals) - 1:
-        model.memo["pmf"] = known = KnownPmf(0, out.probabilities(totals), 0.0 if out.is_exact else TRUSTED)
+        model.memo["pmf"] = known = KnownPmf(
+            0, out.probabilities(totals), 0.0 if out.is_exact else SOLVER_TOLERANCE
+        )
         return LatticeDistribution(model, [known], [0, len(totals)], False)
     return out
 

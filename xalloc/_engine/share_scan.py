@@ -18,7 +18,7 @@ from xalloc._engine.trial_model import TrialModel
 from xalloc._engine.trial_totals import warn_unless_repeated
 from xalloc._engine.truncation import moved, moved_by_counts, short_grid, warn_of_counts
 from xalloc._kernels import Array
-from xalloc._kernels.tolerances import SPARE, UNKNOWN
+from xalloc._kernels.tolerances import TAIL_MARGIN, TRUNCATION_TOLERANCE
 
 # Entries of the table of shares that are held at once while it is scanned.
 SCANNED = 2**24
@@ -99,7 +99,7 @@ def _totals_with_weight(model: Model) -> Array:
         return model.sorted.k
     assert isinstance(model, LatticeModel)
     end = max(model.reach(log_held(model, 0.0)), 1)
-    stop = model.reach(log_held(model, min(np.log(SPARE / end), 0))) + 1
+    stop = model.reach(log_held(model, min(np.log(TAIL_MARGIN / end), 0))) + 1
     return model.in_amounts(np.flatnonzero(law_at(model, np.arange(stop)).mantissa))
 
 
@@ -112,7 +112,7 @@ def variance_of_shares(model: Model, groups: Groups) -> ByRisk:
             return np.where(infinite, np.inf, np.nan) * np.ones((groups.count, 1))
         # The square of such a claim may all fall to one risk, whose share varies little otherwise.
         unseen = (cut.square + 2 * cut.last * cut.excess + cut.count * cut.last**2) * groups.count
-        if not unseen <= 2 * UNKNOWN * (whole - model.mean() ** 2):
+        if not unseen <= 2 * TRUNCATION_TOLERANCE * (whole - model.mean() ** 2):
             raise short_grid(model, 4 * cut.last, "The standard deviation of the shares", "about")
     centre, variance = model.means(groups) * model.step, np.zeros(groups.count)
     for table, law in scan_shares(model, _totals_with_weight(model), groups):

@@ -12,7 +12,6 @@ from xalloc._engine.lattice_model import LatticeModel
 from xalloc._engine.model import Model
 from xalloc._engine.router import law_at
 from xalloc._engine.truncation import (
-    UNDER_FLOATS,
     longer_grid,
     moved,
     moved_by_counts,
@@ -22,7 +21,7 @@ from xalloc._engine.truncation import (
 )
 from xalloc._kernels import Array
 from xalloc._kernels.arithmetic.series import Series
-from xalloc._kernels.tolerances import COMPUTED
+from xalloc._kernels.tolerances import COMPUTED_PMF_TOLERANCE, UNDER_FLOATS
 
 # In logs, against the number of such claims: a total this rare is refused before it is solved.
 FAR_RARER = -25.0
@@ -103,7 +102,7 @@ class SingleTotals:
         """Return 1 for each lattice point with a share and NaN for the others, and warn of the surprises."""
         model, possible = self.model, law.mantissa != 0
         rough = (
-            possible & (law.values() * COMPUTED < model.error)
+            possible & (law.values() * COMPUTED_PMF_TOLERANCE < model.error)
             if model.error
             else np.zeros(len(law), dtype=bool)
         )

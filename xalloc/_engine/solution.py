@@ -30,7 +30,7 @@ from xalloc._engine.truncation import longer_grid, moved, short_grid
 from xalloc._kernels import Array
 from xalloc._kernels.arithmetic.series import Series
 from xalloc._kernels.laws.curves import times
-from xalloc._kernels.tolerances import COMPUTED, UNKNOWN
+from xalloc._kernels.tolerances import COMPUTED_PMF_TOLERANCE, TRUNCATION_TOLERANCE
 
 Answer = TypeVar("Answer")
 
@@ -135,7 +135,11 @@ class Solution:
         if level == 1 and (model.largest == np.inf or model.cut or model.count_cut):
             return np.inf
         total = self._law.total_at(self._law.quantile(level, exact))
-        return np.nan if exact and model.error > COMPUTED * (1 - level) else float(model.in_amounts(total))
+        return (
+            np.nan
+            if exact and model.error > COMPUTED_PMF_TOLERANCE * (1 - level)
+            else float(model.in_amounts(total))
+        )
 
     def above_level(self, level: float) -> Weight:
         """Return the weight that conditions on the worst ``1 - level`` of the years.
@@ -263,8 +267,8 @@ class Solution:
         constant = abs(float(weight.function(model.in_amounts([top]))[0]) - weight.limit) * top
         unknown = constant * (law.pmf @ np.maximum(1 - model.edge / np.maximum(law.k, 1), 0))
         figure = float(law.chance(replace(found, values=found.values * law.totals(found))).values()[0])
-        if shared and unknown > UNKNOWN * max(figure, model.cut.excess if weight.limit else 0):
-            needed = model.edge * 1.5 * np.sqrt(unknown / (UNKNOWN * figure))
+        if shared and unknown > TRUNCATION_TOLERANCE * max(figure, model.cut.excess if weight.limit else 0):
+            needed = model.edge * 1.5 * np.sqrt(unknown / (TRUNCATION_TOLERANCE * figure))
             raise short_grid(model, needed, "Sharing this layer in proportion to losses", "about")
 
     def _too_short(self, law: LatticeDistribution, needed: float, what: str) -> ValueError:

@@ -6,7 +6,6 @@ from functools import partial
 
 import numpy as np
 
-from xalloc._base.checks import COARSE
 from xalloc._engine.distribution import Distribution
 from xalloc._engine.lattice_distribution import LatticeDistribution
 from xalloc._engine.model import Model
@@ -16,7 +15,7 @@ from xalloc._engine.router import solve
 from xalloc._engine.truncation import tail_shape
 from xalloc._kernels import Array
 from xalloc._kernels.pools.strata import pareto_strata, stratum_means
-from xalloc._kernels.tolerances import TRUSTED
+from xalloc._kernels.tolerances import DISCRETIZATION_TOLERANCE, SOLVER_TOLERANCE
 from xalloc._laws.resolution import CERTAIN
 
 
@@ -35,14 +34,15 @@ def _spread_lost(strata: Array, law: Distribution) -> float:
     beyond = cut.square + 2 * cut.excess * max(cut.last - mean, 0)
     variance = np.nan_to_num(law.pmf @ (law.k - mean) ** 2 + beyond, nan=np.inf, posinf=np.inf)
     lost = 1 - strata.std() / variance**0.5 if variance > CERTAIN * mean**2 else 0.0
-    return float(lost) if lost > COARSE else 0.0
+    return float(lost) if lost > DISCRETIZATION_TOLERANCE else 0.0
 
 
 def _strata(count: int, law: Distribution) -> Array:
     model, strata, guessed = law.model, stratum_means(law.k, law.above, count), np.inf
     if isinstance(law, LatticeDistribution):
         if not (
-            law.is_exact or abs(strata.mean() - law.model.lumped_mean) <= TRUSTED * law.model.lumped_mean
+            law.is_exact
+            or abs(strata.mean() - law.model.lumped_mean) <= SOLVER_TOLERANCE * law.model.lumped_mean
         ):
             raise Inaccurate("its strata miss the mean")
         if not np.isfinite(model.cut.excess):

@@ -6,7 +6,8 @@ import numpy as np
 
 from xalloc._base.errors import warn
 from xalloc._kernels import Array
-from xalloc._kernels.pools.trials import TIED, SortedTotals
+from xalloc._kernels.pools.trials import SortedTotals
+from xalloc._kernels.tolerances import TIED_TOTALS
 
 # Totals do not repeat if over this part of the trials with a loss have a total to themselves.
 HARDLY = 0.9
@@ -50,12 +51,14 @@ def all_totals(laws: list[SortedTotals], within: slice) -> Array:
         )
     totals = laws[0].k if len(laws) == 1 else np.unique(np.concatenate([law.k for law in laws]))
     if len(laws) > 1:
-        totals = totals[np.diff(totals, prepend=-np.inf) > TIED * np.abs(totals)]
+        totals = totals[np.diff(totals, prepend=-np.inf) > TIED_TOTALS * np.abs(totals)]
     low, high = (
         -np.inf if within.start is None else within.start,
         np.inf if within.stop is None else within.stop,
     )
-    totals = totals[(totals + TIED * np.abs(totals) >= low) & (totals - TIED * np.abs(totals) <= high)]
+    totals = totals[
+        (totals + TIED_TOTALS * np.abs(totals) >= low) & (totals - TIED_TOTALS * np.abs(totals) <= high)
+    ]
     if not len(totals):
         raise ValueError(f"No trial has a total in at={within}. Give amounts, lowest first.")
     return totals

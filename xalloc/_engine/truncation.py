@@ -19,18 +19,16 @@ from xalloc._kernels import Array
 from xalloc._kernels.arithmetic.series import Series
 from xalloc._kernels.laws.curves import times
 from xalloc._kernels.pools.cuts import Cut
-from xalloc._kernels.tolerances import COMPUTED, UNKNOWN
+from xalloc._kernels.tolerances import COMPUTED_PMF_TOLERANCE, TRUNCATION_TOLERANCE, UNDER_FLOATS
 
 # A tail whose recorded variance is infinite is taken to be almost without a mean.
 HEAVIEST = 0.99
 # A change that is under this, in logs, is lost among the smallest floats.
-UNSEEN = np.log(1e-290)
+LOG_UNDERFLOW = np.log(1e-290)
 # A size beyond this is no advice.
 MOST_POINTS = 1e15
 # Totals that are tried as the least that can matter.
 PROBES = 256
-# What underflow took from a risk's annual law is nothing beside a total of this probability.
-UNDER_FLOATS = 1e-280
 
 
 NO_SECOND_MOMENT = (
@@ -87,7 +85,7 @@ def harmless(model: LatticeModel, settled: float, total: float, log_chance: floa
     if settled <= model.edge:
         return True
     loss = np.fmin(settled, total + model.cut.last + model.cut.excess / model.cut.count)
-    allowed = log_chance + np.log(UNKNOWN) - np.log(concentration(model, loss, total))
+    allowed = log_chance + np.log(TRUNCATION_TOLERANCE) - np.log(concentration(model, loss, total))
     return bool(
         np.log(model.cut.count) <= allowed
         or (settled < np.inf and _log_chance(model, settled - 1) <= allowed)
@@ -103,7 +101,7 @@ def guess_matters(model: LatticeModel, chance: float, total: float, order: int =
         return False
     if order == 2:
         guessed = cut.guessed_square + 2 * guessed * total
-    return bool(guessed * model.size > UNKNOWN * chance * total**order)
+    return bool(guessed * model.size > TRUNCATION_TOLERANCE * chance * total**order)
 
 
 def _highest(model: LatticeModel, totals: Array, floor: float, law_at: Probabilities) -> Array:
@@ -122,7 +120,9 @@ def moved(model: LatticeModel, totals: Array, law: Series, law_at: Probabilities
     if first == len(totals):
         return out
     allowed = (
-        law[first:].log() + np.log(UNKNOWN) - np.log(concentration(model, totals[first:], totals[first:]))
+        law[first:].log()
+        + np.log(TRUNCATION_TOLERANCE)
+        - np.log(concentration(model, totals[first:], totals[first:]))
     )
     index = np.flatnonzero(np.log(cut.count) > allowed)
     if len(index):
@@ -177,7 +177,7 @@ def distorted_tail(model: LatticeModel, g: Callable[[Array], Array], first: int,
     terms = gaps[:-1] * np.diff(totals)
     return (
         np.inf
-        if terms[max(last - 1, 0)] > UNKNOWN * terms.sum() > 0 and shape > 0.01
+        if terms[max(last - 1, 0)] > TRUNCATION_TOLERANCE * terms.sum() > 0 and shape > 0.01
         else float(terms.sum() * concentration(model, 0, 0))
     )
 
@@ -206,8 +206,8 @@ def moved_by_counts(model: LatticeModel, totals: Array, law: Series, in_floats: 
 
     More claims make no total smaller, so such years are no likelier than others to end at or below one.
     """
-    chance = model.count_cut.chance + np.log(model.size / UNKNOWN)
-    if chance < (UNSEEN if in_floats else law.log().min()) or not model.count_cut:
+    chance = model.count_cut.chance + np.log(model.size / TRUNCATION_TOLERANCE)
+    if chance < (LOG_UNDERFLOW if in_floats else law.log().min()) or not model.count_cut:
         return np.zeros(len(totals), dtype=bool)
     logs = np.maximum(law.log(), np.where(law.mantissa == 0, model.cumulants.log_beyond(totals), -np.inf))
     return logs < chance + model.cumulants.log_below(totals)
@@ -215,16 +215,16 @@ def moved_by_counts(model: LatticeModel, totals: Array, law: Series, in_floats: 
 
 def counts_matter(model: LatticeModel, last: float, log_chance: float, log_scale: float) -> bool:
     """Judge a weight that is 0 after ``last``, by the logs of its mean over its top, and of that top."""
-    if not model.count_cut or model.count_cut.weight + log_scale < UNSEEN:
+    if not model.count_cut or model.count_cut.weight + log_scale < LOG_UNDERFLOW:
         return False
     change = model.count_cut.weight + (model.cumulants.log_below(last) if last < np.inf else 0)
-    return bool(change > log_chance + np.log(UNKNOWN))
+    return bool(change > log_chance + np.log(TRUNCATION_TOLERANCE))
 
 
 def products_beyond(model: LatticeModel, groups: Groups, others: Groups, far: Array) -> Any:
     """Return what the lumped tail leaves out of ``E[X Y | tail]``, with a last axis for ``far``."""
     true, lumped = (model.products(groups, others, part) for part in ("true", "lumped"))
-    if far.max() > 1 / (np.finfo(float).eps / COMPUTED):
+    if far.max() > 1 / (np.finfo(float).eps / COMPUTED_PMF_TOLERANCE):
         raise short_grid(model, 2 * model.edge, "A second moment this far out", "about")
     return times((true - lumped)[..., None] * model.step**2, far)
 

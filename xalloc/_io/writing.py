@@ -20,7 +20,7 @@ from xalloc._io.reports import Style, as_report, bill_decimals, summary_styles
 
 EXCEL_ROWS, CSV_ROWS = 2**20, 50_000_000
 # A sum of bills is a whole number of units to within this part of itself.
-ROUND_OFF = 1e-14
+HIDDEN_DIGITS = 1e-14
 # The characters of a spreadsheet's column.
 WIDEST = 60
 
@@ -31,7 +31,7 @@ def _decimals(variable: xr.DataArray, column: pd.Series) -> int | None:
         return None
     decimals = bill_decimals(variable.attrs["unit"])
     # Arithmetic keeps attributes, and its results must not be rounded.
-    return decimals if np.allclose(column, column.round(decimals), rtol=ROUND_OFF, atol=0) else None
+    return decimals if np.allclose(column, column.round(decimals), rtol=HIDDEN_DIGITS, atol=0) else None
 
 
 def _width(column: pd.Series, style: Style | None) -> int:

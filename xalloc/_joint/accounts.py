@@ -12,18 +12,12 @@ import xarray as xr
 from xalloc._base.checks import check_pmf
 from xalloc._base.dask import PerChunk, all_cores
 from xalloc._base.labels import coords_along
-from xalloc._base.lattice import (
-    ERROR,
-    ON_LATTICE,
-    Dims,
-    resized,
-    step_of,
-    without_records,
-)
+from xalloc._base.lattice import ERROR, Dims, resized, step_of, without_records
 from xalloc._joint.grids import Size, choose_axes, margins, require_grid
 from xalloc._kernels import Array
 from xalloc._kernels.joint import fourier
 from xalloc._kernels.joint.fourier import Axis
+from xalloc._kernels.tolerances import ON_LATTICE
 from xalloc._laws.cut_tails import cuts, full_mean, opened, with_tail
 
 

@@ -13,8 +13,7 @@ from xalloc._base.labels import aligned
 from xalloc._base.lattice import ERROR, Dims, tail_mass, without_records
 from xalloc._joint.covers import one_of
 from xalloc._kernels import Array
-from xalloc._kernels.laws.curves import ROUND_OFF
-from xalloc._kernels.tolerances import COMPUTED, UNKNOWN
+from xalloc._kernels.tolerances import COMPUTED_PMF_TOLERANCE, ROUND_OFF, TRUNCATION_TOLERANCE
 from xalloc._laws.cut_tails import cuts, full_mean, has_tail, opened
 
 # Beyond a grid, values are taken to be at most so many times those at its end, on average.
@@ -29,7 +28,7 @@ def vouched(
     ``outside`` says whether the outcomes that the cells leave out could be in the event.
     """
     error = pmf.attrs.get(ERROR, 0.0) + (tail_mass(pmf) * outside if has_tail(pmf) else 0.0)
-    rough = (support * COMPUTED < error).compute()
+    rough = (support * COMPUTED_PMF_TOLERANCE < error).compute()
     if rough.any():
         warn(
             f"{int(rough.sum()):,} {what}, which rest on a probability of "
@@ -42,7 +41,7 @@ def vouched(
 
 def _unless_cut(figure: xr.DataArray, pmf: xr.DataArray, dim: Hashable, parts: xr.DataArray) -> xr.DataArray:
     """Turn to NaN the means that a faint tail may move; ``parts`` are the values over their mean size."""
-    moved = (GROWTH * tail_mass(pmf) * parts.isel({dim: -1}, drop=True) > UNKNOWN).compute()
+    moved = (GROWTH * tail_mass(pmf) * parts.isel({dim: -1}, drop=True) > TRUNCATION_TOLERANCE).compute()
     if moved.any():
         warn(
             f"{int(moved.sum()):,} figures are NaN: the values are so large at the grid's end that the mass "

@@ -13,7 +13,7 @@ from xalloc._base.lattice import (
 from xalloc._kernels import Array
 from xalloc._kernels.joint import fourier
 from xalloc._kernels.joint.fourier import Axis
-from xalloc._kernels.laws.curves import ROUND_OFF
+from xalloc._kernels.tolerances import LOG_JOINT_LEFT_OUT, ROUND_OFF
 
 Size = int | Sequence[int] | Mapping[Hashable, int] | None
 
@@ -36,7 +36,7 @@ def choose_axes(
         dims, steps, by_dim("size", size, dims), cgfs, largest, strict=True
     ):
         whole, known = (
-            min(fourier.reach(cgf, fourier.LEFT_OUT), top + 1),
+            min(fourier.reach(cgf, LOG_JOINT_LEFT_OUT), top + 1),
             np.rint(starts.get(dim, np.inf) / step),
         )
         points = max(min(whole, 2**40), 2) if known == np.inf else known

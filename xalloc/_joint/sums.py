@@ -30,9 +30,9 @@ from xalloc._kernels.arithmetic.series import Series
 from xalloc._kernels.joint import fourier
 from xalloc._kernels.joint.fourier import Axis
 from xalloc._kernels.joint.random_sum import random_sum, workspace
-from xalloc._kernels.laws.curves import ROUND_OFF, times
+from xalloc._kernels.laws.curves import times
 from xalloc._kernels.laws.families import Family
-from xalloc._kernels.tolerances import UNKNOWN
+from xalloc._kernels.tolerances import LOG_JOINT_LEFT_OUT, ROUND_OFF, TRUNCATION_TOLERANCE
 from xalloc._laws.count_families import Counts
 from xalloc._laws.counts import COUNT_FIELDS, family_of
 from xalloc._laws.cut_tails import cuts, full_mean, opened, tail_moments, with_records, with_tail
@@ -114,7 +114,7 @@ def _known_totals(law: xr.DataArray, dim: Hashable, edge: int, chances: xr.DataA
     unknown = np.fmin(count * np.cumsum(values, axis=-1)[..., edge:], times(leverage, highest))
     # Totals between those of a coarser lattice stay impossible, as far as a pmf can tell.
     between = (values == 0) & (np.cumsum(values[..., ::-1], axis=-1)[..., ::-1] > 0)
-    moved = (unknown > UNKNOWN * values[..., edge:]) & ~between[..., edge:]
+    moved = (unknown > TRUNCATION_TOLERANCE * values[..., edge:]) & ~between[..., edge:]
     moved = moved.reshape(-1, highest.shape[-1]).any(axis=0)
     return edge + int(np.flatnonzero(moved).min(initial=len(moved)))
 
@@ -271,7 +271,7 @@ def aggregate(
     inherited = severity.attrs.get(ERROR, 0.0) * float(np.max(frequency.mean())) + left_out(frequency)
     out.attrs[ERROR] = (
         inherited
-        + (ROUND_OFF if size else np.exp(fourier.LEFT_OUT))
+        + (ROUND_OFF if size else np.exp(LOG_JOINT_LEFT_OUT))
         * (not exact and not np.all(worst[:, -1] < [each.size for each in axes]))
         + (1e-12 * (method == "fft") if error.chunks else float(error.max()))
     )

@@ -15,7 +15,7 @@ from xalloc._base.errors import require_memory, warn, whole_number
 from xalloc._base.labels import Values, aligned, sweep
 from xalloc._base.lattice import ERROR, Dims, axis, by_dim, step_of, tail_mass, without_records
 from xalloc._joint.grids import Size
-from xalloc._kernels.tolerances import UNKNOWN
+from xalloc._kernels.tolerances import TRUNCATION_TOLERANCE
 from xalloc._laws.cut_tails import (
     cell_mean,
     cuts,
@@ -32,7 +32,7 @@ from xalloc._laws.cut_tails import (
 _SUFFIX = "_frequency"
 _MOMENTS = ("tail_mass", "tail_mean", "tail_square")
 # A tilt may drop the mass beyond a grid once it has shrunk to this.
-HIDDEN = 1e-10
+DROPPED_MASS = 1e-10
 # A tilted law whose error may be over this is no law. Measures judge any smaller error themselves.
 SWAMPED = 0.01
 # A tilt is taken to stretch a tail at most so many times; under a steeper one it would never end.
@@ -110,7 +110,7 @@ def size_biased(
         raise ValueError(f"order must be 0 or more, not {bad[0]}.")
     # A tail that is faint in the law may not be so in the transform, or in its mean.
     counts = has_tail(pmf) or (
-        len(lattice) == 1 and (part_beyond(pmf, lattice[0], orders[0] + 1) > UNKNOWN).any()
+        len(lattice) == 1 and (part_beyond(pmf, lattice[0], orders[0] + 1) > TRUNCATION_TOLERANCE).any()
     )
     for dim, power in zip(lattice, orders, strict=True):
         x = pmf[dim].values
@@ -165,7 +165,7 @@ def _weighted_tail(
     known = [found for name in _MOMENTS if (found := record(pmf, name, dim)) is not None]
     if len(lattice) == 1 and order in range(len(known)) and not (factorial and order > 1):
         return known[int(order) :]
-    if has_tail(pmf) or ((part := part_beyond(pmf, dim, order)) > UNKNOWN).any():
+    if has_tail(pmf) or ((part := part_beyond(pmf, dim, order)) > TRUNCATION_TOLERANCE).any():
         raise ValueError(
             "This order needs a longer grid: the moment of the mass beyond it is not recorded, "
             "and may be infinite. Use a larger size or a limit."
@@ -221,7 +221,7 @@ def tilt(pmf: xr.DataArray, h: Values | Mapping[Hashable, Values], *, dims: Dims
     for dim, start in (cuts(pmf, lattice) or ends).items():
         hidden = tail_mass(pmf) * np.exp((slopes[dim] * start + log_scale).clip(max=700))
         rising = has_tail(pmf) and any((slope > 0).any() for slope in slopes.values())
-        if rising or ((hidden > HIDDEN).any() and not bounded):
+        if rising or ((hidden > DROPPED_MASS).any() and not bounded):
             raise ValueError(
                 "This tilt needs a longer grid: it leaves weight on the mass beyond it. "
                 "Use a more negative h, a larger size or a limit."
@@ -230,7 +230,7 @@ def tilt(pmf: xr.DataArray, h: Values | Mapping[Hashable, Values], *, dims: Dims
         steepest = sum(slope.clip(0) * float(pmf[d][-1]) for d, slope in slopes.items())
         out.attrs[ERROR] = pmf.attrs[ERROR] * float(np.exp((steepest + log_scale).clip(max=700)).max())
     out = out.transpose(..., *pmf.dims).assign_coords({d: pmf[d].variable for d in lattice})
-    if (hidden > HIDDEN).any():
+    if (hidden > DROPPED_MASS).any():
         out.attrs[ERROR] += float(hidden.max())
     elif len(lattice) == 1 and tail_mass(pmf).any() and not out.chunks:
         out = _with_tilted_tail(out, pmf, lattice[0], slopes[lattice[0]], hidden)

@@ -34,6 +34,20 @@ QUICK_JOINT_SUMS, SLOWEST_JOINT_SUMS = 0.2, 300.0
 #: A cell of a joint FFT; the start of a matrix product in the joint sums, and each multiplication in it.
 JOINT_CELL, MATRIX_START, MULTIPLICATION = 2e-7, 8e-6, 2e-10
 
+# --- The kernels, each in a unit of its own
+
+#: A transform at some frequencies, in points of an FFT: a complex power, and a product in a matrix.
+BAND_POWER, BAND_PRODUCT = 4.0, 0.012
+#: A point of an FFT that is longer than this, and so leaves the cache, costs so many times as much.
+CACHED_FFT, UNCACHED_POINT = 2**18, 2.0
+#: A table of shares, beside 1 for each total of a convolution: each lag of a product, and of its matrix.
+TABLE_PRODUCT, TABLE_MATRIX = 3e-5, 1.5e-3
+#: A factor's risks, in nanoseconds: an entry of a complex table, of a matrix product, of a sparse one, of an
+#: FFT.
+NS_ENTRY, NS_PRODUCT, NS_SPARSE_ENTRY, NS_FFT_POINT = 2.0, 0.06, 1.5, 12.0
+#: A joint aggregate, in entries of the whole spectrum: a cell of the grid for the sums of a few claims.
+FEW_CLAIMS_CELL = 0.55
+
 
 class SourceShape(Protocol):
     """What the cost of a source depends on; `Survey` explains each item."""

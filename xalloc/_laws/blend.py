@@ -8,15 +8,15 @@ import numpy as np
 import pandas as pd
 import xarray as xr
 
-from xalloc._base.checks import SUMS_TO_ONE
 from xalloc._base.errors import listing
 from xalloc._base.labels import Values, aligned, labelled
-from xalloc._base.lattice import ERROR, ON_LATTICE, TAIL, amounts, axis, step_of, tail_mass, without_records
+from xalloc._base.lattice import ERROR, TAIL, amounts, axis, step_of, tail_mass, without_records
 from xalloc._kernels.laws.curves import times
+from xalloc._kernels.tolerances import ON_LATTICE, SUMS_TO_ONE
 from xalloc._laws.cut_tails import opened, record, tail_moments
 
 # A grid that leaves out no more than this beside a longer one is taken as whole.
-NOTHING = 1e-20
+NEGLIGIBLE_MASS = 1e-20
 
 
 def _beyond(pmf: xr.DataArray, size: int, power: int) -> xr.DataArray:
@@ -27,7 +27,7 @@ def _beyond(pmf: xr.DataArray, size: int, power: int) -> xr.DataArray:
 
 
 def _known_points(pmf: xr.DataArray, weight: xr.DataArray) -> float:
-    return pmf.sizes["k"] if (weight * tail_mass(pmf) > NOTHING).any() else np.inf
+    return pmf.sizes["k"] if (weight * tail_mass(pmf) > NEGLIGIBLE_MASS).any() else np.inf
 
 
 def blend(pmfs: Sequence[xr.DataArray], weights: Sequence[Values]) -> xr.DataArray:

@@ -10,7 +10,7 @@ import xarray as xr
 from numpy.typing import ArrayLike
 from scipy import special
 
-from xalloc._base.checks import SUMS_TO_ONE, Fault, fault
+from xalloc._base.checks import Fault, fault
 from xalloc._base.errors import listing, require_memory, warn, whole_number
 from xalloc._base.labels import Values, assemble, labelled
 from xalloc._base.variables import Field, Fields, Rule, Variables
@@ -18,7 +18,8 @@ from xalloc._kernels import Array
 from xalloc._kernels.laws import tabulating
 from xalloc._kernels.laws.count_table import CutTable
 from xalloc._kernels.laws.families import Family
-from xalloc._laws.frequency import UNKNOWN, Frequency
+from xalloc._kernels.tolerances import SUMS_TO_ONE, TRUNCATION_TOLERANCE
+from xalloc._laws.frequency import Frequency
 
 # Without a size, a table has at most so many counts. The recursion's cost is their square.
 LONGEST, LONGEST_RECURSION = 2**20, 2**15
@@ -221,7 +222,7 @@ def _tabulated(
     total = np.exp(table.logs).sum(axis=1)
     _require_whole(table, total, laws)
     early = table.log_tail > tabulating.DEPTH / 2
-    if (lost := tabulating.lost_square(table.logs).max(where=early, initial=0)) > UNKNOWN:
+    if (lost := tabulating.lost_square(table.logs).max(where=early, initial=0)) > TRUNCATION_TOLERANCE:
         warn(
             f"The count's table ends at {table.logs.shape[1] - 1:,} claims, and so lacks about {lost:.2g} of "
             "the mean square. Variances, and perhaps means, are too low. Give a larger size."

@@ -12,7 +12,7 @@ from collections.abc import Hashable, Mapping, Sequence
 import numpy as np
 import xarray as xr
 
-from xalloc._base.checks import BLEND_REMEDY, SUMMED, SUMS_TO_ONE, Fault, check_pmf, fault, report
+from xalloc._base.checks import BLEND_REMEDY, SUMMED, Fault, check_pmf, fault, report
 from xalloc._base.lattice import (
     ERROR,
     TAIL,
@@ -25,7 +25,7 @@ from xalloc._base.lattice import (
     without_records,
 )
 from xalloc._base.variables import Variables
-from xalloc._kernels.laws.curves import ROUND_OFF
+from xalloc._kernels.tolerances import ROUND_OFF, SUMS_TO_ONE
 
 # A margin may lack this much probability, which then counts as its error.
 ABSORBED = 1e-9

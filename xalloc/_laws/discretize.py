@@ -11,7 +11,7 @@ import numpy as np
 import xarray as xr
 from scipy import stats
 
-from xalloc._base.checks import SUMS_TO_ONE, warn_if_coarse
+from xalloc._base.checks import warn_if_coarse
 from xalloc._base.dask import all_cores
 from xalloc._base.errors import choice, listing, require_memory, warn, whole_number
 from xalloc._base.labels import Values, assemble, labelled
@@ -20,10 +20,9 @@ from xalloc._kernels import Array
 from xalloc._kernels.laws import cells
 from xalloc._kernels.laws.quadrature import NUDGE, OFFSETS, Distributions
 from xalloc._kernels.threads import in_threads
+from xalloc._kernels.tolerances import SEVERITY_LEFT_OUT, SUMS_TO_ONE
 from xalloc._laws.scipy_laws import Given, called, classic, layout, whole
 
-# The default grid runs until this little is left, which is round-off even with 1e4 claims.
-LEFT_OUT = 1e-16
 # It goes on to this, which moves no total of probability 1e-16 by 1e-6, at up to FURTHER times the length.
 REMOTE, FURTHER = 1e-26, 4
 # A tail that needs more points than LONGEST is cut: the more laws there are, the shorter.
@@ -183,7 +182,11 @@ def _needed(step: float, law: Distributions) -> Array:
     """Return, for each law, the points that hold half of it, nearly all and all; and if it is bounded."""
     sizes = np.unique(np.ceil(2 ** np.arange(0, 40, 0.125)))
     # An extrapolated tail is better recorded as a cut than spread over cells.
-    levels = np.array(np.broadcast_arrays(0.5, LEFT_OUT, np.where(law.guessed, LEFT_OUT, REMOTE), law.high))
+    levels = np.array(
+        np.broadcast_arrays(
+            0.5, SEVERITY_LEFT_OUT, np.where(law.guessed, SEVERITY_LEFT_OUT, REMOTE), law.high
+        )
+    )
     half, *held = np.append(sizes, np.inf)[law.first_under(sizes * step, levels[:3], True)]
     bounded = np.ceil(law.high / step * (1 - NUDGE))
     return np.stack([half, *np.minimum(held, bounded) + 1, np.isfinite(bounded)], axis=1)

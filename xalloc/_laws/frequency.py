@@ -17,10 +17,9 @@ from xalloc._base.variables import PROBABILITY, Field, Fields, Variables
 from xalloc._kernels import Array
 from xalloc._kernels.arithmetic import taylor
 from xalloc._kernels.laws import count_table, families, modified
+from xalloc._kernels.tolerances import TRUNCATION_TOLERANCE
 
 Seed = int | np.random.Generator | np.random.SeedSequence | None
-# What a table leaves out may move a figure by this much without a warning.
-UNKNOWN = 1e-6
 # Those counts are taken to weigh at most so many times as much as the first of them.
 HEAVIER = 100.0
 # A factorial moment under this part of the mean's power has lost digits, and is summed over so many counts.
@@ -271,7 +270,7 @@ def _unless_cut(family: families.Family, values: Array, log_weight: Callable[[Ar
         return values
     with np.errstate(divide="ignore", invalid="ignore"):
         beyond = left_out + log_weight(family.largest() + 1.0) + np.log(HEAVIER)
-        lost = beyond > np.log(UNKNOWN * np.abs(values))
+        lost = beyond > np.log(TRUNCATION_TOLERANCE * np.abs(values))
     if np.any(lost):
         warn(
             "Some values are NaN, as they rest on the counts beyond the table. Give the count a larger size."

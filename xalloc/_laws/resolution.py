@@ -13,13 +13,11 @@ from typing import NamedTuple
 
 import numpy as np
 
-from xalloc._base.checks import COARSE
 from xalloc._base.lattice import positions
 from xalloc._kernels import Array
+from xalloc._kernels.tolerances import CHOSEN_STEP_TOLERANCE, DISCRETIZATION_TOLERANCE
 
-# A chosen step moves a standard deviation or a share by no more than this,
-CHOSEN = 1e-3
-# at totals up to so many standard deviations from the mean.
+# A chosen step is judged at totals up to so many standard deviations from the mean.
 REACH = 4
 # A quantile is a lattice point, so a chosen step puts at least this many in a standard deviation.
 POINTS = 200
@@ -74,11 +72,13 @@ def fine_enough(variance: float, volumes: Volumes) -> float:
     # Where claims are rare, the totals that matter are those of one claim.
     scale = max(variance**0.5, square.sum() / mean.sum())
     largest = min((square / mean).max() / scale, REACH)
-    allowed = CHOSEN * variance / max(largest * (REACH + largest / 2), 0.5)
+    allowed = CHOSEN_STEP_TOLERANCE * variance / max(largest * (REACH + largest / 2), 0.5)
 
     def will_do(step: float) -> bool:
         added = _most_added(size, step)
-        return bool(claims @ added <= allowed and (added / size).max() * REACH <= CHOSEN * scale)
+        return bool(
+            claims @ added <= allowed and (added / size).max() * REACH <= CHOSEN_STEP_TOLERANCE * scale
+        )
 
     return next(filter(will_do, round_steps(scale / POINTS)))
 
@@ -100,5 +100,9 @@ def sd_moved(variance: Array, added: Array, square: Array) -> Array:
 
 def step_that_does(variance: float, square: float, claims: float, step: float) -> float:
     """Return a round step at which splitting moves a standard deviation by under half of what may pass."""
-    most = 2 * math.sqrt(COARSE * max(variance, CERTAIN * square) / claims) if claims > 0 else 0.0
+    most = (
+        2 * math.sqrt(DISCRETIZATION_TOLERANCE * max(variance, CERTAIN * square) / claims)
+        if claims > 0
+        else 0.0
+    )
     return next(round_steps(min(most or step / 100, step / 2)))

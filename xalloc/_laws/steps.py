@@ -8,11 +8,11 @@ from typing import Any
 import numpy as np
 import xarray as xr
 
-from xalloc._base.checks import COARSE
 from xalloc._base.labels import Values, aligned, labelled
 from xalloc._base.lattice import check_step
 from xalloc._kernels import Array
 from xalloc._kernels.laws.quadrature import Distributions
+from xalloc._kernels.tolerances import DISCRETIZATION_TOLERANCE
 from xalloc._laws.discretize import check_laws, discretize, lattice_table, parametric, warn_if_unknown
 from xalloc._laws.frequency import Frequency, variables_of
 
@@ -147,6 +147,8 @@ def suggest_step(dist: Any, *, limit: Values | None = None, frequency: Frequency
         for step in (float(f"{digit}e{power}") for digit in (5, 2, 1)):
             if step <= max(smallest / 20 * (1 + 1e-6), min(2.5 * crowded, smallest)):
                 moved = laws.apply(partial(lattice_table, step, 1024, "rounding"), 1029, 1024).isel(_=-1)
-                if abs(moved).max() <= (COARSE if step > smallest / 20 else COARSE / 10):
+                if abs(moved).max() <= (
+                    DISCRETIZATION_TOLERANCE if step > smallest / 20 else DISCRETIZATION_TOLERANCE / 10
+                ):
                     return step
     return step

@@ -16,7 +16,7 @@ from xalloc._measures.shares import conditional_mean
 from xalloc._models.datasets import as_dataset
 
 # Remainders that differ by this part of their shares differ only by round-off, which depends on order.
-TIED = 1e-12
+TIED_REMAINDERS = 1e-12
 # A total may miss a whole number of units by this part of itself, as a long sum of amounts in cents does,
 SUMMED = 1e-12
 # but never by more than this part of a unit.
@@ -53,7 +53,7 @@ def _largest_remainder(shares: Array, units: float, ranks: Array) -> Array:
     whole, remainder = np.divmod(shares, 1)
     if left := int(units - whole.sum()):
         last = np.argsort(-remainder)[left - 1]
-        noise = TIED * (np.abs(shares) + abs(shares[last]) + units / len(shares))
+        noise = TIED_REMAINDERS * (np.abs(shares) + abs(shares[last]) + units / len(shares))
         tied = (np.abs(remainder - remainder[last]) <= noise) & (remainder > 0)
         whole[np.lexsort((ranks, -np.where(tied, remainder[last], remainder)))[:left]] += 1
     return whole

@@ -34,14 +34,11 @@ from xalloc._engine.api import (
     with_standard_error,
 )
 from xalloc._kernels import Array
-from xalloc._kernels.tolerances import UNKNOWN
+from xalloc._kernels.tolerances import FALLING_SHARE_TOLERANCE, TRUNCATION_TOLERANCE
 from xalloc._measures.shares import conditional_mean
 from xalloc._measures.standalone import deviation
 from xalloc._measures.totals import mean, total
 from xalloc._models.datasets import as_dataset
-
-# A share has fallen if it drops by more than this, relatively: twice the accuracy contract.
-FALLEN = 2e-9
 
 
 def _ceded(model: Model, groups: Groups, attachment: float) -> tuple[ByRisk, float]:
@@ -148,7 +145,7 @@ def _drops(shares: Array, totals: Array, risks: int) -> Array:
     known = np.where(np.isnan(shares), 0, np.arange(shares.shape[-1]))
     last = np.maximum.accumulate(np.concatenate([known[..., :1], known[..., :-1]], axis=-1), axis=-1)
     drop = np.take_along_axis(shares, last, axis=-1) - shares
-    return np.where(drop > FALLEN * (np.abs(shares) + np.abs(totals) / risks), drop, 0.0)
+    return np.where(drop > FALLING_SHARE_TOLERANCE * (np.abs(shares) + np.abs(totals) / risks), drop, 0.0)
 
 
 def _sound_shares(batch: Batch, rule: Rule, size: int | None, at: At) -> xr.DataArray:
@@ -323,7 +320,7 @@ def contribution_law(pool: Pool, risks: Sequence[Any] | None = None, size: int |
     (array([[0. , 0.5, 1. ]]), array([[0.25, 0.5 , 0.25]]))
     """
     out, last = laws_of_shares(pool, risks, size)
-    if (most := float(out["tail_mass"].max())) > UNKNOWN:
+    if (most := float(out["tail_mass"].max())) > TRUNCATION_TOLERANCE:
         warn(
             f"The laws of the contributions leave out a probability of {most:.3g}, that of the totals over "
             f"{last:,.12g}. For more, use a larger size, here or in discretize, or a limit."

@@ -14,7 +14,8 @@ from xalloc._kernels.arithmetic.splitting import added_variance
 from xalloc._kernels.laws.curves import Curves, times
 from xalloc._kernels.laws.layers import Layers
 from xalloc._kernels.laws.terms import distinct, placed, with_tails
-from xalloc._kernels.laws.years import SETTLED, SMALLEST, Years, year_laws
+from xalloc._kernels.laws.years import SMALLEST, Years, year_laws
+from xalloc._kernels.tolerances import ANNUAL_CAP_TOLERANCE
 from xalloc._laws.counts import family_of
 from xalloc._models import outlines
 from xalloc._models.claims import claim_curves, is_discretized, paid_sums, require_room
@@ -67,7 +68,9 @@ def annual_curves(pool: Variables, layers: Layers) -> Curves:
     return _outline(pool, _Rows(pool, layers)) if pool.outline else paid_years(pool, layers)[0]
 
 
-def paid_years(pool: Variables, layers: Layers, allowed: float = SETTLED) -> tuple[Curves, Array]:
+def paid_years(
+    pool: Variables, layers: Layers, allowed: float = ANNUAL_CAP_TOLERANCE
+) -> tuple[Curves, Array]:
     """Return those laws on the lattice, and what splitting the payments added to each one's variance."""
     rows = _Rows(pool, layers)
     means = rows.count.moments()[0] * rows.curves.moments("lumped")[0]

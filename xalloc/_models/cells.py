@@ -8,11 +8,11 @@ import numpy as np
 import xarray as xr
 
 from xalloc._base.lattice import tail_mass
-from xalloc._kernels.laws.curves import ROUND_OFF
 from xalloc._kernels.pools import plan
 from xalloc._kernels.pools.chunk import Chunk
 from xalloc._kernels.pools.events import Events
 from xalloc._kernels.pools.outcomes import FewOutcomes
+from xalloc._kernels.tolerances import ROUND_OFF
 from xalloc._laws.cut_tails import cuts
 
 

@@ -8,18 +8,10 @@ import numpy as np
 import pandas as pd
 import xarray as xr
 
-from xalloc._base.checks import COARSE, Fault, coarse_faults, fault, pmf_faults, rule_faults
+from xalloc._base.checks import Fault, coarse_faults, fault, pmf_faults, rule_faults
 from xalloc._base.errors import listing, require_memory
 from xalloc._base.labels import Values, labelled, require_unique
-from xalloc._base.lattice import (
-    ON_LATTICE,
-    axis,
-    check_step,
-    is_record,
-    positions,
-    step_of,
-    without_records,
-)
+from xalloc._base.lattice import axis, check_step, is_record, positions, step_of, without_records
 from xalloc._base.variables import (
     AMOUNT,
     PROBABILITY,
@@ -33,6 +25,7 @@ from xalloc._kernels import Array
 from xalloc._kernels.laws.curves import Curves
 from xalloc._kernels.laws.layers import Layers
 from xalloc._kernels.laws.terms import covered
+from xalloc._kernels.tolerances import DISCRETIZATION_TOLERANCE, ON_LATTICE
 from xalloc._laws.counts import FAMILIES
 from xalloc._laws.cut_tails import known_part, require_records, unit_faults
 from xalloc._laws.frequency import ZERO_FIELD
@@ -243,7 +236,7 @@ def _is_fine(table: xr.DataArray) -> bool:
     cells = table.variable.transpose(..., "k")
     moments = cells.values @ np.arange(table.sizes["k"], dtype=float)[:, None] ** np.arange(1, 3)
     variance = xr.Variable(cells.dims[:-1], np.maximum(moments[..., 1] - moments[..., 0] ** 2, 0))
-    return bool((abs(added) <= COARSE * variance).all())
+    return bool((abs(added) <= DISCRETIZATION_TOLERANCE * variance).all())
 
 
 def _by_curve(table: xr.DataArray, labels: xr.DataArray) -> tuple[xr.DataArray, xr.DataArray]:

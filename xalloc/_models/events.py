@@ -11,7 +11,7 @@ import pandas as pd
 import xarray as xr
 from scipy import sparse
 
-from xalloc._base.checks import COARSE, Fault, rule_faults
+from xalloc._base.checks import Fault, rule_faults
 from xalloc._base.errors import choice, listing, warn
 from xalloc._base.labels import Values, aligned, labelled
 from xalloc._base.lattice import (
@@ -35,6 +35,7 @@ from xalloc._kernels.pools import plan
 from xalloc._kernels.pools.claim_rates import ClaimRates
 from xalloc._kernels.pools.events import Events
 from xalloc._kernels.pools.outcomes import FewOutcomes, SpreadOutcomes, beta_outcomes
+from xalloc._kernels.tolerances import DISCRETIZATION_TOLERANCE
 from xalloc._models import outlines, uncertainty
 from xalloc._models.claims import require_room
 from xalloc._models.datasets import finish, in_floats, stamped
@@ -301,7 +302,7 @@ def _warn_if_moved(ds: xr.Dataset, matrix: Any, step: float) -> None:
     else:
         lattice = sparse.csr_array((rounded(matrix.data, step), matrix.indices, matrix.indptr), matrix.shape)
     exact = matrix @ rate
-    if (moved := np.abs(lattice @ rate * step - exact) > COARSE * exact).any():
+    if (moved := np.abs(lattice @ rate * step - exact) > DISCRETIZATION_TOLERANCE * exact).any():
         warn(
             f"Rounding to the step {step:,.12g} moves the mean by over 1% for risk "
             f"{listing(ds['risk'].values[moved])}. "

@@ -10,7 +10,7 @@ import numpy as np
 import xarray as xr
 from numpy.typing import ArrayLike
 
-from xalloc._base.checks import SUMS_TO_ONE, Fault, rule_faults
+from xalloc._base.checks import Fault, rule_faults
 from xalloc._base.errors import require_memory, whole_number
 from xalloc._base.lattice import axis, check_step
 from xalloc._base.variables import PROBABILITY, WHOLE, Field, Fields, Variables
@@ -19,6 +19,7 @@ from xalloc._kernels.laws.joint_pgf import LONGEST, JointPgf
 from xalloc._kernels.pools import plan
 from xalloc._kernels.pools.events import MeanParts
 from xalloc._kernels.pools.outcomes import FewOutcomes
+from xalloc._kernels.tolerances import SUMS_TO_ONE
 from xalloc._models.datasets import finish
 from xalloc._models.kind import Kind, Sources
 

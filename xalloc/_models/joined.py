@@ -13,13 +13,7 @@ import xarray as xr
 from xalloc._base.checks import Fault, fault
 from xalloc._base.errors import listing, warn
 from xalloc._base.labels import Pool, aligned, coords_along, require_unique
-from xalloc._base.lattice import (
-    ON_LATTICE,
-    amounts,
-    axis,
-    is_record,
-    step_of,
-)
+from xalloc._base.lattice import amounts, axis, is_record, step_of
 from xalloc._base.variables import (
     Field,
     Fields,
@@ -28,6 +22,7 @@ from xalloc._base.variables import (
 )
 from xalloc._kernels import Array
 from xalloc._kernels.pools import plan
+from xalloc._kernels.tolerances import ON_LATTICE
 from xalloc._models.datasets import as_dataset, described
 from xalloc._models.independent import Independent
 from xalloc._models.kind import (

@@ -8,7 +8,7 @@ import numpy as np
 import pandas as pd
 import xarray as xr
 
-from xalloc._base.checks import SUMS_TO_ONE, Fault, fault, rule_faults
+from xalloc._base.checks import Fault, fault, rule_faults
 from xalloc._base.errors import listing
 from xalloc._base.labels import Values, coords_along, labelled
 from xalloc._base.lattice import ERROR, without_records
@@ -17,6 +17,7 @@ from xalloc._kernels import Array
 from xalloc._kernels.laws.joint_table import JointTable
 from xalloc._kernels.pools import plan
 from xalloc._kernels.pools.claim_rates import ClaimRates
+from xalloc._kernels.tolerances import SUMS_TO_ONE
 from xalloc._models.claims import (
     CLAIM_FIELDS,
     claim_faults,

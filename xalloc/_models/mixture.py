@@ -10,7 +10,7 @@ import numpy as np
 import xarray as xr
 from scipy import special
 
-from xalloc._base.checks import SUMS_TO_ONE, Fault, fault, rule_faults
+from xalloc._base.checks import Fault, fault, rule_faults
 from xalloc._base.errors import warn, whole_number
 from xalloc._base.labels import Pool, Values, aligned, labelled
 from xalloc._base.variables import (
@@ -23,6 +23,7 @@ from xalloc._base.variables import (
 from xalloc._kernels import Array
 from xalloc._kernels.laws import mixing
 from xalloc._kernels.pools import plan
+from xalloc._kernels.tolerances import SUMS_TO_ONE
 from xalloc._models.datasets import as_dataset, checked, described
 from xalloc._models.kind import (
     Kind,

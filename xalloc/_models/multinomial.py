@@ -6,7 +6,7 @@ from collections.abc import Iterator
 
 import xarray as xr
 
-from xalloc._base.checks import SUMS_TO_ONE, Fault, rule_faults
+from xalloc._base.checks import Fault, rule_faults
 from xalloc._base.labels import Values, labelled
 from xalloc._base.variables import (
     PROBABILITY,
@@ -17,6 +17,7 @@ from xalloc._base.variables import (
 )
 from xalloc._kernels.pools import plan
 from xalloc._kernels.pools.claim_rates import ClaimRates
+from xalloc._kernels.tolerances import SUMS_TO_ONE
 from xalloc._laws.counts import COUNT_FIELDS, count_faults, family_of
 from xalloc._laws.frequency import Frequency, variables_of
 from xalloc._models.claims import (

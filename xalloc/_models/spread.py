@@ -9,7 +9,7 @@ from functools import cached_property
 import numpy as np
 import xarray as xr
 
-from xalloc._base.checks import COARSE, Fault, report
+from xalloc._base.checks import Fault, report
 from xalloc._base.lattice import axis, positions, step_of
 from xalloc._base.variables import Variables, split_name
 from xalloc._kernels import Array
@@ -17,6 +17,7 @@ from xalloc._kernels.laws.curves import times
 from xalloc._kernels.pools.factor import Factor
 from xalloc._kernels.pools.plan import Draws
 from xalloc._kernels.pools.sources import Source
+from xalloc._kernels.tolerances import DISCRETIZATION_TOLERANCE
 from xalloc._laws.resolution import Volumes, fine_enough, settled
 from xalloc._models.datasets import in_floats, stamped
 from xalloc._models.kind import Sources, batch_dims, field_of, kind_of, model_variables
@@ -112,7 +113,9 @@ class Outlined:
 
     def faults(self) -> list[Fault]:
         """Find the risks whose means may have been moved by terms that lie between two points."""
-        if not len(where := np.flatnonzero(self.facts.shift > COARSE * np.abs(self.facts.mean))):
+        if not len(
+            where := np.flatnonzero(self.facts.shift > DISCRETIZATION_TOLERANCE * np.abs(self.facts.mean))
+        ):
             return []
         problem = "A cover, or a deductible or limit between two lattice points may move the mean by over 1%"
         remedy = "Discretize the severity with a smaller step, best one that divides them."

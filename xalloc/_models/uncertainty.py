@@ -9,14 +9,15 @@ import numpy as np
 import xarray as xr
 from scipy import sparse
 
-from xalloc._base.checks import COARSE, Fault, fault
+from xalloc._base.checks import Fault, fault
 from xalloc._base.errors import listing, warn
-from xalloc._base.lattice import ON_LATTICE, positions
+from xalloc._base.lattice import positions
 from xalloc._base.variables import AMOUNT, Field, Variables, along
 from xalloc._kernels import Array
 from xalloc._kernels.laws.beta_losses import BetaLosses, Payments
 from xalloc._kernels.laws.layers import Layer, Layers
 from xalloc._kernels.pools.outcomes import beta_outcomes
+from xalloc._kernels.tolerances import DISCRETIZATION_TOLERANCE, ON_LATTICE
 from xalloc._laws.resolution import step_that_does
 from xalloc._models.terms import COVERS, covers_of
 
@@ -153,7 +154,7 @@ def warn_if_coarse(laws: Payments, rate: Array, step: float) -> None:
     losses = laws.losses
     variance = np.minimum(losses.deviation**2, losses.mean * losses.room)
     true = rate @ (losses.mean**2 + variance)
-    allowed = (1 + COARSE) ** 2 * true
+    allowed = (1 + DISCRETIZATION_TOLERANCE) ** 2 * true
     # Splitting an amount between its neighbours adds at most this to its mean square.
     if true + rate @ np.minimum(losses.mean, 0.25) <= allowed:
         return

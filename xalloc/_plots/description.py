@@ -16,7 +16,7 @@ from xalloc._base.lattice import is_record, lattice_dims, step_of
 from xalloc._base.variables import Variables, split_name
 from xalloc._engine.api import is_pool
 from xalloc._kernels import Array
-from xalloc._kernels.laws.curves import ROUND_OFF
+from xalloc._kernels.tolerances import ROUND_OFF
 from xalloc._laws.counts import FAMILIES
 from xalloc._measures.totals import mean
 from xalloc._models.datasets import as_dataset, check_layout

@@ -11,7 +11,7 @@ import xarray as xr
 from xalloc._base.labels import Pool
 from xalloc._engine.api import At, Batch
 from xalloc._kernels import Array
-from xalloc._kernels.tolerances import UNKNOWN
+from xalloc._kernels.tolerances import TRUNCATION_TOLERANCE
 from xalloc._measures.approximate import compare_rules
 from xalloc._measures.design import chosen_risks, laws_of_shares, shares_of
 from xalloc._measures.measures import band
@@ -175,5 +175,5 @@ def draw_contributions(pool: Pool, risks: Sequence[Hashable] | None, ax: Axes | 
         ax.step(np.append(x[shown][0], x[shown]), np.append(0, y[shown]), where="post", label=text(label))
     ax.legend(edgecolor="none", fontsize="small", loc="lower right")
     mass = float(law["tail_mass"].max())
-    note = f" (years beyond the grid, {mass:.2g} of all, are left out)" if mass > UNKNOWN else ""
+    note = f" (years beyond the grid, {mass:.2g} of all, are left out)" if mass > TRUNCATION_TOLERANCE else ""
     return finish(ax, "What each risk may pay", f"Contribution{note}", "Probability of paying no more")

@@ -10,7 +10,7 @@ import numpy as np
 from xalloc._base.labels import Pool
 from xalloc._engine.api import Batch, has_occurrences, is_pool, largest_losses
 from xalloc._kernels import Array
-from xalloc._kernels.tolerances import REACHED
+from xalloc._kernels.tolerances import LEVEL_REACHED
 from xalloc._measures.exceedance import exceedance
 from xalloc._measures.measures import tvar, value_at_risk
 from xalloc._models.datasets import as_one_group
@@ -130,7 +130,7 @@ def _usual_curve(pool: Pool, periods: Array, basis: str) -> Array:
         model = whole_model(pool, 1 / periods[-1], largest=True)
         return largest_losses(model, periods) if model else _curve(pool, periods, basis)
     k, pmf = visible_law(pool, 1 / periods[-1])
-    found = np.searchsorted(np.cumsum(pmf), 1 - 1 / periods + REACHED)
+    found = np.searchsorted(np.cumsum(pmf), 1 - 1 / periods + LEVEL_REACHED)
     return k[found] if found[-1] < len(k) else _curve(pool, periods, basis)
 
 

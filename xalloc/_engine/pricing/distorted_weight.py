@@ -13,12 +13,12 @@ from xalloc._engine.pricing.quotes import least_weight, unseen_in_mean
 from xalloc._engine.pricing.survival_layers import SurvivalLayers, reaches_top
 from xalloc._engine.truncation import distorted_tail, short_grid, warn_of_counts
 from xalloc._kernels.laws.curves import times
-from xalloc._kernels.tolerances import COMPUTED, TRUSTED, UNKNOWN
+from xalloc._kernels.tolerances import COMPUTED_PMF_TOLERANCE, SOLVER_TOLERANCE, TRUNCATION_TOLERANCE
 
 
 def _far_slope(law: LatticeDistribution, g: Distortion, figure: float) -> float:
     """Weigh the mean beyond the grids, which settles what they add only where g is straight."""
-    model, allowed = law.model, UNKNOWN * figure
+    model, allowed = law.model, TRUNCATION_TOLERANCE * figure
     if not model.cut or distorted_tail(model, g, law.start, law.above) <= allowed:
         return 0.0
     if law.noisy and model.edge >= law.stop:
@@ -45,19 +45,23 @@ def distorted_weight(law: Distribution, g: Distortion) -> GridWeight | None:
         return GridWeight(law.start, layers.slopes(g, layers.distorted(g)))
     model, windowed = law.model, law.noisy
     layers = SurvivalLayers.seen_by(
-        law, g, TRUSTED * least_weight(model, g) / model.size if windowed else 0.0
+        law, g, SOLVER_TOLERANCE * least_weight(model, g) / model.size if windowed else 0.0
     )
     values = layers.slopes(g, layers.distorted(g))
     figure = float(np.einsum("i,i,i", values, layers.pmf, layers.totals))
     if windowed and not layers.summed(layers.doubts(g), layers.count) <= layers.tolerance * figure:
         raise Inaccurate("its round-off shows in the distorted tail")
     far = _far_slope(law, g, figure)
-    if model.error and g(np.array([model.error]))[0] > COMPUTED:
+    if model.error and g(np.array([model.error]))[0] > COMPUTED_PMF_TOLERANCE:
         return None
-    if (cut := model.count_cut) and _log_distorted(g, cut.chance) + cut.weight - cut.chance > np.log(UNKNOWN):
+    if (cut := model.count_cut) and _log_distorted(g, cut.chance) + cut.weight - cut.chance > np.log(
+        TRUNCATION_TOLERANCE
+    ):
         warn_of_counts(model, "Figures under this distortion are")
         return None
-    if layers.blurred(g) > COMPUTED * figure or not (unseen_in_mean(model, g) or reaches_top(law)):
+    if layers.blurred(g) > COMPUTED_PMF_TOLERANCE * figure or not (
+        unseen_in_mean(model, g) or reaches_top(law)
+    ):
         if windowed:
             raise Inaccurate("the distortion weighs totals that it does not resolve")
         if not model.error:

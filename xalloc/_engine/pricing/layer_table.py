@@ -10,10 +10,10 @@ from xalloc._engine.distribution import Distribution, GridWeight
 from xalloc._engine.lattice_distribution import LatticeDistribution
 from xalloc._engine.pricing.distortion_base import BLURRED, Distortion
 from xalloc._engine.pricing.lowest_layers import IDLE, lowest_ratios, ratio_errors, sure_ratio
-from xalloc._engine.pricing.quotes import RAREST
-from xalloc._engine.pricing.survival_layers import DROPPED, SurvivalLayers
+from xalloc._engine.pricing.quotes import RAREST_LAYER
+from xalloc._engine.pricing.survival_layers import DROPPED_TAIL, SurvivalLayers
 from xalloc._kernels import Array
-from xalloc._kernels.tolerances import TRUSTED
+from xalloc._kernels.tolerances import SOLVER_TOLERANCE
 
 # Margin and capital are differences, so their errors are judged beside at least this part of the premium.
 SLIVER = 1e-3
@@ -24,7 +24,7 @@ def _layers_beyond(law: Distribution, g: Distortion, assets: float, head: int) -
     hit = float(np.clip(law.exceeds(assets), 0, 1))
     seen = float(g(np.array([hit]))[0])
     return SurvivalLayers.seen_by(
-        law, g, TRUSTED * max(abs(seen - hit), SLIVER * seen) / law.model.size, head
+        law, g, SOLVER_TOLERANCE * max(abs(seen - hit), SLIVER * seen) / law.model.size, head
     )
 
 
@@ -94,7 +94,7 @@ class LayerTable:
         """Each layer's ``spare / load``, and whether it has no margin, so that this ratio is left at 0."""
         idle = np.abs(self.load) <= IDLE * self.rarer
         ratio = np.divide(self.spare, self.load, out=np.zeros(len(idle)), where=~idle)
-        certain = np.flatnonzero(self.rarer[: self.middle] < (BLURRED if self.g.grain else RAREST))
+        certain = np.flatnonzero(self.rarer[: self.middle] < (BLURRED if self.g.grain else RAREST_LAYER))
         ratio[certain], idle[certain] = sure_ratio(self.g), False
         self._settle_lowest(ratio, len(certain))
         idle[: self.gains] = False
@@ -124,7 +124,7 @@ class LayerTable:
         if law.model.error:
             self.unsure += unsure
             return
-        count = int(stops[self.rarer[probes] * TRUSTED < error].max(initial=1))
+        count = int(stops[self.rarer[probes] * SOLVER_TOLERANCE < error].max(initial=1))
         ratio[:count] = lowest_ratios(
-            law, g, min(law.start, self.used), count, DROPPED * TRUSTED * scale / self.step
+            law, g, min(law.start, self.used), count, DROPPED_TAIL * SOLVER_TOLERANCE * scale / self.step
         )

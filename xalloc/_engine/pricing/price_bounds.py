@@ -9,7 +9,7 @@ from xalloc._engine.lattice_model import LatticeModel
 from xalloc._engine.pricing.distortion_base import LEAST
 from xalloc._engine.pricing.layer_table import LayerTable
 from xalloc._engine.truncation import concentration, guessed_tail, short_grid
-from xalloc._kernels.tolerances import COMPUTED, UNKNOWN
+from xalloc._kernels.tolerances import COMPUTED_PMF_TOLERANCE, TRUNCATION_TOLERANCE
 
 # Totals at which the effect of a cut is summed.
 SAMPLES = 512
@@ -25,7 +25,8 @@ def premium_is_sound(table: LayerTable) -> bool:
         unsure += doubts[place:].max() * table.assets
     figure = table.premium if table.law.model.error else min(table.premium, table.scale(table.margin))
     return bool(
-        unsure <= layers.tolerance * figure and layers.blurred(g) * table.step <= COMPUTED * table.premium
+        unsure <= layers.tolerance * figure
+        and layers.blurred(g) * table.step <= COMPUTED_PMF_TOLERANCE * table.premium
     )
 
 
@@ -52,8 +53,8 @@ def moved_by_counts(table: LayerTable, assets: float) -> tuple[bool, bool]:
     unknown += g(np.array([chance]))[0] * (
         assets if table.lifted else min(assets - table.assets, table.assets)
     )
-    premium = bool(unknown > UNKNOWN * table.premium)
-    return premium, premium or bool(chance * model.size > UNKNOWN * hit[-1])
+    premium = bool(unknown > TRUNCATION_TOLERANCE * table.premium)
+    return premium, premium or bool(chance * model.size > TRUNCATION_TOLERANCE * hit[-1])
 
 
 def _cut_years(law: LatticeDistribution) -> float:
@@ -126,8 +127,11 @@ def require_grid(table: LayerTable, assets: float, shared: bool, at_default: flo
         return
     model = law.model
     what = f"A price with assets of {assets * model.step:,.12g}"
-    if assets > model.edge and _premium_moved(table, assets, chance) > UNKNOWN * table.premium:
+    if assets > model.edge and _premium_moved(table, assets, chance) > TRUNCATION_TOLERANCE * table.premium:
         raise short_grid(model, assets, what)
-    if shared and not (moved := _shares_moved(table, model, assets, chance, at_default)) <= UNKNOWN:
-        needed = max(1.5 * model.edge * np.sqrt(min(moved, 1) / UNKNOWN), assets)
+    if (
+        shared
+        and not (moved := _shares_moved(table, model, assets, chance, at_default)) <= TRUNCATION_TOLERANCE
+    ):
+        needed = max(1.5 * model.edge * np.sqrt(min(moved, 1) / TRUNCATION_TOLERANCE), assets)
         raise short_grid(model, needed, f"{what}, to be shared among the risks,", "about")

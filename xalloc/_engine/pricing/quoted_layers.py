@@ -17,7 +17,7 @@ from xalloc._engine.pricing.price_bounds import (
     premium_is_sound,
     require_grid,
 )
-from xalloc._engine.pricing.quotes import RAREST, PlacedQuote
+from xalloc._engine.pricing.quotes import RAREST_LAYER, PlacedQuote
 from xalloc._engine.pricing.survival_layers import reaches_top
 from xalloc._engine.truncation import short_grid, short_table
 
@@ -46,10 +46,10 @@ class Verdict(NamedTuple):
 
 def _held(law: Distribution, quote: PlacedQuote) -> float:
     """Lower a quote's assets to the layers whose chances floats can hold."""
-    if law.exceeds(quote.used) >= RAREST or (quote.used >= law.model.largest and reaches_top(law)):
+    if law.exceeds(quote.used) >= RAREST_LAYER or (quote.used >= law.model.largest and reaches_top(law)):
         return quote.used
     if not law.noisy:
-        return max(law.start + np.count_nonzero(law.above >= RAREST) - 0.5, min(quote.used, 0.5))
+        return max(law.start + np.count_nonzero(law.above >= RAREST_LAYER) - 0.5, min(quote.used, 0.5))
     if quote.shares_capital or quote.lifted:
         raise Inaccurate("the assets lie beyond the totals that it resolves")
     return quote.used
@@ -65,7 +65,7 @@ class QuotedLayers(LayerTable):
     def _hold_the_premium(self) -> bool:
         """Say whether the layers that are left out add nothing to the premium."""
         model, quote, g, used = self.law.model, self._quote, self.g, self.used
-        left, chance = max(min(quote.assets, model.largest) - used, 0), RAREST
+        left, chance = max(min(quote.assets, model.largest) - used, 0), RAREST_LAYER
         if left and used == quote.used and isinstance(model, LatticeModel):
             chance = np.exp(model.log_bound(used))
         # A tail falls at least geometrically, and so does any distortion of it that has no jump.

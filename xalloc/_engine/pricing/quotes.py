@@ -10,27 +10,29 @@ from xalloc._engine.lattice_model import LatticeModel
 from xalloc._engine.model import Model
 from xalloc._engine.needs import Quote
 from xalloc._engine.pricing.distortion_base import LEAST, Distortion
-from xalloc._kernels.tolerances import HELD, SPARE
+from xalloc._kernels.tolerances import LOG_TAIL_LEFT_OUT, TAIL_MARGIN
 
 # Chances at which a distortion is asked whether it still sees the tail.
 CHANCES = 10.0 ** -np.arange(15.0, 301, 5)
 # A layer must be this likely, or the weights that share it would overflow.
-RAREST = 1e-280
+RAREST_LAYER = 1e-280
 
 
 def unseen(g: Distortion, beside: float) -> float:
     """Return a chance that a distortion makes negligible beside a distorted one, or 0 if there is none."""
-    return float(CHANCES[g(CHANCES) < np.exp(HELD + 2) * beside].max(initial=0))
+    return float(CHANCES[g(CHANCES) < np.exp(LOG_TAIL_LEFT_OUT + 2) * beside].max(initial=0))
 
 
 def least_weight(model: LatticeModel, g: Distortion) -> float:
     """Guess from below the distorted mean, as a part of the end of the grid."""
-    any_loss = min(model.lumped_mean / max(model.reach(HELD), *(s.points for s in model.sources)), 1)
+    any_loss = min(
+        model.lumped_mean / max(model.reach(LOG_TAIL_LEFT_OUT), *(s.points for s in model.sources)), 1
+    )
     return float(g(np.array([any_loss]))[0])
 
 
 def unseen_in_mean(model: LatticeModel, g: Distortion) -> float:
-    return unseen(g, min(SPARE * least_weight(model, g) or 1, 1))
+    return unseen(g, min(TAIL_MARGIN * least_weight(model, g) or 1, 1))
 
 
 @dataclass(frozen=True)
@@ -55,10 +57,10 @@ class PlacedQuote:
         nearest = float(model.nearest_total(quote.assets))
         used = assets = nearest if nearest > 0 else quote.assets / model.step
         if isinstance(model, LatticeModel) and (
-            not shares_capital or model.log_bound(min(assets, model.largest)) < np.log(RAREST)
+            not shares_capital or model.log_bound(min(assets, model.largest)) < np.log(RAREST_LAYER)
         ):
             # The assets are lowered to where the distortion sees no more, or floats end.
-            used = min(assets, model.reach(np.log(unseen_in_mean(model, g) or RAREST)) + 1)
+            used = min(assets, model.reach(np.log(unseen_in_mean(model, g) or RAREST_LAYER)) + 1)
             lifted, shares_capital = lifted and used == assets, False
         return cls(g, assets, used, lifted, quote.shared, shares_capital)
 
@@ -67,4 +69,4 @@ class PlacedQuote:
         if not self.lifted:
             return log_default
         seen = float(self.g(np.exp([log_default]))[0])
-        return min(log_default, np.log(max(unseen(self.g, seen), LEAST)) - HELD)
+        return min(log_default, np.log(max(unseen(self.g, seen), LEAST)) - LOG_TAIL_LEFT_OUT)

@@ -10,23 +10,23 @@ import numpy as np
 from xalloc._engine.distribution import Distribution, GridWeight
 from xalloc._engine.pieces import Inaccurate
 from xalloc._engine.pricing.distortion_base import GRAIN, LEAST, Distortion
-from xalloc._engine.pricing.quotes import RAREST
+from xalloc._engine.pricing.quotes import RAREST_LAYER
 from xalloc._engine.solvers.windowed_distribution import BLOCK, WindowedDistribution
 from xalloc._kernels import Array
 from xalloc._kernels.arithmetic.smooth import apply_smooth
-from xalloc._kernels.tolerances import COMPUTED, TRUSTED
+from xalloc._kernels.tolerances import COMPUTED_PMF_TOLERANCE, SOLVER_TOLERANCE
 
 # By transform, a slope is taken over no less than so many errors of a probability, and this part of its sum.
 CLEAR, FAINT = 1e3, 1e-9
 # The effect of a law's errors is summed over so many of its layers.
 PROBES = 2048
 # By transform, the tail is left out from where it is this part of the error that is allowed.
-DROPPED = 0.05
+DROPPED_TAIL = 0.05
 
 
 def reaches_top(law: Distribution) -> bool:
     """Say whether a law ends at the largest possible total, with a chance that floats can hold."""
-    return bool(law.total_at(law.stop - 1) >= law.model.largest and law.pmf[-1] >= RAREST)
+    return bool(law.total_at(law.stop - 1) >= law.model.largest and law.pmf[-1] >= RAREST_LAYER)
 
 
 def _running_sums(pmf: Array, count: int) -> tuple[Array, int]:
@@ -55,7 +55,7 @@ class SurvivalLayers:
         self.law, self.count, self.pmf = law, count, law.pmf[:count]
         self.rarer, self.middle = _running_sums(law.pmf, count)
         #: The relative error that the law may cause in a figure.
-        self.tolerance = COMPUTED if law.model.error else TRUSTED
+        self.tolerance = COMPUTED_PMF_TOLERANCE if law.model.error else SOLVER_TOLERANCE
 
     @classmethod
     def seen_by(cls, law: Distribution, g: Distortion, allowed: float, least: int = 0) -> SurvivalLayers:
@@ -64,7 +64,7 @@ class SurvivalLayers:
             return cls(law, len(law.pmf))
         probes = np.arange(0, len(law.pmf), max(len(law.pmf) // PROBES, 1))
         above = np.add.reduceat(law.pmf, probes)[::-1].cumsum()[::-1] + law.noise(law.start + probes)[2]
-        ends = probes[g(above.clip(0, 1)) <= DROPPED * allowed]
+        ends = probes[g(above.clip(0, 1)) <= DROPPED_TAIL * allowed]
         return cls(law, max(int(ends.min(initial=len(law.pmf))), least))
 
     @cached_property
@@ -106,7 +106,7 @@ class SurvivalLayers:
         out[faint] = (
             self._changes(g, faint, self.rarer[faint], np.minimum(self.rarer[faint] + least, 1)) / least
         )
-        if not abs(out @ self.pmf - mass) <= TRUSTED:
+        if not abs(out @ self.pmf - mass) <= SOLVER_TOLERANCE:
             raise Inaccurate("its round-off shows in the slopes of the distortion")
         return out
 
@@ -142,7 +142,7 @@ class SurvivalLayers:
     def low_errors(self) -> Array:
         """Bound the errors in the chance of a miss, at the probes below the middle."""
         law, probes = self.law, self.probes[self.probes < self.middle]
-        out = self.noise[1][: len(probes)] + RAREST
+        out = self.noise[1][: len(probes)] + RAREST_LAYER
         if not law.noisy:
             out += np.append(0, law.errors(law.k[: self.middle]).values().cumsum())[probes]
         out[0] *= law.start > 0  # nothing misses a layer that ends at 0

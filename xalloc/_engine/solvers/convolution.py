@@ -25,7 +25,7 @@ from xalloc._kernels.arithmetic.series import ONE, ZERO, Series
 from xalloc._kernels.pools.chunk import Chunk, Request
 from xalloc._kernels.pools.independent import IndependentLaw
 from xalloc._kernels.pools.share_table import Columns
-from xalloc._kernels.tolerances import TRUSTED
+from xalloc._kernels.tolerances import SOLVER_TOLERANCE
 
 # At up to so many totals, a pass over a factor's risks may show that their shares are sound.
 FEW_TOTALS = 16
@@ -82,7 +82,9 @@ class Summed(Piece):
     def magnification(self, totals: Array | float, errors: Array | float) -> Array | float:
         bounds = np.array([each.magnification(totals) for each in self.factors.values()])
         found = np.array(bounds.max(axis=0, initial=1.0))
-        close = np.flatnonzero((errors <= TRUSTED) & (errors > TRUSTED / found) & np.greater_equal(totals, 1))
+        close = np.flatnonzero(
+            (errors <= SOLVER_TOLERANCE) & (errors > SOLVER_TOLERANCE / found) & np.greater_equal(totals, 1)
+        )
         if self._only_factor and len(close) <= FEW_TOTALS:
             found.flat[close] = [
                 self._only_factor.found_magnification(int(k)) for k in np.ravel(totals)[close]
@@ -149,7 +151,7 @@ class Summed(Piece):
         second, out = GroupedModel(model, groups, self.stop, self.tilt, self.factors), []
         for first, values, scale in weights:
             error = (second.doubt.window(first, first + len(values)) * values).sum() * scale
-            if self.tilt is not None and not self.factors and not error.values()[0] <= TRUSTED:
+            if self.tilt is not None and not self.factors and not error.values()[0] <= SOLVER_TOLERANCE:
                 raise Inaccurate("De Pril's transform of some group is too inaccurate")
             out.append(second.products(*_reversed(first, values, scale), False)[..., 0])
         return np.stack(out, axis=-1)

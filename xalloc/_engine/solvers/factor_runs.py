@@ -20,7 +20,6 @@ from xalloc._engine.cumulants import TILTS
 from xalloc._engine.lattice_model import LatticeModel
 from xalloc._engine.model import Groups
 from xalloc._engine.pieces import Inaccurate
-from xalloc._engine.solvers.fft_window import DEVIATIONS, OVERSTATED
 from xalloc._kernels import Array
 from xalloc._kernels.arithmetic.band import Band, circle_length, padded_sum
 from xalloc._kernels.arithmetic.chernoff import upper_end
@@ -30,13 +29,12 @@ from xalloc._kernels.pools.chunk import Chunk
 from xalloc._kernels.pools.factor_book import Run, Solved, column
 from xalloc._kernels.pools.factor_terms import Derivatives
 from xalloc._kernels.pools.share_table import Columns
-from xalloc._kernels.pools.spectrum import EPSILON
-from xalloc._kernels.tolerances import TRUSTED
+from xalloc._kernels.tolerances import BOUND_OVERSTATES, EPSILON, ERROR_DEVIATIONS, SOLVER_TOLERANCE
 
 # Each state's circle and frequencies leave out between these parts of it, in logs: more if it is unlikely.
-LEFT_OUT, MOST_LEFT_OUT = np.log(1e-21), -4.0
+LOG_LEAST_LEFT_OUT, LOG_MOST_LEFT_OUT = np.log(1e-21), -4.0
 # States that are less likely than this, in logs, are never solved: Chernoff's bound stands for them.
-RAREST = np.log(1e-40)
+LOG_RAREST_STATE = np.log(1e-40)
 # A run has at most so many states and entries, on a circle at most so many times what any of them needs.
 MOST_STATES, MOST_ENTRIES, STRETCH = 128, 2**22, 1.6
 # Totals at which the bound on what lies off the circles is found.
@@ -74,7 +72,7 @@ class _Noise(NamedTuple):
         found = norm * length
         if len(band) > WIDE:
             own = band.weights @ (self.errors * np.abs(band.of(weights)))
-            found = min(found, own + DEVIATIONS * found / np.sqrt(band.length))
+            found = min(found, own + ERROR_DEVIATIONS * found / np.sqrt(band.length))
         return min(self.each * weights.sum(), found + self.dropped * length)
 
 
@@ -101,7 +99,7 @@ class SolvedFactor:
                 sizes[0] * np.exp(left_out[run.states].min()),
             )
             # Beside the errors that add up at random, an FFT may leak a rounding of any atom but that at 0.
-            random = DEVIATIONS * norm / np.sqrt(band.length) + EPSILON * law[int(run.low == 0) :].max(
+            random = ERROR_DEVIATIONS * norm / np.sqrt(band.length) + EPSILON * law[int(run.low == 0) :].max(
                 initial=0
             )
             if not np.isfinite(random):
@@ -153,7 +151,7 @@ class SolvedFactor:
                 found = run.band.run((first * spectra).sum(axis=1), run.low, len(law))
                 firsts[:, run.low : run.low + len(law)] += found * run.growth(run.low, len(law))
         floor = (columns.slack + (0 if diagonal else out.sum(axis=(0, 1)) / model.size**2)) + np.abs(squares)
-        if not np.all(errors <= OVERSTATED * TRUSTED * floor):
+        if not np.all(errors <= BOUND_OVERSTATES * SOLVER_TOLERANCE * floor):
             raise Inaccurate("the round-off of the states shows in a second moment")
         return out, [Series.of(each).clip(1, self._stop) for each in firsts.clip(0)]
 
@@ -173,7 +171,7 @@ class SolvedFactor:
     def magnification(self, totals: Array | float) -> Array | float:
         """A share errs by a part of its risk's mean in a state, and may err by a part of ``total / n``."""
         largest = self._largest_mean[np.clip(totals, 0, self._stop - 1).astype(np.intp)]
-        room = OVERSTATED * np.where(np.asarray(totals) > 0, totals, np.inf) / self.model.size
+        room = BOUND_OVERSTATES * np.where(np.asarray(totals) > 0, totals, np.inf) / self.model.size
         with np.errstate(over="ignore"):  # the shares of a total of 0 are not computed
             return (largest / room).clip(1, 1e300)
 
@@ -187,11 +185,11 @@ class ByStates(SolvedFactor):
         largest = int(surveys[0].largest)
         self._rising = np.array([s.cgf for s in surveys])
         self._falling = model.summed_over_chunks(Chunk.factor_bounds, self.first, -TILTS)[self.first]
-        self._left_out = np.clip(log_least - factor.log_weights, LEFT_OUT, MOST_LEFT_OUT)
+        self._left_out = np.clip(log_least - factor.log_weights, LOG_LEAST_LEFT_OUT, LOG_MOST_LEFT_OUT)
         self._low = np.floor(-upper_end(self._falling, TILTS, self._left_out[:, None])).clip(0, largest)
         high = np.ceil(upper_end(self._rising, TILTS, self._left_out[:, None]))
         self._high = high.clip(self._low, largest) + 1
-        self._wanted = (self._low < stop) & (factor.log_weights > max(log_least, RAREST))
+        self._wanted = (self._low < stop) & (factor.log_weights > max(log_least, LOG_RAREST_STATE))
         self._solve(*self._with_bands(list(self._neighbours())), self._left_out)
         self._off = self._off_circles()
         self._assemble(self._off)
@@ -272,7 +270,9 @@ class ByStates(SolvedFactor):
                 blame[run.states] = noise.each * special.softmax(self._log_weights[run.states])
         given = self.leaf.law[total : total + 1].reciprocal()
         arguments = self.first, self.solved, given, total, blame / blame.sum(), total / self.model.size
-        return max(1.0, max(self.model.chunks.then(Chunk.factor_excess, *arguments).gather()) / OVERSTATED)
+        return max(
+            1.0, max(self.model.chunks.then(Chunk.factor_excess, *arguments).gather()) / BOUND_OVERSTATES
+        )
 
 
 class LowTotals(SolvedFactor):
@@ -310,4 +310,4 @@ class LowTotals(SolvedFactor):
             raise Inaccurate("some claims are too likely for a downward tilt")
         size = min(self.model.sources[self.first].points, 1 / (math.e * decay))
         # This bound can be close, so it gives back what `magnification` allows for a loose one.
-        return list(OVERSTATED * chances / (1 - chances) * size)
+        return list(BOUND_OVERSTATES * chances / (1 - chances) * size)

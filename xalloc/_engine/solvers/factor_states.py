@@ -18,7 +18,7 @@ from xalloc._engine.solvers.factor_runs import ByStates, LowTotals, SolvedFactor
 from xalloc._engine.solvers.solver import GridSolver, Work
 
 # At first a factor's states are solved only down to this much, in logs, under the bound on a total's chance.
-UNSEEN = -55.0
+LOG_STATES_LEFT_OUT = -55.0
 
 
 def _with_factors(model: LatticeModel, stop: int, factors: Mapping[int, SolvedFactor]) -> Summed:
@@ -48,7 +48,7 @@ class LikelyStates(GridSolver):
 
     def piece(self, model: LatticeModel, stop: int, log_left_out: float | None) -> Piece:
         if log_left_out is None:
-            return _by_states(model, stop, model.log_bound(stop - 1) + UNSEEN)
+            return _by_states(model, stop, model.log_bound(stop - 1) + LOG_STATES_LEFT_OUT)
         return _by_states(model, stop, log_left_out - np.log(len(model.sources)))
 
 

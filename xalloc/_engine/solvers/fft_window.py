@@ -24,15 +24,9 @@ from xalloc._kernels.laws.curves import LARGEST_EXPONENT
 from xalloc._kernels.pools.chunk import Chunk, Request
 from xalloc._kernels.pools.claim_rates import ClaimRates
 from xalloc._kernels.pools.share_table import LIFT, Columns, tilted_transform
-from xalloc._kernels.pools.spectrum import EPSILON, Pairing, tilted_plan
+from xalloc._kernels.pools.spectrum import Pairing, tilted_plan
 from xalloc._kernels.pools.tilted_risks import Tilted, Wanted
-from xalloc._kernels.tolerances import TRUSTED
-
-# Errors at many frequencies add up at one total like random ones; this many deviations cover them.
-DEVIATIONS = 6.0
-# Each share's error is bounded through its risk's tilted mean, which overstates it about so much.
-OVERSTATED = 10.0
-
+from xalloc._kernels.tolerances import BOUND_OVERSTATES, EPSILON, ERROR_DEVIATIONS, SOLVER_TOLERANCE
 
 # Working memory for each group at each frequency or claim size, for second moments.
 BYTES_PER_PRODUCT = 100.0
@@ -81,7 +75,7 @@ class Transformed(Piece):
         weights = self.band.weights
         #: The Euclidean norm of the tilted law's errors, and a bound on each of them.
         self.norm = float(np.sqrt(weights @ errors**2)) + self.left_out
-        random = DEVIATIONS * self.norm / np.sqrt(self.band.length) + 4 * EPSILON * (
+        random = ERROR_DEVIATIONS * self.norm / np.sqrt(self.band.length) + 4 * EPSILON * (
             weights @ np.abs(spectrum)
         )
         self.noise = float(min(weights @ errors, random)) + 3 * self.left_out
@@ -156,8 +150,8 @@ class Transformed(Piece):
 
     def magnification(self, totals: Array | float, errors: Array | float) -> Array | float:
         """A share errs by a part of its risk's tilted mean, and may err by a part of ``total / n``."""
-        room = OVERSTATED * np.maximum(totals, 1e-290) / self.model.size
-        if np.all(errors * self.root.tilted.mean <= TRUSTED * room):
+        room = BOUND_OVERSTATES * np.maximum(totals, 1e-290) / self.model.size
+        if np.all(errors * self.root.tilted.mean <= SOLVER_TOLERANCE * room):
             return 1.0
         with np.errstate(over="ignore"):
             return np.maximum(self._largest_mean / room, 1.0).clip(max=1e300)
@@ -280,7 +274,7 @@ class Transformed(Piece):
                     found[group] += (tilted_transform(claims, self.tilt, band, count) @ context).real
             # Near a zero of a risk's transform, the derivatives of its log are large and cancel.
             if not np.isfinite(found).all() or np.any(
-                8 * EPSILON * summed > TRUSTED * (squares + found.sum() / model.size**2)
+                8 * EPSILON * summed > SOLVER_TOLERANCE * (squares + found.sum() / model.size**2)
             ):
                 raise Inaccurate("its second moments cancel")
             out.append(found)

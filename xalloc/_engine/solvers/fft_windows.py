@@ -23,11 +23,10 @@ from xalloc._engine.solvers.solver import LatticeSolver, Work
 from xalloc._engine.solvers.windowed_distribution import WindowedDistribution
 from xalloc._kernels import Array, costs
 from xalloc._kernels.pools import plan
+from xalloc._kernels.tolerances import LOG_WINDOW_LEFT_OUT
 
-# A window of single totals leaves out this much, in logs: 1e-11 of a total of probability 1e-10.
-LEFT_OUT = np.log(1e-21)
 # Deviations of a bell-shaped law that one window covers.
-WINDOW = 6.0
+WINDOW_DEVIATIONS = 6.0
 # A tilt centres a total if it is within this much, in logs, of the best one.
 CENTRED = 0.5
 # Steeper tilts underflow within one block of a moment generating function.
@@ -83,7 +82,9 @@ class _Windows(LatticeSolver):
     ) -> WindowedDistribution:
         left_out = log_held(work.model, max(wanted.log_tail, np.log(LIKELY))) + wanted.finer
         windows = [
-            self._window(work, tilt, min(left_out, LEFT_OUT) if tilt else left_out, allowed / len(tilts))
+            self._window(
+                work, tilt, min(left_out, LOG_WINDOW_LEFT_OUT) if tilt else left_out, allowed / len(tilts)
+            )
             for tilt in tilts
         ]
         return WindowedDistribution(work.model, windows)
@@ -137,14 +138,14 @@ class TiltedWindows(_Windows):
             replace(whole, columns=int(np.ceil(whole.columns * part))),
             whole.by_convolution() * part,
         )
-        window = self._window(work, tilt, LEFT_OUT, allowed)
+        window = self._window(work, tilt, LOG_WINDOW_LEFT_OUT, allowed)
         try:
             return LatticeDistribution.at_totals(model, window, need)
         except Inaccurate:
             # The mildest tilt serves the most totals, but may fall just short of the last.
             if (centring := model.cumulants.tilt(top, milder=CENTRED)) == tilt:
                 raise
-        window = self._window(work, centring, LEFT_OUT, allowed * costs.RETRIED)
+        window = self._window(work, centring, LOG_WINDOW_LEFT_OUT, allowed * costs.RETRIED)
         return LatticeDistribution.at_totals(model, window, need)
 
 
@@ -178,4 +179,4 @@ def _windows_needed(model: LatticeModel, totals: Array) -> float:
     ends = [int(totals[0]), int(totals[-1])]
     above = [model.cumulants.log_above(total) for total in ends]
     deviations = np.sqrt(-2 * np.array(above)) - np.sqrt(-2 * model.cumulants.log_below(np.array(ends)))
-    return min(1 + np.ptp(deviations) / WINDOW, len(totals))
+    return min(1 + np.ptp(deviations) / WINDOW_DEVIATIONS, len(totals))

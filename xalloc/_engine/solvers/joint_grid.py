@@ -23,15 +23,15 @@ from xalloc._kernels.joint import fourier
 from xalloc._kernels.joint.capped_tail import CappedLines
 from xalloc._kernels.joint.fourier import Axis
 from xalloc._kernels.joint.joint_tail import Tail
-from xalloc._kernels.tolerances import COMPUTED
+from xalloc._kernels.tolerances import COMPUTED_PMF_TOLERANCE, LOG_JOINT_LEFT_OUT
 
 # Joint tails less likely than this, in logs, are beyond plain floats.
-RAREST = -660.0
+LOG_RAREST_JOINT_TAIL = -660.0
 MOST_SWEEPS = 200
 # A grid of so many cells is not worth shortening.
 SMALL_GRID = 2**21
 # A grid may leave out this much of a moment, in logs: a hundredth of the accuracy promised.
-GRID_CUT = np.log(COMPUTED / 100)
+GRID_CUT = np.log(COMPUTED_PMF_TOLERANCE / 100)
 REMEDY = "Select fewer lines, or use a larger step."
 
 
@@ -49,7 +49,7 @@ def log_allowed(tail: Tail) -> float:
 
 def _by_fft(lines: Lines, risks: Array, s: Array, order: int, seconds: float) -> Tail:
     """Invert the law under the tilt that centres the thresholds, unless that is too slow or is not sound."""
-    left_out, what = fourier.LEFT_OUT, f"{why_on_grid(len(s))}. That"
+    left_out, what = LOG_JOINT_LEFT_OUT, f"{why_on_grid(len(s))}. That"
     require_memory(BYTES_PER_CELL * np.exp(min(np.log(2 * np.maximum(s, 0) + 8).sum(), 600)), what, REMEDY)
     while True:
         tilts, scale, sizes = _tilted_grid(lines, s, left_out)
@@ -110,11 +110,11 @@ def _untilted(risks: Array, law: Array, condition: float, tilts: Array, s: Array
     weights = [np.exp(-tilt * steps) for tilt, steps in zip(tilts, over, strict=True)]
     for weight in weights:
         law, noise = law * weight, noise * np.linalg.norm(weight)
-    if not (chance := law.sum()) * COMPUTED > noise:
+    if not (chance := law.sum()) * COMPUTED_PMF_TOLERANCE > noise:
         return None
     for weight, steps in zip(weights, over, strict=True):
         typical = np.linalg.norm(weight * steps**order) / np.linalg.norm(weight)
-        if (law * steps**order).sum() * COMPUTED < noise * typical:
+        if (law * steps**order).sum() * COMPUTED_PMF_TOLERANCE < noise * typical:
             return None
     mean = np.array([(law * steps).sum() for steps in over]) / chance
     covariance = [

@@ -22,7 +22,7 @@ from xalloc._kernels import Array, costs
 from xalloc._kernels.arithmetic.band import tails
 from xalloc._kernels.arithmetic.series import Series
 from xalloc._kernels.pools.trials import SortedTotals, covariances_given, variances_given
-from xalloc._kernels.tolerances import REACHED, UNKNOWN
+from xalloc._kernels.tolerances import LEVEL_REACHED, TRUNCATION_TOLERANCE
 
 
 class SortedTrials(Distribution):
@@ -102,7 +102,7 @@ class SortedTrials(Distribution):
             return
         if (
             doubt := max((self._doubt(weight, guessed) for weight in weights if weight), default=0)
-        ) > UNKNOWN:
+        ) > TRUNCATION_TOLERANCE:
             warn(
                 f"A line has losses beyond its severity's grid, of which only the mean is known. They may "
                 f"move this figure by up to {doubt:.1g} of itself. Discretize with a larger size or a limit, "
@@ -130,7 +130,7 @@ class SortedTrials(Distribution):
         if level >= 0.5:
             return self.stop - 1 if level == 1 else self._upper_quantile(level, exactly)
         below = (self._sorted.mass_below + np.cumsum(self._sorted.mass)) / self._whole
-        return int(np.searchsorted(below, level * (1 - REACHED)))
+        return int(np.searchsorted(below, level * (1 - LEVEL_REACHED)))
 
     def probabilities(self, totals: Array) -> Series:
         found = self._sorted.find(totals)

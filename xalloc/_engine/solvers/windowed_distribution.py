@@ -16,7 +16,7 @@ from xalloc._engine.solvers.fft_window import Transformed
 from xalloc._kernels import Array
 from xalloc._kernels.arithmetic.band import tails
 from xalloc._kernels.arithmetic.series import ONE, Series
-from xalloc._kernels.tolerances import REACHED
+from xalloc._kernels.tolerances import LEVEL_REACHED
 
 # Totals whose probabilities are summed together before a quantile is sought among them.
 BLOCK = 4096
@@ -92,7 +92,7 @@ class WindowedDistribution(LatticeDistribution):
             index = block * BLOCK + int(np.flatnonzero(self._above_in(block) > 1 - level).max(initial=-1)) + 1
             margin = min(abs(self.exceeds(self.start + index - n) - (1 - level)) for n in (0, 1))
             side = self.between(self.start + index - 1) if exactly else GridWeight(0, np.zeros(0))
-        if exactly and not margin > self._error(side, self.stop, ONE).values()[0] + REACHED * min(
+        if exactly and not margin > self._error(side, self.stop, ONE).values()[0] + LEVEL_REACHED * min(
             level, 1 - level
         ):
             raise Inaccurate(f"its round-off could move the quantile at {level:.15g} by a step")

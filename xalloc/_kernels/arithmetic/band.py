@@ -15,6 +15,7 @@ import numpy as np
 import scipy.fft
 
 from xalloc._kernels import Array
+from xalloc._kernels.costs import BAND_POWER, BAND_PRODUCT, CACHED_FFT, UNCACHED_POINT
 from xalloc._kernels.threads import in_slices
 
 # Shorter blocks save nothing, and the interpolation of longer ones leaves the cache.
@@ -22,11 +23,7 @@ BLOCKS = (1024, 512, 256, 128, 64, 32)
 # Nodes are added until the first Chebyshev term that they miss is this small, in logs.
 MISSED = np.log(2e-17)
 # Points of the circle on which frequencies are first ruled out, and the logs that this may cost.
-COARSE, SLACK = 2**16, 4.0
-# What a power and a product in a matrix cost, beside one point of an FFT.
-POWER_COST, PRODUCT_COST = 4.0, 0.012
-# A point of an FFT that is too long to stay in cache costs so many times as much.
-CACHED_FFT, UNCACHED_COST = 2**18, 2.0
+COARSE_GRID, SLACK = 2**16, 4.0
 # The most entries of a matrix of powers, and the most terms that a product sums: unlike an FFT's, its
 # round-off grows with them.
 LARGEST_MATRIX, MOST_TERMS = 2**21, 2**13
@@ -130,7 +127,7 @@ class Band:
         """Keep each frequency at which ``-sum_j rates[j] (1 - Re z**j)`` may be over ``least``."""
         if 2 * rates[1:].sum() <= -least:
             return cls(length, np.arange(length // 2 + 1))
-        if length > 4 * COARSE and len(found := _coarsely(rates, length, least)) * 32 < length:
+        if length > 4 * COARSE_GRID and len(found := _coarsely(rates, length, least)) * 32 < length:
             return cls(length, found)
         spectrum = scipy.fft.rfft(folded(rates, length), length).real
         return cls(length, np.flatnonzero(spectrum - spectrum[0] > least))
@@ -176,15 +173,15 @@ class Band:
     def _method(self, rows: int, width: int) -> _Method:
         rows, top, methods = max(rows, self.rows), int(self.frequencies.max(initial=0)), []
         for block, nodes in self._blocks:
-            blocks, gather = -(-width // block), (block > 1) * width * (0.1 + nodes * PRODUCT_COST / 2)
+            blocks, gather = -(-width // block), (block > 1) * width * (0.1 + nodes * BAND_PRODUCT / 2)
             if (entries := blocks * nodes * len(self)) <= LARGEST_MATRIX and blocks * nodes <= MOST_TERMS:
                 methods.append(
-                    _Method(entries * (POWER_COST + PRODUCT_COST * rows) + rows * gather, block, nodes, False)
+                    _Method(entries * (BAND_POWER + BAND_PRODUCT * rows) + rows * gather, block, nodes, False)
                 )
             if block == 1 or (not self.length % block and 2 * block * (top + 1) <= self.length):
-                turning = (block > 1) * nodes * len(self) * (POWER_COST + rows)
+                turning = (block > 1) * nodes * len(self) * (BAND_POWER + rows)
                 points = (
-                    nodes * self.length / block * (1 if self.length <= CACHED_FFT * block else UNCACHED_COST)
+                    nodes * self.length / block * (1 if self.length <= CACHED_FFT * block else UNCACHED_POINT)
                 )
                 methods.append(_Method(rows * (points + gather) + turning, block, nodes, True))
         return min(methods)
@@ -241,7 +238,7 @@ class Band:
         if len(positions) == count <= self.length:
             return self.run(spectrum, first, count)
         rows, count = spectrum.size // max(len(self), 1), min(count, self.length)
-        if len(positions) * len(self) * (POWER_COST + PRODUCT_COST * rows) <= self.cost(rows, count):
+        if len(positions) * len(self) * (BAND_POWER + BAND_PRODUCT * rows) <= self.cost(rows, count):
             return (
                 np.ascontiguousarray(spectrum * self.weights).view(float)
                 @ self.powers(positions).view(float).T
@@ -296,12 +293,12 @@ def _coarsely(rates: Array, length: int, least: float) -> Array:
 
     Leaving out long claims only raises the sum, so those that bend it too much are left out.
     """
-    head = rates[:COARSE]
-    bend = np.cumsum(head * np.arange(len(head)) ** 2.0) * (2 * np.pi / COARSE) ** 2 / 8
+    head = rates[:COARSE_GRID]
+    bend = np.cumsum(head * np.arange(len(head)) ** 2.0) * (2 * np.pi / COARSE_GRID) ** 2 / 8
     head = head[: np.searchsorted(bend, SLACK, "right")]
-    spectrum = scipy.fft.rfft(head, COARSE).real
+    spectrum = scipy.fft.rfft(head, COARSE_GRID).real
     highest = np.maximum(spectrum[1:], spectrum[:-1]) - spectrum[0] + bend[len(head) - 1]
     cells = np.flatnonzero(highest > least)
-    first, stop = (-(-edge * length // COARSE) for edge in (cells, cells + 1))
-    counts = stop + (cells == COARSE // 2 - 1) * (1 - length % 2) - first
+    first, stop = (-(-edge * length // COARSE_GRID) for edge in (cells, cells + 1))
+    counts = stop + (cells == COARSE_GRID // 2 - 1) * (1 - length % 2) - first
     return np.repeat(first - np.cumsum(counts) + counts, counts) + np.arange(counts.sum())

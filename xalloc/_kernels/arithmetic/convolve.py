@@ -27,6 +27,7 @@ from xalloc._kernels.arithmetic.products import (
     store,
 )
 from xalloc._kernels.arithmetic.series import ONE, ZERO, Series
+from xalloc._kernels.tolerances import TILE_TOLERANCE
 
 # With an operand or a result no longer than this, BLAS beats transforms.
 THIN = 6144
@@ -36,10 +37,8 @@ THIN_DEEP = 1024
 BETWEEN_TEETH, COMB = 8, 1024
 # A convolution by FFT is off by under this, times the Euclidean norms of its operands.
 NOISE = 4 * np.finfo(float).eps
-# The part of a coefficient that one tile's bound may be. A few tiles meet in each.
-TOLERATED = 2e-11
 # Products that sum to this many bits under a coefficient are left out.
-NEGLIGIBLE = 56
+NEGLIGIBLE_BITS = 56
 # Positions at which a tile is searched for its largest products.
 PROBES = 48
 
@@ -128,10 +127,10 @@ class _Product:
         top_x, top_y, terms = high_x.max(), high_y.max(), np.log2(min(len(x), len(y)))
         # How far each coefficient may lie below the largest tilted product
         depth = top_x + top_y - least - slope * (todo - x.start - y.start)
-        matters = depth + terms > -NEGLIGIBLE
+        matters = depth + terms > -NEGLIGIBLE_BITS
         if not matters.any():
             return []
-        below = depth.max() + terms + NEGLIGIBLE
+        below = depth.max() + terms + NEGLIGIBLE_BITS
         smaller = _Tile(
             _within(x, high_x > top_x - below), _within(y, high_y > top_y - below), todo[matters]
         ).cropped()
@@ -142,7 +141,7 @@ class _Product:
             found = by_products(smaller.x, smaller.y, first, stop).window(first, stop)
             self._accumulate(smaller.todo, found[smaller.todo - first])
             return []
-        hopeless = (depth - terms > np.log2(TOLERATED / NOISE)) & (depth < np.inf)
+        hopeless = (depth - terms > np.log2(TILE_TOLERANCE / NOISE)) & (depth < np.inf)
         if np.count_nonzero(hopeless) > 0.6 * len(smaller.todo):
             return _combed(smaller, slope) or smaller.halves()
         return self._transform(smaller, slope)
@@ -160,7 +159,7 @@ class _Product:
         bits = top_x + top_y - slope * index
         with np.errstate(divide="ignore"):
             least = self._raise(todo, np.log2(np.maximum(values - noise, 0)) + bits)
-        sound = least - bits >= np.log2(noise / TOLERATED)
+        sound = least - bits >= np.log2(noise / TILE_TOLERANCE)
         self._accumulate(todo[sound], Series.with_bits(values[sound], bits[sound]))
         rest = _Tile(x, y, todo[~sound]).reached().todo
         if not len(rest):

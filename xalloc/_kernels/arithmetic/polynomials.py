@@ -16,7 +16,7 @@ from xalloc._kernels.arithmetic.series import finite
 # Up to this many terms, Horner's rule is as quick.
 SHORT = 16
 # Last terms that are all this small, in logs, beside the largest one cannot change a float.
-NEGLIGIBLE = -50.0
+LOG_NEGLIGIBLE_TERM = -50.0
 # The powers within a block span at most this much in logs, so a coefficient that underflows cannot matter.
 SPAN = 320.0
 # No finite, positive float is this far from 1, in logs.
@@ -55,7 +55,7 @@ def _horner(terms: Array, z: Array) -> Array:
 def _leading(logs: Array, log_radius: Array) -> Array:
     """Drop the last terms where they are negligible at each polynomial's radius, and so within it."""
     sizes = logs + np.arange(logs.shape[1]) * log_radius.clip(-FARTHEST, FARTHEST)[:, None]
-    used = (sizes > sizes.max(axis=1, keepdims=True) + NEGLIGIBLE).any(axis=0)
+    used = (sizes > sizes.max(axis=1, keepdims=True) + LOG_NEGLIGIBLE_TERM).any(axis=0)
     return logs[:, : np.flatnonzero(used).max(initial=0) + 1]
 
 

@@ -12,10 +12,9 @@ from xalloc._kernels import Array
 from xalloc._kernels.arithmetic.chernoff import upper_end
 from xalloc._kernels.laws.curves import log_exponential_sum
 from xalloc._kernels.threads import in_threads
+from xalloc._kernels.tolerances import LOG_JOINT_LEFT_OUT
 
 TILTS = 2.0 ** np.arange(-24, 6, 0.125)
-# The probability that may lie past a default grid, or wrap around, along each axis.
-LEFT_OUT = np.log(1e-15)
 # Damping may magnify round-off by this much in logs, over all axes together.
 MAGNIFIED = np.log(300)
 # Complex entries in a block that stays in cache from one transform to the next.
@@ -56,12 +55,12 @@ class Axis:
 
 def plan_axes(cgfs: Sequence[Array], sizes: Sequence[int], largest: Sequence[float]) -> list[Axis]:
     """Pad each axis until nothing wraps, damping those for which that saves much length."""
-    plain = [min(reach(cgf, LEFT_OUT), top + 1) for cgf, top in zip(cgfs, largest, strict=True)]
+    plain = [min(reach(cgf, LOG_JOINT_LEFT_OUT), top + 1) for cgf, top in zip(cgfs, largest, strict=True)]
     short = [length > 1.25 * size for length, size in zip(plain, sizes, strict=True)]
     out = []
     for cgf, size, length, damp in zip(cgfs, sizes, plain, short, strict=True):
         damping = MAGNIFIED / sum(short) / size if damp else 0.0
-        damped = reach(cgf, LEFT_OUT, damping)
+        damped = reach(cgf, LOG_JOINT_LEFT_OUT, damping)
         length, damping = (damped, damping) if damped < 0.8 * length else (length, 0.0)
         length = max(length, size) if damping else length
         out.append(Axis(size, scipy.fft.next_fast_len(int(min(length, 2**40)), real=True), damping))
@@ -169,4 +168,4 @@ def undamped(law: Array, axes: Sequence[Axis], error: float) -> tuple[Array, flo
             weights = axis.weights(axis.size, n, len(axes), 1)
             law *= weights
             error *= 2 * weights.mean()
-    return law, float(error + len(axes) * np.exp(LEFT_OUT))
+    return law, float(error + len(axes) * np.exp(LOG_JOINT_LEFT_OUT))

@@ -23,13 +23,12 @@ from xalloc._kernels.pools import plan
 from xalloc._kernels.pools.claim_rates import ClaimRates
 from xalloc._kernels.pools.events import Events
 from xalloc._kernels.pools.sources import Source
+from xalloc._kernels.tolerances import LOG_COUNTS_LEFT_OUT
 
-# The counts left out change no figure by more than this, relative and in logs.
-NEGLIGIBLE = -28.0
 # A first try holds for a joint tail this likely, in logs; a rarer one takes another.
 USUAL = -10.0
 # Plain floats hold no count that is less likely than this, in logs.
-DEEPEST = -740.0
+LOG_LEAST_FLOAT = -740.0
 # Entries of a table over the counts of several shocks and over the lines.
 LARGEST_TABLE = 3e7
 # Shares that lack no more than this of 1 are taken to add up.
@@ -182,7 +181,7 @@ def _by_splits(lines: dict[int, Line], splits: Sequence[Split], cut: float) -> T
 def _together(part: plan.Together, sources: Sequence[Source], known: KnownSums) -> Tail:
     own = (source for n in part.sources if isinstance(source := sources[n], ClaimRates))
     lines = {int(s.risks[0]): Line(known.of(int(s.risks[0]), s.curves, 0)) for s in own}
-    return _by_cells(lines, part.counts.claims.T, part.counts.logs, DEEPEST)
+    return _by_cells(lines, part.counts.claims.T, part.counts.logs, LOG_LEAST_FLOAT)
 
 
 def _touched(part: Simple, sources: Sequence[Source]) -> Array:
@@ -275,7 +274,9 @@ def _linked(
         ]
     )
     # Every count's tail adds to the error.
-    allowed = NEGLIGIBLE - np.log(max(len(counts) + sum(len(line.own) for line in lines.values()), 1))
+    allowed = LOG_COUNTS_LEFT_OUT - np.log(
+        max(len(counts) + sum(len(line.own) for line in lines.values()), 1)
+    )
     cut = allowed + USUAL - scales.max(initial=0)
     while True:
         if len(splits) == 1:
@@ -289,7 +290,7 @@ def _linked(
         # Losses are whole steps, so a line's mean is the smaller of its two moments.
         with np.errstate(divide="ignore", invalid="ignore"):
             margins = np.where(scales > -np.inf, np.log(found.mean) - scales, 0)
-        needed = max(allowed + found.log_chance + np.fmin.reduce(margins, initial=0), DEEPEST)
+        needed = max(allowed + found.log_chance + np.fmin.reduce(margins, initial=0), LOG_LEAST_FLOAT)
         if cut <= needed:
             return found
         cut = max(needed - 1, 3 * cut)

@@ -13,17 +13,16 @@ from dataclasses import dataclass
 import numpy as np
 
 from xalloc._kernels import Array
+from xalloc._kernels.costs import FEW_CLAIMS_CELL
 from xalloc._kernels.joint.fourier import Axis
 from xalloc._kernels.laws.families import Family
 
 # The summed error that dropping may add: under the round-off of any transform.
-DROPPED = 2e-16
+PRUNING_ERROR = 2e-16
 # The sizes of the claim's transform at which the bound is taken, rounding up.
 RADII = 2.0 ** np.arange(-40, 4, 0.125)
 # Taking out more terms than this costs more than evaluating the generating function.
 MOST_TERMS = 10
-# The time of a cell of the few claims' own grid, in entries of the whole spectrum.
-FEW_COST = 0.55
 
 
 @dataclass(frozen=True)
@@ -48,13 +47,13 @@ def prune(columns: Array, shape: Sequence[int], count: Family, axes: Sequence[Ax
     squares = height * np.einsum("ij,ij->i", sizes, sizes)
     logs, log_pgf = np.log(RADII), count.log_pgf(RADII)
     # Half the budget is for whole columns and half for single entries; each has a mirror image.
-    budget = DROPPED**2 / (4 * len(columns))
+    budget = PRUNING_ERROR**2 / (4 * len(columns))
     best, least = Pruning(0, np.arange(len(columns))), height * len(columns)
     for few in range(1, MOST_TERMS + 1):
         bound = np.exp(few * logs + np.fmin.accumulate((log_pgf - few * logs)[::-1])[::-1].clip(max=300))
         live = np.flatnonzero((bound[largest] / RADII[largest]) ** 2 * squares > budget)
         own = np.prod(few_lengths(shape, few), dtype=float) * (few > 2)
-        if len(live) and (cost := height * len(live) + FEW_COST * own) < least:
+        if len(live) and (cost := height * len(live) + FEW_CLAIMS_CELL * own) < least:
             radius = RADII.max(where=bound < np.sqrt(budget / height), initial=0)
             best, least = Pruning(few, live, float(radius)), cost
     return best

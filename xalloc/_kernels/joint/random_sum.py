@@ -12,10 +12,11 @@ import scipy.fft
 from xalloc._kernels import Array
 from xalloc._kernels.joint import fourier
 from xalloc._kernels.joint.fourier import BLOCK, Axis
-from xalloc._kernels.joint.pruning import DROPPED, Pruning, few_lengths, prune
+from xalloc._kernels.joint.pruning import PRUNING_ERROR, Pruning, few_lengths, prune
 from xalloc._kernels.laws.families import Family
 from xalloc._kernels.progress import report
 from xalloc._kernels.threads import in_threads
+from xalloc._kernels.tolerances import LOG_JOINT_LEFT_OUT
 
 # On a grid of fewer cells, looking for a short cut takes longer than the transform.
 SMALL_GRID = 2**16
@@ -63,7 +64,7 @@ def _by_layers(claim: Array, count: Family, axes: Sequence[Axis]) -> tuple[Array
             return None
     with np.errstate(over="ignore"):
         terms = fourier.reach(
-            count.log_pgf(claim[:, 0].sum() + chance * np.exp(fourier.TILTS)), fourier.LEFT_OUT
+            count.log_pgf(claim[:, 0].sum() + chance * np.exp(fourier.TILTS)), LOG_JOINT_LEFT_OUT
         )
     if (terms := min(terms, float(count.largest()) + 1)) > min(MOST_LAYERS, axes[1].length):
         return None
@@ -71,7 +72,7 @@ def _by_layers(claim: Array, count: Family, axes: Sequence[Axis]) -> tuple[Array
     inner = [replace(axes[0], size=axes[0].kept), numbers]
     left, error = _by_transform(np.stack([claim[:, 0], reaching], axis=1), count, inner)
     right, errors = _powers(np.append(0, second), numbers.size, axes[1])
-    error += left.sum(axis=0) @ errors + misfit * count.moments()[0] + np.exp(fourier.LEFT_OUT)
+    error += left.sum(axis=0) @ errors + misfit * count.moments()[0] + np.exp(LOG_JOINT_LEFT_OUT)
     return _product(left, right, [axis.size for axis in axes]), float(error)
 
 
@@ -120,7 +121,7 @@ def _by_transform(claim: Array, count: Family, axes: Sequence[Axis]) -> tuple[Ar
     law, error = _inverse(columns, count.pgf, few, pruning, axes, float(count.moments()[0]))
     del columns
     if len(few):
-        error += _add_few_claims(law, claim, few, axes) + DROPPED
+        error += _add_few_claims(law, claim, few, axes) + PRUNING_ERROR
     return fourier.undamped(law, axes, error)
 
 

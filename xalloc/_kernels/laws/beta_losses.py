@@ -20,13 +20,13 @@ from xalloc._kernels.laws.panel_laws import LEAF, NODES, WEIGHTS, PanelLaws, Pan
 from xalloc._kernels.laws.saddle_point import stirling
 
 # A deviation under this part of the mean is none: it is 1e-12 of the mean square.
-CERTAIN = 1e-6
+NEGLIGIBLE_DEVIATION = 1e-6
 # The log of a density may change by this much over a panel, with its curvature counted at
 # this weight. The polynomial is then within 1e-10 of the density at every point.
 STEEPEST, CURVATURE = 10.0, 0.85
 # Logs of the least density that is kept: down to underflow while the laws' ranges add up to
 # at most FEW_CELLS steps. For more, that would take up to seven times the panels and the grid.
-DEEPEST, DEEP_ENOUGH, FEW_CELLS = -700.0, -100.0, 2**20
+LOG_LEAST_DENSITY, LOG_LOW_DENSITY, FEW_CELLS = -700.0, -100.0, 2**20
 # Panels that are evaluated at once, to stay in cache.
 BLOCK = 1024
 
@@ -48,7 +48,7 @@ class BetaLosses:
 
     @cached_property
     def certain(self) -> Array:
-        return (self.deviation <= CERTAIN * self.mean) | (self.mean == 0)
+        return (self.deviation <= NEGLIGIBLE_DEVIATION * self.mean) | (self.mean == 0)
 
     @cached_property
     def shapes(self) -> Array:
@@ -222,7 +222,7 @@ def on_lattice(payments: Payments) -> PanelLaws:
     """Return each payment's chances of the positive points. An amount goes to its two neighbours."""
     losses, (owner, amount, chance) = payments.stretches(), payments.atoms()
     law = np.arange(len(losses.owner))
-    floor = DEEPEST if np.sum(losses.top - losses.start) <= FEW_CELLS else DEEP_ENOUGH
+    floor = LOG_LEAST_DENSITY if np.sum(losses.top - losses.start) <= FEW_CELLS else LOG_LOW_DENSITY
     points, levels, size = _Points(), [], 1
     points.add_amounts(owner, amount, np.where(chance > np.exp(floor), chance, 0))
     corner, width = np.zeros(len(law)), 2.0 ** np.ceil(np.log2(losses.top.max(initial=LEAF)))

@@ -16,7 +16,7 @@ from xalloc._kernels.arithmetic.series import ONE, ZERO, Series, finite, unpack
 from xalloc._kernels.laws.families import CHERNOFF_POINTS, Family
 
 # What is left out is this far, in logs, under each coefficient: it cannot change a float.
-NEGLIGIBLE = -40.0
+LOG_NEGLIGIBLE_REST = -40.0
 # The most powers of the claim that are held at once.
 LARGEST_GROUP = 128
 # So few groups are quicker to sum than to bound.
@@ -105,7 +105,7 @@ class CountSum:
         logs, cumulants = self._cumulants
         whole = float(self.count.log_pgf(np.exp(self._log_nothing)))
         lower = logs < self._log_nothing
-        counts = (whole + NEGLIGIBLE - cumulants[lower]) / (self._log_nothing - logs[lower])
+        counts = (whole + LOG_NEGLIGIBLE_REST - cumulants[lower]) / (self._log_nothing - logs[lower])
         return int(max(counts.max(initial=0) - self.derivative, 0))
 
     @cached_property
@@ -135,4 +135,4 @@ class CountSum:
         ends = np.append(starts[1:], self.stop) - 1
         bound = (tails[:, None] - tilts[:, None] * ends).min(axis=0)
         # With no claim of 0, n claims cannot reach the first totals at all.
-        return bool(np.all((bound <= least + NEGLIGIBLE) | (ends < n * self.claim.start)))
+        return bool(np.all((bound <= least + LOG_NEGLIGIBLE_REST) | (ends < n * self.claim.start)))

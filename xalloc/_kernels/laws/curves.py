@@ -13,11 +13,10 @@ from scipy.special import factorial
 from xalloc._kernels import Array
 from xalloc._kernels.arithmetic.band import Band, in_blocks
 from xalloc._kernels.arithmetic.splitting import neighbours
+from xalloc._kernels.tolerances import ROUND_OFF
 
-# Beside a probability of 1, this is round-off. A cut that leaves out less does not end a default grid.
-ROUND_OFF = 1e-14
 # A moment is unknown once the atom that stands for a tail makes up this much of it.
-HIDDEN = 0.02
+CENSORED_MOMENT = 0.02
 # exp() of more than this overflows once it is summed.
 LARGEST_EXPONENT = 690.0
 # Under a tilt, claims that it has shrunk by this much in logs, beside the least, are left out.
@@ -188,7 +187,7 @@ class Curves:
         cut = np.flatnonzero(self.beyond > ROUND_OFF)
         if len(cut):
             edge = self.edge[cut].astype(int)
-            hidden = self.table[cut, edge] * powers[edge, -1] > HIDDEN * out[cut, -1]
+            hidden = self.table[cut, edge] * powers[edge, -1] > CENSORED_MOMENT * out[cut, -1]
             unbounded = ~np.isfinite(self.excess[min(order, 2) - 1, cut]) if tilt == 0 else tilt > 0
             out[cut[hidden | unbounded]] = np.inf
         return self.by_row(out).T

@@ -20,6 +20,7 @@ from xalloc._kernels import Array
 from xalloc._kernels.arithmetic.condensed import Condensed
 from xalloc._kernels.laws.curves import times
 from xalloc._kernels.laws.panels import gauss
+from xalloc._kernels.tolerances import FRAILTY_TOLERANCE
 
 # Chunks report their claim probabilities as counts in these bins of the log-odds.
 LOGITS = np.arange(-700, 40, 0.25)
@@ -32,8 +33,6 @@ TINY = 1e-6
 # The chance of no claim errs by that product itself, so such a state may hold only the first part
 # of that chance. The chance of two risks' having none errs in full, so it may hold only the second of that.
 LUMPED = 1e-5, 1e-11
-# The states must give back the claim probabilities this closely.
-CHECKED = 1e-10
 # Cells of log hazards, and the nodes that interpolate a state's series in one to round-off.
 HAZARD_CELL, HAZARD_NODES = 0.5, 20
 
@@ -109,7 +108,7 @@ class Frailty:
             if 0 < low.min() <= high.max() < np.inf:
                 logs, values = self._states(high @ counts, low, counts, p[1])
                 found = special.logsumexp(logs - times(values, self.hazard(p).reshape(-1, 1)), axis=1)
-                if np.all(np.abs(found - np.log(p.ravel())) < CHECKED):
+                if np.all(np.abs(found - np.log(p.ravel())) < FRAILTY_TOLERANCE):
                     return logs, values
         raise OverflowError(f"claim probabilities from about {p.min():.2g} to {p.max():.12g}")
 

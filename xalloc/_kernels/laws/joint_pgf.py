@@ -17,16 +17,16 @@ from scipy import ndimage
 
 from xalloc._kernels import Array
 from xalloc._kernels.progress import track
+from xalloc._kernels.tolerances import EPSILON
 
-EPSILON = np.finfo(float).eps
 # A difference over so many angles each side, this far apart times the largest loss, errs by under 1e-13.
 SIDE, SPACING = 12, 0.6
 # The first grid that is tried, and the last.
 SHORTEST, LONGEST = 8, 2**20
 # Probability beyond a grid that round-off would hide, and the most that may wrap around.
-HIDDEN, WRAPPED = 2e-14, 1e-16
+HIDDEN_MASS, WRAPPED = 2e-14, 1e-16
 # Where the total's transform is under this for some frequencies each side, its derivatives count as 0.
-NOTHING, NEIGHBOURS = 1e-24, 3
+NEGLIGIBLE_TRANSFORM, NEIGHBOURS = 1e-24, 3
 # Values that are passed to the function at once.
 BATCH = 2**18
 
@@ -46,7 +46,7 @@ class _Circle:
     def holding(cls, size: int, beyond: float, longer: float) -> _Circle:
         """Damp what lies ``beyond`` the grid, on a circle so long that this magnifies round-off little."""
         length = scipy.fft.next_fast_len(int(size * longer * (8 if beyond else 4)), real=True)
-        return cls(size, length, np.log(max(beyond, HIDDEN) / WRAPPED) / length)
+        return cls(size, length, np.log(max(beyond, HIDDEN_MASS) / WRAPPED) / length)
 
     @cached_property
     def logs(self) -> Array:
@@ -88,7 +88,7 @@ class JointPgf:
         z = np.exp(circle.logs)
         values = self.at(z) if risk is None else self.at(np.ones_like(z), risk, z)
         lacking = abs(1 - circle.inverse(values).sum())
-        return lacking if lacking > max(HIDDEN, 4 * EPSILON * size) else 0.0
+        return lacking if lacking > max(HIDDEN_MASS, 4 * EPSILON * size) else 0.0
 
     def reach(self, longest: int, risk: int | None = None) -> int:
         """Return the size of a grid that holds that law, if one under ``longest`` does."""
@@ -108,7 +108,7 @@ class JointPgf:
 
     def _allocations(self, circle: _Circle, spectrum: Array) -> Array:
         """Return ``E[X_i 1{S = k}]``."""
-        live = ndimage.maximum_filter1d(abs(spectrum), 2 * NEIGHBOURS + 1) > NOTHING
+        live = ndimage.maximum_filter1d(abs(spectrum), 2 * NEIGHBOURS + 1) > NEGLIGIBLE_TRANSFORM
         table, derivative = np.zeros((self.risks, circle.size)), np.zeros_like(spectrum)
         for risk in track(range(self.risks), "derivatives"):
             derivative[live] = self._derivative(circle.logs[live], risk, self.reach(circle.size, risk))
@@ -127,6 +127,8 @@ class JointPgf:
         possible = law > noise
         table = np.maximum(self._allocations(circle, spectrum), 0) * possible / np.append(np.inf, totals[1:])
         found = np.append(law[0] * possible[0], table.sum(axis=0)[1:])
-        error = np.abs(found - other.inverse(self.at(np.exp(other.logs)))).sum() + noise @ possible + HIDDEN
+        error = (
+            np.abs(found - other.inverse(self.at(np.exp(other.logs)))).sum() + noise @ possible + HIDDEN_MASS
+        )
         stop = size if beyond else max(np.flatnonzero(possible).max(initial=0) + 1, 2)
         return Parts(table[:, :stop], found[0], max(1 - law.sum(), 0.0) if beyond else 0.0, float(error))

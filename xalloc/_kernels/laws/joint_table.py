@@ -18,7 +18,7 @@ from xalloc._kernels.arithmetic.series import ONE, ZERO, Series, finite, unpack
 from xalloc._kernels.threads import in_threads
 
 # Terms of a transform that add up to under this part of its value at 1 are left out.
-NEGLIGIBLE = 1e-24
+NEGLIGIBLE_CELLS = 1e-24
 # Entries of a table over counts and points that are formed at once.
 BATCH = 2**18
 # A sum of scaled terms above this lost nothing to underflow.
@@ -124,7 +124,7 @@ class JointTable:
     def _pgf(self, z: Array, row_mass: Array, column_mass: Array) -> Array:
         """Leave out the counts that these points make negligible, as most of a transform's do to most."""
         last, heads, counts, chances = self._matrix
-        radii, least = np.abs(z).max(axis=1), NEGLIGIBLE * row_mass.sum() / sum(chances.shape)
+        radii, least = np.abs(z).max(axis=1), NEGLIGIBLE_CELLS * row_mass.sum() / sum(chances.shape)
         rows = ~(row_mass * (np.delete(radii, last) ** heads).prod(axis=1) < least)
         columns = ~(column_mass * radii[last] ** counts < least)
         terms = (chances[rows][:, columns] @ _raised(z[last], counts[columns]).view(float)).view(z.dtype)

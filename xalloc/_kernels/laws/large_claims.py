@@ -14,16 +14,14 @@ from xalloc._kernels.arithmetic.chernoff import upper_end
 from xalloc._kernels.laws.families import Family, NegativeBinomial
 from xalloc._kernels.laws.panels import gauss
 from xalloc._kernels.threads import in_threads
+from xalloc._kernels.tolerances import EPSILON, LOG_FAR_TOTALS_LEFT_OUT
 
-EPSILON = np.finfo(float).eps
 # A claim is large from this part of the highest total on.
 LARGE = 1 / 32
 # The claims' probabilities may fall by this much in logs, between there and the end, after the tilt.
 FALL = 9.0
-# What is left out or wraps around, as a part of the smallest total's probability, in logs.
-LEFT_OUT = np.log(1e-12)
 # A frequency at which the small claims' transform is under this, in logs, is left out.
-NOTHING = np.log(1e-21)
+LOG_NEGLIGIBLE_FREQUENCY = np.log(1e-21)
 # Two Gauss rules that agree this closely leave the longer one with only round-off.
 AGREE = 1e-9
 # Blocks of claim sizes for Chernoff's bound.
@@ -66,7 +64,7 @@ def far_totals(count: Family, claim: Array, stop: int, trusted: float) -> Array:
     near, end = claim[large : 2 * large].mean(), claim[stop - large :].mean()
     if not 1e-250 < mean * end < mean * near:
         return nothing
-    tilt, log_floor = max(np.log(near / end) - FALL, 0) / stop, np.log(mean * end) + LEFT_OUT
+    tilt, log_floor = max(np.log(near / end) - FALL, 0) / stop, np.log(mean * end) + LOG_FAR_TOTALS_LEFT_OUT
     tilts = tilt + 2.0 ** np.arange(0, 16, 0.25) / stop
     with np.errstate(all="ignore"):
         first = max(
@@ -98,7 +96,7 @@ def _with_a_large_claim(
         return np.zeros(len(claim) - first), np.inf
     small = small / scale
     claims, gain = float(count.moments()[0]), float(count.moments()[0] * (small @ np.arange(large)))
-    band = Band.where(small * count.damping(np.asarray(small[0])), length, NOTHING)
+    band = Band.where(small * count.damping(np.asarray(small[0])), length, LOG_NEGLIGIBLE_FREQUENCY)
     others = np.concatenate([np.zeros(large), claim[large:]])
     gaps, steps = in_threads(lambda work: work(), [lambda: band.less_sum(small), lambda: band.of(others)])
     spectrum = np.empty(len(band), dtype=complex)
@@ -114,5 +112,5 @@ def _with_a_large_claim(
     errors, power = np.sum(list(in_threads(evaluate, range(0, len(band), BATCH))), axis=0) * 2 / length
     # The transform of the large claims is off by a part of their Euclidean norm, at random.
     spread = np.sqrt(np.einsum("i,i", claim[large:], claim[large:]) * power / length) * claims / scale
-    noise = EPSILON * (errors + 30 * spread) + np.exp(NOTHING) * abs(spectrum[0])
+    noise = EPSILON * (errors + 30 * spread) + np.exp(LOG_NEGLIGIBLE_FREQUENCY) * abs(spectrum[0])
     return band.run(spectrum, first, len(claim) - first), float(noise)

@@ -10,8 +10,9 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from xalloc._kernels import Array
-from xalloc._kernels.laws.panels import EPSILON, Function, Panels, at, gauss, refine
+from xalloc._kernels.laws.panels import Function, Panels, at, gauss, refine
 from xalloc._kernels.laws.quadrature import FAR, NUDGE, TINY, Distributions
+from xalloc._kernels.tolerances import EPSILON
 
 # Down to here even 1 - cdf keeps twelve digits, and from here the density takes over.
 BODY = 1e-4

@@ -10,10 +10,10 @@ import numpy as np
 from numpy.polynomial import legendre
 
 from xalloc._kernels import Array
+from xalloc._kernels.tolerances import EPSILON
 
-EPSILON = float(np.finfo(float).eps)
 # After this many halvings a panel is as narrow as its ends' rounding.
-DEEPEST = 48
+MOST_HALVINGS = 48
 # A law may have this many open panels, beyond four for each that it started with.
 SPARE_PANELS = 2**14
 # In a function known to be noisy, a relative gap under this that halving does not close is noise.
@@ -89,7 +89,7 @@ def refine(
     (nodes, weights), (law, start, stop) = _rules(order), panels
     first, most = np.arange(len(law)), 4 * np.bincount(law) + SPARE_PANELS
     noise, allowed, before = np.broadcast_to(noise, law.shape), np.empty(0), np.empty(0)
-    for depth in range(DEEPEST + 1):
+    for depth in range(MOST_HALVINGS + 1):
         if not len(law):
             return
         width = stop - start
@@ -102,7 +102,7 @@ def refine(
         if not depth:
             allowed = slack + (0.0 if local else agree) * size
         open_ = (gap > allowed[:, first] + agree * size + noise[first] * width).any(axis=0)
-        open_ &= (width > 16 * EPSILON * stop) & (depth < DEEPEST)
+        open_ &= (width > 16 * EPSILON * stop) & (depth < MOST_HALVINGS)
         relative = np.divide(gap, size, out=np.zeros_like(gap), where=size > 0).max(axis=0)
         if depth:
             # A jump or a kink lies in one half; noise is in both.

@@ -7,7 +7,8 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from xalloc._kernels import Array
-from xalloc._kernels.laws.panels import EPSILON, Function, Panels, at, refine, summed
+from xalloc._kernels.laws.panels import Function, Panels, at, refine, summed
+from xalloc._kernels.tolerances import EPSILON, TRUNCATION_TOLERANCE
 
 #: Where each method reads the survival function for position j: at j plus this many steps.
 OFFSETS = {"rounding": 0.5, "unbiased": 0.5, "upper": 1.0, "lower": 0.0}
@@ -21,8 +22,6 @@ NUDGE = 1e-12
 FAR = 1e100
 # A probability under this is close to underflow, and counts as 0.
 TINY = 1e-300
-# A moment that may be off by more than this is unknown.
-DOUBT = 1e-6
 # Two estimates of a tail that err the same way can differ by this much less than their error.
 CAUTION = 10
 
@@ -122,7 +121,7 @@ class Distributions:
         stride = np.minimum(np.log(end / start) / 2, 4.0)
         heights = self.sf(end * np.exp(-stride * np.arange(3)[:, None]))
         index, before = np.log(heights[1:] / heights[:-1]) / stride
-        steady = np.abs(index - before) < DOUBT * index
+        steady = np.abs(index - before) < TRUNCATION_TOLERANCE * index
         power = (self.high >= FAR) & (stride > 0) & ((end >= FAR) | (steady & (stride == 4)))
         out = self.moments_between(np.where(power, np.minimum(edges, end), edges), shift, orders)
         n = np.arange(1, orders + 1)[:, None]
@@ -132,7 +131,9 @@ class Distributions:
         )
         # A tail that is level, or still steepens, may yet have the moment.
         diverges = np.isinf(rest) & (index > SAME_POWER) & (index < before + CAUTION * SAME_POWER)
-        known = diverges | (np.isfinite(rest) & (CAUTION * np.abs(rest - other) <= DOUBT * (out + rest)))
+        known = diverges | (
+            np.isfinite(rest) & (CAUTION * np.abs(rest - other) <= TRUNCATION_TOLERANCE * (out + rest))
+        )
         return out + np.where(power, np.where(known, rest, np.nan), 0.0)
 
     def medians(self) -> Array:
@@ -172,5 +173,5 @@ class Distributions:
 
 def vouched(found: Array, other: Array, whole: Array) -> Array:
     """Keep the moments on which two extrapolations agree, as a part of the whole law's."""
-    close = np.isfinite(found) & (CAUTION * np.abs(found - other) <= DOUBT * whole)
+    close = np.isfinite(found) & (CAUTION * np.abs(found - other) <= TRUNCATION_TOLERANCE * whole)
     return np.where(close | (found == other), found, np.nan)

@@ -9,11 +9,10 @@ import numpy as np
 from xalloc._kernels import Array
 from xalloc._kernels.laws.curves import Curves, times
 from xalloc._kernels.laws.layers import SAME, WHOLE, Layers, snapped
+from xalloc._kernels.tolerances import TRUNCATION_TOLERANCE
 
 # A tail's moments may be this uncertain, as a part of the curve's, and still count as known.
-UNKNOWN = 1e-7
-# The variance that splitting adds to a tail may be in doubt by this part of the curve's mean square.
-DOUBT = 1e-6
+TAIL_MOMENT_TOLERANCE = 1e-7
 # Points past a grid over which the splitting of coinsured payments is followed.
 FOLLOWED = 1000
 # Entries of a table that are moved at once, to stay in cache.
@@ -91,7 +90,7 @@ def covered(curves: Curves, layers: Layers) -> Curves:
         hazards = last / (last + mass[n]), mass[n] / (mass[n] + excess)
         added, other = (mass[n] * _splitting(edge[n], each, layers[n : n + 1]) for each in hazards)
         square = out[n] @ np.arange(out.shape[1]) ** 2.0 + found.excess[1, n]
-        found.excess[1, n] += np.nan if abs(added - other) > DOUBT * square else added
+        found.excess[1, n] += np.nan if abs(added - other) > TRUNCATION_TOLERANCE * square else added
     return found
 
 
@@ -130,7 +129,7 @@ def _excess(edge: Array, mass: Array, lacking: Array, layers: Layers, known: Arr
     most = times(layers.steepest() ** powers, lacking + jumps * mass * edge**powers)
     most = np.where(slope > 0, most, np.fmin(most, mass * intercept**powers))
     straight = ((last <= edge) & ~jumps) | (exact == np.inf)
-    return np.where(straight, exact, np.where(most <= UNKNOWN * known, most, np.nan)), straight
+    return np.where(straight, exact, np.where(most <= TAIL_MOMENT_TOLERANCE * known, most, np.nan)), straight
 
 
 def _splitting(edge: float, hazard: float, layers: Layers) -> float:

@@ -9,16 +9,14 @@ from xalloc._kernels.arithmetic.convolve import convolve
 from xalloc._kernels.arithmetic.recurrence import reachable
 from xalloc._kernels.arithmetic.series import ONE, ZERO, Series
 from xalloc._kernels.laws.compound import compound
-from xalloc._kernels.laws.count_sum import NEGLIGIBLE
+from xalloc._kernels.laws.count_sum import LOG_NEGLIGIBLE_REST
 from xalloc._kernels.laws.count_table import Table
 from xalloc._kernels.laws.families import Binomial, Family, NegativeBinomial
 from xalloc._kernels.laws.inverse_gaussian import PoissonInverseGaussian
 from xalloc._kernels.laws.lagrangian import Borel, GeneralizedNegativeBinomial, GeneralizedPoisson
 from xalloc._kernels.laws.logarithmic import Logarithmic
 from xalloc._kernels.laws.modified import ZeroModified
-
-# A recursion's value is kept while the bound on its cancellation is under this.
-STABLE = 1e-9
+from xalloc._kernels.tolerances import RECURSION_TOLERANCE
 
 
 def recursion(count: Family, claim: Series, stop: int) -> tuple[Series, Series]:
@@ -72,7 +70,10 @@ def _integrated(count: Family, claim: Series, stop: int) -> Series:
 def sound(law: Series, error: Series, stop: int) -> Series:
     """Turn to NaN the totals at which a recursion has lost its digits."""
     law, error = law.window(0, stop), error.window(0, stop)
-    return Series(np.where(error.log() > abs(law).log() + np.log(STABLE), np.nan, law.mantissa), law.exponent)
+    return Series(
+        np.where(error.log() > abs(law).log() + np.log(RECURSION_TOLERANCE), np.nan, law.mantissa),
+        law.exponent,
+    )
 
 
 def _panjer(count: Family, a: float, first: float, claim: Series, stop: int) -> tuple[Series, Series]:
@@ -104,7 +105,7 @@ def _h_family(count: GeneralizedPoisson | GeneralizedNegativeBinomial, claim: Se
     while True:
         law, error = (each.window(0, stop) for each in _descend(count, claim, stop, depth, ones))
         possible = reachable(np.flatnonzero(claim.mantissa)[1:], stop)
-        if np.all(error.log() <= law.log() + NEGLIGIBLE, where=possible):
+        if np.all(error.log() <= law.log() + LOG_NEGLIGIBLE_REST, where=possible):
             return law
         depth *= 2
 

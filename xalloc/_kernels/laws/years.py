@@ -16,14 +16,13 @@ from xalloc._kernels.arithmetic.series import Series
 from xalloc._kernels.laws.compound import compound
 from xalloc._kernels.laws.curves import Curves, times
 from xalloc._kernels.laws.families import Family, NegativeBinomial
+from xalloc._kernels.tolerances import ANNUAL_CAP_TOLERANCE
 
 # A law with no end is cut where this much is left: far out while the claims have at most FEW_CELLS
 # points in all, and else under the round-off of 1.
 DEEP, DEEP_ENOUGH, FEW_CELLS = 1e-100, 1e-18, 2**13
 # A law with a cap is not cut short of it, if that is within so many claims or points.
 NEAR_CLAIMS, NEAR_POINTS = 8, 2**8
-# The chance of reaching a cap is summed until the rest is this part of it: a hundredth of the contract.
-SETTLED = 1e-11
 # A difference gives that chance within this part of the chance of any loss, for each claim.
 DIFFERENCE = 1e-16
 # A long law's values may be off by a fiftieth of the contract, so there a difference must be this large.
@@ -44,7 +43,9 @@ class Years(NamedTuple):
     table: Array
 
 
-def year_laws(curves: Curves, count: Family, flat: Array, allowed: float = SETTLED) -> Iterator[Years]:
+def year_laws(
+    curves: Curves, count: Family, flat: Array, allowed: float = ANNUAL_CAP_TOLERANCE
+) -> Iterator[Years]:
     """Yield the laws in blocks. From ``flat`` on, which may be infinite, a row's losses are all alike.
 
     The chance of those is within the relative error that is ``allowed``.
@@ -204,7 +205,7 @@ def _one_law(count: Family, claim: Array, flat: float, floor: float) -> Array:
         return np.append(law, (1 - law.sum()) * (flat < end))
     # A difference would lose the digits of a small chance, so sum it; a guess at it says how far.
     chance, stop = max(1 - law.sum(), law[-1], floor) / 2, flat
-    while (needed := max(reach(SETTLED * chance), flat + 1)) > stop:
+    while (needed := max(reach(ANNUAL_CAP_TOLERANCE * chance), flat + 1)) > stop:
         law, stop = below(needed), needed
         chance = law[int(flat) :].sum()
     return np.append(law, 0.0)

@@ -18,9 +18,8 @@ from xalloc._kernels.pools.chunk import Chunk
 from xalloc._kernels.pools.claim_rates import ClaimRates
 from xalloc._kernels.pools.independent import IndependentRisks
 from xalloc._kernels.threads import in_threads
-from xalloc._kernels.tolerances import TRUSTED
+from xalloc._kernels.tolerances import EPSILON, SOLVER_TOLERANCE
 
-EPSILON = np.finfo(float).eps
 # The circle is so many times the grid, and wrap-around is damped by this much in logs.
 PADDING, DAMPED = 4, 29.0
 # The first grid and the last. A risk that needs more is worth a model of its own.
@@ -111,7 +110,7 @@ def _below(
     # Each probability's round-off, as the damping magnifies it, counts by its distance from the quantile.
     noise = EPSILON * (4 + circle.claims) * (1 + (DAMPED / PADDING) ** -1.5 / circle.damping[quantile])
     error = quantile * (noise + np.exp(-DAMPED) * (1 - level)) / (1 - level)
-    sound = reached & (quantile < circle.edge) & ~(error > TRUSTED * found)
+    sound = reached & (quantile < circle.edge) & ~(error > SOLVER_TOLERANCE * found)
     return np.where(sound, found, np.nan), reached
 
 

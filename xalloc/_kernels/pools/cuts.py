@@ -7,8 +7,9 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from xalloc._kernels import Array
-from xalloc._kernels.laws.curves import ROUND_OFF, Curves, times
+from xalloc._kernels.laws.curves import Curves, times
 from xalloc._kernels.laws.families import Family
+from xalloc._kernels.tolerances import ROUND_OFF
 
 
 @dataclass(frozen=True)

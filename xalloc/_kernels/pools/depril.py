@@ -22,15 +22,15 @@ from xalloc._kernels.laws.curves import LARGEST_EXPONENT, Curves
 from xalloc._kernels.laws.families import Family
 from xalloc._kernels.progress import report
 from xalloc._kernels.threads import in_threads
+from xalloc._kernels.tolerances import EPSILON
 
-EPSILON = np.finfo(float).eps
 # A series has died away when its last eighth is this small beside its norm.
 DIED_AWAY = 8 * EPSILON
 # Frequencies, in 1024ths of the transform's spacing, at which the series is checked; and by
 # how much the check's own round-off may exceed that of one coefficient.
 BETWEEN, SUMMED_NOISE = np.array([391, 1024 + 749, 7 * 1024 + 227]), 32
 # Claim sizes with this little of a row's tilted mean are below the transform's round-off.
-UNSEEN = EPSILON / 64
+NEGLIGIBLE_CLAIM = EPSILON / 64
 # Untilting multiplies by exp(-tilt * j), which must stay far inside the range of a float.
 LARGEST_UNTILT = 300.0
 # Entries transformed at once (in cache) and kept at once (256 MB).
@@ -102,7 +102,7 @@ def _tilted_claims(curves: Curves, rows: Array, stop: int, tilt: float) -> tuple
     lags = curves.lags[:stop]
     table = curves.dense(rows, stop) * np.exp(np.minimum(tilt * lags, LARGEST_EXPONENT))
     weighted = table * lags
-    seen = (weighted > UNSEEN * weighted.max(axis=1, keepdims=True)).any(axis=0)
+    seen = (weighted > NEGLIGIBLE_CLAIM * weighted.max(axis=1, keepdims=True)).any(axis=0)
     return table[:, : np.flatnonzero(seen).max(initial=0) + 1], np.full((len(rows), 1), tilt)
 
 

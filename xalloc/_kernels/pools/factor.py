@@ -16,9 +16,10 @@ from scipy import sparse
 
 from xalloc._kernels import Array
 from xalloc._kernels.arithmetic.condensed import Condensed, codes
-from xalloc._kernels.laws.curves import ROUND_OFF, Curves
+from xalloc._kernels.laws.curves import Curves
 from xalloc._kernels.laws.families import Binomial
 from xalloc._kernels.pools.independent import IndependentRisks
+from xalloc._kernels.tolerances import ROUND_OFF
 
 # Entries of a table over states and grades that are formed at once.
 BATCH = 2**20

@@ -14,6 +14,7 @@ from xalloc._kernels import Array
 from xalloc._kernels.arithmetic.band import Band, complex_exp
 from xalloc._kernels.arithmetic.condensed import Condensed
 from xalloc._kernels.arithmetic.series import Series
+from xalloc._kernels.costs import NS_ENTRY, NS_FFT_POINT, NS_PRODUCT, NS_SPARSE_ENTRY
 from xalloc._kernels.pools.factor import Factor
 from xalloc._kernels.pools.factor_terms import Derivatives, OddsSeries, OneByOne, PowerSeries
 from xalloc._kernels.pools.odds_series import Amounts, terms_needed
@@ -31,8 +32,6 @@ LARGEST_GAP = 4.0
 LARGEST_BOOK, BATCH = 2**22, 2**18
 # A run that adds under this part of what another does to a figure is skipped.
 IRRELEVANT = 1e-20
-# Rough nanoseconds for an entry of a complex table, of a matrix product, of a sparse one, and of an FFT.
-ENTRY, PRODUCT, SPARSE, POINT = 2.0, 0.06, 1.5, 12.0
 
 
 class Run(NamedTuple):
@@ -247,8 +246,10 @@ class _Deal:
         states, grades = self.p.shape
         terms = terms_needed((cells * ratios).max(axis=0)) * cells.any(axis=0)
         product = min(states * (grades + 2 * frequencies), 2 * grades * frequencies)
-        series = terms[self.book.sizes.cell].sum() * (frequencies * ENTRY + product * PRODUCT)
-        return self.groups * series, 2 * ENTRY * states * frequencies * float(self.book.counts[cells].sum())
+        series = terms[self.book.sizes.cell].sum() * (frequencies * NS_ENTRY + product * NS_PRODUCT)
+        return self.groups * series, 2 * NS_ENTRY * states * frequencies * float(
+            self.book.counts[cells].sum()
+        )
 
     def _by_odds(self) -> _Dealt | None:
         book, band = self.book, self.run.band
@@ -259,7 +260,9 @@ class _Deal:
         amounts, taken = self.nodes_of(cells)
         terms = terms_needed((cells * (most / (1 - most))[:, None]).max(axis=0))[book.sizes.cell[amounts]]
         entries = terms @ np.where(book.amounts.part.any(), terms / 2 + 1, np.ones(len(terms)))
-        cost = self.groups * (entries * SPARSE * (len(self.p) + 10) + len(self.p) * band.length * POINT)
+        cost = self.groups * (
+            entries * NS_SPARSE_ENTRY * (len(self.p) + 10) + len(self.p) * band.length * NS_FFT_POINT
+        )
         if cost > min(self.costs(cells, np.minimum(2 * most, RATIO)[:, None], len(band))):
             return None
         self.left = self.left & ~cells

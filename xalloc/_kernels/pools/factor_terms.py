@@ -23,7 +23,7 @@ from xalloc._kernels.arithmetic.band import Band
 from xalloc._kernels.pools.odds_series import Amounts, Multiples
 
 # Smaller powers count as 0, before they become subnormal floats, whose products are slow.
-NOTHING = 1e-100
+SUBNORMAL_GUARD = 1e-100
 # Complex entries of which several arrays stay in cache.
 CACHED = 2**14
 # A transform that is exactly 0 stands as this, which its own share then divides out.
@@ -31,7 +31,7 @@ NOT_ZERO = 1e-100j
 
 
 def _flushed(powers: Array) -> Array:
-    return powers * (np.abs(powers) > NOTHING)
+    return powers * (np.abs(powers) > SUBNORMAL_GUARD)
 
 
 class Derivatives(NamedTuple):

@@ -16,25 +16,20 @@ from xalloc._kernels import Array
 from xalloc._kernels.arithmetic.band import Band
 from xalloc._kernels.arithmetic.convolve import convolve
 from xalloc._kernels.arithmetic.series import Series, finite, unpack
+from xalloc._kernels.costs import TABLE_MATRIX, TABLE_PRODUCT
 from xalloc._kernels.laws.curves import LARGEST_EXPONENT
 from xalloc._kernels.progress import report, track
 from xalloc._kernels.threads import in_threads
+from xalloc._kernels.tolerances import DROPPED_LAGS_TOLERANCE, SHARE_FFT_TOLERANCE
 
 # Row weights carry this power of two and contexts its inverse, so that a subnormal
 # probability can meet a ratio beyond 1e308.
 LIFT = 100
 # Totals and entries in one block of the context matrix, chosen to stay in cache.
 BLOCK_TOTALS, BLOCK_ENTRIES = 1024, 2**22
-# The part of each total's slack that one term may use by dropping lags. There can be
-# hundreds of terms, one for each state of a mixture.
-DROPPED = 1e-13
-# The same for the round-off of a transform, which only one term of a row can have.
-TRANSFORMED = 1e-10
 # A smooth block is interpolated through one of these numbers of totals, if every entry is then within
 # INTERPOLATED of its value, or if what is over that adds up to little beside the slack in any row.
 NODES, INTERPOLATED = (20, 40), 2e-12
-# A product costs this much for each lag, and for each lag of the matrix; a convolution costs 1 a total.
-PRODUCT_COST, MATRIX_COST = 3e-5, 1.5e-3
 
 
 @dataclass(frozen=True)
@@ -110,14 +105,14 @@ def add_shares(claims: Claims, context: Series, columns: Columns, out: Array, fr
     dense, long = len(columns.totals) * 2 > last - first, min(len(claims.lags), len(columns.totals))
     count = claims.basis.shape[0]
     # Scattered totals are convolved too, if the matrix would cost more than the whole range does.
-    matrix_cost = MATRIX_COST * len(columns.totals) * len(claims.lags)
+    matrix_cost = TABLE_MATRIX * len(columns.totals) * len(claims.lags)
     if (dense or matrix_cost > count * (last - first + len(claims.lags))) and long >= 512 and count <= 48:
         _row_by_row(claims, context, columns, target)
         return
     stop = len(columns.totals)
     if dense and long >= 4096:
         stop = _by_transform(claims, context, columns, target)
-    if stop and dense and long * (PRODUCT_COST + MATRIX_COST / count) > 1:
+    if stop and dense and long * (TABLE_PRODUCT + TABLE_MATRIX / count) > 1:
         _row_by_row(claims, context, columns[:stop], target)
         return
     highest = cache(partial(_column_maxima, claims)) if target.mix is None else lambda: size
@@ -235,7 +230,7 @@ def _by_product(
     live = columns.scale.mantissa != 0
     if low >= high or not live.any():
         return
-    allowed = DROPPED * columns.slack[live].min()
+    allowed = DROPPED_LAGS_TOLERANCE * columns.slack[live].min()
     near = context.clip(first - int(claims.lags[high - 1]), last - int(claims.lags[low]) + 1)
     bound = near.exponent.max(initial=-np.inf) + columns.scale.exponent.max() - LIFT
     if unpack(np.asarray(1.0), bound) <= allowed / max(size[low:high].sum(), 1e-300):
@@ -251,7 +246,7 @@ def _by_product(
     matrix = matrix[head:tail]
     basis, weight = claims.basis[:, part], claims.weight[:, None] * 2.0**LIFT
     if len(weight) > 256 and min(len(matrix), matrix.shape[1] // 4) > 2 * NODES[0]:
-        slack = TRANSFORMED * np.where(live, columns.slack, np.inf)
+        slack = SHARE_FFT_TOLERANCE * np.where(live, columns.slack, np.inf)
         if found := _interpolation(matrix, columns.totals, lambda: highest()[part], slack):
             nodes, lagrange, relative = found
             at_nodes = basis @ (matrix[:, nodes] * claims.factor[part, None]) * weight
@@ -366,7 +361,7 @@ def _by_transform(claims: Claims, context: Series, columns: Columns, target: _Ta
     squares = np.einsum("ij,ij,j->i", claims.basis, claims.basis, claims.factor**2)
     error = 2 * np.finfo(float).eps * np.linalg.norm(plain) * (np.sqrt(squares) * claims.weight).max()
     scale = unpack(columns.scale.mantissa, columns.scale.exponent + top)
-    unsound = np.flatnonzero(error * scale > TRANSFORMED * columns.slack)
+    unsound = np.flatnonzero(error * scale > SHARE_FFT_TOLERANCE * columns.slack)
     left = int(unsound[-1]) + 1 if len(unsound) else 0
     if count - left < 2048:
         return count

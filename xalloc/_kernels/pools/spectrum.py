@@ -19,12 +19,12 @@ from xalloc._kernels.arithmetic.band import Band, complex_exp, complex_expm1, pa
 from xalloc._kernels.laws.count_table import UNDERFLOWN
 from xalloc._kernels.laws.curves import LARGEST_EXPONENT
 from xalloc._kernels.laws.families import Family
-from xalloc._kernels.laws.joint_table import NEGLIGIBLE, JointTable
+from xalloc._kernels.laws.joint_table import NEGLIGIBLE_CELLS, JointTable
 from xalloc._kernels.pools import plan
 from xalloc._kernels.pools.tilted_risks import Logs, Tilted, gain_of
 from xalloc._kernels.threads import in_slices
+from xalloc._kernels.tolerances import EPSILON
 
-EPSILON = np.finfo(float).eps
 #: A source's number, a band, and the source's context there.
 Contexts = Iterator[tuple[int, Band, Array]]
 
@@ -214,7 +214,7 @@ class Together(Part):
         rounded = JointTable(
             self.counts.claims, self.counts.logs + np.log1p(self.counts.claims.sum(axis=1) / 2)
         )
-        error = EPSILON * rounded.pgf([np.abs(z) for z in self.z]) + NEGLIGIBLE
+        error = EPSILON * rounded.pgf([np.abs(z) for z in self.z]) + NEGLIGIBLE_CELLS
         for slope, mean in zip(self.slopes, self.means, strict=True):
             error += np.abs(slope) * self._rounding(mean)
         self.logs, self.error = np.log(self.value), error / np.abs(self.value)

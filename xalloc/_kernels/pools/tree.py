@@ -21,10 +21,10 @@ from xalloc._kernels.arithmetic.series import ONE, ZERO, Series
 from xalloc._kernels.laws.compound import compound
 from xalloc._kernels.laws.families import Family
 from xalloc._kernels.laws.joint_table import JointTable, Powers
+from xalloc._kernels.tolerances import EPSILON
 
 Contexts = Iterator[tuple[Hashable, Series, Series]]
 Changes = dict[Hashable, Series]
-EPSILON = np.finfo(float).eps
 # A state that is this many bits less likely than each of a few totals is skipped.
 IRRELEVANT, FEW_TOTALS = 100, 64
 

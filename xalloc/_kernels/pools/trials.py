@@ -12,14 +12,13 @@ from scipy import sparse
 from xalloc._kernels import Array
 from xalloc._kernels.pools.claim_rates import dense, summing_matrix
 from xalloc._kernels.threads import in_threads
+from xalloc._kernels.tolerances import TIED_TOTALS
 
 Table: TypeAlias = Array | sparse.csr_array
 # Cells that are worked on at once, so that they stay in cache.
 BLOCK = 2**19
 # A table with over this part of its cells filled is multiplied as a dense one.
 FILLED = 0.2
-# Totals that differ by this part of their amounts' sizes are equal but for round-off: 0.1 + 0.2 is 0.3.
-TIED = 1e-12
 
 
 @dataclass(frozen=True)
@@ -37,7 +36,7 @@ class TrialTotals:
 
     def cleared(self) -> Array:
         """Return the totals, with 0 where amounts cancel but for round-off."""
-        return np.where(np.abs(self.net) > TIED * self.gross, self.net, 0.0)
+        return np.where(np.abs(self.net) > TIED_TOTALS * self.gross, self.net, 0.0)
 
 
 @dataclass(frozen=True)
@@ -55,7 +54,7 @@ class Odds:
         weight = self.weight / self.weight.max()  # equal weights become ones, whose sums are exact
         if (trial := self.trial_of) is None:
             return weight
-        size, slack, most = totals.net[:-1], TIED * totals.gross[:-1], np.zeros(len(self.weight))
+        size, slack, most = totals.net[:-1], TIED_TOTALS * totals.gross[:-1], np.zeros(len(self.weight))
         np.maximum.at(most, trial, size)
         is_largest = (size > slack) & (size + slack >= most[trial])
         ties = np.bincount(trial[is_largest], minlength=len(most))
@@ -230,10 +229,10 @@ class SortedTotals:
     def __init__(self, totals: TrialTotals, weight: Array, floor: float) -> None:
         net, gross = totals.net, totals.gross
         top = net.max(where=weight > 0, initial=-np.inf)
-        floor = min(floor, top) - 4 * TIED * gross.max()
+        floor = min(floor, top) - 4 * TIED_TOTALS * gross.max()
         kept = np.flatnonzero((net >= floor) & (weight > 0))
         self.order = kept[np.argsort(net[kept])]
-        rising, slack = net[self.order], TIED * gross[self.order]
+        rising, slack = net[self.order], TIED_TOTALS * gross[self.order]
         first = np.flatnonzero(np.r_[True, np.diff(rising) > np.maximum(slack[1:], slack[:-1])])
         self.bounds, self.mass = np.append(first, len(kept)), np.add.reduceat(weight[self.order], first)
         self._slack = np.maximum.reduceat(slack, first)
