@@ -196,7 +196,7 @@ def _one_law(count: Family, claim: Array, flat: float, floor: float) -> Array:
         logs = count.log_pgf(curve.mgf(TILTS)[0])
 
     def reach(chance: float) -> float:
-        return min(np.floor(upper_end(logs, TILTS, np.log(max(chance, SMALLEST)))) + 1, end)
+        return min(float(np.floor(upper_end(logs, TILTS, np.log(max(chance, SMALLEST))))) + 1, end)
 
     if (stop := reach(floor)) < min(flat, end):
         return np.append(below(stop), floor)
