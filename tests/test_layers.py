@@ -1,6 +1,7 @@
 """Imports run down the layers."""
 
 import ast
+from collections import Counter
 from functools import cache
 from graphlib import TopologicalSorter
 from pathlib import Path
@@ -11,9 +12,10 @@ import xalloc
 
 PACKAGE = Path(xalloc.__file__).parent
 LAYERS = [
-    *["__init__", "_accessor", "_plots", "_io", "_covers", "_measures", "_joint"],
-    *["_engine", "_models", "_laws", "_base"],
-    *["_kernels.joint", "_kernels.pools", "_kernels.laws", "_kernels.arithmetic", "_kernels"],
+    *["__init__", "_accessor", "_plots", "_io", "_reinsurance", "_measures", "_joint"],
+    *["_engine", "_models", "_severity", "_frequency", "_base"],
+    *["_kernels.joint", "_kernels.pools", "_kernels.compound", "_kernels.factors", "_kernels.counts"],
+    *["_kernels.severities", "_kernels.arithmetic", "_kernels"],
 ]
 MODULES = {".".join(path.relative_to(PACKAGE).with_suffix("").parts): path for path in PACKAGE.rglob("*.py")}
 
@@ -74,7 +76,8 @@ def test_the_measures_know_no_solver_kernel_kind_of_pool_or_truncation():
     hidden = {"of_trials", "kinds", "step", "cut", "truncation", "truncation_point", "plan", "memo"}
     for module in (module for module in MODULES if module.startswith("_measures")):
         names = {name for name in imported(MODULES[module]) if name.startswith("xalloc._kernels")}
-        assert {name.rpartition(".")[2] for name in names} <= {"Array", "times", "UNKNOWN"}, module
+        names = {name for name in names if not name.startswith("xalloc._kernels.tolerances")}
+        assert {name.rpartition(".")[2] for name in names} <= {"Array", "times"}, module
         assert not {"LatticeModel", "TrialModel"} & {
             name.rpartition(".")[2] for name in imported(MODULES[module])
         }
@@ -90,3 +93,8 @@ def test_no_imports_form_a_cycle():
         for module, path in names.items()
     }
     assert len(list(TopologicalSorter(graph).static_order())) == len(names)
+
+
+def test_no_two_modules_need_their_folders_to_be_told_apart():
+    names = Counter(path.name for path in MODULES.values() if path.name != "__init__.py")
+    assert [name for name, count in names.items() if count > 1] == []

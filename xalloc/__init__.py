@@ -8,22 +8,8 @@ from importlib.metadata import version as _version
 from xalloc import _accessor  # noqa: F401
 from xalloc._base.errors import AccuracyWarning
 from xalloc._base.progress import progress
-from xalloc._covers.calls import ceded, net, with_terms
-from xalloc._covers.correlated import correlate
-from xalloc._covers.reinstatements import reinstatements
-from xalloc._io.netcdf import open_netcdf, to_netcdf
-from xalloc._io.tables import read_pool
-from xalloc._io.writing import write_table
-from xalloc._joint.accounts import convolve
-from xalloc._joint.copulas import copula
-from xalloc._joint.covers import cover, regrid
-from xalloc._joint.expectations import expect, given, probability
-from xalloc._joint.lines import joint
-from xalloc._joint.severities import joint_pmf, split, split_large, tower
-from xalloc._joint.sums import aggregate
-from xalloc._joint.transforms import invert, normalize, size_biased, tilt, transform
-from xalloc._laws.blend import blend
-from xalloc._laws.count_families import (
+from xalloc._frequency.custom_counts import CustomCount, HFamily
+from xalloc._frequency.families import (
     Bernoulli,
     Binomial,
     Borel,
@@ -35,39 +21,52 @@ from xalloc._laws.count_families import (
     Poisson,
     PoissonInverseGaussian,
 )
-from xalloc._laws.custom_counts import CustomCount, HFamily
-from xalloc._laws.discretize import discretize
-from xalloc._laws.empirical import empirical
-from xalloc._laws.frequency import Frequency
-from xalloc._laws.steps import check_lattice, suggest_step
-from xalloc._measures.approximate import approximate_conditional_mean, compare_rules
+from xalloc._frequency.frequency_base import Frequency
+from xalloc._io.netcdf import open_netcdf, to_netcdf
+from xalloc._io.table_reader import read_pool
+from xalloc._io.writing import write_table
+from xalloc._joint.account_sums import convolve
+from xalloc._joint.aggregates import aggregate
+from xalloc._joint.copulas import copula
+from xalloc._joint.expectations import expect, given, probability
+from xalloc._joint.joint_severities import joint_pmf, split, split_large, tower
+from xalloc._joint.pmf_covers import cover, regrid
+from xalloc._joint.pmf_transforms import invert, normalize, size_biased, tilt, transform
+from xalloc._joint.pool_lines import joint
+from xalloc._measures.approximations import approximate_conditional_mean, compare_rules
 from xalloc._measures.bills import bills
 from xalloc._measures.calibration import calibrate
-from xalloc._measures.design import contribution_law, falling_shares, stop_loss, volatility
-from xalloc._measures.distorted import distortion
+from xalloc._measures.capital_table import summary
 from xalloc._measures.distortions import dual_power, proportional_hazard, wang
 from xalloc._measures.exceedance import exceedance
-from xalloc._measures.joint_tails import mtce, mtcov
-from xalloc._measures.measures import band, cte, layer, tvar, value_at_risk
+from xalloc._measures.multivariate_tails import mtce, mtcov
+from xalloc._measures.pool_design import contribution_law, falling_shares, stop_loss, volatility
 from xalloc._measures.prices import price
+from xalloc._measures.risk_measures import band, cte, distortion, layer, tvar, value_at_risk
 from xalloc._measures.sampling import dfa_tables, sample, simulate_years
 from xalloc._measures.shares import conditional_mean, conditional_variance, expected_allocation
-from xalloc._measures.standalone import summary
 from xalloc._measures.tail_moments import tail_covariance, tail_variance
-from xalloc._measures.totals import covariance, mean, total
+from xalloc._measures.total_and_moments import covariance, mean, total
 from xalloc._models.archimedean import archimedean
-from xalloc._models.events import event_pool
-from xalloc._models.factors import gamma_mixture
-from xalloc._models.generating import pgf_pool
-from xalloc._models.independent import pool
+from xalloc._models.common_shock import common_shock
+from xalloc._models.event_table import event_pool
+from xalloc._models.gamma_factors import gamma_mixture
+from xalloc._models.independent_pool import pool
 from xalloc._models.joined import concat
 from xalloc._models.joint_counts import joint_counts
 from xalloc._models.mixture import mixture, states
-from xalloc._models.moments import moment_pool
+from xalloc._models.moment_pool import moment_pool
 from xalloc._models.multinomial import multinomial
+from xalloc._models.pgf_pool import pgf_pool
 from xalloc._models.scenarios import scenario_pool
-from xalloc._models.shocks import common_shock
 from xalloc._models.vasicek import vasicek
+from xalloc._reinsurance.correlated import correlate
+from xalloc._reinsurance.cover_calls import ceded, net, with_terms
+from xalloc._reinsurance.reinstatements import reinstatements
+from xalloc._severity.blend import blend
+from xalloc._severity.discretize import discretize
+from xalloc._severity.empirical import empirical
+from xalloc._severity.step_checks import check_lattice, suggest_step
 
 __version__ = _version("xalloc")
 __all__ = [

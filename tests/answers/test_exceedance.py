@@ -11,7 +11,7 @@ from numpy.testing import assert_allclose
 from scipy import integrate, stats
 
 import xalloc
-from xalloc._kernels.pools import largest
+from xalloc._kernels.pools import largest_occurrence
 
 PERIODS = [1, 1.5, 4, 10, 60, 1e6]
 SEVERITY = np.array([[0.1, 0.5, 0.3, 0.1], [0, 0.2, 0.8, 0]])
@@ -199,11 +199,11 @@ def test_bad_periods(periods):
 def test_the_picture_has_both_curves():
     total, largest = xalloc.event_pool([[3, 4]], [1]).alloc.plot.exceedance([2, 10, 100]).lines
     assert_allclose(total.get_ydata(), 7 * stats.poisson(1).isf([0.5, 0.1, 0.01]))
-    assert_allclose(largest.get_ydata(), 7)
+    assert_allclose(largest_occurrence.get_ydata(), 7)
 
 
 def test_many_periods_go_through_the_claims_in_blocks(monkeypatch):
-    monkeypatch.setattr(largest, "COLUMN_BLOCK", 7)
+    monkeypatch.setattr(largest_occurrence, "COLUMN_BLOCK", 7)
     periods, large = np.geomspace(10, 1000, 40), -np.expm1(-0.01)
     events = xalloc.event_pool([[60, 40], [0, 500]], [0.1, 0.01])
     part = np.minimum(large * periods, 1)

@@ -187,7 +187,7 @@ def test_many_lives_need_no_tree(monkeypatch):
         amount=rng.integers(1, 200, 20_000), frequency=X.Bernoulli(rng.uniform(0, 0.02, 20_000))
     ).alloc
     loss = pool.layer(0, 26_000)
-    monkeypatch.setattr("xalloc._kernels.pools.independent.SolvedRisks._block", None)
+    monkeypatch.setattr("xalloc._kernels.pools.independent_risks.SolvedRisks._block", None)
     found = pool.price(X.wang(0.3), 26_000)
     assert_allclose(found.loss, loss, rtol=1e-9)
     assert_allclose(found.assets.sum(), 26_000, rtol=1e-10)

@@ -5,7 +5,7 @@ from dataclasses import replace
 import xarray as xr
 
 import xalloc
-from xalloc._models.kind import all_fields
+from xalloc._models.shared.kind import all_fields
 
 
 def version_of(obj, path):

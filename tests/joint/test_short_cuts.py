@@ -7,7 +7,7 @@ import xarray as xr
 from scipy import special, stats
 
 import xalloc
-from xalloc._kernels.joint import random_sum
+from xalloc._kernels.joint import joint_random_sum
 
 
 def chances(formula, stop):
@@ -55,7 +55,7 @@ def by_horner(pmf, claim, size):
 @pytest.mark.parametrize("count", COUNTS)
 @pytest.mark.parametrize("claim", CLAIMS)
 def test_cells_and_error_mass(claim, count, size, monkeypatch):
-    monkeypatch.setattr(random_sum, "SMALL_GRID", 0)
+    monkeypatch.setattr(joint_random_sum, "SMALL_GRID", 0)
     (count, pmf), claim = COUNTS[count], CLAIMS[claim]
     dims, size = list("abc"[: claim.ndim]), size if claim.ndim == 2 else size // 4
     found = xr.DataArray(claim, dims=dims).alloc.aggregate(count, dims, size)
@@ -83,7 +83,7 @@ def product_law(pmf, first, second, size):
 @pytest.mark.parametrize("count", COUNTS)
 @pytest.mark.parametrize(("first", "second"), [(bell(17), bell(25)), (bell(9), bell(7, 3))])
 def test_dropped_frequencies_spare_the_peaks_of_round_amounts(first, second, count, monkeypatch):
-    monkeypatch.setattr(random_sum, "MOST_LAYERS", 0)
+    monkeypatch.setattr(joint_random_sum, "MOST_LAYERS", 0)
     count, pmf = COUNTS[count]
     found = xr.DataArray(np.outer(first, second), dims=["a", "b"]).alloc.aggregate(count, ["a", "b"], 900)
     error = np.abs(found.values - product_law(pmf, first, second, 900))

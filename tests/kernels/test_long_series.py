@@ -4,9 +4,9 @@ import numpy as np
 import pytest
 from scipy import special, stats
 
-from xalloc._kernels.arithmetic.band import Band
 from xalloc._kernels.arithmetic.convolve import convolve
-from xalloc._kernels.arithmetic.recurrence import panjer, reachable
+from xalloc._kernels.arithmetic.frequency_subset import Band
+from xalloc._kernels.arithmetic.panjer import panjer, reachable
 from xalloc._kernels.arithmetic.series import Series
 
 SIZE = 30_000

@@ -9,8 +9,9 @@ from scipy import special, stats
 
 import xalloc
 from xalloc._kernels.arithmetic.series import Series
-from xalloc._kernels.laws import clusters, count_table, lagrangian, modified
-from xalloc._kernels.laws.compound import compound
+from xalloc._kernels.compound import poisson_clusters
+from xalloc._kernels.compound.compound_sum import compound
+from xalloc._kernels.counts import count_table, lagrangian, modified_counts
 
 
 def genpoisson(lam, theta, n):
@@ -35,7 +36,7 @@ def two_peaks(n):
 def truncated(law):
     count, logs = law
     logs = np.append(-np.inf, logs[1:] - np.log(-np.expm1(logs[0])))
-    return modified.ZeroModified(count, np.float64(0)), logs
+    return modified_counts.ZeroModified(count, np.float64(0)), logs
 
 
 def log_sum(logs, claim, stop, derivative):
@@ -75,7 +76,7 @@ def series(claim):
 @pytest.mark.parametrize("claim", CLAIMS)
 @pytest.mark.parametrize("name", COUNTS)
 def test_laws_and_derivatives_at_every_total(name, claim, monkeypatch):
-    monkeypatch.setattr(clusters, "PLAIN_STEPS", 20)
+    monkeypatch.setattr(poisson_clusters, "PLAIN_STEPS", 20)
     count, logs = COUNTS[name]
     for derivative in range(3):
         found = compound(count, series(CLAIMS[claim]), 150, derivative).window(0, 150).log()

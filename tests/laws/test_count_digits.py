@@ -6,7 +6,7 @@ import pytest
 from numpy.testing import assert_allclose
 
 import xalloc
-from xalloc._kernels.laws import families, lagrangian, modified
+from xalloc._kernels.counts import count_family, lagrangian, modified_counts
 
 
 @pytest.fixture(autouse=True)
@@ -46,12 +46,12 @@ def gennegbin_pgf(z, a, b, alpha):
 
 
 KINDS = {
-    families.NegativeBinomial: (
+    count_family.NegativeBinomial: (
         negbin,
         lambda z, mean, d: -mean / d * mp.log1p(d * (1 - z)) if d else mean * (z - 1),
         lambda v: [(v, 0), (v, 1e-13), (v, 0.3), (v, 700)],
     ),
-    families.Binomial: (
+    count_family.Binomial: (
         binomial,
         lambda z, m, p, _: m * mp.log1p(p * (z - 1)),
         lambda v: [(np.ceil(v) + 3, p, 1 - p) for p in (1e-9, 0.3, 1 - 1e-7)],
@@ -90,7 +90,7 @@ def test_log_pmf_and_log_pgf(kind, parameters):
     nothing = mp.exp(log_pmf(mp.mpf(0), *exact))
     for zero in (0.0, 1 - 1e-9):
         expected = [mp.log(zero + (1 - zero) * (mp.exp(log) - nothing) / (1 - nothing)) for log in logs]
-        found = modified.ZeroModified(count, np.float64(zero)).log_pgf(z)
+        found = modified_counts.ZeroModified(count, np.float64(zero)).log_pgf(z)
         assert_allclose(found, np.array(expected, dtype=float), rtol=1e-12, atol=1e-15)
 
 
@@ -117,8 +117,10 @@ def test_sampling_crosses_a_trough():
 
 
 def test_a_draw_past_the_rounded_sum_ends_in_the_far_tail():
-    count = modified.ZeroModified(families.NegativeBinomial(np.float64(3), np.float64(0)), np.float64(0.5))
-    assert 22 < families.by_inversion(count, np.array([1 + 1e-15]))[0] < 35
+    count = modified_counts.ZeroModified(
+        count_family.NegativeBinomial(np.float64(3), np.float64(0)), np.float64(0.5)
+    )
+    assert 22 < count_family.by_inversion(count, np.array([1 + 1e-15]))[0] < 35
 
 
 @pytest.mark.parametrize("terms", [8, 21, 200])

@@ -12,8 +12,8 @@ from scipy import special, stats
 
 import xalloc
 from xalloc._kernels.arithmetic.polynomials import log_polynomial, polynomial
-from xalloc._kernels.laws.logarithmic import Logarithmic
-from xalloc._kernels.laws.modified import ZeroModified
+from xalloc._kernels.counts.logarithmic import Logarithmic
+from xalloc._kernels.counts.modified_counts import ZeroModified
 
 N = np.arange(300)
 CLAIM = [0.1, 0.4, 0.3, 0.2]

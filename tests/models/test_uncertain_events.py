@@ -11,8 +11,8 @@ from reference import beta_on_lattice
 from scipy import sparse, stats
 
 import xalloc
-from xalloc._kernels.laws.beta_losses import BetaLosses, Payments, on_lattice
-from xalloc._kernels.laws.layers import Layers
+from xalloc._kernels.severities.beta_losses import BetaLosses, Payments, on_lattice
+from xalloc._kernels.severities.layer_chains import Layers
 
 HOMER_LI = pd.DataFrame(
     [(1, 0.1, 500, 500, 500, 10000), (2, 0.1, 300, 400, 800, 5000), (3, 0.5, 200, 300, 400, 4000)],

@@ -12,7 +12,7 @@ from scipy import integrate, special, stats
 
 import xalloc as X
 from xalloc._engine.solvers.convolution import Convolution, DePril
-from xalloc._models.spread import on_step
+from xalloc._models.shared.step_variance import on_step
 
 pytestmark = pytest.mark.filterwarnings("ignore:The step")
 

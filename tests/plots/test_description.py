@@ -11,7 +11,7 @@ import xarray as xr
 from scipy import stats
 
 import xalloc as X
-from xalloc._plots.numbers import amount
+from xalloc._plots.number_formats import amount
 
 FILES = sorted(
     path for path in (Path(__file__).parents[1] / "data").glob("*.nc") if "result" not in path.name

@@ -8,7 +8,7 @@ from collections.abc import Iterator
 from contextlib import contextmanager
 from typing import TextIO
 
-from xalloc._kernels.progress import listener
+from xalloc._kernels.progress_hook import listener
 
 WIDTH, SECONDS_BETWEEN = 40, 0.1
 

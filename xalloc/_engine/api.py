@@ -13,9 +13,9 @@ from xalloc._engine.approximate_rules import (
     optional_rule,
 )
 from xalloc._engine.batch import Arguments, Batch, is_pool
-from xalloc._engine.coarseness import held, judge_sums
+from xalloc._engine.discretization_error import held, judge_sums
 from xalloc._engine.distribution import GridWeight
-from xalloc._engine.expanded import Rule
+from xalloc._engine.expanded_model import Rule
 from xalloc._engine.extents import LIKELY
 from xalloc._engine.joint_moments import joint_tail_moments
 from xalloc._engine.joint_transform import BYTES_PER_CELL, Lines
@@ -24,7 +24,7 @@ from xalloc._engine.model import Groups, Model
 from xalloc._engine.needs import Levels, Prices, Quote, Thresholds, Totals, WholeDistribution
 from xalloc._engine.plain_moments import covariance_matrices, mean_losses
 from xalloc._engine.pricing.distortion_base import BLURRED, GRAIN, LEAST, SLACK, Distortion
-from xalloc._engine.pricing.lowest_layers import IDLE
+from xalloc._engine.pricing.layer_table import IDLE
 from xalloc._engine.pricing.quoted_layers import QuotedLayers
 from xalloc._engine.requested_totals import At, requested_totals
 from xalloc._engine.return_periods import (

@@ -13,10 +13,10 @@ from xalloc._base.errors import choice, listing, warn, whole_number
 from xalloc._base.labels import Values
 from xalloc._base.lattice import amounts, check_step, on_lattice, slice_positions
 from xalloc._engine.batch import Arguments, Batch
-from xalloc._engine.expanded import STRAIGHT, Expanded, Rule
+from xalloc._engine.expanded_model import STRAIGHT, Expanded, Rule
 from xalloc._kernels import Array
-from xalloc._kernels.laws.orthogonal import CONTINUOUS, DISCRETE, NEAREST
-from xalloc._models.moments import tilts_of
+from xalloc._kernels.pools.orthogonal_polynomials import CONTINUOUS, DISCRETE, NEAREST
+from xalloc._models.moment_pool import tilts_of
 
 # Beyond this order the moments overflow.
 HIGHEST_ORDER = 40

@@ -19,22 +19,22 @@ from xalloc._base.errors import listing, require_memory
 from xalloc._base.labels import Pool, aligned, coords_along, labelled
 from xalloc._base.lattice import ERROR, Dims, as_written, is_record, lattice_dims, step_of
 from xalloc._base.variables import Variables, split_name
-from xalloc._engine import coarseness
+from xalloc._engine import discretization_error
 from xalloc._engine.cumulants import TILTS
 from xalloc._engine.lattice_model import LatticeModel
 from xalloc._engine.model import Groups, Model
 from xalloc._engine.trial_model import TrialModel
 from xalloc._kernels import Array
 from xalloc._kernels.pools.chunk import Chunk
-from xalloc._kernels.pools.trials import Odds, Trials, TrialTotals
-from xalloc._laws.cut_tails import addable_steps, margin
-from xalloc._models.cells import cells_chunk
-from xalloc._models.datasets import as_dataset, in_floats
-from xalloc._models.kind import batch_dims, kind_of, kinds_in, model_variables, open_chunk
+from xalloc._kernels.pools.trial_sums import Odds, Trials, TrialTotals
 from xalloc._models.mixture import continuous_marks
-from xalloc._models.moments import MomentsOnly
+from xalloc._models.moment_pool import MomentsOnly
 from xalloc._models.scenarios import Scenarios, opened_trials
-from xalloc._models.spread import Outlined, Spread, may_be_moved
+from xalloc._models.shared.datasets import as_dataset, in_floats
+from xalloc._models.shared.joint_pmf_cells import cells_chunk
+from xalloc._models.shared.kind import batch_dims, kind_of, kinds_in, model_variables, open_chunk
+from xalloc._models.shared.step_variance import Outlined, Spread, may_be_moved
+from xalloc._severity.tail_records import addable_steps, margin
 
 
 def is_pool(obj: Pool, dims: Dims = None) -> bool:
@@ -223,7 +223,7 @@ class Batch:
         opened = self._whole(index).then(_open, not census, self._judged)
         found, spreads = zip(*self.results(opened.then(_first, first, *args)), strict=True)
         if self._judged:
-            coarseness.judge_total(reduce(add, spreads), self.step)
+            discretization_error.judge_total(reduce(add, spreads), self.step)
         return opened.then(_chunk), list(found)
 
     def require_lattice(self) -> None:
@@ -247,10 +247,12 @@ class Batch:
         """Warn of the risks whose own standard deviations the step changes."""
         found, places = [], set()
         for chunks in map(self._whole, self.indexes() if self._judged else []):
-            for first, own in zip(chunks.bounds, chunks.then(coarseness.coarse_risks).gather(), strict=False):
+            for first, own in zip(
+                chunks.bounds, chunks.then(discretization_error.coarse_risks).gather(), strict=False
+            ):
                 found += own.values()
                 places |= {first + n for n in own}
-        coarseness.warn_of(found, "risk", self.ds["risk"].values[sorted(places)])
+        discretization_error.warn_of(found, "risk", self.ds["risk"].values[sorted(places)])
 
     def models(self) -> Iterator[Model]:
         return map(self.model, self.indexes())

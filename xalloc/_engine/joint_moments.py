@@ -23,11 +23,11 @@ from xalloc._engine.solvers.joint_grid import (
 from xalloc._engine.trial_model import TrialModel
 from xalloc._engine.truncation import counts_matter, guess_matters, harmless, short_grid, warn_of_counts
 from xalloc._kernels import Array
-from xalloc._kernels.joint.capped_tail import CappedLines
 from xalloc._kernels.joint.joint_tail import LOG_LEAST_FLOAT, Tail, joint_tail
+from xalloc._kernels.joint.joint_tail_sums import CappedLines
 from xalloc._kernels.joint.line_tails import KnownSums
 from xalloc._kernels.pools import plan
-from xalloc._kernels.pools.trials import covariances_given, weighted_sums
+from xalloc._kernels.pools.trial_sums import covariances_given, weighted_sums
 from xalloc._kernels.tolerances import TRUNCATION_TOLERANCE
 
 TOO_RARE = (

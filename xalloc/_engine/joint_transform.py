@@ -15,8 +15,8 @@ from xalloc._engine.model import Groups
 from xalloc._engine.solvers.grouped_model import grouped_sources
 from xalloc._kernels import Array
 from xalloc._kernels.joint import fourier
-from xalloc._kernels.joint.capped_tail import total_rate
 from xalloc._kernels.joint.fourier import Axis
+from xalloc._kernels.joint.joint_tail_sums import total_rate
 from xalloc._kernels.pools import plan
 from xalloc._kernels.pools.claim_rates import ClaimRates
 from xalloc._kernels.pools.outcomes import SpreadOutcomes

@@ -20,11 +20,11 @@ from xalloc._engine.model import Groups
 from xalloc._engine.needs import Totals
 from xalloc._engine.pieces import Inaccurate, Piece
 from xalloc._kernels import Array
-from xalloc._kernels.arithmetic.band import tails
+from xalloc._kernels.arithmetic.frequency_subset import tails
 from xalloc._kernels.arithmetic.series import ONE, ZERO, Series
-from xalloc._kernels.laws.curves import times
 from xalloc._kernels.pools.chunk import Request
 from xalloc._kernels.pools.share_table import Columns
+from xalloc._kernels.severities.curves import times
 from xalloc._kernels.tolerances import (
     COMPUTED_PMF_TOLERANCE,
     LEVEL_REACHED,

@@ -17,15 +17,15 @@ from xalloc._base.lattice import positions
 from xalloc._engine.cumulants import TILTS, Cumulants
 from xalloc._engine.model import Groups, Model
 from xalloc._kernels import Array
-from xalloc._kernels.arithmetic.band import padded_sum
+from xalloc._kernels.arithmetic.frequency_subset import padded_sum
 from xalloc._kernels.arithmetic.series import LN2
-from xalloc._kernels.laws.curves import Curves, Part, log_exponential_sum, times
-from xalloc._kernels.laws.families import Family, NegativeBinomial
+from xalloc._kernels.counts.count_family import Family, NegativeBinomial
 from xalloc._kernels.pools import plan
 from xalloc._kernels.pools.chunk import Chunk, Request, Survey
 from xalloc._kernels.pools.claim_rates import ClaimRates
-from xalloc._kernels.pools.cuts import CountCut, Cut
 from xalloc._kernels.pools.share_table import LIFT
+from xalloc._kernels.pools.truncated_tails import CountCut, Cut
+from xalloc._kernels.severities.curves import Curves, Part, log_exponential_sum, times
 from xalloc._kernels.tolerances import ROUND_OFF
 
 T = TypeVar("T")

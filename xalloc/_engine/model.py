@@ -13,7 +13,7 @@ from numpy.typing import ArrayLike
 from xalloc._base.dask import ByRisk, Each, PerChunk
 from xalloc._base.lattice import amounts
 from xalloc._kernels import Array
-from xalloc._kernels.pools.cuts import CountCut, Cut
+from xalloc._kernels.pools.truncated_tails import CountCut, Cut
 
 
 @dataclass(frozen=True)

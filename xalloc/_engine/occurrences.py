@@ -19,12 +19,12 @@ from xalloc._engine.needs import WholeDistribution
 from xalloc._engine.router import first_accurate
 from xalloc._engine.solvers.convolution import Convolution
 from xalloc._kernels import Array
-from xalloc._kernels.arithmetic.band import padded_sum
-from xalloc._kernels.laws.curves import times
-from xalloc._kernels.pools import largest, plan
+from xalloc._kernels.arithmetic.frequency_subset import padded_sum
+from xalloc._kernels.pools import largest_occurrence, plan
 from xalloc._kernels.pools.chunk import Chunk
-from xalloc._kernels.pools.largest import Cuts, Nodes
+from xalloc._kernels.pools.largest_occurrence import Cuts, Nodes
 from xalloc._kernels.pools.share_table import LIFT
+from xalloc._kernels.severities.curves import times
 
 # The sizes that are kept have this much more chance than is asked for, against round-off in the search.
 SEARCH_MARGIN = 1e-6
@@ -71,7 +71,7 @@ class Largest:
         sizes = np.flatnonzero(reduce(padded_sum, crowds.values())[1:]) + 1
         self.sizes = sizes[self._first_needed(sizes, likeliest) :]
         at_sizes = {n: np.append(each, 0)[np.minimum(self.sizes, len(each))] for n, each in crowds.items()}
-        self._nodes = Nodes.over(self.sizes, largest.crowd(model.plan, at_sizes))
+        self._nodes = Nodes.over(self.sizes, largest_occurrence.crowd(model.plan, at_sizes))
         log, slopes, rates = self._at(self._nodes)
         self._chances = {n: times(np.exp(log), slope) for n, slope in slopes.items()}
         self.pmf = self._by_size(reduce(add, (times(self._chances[n], rate) for n, rate in rates.items())))[
@@ -81,7 +81,7 @@ class Largest:
     def _row_rates(self) -> dict[int, Array]:
         first = {f.first + n: f.first for f in self.model.factors for n in range(len(f.parts))}
         asked = [n for n in self._rows if first.get(n, n) == n]
-        found = self.model.chunks.then(largest.row_rates, asked).gather() if asked else []
+        found = self.model.chunks.then(largest_occurrence.row_rates, asked).gather() if asked else []
         rates = {n: reduce(padded_sum, each) for n, *each in zip(asked, *found, strict=True)}
         return {n: rates[first.get(n, n)] for n in self._rows}
 
@@ -98,11 +98,13 @@ class Largest:
                 ahead, rates[n], _ = nodes.masses(table)
                 given[n] = -ahead
         if self._rows:
-            sums = reduce(add, self.model.chunks.then(largest.row_sums, self._rows, nodes).gather())
+            sums = reduce(
+                add, self.model.chunks.then(largest_occurrence.row_sums, self._rows, nodes).gather()
+            )
             for n, (log, rate) in zip(self._rows, sums, strict=True):
                 given[n], rates[n] = log, rate
         with np.errstate(all="ignore"):
-            return (*largest.none_ahead(self.model.plan, given), rates)
+            return (*largest_occurrence.none_ahead(self.model.plan, given), rates)
 
     def log_under(self, sizes: Array) -> Array:
         """Return ``log P(M < size)``."""
@@ -129,7 +131,10 @@ class Largest:
         chances = {n: each if n in self._rows else self._by_size(each) for n, each in self._chances.items()}
         shocks = {n: chances.pop(n) for n in self._shocks}
         nodes = self._nodes if self._rows else Nodes.below(self.sizes[:0])
-        out = model.by_risk(largest.allocate, [chances, nodes, cuts], groups, len(cuts.size)) * model.step
+        out = (
+            model.by_risk(largest_occurrence.allocate, [chances, nodes, cuts], groups, len(cuts.size))
+            * model.step
+        )
         for n, law in self._shocks.items():
             chance = padded_sum(shocks[n], np.zeros(law.stop))[: law.stop]
             out = out + law.expect([GridWeight(0, chance * each) for each in cuts.weights(law.k)], groups)

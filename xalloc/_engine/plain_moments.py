@@ -6,7 +6,7 @@ import numpy as np
 
 from xalloc._base.dask import ByRisk
 from xalloc._base.errors import warn
-from xalloc._engine import coarseness, expanded
+from xalloc._engine import discretization_error, expanded_model
 from xalloc._engine.batch import Batch
 from xalloc._engine.truncation import NO_SECOND_MOMENT
 from xalloc._kernels import Array
@@ -14,9 +14,9 @@ from xalloc._kernels import Array
 
 def mean_losses(batch: Batch) -> list[ByRisk]:
     """Return ``E[X]`` for each model, as one column."""
-    with coarseness.held():  # a wider law has the same mean
+    with discretization_error.held():  # a wider law has the same mean
         if batch.moments_only:
-            return [expanded.means(batch, index) * batch.step for index in batch.indexes()]
+            return [expanded_model.means(batch, index) * batch.step for index in batch.indexes()]
         return [model.means(batch.groups) * model.step for model in batch.models()]
 
 

@@ -22,7 +22,7 @@ from xalloc._engine.solvers.solver import require_grid_memory
 from xalloc._engine.trial_totals import all_totals, require_repeats
 from xalloc._engine.truncation import LOG_UNDERFLOW, moved, moved_by_counts, short_grid
 from xalloc._kernels import Array
-from xalloc._kernels.arithmetic.band import tails
+from xalloc._kernels.arithmetic.frequency_subset import tails
 from xalloc._kernels.tolerances import ROUND_OFF
 
 # The default grid leaves out so little that its law is a pmf to round-off, as any other is.

@@ -20,12 +20,12 @@ from xalloc._engine.solution import Weight, evaluate
 from xalloc._engine.trial_model import TrialModel
 from xalloc._engine.truncation import harmless, short_grid
 from xalloc._kernels import Array
-from xalloc._kernels.laws.curves import times
-from xalloc._kernels.pools.largest import Cuts
+from xalloc._kernels.pools.largest_occurrence import Cuts
+from xalloc._kernels.severities.curves import times
 from xalloc._kernels.tolerances import TRUNCATION_TOLERANCE
-from xalloc._models.datasets import as_dataset
-from xalloc._models.kind import model_variables
 from xalloc._models.scenarios import lacks_events
+from xalloc._models.shared.datasets import as_dataset
+from xalloc._models.shared.kind import model_variables
 
 # A chance that misses 1 / T by this part of itself has reached it: 0.1 + 0.2 is 0.3.
 PERIOD_REACHED = 1e-11

@@ -11,18 +11,18 @@ import xarray as xr
 from xalloc._base.dask import ByRisk
 from xalloc._base.lattice import step_of
 from xalloc._base.variables import split_name
-from xalloc._engine import coarseness
+from xalloc._engine import discretization_error
 from xalloc._engine.batch import Batch
 from xalloc._engine.lattice_model import LatticeModel
 from xalloc._engine.model import Groups
 from xalloc._kernels import Array
-from xalloc._kernels.pools.alone import tvars_alone
 from xalloc._kernels.pools.chunk import Chunk
-from xalloc._kernels.pools.events import Events
-from xalloc._models.events import with_step
-from xalloc._models.kind import field_of, model_variables
-from xalloc._models.spread import is_movable
-from xalloc._models.terms import TERMS
+from xalloc._kernels.pools.event_source import Events
+from xalloc._kernels.pools.standalone_tvars import tvars_alone
+from xalloc._models.event_table import with_step
+from xalloc._models.shared.kind import field_of, model_variables
+from xalloc._models.shared.step_variance import is_movable
+from xalloc._models.shared.stored_terms import TERMS
 
 # Steps to the largest event of accounts that are solved alone.
 EVENT_STEPS = 2000
@@ -34,7 +34,7 @@ T = TypeVar("T")
 def _finer(events: xr.Dataset) -> xr.Dataset:
     """Give some accounts of an unbiased event pool a step of their own: the pool's may dwarf them."""
     step, batch = step_of(events), Batch(events)
-    with coarseness.held():
+    with discretization_error.held():
         largest = max(float(np.max(model.chunks.then(_largest_event).gather())) for model in batch.models())
     return with_step(events, step / max(EVENT_STEPS // largest, 1)) if largest else events
 
@@ -59,13 +59,13 @@ def each_alone(batch: Batch, work: Callable[[xr.Dataset], T]) -> list[T]:
     if ds.get("event_unbiased"):
         pools = map(_finer, pools)
     found = []
-    coarse: dict[int, coarseness.Coarse] = {}
-    with coarseness.held() as notes:
+    coarse: dict[int, discretization_error.Coarse] = {}
+    with discretization_error.held() as notes:
         for row, one in enumerate(pools):
             found.append(work(one))
             coarse |= {row: min(notes, key=lambda note: note.better)} if notes else {}
             notes.clear()
-    coarseness.warn_of([*coarse.values()], by or "risk", batch.labels[[*coarse]])
+    discretization_error.warn_of([*coarse.values()], by or "risk", batch.labels[[*coarse]])
     return found
 
 
@@ -107,14 +107,14 @@ def standalone_deviations(batch: Batch, judged: bool) -> list[ByRisk] | None:
     if batch.of_trials:
         return [model.variances(batch.groups) ** 0.5 for model in batch.trial_models()]
     if batch.by is None:
-        with coarseness.held():
+        with discretization_error.held():
             found = [deviation_of(model.variances()) * model.step for model in batch.lattice_models()]
         batch.judge_risks()
         return found
     census = [kind.has_census for kind in batch.kinds]
     if batch.groups.count > FEW_GROUPS or not (census == [True] or (judged and not any(census))):
         return None
-    with coarseness.held():
+    with discretization_error.held():
         found = [
             deviation_of(np.diag(model.covariances(batch.groups))) * model.step for model in batch.models()
         ]

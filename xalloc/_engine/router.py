@@ -14,12 +14,12 @@ from typing import TypeVar
 import numpy as np
 
 from xalloc._engine.distribution import Distribution
-from xalloc._engine.graininess import judge_states
 from xalloc._engine.lattice_distribution import LatticeDistribution
 from xalloc._engine.lattice_model import LatticeModel
 from xalloc._engine.model import Model
 from xalloc._engine.needs import Need, Totals
 from xalloc._engine.pieces import Inaccurate, KnownPmf
+from xalloc._engine.quadrature_error import judge_states
 from xalloc._engine.solvers.convolution import Convolution, DePril
 from xalloc._engine.solvers.factor_states import AllStates, LikelyStates, TiltedStates
 from xalloc._engine.solvers.fft_windows import CostlyWindows, PlainWindow, TiltedWindows
@@ -30,8 +30,8 @@ from xalloc._engine.solvers.sorted_trials import Sorting
 from xalloc._engine.solvers.textbook_recursion import TextbookRecursion
 from xalloc._kernels import Array
 from xalloc._kernels.arithmetic.series import Series
+from xalloc._kernels.counts.count_family import Family
 from xalloc._kernels.joint.joint_tail import Tail
-from xalloc._kernels.laws.families import Family
 from xalloc._kernels.tolerances import SOLVER_TOLERANCE
 
 logger = logging.getLogger("xalloc")

@@ -15,7 +15,7 @@ from xalloc._engine.model import Groups, Model
 from xalloc._engine.trial_model import TrialModel
 from xalloc._engine.truncation import short_grid, tail_shape
 from xalloc._kernels import Array
-from xalloc._kernels.laws.drawing import Inverter
+from xalloc._kernels.compound.drawing import Inverter
 from xalloc._kernels.pools.claim_rates import dense
 from xalloc._kernels.pools.drawn_sources import Block
 from xalloc._kernels.pools.simulation import Simulation

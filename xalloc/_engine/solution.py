@@ -29,7 +29,7 @@ from xalloc._engine.single_totals import SingleTotals
 from xalloc._engine.truncation import longer_grid, moved, short_grid
 from xalloc._kernels import Array
 from xalloc._kernels.arithmetic.series import Series
-from xalloc._kernels.laws.curves import times
+from xalloc._kernels.severities.curves import times
 from xalloc._kernels.tolerances import COMPUTED_PMF_TOLERANCE, TRUNCATION_TOLERANCE
 
 Answer = TypeVar("Answer")

@@ -16,7 +16,7 @@ from xalloc._engine.truncation import tail_shape
 from xalloc._kernels import Array
 from xalloc._kernels.pools.strata import pareto_strata, stratum_means
 from xalloc._kernels.tolerances import DISCRETIZATION_TOLERANCE, SOLVER_TOLERANCE
-from xalloc._laws.resolution import CERTAIN
+from xalloc._severity.step_size import CERTAIN
 
 
 def _with_cut_claims(strata: Array, law: LatticeDistribution) -> float:

@@ -13,7 +13,7 @@ from scipy import sparse
 from xalloc._base.dask import ByRisk, PerChunk
 from xalloc._engine.model import Groups, Model
 from xalloc._kernels import Array
-from xalloc._kernels.pools.trials import (
+from xalloc._kernels.pools.trial_sums import (
     SortedTotals,
     Table,
     Trials,

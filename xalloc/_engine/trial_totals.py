@@ -6,7 +6,7 @@ import numpy as np
 
 from xalloc._base.errors import warn
 from xalloc._kernels import Array
-from xalloc._kernels.pools.trials import SortedTotals
+from xalloc._kernels.pools.trial_sums import SortedTotals
 from xalloc._kernels.tolerances import TIED_TOTALS
 
 # Totals do not repeat if over this part of the trials with a loss have a total to themselves.

@@ -17,8 +17,8 @@ from xalloc._engine.lattice_model import LatticeModel
 from xalloc._engine.model import Groups, Model
 from xalloc._kernels import Array
 from xalloc._kernels.arithmetic.series import Series
-from xalloc._kernels.laws.curves import times
-from xalloc._kernels.pools.cuts import Cut
+from xalloc._kernels.pools.truncated_tails import Cut
+from xalloc._kernels.severities.curves import times
 from xalloc._kernels.tolerances import COMPUTED_PMF_TOLERANCE, TRUNCATION_TOLERANCE, UNDER_FLOATS
 
 # A tail whose recorded variance is infinite is taken to be almost without a mean.

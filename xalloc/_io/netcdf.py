@@ -18,7 +18,7 @@ import xarray as xr
 
 from xalloc._base.labels import Pool
 from xalloc._io import stores
-from xalloc._models import stored
+from xalloc._models.shared import stored_pools
 
 # The newest that opens. A file is marked with the lowest version that holds its content.
 FORMAT_VERSION = 2
@@ -112,7 +112,7 @@ def to_netcdf(obj: Pool, path: str | os.PathLike[str]) -> None:
     >>> xalloc.pool(amount=[1, 2], frequency=xalloc.Bernoulli(0.5)).alloc.to_netcdf("pool.nc")
     """
     attrs: dict[Hashable, Any] = {
-        "xalloc_format_version": stored.format_version(obj) if isinstance(obj, xr.Dataset) else 1,
+        "xalloc_format_version": stored_pools.format_version(obj) if isinstance(obj, xr.Dataset) else 1,
         "xalloc_version": version("xalloc"),
     }
     if isinstance(obj, xr.DataArray):
@@ -120,7 +120,7 @@ def to_netcdf(obj: Pool, path: str | os.PathLike[str]) -> None:
         attrs |= {_ARRAY: name, _NAME: "" if obj.name is None else str(obj.name)}
         obj = obj.to_dataset(name=name)
     else:
-        obj = stored.for_file(obj)
+        obj = stored_pools.for_file(obj)
     if stacked := [
         dim for dim, index in obj.indexes.items() if isinstance(index, pd.MultiIndex) and dim in obj.dims
     ]:
@@ -225,4 +225,4 @@ def open_netcdf(path: str | os.PathLike[str], chunks: Any = None) -> Any:
         {n: variables[n] for n in ds.data_vars}, {n: variables[n] for n in ds.coords}, attrs
     )
     out = out.rename(renamed)
-    return out[attrs[_ARRAY]].rename(attrs[_NAME] or None) if _ARRAY in attrs else stored.from_file(out)
+    return out[attrs[_ARRAY]].rename(attrs[_NAME] or None) if _ARRAY in attrs else stored_pools.from_file(out)

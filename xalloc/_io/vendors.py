@@ -8,8 +8,8 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from xalloc._base.errors import listing, warn
-from xalloc._io.cells import Table
 from xalloc._io.columns import Column, header_name, squeezed
+from xalloc._io.table_cells import Table
 from xalloc._kernels import Array
 
 #: The words that programs write for a number that they do not have.

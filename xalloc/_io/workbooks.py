@@ -17,8 +17,8 @@ import numpy as np
 
 from xalloc._base.errors import listing, optional
 from xalloc._io.columns import Body, Column, objects, tidy
-from xalloc._io.files import MOST_ROWS, too_large
 from xalloc._io.numerals import CURRENCY, PARTS
+from xalloc._io.table_bytes import MOST_ROWS, too_large
 
 LARGEST_UNZIPPED = 2e9
 _FORMULA = re.compile(rb"<(\w+:)?f[ >/]")

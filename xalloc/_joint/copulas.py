@@ -12,9 +12,9 @@ from scipy import special
 from xalloc._base.errors import choice, require_memory
 from xalloc._base.labels import Values, aligned, sweep
 from xalloc._base.lattice import ERROR, resized, without_records
-from xalloc._joint.severities import one_amount
+from xalloc._joint.joint_severities import one_amount
 from xalloc._kernels import Array
-from xalloc._laws.cut_tails import cuts, full_mean, with_tail
+from xalloc._severity.tail_records import cuts, full_mean, with_tail
 
 
 def _gaussian(u: Array, v: Array, rho: float) -> Array:

@@ -11,10 +11,10 @@ import xarray as xr
 from xalloc._base.errors import warn
 from xalloc._base.labels import aligned
 from xalloc._base.lattice import ERROR, Dims, tail_mass, without_records
-from xalloc._joint.covers import one_of
+from xalloc._joint.pmf_covers import one_of
 from xalloc._kernels import Array
 from xalloc._kernels.tolerances import COMPUTED_PMF_TOLERANCE, ROUND_OFF, TRUNCATION_TOLERANCE
-from xalloc._laws.cut_tails import cuts, full_mean, has_tail, opened
+from xalloc._severity.tail_records import cuts, full_mean, has_tail, opened
 
 # Beyond a grid, values are taken to be at most so many times those at its end, on average.
 GROWTH = 10.0

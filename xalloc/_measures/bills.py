@@ -13,7 +13,7 @@ from xalloc._base.labels import Pool, Values, labelled
 from xalloc._base.lattice import amounts, as_written, check_step
 from xalloc._kernels import Array
 from xalloc._measures.shares import conditional_mean
-from xalloc._models.datasets import as_dataset
+from xalloc._models.shared.datasets import as_dataset
 
 # Remainders that differ by this part of their shares differ only by round-off, which depends on order.
 TIED_REMAINDERS = 1e-12

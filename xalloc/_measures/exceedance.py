@@ -16,7 +16,7 @@ from xalloc._engine.api import (
     warn_beyond_trials,
     with_standard_error,
 )
-from xalloc._measures.measures import tvar, value_at_risk
+from xalloc._measures.risk_measures import tvar, value_at_risk
 
 DIM = "return_period"
 # Beyond this, 1 - 1 / T has too few digits of 1 / T.

@@ -27,7 +27,7 @@ from xalloc._engine.api import (
 )
 from xalloc._kernels import Array
 from xalloc._measures.distortions import Asked, Distortions
-from xalloc._measures.tariffs import LayerPricing, Term
+from xalloc._measures.layer_pricing import LayerPricing, Term
 
 #: The dimension of several amounts of assets, since a result has a variable called ``assets``.
 DIM = "asset_level"

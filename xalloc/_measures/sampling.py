@@ -15,14 +15,14 @@ from xalloc._base.errors import require_memory, warn, whole_number
 from xalloc._base.labels import Pool, coords_along, result_table
 from xalloc._base.lattice import Dims, positions, step_of, tail_mass, without_records
 from xalloc._engine.api import BEYOND, is_pool
-from xalloc._joint.severities import split_large
-from xalloc._joint.sums import aggregate
+from xalloc._frequency.frequency_base import Frequency, Seed
+from xalloc._joint.aggregates import aggregate
+from xalloc._joint.joint_severities import split_large
 from xalloc._kernels import Array
-from xalloc._laws.cut_tails import known_part, opened
-from xalloc._laws.frequency import Frequency, Seed
 from xalloc._measures.own_losses import sample_losses
 from xalloc._measures.shares import shares_of_draws
-from xalloc._measures.totals import total
+from xalloc._measures.total_and_moments import total
+from xalloc._severity.tail_records import known_part, opened
 
 # Trials looked up at once; sorting so many first keeps a large table's search in cache.
 BLOCK = 2**20

@@ -13,7 +13,7 @@ from xalloc._base.labels import Pool, Values
 from xalloc._base.lattice import Dims
 from xalloc._engine.api import Batch, Groups, Model, Thresholds, Weight, evaluate, with_standard_error
 from xalloc._kernels import Array
-from xalloc._measures.measures import thresholds_of
+from xalloc._measures.risk_measures import thresholds_of
 
 
 def _tail_variance(model: Model, groups: Groups, thresholds: Array) -> ByRisk:

@@ -1,18 +1,18 @@
 """The kinds of pool, a file for each."""
 
 from xalloc._models.archimedean import Archimedean
-from xalloc._models.events import EventTable
-from xalloc._models.factors import GammaFactors
-from xalloc._models.generating import Generated
-from xalloc._models.independent import Independent
+from xalloc._models.common_shock import CommonShock
+from xalloc._models.event_table import EventTable
+from xalloc._models.gamma_factors import GammaFactors
+from xalloc._models.independent_pool import Independent
 from xalloc._models.joined import Joined
 from xalloc._models.joint_counts import JointCounts
-from xalloc._models.kind import KINDS
 from xalloc._models.mixture import Mixture
-from xalloc._models.moments import MomentsOnly
+from xalloc._models.moment_pool import MomentsOnly
 from xalloc._models.multinomial import Multinomial
+from xalloc._models.pgf_pool import Generated
 from xalloc._models.scenarios import Scenarios
-from xalloc._models.shocks import CommonShock
+from xalloc._models.shared.kind import KINDS
 from xalloc._models.vasicek import Vasicek
 
 KINDS[:] = [

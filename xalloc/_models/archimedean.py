@@ -16,13 +16,13 @@ from xalloc._base.variables import (
     Rule,
     Variables,
 )
-from xalloc._kernels.laws import frailty
-from xalloc._kernels.laws.families import Binomial
+from xalloc._frequency.stored_counts import COUNT_FIELDS
+from xalloc._kernels.counts.count_family import Binomial
+from xalloc._kernels.factors import frailty
 from xalloc._kernels.pools import plan
 from xalloc._kernels.pools.factor import Factor
-from xalloc._kernels.pools.independent import IndependentRisks
-from xalloc._laws.counts import COUNT_FIELDS
-from xalloc._models.claims import (
+from xalloc._kernels.pools.independent_risks import IndependentRisks
+from xalloc._models.shared.claim_variables import (
     AMOUNTS,
     CLAIM_FIELDS,
     SEVERITY,
@@ -32,7 +32,7 @@ from xalloc._models.claims import (
     finished,
     size_variables,
 )
-from xalloc._models.kind import (
+from xalloc._models.shared.kind import (
     Kind,
     Sources,
     one_of,

@@ -23,9 +23,9 @@ from xalloc._base.variables import (
 from xalloc._kernels import Array
 from xalloc._kernels.pools import plan
 from xalloc._kernels.tolerances import ON_LATTICE
-from xalloc._models.datasets import as_dataset, described
-from xalloc._models.independent import Independent
-from xalloc._models.kind import (
+from xalloc._models.independent_pool import Independent
+from xalloc._models.shared.datasets import as_dataset, described
+from xalloc._models.shared.kind import (
     Kind,
     Sources,
     batch_dims,
@@ -33,9 +33,9 @@ from xalloc._models.kind import (
     kind_of,
     model_variables,
 )
-from xalloc._models.spread import is_movable, on_step, with_chosen_step
-from xalloc._models.terms import COVERS, TERMS, term_layout
-from xalloc._models.trial_tables import as_rows
+from xalloc._models.shared.step_variance import is_movable, on_step, with_chosen_step
+from xalloc._models.shared.stored_terms import COVERS, TERMS, term_layout
+from xalloc._models.shared.trial_tables import as_rows
 
 # Rows of a joined pool that have no use for a table get zeros in it, up to this many entries.
 PADDING = 2**22

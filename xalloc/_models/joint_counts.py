@@ -14,11 +14,11 @@ from xalloc._base.labels import Values, coords_along, labelled
 from xalloc._base.lattice import ERROR, without_records
 from xalloc._base.variables import PROBABILITY, WHOLE, Field, Fields, Variables
 from xalloc._kernels import Array
-from xalloc._kernels.laws.joint_table import JointTable
+from xalloc._kernels.counts.joint_count_table import JointTable
 from xalloc._kernels.pools import plan
 from xalloc._kernels.pools.claim_rates import ClaimRates
 from xalloc._kernels.tolerances import SUMS_TO_ONE
-from xalloc._models.claims import (
+from xalloc._models.shared.claim_variables import (
     CLAIM_FIELDS,
     claim_faults,
     claim_layout,
@@ -27,7 +27,7 @@ from xalloc._models.claims import (
     require_given,
     size_variables,
 )
-from xalloc._models.kind import Kind, Sources
+from xalloc._models.shared.kind import Kind, Sources
 
 CELL, LINE = "joint_cell", "joint_line"
 _TABLE = {

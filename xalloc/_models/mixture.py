@@ -21,18 +21,18 @@ from xalloc._base.variables import (
     split_name,
 )
 from xalloc._kernels import Array
-from xalloc._kernels.laws import mixing
+from xalloc._kernels.factors import mixing_states
 from xalloc._kernels.pools import plan
 from xalloc._kernels.tolerances import SUMS_TO_ONE
-from xalloc._models.datasets import as_dataset, checked, described
-from xalloc._models.kind import (
+from xalloc._models.shared.datasets import as_dataset, checked, described
+from xalloc._models.shared.kind import (
     Kind,
     Sources,
     batch_dims,
     kind_of,
     model_variables,
 )
-from xalloc._models.spread import is_movable, with_chosen_step
+from xalloc._models.shared.step_variance import is_movable, with_chosen_step
 
 #: The attribute of a coordinate whose states stand for a continuous law.
 CONTINUOUS = "continuous"
@@ -195,7 +195,7 @@ def states(dist: Any, n: int = 160, dim: Hashable = "state") -> xr.DataArray:
     >>> print(round(float((weights * weights.state).sum()), 9))
     1.0
     """
-    scores, weights = mixing.scores(whole_number("n", n))
+    scores, weights = mixing_states.scores(whole_number("n", n))
     if not hasattr(dist, "isf") and not hasattr(dist, "iccdf"):
         raise TypeError(f"dist must be a SciPy distribution with its parameters, not {type(dist).__name__}.")
     with warnings.catch_warnings(), np.errstate(all="ignore"):
@@ -207,6 +207,6 @@ def states(dist: Any, n: int = 160, dim: Hashable = "state") -> xr.DataArray:
         )
     values, index = np.unique(values[known := np.isfinite(values)], return_inverse=True)
     weights = np.bincount(index, weights[known]) / weights[known].sum()
-    if len(scores) >= mixing.HERMITE:
+    if len(scores) >= mixing_states.HERMITE:
         _warn_of_missed_mean(dist, values, weights)
     return xr.DataArray(weights, {dim: (dim, values, {CONTINUOUS: 1})}, [dim], "weight")

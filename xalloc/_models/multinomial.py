@@ -15,12 +15,12 @@ from xalloc._base.variables import (
     Variables,
     along,
 )
+from xalloc._frequency.frequency_base import Frequency, variables_of
+from xalloc._frequency.stored_counts import COUNT_FIELDS, count_faults, family_of
 from xalloc._kernels.pools import plan
 from xalloc._kernels.pools.claim_rates import ClaimRates
 from xalloc._kernels.tolerances import SUMS_TO_ONE
-from xalloc._laws.counts import COUNT_FIELDS, count_faults, family_of
-from xalloc._laws.frequency import Frequency, variables_of
-from xalloc._models.claims import (
+from xalloc._models.shared.claim_variables import (
     CLAIM_FIELDS,
     claim_faults,
     claim_layout,
@@ -30,7 +30,7 @@ from xalloc._models.claims import (
     require_given,
     size_variables,
 )
-from xalloc._models.kind import (
+from xalloc._models.shared.kind import (
     Kind,
     Sources,
 )

@@ -27,15 +27,15 @@ from xalloc._base.variables import (
 from xalloc._kernels import Array
 from xalloc._kernels.pools import plan
 from xalloc._kernels.pools.claim_rates import ClaimRates
-from xalloc._kernels.pools.events import Events, SignedEvents
+from xalloc._kernels.pools.event_source import Events, SignedEvents
 from xalloc._kernels.pools.outcomes import FewOutcomes
-from xalloc._kernels.pools.trials import Odds, Trials, TrialTotals
-from xalloc._models import outlines, trial_tables
-from xalloc._models.claims import require_room
-from xalloc._models.datasets import finish
-from xalloc._models.entries import ACCOUNT_ID, account_faults, entries_by_risk
-from xalloc._models.kind import Kind, Sources, one_of, other_dims
-from xalloc._models.terms import TERMS, term_layout, terms_of
+from xalloc._kernels.pools.trial_sums import Odds, Trials, TrialTotals
+from xalloc._models.shared import claim_moments, trial_tables
+from xalloc._models.shared.claim_variables import require_room
+from xalloc._models.shared.datasets import finish
+from xalloc._models.shared.event_entries import ACCOUNT_ID, account_faults, entries_by_risk
+from xalloc._models.shared.kind import Kind, Sources, one_of, other_dims
+from xalloc._models.shared.stored_terms import TERMS, term_layout, terms_of
 
 _TRIAL, _ROW = ("trial",), ("row",)
 _TRIALS = {
@@ -117,7 +117,7 @@ class Scenarios(Kind):
             )
         loss = trials.merged(None, 0)
         if pool.outline:
-            outline = outlines.of_events(loss, total, chance, 0.0)
+            outline = claim_moments.of_events(loss, total, chance, 0.0)
             return plan.OneClaim(sources.add(ClaimRates(pool.risks, np.ones(len(pool.risks)), outline)))
         require_room(total.max(), pool.step)
         events = SignedEvents if (totals.gross > totals.net).any() else Events

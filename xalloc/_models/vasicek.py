@@ -11,11 +11,11 @@ import xarray as xr
 from xalloc._base.checks import Fault, rule_faults
 from xalloc._base.labels import Values, labelled
 from xalloc._base.variables import Field, Fields, Rule, Variables
-from xalloc._kernels.laws import gaussian_factor
+from xalloc._frequency.stored_counts import COUNT_FIELDS
+from xalloc._kernels.factors import gaussian_factor
 from xalloc._kernels.pools import plan
 from xalloc._kernels.pools.factor import Factor
-from xalloc._laws.counts import COUNT_FIELDS
-from xalloc._models.claims import (
+from xalloc._models.shared.claim_variables import (
     AMOUNTS,
     CLAIM_FIELDS,
     claim_faults,
@@ -24,7 +24,7 @@ from xalloc._models.claims import (
     finished,
     size_variables,
 )
-from xalloc._models.kind import Kind, Sources
+from xalloc._models.shared.kind import Kind, Sources
 
 # The number of states grows without limit as a correlation nears 1.
 HIGHEST = 0.9999

@@ -10,7 +10,7 @@ import xarray as xr
 
 from xalloc._base.errors import optional
 from xalloc._kernels import Array
-from xalloc._plots.numbers import EXACT, amount
+from xalloc._plots.number_formats import EXACT, amount
 
 if TYPE_CHECKING:
     from matplotlib.artist import Artist

@@ -10,7 +10,7 @@ import xarray as xr
 from xalloc._base.labels import Pool
 from xalloc._base.lattice import Dims
 from xalloc._engine.api import At, is_pool
-from xalloc._plots import capital, joint, shares, totals
+from xalloc._plots import capital_chart, joint_chart, share_charts, total_charts
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
@@ -37,7 +37,7 @@ class Plots:
         --------
         >>> ax = xalloc.pool([0, 0.5, 0.5], xalloc.Poisson([2, 3])).alloc.plot.total(0.99)
         """
-        return totals.draw_total(self._obj, level, ax)
+        return total_charts.draw_total(self._obj, level, ax)
 
     def exceedance(self, return_periods: Sequence[float] | None = None, *, ax: Axes | None = None) -> Axes:
         """Draw the year's total and its largest occurrence against the return period.
@@ -48,7 +48,7 @@ class Plots:
         --------
         >>> ax = xalloc.event_pool([[50], [900]], [1, 0.05], sd=40, exposure=1000).alloc.plot.exceedance()
         """
-        return totals.draw_exceedance(self._obj, return_periods, ax)
+        return total_charts.draw_exceedance(self._obj, return_periods, ax)
 
     def shares(
         self,
@@ -69,7 +69,7 @@ class Plots:
         --------
         >>> ax = xalloc.pool(amount=[1, 2, 5], frequency=xalloc.Poisson(3)).alloc.plot.shares(relative=True)
         """
-        return shares.draw_shares(self._obj, relative, risks, by, at, ax)
+        return share_charts.draw_shares(self._obj, relative, risks, by, at, ax)
 
     def capital(
         self,
@@ -87,7 +87,7 @@ class Plots:
         --------
         >>> ax = xalloc.pool(amount=[1, 2, 5], frequency=xalloc.Poisson(3)).alloc.plot.capital(less_mean=True)
         """
-        return capital.draw_capital(self._obj, level, by, less_mean, ax)
+        return capital_chart.draw_capital(self._obj, level, by, less_mean, ax)
 
     def joint(self, *, dims: Dims = None, ax: Axes | None = None) -> Axes:
         """Draw a two-dimensional pmf on a logarithmic colour scale, with its margins.
@@ -97,7 +97,7 @@ class Plots:
         >>> claim = xr.DataArray([0, 0.6, 0.3, 0.1], dims="k")
         >>> ax = claim.alloc.split(1).alloc.aggregate(xalloc.Poisson(5)).alloc.plot.joint()
         """
-        return joint.draw_joint(self._obj, dims, ax)
+        return joint_chart.draw_joint(self._obj, dims, ax)
 
     def approximation(
         self,
@@ -117,7 +117,7 @@ class Plots:
         >>> pool = xalloc.pool(amount=[1, 2, 5], frequency=xalloc.Poisson(3))
         >>> ax = pool.alloc.plot.approximation(np.arange(10, 40), basis="linear")
         """
-        return shares.draw_approximation(self._obj, at, relative, by, rule, ax)
+        return share_charts.draw_approximation(self._obj, at, relative, by, rule, ax)
 
     def contributions(self, risks: Sequence[Hashable] | None = None, *, ax: Axes | None = None) -> Axes:
         """Draw the distribution function of ``E[X_i | S]`` for some risks, by default the first few.
@@ -126,4 +126,4 @@ class Plots:
         --------
         >>> ax = xalloc.pool(amount=[1, 2, 5], frequency=xalloc.Poisson(3)).alloc.plot.contributions()
         """
-        return shares.draw_contributions(self._obj, risks, ax)
+        return share_charts.draw_contributions(self._obj, risks, ax)

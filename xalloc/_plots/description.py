@@ -15,16 +15,16 @@ from xalloc._base.labels import Pool
 from xalloc._base.lattice import is_record, lattice_dims, step_of
 from xalloc._base.variables import Variables, split_name
 from xalloc._engine.api import is_pool
+from xalloc._frequency.stored_counts import FAMILIES
 from xalloc._kernels import Array
 from xalloc._kernels.tolerances import ROUND_OFF
-from xalloc._laws.counts import FAMILIES
-from xalloc._measures.totals import mean
-from xalloc._models.datasets import as_dataset, check_layout
+from xalloc._measures.total_and_moments import mean
 from xalloc._models.joined import Joined
-from xalloc._models.kind import batch_dims, kind_of, kinds_in, model_variables
 from xalloc._models.scenarios import Scenarios
-from xalloc._models.terms import TERMS
-from xalloc._plots.numbers import EXACT, amount, counted, percent
+from xalloc._models.shared.datasets import as_dataset, check_layout
+from xalloc._models.shared.kind import batch_dims, kind_of, kinds_in, model_variables
+from xalloc._models.shared.stored_terms import TERMS
+from xalloc._plots.number_formats import EXACT, amount, counted, percent
 
 Rows = Iterator[tuple[str, str]]
 # Parts that get a row each, and the characters of a row.

@@ -2,19 +2,22 @@
 
 from __future__ import annotations
 
-from functools import cached_property
+from functools import cached_property, partial
 
 import numpy as np
 
 from xalloc._engine.distribution import Distribution, GridWeight
 from xalloc._engine.lattice_distribution import LatticeDistribution
 from xalloc._engine.pricing.distortion_base import BLURRED, Distortion
-from xalloc._engine.pricing.lowest_layers import IDLE, lowest_ratios, ratio_errors, sure_ratio
 from xalloc._engine.pricing.quotes import RAREST_LAYER
-from xalloc._engine.pricing.survival_layers import DROPPED_TAIL, SurvivalLayers
+from xalloc._engine.pricing.survival_layers import DROPPED_TAIL, PROBES, SurvivalLayers
+from xalloc._engine.router import law_at
 from xalloc._kernels import Array
+from xalloc._kernels.arithmetic.smooth_evaluation import apply_smooth
 from xalloc._kernels.tolerances import SOLVER_TOLERANCE
 
+# A layer whose margin is under this part of its chance has none but round-off.
+IDLE = 1e-12
 # Margin and capital are differences, so their errors are judged beside at least this part of the premium.
 SLIVER = 1e-3
 
@@ -128,3 +131,44 @@ class LayerTable:
         ratio[:count] = lowest_ratios(
             law, g, min(law.start, self.used), count, DROPPED_TAIL * SOLVER_TOLERANCE * scale / self.step
         )
+
+
+def _ratio_at(g: Distortion, log_below: Array) -> Array:
+    """Return ``(1 - g(G)) / (g(G) - G)`` from the log of ``1 - G``, and 0 if there is no margin.
+
+    Layers that are all but sure to be hit hold no capital in all, but they move some between the risks. Their
+    ratio may near its limit as slowly as a small power of ``1 - G``, so that probability is needed however
+    small it is.
+    """
+    slope = np.minimum(g.dual_ratio(log_below), 1 / IDLE)
+    return np.divide(slope, 1 - slope, out=np.zeros(slope.shape), where=np.abs(1 - slope) > 10 * IDLE)
+
+
+def sure_ratio(g: Distortion) -> float:
+    """Return the limit of that ratio, for a layer that is never missed."""
+    return float(_ratio_at(g, np.array([-np.inf]))[0])
+
+
+def ratio_errors(g: Distortion, below: Array, error: Array) -> Array:
+    with np.errstate(divide="ignore"):
+        high, low = (_ratio_at(g, np.log((below + each).clip(0))) for each in (error, -error))
+    return np.abs(high - low)
+
+
+def lowest_ratios(
+    law: LatticeDistribution, g: Distortion, start: float, count: int, negligible: float
+) -> Array:
+    """Return the ratios of a lattice's first layers, from probabilities that keep their relative accuracy.
+
+    The first layer ends at ``start``, and gets the mean of its ratios.
+    """
+    whole, limit = int(np.ceil(start)), sure_ratio(g)
+    stop = whole + count - 1
+    tried = np.linspace(0, stop, PROBES).round()
+    gaps = np.abs(_ratio_at(g, law.model.bounds.log_below(tried).clip(max=-1)) - limit)
+    first, found = int(tried[gaps * stop <= negligible].max(initial=0)), np.full(stop, limit)
+    if first < stop:
+        logs = np.logaddexp.accumulate(law_at(law.model, np.arange(first, stop)).log())
+        apply_smooth(partial(_ratio_at, g), logs, found[first:])
+    mean = found[:whole] @ np.minimum(start - np.arange(whole), 1) / start if whole else limit
+    return np.append(mean, found[whole:])

@@ -13,7 +13,7 @@ from xalloc._engine.pricing.distortion_base import GRAIN, LEAST, Distortion
 from xalloc._engine.pricing.quotes import RAREST_LAYER
 from xalloc._engine.solvers.windowed_distribution import BLOCK, WindowedDistribution
 from xalloc._kernels import Array
-from xalloc._kernels.arithmetic.smooth import apply_smooth
+from xalloc._kernels.arithmetic.smooth_evaluation import apply_smooth
 from xalloc._kernels.tolerances import COMPUTED_PMF_TOLERANCE, SOLVER_TOLERANCE
 
 # By transform, a slope is taken over no less than so many errors of a probability, and this part of its sum.

@@ -19,11 +19,11 @@ from xalloc._engine.pieces import Inaccurate, Piece, ScaledWeight, count_unresol
 from xalloc._engine.solvers.factor_runs import ByStates, SolvedFactor
 from xalloc._engine.solvers.grouped_model import GroupedModel
 from xalloc._engine.solvers.solver import GridSolver, Work
-from xalloc._engine.solvers.source_laws import SourceLaws
+from xalloc._engine.solvers.source_pmfs import SourceLaws
 from xalloc._kernels import Array, costs
 from xalloc._kernels.arithmetic.series import ONE, ZERO, Series
 from xalloc._kernels.pools.chunk import Chunk, Request
-from xalloc._kernels.pools.independent import IndependentLaw
+from xalloc._kernels.pools.independent_risks import IndependentLaw
 from xalloc._kernels.pools.share_table import Columns
 from xalloc._kernels.tolerances import SOLVER_TOLERANCE
 

@@ -21,12 +21,12 @@ from xalloc._engine.lattice_model import LatticeModel
 from xalloc._engine.model import Groups
 from xalloc._engine.pieces import Inaccurate
 from xalloc._kernels import Array
-from xalloc._kernels.arithmetic.band import Band, circle_length, padded_sum
 from xalloc._kernels.arithmetic.chernoff import upper_end
+from xalloc._kernels.arithmetic.frequency_subset import Band, circle_length, padded_sum
 from xalloc._kernels.arithmetic.series import Series
 from xalloc._kernels.pools import plan, tree
 from xalloc._kernels.pools.chunk import Chunk
-from xalloc._kernels.pools.factor_book import Run, Solved, column
+from xalloc._kernels.pools.factor_table import Run, Solved, column
 from xalloc._kernels.pools.factor_terms import Derivatives
 from xalloc._kernels.pools.share_table import Columns
 from xalloc._kernels.tolerances import BOUND_OVERSTATES, EPSILON, ERROR_DEVIATIONS, SOLVER_TOLERANCE

@@ -18,8 +18,8 @@ from xalloc._engine.lattice_distribution import LatticeDistribution
 from xalloc._engine.lattice_model import LatticeModel
 from xalloc._engine.needs import Need, Totals
 from xalloc._engine.pieces import Inaccurate
-from xalloc._engine.solvers.fft_window import Transformed
 from xalloc._engine.solvers.solver import LatticeSolver, Work
+from xalloc._engine.solvers.window_piece import Transformed
 from xalloc._engine.solvers.windowed_distribution import WindowedDistribution
 from xalloc._kernels import Array, costs
 from xalloc._kernels.pools import plan

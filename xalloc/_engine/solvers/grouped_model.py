@@ -15,13 +15,13 @@ import numpy as np
 from xalloc._engine.lattice_model import LatticeModel
 from xalloc._engine.model import Groups
 from xalloc._engine.solvers.factor_runs import SolvedFactor
-from xalloc._engine.solvers.source_laws import SourceLaws
+from xalloc._engine.solvers.source_pmfs import SourceLaws
 from xalloc._kernels import Array
 from xalloc._kernels.arithmetic.series import ZERO, Series
 from xalloc._kernels.pools import plan, tree
 from xalloc._kernels.pools.chunk import Chunk
 from xalloc._kernels.pools.claim_rates import ClaimRates
-from xalloc._kernels.pools.events import Events
+from xalloc._kernels.pools.event_source import Events
 from xalloc._kernels.pools.share_table import Columns, add_shares, series_row
 
 GroupedSource = ClaimRates | Events | dict[int, tree.Leaf]

@@ -16,7 +16,7 @@ from xalloc._engine.pieces import Inaccurate, KnownPmf
 from xalloc._engine.solvers.solver import LatticeSolver, Work
 from xalloc._kernels import costs
 from xalloc._kernels.arithmetic.series import Series
-from xalloc._kernels.laws.large_claims import far_totals
+from xalloc._kernels.compound.large_claims import far_totals
 from xalloc._kernels.tolerances import SOLVER_TOLERANCE
 
 

@@ -20,9 +20,9 @@ from xalloc._engine.pieces import Inaccurate
 from xalloc._engine.solvers.solver import Solver
 from xalloc._kernels import Array, costs
 from xalloc._kernels.joint import fourier
-from xalloc._kernels.joint.capped_tail import CappedLines
 from xalloc._kernels.joint.fourier import Axis
 from xalloc._kernels.joint.joint_tail import Tail
+from xalloc._kernels.joint.joint_tail_sums import CappedLines
 from xalloc._kernels.tolerances import COMPUTED_PMF_TOLERANCE, LOG_JOINT_LEFT_OUT
 
 # Joint tails less likely than this, in logs, are beyond plain floats.

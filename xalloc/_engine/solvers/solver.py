@@ -19,7 +19,7 @@ from xalloc._engine.model import Model
 from xalloc._engine.needs import Need, Totals
 from xalloc._engine.pieces import Piece
 from xalloc._kernels import costs
-from xalloc._kernels.arithmetic.band import Band
+from xalloc._kernels.arithmetic.frequency_subset import Band
 
 #: The names of the solvers that tests want tried first, whatever they cost. Only last resorts follow them.
 forced: ContextVar[Sequence[str] | None] = ContextVar("forced", default=None)

@@ -19,9 +19,9 @@ from xalloc._engine.needs import Levels, Need, Thresholds
 from xalloc._engine.solvers.solver import Solver
 from xalloc._engine.trial_model import TrialModel
 from xalloc._kernels import Array, costs
-from xalloc._kernels.arithmetic.band import tails
+from xalloc._kernels.arithmetic.frequency_subset import tails
 from xalloc._kernels.arithmetic.series import Series
-from xalloc._kernels.pools.trials import SortedTotals, covariances_given, variances_given
+from xalloc._kernels.pools.trial_sums import SortedTotals, covariances_given, variances_given
 from xalloc._kernels.tolerances import LEVEL_REACHED, TRUNCATION_TOLERANCE
 
 

@@ -22,11 +22,11 @@ from xalloc._engine.solvers.solver import LatticeSolver, Work, require_grid_memo
 from xalloc._kernels import Array
 from xalloc._kernels.arithmetic.convolve import power
 from xalloc._kernels.arithmetic.series import ONE, Series
-from xalloc._kernels.laws import textbook
-from xalloc._kernels.laws.families import Family, NegativeBinomial
+from xalloc._kernels.compound import textbook
+from xalloc._kernels.counts.count_family import Family, NegativeBinomial
 from xalloc._kernels.pools import plan
 from xalloc._kernels.pools.chunk import Chunk, Request
-from xalloc._kernels.pools.independent import IndependentRisks
+from xalloc._kernels.pools.independent_risks import IndependentRisks
 from xalloc._kernels.pools.share_table import LIFT, Columns, series_row
 from xalloc._kernels.pools.tree import Leaf, independent_sum
 

@@ -12,9 +12,9 @@ from xalloc._engine.distribution import GridWeight
 from xalloc._engine.lattice_distribution import LatticeDistribution
 from xalloc._engine.lattice_model import LatticeModel
 from xalloc._engine.pieces import Inaccurate
-from xalloc._engine.solvers.fft_window import Transformed
+from xalloc._engine.solvers.window_piece import Transformed
 from xalloc._kernels import Array
-from xalloc._kernels.arithmetic.band import tails
+from xalloc._kernels.arithmetic.frequency_subset import tails
 from xalloc._kernels.arithmetic.series import ONE, Series
 from xalloc._kernels.tolerances import LEVEL_REACHED
 

@@ -16,7 +16,7 @@ import scipy.fft
 from scipy.ndimage import maximum_filter1d
 
 from xalloc._kernels import Array
-from xalloc._kernels.arithmetic.products import (
+from xalloc._kernels.arithmetic.direct_convolution import (
     SPARSE,
     by_products,
     centring_tilt,

@@ -10,7 +10,7 @@ import scipy.fft
 
 from xalloc._kernels import Array
 from xalloc._kernels.arithmetic.chernoff import upper_end
-from xalloc._kernels.laws.curves import log_exponential_sum
+from xalloc._kernels.severities.curves import log_exponential_sum
 from xalloc._kernels.threads import in_threads
 from xalloc._kernels.tolerances import LOG_JOINT_LEFT_OUT
 

@@ -14,8 +14,8 @@ import numpy as np
 
 from xalloc._kernels import Array
 from xalloc._kernels.costs import FEW_CLAIMS_CELL
+from xalloc._kernels.counts.count_family import Family
 from xalloc._kernels.joint.fourier import Axis
-from xalloc._kernels.laws.families import Family
 
 # The summed error that dropping may add: under the round-off of any transform.
 PRUNING_ERROR = 2e-16

@@ -12,22 +12,22 @@ import numpy as np
 from scipy import sparse
 
 from xalloc._kernels import Array
-from xalloc._kernels.arithmetic.band import Band, padded_sum
+from xalloc._kernels.arithmetic.frequency_subset import Band, padded_sum
 from xalloc._kernels.arithmetic.series import Series
-from xalloc._kernels.laws.curves import LARGEST_EXPONENT, Part, times
-from xalloc._kernels.laws.families import Binomial, Family
+from xalloc._kernels.counts.count_family import Binomial, Family
 from xalloc._kernels.pools.claim_rates import ClaimRates, squared
-from xalloc._kernels.pools.cuts import CountCut, Cut
-from xalloc._kernels.pools.events import Events, MeanParts, SignedEvents
+from xalloc._kernels.pools.event_source import Events, MeanParts, SignedEvents
 from xalloc._kernels.pools.factor import Factor
-from xalloc._kernels.pools.factor_book import Book, Run, Solved, Transforms, column
+from xalloc._kernels.pools.factor_table import Book, Run, Solved, Transforms, column
 from xalloc._kernels.pools.factor_terms import Derivatives
-from xalloc._kernels.pools.independent import IndependentLaw, IndependentRisks, SolvedRisks
+from xalloc._kernels.pools.independent_risks import IndependentLaw, IndependentRisks, SolvedRisks
 from xalloc._kernels.pools.plan import Draws, Plan
 from xalloc._kernels.pools.share_table import LIFT, Claims, Columns, add_shares, series_row
 from xalloc._kernels.pools.sources import Source, Sources
 from xalloc._kernels.pools.tilted_risks import Logs, Tilted, TiltedRisks, Wanted
-from xalloc._kernels.progress import track
+from xalloc._kernels.pools.truncated_tails import CountCut, Cut
+from xalloc._kernels.progress_hook import track
+from xalloc._kernels.severities.curves import LARGEST_EXPONENT, Part, times
 
 
 @dataclass(frozen=True)

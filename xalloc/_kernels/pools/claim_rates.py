@@ -13,11 +13,11 @@ import numpy as np
 from scipy import sparse
 
 from xalloc._kernels import Array
-from xalloc._kernels.arithmetic.band import padded_sum
-from xalloc._kernels.arithmetic.products import direct
-from xalloc._kernels.laws.curves import Curves, Part, times
-from xalloc._kernels.pools.cuts import Cut
+from xalloc._kernels.arithmetic.direct_convolution import direct
+from xalloc._kernels.arithmetic.frequency_subset import padded_sum
 from xalloc._kernels.pools.share_table import LIFT, Claims
+from xalloc._kernels.pools.truncated_tails import Cut
+from xalloc._kernels.severities.curves import Curves, Part, times
 
 
 def summing_matrix(rows: Array, weights: Array, columns: Array, shape: tuple[int, int]) -> Any:

@@ -12,14 +12,14 @@ from numpy.random import Generator
 from scipy import sparse
 
 from xalloc._kernels import Array
-from xalloc._kernels.laws.curves import Curves
-from xalloc._kernels.laws.drawing import BATCH, Inverter, Sums, one_by_one, within_panels
-from xalloc._kernels.laws.families import NEVER_DRAWN, Binomial, Family
-from xalloc._kernels.laws.panel_laws import LEAF, WEIGHTS, Panels
+from xalloc._kernels.compound.drawing import BATCH, Inverter, Sums, one_by_one, within_panels
+from xalloc._kernels.counts.count_family import NEVER_DRAWN, Binomial, Family
 from xalloc._kernels.pools.claim_rates import dense
-from xalloc._kernels.pools.events import Events
-from xalloc._kernels.pools.independent import IndependentRisks
+from xalloc._kernels.pools.event_source import Events
+from xalloc._kernels.pools.independent_risks import IndependentRisks
 from xalloc._kernels.pools.outcomes import FewOutcomes, SpreadOutcomes
+from xalloc._kernels.severities.curves import Curves
+from xalloc._kernels.severities.panel_densities import LEAF, WEIGHTS, Panels
 
 # A row with so many claims in a trial is drawn as one sum. If over CROWD rows have, it takes CROWDED claims.
 MANY, CROWD, CROWDED = 4, 256, 64

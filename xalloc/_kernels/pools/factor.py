@@ -15,10 +15,10 @@ import numpy as np
 from scipy import sparse
 
 from xalloc._kernels import Array
-from xalloc._kernels.arithmetic.condensed import Condensed, codes
-from xalloc._kernels.laws.curves import Curves
-from xalloc._kernels.laws.families import Binomial
-from xalloc._kernels.pools.independent import IndependentRisks
+from xalloc._kernels.arithmetic.chebyshev_cells import Condensed, codes
+from xalloc._kernels.counts.count_family import Binomial
+from xalloc._kernels.pools.independent_risks import IndependentRisks
+from xalloc._kernels.severities.curves import Curves
 from xalloc._kernels.tolerances import ROUND_OFF
 
 # Entries of a table over states and grades that are formed at once.

@@ -19,7 +19,7 @@ import numpy as np
 from scipy import sparse
 
 from xalloc._kernels import Array
-from xalloc._kernels.arithmetic.band import Band
+from xalloc._kernels.arithmetic.frequency_subset import Band
 from xalloc._kernels.pools.odds_series import Amounts, Multiples
 
 # Smaller powers count as 0, before they become subnormal floats, whose products are slow.

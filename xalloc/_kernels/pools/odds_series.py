@@ -13,8 +13,8 @@ from typing import NamedTuple
 import numpy as np
 
 from xalloc._kernels import Array
-from xalloc._kernels.arithmetic.band import Band
-from xalloc._kernels.laws.curves import Curves
+from xalloc._kernels.arithmetic.frequency_subset import Band
+from xalloc._kernels.severities.curves import Curves
 
 # A series stops where its terms have fallen by this much in logs. They fall geometrically.
 SERIES_END = 41.0

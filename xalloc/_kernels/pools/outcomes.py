@@ -15,10 +15,10 @@ from scipy import sparse
 
 from xalloc._kernels import Array
 from xalloc._kernels.arithmetic.splitting import neighbours
-from xalloc._kernels.laws.beta_losses import Payments, on_lattice
-from xalloc._kernels.laws.panel_laws import PanelLaws
 from xalloc._kernels.pools.claim_rates import summing_matrix
 from xalloc._kernels.pools.share_table import Claims
+from xalloc._kernels.severities.beta_losses import Payments, on_lattice
+from xalloc._kernels.severities.panel_densities import PanelLaws
 
 
 class Outcomes(ABC):

@@ -13,12 +13,12 @@ from numpy.lib.stride_tricks import sliding_window_view
 from scipy import sparse
 
 from xalloc._kernels import Array
-from xalloc._kernels.arithmetic.band import Band
 from xalloc._kernels.arithmetic.convolve import convolve
+from xalloc._kernels.arithmetic.frequency_subset import Band
 from xalloc._kernels.arithmetic.series import Series, finite, unpack
 from xalloc._kernels.costs import TABLE_MATRIX, TABLE_PRODUCT
-from xalloc._kernels.laws.curves import LARGEST_EXPONENT
-from xalloc._kernels.progress import report, track
+from xalloc._kernels.progress_hook import report, track
+from xalloc._kernels.severities.curves import LARGEST_EXPONENT
 from xalloc._kernels.threads import in_threads
 from xalloc._kernels.tolerances import DROPPED_LAGS_TOLERANCE, SHARE_FFT_TOLERANCE
 

@@ -8,12 +8,12 @@ from functools import partial
 import numpy as np
 
 from xalloc._kernels import Array
-from xalloc._kernels.laws.drawing import Inverter
+from xalloc._kernels.compound.drawing import Inverter
 from xalloc._kernels.pools import plan
 from xalloc._kernels.pools.chunk import Chunk
 from xalloc._kernels.pools.drawn_sources import Block, EachRisk, OwnClaims, Rows, SharedClaims, Stream, Tables
-from xalloc._kernels.pools.events import Events
-from xalloc._kernels.pools.independent import IndependentRisks
+from xalloc._kernels.pools.event_source import Events
+from xalloc._kernels.pools.independent_risks import IndependentRisks
 
 # Sources are kept ready to draw from while they have no more rows than this in all.
 KEPT = 2**22

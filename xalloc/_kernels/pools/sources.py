@@ -7,9 +7,9 @@ from collections.abc import Iterable, Iterator
 from xalloc._kernels import Array
 from xalloc._kernels.pools import plan
 from xalloc._kernels.pools.claim_rates import ClaimRates
-from xalloc._kernels.pools.events import Events
+from xalloc._kernels.pools.event_source import Events
 from xalloc._kernels.pools.factor import Factor
-from xalloc._kernels.pools.independent import IndependentRisks
+from xalloc._kernels.pools.independent_risks import IndependentRisks
 
 Source = ClaimRates | Events | IndependentRisks
 # A factor's states are kept once made if they have no more rows than this in all.

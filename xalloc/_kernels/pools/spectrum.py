@@ -15,13 +15,13 @@ import numpy as np
 from scipy import special
 
 from xalloc._kernels import Array
-from xalloc._kernels.arithmetic.band import Band, complex_exp, complex_expm1, padded_sum
-from xalloc._kernels.laws.count_table import UNDERFLOWN
-from xalloc._kernels.laws.curves import LARGEST_EXPONENT
-from xalloc._kernels.laws.families import Family
-from xalloc._kernels.laws.joint_table import NEGLIGIBLE_CELLS, JointTable
+from xalloc._kernels.arithmetic.frequency_subset import Band, complex_exp, complex_expm1, padded_sum
+from xalloc._kernels.counts.count_family import Family
+from xalloc._kernels.counts.count_table import UNDERFLOWN
+from xalloc._kernels.counts.joint_count_table import NEGLIGIBLE_CELLS, JointTable
 from xalloc._kernels.pools import plan
 from xalloc._kernels.pools.tilted_risks import Logs, Tilted, gain_of
+from xalloc._kernels.severities.curves import LARGEST_EXPONENT
 from xalloc._kernels.threads import in_slices
 from xalloc._kernels.tolerances import EPSILON
 

@@ -11,11 +11,11 @@ import numpy as np
 import scipy.fft
 
 from xalloc._kernels import Array
-from xalloc._kernels.arithmetic.band import Band, padded_sum
-from xalloc._kernels.laws.curves import Curves, TiltedCurves
-from xalloc._kernels.laws.families import Binomial, Family
-from xalloc._kernels.pools.independent import IndependentRisks, Owners
+from xalloc._kernels.arithmetic.frequency_subset import Band, padded_sum
+from xalloc._kernels.counts.count_family import Binomial, Family
+from xalloc._kernels.pools.independent_risks import IndependentRisks, Owners
 from xalloc._kernels.pools.odds_series import Amounts, Multiples, terms_needed
+from xalloc._kernels.severities.curves import Curves, TiltedCurves
 from xalloc._kernels.threads import in_slices, in_threads
 
 T = TypeVar("T")

@@ -16,11 +16,11 @@ from operator import add
 import numpy as np
 
 from xalloc._kernels.arithmetic.convolve import convolve
-from xalloc._kernels.arithmetic.recurrence import panjer, reachable
+from xalloc._kernels.arithmetic.panjer import panjer, reachable
 from xalloc._kernels.arithmetic.series import ONE, ZERO, Series
-from xalloc._kernels.laws.compound import compound
-from xalloc._kernels.laws.families import Family
-from xalloc._kernels.laws.joint_table import JointTable, Powers
+from xalloc._kernels.compound.compound_sum import compound
+from xalloc._kernels.counts.count_family import Family
+from xalloc._kernels.counts.joint_count_table import JointTable, Powers
 from xalloc._kernels.tolerances import EPSILON
 
 Contexts = Iterator[tuple[Hashable, Series, Series]]

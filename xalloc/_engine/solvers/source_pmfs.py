@@ -1,0 +1,47 @@
+"""The sources' distributions, as the leaves of a plan's convolution tree."""
+
+from __future__ import annotations
+
+import math
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass, field
+from functools import reduce
+from operator import add
+
+from xalloc._engine.solvers.factor_runs import SolvedFactor
+from xalloc._kernels.arithmetic.frequency_subset import padded_sum
+from xalloc._kernels.arithmetic.series import Series
+from xalloc._kernels.pools import plan, tree
+from xalloc._kernels.pools.chunk import Survey
+from xalloc._kernels.pools.independent_risks import IndependentLaw
+from xalloc._kernels.pools.share_table import LIFT
+
+
+@dataclass
+class SourceLaws:
+    """The sources' laws below ``stop``, as a plan asks for them."""
+
+    sources: Sequence[Survey]
+    chunks: Sequence[dict[int, IndependentLaw]]
+    stop: int
+    tilt: float
+    factors: Mapping[int, SolvedFactor] = field(default_factory=dict)
+
+    def whole_factor(self, first: int) -> tree.Node | None:
+        return self.factors[first].leaf if first in self.factors else None
+
+    def claim_rates(self, source: int) -> tuple[tree.Leaf, float]:
+        rates = self.sources[source].rates
+        assert rates is not None
+        return tree.Leaf(source, Series.of(rates[: self.stop], 0, -LIFT)), float(rates[1:].sum()) * 2.0**-LIFT
+
+    def independent(self, source: int) -> plan.Pieces:
+        laws = [chunk[source] for chunk in self.chunks]
+        nodes: list[tree.Node] = [
+            tree.Leaf((source, n), law.law) for n, law in enumerate(laws) if law.law is not None
+        ]
+        if not (noise := sum(law.noise for law in laws)):
+            return [], nodes
+        leaf = tree.Leaf(source, Series.of(reduce(padded_sum, (law.rates for law in laws))))
+        sizes = reduce(add, (law.sizes for law in laws))
+        return [tree.Stream(1.0, leaf, math.fsum(law.mass for law in laws), noise, sizes)], nodes

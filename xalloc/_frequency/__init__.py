@@ -1,0 +1,1 @@
+"""Labelled claim counts."""

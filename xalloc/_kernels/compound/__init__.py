@@ -1,0 +1,1 @@
+"""Compound sums: a random number of independent claims."""

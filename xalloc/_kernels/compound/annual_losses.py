@@ -1,0 +1,211 @@
+"""The law of each row's loss in a year, as far as layers on that loss need it."""
+
+from __future__ import annotations
+
+from collections.abc import Iterator
+from dataclasses import dataclass, fields
+from operator import itemgetter
+from typing import NamedTuple
+
+import numpy as np
+from numpy.lib.stride_tricks import sliding_window_view
+
+from xalloc._kernels import Array
+from xalloc._kernels.arithmetic.chernoff import upper_end
+from xalloc._kernels.arithmetic.series import Series
+from xalloc._kernels.compound.compound_sum import compound
+from xalloc._kernels.counts.count_family import Family, NegativeBinomial
+from xalloc._kernels.severities.curves import Curves, times
+from xalloc._kernels.tolerances import ANNUAL_CAP_TOLERANCE
+
+# A law with no end is cut where this much is left: far out while the claims have at most FEW_CELLS
+# points in all, and else under the round-off of 1.
+DEEP, DEEP_ENOUGH, FEW_CELLS = 1e-100, 1e-18, 2**13
+# A law with a cap is not cut short of it, if that is within so many claims or points.
+NEAR_CLAIMS, NEAR_POINTS = 8, 2**8
+# A difference gives that chance within this part of the chance of any loss, for each claim.
+DIFFERENCE = 1e-16
+# A long law's values may be off by a fiftieth of the contract, so there a difference must be this large.
+VERY_LIKELY = 0.1
+# Rows go through Panjer's recursion together if there are so many, with claims and counts up to these.
+FEWEST, LONGEST, BUSIEST = 8, 2**12, 100.0
+# Entries of the claims' table that go together, to stay in cache; and totals that are found at a time.
+BLOCK, STRIDE = 2**18, 16
+# Chernoff's bound holds at any of these tilts; they are spaced to lose a few percent of a reach.
+TILTS = 2.0 ** np.arange(-30, 9, 0.25)
+SMALLEST = np.finfo(float).tiny
+
+
+class Years(NamedTuple):
+    """The laws of some rows. The last column holds the chance of that loss or more, or a bound on it."""
+
+    rows: Array
+    table: Array
+
+
+def year_laws(
+    curves: Curves, count: Family, flat: Array, allowed: float = ANNUAL_CAP_TOLERANCE
+) -> Iterator[Years]:
+    """Yield the laws in blocks. From ``flat`` on, which may be infinite, a row's losses are all alike.
+
+    The chance of those is within the relative error that is ``allowed``.
+    """
+    length = np.minimum(curves.by_row(curves.largest), flat).astype(np.intp)
+    near = flat <= np.maximum(NEAR_CLAIMS * length, NEAR_POINTS)
+    floor = np.where(near, SMALLEST, DEEP if length.sum() <= FEW_CELLS else DEEP_ENOUGH)
+    together = np.zeros(len(flat), dtype=bool)
+    if isinstance(count, NegativeBinomial):
+        together = (length <= LONGEST) & (count.mean + count.dispersion <= BUSIEST)
+        together &= together.sum() >= FEWEST
+        for rows in _blocks(np.flatnonzero(together), length, flat):
+            claims = _claims(curves, rows, max(length[rows].max(), 1))
+            yield from _by_recursion(
+                rows, _Recursion.of(count.map(itemgetter(rows)), claims), flat[rows], floor[rows], allowed
+            )
+    for row in np.flatnonzero(~together)[:, None]:
+        own = count.map(itemgetter((row[0], ...)))
+        yield Years(
+            row, _one_law(own, _claims(curves, row, length[row[0]])[0], flat[row[0]], floor[row[0]])[None]
+        )
+
+
+def _blocks(rows: Array, length: Array, flat: Array) -> Iterator[Array]:
+    """Group rows whose claims are about as long, and whose recursions go about as far."""
+    sizes = np.ceil(2 * np.log2(np.maximum(length[rows], STRIDE)))
+    for size in np.unique(sizes):
+        own = rows[sizes == size]
+        own, height = own[np.argsort(flat[own], kind="stable")], BLOCK // int(2 ** (size / 2))
+        yield from np.array_split(own, -(-len(own) // height))
+
+
+def _claims(curves: Curves, rows: Array, last: int) -> Array:
+    """Return some rows' claims, with all those from ``last`` on at that point."""
+    table = curves.dense(rows, curves.table.shape[1])
+    return np.column_stack([table[:, :last], table[:, last:].sum(axis=1)])
+
+
+@dataclass
+class _Recursion:
+    """Panjer's recursion for many rows, as ``k f(k) = sum_j a(j) f(k - j) + b(j) (k - j) f(k - j)``.
+
+    All arrays run along rows, blocks of lags or totals, the two terms (Poisson counts have one) and a block.
+    """
+
+    #: The weights of the lags within a block; from each earlier block, the last first; and of those or more.
+    near: Array
+    far: Array
+    at_least: Array
+    #: ``f(k)`` and ``k f(k)``, with room for more blocks; and the chance of any loss.
+    laws: Array
+    some: Array
+
+    @classmethod
+    def of(cls, count: NegativeBinomial, claims: Array) -> _Recursion:
+        loss, (rows, size) = claims[:, 1:].sum(axis=1), claims.shape
+        gap, blocks = count.dispersion * loss, -(-size // STRIDE)
+        weights = np.zeros((rows, 2 if gap.any() else 1, (blocks + 1) * STRIDE))
+        weights[:, -1, 1:size] = claims[:, 1:] * (count.dispersion / (1 + gap))[:, None]
+        weights[:, 0, :size] = claims * np.arange(size) * (count.mean / (1 + gap))[:, None]
+        far = sliding_window_view(weights, 2 * STRIDE, axis=2)[:, :, ::STRIDE][:, :, ::-1].swapaxes(1, 2)
+        at_least = np.cumsum(weights[..., blocks * STRIDE : 0 : -1], axis=2).reshape(rows, -1, blocks, STRIDE)
+        log_nothing = -count.mean * loss * np.divide(np.log1p(gap), gap, out=np.ones(rows), where=gap > 0)
+        laws = np.zeros((rows, blocks, weights.shape[1], STRIDE))
+        laws[:, 0, 0, 0] = np.exp(log_nothing)
+        tables = weights[:, None, :, :STRIDE], far, at_least.swapaxes(1, 2)
+        near, far, at_least = map(np.ascontiguousarray, tables)
+        return cls(near, far, at_least, laws, -np.expm1(log_nothing))
+
+    def __getitem__(self, rows: Array) -> _Recursion:
+        return _Recursion(*(getattr(self, each.name)[rows] for each in fields(self)))
+
+    def _recent(self, weights: Array, done: int) -> tuple[Array, Array]:
+        """Return the blocks that the claims can reach back to, and their weights."""
+        blocks, rows = min(done, weights.shape[1]), len(weights)
+        recent, weights = self.laws[:, done - blocks : done], weights[:, -blocks:]
+        return recent.reshape(rows, -1, STRIDE), weights.reshape(rows, -1, weights.shape[3])
+
+    def _from_earlier(self, done: int) -> Array:
+        """Return what earlier blocks give to each total of the next: the diagonals of one matrix product."""
+        recent, weights = self._recent(self.far, done)
+        pairs = (recent.swapaxes(1, 2) @ weights).reshape(len(recent), -1)
+        return np.einsum(
+            "rit->tr", pairs[:, STRIDE:].reshape(len(recent), STRIDE, -1)[..., :STRIDE], order="C"
+        )
+
+    def advance(self, done: int) -> None:
+        """Find the block of totals that follows those done."""
+        if done == self.laws.shape[1]:
+            self.laws = np.concatenate([self.laws, np.zeros_like(self.laws)], axis=1)
+        block, near = self.laws[:, done].T.copy(), self.near[:, 0].T.copy()
+        earlier = self._from_earlier(done) if done else np.zeros((STRIDE, len(self.some)))
+        for n in range(not done, STRIDE):
+            block[n, -1] = weighted = earlier[n] + np.einsum("jtr,jtr->r", block[:n], near[n:0:-1])
+            block[n, 0] = weighted / (done * STRIDE + n)
+        self.laws[:, done] = block.T
+
+    def bound(self, done: int) -> Array:
+        """Bound the chance of the totals that are left, by summing the recursion over all of them."""
+        whole = self.at_least[:, -1, :, -1]
+        slack = done * STRIDE * (1 - whole[:, 1:].sum(axis=1)) - whole[:, 0]
+        entering = np.einsum("rbt,rbt->r", *self._recent(self.at_least, done))
+        return np.divide(entering, slack, out=np.ones(len(slack)), where=slack > 0)
+
+    def law(self, done: int) -> Array:
+        return self.laws[:, :done, 0].reshape(len(self.some), -1)
+
+
+def _rest(recursion: _Recursion, done: int, flat: Array, floor: Array, allowed: float) -> Array:
+    """Return the chance of the totals that are left, or a bound on it; NaN where that will not do yet."""
+    law, some, bound = recursion.law(done)[:, 1:], recursion.some, recursion.bound(done)
+    early, reached = np.arange(1, done * STRIDE) < flat[:, None], flat <= done * STRIDE
+    below, beyond = law.sum(axis=1, where=early), law.sum(axis=1, where=~early)
+    likely = reached & (
+        some - below >= DIFFERENCE / allowed * some * (1 - np.log(recursion.laws[:, 0, 0, 0]))
+    )
+    settled = bound <= np.where(reached, allowed * beyond, floor)
+    bound = np.where(~reached & (some > 0), np.maximum(bound, SMALLEST), bound)
+    return np.where(likely, np.maximum(some - below - beyond, 0), np.where(settled, bound, np.nan))
+
+
+def _by_recursion(
+    rows: Array, recursion: _Recursion, flat: Array, floor: Array, allowed: float
+) -> Iterator[Years]:
+    """Yield rows as they are finished, looking at them again after a quarter more of the totals."""
+    done, blocks = 0, int(min(np.median(flat) / STRIDE, 2 * recursion.far.shape[1])) + 1
+    while len(rows):
+        for block in range(done, blocks):
+            recursion.advance(block)
+        done, blocks = blocks, blocks + blocks // 4 + 1
+        rest = _rest(recursion, done, flat, floor, allowed)
+        if (finished := ~np.isnan(rest)).any():
+            law, last = recursion.law(done)[finished], int(min(flat[finished].max(), done * STRIDE))
+            yield Years(
+                rows[finished], np.column_stack([law[:, :last], law[:, last:].sum(axis=1) + rest[finished]])
+            )
+            left = ~finished
+            rows, recursion, flat, floor = rows[left], recursion[left], flat[left], floor[left]
+
+
+def _one_law(count: Family, claim: Array, flat: float, floor: float) -> Array:
+    def below(stop: float) -> Array:
+        return compound(count, Series.of(claim), int(stop)).window(0, int(stop)).values()
+
+    end = float(times(count.largest(), np.flatnonzero(claim)[-1])) + 1
+    with np.errstate(all="ignore"):
+        curve = Curves.of(claim[None], None, np.zeros(1), np.zeros((3, 1)))
+        logs = count.log_pgf(curve.mgf(TILTS)[0])
+
+    def reach(chance: float) -> float:
+        return min(float(np.floor(upper_end(logs, TILTS, np.log(max(chance, SMALLEST))))) + 1, end)
+
+    if (stop := reach(floor)) < min(flat, end):
+        return np.append(below(stop), floor)
+    law = below(min(flat, end))
+    if flat >= end or 1 - law.sum() >= VERY_LIKELY:
+        return np.append(law, (1 - law.sum()) * (flat < end))
+    # A difference would lose the digits of a small chance, so sum it; a guess at it says how far.
+    chance, stop = max(1 - law.sum(), law[-1], floor) / 2, flat
+    while (needed := max(reach(ANNUAL_CAP_TOLERANCE * chance), flat + 1)) > stop:
+        law, stop = below(needed), needed
+        chance = law[int(flat) :].sum()
+    return np.append(law, 0.0)

@@ -1,0 +1,1 @@
+"""The families of claim counts, as generating functions and probabilities."""

@@ -1,0 +1,178 @@
+"""A joint law of several lines' claim counts, given by its cells."""
+
+from __future__ import annotations
+
+from collections.abc import Iterator, Sequence
+from dataclasses import dataclass
+from functools import cached_property
+from itertools import groupby
+
+import numpy as np
+from scipy import special
+
+from xalloc._kernels import Array
+from xalloc._kernels.arithmetic.complex_logs import exp, scaled_log
+from xalloc._kernels.arithmetic.convolve import convolve, power
+from xalloc._kernels.arithmetic.polynomials import powers
+from xalloc._kernels.arithmetic.series import ONE, ZERO, Series, finite, unpack
+from xalloc._kernels.threads import in_threads
+
+# Terms of a transform that add up to under this part of its value at 1 are left out.
+NEGLIGIBLE_CELLS = 1e-24
+# Entries of a table over counts and points that are formed at once.
+BATCH = 2**18
+# A sum of scaled terms above this lost nothing to underflow.
+SMALLEST = 1e-280
+
+
+def _raised(z: Array, counts: Array) -> Array:
+    """Return ``z**n`` for each of some counts, down the first axis."""
+    if (top := int(counts.max(initial=0))) < 8 * len(counts):
+        return powers(z, top + 1)[counts]
+    return exp(scaled_log(counts[:, None], np.log(z)))
+
+
+class Powers:
+    """The laws, below ``stop``, of the sums of any number of one line's claims."""
+
+    def __init__(self, claim: Series, stop: int) -> None:
+        self.claim, self.stop, self._known = claim, stop, {0: ONE}
+
+    def __getitem__(self, count: int) -> Series:
+        if count not in self._known:
+            below = max(n for n in self._known if n < count)
+            rest = power(self.claim, count - below, self.stop)
+            self._known[count] = convolve(self._known[below], rest, 0, self.stop)
+        return self._known[count]
+
+
+@dataclass(frozen=True)
+class JointTable:
+    """Each row of ``claims`` is a distinct count for every line, with the probability ``exp(logs)``."""
+
+    claims: Array
+    logs: Array
+
+    @classmethod
+    def of(cls, claims: Array, chances: Array) -> JointTable:
+        """Merge equal rows, as selecting some lines leaves, and drop those that cannot occur."""
+        claims, chances = claims[chances > 0].astype(np.int64), chances[chances > 0]
+        distinct, row = _distinct_rows(claims)
+        return cls(distinct, np.log(np.bincount(row, chances)))
+
+    def derivative(self, *lines: int) -> JointTable:
+        """Return the coefficients of the generating function's derivative by these lines."""
+        claims, logs = self.claims, self.logs
+        for line in lines:
+            some = claims[:, line] > 0
+            claims, logs = claims[some], logs[some] + np.log(claims[some, line])
+            claims[:, line] -= 1
+        return JointTable(claims, logs)
+
+    def moments(self) -> tuple[Array, Array]:
+        """Return the counts' means and covariances."""
+        chances = np.exp(self.logs)
+        mean = chances @ self.claims
+        return mean, (self.claims - mean).T * chances @ (self.claims - mean)
+
+    def _tilted_logs(self, log_z: Sequence[Array]) -> Array:
+        terms = (scaled_log(n, log[..., None]) for n, log in zip(self.claims.T, log_z, strict=True))
+        return sum(terms, self.logs)
+
+    def tilted(self, log_z: Array) -> tuple[JointTable, float]:
+        """Return the law in proportion to ``P(n) z**n``, and the log of the generating function at ``z``."""
+        logs = self._tilted_logs([np.asarray(each) for each in log_z])
+        scale = float(special.logsumexp(logs))
+        return JointTable(self.claims, logs - scale), scale
+
+    def log_pgf(self, log_z: Sequence[Array]) -> Array:
+        """Evaluate at the logs of a value for each line. At complex ones, the error is absolute."""
+        with np.errstate(all="ignore"):
+            if not any(map(np.iscomplexobj, log_z)):
+                return special.logsumexp(self._tilted_logs(np.broadcast_arrays(*log_z)), axis=-1)
+            radii = finite(np.array([np.max(np.real(each)) for each in log_z]))
+            inside, scale = self.tilted(radii)
+            return scale + np.log(
+                inside.pgf([np.exp(each - r) for each, r in zip(log_z, radii, strict=True)])
+            )
+
+    @cached_property
+    def _matrix(self) -> tuple[int, Array, Array, Array]:
+        """Return the line with the most counts; the others' distinct rows; its counts; and their chances."""
+        last = int(np.argmax([len(np.unique(column)) for column in self.claims.T]))
+        heads, row = _distinct_rows(np.delete(self.claims, last, axis=1))
+        counts, column = np.unique(self.claims[:, last], return_inverse=True)
+        chances = np.zeros((len(heads), len(counts)))
+        chances[row, column] = np.exp(self.logs)
+        return last, heads, counts, chances
+
+    def pgf(self, z: Sequence[Array]) -> Array:
+        """Evaluate on the unit disc, by matrix products."""
+        points = np.array(np.broadcast_arrays(*z))
+        flat, out = points.reshape(len(z), -1), np.zeros(points[0].size, dtype=points.dtype)
+        if len(self.logs):
+            chances = self._matrix[-1]
+            width, masses = max(BATCH // sum(chances.shape), 16), (chances.sum(axis=1), chances.sum(axis=0))
+
+            def evaluate(first: int) -> None:
+                with np.errstate(all="ignore"):
+                    out[first : first + width] = self._pgf(flat[:, first : first + width], *masses)
+
+            list(in_threads(evaluate, range(0, len(out), width)))
+        return out.reshape(points.shape[1:])
+
+    def _pgf(self, z: Array, row_mass: Array, column_mass: Array) -> Array:
+        """Leave out the counts that these points make negligible, as most of a transform's do to most."""
+        last, heads, counts, chances = self._matrix
+        radii, least = np.abs(z).max(axis=1), NEGLIGIBLE_CELLS * row_mass.sum() / sum(chances.shape)
+        rows = ~(row_mass * (np.delete(radii, last) ** heads).prod(axis=1) < least)
+        columns = ~(column_mass * radii[last] ** counts < least)
+        terms = (chances[rows][:, columns] @ _raised(z[last], counts[columns]).view(float)).view(z.dtype)
+        for own, each in zip(np.delete(z, last, axis=0), heads[rows].T, strict=True):
+            terms *= _raised(own, each)
+        return terms.sum(axis=0)
+
+    def compound(self, sums: Sequence[Powers], stop: int) -> Series:
+        """Return the generating function at the claims' series, from non-negative terms only."""
+        if not len(self.logs):
+            return ZERO
+        last, heads, counts, chances = self._matrix
+        laws = zip(heads.tolist(), _mixed([sums[last][n] for n in counts.tolist()], chances), strict=True)
+        return _nested(laws, [each for n, each in enumerate(sums) if n != last], 0, stop)
+
+
+def _distinct_rows(table: Array) -> tuple[Array, Array]:
+    """Return the distinct rows in rising order, and each row's place among them."""
+    code = np.zeros(len(table), dtype=np.int64)
+    for column in table.T:
+        code = np.unique(code * (column.max() + 1) + column, return_inverse=True)[1]
+    return table[np.unique(code, return_index=True)[1]], code
+
+
+def _mixed(laws: Sequence[Series], weights: Array) -> Iterator[Series]:
+    """Yield the sum of the laws under each row of weights: in floats, but for the totals that underflow."""
+    windows = [law.window(0, max(each.stop for each in laws)) for law in laws]
+    mantissas, exponents = (
+        np.array([getattr(w, name) for w in windows]) for name in ("mantissa", "exponent")
+    )
+    top = finite(exponents.max(axis=0))
+    scaled, possible = unpack(mantissas, exponents - top), mantissas.any(axis=0)
+    for block in np.array_split(weights, -(-len(weights) // 32)):
+        for row, values in zip(block, block @ scaled, strict=True):
+            law, low = Series.of(values, 0, top), np.flatnonzero((values < SMALLEST) & possible)
+            used, own = np.ix_(row > 0, low), Series.of(row[row > 0])
+            sizes = exponents[used] + own.exponent[:, None]
+            peak = finite(sizes.max(axis=0, initial=-np.inf))
+            exact = Series.of(own.mantissa @ unpack(mantissas[used], sizes - peak), 0, peak)
+            law.mantissa[low], law.exponent[low] = exact.mantissa, exact.exponent
+            yield law.clip(0, law.stop)
+
+
+def _nested(laws: Iterator[tuple[list[int], Series]], sums: Sequence[Powers], line: int, stop: int) -> Series:
+    """Add each law's claims from this line on, once for all that have the same number of them."""
+    if line == len(sums):
+        return next(laws)[1]
+    out = ZERO
+    for count, alike in groupby(laws, lambda each: each[0][line]):
+        out += convolve(sums[line][count], _nested(alike, sums, line + 1, stop), 0, stop)
+    return out

@@ -1,0 +1,1 @@
+"""Continuous factors and frailties, as finitely many states."""

@@ -1,1 +1,0 @@
-"""Counts, severities, frailties and compound laws."""

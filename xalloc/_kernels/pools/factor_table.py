@@ -1,0 +1,402 @@
+"""A factor's risks tabled by grade and amount, and dealt for each run of states to the cheapest way."""
+
+from __future__ import annotations
+
+from collections.abc import Iterator, Sequence
+from dataclasses import dataclass
+from functools import cached_property, reduce
+from typing import NamedTuple
+
+import numpy as np
+from scipy import sparse
+
+from xalloc._kernels import Array
+from xalloc._kernels.arithmetic.chebyshev_cells import Condensed
+from xalloc._kernels.arithmetic.frequency_subset import Band, complex_exp
+from xalloc._kernels.arithmetic.series import Series
+from xalloc._kernels.costs import NS_ENTRY, NS_FFT_POINT, NS_PRODUCT, NS_SPARSE_ENTRY
+from xalloc._kernels.pools.factor import Factor
+from xalloc._kernels.pools.factor_terms import Derivatives, OddsSeries, OneByOne, PowerSeries
+from xalloc._kernels.pools.odds_series import Amounts, terms_needed
+
+# Nodes for the amounts between two lattice points. A cell with enough risks to need them damps the
+# transform wherever so few would miss round-off.
+AMOUNT_NODES = 14
+# Either series is used where each term is at most this part of the one before.
+RATIO = 0.5
+# The log of a split claim's transform is interpolated only where ``|z - 1|`` is under this.
+SMOOTH = 0.4
+# Claims that are nearly sure count the misses, unless ``1 / transform - 1`` is over this.
+LARGEST_GAP = 4.0
+# The most entries of a table by grade and amount, and of one by amount and frequency.
+LARGEST_BOOK, BATCH = 2**22, 2**18
+# A run that adds under this part of what another does to a figure is skipped.
+IRRELEVANT = 1e-20
+
+
+class Run(NamedTuple):
+    """Some states that share a circle, which holds their totals from ``low`` on."""
+
+    states: Array
+    low: int
+    band: Band
+    #: A downward tilt: the circle has the radius ``exp(-decay)``.
+    decay: float = 0.0
+
+    def growth(self, first: int, count: int) -> Array | float:
+        """Return what undoes that tilt at so many totals."""
+        return np.exp(self.decay * np.arange(first, first + count)) if self.decay else 1.0
+
+
+@dataclass(frozen=True)
+class Transforms:
+    """Those of a run's states, and at each frequency the roundings in their logs."""
+
+    values: Array
+    roundings: Array
+
+    @classmethod
+    def of_nothing(cls, run: Run) -> Transforms:
+        return cls(np.broadcast_to(1 + 0j, (len(run.states), len(run.band))), np.zeros(len(run.band)))
+
+    def __mul__(self, other: Transforms) -> Transforms:
+        return Transforms(self.values * other.values, self.roundings + other.roundings)
+
+
+class Solved(NamedTuple):
+    """A run's transforms, each times the chance of its state, and their law from ``run.low`` on."""
+
+    run: Run
+    spectra: Array
+    law: Array
+
+
+def column(solved: Sequence[Solved], rest: Series, total: int) -> dict[int, Array]:
+    """Return a weight by frequency for each run that has a part in a total, given all the ``rest``."""
+    rest = rest.clip(rest.start, total)  # at a total of 0 the factor's risks have nothing
+    near, parts = {}, {}
+    for number, (run, _, law) in enumerate(solved):
+        first, stop = max(run.low, total - rest.stop + 1), min(run.low + len(law), total - rest.start + 1)
+        if first < stop:
+            weight = rest.window(total - stop + 1, total - first + 1).values()[::-1]
+            near[number] = run.band, weight * run.growth(first, stop - first), first
+            parts[number] = abs(weight @ law[first - run.low : stop - run.low]) * (run.low + len(law))
+    return {
+        number: band.of(weight, first).conj() * band.weights
+        for number, (band, weight, first) in near.items()
+        if parts[number] > IRRELEVANT * max(parts.values())
+    }
+
+
+class _Dealt(NamedTuple):
+    """A series for the pairs of a grade and one of the ``amounts`` that are ``taken``."""
+
+    series: PowerSeries | OddsSeries
+    amounts: Array
+    taken: Array
+
+
+class Book:
+    def __init__(self, factor: Factor) -> None:
+        self.factor, self.grades = factor, factor.grades
+        #: Each risk's own amount.
+        self.own = Amounts.of(factor.curves)
+        self.sizes = Condensed(
+            self.own.part[None], [2 * self.own.whole + (self.own.part > 0)], [AMOUNT_NODES]
+        )
+        self.amounts = Amounts(self.own.whole[self.sizes.member][self.sizes.cell], self.sizes.nodes[0])
+        self._by_group: tuple[Array, dict[int, Array]] = np.zeros(0), {}
+
+    @classmethod
+    def all_of(cls, factor: Factor) -> list[Book]:
+        """Table the risks that can have a loss, cut by amount if they are of too many sorts."""
+        if not len(live := np.flatnonzero(factor.largest > 0)):
+            return []
+        book = cls(factor if len(live) == len(factor.risks) else factor.select(live))
+        if len(book.grades) * len(book.sizes) <= LARGEST_BOOK:
+            return [book]
+        halves = np.array_split(np.argsort(book.own.whole + book.own.part), 2)
+        return [each for half in halves for each in cls.all_of(book.factor.select(half))]
+
+    @cached_property
+    def _weights(self) -> sparse.csr_array:
+        return self.sizes.weights()
+
+    @cached_property
+    def held(self) -> Array:
+        """The number of risks at each grade and amount, which interpolation may make negative."""
+        return self.grades.gathered(self._weights)
+
+    @cached_property
+    def counts(self) -> Array:
+        """The number of risks in each cell of grades and of amounts."""
+        shape = len(self.grades.starts), len(self.sizes.starts)
+        cells = self.grades.cell_of * shape[1] + self.sizes.cell_of
+        return np.bincount(cells, minlength=shape[0] * shape[1]).reshape(shape)
+
+    def damping(self, states: Array) -> Array:
+        """Return rates by lag that damp the transform in each of some states, as `Tilted` defines them."""
+        (p, q), (whole, part) = self.factor.chances(states), self.amounts
+        lags, pick = np.unique(np.concatenate([whole, whole + 1, [1]]), return_inverse=True)
+        places = np.tile(np.arange(len(whole)), 2), pick[:-1]
+        laws = sparse.csr_array((np.concatenate([1 - part, part]), places), (len(whole), len(lags)))
+        rates = (p * q) @ self.held @ laws
+        rates[:, pick[-1]] += p**2 @ (self.held @ (part * (1 - part)))
+        return np.bincount(lags, rates.min(axis=0).clip(0))
+
+    def means(self, weights: Array) -> Array:
+        """Return each risk's mean over some weighted states."""
+        return self.factor.over_states(weights[:, None])[0][:, 0] * np.add(*self.own)
+
+    def largest_mean(self, states: Array) -> float:
+        """Bound the mean of any one risk in some states."""
+        chance = self.grades.cell_max(self.factor.chances(states)[0].max(axis=0))
+        return float((np.outer(chance, self.sizes.cell_max(np.add(*self.amounts))) * (self.counts > 0)).max())
+
+    def largest_chance(self, states: Array) -> float:
+        return float(self.factor.chances(states)[0].max())
+
+    def falling(self, decays: Array) -> Array:
+        """Bound each state's cumulant function at downward tilts, by that of Poisson claims."""
+        whole, part = (each[:, None] for each in self.amounts)
+        gaps = np.expm1(-decays * whole) + part * np.exp(-decays * whole) * np.expm1(-decays)
+        return self.factor.in_states(self.held @ gaps)
+
+    def transforms(self, run: Run) -> Transforms:
+        deal, roundings = _Deal(self, run), np.zeros(len(run.band))
+        out = np.ones((len(run.states), len(run.band)), dtype=complex)
+        if deal.by_odds:
+            assert isinstance(deal.by_odds.series, OddsSeries)
+            logs, roundings = deal.by_odds.series.logs()
+            out = complex_exp(logs)
+        for place, part in deal.slices():
+            out[:, place] *= part.transforms()
+            roundings[place] += part.roundings()
+        return Transforms(out, roundings)
+
+    def columns_at_once(self, solved: Sequence[Solved]) -> int:
+        largest = max(self.held.size, len(self.factor.risks), *(each.spectra.size for each in solved))
+        return max(LARGEST_BOOK // largest, 1)
+
+    def shares(self, solved: Sequence[Solved], columns: Sequence[dict[int, Array]], order: int = 1) -> Array:
+        """Return each risk's share in each `column`, or to the second order that of its square."""
+        table = np.zeros((len(columns), *self.held.shape))
+        out = np.zeros((len(columns), len(self.factor.risks)))
+        for number, (run, spectra, _) in enumerate(solved):
+            if not (used := [n for n, each in enumerate(columns) if number in each]):
+                continue
+            span, nothing = slice(used[0], used[-1] + 1), np.zeros(len(run.band))
+            context = spectra * np.array([each.get(number, nothing) for each in columns[span]])[:, None]
+            deal = _Deal(self, run, order)
+            if deal.by_odds:
+                series, amounts, taken = deal.by_odds
+                table[span, :, amounts] += taken * series.shares(context)
+            for place, part in deal.slices():
+                part.add_shares(np.ascontiguousarray(context[..., place]), table[span], out[span])
+        return (self.grades.paired(table, self._weights) + out.T).clip(0)
+
+    def held_by(self, codes: Array) -> dict[int, Array]:
+        """Return `held` for each group that has a risk here."""
+        if not np.array_equal(codes, self._by_group[0]):
+            masks = {int(group): (codes == group)[:, None] for group in np.unique(codes)}
+            self._by_group = (
+                codes,
+                {g: self.grades.gathered((self._weights * own).tocsr()) for g, own in masks.items()},
+            )
+        return self._by_group[1]
+
+    def add_derivatives(self, run: Run, codes: Array, out: Derivatives) -> None:
+        """Include each group's risks in a ``(group, state, frequency)`` table."""
+        deal = _Deal(self, run, groups=len(np.unique(codes)))
+        if deal.by_odds:
+            (series, amounts, taken), held = deal.by_odds, self.held_by(codes)
+            assert isinstance(series, OddsSeries)
+            found = series.derivatives([each[:, amounts] * taken for each in held.values()])
+            for group, own in zip(held, found, strict=True):
+                out.include((group,), own)
+        for place, part in deal.slices():
+            for group, own in part.derivatives(codes):
+                out.include((group, slice(None), place), own)
+
+
+class _Deal:
+    """A book in one run. Whole cells go one way, as only their sums of nodes mean anything."""
+
+    def __init__(self, book: Book, run: Run, order: int = 1, groups: int = 1) -> None:
+        self.book, self.run, self.order, self.groups = book, run, order, groups
+        self.p, self.q = book.factor.chances(run.states)
+        self.most_p, self.most_q = (book.grades.cell_max(each.max(axis=0)) for each in (self.p, self.q))
+        #: The cells of grades and amounts that the series in the odds leaves.
+        self.left = book.counts > 0
+        self.by_odds = self._by_odds()
+
+    @cached_property
+    def claims_left(self) -> Array:
+        """The expected number of claims of each amount in the cells that are left, in the worst state."""
+        taken = self.left[:, self.book.sizes.cell][self.book.grades.cell]
+        return self.p[self.p.sum(axis=1).argmax()] @ (self.book.held * taken)
+
+    def nodes_of(self, cells: Array) -> tuple[Array, Array]:
+        """Return the amounts in some cells, and which pairs of a grade and such an amount those hold."""
+        amounts = np.flatnonzero(np.take(cells.any(axis=0), self.book.sizes.cell))
+        return amounts, cells[:, self.book.sizes.cell[amounts]][self.book.grades.cell]
+
+    def costs(self, cells: Array, ratios: Array, frequencies: int) -> tuple[float, float]:
+        """Return what some cells would cost by the power series, and one by one."""
+        states, grades = self.p.shape
+        terms = terms_needed((cells * ratios).max(axis=0)) * cells.any(axis=0)
+        product = min(states * (grades + 2 * frequencies), 2 * grades * frequencies)
+        series = terms[self.book.sizes.cell].sum() * (frequencies * NS_ENTRY + product * NS_PRODUCT)
+        return self.groups * series, 2 * NS_ENTRY * states * frequencies * float(
+            self.book.counts[cells].sum()
+        )
+
+    def _by_odds(self) -> _Dealt | None:
+        book, band = self.book, self.run.band
+        small = self.most_p <= RATIO / (1 + RATIO)
+        cells, most = self.left & small[:, None], self.most_p * small
+        if not cells.any():
+            return None
+        amounts, taken = self.nodes_of(cells)
+        terms = terms_needed((cells * (most / (1 - most))[:, None]).max(axis=0))[book.sizes.cell[amounts]]
+        entries = terms @ np.where(book.amounts.part.any(), terms / 2 + 1, np.ones(len(terms)))
+        cost = self.groups * (
+            entries * NS_SPARSE_ENTRY * (len(self.p) + 10) + len(self.p) * band.length * NS_FFT_POINT
+        )
+        if cost > min(self.costs(cells, np.minimum(2 * most, RATIO)[:, None], len(band))):
+            return None
+        self.left = self.left & ~cells
+        odds = np.divide(self.p, self.q, out=np.zeros(self.p.shape), where=small[book.grades.cell])
+        series = OddsSeries(
+            odds,
+            book.held[:, amounts] * taken,
+            book.amounts.at(amounts),
+            terms,
+            band,
+            self.run.decay,
+            self.order,
+        )
+        return _Dealt(series, amounts, taken)
+
+    def slices(self) -> Iterator[tuple[slice, _Slice]]:
+        """Yield what is left, at some frequencies at a time."""
+        if self.left.any():
+            band, amounts = self.run.band, self.nodes_of(self.left)[0]
+            size = max(BATCH // len(amounts), 1)
+            for place in (slice(first, first + size) for first in range(0, len(band), size)):
+                yield place, _Slice(self, amounts, Band(band.length, band.frequencies[place]))
+
+
+class _Slice:
+    """Risks go by a series in the chance of a claim, by one in the chance of none, or one by one."""
+
+    def __init__(self, deal: _Deal, amounts: Array, band: Band) -> None:
+        self.deal, self.book, self.amounts, self.band = deal, deal.book, amounts, band
+        self.gap, self.slope = self.book.amounts.at(amounts).transforms(band, deal.run.decay, deal.order)
+        self.left = deal.left
+        self.hits = self._series(deal.p, deal.most_p, self.gap, self.slope, True)
+        likely = not deal.run.decay and (self.left.any(axis=1) & (deal.most_q < 0.9)).any()
+        self.misses = self._misses() if likely else None
+        self.rows = np.zeros(0, dtype=np.intp)
+        if self.left.any():
+            self.rows = np.flatnonzero(self.left[self.book.grades.cell_of, self.book.sizes.cell_of])
+
+    def _misses(self) -> _Dealt | None:
+        with np.errstate(all="ignore"):
+            inverse = 1 / (1 + self.gap)
+            gap, slope = -self.gap * inverse, -self.slope * inverse**2
+        allowed = self.book.sizes.exact | (np.abs(self.band.less_one).max() <= SMOOTH)
+        return self._series(self.deal.q, self.deal.most_q, gap, slope, allowed)
+
+    def _series(
+        self, chance: Array, most: Array, gap: Array, slope: Array, allowed: Array | bool
+    ) -> _Dealt | None:
+        book, size = self.book, np.zeros(len(self.book.sizes))
+        size[self.amounts] = np.nan_to_num(
+            np.abs(gap).max(axis=1), nan=2 * LARGEST_GAP, posinf=2 * LARGEST_GAP
+        )
+        size = book.sizes.cell_max(size)
+        ratios = np.outer(most, size)
+        cells = self.left & (ratios <= RATIO) & (allowed & (size <= LARGEST_GAP))
+        ratios[~cells] = 0
+        if not cells.any() or np.greater(*self.deal.costs(cells, ratios, len(self.band))):
+            return None
+        self.left = self.left & ~cells
+        amounts, taken = self.deal.nodes_of(cells)
+        terms = terms_needed(ratios.max(axis=0))[book.sizes.cell[amounts]]
+        order = np.argsort(-terms, kind="stable")
+        amounts, taken, own = amounts[order], taken[:, order], np.searchsorted(self.amounts, amounts[order])
+        series = PowerSeries(chance, book.held[:, amounts] * taken, gap[own], slope[own], terms[order])
+        return _Dealt(series, amounts, taken)
+
+    def _one_by_one(self) -> Iterator[tuple[Array, OneByOne]]:
+        factor = self.book.factor
+        values, size = factor.values[self.deal.run.states, None], max(BATCH // len(self.band), 1)
+        for rows in (self.rows[first : first + size] for first in range(0, len(self.rows), size)):
+            p = factor.link.chances(factor.points[:, rows], values)[0]
+            yield (
+                rows,
+                OneByOne(
+                    p, *self.book.own.at(rows).transforms(self.band, self.deal.run.decay, self.deal.order)
+                ),
+            )
+
+    def _sure_logs(self, dealt: _Dealt) -> Array:
+        """Return the log transform that the risks which count their misses would have with none."""
+        whole, part = self.book.amounts.at(dealt.amounts)
+        gap = part[:, None] * self.band.less_one
+        logs = 0.5 * np.log1p(gap.real * (2 + gap.real) + gap.imag**2) + 1j * np.angle(1 + gap)
+        return dealt.series.held.sum(axis=0) @ (logs + 1j * self.band.angles(whole))
+
+    def transforms(self) -> Array:
+        logs = np.zeros((len(self.deal.p), len(self.band)), dtype=complex)
+        for dealt in filter(None, (self.hits, self.misses)):
+            logs += dealt.series.logs()
+        out = complex_exp(logs + self._sure_logs(self.misses) if self.misses else logs)
+        for _, risks in self._one_by_one():
+            out *= risks.transforms()
+        return out
+
+    def roundings(self) -> Array:
+        """Return the size of what is summed in the logs. Factors of a product err independently."""
+        claims = np.abs(self.deal.claims_left[self.amounts])
+        return claims @ np.abs(self.gap) + len(self.rows) ** 0.5
+
+    def derivatives(self, codes: Array) -> Iterator[tuple[int, Derivatives]]:
+        """Yield groups, each with the derivatives of some of its risks."""
+        decay = self.deal.run.decay
+        bend = self.book.amounts.at(self.amounts).transforms(self.band, decay, 2)[1]
+        for dealt in filter(None, (self.hits, self.misses)):
+            assert isinstance(dealt.series, PowerSeries)
+            groups, own = self.book.held_by(codes), np.searchsorted(self.amounts, dealt.amounts)
+            held = [each[:, dealt.amounts] * dealt.taken for each in groups.values()]
+            if dealt is self.hits:
+                yield from zip(groups, dealt.series.derivatives(held, bend[own]), strict=True)
+                continue
+            inverse = 1 / (1 + self.gap[own])
+            first, second = self.slope[own] * inverse, bend[own] * inverse
+            yield from zip(
+                groups, dealt.series.derivatives(held, (2 * first**2 - second) * inverse), strict=True
+            )
+            for group, each in zip(groups, held, strict=True):  # what they would lose with no miss
+                yield (
+                    group,
+                    Derivatives.of_log(each.sum(axis=0) @ first, each.sum(axis=0) @ (second - first**2)),
+                )
+        for rows, risks in self._one_by_one():
+            bend = self.book.own.at(rows).transforms(self.band, decay, 2)[1]
+            for group in np.unique(codes[rows]).tolist():
+                yield (
+                    group,
+                    reduce(Derivatives.times, risks.derivatives(bend, np.flatnonzero(codes[rows] == group))),
+                )
+
+    def add_shares(self, context: Array, table: Array, by_risk: Array) -> None:
+        for series, amounts, taken in filter(None, (self.hits, self.misses)):
+            table[..., amounts] += taken * series.shares(context)
+        if self.misses:
+            own = np.searchsorted(self.amounts, self.misses.amounts)
+            sure = context.sum(axis=1) @ (self.slope[own] / (1 + self.gap[own])).T
+            table[..., self.misses.amounts] += self.misses.taken * sure.real[:, None]
+        for rows, risks in self._one_by_one():
+            by_risk[:, rows] += risks.shares(context)

@@ -1,0 +1,82 @@
+"""A factor's part in the year's largest occurrence, in all its states at once.
+
+At one size, only the few fixed sums next to it depend on the rank. Larger ones just must not claim.
+"""
+
+from __future__ import annotations
+
+from collections.abc import Iterator
+
+import numpy as np
+
+from xalloc._kernels import Array
+from xalloc._kernels.arithmetic.chebyshev_cells import codes
+from xalloc._kernels.pools.factor import Factor
+from xalloc._kernels.pools.odds_series import Amounts
+from xalloc._kernels.severities.curves import times
+
+# Entries of a table over states, rows and nodes that are formed at once.
+BATCH = 2**18
+
+
+def size_rates(factor: Factor) -> Array:
+    """Return the mean number of claims of each size over all states, and the most that any can have."""
+    whole, part = Amounts.of(factor.curves)
+    sizes, rates = np.concatenate([whole, whole + 1]), np.concatenate([1 - part, part]) * np.tile(factor.p, 2)
+    return np.array([np.bincount(sizes, rates, 1), np.bincount(sizes, rates > 0, 1)])
+
+
+def _log_complement(chance: Array, complement: Array) -> Array:
+    with np.errstate(divide="ignore", invalid="ignore"):
+        return np.log(complement, out=np.log1p(-chance), where=chance > 0.5)
+
+
+class Contest:
+    """The risks that can reach the least of some nodes' sizes, with one row for each sort of them."""
+
+    def __init__(self, factor: Factor, size: Array, rank: Array) -> None:
+        self.factor, self.size, self.rank = factor, size, rank
+        amounts = Amounts.of(factor.curves)
+        self.live = np.flatnonzero(factor.largest >= size.min(initial=np.iinfo(size.dtype).max))
+        member, self.row = codes(*amounts.at(self.live), *factor.points[:, self.live])
+        self.amounts, self.points = amounts.at(self.live[member]), factor.points[:, self.live[member]]
+        self.members = np.bincount(self.row).astype(float)
+
+    def _chances(self, rows: Array, nodes: int) -> Iterator[tuple[Array, Array, Array]]:
+        """Yield some rows at a time, with their chances of a claim and of none; states run down."""
+        height = max(BATCH // (len(self.factor) * nodes), 1)
+        for part in (rows[first : first + height] for first in range(0, len(rows), height)):
+            yield part, *self.factor.link.chances(self.points[:, part], self.factor.values[:, None])
+
+    def _next_to(self, size: int) -> Iterator[tuple[Array, Array, Array, Array]]:
+        """Yield rows that may have this size, its nodes, and by state their ``log G`` and its fall."""
+        (whole, part), nodes = self.amounts, np.flatnonzero(self.size == size)
+        at = np.where(whole == size, 1 - part, part * (whole + 1 == size))
+        above, below, rank = part * (whole == size), (1 - part) * (whole < size), self.rank[nodes]
+        for rows, p, q in self._chances(np.flatnonzero(at), len(nodes)):
+            ahead = above[rows, None] + np.outer(at[rows], rank)
+            behind = q[..., None] + p[..., None] * (below[rows, None] + np.outer(at[rows], 1 - rank))
+            # Where the chance of being behind is all but lost to underflow, so is all that the rate weighs.
+            kept = behind > np.finfo(float).tiny / np.finfo(float).eps
+            rate = np.divide((p * at[rows])[..., None], behind, out=np.zeros(behind.shape), where=kept)
+            yield rows, nodes, _log_complement(p[..., None] * ahead, behind), rate
+
+    def sums(self) -> Array:
+        """Return for each state ``log G`` at each node, and how fast it falls with the rank."""
+        out, whole = np.zeros((len(self.factor), 2, len(self.size))), self.amounts.whole
+        larger, last = np.zeros(len(self.factor)), np.inf
+        for size in np.unique(self.size)[::-1].tolist():
+            for rows, p, q in self._chances(np.flatnonzero((whole > size) & (whole <= last)), 1):
+                larger += (_log_complement(p, q) * self.members[rows]).sum(axis=1)
+            out[:, 0, self.size == size], last = larger[:, None], size
+            for rows, nodes, *terms in self._next_to(size):
+                out[..., nodes] += np.einsum("tsrn,r->stn", terms, self.members[rows])
+        return out
+
+    def losses(self, chances: Array, weights: Array) -> tuple[Array, Array]:
+        """Return risks and their weighted sums, given each state's ``chances`` and each node's weights."""
+        out = np.zeros((len(self.members), weights.shape[1]))
+        for size in np.unique(self.size).tolist():
+            for rows, nodes, _, rate in self._next_to(size):
+                out[rows] += times(chances[:, None, nodes], rate).sum(axis=0) @ weights[nodes]
+        return self.factor.risks[self.live], out[self.row]

@@ -1,0 +1,1 @@
+"""Claim sizes on a lattice, and the integrals that put them there."""

@@ -1,0 +1,248 @@
+"""Losses that are an exposure times a beta variable, under layers, put on the lattice.
+
+The layers cut a loss's range into stretches on which the payment is linear. Each is halved until
+its density is a polynomial on every panel, to relative accuracy. Only a cell at either end, where
+the density may be infinite, needs the incomplete beta function.
+"""
+
+from __future__ import annotations
+
+from dataclasses import dataclass, field
+from functools import cached_property
+
+import numpy as np
+from scipy import sparse, special
+
+from xalloc._kernels import Array
+from xalloc._kernels.arithmetic.saddle_point import stirling
+from xalloc._kernels.arithmetic.splitting import added_variance, neighbours
+from xalloc._kernels.severities.layer_chains import SAME, Layers, snapped
+from xalloc._kernels.severities.panel_densities import LEAF, NODES, WEIGHTS, PanelLaws, Panels, to_cells
+
+# A deviation under this part of the mean is none: it is 1e-12 of the mean square.
+NEGLIGIBLE_DEVIATION = 1e-6
+# The log of a density may change by this much over a panel, with its curvature counted at
+# this weight. The polynomial is then within 1e-10 of the density at every point.
+STEEPEST, CURVATURE = 10.0, 0.85
+# Logs of the least density that is kept: down to underflow while the laws' ranges add up to
+# at most FEW_CELLS steps. For more, that would take up to seven times the panels and the grid.
+LOG_LEAST_DENSITY, LOG_LOW_DENSITY, FEW_CELLS = -700.0, -100.0, 2**20
+# Panels that are evaluated at once, to stay in cache.
+BLOCK = 1024
+
+
+@dataclass(frozen=True)
+class BetaLosses:
+    """Each is an ``X`` for which ``X / exposure`` is beta; all are in steps.
+
+    Where the variance is too large for any beta, ``X`` is 0 or the exposure.
+    """
+
+    mean: Array
+    deviation: Array
+    exposure: Array
+
+    @cached_property
+    def room(self) -> Array:
+        return self.exposure - self.mean
+
+    @cached_property
+    def certain(self) -> Array:
+        return (self.deviation <= NEGLIGIBLE_DEVIATION * self.mean) | (self.mean == 0)
+
+    @cached_property
+    def shapes(self) -> Array:
+        """The two shapes, which are 0 where there is no beta."""
+        with np.errstate(all="ignore"):
+            both = self.mean * self.room / self.deviation**2 - 1
+            return np.where(~self.certain & (both > 0), both * [self.mean, self.room] / self.exposure, 0)
+
+    def part(self, law: Array, low: Array, high: Array, power: int = 0) -> Array:
+        """Return ``E[X**power; low < X <= high]`` for losses that have a beta, from the nearer tail."""
+        (a, b), exposure = self.shapes[:, law], self.exposure[law]
+        factor = exposure**power * special.poch(a, power) / special.poch(a + b, power)
+        upper = low >= self.mean[law]
+        low, high = np.where(upper, [exposure - high, exposure - low], [low, high]) / exposure
+        shapes = np.where(upper, [b, a + power], [a + power, b])
+        return factor * np.maximum(special.betainc(*shapes, high) - special.betainc(*shapes, low), 0)
+
+
+@dataclass(frozen=True)
+class Stretches(BetaLosses):
+    """Ranges on which loss ``owner`` pays ``X - deductible``, from ``start`` to ``top``.
+
+    ``end`` is the exposure, counted from the deductible.
+    """
+
+    owner: Array
+    deductible: Array
+    start: Array
+    top: Array
+    end: Array
+
+    @cached_property
+    def _at_mean(self) -> Array:
+        a, b = self.shapes
+        with np.errstate(all="ignore"):
+            return stirling(a + b) - stirling(a) - stirling(b) + np.log((a + b) / self.exposure)
+
+    @cached_property
+    def mode(self) -> Array:
+        """Where the density is highest, from the deductible; NaN if that is at both ends."""
+        a, b = np.maximum(self.shapes - 1, 0)
+        with np.errstate(invalid="ignore"):
+            return self.exposure * a / (a + b) - self.deductible
+
+    def log_density(self, law: Array, at: Array) -> Array:
+        """Work from the mean, so that large shapes keep their digits."""
+        mean, room, (a, b) = self.mean[law], self.room[law], self.shapes[:, law]
+        loss = at + self.deductible[law]
+        with np.errstate(all="ignore"):
+            below = _log_ratio(loss / mean, (loss - mean) / mean)
+            above = _log_ratio((self.end[law] - at) / room, (mean - loss) / room)
+            return self._at_mean[law] + (a - 1) * below + (b - 1) * above
+
+    def is_smooth(self, law: Array, middle: Array, half: Array | float) -> Array:
+        """Say which panels are their own width from both ends, and not too steep."""
+        (a, b), (u, v) = self.shapes[:, law] - 1, self._nearness(law, middle, half)
+        change = 2 * np.abs(a * u - b * v) + 4 * CURVATURE * (np.abs(a) * u * u + np.abs(b) * v * v)
+        return (np.maximum(u, v) <= 1 / 3) & (change <= STEEPEST)
+
+    def _nearness(self, law: Array, middle: Array, half: Array | float) -> tuple[Array, Array]:
+        return half / (middle + self.deductible[law]), half / (self.end[law] - middle)
+
+    def densities(self, law: Array, middle: Array, half: Array | float) -> Array:
+        """Return the density at the nodes of each panel."""
+        (a, b), (u, v) = self.shapes[:, law, None] - 1, self._nearness(law, middle, half)
+        centre, out = self.log_density(law, middle)[:, None], np.empty((len(law), len(NODES)))
+        for first in range(0, len(law), BLOCK):
+            n = slice(first, first + BLOCK)
+            logs = a[n] * np.log1p(u[n, None] * NODES) + b[n] * np.log1p(v[n, None] * -NODES)
+            np.exp(logs + centre[n], out=out[n])
+        return out
+
+
+def _log_ratio(ratio: Array, less_one: Array) -> Array:
+    return np.where(ratio > 0.5, np.log1p(less_one), np.log(ratio))
+
+
+@dataclass
+class _Points:
+    """Chances of single lattice points, as they are found."""
+
+    found: list[tuple[Array, Array, Array]] = field(default_factory=list)
+
+    def add(self, law: Array, first: Array, chances: Array) -> None:
+        """Add a row of chances for each law, at the points from ``first`` on."""
+        points = first.astype(np.intp)[:, None] + np.arange(chances.shape[1])
+        self.found.append((np.repeat(law, chances.shape[1]), points.ravel(), chances.ravel()))
+
+    def add_amounts(self, law: Array, amount: Array, chance: Array | float) -> None:
+        self.add(law, np.floor(amount), (chance * neighbours(amount)[1]).T)
+
+    def matrix(self, laws: int, least_size: int) -> sparse.csr_array:
+        law, point, chance = (np.concatenate(each) for each in zip(*self.found, strict=True))
+        kept = (chance > 0) & (point > 0)
+        size = max(int(point.max(where=kept, initial=0)) + 1, least_size)
+        return sparse.csr_array((chance[kept], (law[kept], point[kept])), (laws, size))
+
+
+class Payments:
+    """Each loss after its layers and times its ``scale``, as atoms and stretches."""
+
+    def __init__(self, losses: BetaLosses, layers: Layers, scale: Array) -> None:
+        self.losses, self.layers, self.scale = losses, layers, scale
+        kinks, exposure = np.sort(layers.kinks(), axis=0), losses.exposure
+        edges = np.vstack([np.where(kinks < exposure * (1 - SAME), kinks, exposure), exposure]).T
+        law, piece = np.nonzero((np.diff(edges) > SAME * edges[:, 1:]) & (losses.shapes[0, :, None] > 0))
+        low, high = edges[law, piece], edges[law, piece + 1]
+        slope, intercept = scale[law] * np.array(layers[law].line((low + high) / 2))
+        #: Rising and flat pieces: their losses, their ends, and their slopes and intercepts.
+        self._rising, self._flat = (
+            [each[which] for each in (law, low, high, slope, intercept)] for which in (slope > 0, slope == 0)
+        )
+
+    def atoms(self) -> tuple[Array, Array, Array]:
+        """Return the losses, amounts and chances: of those with no beta, and where a layer is flat."""
+        losses, (flat, low, high, _, amount) = self.losses, self._flat
+        law = np.flatnonzero((losses.shapes[0] == 0) & (losses.mean > 0))
+        sure = np.where(losses.certain, losses.mean, losses.exposure)[law]
+        amounts = snapped(np.r_[self.layers[law](sure) * self.scale[law], amount])
+        chances = np.r_[losses.mean[law] / sure, losses.part(flat, low, high)]
+        return np.r_[law, flat], amounts, chances
+
+    def stretches(self) -> Stretches:
+        losses, (law, low, high, slope, intercept) = self.losses, self._rising
+        mean, deviation, exposure = (
+            slope * each[law] for each in (losses.mean, losses.deviation, losses.exposure)
+        )
+        ends = (snapped(slope * each + intercept) for each in (low, high, losses.exposure[law]))
+        start, top, end = (np.where(each > SAME * np.abs(intercept), each, 0) for each in ends)
+        return Stretches(mean, deviation, exposure, law, -intercept, start, top, end)
+
+    def moments(self) -> Array:
+        """Return each payment's mean and mean square, and about what the lattice adds to the latter."""
+        law, low, high, slope, intercept = self._rising
+        chance, first, second = (self.losses.part(law, low, high, n) * slope**n for n in range(3))
+        mean = np.maximum(first + intercept * chance, 0)
+        square = np.maximum(second + intercept * (first + mean), 0)
+        owner, amount, atom = self.atoms()
+        rising = mean, square, np.minimum(chance / 6, mean)
+        single = amount, amount**2, added_variance(amount)
+        owners, count = np.r_[law, owner], len(self.scale)
+        pairs = zip(rising, single, strict=True)
+        return np.array([np.bincount(owners, np.r_[a, atom * b], count) for a, b in pairs])
+
+
+def _add_ends(losses: Stretches, points: _Points, law: Array, left: Array, right: Array) -> Array:
+    """Add the cells that touch 0 or the exposure, and say which the others are."""
+    first = (left == 0) & (losses.deductible[law] == 0)
+    n = law[first]
+    a, b = losses.shapes[:, n]
+    mean = losses.mean[n] * special.betainc(a + 1, b, np.minimum(right[first] / losses.exposure[n], 1))
+    points.add(losses.owner[n], np.ones(len(n)), mean[:, None])
+    last = ~first & (right == losses.end[law])
+    n, cell = law[last], np.floor(left[last])
+    (a, b), part, width = losses.shapes[:, n], (right - left)[last] / losses.exposure[n], right[last] - cell
+    chance, short = special.betainc(b, a, part), losses.room[n] * special.betainc(b + 1, a, part)
+    points.add(losses.owner[n], cell, np.transpose([(1 - width) * chance + short, width * chance - short]))
+    return ~(first | last)
+
+
+def _add_narrow(losses: Stretches, points: _Points, law: Array, middle: Array, half: Array) -> None:
+    """Add panels that lie within one cell, by Gauss's rule."""
+    densities = losses.densities(law, middle, half)
+    chance, lean = densities @ WEIGHTS * half, densities @ (WEIGHTS * NODES) * half**2
+    part = middle % 1
+    chances = np.transpose([(1 - part) * chance - lean, part * chance + lean])
+    points.add(losses.owner[law], np.floor(middle), chances)
+
+
+def on_lattice(payments: Payments) -> PanelLaws:
+    """Return each payment's chances of the positive points. An amount goes to its two neighbours."""
+    losses, (owner, amount, chance) = payments.stretches(), payments.atoms()
+    law = np.arange(len(losses.owner))
+    floor = LOG_LEAST_DENSITY if np.sum(losses.top - losses.start) <= FEW_CELLS else LOG_LOW_DENSITY
+    points, levels, size = _Points(), [], 1
+    points.add_amounts(owner, amount, np.where(chance > np.exp(floor), chance, 0))
+    corner, width = np.zeros(len(law)), 2.0 ** np.ceil(np.log2(losses.top.max(initial=LEAF)))
+    while len(law) or width >= LEAF:
+        left, right = np.maximum(corner, losses.start[law]), np.minimum(corner + width, losses.top[law])
+        peak = losses.log_density(law, np.clip(losses.mode[law], left, right))
+        live = (left < right) & ~(peak < floor)
+        if width == 1:
+            live[live] = _add_ends(losses, points, law[live], left[live], right[live])
+        law, corner, left, right = law[live], corner[live], left[live], right[live]
+        half = (right - left) / 2
+        done = losses.is_smooth(law, left + half, half) & ((width <= 1) | (2 * half == width))
+        owner, panels = losses.owner[law[done]], (law[done], (left + half)[done], half[done])
+        if width >= LEAF:
+            levels.append(Panels(owner, (left[done] / width).astype(np.intp), losses.densities(*panels)))
+            size = max(size, int(right.max(where=done, initial=0)) + 1)
+        elif width > 1:
+            points.add(owner, left[done], losses.densities(*panels) @ to_cells(int(width)))
+        else:
+            _add_narrow(losses, points, *panels)
+        width /= 2
+        law, corner = np.repeat(law[~done], 2), (corner[~done, None] + [0, width]).ravel()
+    return PanelLaws(points.matrix(len(payments.scale), size), levels[::-1])

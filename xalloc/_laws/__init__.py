@@ -1,1 +1,0 @@
-"""Labelled severities and claim counts."""

@@ -1,0 +1,136 @@
+"""Uncertain events as lists of certain ones, an outcome for each step of their range.
+
+An outcome stands at the mean of its cell, and cells end at every kink of the covers, so all means are kept.
+"""
+
+from __future__ import annotations
+
+from collections.abc import Hashable, Mapping, Sequence
+
+import numpy as np
+import xarray as xr
+
+from xalloc._base.errors import require_memory
+from xalloc._kernels import Array
+from xalloc._kernels.severities.layer_chains import SAME, Layers
+from xalloc._models.shared.stored_terms import LAYERS
+from xalloc._models.shared.uncertainty import beta_losses
+from xalloc._reinsurance.cover import passed
+from xalloc._reinsurance.pool_parts import Part
+from xalloc._reinsurance.table_covers import Cells, Rows, ratio
+
+# Working memory for each risk's loss in each outcome, and for the outcome itself.
+BYTES_PER_LOSS, BYTES_PER_OUTCOME = 100, 400
+_WHOLE = ("event_whole_mean", "event_whole_sd", "event_whole_exposure")
+
+
+def _batch(variables: Sequence[xr.Variable]) -> dict[Hashable, int]:
+    return {d: n for v in variables for d, n in v.sizes.items() if d not in ("event", "entry", "risk")}
+
+
+def _flat(variable: xr.Variable, batch: Mapping[Hashable, int], **cells: int) -> Array:
+    """Return values with one axis for a whole batch, and one for the cells."""
+    return variable.set_dims({**batch, **cells}).values.reshape(-1, int(np.prod(list(cells.values()))))
+
+
+def _kinks(part: Part, cells: Cells, levels: list[xr.Variable], events: int) -> tuple[Array, Array]:
+    """Return the events and whole losses at which the stored covers bend, or pass on some cells' levels."""
+    chain = [term for cover in part.covers() for term in cover[: len(LAYERS)]]
+    batch = _batch([*chain, *levels])
+    shape = -1 if chain else 0, len(LAYERS), int(np.prod(list(batch.values()))), events
+    terms = np.reshape([_flat(term, batch, event=events) for term in chain], shape)
+    owner = cells.group if isinstance(cells, Rows) else xr.Variable("event", np.arange(events))
+    own = {"entry": owner.size} if isinstance(cells, Rows) else {"event": events, "risk": cells.mine.size}
+    kinks = Layers(terms).kinks()
+    found = [(np.nonzero(kinks)[2], kinks[kinks > 0])]
+    for level in (_flat(each, batch, **own) for each in levels):
+        element, cell = np.nonzero((level > 0) & (level < np.inf))
+        event = _flat(owner, {}, **own)[0, cell]
+        found.append((event, Layers(terms[:, :, element, event]).needed(level[element, cell])))
+    event, amount = map(np.concatenate, zip(*found, strict=True))
+    return event, amount
+
+
+def _cells(steps: Array, event: Array, kink: Array) -> tuple[Array, Array, Array]:
+    """Cut each event's range of so many steps, at each step and kink. Return the cells' events and ends."""
+    inside = kink < steps[event]
+    high = np.r_[np.arange(steps.sum()) - np.repeat(np.cumsum(steps) - steps, steps) + 1, kink[inside]]
+    event = np.r_[np.repeat(np.arange(len(steps)), steps), event[inside]]
+    order = np.lexsort((high, event))
+    event, high = event[order], high[order]
+    low = np.where(np.diff(event, prepend=-1) > 0, 0, np.roll(high, 1))
+    wide = high - low > SAME * high
+    return event[wide], low[wide], high[wide]
+
+
+def _outcomes(whole: Array, event: Array, low: Array, high: Array) -> tuple[Array, Array]:
+    """Return the chance of each cell and the mean in it, given the events' moments and exposures."""
+    losses = beta_losses(*whole)
+    sure = np.where(losses.certain, losses.mean, losses.exposure)[event]
+    chance = np.divide(losses.mean[event], sure, out=np.zeros(len(sure)), where=(low < sure) & (sure <= high))
+    beta = losses.shapes[0, event] > 0
+    start, stop = np.minimum([low[beta], high[beta]], losses.exposure[event[beta]])
+    chance[beta] = losses.part(event[beta], start, stop)
+    sure[beta] = losses.part(event[beta], start, stop, 1) / np.where(chance[beta] > 0, chance[beta], 1)
+    return chance, np.clip(sure, low, high)
+
+
+def _require_room(steps: Array, payers: Array, step: float) -> None:
+    require_memory(
+        float(steps @ (BYTES_PER_OUTCOME + BYTES_PER_LOSS * payers)),
+        f"This cover changes the risks' proportions in {np.count_nonzero(steps):,} uncertain events, "
+        f"and listing their outcomes at the step {step:,.12g}",
+        "Use a larger step. "
+        "A cover per event on all the risks, and the ceded side of one on some, need no list.",
+    )
+
+
+def _repeat_events(part: Part, cells: Cells, index: Array) -> None:
+    """Make a table of the events at some rising positions."""
+    if isinstance(cells, Rows):
+        count = np.bincount(index, minlength=cells.count)
+        each, first = count[cells.group.values], (np.cumsum(count) - count)[cells.group.values]
+        part.take("entry", np.repeat(np.arange(len(each)), each))
+        event = np.repeat(first - np.cumsum(each) + each, each) + np.arange(each.sum())
+        part.named["entry_event"] = xr.Variable("entry", event)
+    part.take("event", index)
+    if isinstance(cells, Rows):
+        part.named["event_id"] = xr.Variable("event", np.arange(len(index)))
+
+
+def _make_certain(part: Part, listed: xr.Variable, amount: xr.Variable) -> None:
+    """Give the listed events these whole losses, and take their covers into the risks' losses."""
+    named = part.named
+    for cover in part.covers():
+        amount = passed(amount, cover[: len(LAYERS)])
+    factor, name = ratio(amount, named["event_whole_mean"]).where(listed, 1.0), "event_loss"
+    if name not in part:
+        factor, name = factor.isel(event=named["entry_event"]), "entry_loss"
+    named |= {name: named[name] * factor, "event_whole_sd": named["event_whole_sd"].where(~listed, 0.0)}
+    if "inuring_ceded" in part:
+        idle = zip(LAYERS, (0.0, np.inf, named["inuring_ceded"], 0.0), strict=False)
+        named |= {name: named[name].where(~listed, value) for name, value in idle}
+
+
+def list_outcomes(part: Part, cells: Cells, uneven: xr.Variable, levels: list[xr.Variable]) -> None:
+    """Replace the ``uneven`` events by their outcomes. A new cover bends at the cells' ``levels``."""
+    events = next((v.sizes["event"] for v in part.named.values() if "event" in v.dims), 1)
+    batch = _batch([part.named[name] for name in _WHOLE])
+    whole = np.stack([_flat(part.named[name], batch, event=events) for name in _WHOLE], axis=1) / part.step
+    listed = np.asarray(_flat(uneven, _batch([uneven]), event=events).any(axis=0))
+    steps = np.where(listed, np.floor(whole[:, ::2].max(axis=(0, 1))) + 1, 0)
+    payers = np.bincount(cells.group.values, minlength=events) if isinstance(cells, Rows) else cells.mine.size
+    _require_room(steps, payers * np.ones(events), part.step)
+    event, kink = _kinks(part, cells, levels, events)
+    event, low, high = _cells(steps.astype(np.intp), event, kink / part.step)
+    chance, amount = np.stack([_outcomes(each, event, low, high) for each in whole], axis=1)
+    possible, others = chance.any(axis=0), np.flatnonzero(~listed)
+    order = np.argsort(index := np.r_[event[possible], others], kind="stable")
+
+    def along_events(values: Array) -> xr.Variable:
+        values = np.pad(values[:, possible], [(0, 0), (0, len(others))], constant_values=1.0)[:, order]
+        return xr.Variable([*batch, "event"], values.reshape(*batch.values(), -1))
+
+    _repeat_events(part, cells, index[order])
+    part.named["event_rate"] = part.named["event_rate"] * along_events(chance)
+    _make_certain(part, xr.Variable("event", listed[index[order]]), along_events(amount) * part.step)

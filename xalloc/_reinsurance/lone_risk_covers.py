@@ -1,0 +1,51 @@
+"""A cover on the year of one risk of a dependent model, where no other risk is left beside it."""
+
+from __future__ import annotations
+
+import numpy as np
+import xarray as xr
+
+from xalloc._base.errors import listing
+from xalloc._base.lattice import amounts, axis
+from xalloc._engine.api import Batch, held
+from xalloc._kernels.compound.annual_losses import DEEP_ENOUGH
+from xalloc._measures.total_and_moments import total
+from xalloc._models.shared.claim_variables import loss_variables
+from xalloc._reinsurance.cover import Cover
+from xalloc._reinsurance.pool_parts import Part
+from xalloc._reinsurance.uncertain_event_covers import fix_shares, is_uncertain
+
+
+def _law(ds: xr.Dataset) -> xr.DataArray:
+    """Return the law of a pool's total, with a record of whatever it leaves out."""
+    with held():
+        models = list(Batch(ds).lattice_models())
+    if any(model.cut for model in models):
+        return total(ds)
+    size = int(max(min(model.reach(np.log(DEEP_ENOUGH)), model.largest) for model in models)) + 2
+    law = total(ds, size=size)
+    if "tail_mass" in law.coords or all(model.largest < size for model in models):
+        return law
+    return law.assign_coords(tail_mass=DEEP_ENOUGH, tail_start=amounts(size, models[0].step))
+
+
+def cover_alone(part: Part, cover: Cover) -> None:
+    """Replace the part by the law of its one covered risk, and cover that."""
+    own = np.flatnonzero(part.mine & cover.covered.values)
+    if len(own) > 1 or (part.mine.sum() > 1 and not cover.ceded):
+        raise ValueError(
+            f"Risk {listing(part.labels[own])} is in {part.kind.name}, where its year depends on those of "
+            "other risks, so a cover per='year' is not exact. It is on independent risks, on a "
+            "xalloc.mixture of them, on one risk selected with .sel(risk=[...]), and on simulated years: "
+            "xalloc.scenario_pool(pool.alloc.sample(n, seed, losses=True).loss). "
+            "For a layer on the sum of the risks, use .alloc.layer or .alloc.reinstatements."
+        )
+    fix_shares(part)
+    named = {name: v.isel(risk=own, missing_dims="ignore") for name, v in part.named.items()}
+    size = max((v.sizes.get("k", 2) for v in named.values() if "k" in v.dims), default=2)
+    law = _law(xr.Dataset(named, {"risk": part.labels[own], "k": axis("k", size, part.step)}))
+    smooth = "tail_start" in part or is_uncertain(part)
+    part.named = {name: xr.Variable(v.dims, v.data) for name, v in loss_variables("pmf", law).items()}
+    if not smooth:  # this record marks a law that has mass between its points
+        part.drop("tail_start")
+    part.append(cover.terms, annual=True)

@@ -1,0 +1,1 @@
+"""Labelled claim sizes, and the step of their lattice."""

@@ -1,0 +1,101 @@
+"""Claims of a given mean and coefficient of variation, less a deductible and up to a limit."""
+
+from __future__ import annotations
+
+from dataclasses import replace
+from functools import partial
+
+import numpy as np
+import xarray as xr
+from scipy import special, stats
+
+from xalloc._kernels import Array
+from xalloc._severity.discretize import Parametric
+from xalloc._severity.scipy_distributions import Given, classic
+
+FAMILIES = {
+    "lognormal": stats.lognorm,
+    "gamma": stats.gamma,
+    "pareto": stats.lomax,
+    "weibull": stats.weibull_min,
+}
+# A Weibull shape is sought between these, with enough halvings of its logarithm for every digit.
+WEIBULL_SHAPES, HALVINGS = (0.01, 1e7), 58
+# From this gamma shape on, the chance of exceeding the scale is over 1%, so a difference keeps 14 digits.
+LEAST_SHAPE = 0.05
+
+
+def _weibull_shape(cv: Array) -> Array:
+    """Solve for all the shapes at once, which SciPy's bracketing solvers do only from 1.15."""
+    low, high = (np.full(len(cv), np.log(end)) for end in WEIBULL_SHAPES)
+    for _ in range(HALVINGS):
+        middle = (low + high) / 2
+        inverse = np.exp(-middle)
+        wide = special.gammaln(1 + 2 * inverse) - 2 * special.gammaln(1 + inverse) > np.log1p(cv**2)
+        low, high = np.where(wide, middle, low), np.where(wide, high, middle)
+    return np.exp(low)
+
+
+def shape_and_scale(family: str, mean: Array, cv: Array) -> tuple[Array, Array]:
+    spread = 1 + cv**2
+    if family == "lognormal":
+        return np.sqrt(np.log1p(cv**2)), mean / np.sqrt(spread)
+    if family == "gamma":
+        return cv**-2.0, mean * cv**2
+    if family == "pareto":
+        return 2 * cv**2 / (spread - 2), mean * spread / (spread - 2)
+    values, index = np.unique(cv, return_inverse=True)
+    shape = _weibull_shape(values)[index]
+    return shape, mean / special.gamma(1 + 1 / shape)
+
+
+def _part_above(family: str, shape: Array, x: Array, n: int) -> Array:
+    """Return ``E[C**n; C > x] / E[C**n]`` for a scale of 1."""
+    with np.errstate(divide="ignore", over="ignore"):
+        if family == "lognormal":
+            return special.ndtr(n * shape - np.log(x) / shape)
+        if family == "gamma":
+            return special.gammaincc(shape + n, x)
+        if family == "pareto":
+            return special.betainc(shape - n, n + 1, 1 / (1 + x))
+        return special.gammaincc(1 + n / shape, x**shape)
+
+
+def payment_moments(family: str, mean: Array, cv: Array, deductible: Array, limit: Array) -> Array:
+    """Return the probability of a payment, its mean and its mean square, well enough to choose a step."""
+    shape, scale = shape_and_scale(family, mean, cv)
+    whole = np.array([np.ones(len(mean)), mean, mean**2 * (1 + cv**2)])
+    start, stop = (
+        whole * np.array([_part_above(family, shape, x / scale, n) for n in range(3)])
+        for x in (deductible, deductible + limit)
+    )
+    inside, full = start - stop, np.where(stop[0] > 0, limit, 0.0)
+    first = np.maximum(inside[1] - deductible * inside[0], 0) + full * stop[0]
+    second = np.maximum(inside[2] - deductible * (2 * inside[1] - deductible * inside[0]), 0)
+    return np.array([start[0], first, second + full**2 * stop[0]])
+
+
+def _gamma_sf(x: Array, shape: Array) -> Array:
+    """Up to 1, SciPy's complement of a small shape takes fifty times as long as the function itself."""
+    near = (x <= 1) & (shape >= LEAST_SHAPE) & (shape < 1)
+    if not near.any():
+        return special.gammaincc(shape, x)
+    # Each function returns at once at 0, where the other one gives the value.
+    return special.gammaincc(shape, np.where(near, 0, x)) - special.gammainc(shape, np.where(near, x, 0))
+
+
+def _payments(family: str, shape: Array, scale: Array, deductible: Array, limit: Array) -> Given:
+    formula = _gamma_sf if family == "gamma" else None
+    given = classic(FAMILIES[family], 1, ["loc", "scale"], shape, -deductible, scale, limit, formula=formula)
+    law = given.law
+    return replace(given, law=replace(law, cdf=lambda x: law.cdf(x) * (x >= 0), low=np.zeros(len(limit))))
+
+
+def payments(
+    family: str, labels: Array, mean: Array, cv: Array, deductible: Array, limit: Array
+) -> Parametric:
+    """Return the laws of ``min((C - deductible)+, limit)``, under the labels that a warning would name."""
+    shape, scale = shape_and_scale(family, mean, cv)
+    columns = {"shape": shape, "scale": scale, "deductible": deductible, "limit": limit}
+    parameters = xr.Dataset({name: ("risk", values) for name, values in columns.items()}, {"risk": labels})
+    return Parametric(partial(_payments, family), parameters)
