@@ -199,7 +199,7 @@ def test_bad_periods(periods):
 def test_the_picture_has_both_curves():
     total, largest = xalloc.event_pool([[3, 4]], [1]).alloc.plot.exceedance([2, 10, 100]).lines
     assert_allclose(total.get_ydata(), 7 * stats.poisson(1).isf([0.5, 0.1, 0.01]))
-    assert_allclose(largest_occurrence.get_ydata(), 7)
+    assert_allclose(largest.get_ydata(), 7)
 
 
 def test_many_periods_go_through_the_claims_in_blocks(monkeypatch):

@@ -9,7 +9,7 @@ from routing import taking
 from scipy import special, stats
 
 import xalloc as X
-from xalloc._engine.solvers.convolution import Summed
+from xalloc._engine.solvers.convolution import ConvolvedPiece
 from xalloc._kernels import costs
 
 INSURER = [607_102_559, 90_381_426, 30_076_551, 60_335_212, 60_544_471, 102_116_652, 24_037_930]
@@ -190,7 +190,7 @@ def test_totals_that_a_kept_solution_leaves_in_doubt_go_to_the_tree(monkeypatch)
     """A solution is kept for grids of half its length, so asking again may give the same doubts."""
     monkeypatch.setattr(costs, "SMALL_WORK", 0)
     monkeypatch.setattr(
-        Summed, "unresolved", lambda self, _, need: np.sum(need.totals < 30) * (self.tilt is not None)
+        ConvolvedPiece, "unresolved", lambda self, _, need: np.sum(need.totals < 30) * (self.tilt is not None)
     )
     pool = X.pool(amount=1, frequency=X.Bernoulli(np.full(80, 0.25)))
     with taking("sums"):

@@ -5,7 +5,7 @@ import pytest
 from scipy import special, stats
 
 from xalloc._kernels.arithmetic.convolve import convolve
-from xalloc._kernels.arithmetic.frequency_subset import Band
+from xalloc._kernels.arithmetic.frequency_subset import FrequencySubset
 from xalloc._kernels.arithmetic.panjer import panjer, reachable
 from xalloc._kernels.arithmetic.series import Series
 
@@ -63,7 +63,7 @@ def test_totals_that_many_large_claims_reach():
 @pytest.mark.parametrize("width", [5, 9001, 50_000])
 def test_a_band_of_frequencies_is_part_of_the_whole_transform(frequencies, width, rows):
     length, values = 40_960, np.random.default_rng(1).random((2, width)) / width
-    band, wrapped = Band(length, frequencies, rows), np.arange(7, 7 + width) % length
+    band, wrapped = FrequencySubset(length, frequencies, rows), np.arange(7, 7 + width) % length
     whole = np.fft.rfft([np.bincount(wrapped, row, length) for row in values])[:, frequencies]
     np.testing.assert_allclose(band.of(values, 7), whole, rtol=0, atol=2e-15)
     np.testing.assert_allclose(
@@ -83,6 +83,6 @@ def test_frequencies_are_dropped_only_by_a_bound(length):
     rates = np.zeros(1001)
     rates[[1, 250, 1000]] = 3, 400, 900  # round amounts put peaks at high frequencies
     logs = np.fft.rfft(rates, length).real - rates.sum()
-    kept = Band.where(rates, length, -45.0).frequencies
+    kept = FrequencySubset.where(rates, length, -45.0).frequencies
     assert np.isin(np.flatnonzero(logs > -44.9), kept).all()
     assert len(kept) < length / 8

@@ -20,7 +20,7 @@ SUMMED = 1e-12
 RECORDED = 1e-3
 COARSE_REMEDY = (
     "Use a smaller step (see xalloc.suggest_step). method='unbiased' keeps the mean, "
-    "but at a coarse step it widens the law."
+    "but at a coarse step it widens the distribution."
 )
 BLEND_REMEDY = "Arithmetic on pmfs loses what they record of their tails: mix them with xalloc.blend."
 

@@ -82,7 +82,7 @@ class Variables:
     """A model's variables for the risks at the positions ``risks`` of a chunk.
 
     Inside a part of a joined pool, ``prefix`` is what has been taken off the names. A plan made
-    with ``outline`` needs only the moments of the claims, and no lattice. In one made with
+    with ``as_moments`` needs only the moments of the claims, and no lattice. In one made with
     ``largest``, a trial is only its largest occurrence.
     """
 
@@ -90,7 +90,7 @@ class Variables:
     risks: Array
     step: float = 1.0
     prefix: str = ""
-    outline: bool = False
+    as_moments: bool = False
     largest: bool = False
 
     @classmethod

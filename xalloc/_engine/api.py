@@ -13,17 +13,17 @@ from xalloc._engine.approximate_rules import (
     optional_rule,
 )
 from xalloc._engine.batch import Arguments, Batch, is_pool
-from xalloc._engine.discretization_error import held, judge_sums
+from xalloc._engine.discretization_error import collect_step_warnings, judge_sums
 from xalloc._engine.distribution import GridWeight
 from xalloc._engine.expanded_model import Rule
 from xalloc._engine.extents import LIKELY
 from xalloc._engine.joint_moments import joint_tail_moments
-from xalloc._engine.joint_transform import BYTES_PER_CELL, Lines
+from xalloc._engine.joint_transform import BYTES_PER_CELL, JointTransform
 from xalloc._engine.lattice_model import LatticeModel
 from xalloc._engine.model import Groups, Model
 from xalloc._engine.needs import Levels, Prices, Quote, Thresholds, Totals, WholeDistribution
 from xalloc._engine.plain_moments import covariance_matrices, mean_losses
-from xalloc._engine.pricing.distortion_base import BLURRED, GRAIN, LEAST, SLACK, Distortion
+from xalloc._engine.pricing.distortion_base import BLURRED, FLOAT_SPACING, LEAST, SLACK, Distortion
 from xalloc._engine.pricing.layer_table import IDLE
 from xalloc._engine.pricing.quoted_layers import QuotedLayers
 from xalloc._engine.requested_totals import At, requested_totals
@@ -55,7 +55,7 @@ __all__ = [
     "BEYOND",
     "BLURRED",
     "BYTES_PER_CELL",
-    "GRAIN",
+    "FLOAT_SPACING",
     "IDLE",
     "LEAST",
     "LIKELY",
@@ -67,9 +67,9 @@ __all__ = [
     "Distortion",
     "GridWeight",
     "Groups",
+    "JointTransform",
     "LatticeModel",
     "Levels",
-    "Lines",
     "Model",
     "Prices",
     "Quote",
@@ -87,13 +87,13 @@ __all__ = [
     "by_recursion",
     "central_totals",
     "checked_rule",
+    "collect_step_warnings",
     "compound_pmf",
     "covariance_matrices",
     "deviation_of",
     "each_alone",
     "evaluate",
     "has_occurrences",
-    "held",
     "is_pool",
     "joint_tail_moments",
     "judge_sums",

@@ -66,16 +66,16 @@ def _listed(batch: Batch, at: slice) -> Array:
     return amounts(np.arange(first, size, stride), step)
 
 
-def _warn_of(lost: Array, doubtful: Array) -> None:
+def _warn_of(lost: Array, inaccurate: Array) -> None:
     if len(lost):
         warn(
             f"Some but not all of the series are negative at {len(lost):,} totals, or have no value there, "
             f"so their shares are NaN: {listing(np.unique(lost))}. {REMEDY}"
         )
-    if len(doubtful):
+    if len(inaccurate):
         warn(
-            f"The series are near 0 or negative, and do not agree, at {len(doubtful):,} totals, "
-            f"whose shares may be far out: {listing(np.unique(doubtful))}. {REMEDY}"
+            f"The series are near 0 or negative, and do not agree, at {len(inaccurate):,} totals, "
+            f"whose shares may be far out: {listing(np.unique(inaccurate))}. {REMEDY}"
         )
 
 
@@ -88,14 +88,14 @@ def approximate_shares(
     if not all(np.all((v >= 0) & (v < np.inf)) for v in arguments.values):
         raise ValueError("at must be finite and not negative, as a pool's total loss is.")
     batch.require_room(6 * arguments.values[0].shape[1])
-    tables, lost, doubtful = [], [], []
+    tables, lost, inaccurate = [], [], []
     for index, (totals,) in zip(batch.indexes(), arguments.values, strict=True):
         steps = on_lattice("at", totals, batch.step) if rule.basis in DISCRETE else totals / batch.step
         found = Expanded(batch, index, rule).shares(steps)
-        tables.append(found.table * np.where(found.doubtful & only_sound, np.nan, batch.step))
+        tables.append(found.table * np.where(found.inaccurate & only_sound, np.nan, batch.step))
         lost.append(totals[found.lost])
-        doubtful.append(totals[found.doubtful])
-    _warn_of(np.concatenate(lost), np.concatenate(doubtful))
+        inaccurate.append(totals[found.inaccurate])
+    _warn_of(np.concatenate(lost), np.concatenate(inaccurate))
     names = "approximate_conditional_mean", "approximate share of the total"
     return batch.wrap(tables, arguments.sizes, arguments.coords, *names, **asdict(rule))
 
@@ -119,9 +119,11 @@ def approximate_stop_loss(batch: Batch, rule: Rule, arguments: Arguments) -> lis
     tables, unsound = [], set()
     for index, (attachments,) in zip(batch.indexes(), arguments.values, strict=True):
         model = Expanded(batch, index, rule)
-        columns, doubts = zip(*(model.stop_loss(each / batch.step) for each in attachments), strict=True)
+        columns, error_bounds = zip(
+            *(model.stop_loss(each / batch.step) for each in attachments), strict=True
+        )
         tables.append(np.concatenate(columns, axis=1) * batch.step)
-        unsound |= set(attachments[list(doubts)])
+        unsound |= set(attachments[list(error_bounds)])
     if unsound:
         warn(
             f"The approximate rule is not sound at the attachment {listing(sorted(unsound))}: it lies over "

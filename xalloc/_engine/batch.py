@@ -33,7 +33,7 @@ from xalloc._models.scenarios import Scenarios, opened_trials
 from xalloc._models.shared.datasets import as_dataset, in_floats
 from xalloc._models.shared.joint_pmf_cells import cells_chunk
 from xalloc._models.shared.kind import batch_dims, kind_of, kinds_in, model_variables, open_chunk
-from xalloc._models.shared.step_variance import Outlined, Spread, may_be_moved
+from xalloc._models.shared.step_variance import ChunkMoments, Spread, may_be_moved
 from xalloc._severity.tail_records import addable_steps, margin
 
 
@@ -69,8 +69,8 @@ def _open(pool: Variables, check: bool, judge: bool) -> Opened:
         return faults, None, None
     if not judge:
         return faults, open_chunk(pool), None
-    outlined = Outlined(pool)
-    return faults + outlined.faults(), open_chunk(pool), outlined.spread
+    chunk_moments = ChunkMoments(pool)
+    return faults + chunk_moments.faults(), open_chunk(pool), chunk_moments.spread
 
 
 def _first(opened: Opened, work: Callable[..., Any], *args: Any) -> tuple[list[checks.Fault], Any]:

@@ -14,8 +14,8 @@ TILTS = 2.0 ** np.arange(-28, 7, 0.5)
 MILDER = 3.5
 # A circle may be this much longer, in logs, than the best bound would allow.
 LONGER = 0.3
-# A circle from 0 to here costs less than finding where the law starts.
-SHORT_CIRCLE = 2**13
+# A circle from 0 to here costs less than finding where the distribution starts.
+SHORT_FFT = 2**13
 # Tilts that differ by this part give much the same bound.
 NEAR = 0.1
 LARGEST_TOTAL = 2.0**60
@@ -66,7 +66,7 @@ class Cumulants:
         def log_total(t: Array, cgf: Array) -> Array:
             return np.where(t > 0, np.log(np.maximum(cgf - log_p, 1e-300) / t), np.inf)
 
-        values, best = self._minimize(log_total, np.inf if self.largest < SHORT_CIRCLE else 1e3)
+        values, best = self._minimize(log_total, np.inf if self.largest < SHORT_FFT else 1e3)
         return min(np.ceil(np.exp(values[best])), self.largest)
 
     def log_above(self, total: float) -> float:
@@ -102,8 +102,10 @@ class Cumulants:
         return float(near[0] if downward and near[-1] < 0 else near[np.abs(near).argmin()])
 
     def span(self, tilt: float, log_p: float) -> tuple[int, int]:
-        """Return the totals below which, and from which on, the tilted law has under ``exp(log_p)``."""
-        if not tilt and (high := self.reach(log_p)) < SHORT_CIRCLE:
+        """Return the totals below which, and from which on, the tilted distribution has under
+        ``exp(log_p)``.
+        """
+        if not tilt and (high := self.reach(log_p)) < SHORT_FFT:
             return 0, int(high) + 1
         self._both_sides()
         own = self._values[np.searchsorted(self._tilts, tilt)]

@@ -13,7 +13,7 @@ from xalloc._base.errors import listing, warn
 from xalloc._base.variables import Variables
 from xalloc._kernels import Array
 from xalloc._kernels.tolerances import DISCRETIZATION_TOLERANCE
-from xalloc._models.shared.step_variance import Outlined, Spread
+from xalloc._models.shared.step_variance import ChunkMoments, Spread
 from xalloc._severity.step_size import sd_moved, step_that_does
 
 
@@ -29,7 +29,7 @@ _held: ContextVar[list[Coarse] | None] = ContextVar("held", default=None)
 
 
 @contextmanager
-def held() -> Iterator[list[Coarse]]:
+def collect_step_warnings() -> Iterator[list[Coarse]]:
     """List the totals that are too coarse instead of warning of each."""
     found: list[Coarse] = []
     token = _held.set(found)
@@ -74,6 +74,6 @@ def judge_sums(variance: Array, added: Array, square: Array, claims: Array, step
 
 def coarse_risks(pool: Variables) -> dict[int, Coarse]:
     """Find the positions in a chunk of the risks whose own standard deviations are moved."""
-    found = Outlined(pool)
+    found = ChunkMoments(pool)
     facts = found.facts
     return _coarse(found.variances, facts.own_added, facts.own_square, facts.claims, pool.step)

@@ -19,7 +19,8 @@ from xalloc._kernels.tolerances import LEVEL_REACHED
 
 @dataclass(frozen=True)
 class GridWeight:
-    """``w`` is ``scale`` times ``values`` from the position ``first`` on, and 0 on the rest of a law's grid.
+    """``w`` is ``scale`` times ``values`` from the position ``first`` on, and 0 on the rest of a
+    distribution's grid.
 
     ``far`` is the value that goes with them for losses beyond a severity's grid. Errors are judged
     against the mean of ``w``, or against ``beside`` if it is only a small part of some figure. For a
@@ -91,7 +92,7 @@ class Distribution(ABC):
         """
 
     @abstractmethod
-    def chance(self, weight: GridWeight) -> Series:
+    def mean_of(self, weight: GridWeight) -> Series:
         """Return the mean of a weight's values, without its scale."""
 
     @abstractmethod
@@ -100,8 +101,8 @@ class Distribution(ABC):
 
     def given(self, weight: GridWeight) -> GridWeight | None:
         """Scale a weight to a mean of 1, unless it is 0 at every total that can occur."""
-        chance = self.chance(weight)
-        return replace(weight, scale=chance.reciprocal()) if chance.mantissa[0] else None
+        probability = self.mean_of(weight)
+        return replace(weight, scale=probability.reciprocal()) if probability.mantissa[0] else None
 
     @abstractmethod
     def expect(self, weights: Sequence[GridWeight | None], groups: Groups) -> ByRisk:
@@ -142,8 +143,8 @@ class Distribution(ABC):
         """Return the mean total under a weight."""
         totals = self.totals(weight)
         totals *= weight.values
-        moment = self.chance(replace(weight, values=totals))
-        return float((moment * self.chance(weight).reciprocal()).values()[0])
+        moment = self.mean_of(replace(weight, values=totals))
+        return float((moment * self.mean_of(weight).reciprocal()).values()[0])
 
     def require_digits(self, need: Totals) -> None:
         """Raise `Inaccurate` unless it serves some single totals that it was not solved for."""

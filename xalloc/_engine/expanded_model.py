@@ -22,7 +22,7 @@ STRAIGHT = ("linear", "proportional")
 # Under this value, where its first term is 1, a series has cancelled or gone negative. The ratio then
 # magnifies any gap between the risks' series, and is sound only if they agree to within this part.
 CANCELLED, AGREE = 0.25, 0.05
-# A series converges only about a reference law that has over half of the variance.
+# A series converges only about a reference distribution that has over half of the variance.
 WIDEST = 2.0
 # Totals at which a share is tried in the search for its largest value.
 TRIED = 64
@@ -46,11 +46,11 @@ class Rule:
 
 
 class Shares(NamedTuple):
-    """Shares in steps. They are NaN at the ``lost`` totals, and not sound at the ``doubtful`` ones."""
+    """Shares in steps. They are NaN at the ``lost`` totals, and not sound at the ``inaccurate`` ones."""
 
     table: ByRisk
     lost: Array
-    doubtful: Array
+    inaccurate: Array
 
 
 def _column_sums(terms: tuple[Array, Array]) -> Array:
@@ -78,7 +78,7 @@ def _straight(own: Array, coefficients: Array) -> Array:
     return own[: len(coefficients)].T @ coefficients
 
 
-def _outline(chunk: Chunk) -> plan.Plan:
+def _plan_of(chunk: Chunk) -> plan.Plan:
     return chunk.plan
 
 
@@ -94,7 +94,7 @@ def _joined(batch: Batch, rows: PerChunk, columns: int) -> ByRisk:
 
 def means(batch: Batch, index: Mapping[Hashable, int]) -> ByRisk:
     """Return the exact ``E[X]`` in steps, as one column, of a pool that may have no lattice."""
-    rows = batch.opened(index, _outline)[0].then(_means)
+    rows = batch.opened(index, _plan_of)[0].then(_means)
     if np.isnan(rows.then(np.sum).gather()).any():
         warn(
             "A claim's mean is not known, so figures that need it are NaN. "
@@ -166,11 +166,11 @@ class Expanded:
             rows = self.own.then(_straight, self._line(totals))
             return Shares(_joined(self.batch, rows, len(totals)), sound, sound)
         terms = self.own.then(self._expansion.terms, np.maximum(totals, totals == 0))
-        log_sum, lost, doubtful = _judged(np.stack(terms.then(_column_sums).gather(), axis=1))
+        log_sum, lost, inaccurate = _judged(np.stack(terms.then(_column_sums).gather(), axis=1))
         with np.errstate(all="ignore"):
             log_scale = np.where(totals > 0, np.where(lost, np.nan, np.log(totals) - log_sum), -np.inf)
         table = _joined(self.batch, terms.then(_scaled, log_scale), len(totals))
-        return Shares(table, lost & (totals > 0), doubtful & (totals > 0))
+        return Shares(table, lost & (totals > 0), inaccurate & (totals > 0))
 
     def _line(self, totals: Array) -> Array:
         mean, variance = self.series[1], 2 * self.series[-1]
@@ -188,21 +188,21 @@ class Expanded:
         """
         covered = self.own.then(self._expansion.covered, attachment, self.tilt)
         summed, scale = np.sum(covered.then(np.sum, 0).gather(), axis=0), np.exp(self.series[0])
-        chance = scale * summed[1] - np.expm1(self.series[0])
+        probability = scale * summed[1] - np.expm1(self.series[0])
         above = scale * _joined(self.batch, covered, 2)[:, 0]
         tilted = scale * _joined(self.batch, self.own.then(_straight, np.ones((1, 1))), 1)[:, 0]
         mean = means(self.batch, self.index)[:, 0] if self.tilt else tilted
         low, high = self.centre
-        table, lost, doubtful = self.shares(
+        table, lost, inaccurate = self.shares(
             np.append(np.linspace(0, min(attachment, 2 * high), TRIED), attachment)
         )
-        cap, largest = table[:, -1], table[:, np.flatnonzero(~(lost | doubtful))].max(axis=1)
+        cap, largest = table[:, -1], table[:, np.flatnonzero(~(lost | inaccurate))].max(axis=1)
         largest = np.maximum(largest, cap)
         # A series need not hold a probability of just 1, which shows at the lowest attachments.
-        retained = np.clip(tilted - above + chance * cap, 0, largest)
+        retained = np.clip(tilted - above + probability * cap, 0, largest)
         columns = np.stack([retained, largest, mean - retained], axis=1)
         remote = attachment > high or 0 < attachment < low
-        return columns, bool(lost[-1] or doubtful[-1] or remote or (retained > mean).any())
+        return columns, bool(lost[-1] or inaccurate[-1] or remote or (retained > mean).any())
 
 
 def _judged(found: Array) -> tuple[Array, Array, Array]:

@@ -28,7 +28,7 @@ LONG_CLAIM = 4096
 # A window for one total of a tail leaves out this much less, in logs, than one for the whole tail.
 SINGLE = -4.0
 
-# In logs, between the tails on which the windows of a distorted law are centred.
+# In logs, between the tails on which the windows of a distorted distribution are centred.
 LOG_BETWEEN_WINDOWS = 12.0
 
 # In logs, how much less likely than Chernoff's bound a tail is first taken to be, from 0 and in a window.
@@ -55,17 +55,17 @@ class Extent:
     finer: float = 0.0
 
 
-def log_held(model: LatticeModel, log_chance: float) -> float:
+def log_held(model: LatticeModel, log_probability: float) -> float:
     """Return the log of the probability that a grid may leave out beside a tail of this one.
 
     What is left out counts with its size, against a figure that a rare loss makes tiny and
     that is shared among all the risks.
     """
-    end = max(model.reach(log_chance + LOG_TAIL_LEFT_OUT), *(source.points for source in model.sources))
+    end = max(model.reach(log_probability + LOG_TAIL_LEFT_OUT), *(source.points for source in model.sources))
     return (
-        log_chance
+        log_probability
         + LOG_TAIL_LEFT_OUT
-        + np.log(np.clip(TAIL_MARGIN * model.lumped_mean / (max(end, 1) * model.size), 1e-280, 1))
+        + np.log(np.clip(TAIL_MARGIN * model.censored_mean / (max(end, 1) * model.size), 1e-280, 1))
     )
 
 
@@ -73,7 +73,7 @@ def _heavy(model: LatticeModel) -> bool:
     """Say whether claims or counts can be so large that a grid which holds the tail would be costly."""
     long = any(s.rates is not None and len(s.rates) > LONG_CLAIM for s in model.sources)
     return (
-        model.cut.plain_edge < np.inf
+        model.truncation.plain_truncation_point < np.inf
         or long
         or (not model.factors and model.reach(LOG_TAIL_LEFT_OUT) > 4 * LONG_CLAIM + 10 * model.reach(-0.01))
         or model.reach(-0.01) >= 2**60
@@ -99,26 +99,30 @@ def _holding_all(model: LatticeModel, log_tail: float, totals: Sequence[float] =
         model.reach(log)
         for log in np.arange(-LOG_BETWEEN_WINDOWS, log_tail - LOG_BETWEEN_WINDOWS / 2, -LOG_BETWEEN_WINDOWS)
     ]
-    return _holding(model, log_tail, [model.lumped_mean, *anchors, *totals], max([-1.0, *totals]) + 1)
+    return _holding(model, log_tail, [model.censored_mean, *anchors, *totals], max([-1.0, *totals]) + 1)
 
 
 def _for_levels(model: LatticeModel, need: Levels) -> Extent:
     """A heavy tail needs no grid past the highest quantile, as its mean is the whole less the rest."""
     levels = need.levels[need.levels < 1]
     tail = 1 - levels.max(initial=0)
-    to_the_end = need.levels.max() == 1 and model.largest < np.inf and not (model.cut or model.count_cut)
+    to_the_end = (
+        need.levels.max() == 1 and model.largest < np.inf and not (model.truncation or model.count_truncation)
+    )
     least = model.largest if to_the_end else 0
     short = tail >= LIKELY and _heavy(model) and not least
 
     def search(model: LatticeModel, below: Below) -> LatticeDistribution:
-        stop = min(2 * model.reach(-0.01) + 16 if model.reach(-0.01) < 2**60 else 256, max(model.edge, 1))
+        stop = min(
+            2 * model.reach(-0.01) + 16 if model.reach(-0.01) < 2**60 else 256, max(model.truncation_point, 1)
+        )
         while short and 2 * stop < model.reach(np.log(tail) + LOG_TAIL_LEFT_OUT):
-            if (law := below(stop, False)).quantile(1 - tail) < min(stop, model.edge):
-                return law
-            stop = min(2 * stop, model.edge) if stop < model.edge else np.inf
+            if (distribution := below(stop, False)).quantile(1 - tail) < min(stop, model.truncation_point):
+                return distribution
+            stop = min(2 * stop, model.truncation_point) if stop < model.truncation_point else np.inf
         return _closed(np.log(tail), least, model, below)
 
-    anchors: list[float] = [model.reach(np.log1p(-level) - 1e-9) for level in levels] or [model.lumped_mean]
+    anchors: list[float] = [model.reach(np.log1p(-level) - 1e-9) for level in levels] or [model.censored_mean]
     stop = max(model.reach(np.log(tail) + (0 if short else LOG_TAIL_LEFT_OUT)), least)
     return Extent(stop, search, np.log(tail), [] if least else anchors, SINGLE * need.exact)
 
@@ -127,26 +131,31 @@ def _for_tails(model: LatticeModel, thresholds: Array, constant: bool = False) -
     """Hold the tail above each threshold that can be exceeded."""
     if model.largest == 0:
         return Extent(1, lambda _, below: below(1, True), 0.0, [])
-    # A grid that stops short of the law's end cannot show that nothing lies above the largest total.
+    # A grid that stops short of the distribution's end cannot show that nothing lies above the largest total.
     constant = constant and bool(np.all(thresholds < model.largest))
     thresholds = np.floor(thresholds[thresholds < model.largest].clip(0))
     highest = float(thresholds.max(initial=0))
     first_guess = model.log_bound(highest + 1) - LOOSE
-    short = constant and highest < model.edge and first_guess > np.log(LIKELY) - LOOSE and _heavy(model)
+    short = (
+        constant
+        and highest < model.truncation_point
+        and first_guess > np.log(LIKELY) - LOOSE
+        and _heavy(model)
+    )
     short = short and model.reach(first_guess + LOG_TAIL_LEFT_OUT) > 2 * highest
 
     def search(model: LatticeModel, below: Below) -> LatticeDistribution:
-        if short and (law := below(highest + 1, False)).exceeds(highest) >= LIKELY:
-            return law
+        if short and (distribution := below(highest + 1, False)).exceeds(highest) >= LIKELY:
+            return distribution
         guess = first_guess
         while True:
-            law = _closed(guess, highest + 1, model, below)
-            found = float(law.chance(law.between(highest)).log()[0])
-            if found >= guess or law.stop > model.largest:
-                return law
+            distribution = _closed(guess, highest + 1, model, below)
+            found = float(distribution.mean_of(distribution.between(highest)).log()[0])
+            if found >= guess or distribution.stop > model.largest:
+                return distribution
             guess = found - 1 if found > -np.inf else 2 * guess
 
-    anchors = np.maximum(thresholds, model.lumped_mean).tolist() or [model.lumped_mean]
+    anchors = np.maximum(thresholds, model.censored_mean).tolist() or [model.censored_mean]
     stop = highest + 1 if short else model.reach(first_guess + LOG_TAIL_LEFT_OUT)
     return Extent(stop, search, first_guess + LOOSE - LOOSE_WINDOW, anchors)
 
@@ -162,7 +171,7 @@ def _for_bands(model: LatticeModel, lower: Array, upper: Array) -> Extent:
             return _for_tails(model, lower).search(model, below)
         return below(min(top, model.largest) + 1, True)
 
-    anchors = np.minimum(np.maximum(lower, model.lumped_mean), upper).clip(0, end).tolist()
+    anchors = np.minimum(np.maximum(lower, model.censored_mean), upper).clip(0, end).tolist()
     return replace(_holding(model, model.log_bound(deepest + 1) - LOOSE_WINDOW, anchors), search=search)
 
 
@@ -170,7 +179,7 @@ def _for_whole(model: LatticeModel, need: WholeDistribution) -> Extent:
     # Weight on the largest loss gives infinity if there is no largest, and needs no grid.
     seen = [g for g in need.distortions if not (g.mass and model.largest == np.inf)]
     if not seen:
-        return _holding(model, np.log(need.rarest), [model.lumped_mean])
+        return _holding(model, np.log(need.rarest), [model.censored_mean])
     return _holding_all(
         model, np.log(max(min(unseen_in_mean(model, g) for g in seen), LEAST)) - LOG_TAIL_LEFT_OUT
     )
@@ -181,7 +190,7 @@ def _for_prices(model: LatticeModel, need: Prices) -> Extent:
     quotes = [PlacedQuote.of(model, quote) for quote in need.quotes]
     tops = [max(min(np.floor(quote.used), model.largest - 1), 0) for quote in quotes]
     floor, bound = np.log(LEAST), model.log_bound(max(tops) + 1)
-    anchors = [max(top, model.lumped_mean) for top in tops]
+    anchors = [max(top, model.censored_mean) for top in tops]
 
     def holding(model: LatticeModel, guess: float) -> Extent:
         return _holding_all(model, min(quote.log_depth(guess) for quote in quotes), anchors)
@@ -189,13 +198,13 @@ def _for_prices(model: LatticeModel, need: Prices) -> Extent:
     def search(model: LatticeModel, below: Below) -> LatticeDistribution:
         guess = max(bound - LOOSE, floor)
         while True:
-            law = holding(model, guess).search(model, below)
+            distribution = holding(model, guess).search(model, below)
             if (
-                law.stop > model.largest
+                distribution.stop > model.largest
                 or guess <= floor
-                or (found := law.exceeds(max(tops))) >= np.exp(guess)
+                or (found := distribution.exceeds(max(tops))) >= np.exp(guess)
             ):
-                return law
+                return distribution
             guess = max(np.log(found) - 1 if found else 2 * guess, floor)
 
     return replace(holding(model, max(bound - LOOSE_WINDOW, floor)), search=search)

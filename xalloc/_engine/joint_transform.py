@@ -28,28 +28,28 @@ BYTES_PER_CELL = 64
 BYTES_PER_OUTCOME = 400
 
 
-class Lines:
+class JointTransform:
     """The joint generating function of some lines of a model that is held whole."""
 
-    def __init__(self, model: LatticeModel, outline: plan.Plan, lines: Array, log_p: float) -> None:
-        self.outline, self.count = outline, len(lines)
+    def __init__(self, model: LatticeModel, model_plan: plan.Plan, lines: Array, log_p: float) -> None:
+        self.model_plan, self.count = model_plan, len(lines)
         self.terms: list[Any] = []
         for source in grouped_sources(model, Groups(None, model.size), model.reach(log_p) + 1).values():
             if isinstance(source, dict):
-                laws = [
-                    source[line].law.window(0, source[line].law.stop).values()
+                distributions = [
+                    source[line].pmf.window(0, source[line].pmf.stop).values()
                     if line in source
                     else np.ones(1)
                     for line in lines
                 ]
-                self.terms.append(("product", laws))
+                self.terms.append(("product", distributions))
             elif isinstance(source, ClaimRates):
                 self.terms.append(("sum", list(source.curves.table[lines])))
             else:
                 events = source.merged_rows(lines)
                 if isinstance(events.outcomes, SpreadOutcomes):
                     require_memory(
-                        BYTES_PER_OUTCOME * events.outcomes.laws.cells * 2.0 ** len(lines),
+                        BYTES_PER_OUTCOME * events.outcomes.distributions.cells * 2.0 ** len(lines),
                         "Listing every outcome of the uncertain events for a joint grid",
                         "Use a larger step, or select fewer lines or events.",
                     )
@@ -91,7 +91,7 @@ class Lines:
             )
 
         with np.errstate(all="ignore"):
-            return self.outline.log_pgf(at, lambda source: total_rate(*self.terms[source]))
+            return self.model_plan.log_pgf(at, lambda source: total_rate(*self.terms[source]))
 
     def cgf(self, base: Array, line: int, steps: Array = fourier.TILTS) -> Array:
         """Return the cumulant function along one line's tilt, from ``base``."""
@@ -102,7 +102,9 @@ class Lines:
         return np.nan_to_num(np.concatenate(found), nan=np.inf, posinf=np.inf)
 
     def transform(self, axes: Sequence[Axis], tilts: Array, log_scale: float = 0.0) -> tuple[Array, float]:
-        """Return the tilted law's transform over ``exp(log_scale)``, and its error in last places."""
+        """Return the tilted distribution's transform over ``exp(log_scale)``, and its error in last
+        places.
+        """
         lengths = [each.length for each in axes]
         logs = self._log_pgf([tilt - each.damping for tilt, each in zip(tilts, axes, strict=True)], lengths)
         # The transform's sensitivity to rounding is about the number of claims.

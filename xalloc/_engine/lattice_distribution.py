@@ -91,11 +91,13 @@ class LatticeDistribution(Distribution):
             if first < stop:
                 yield piece, first, weight.values[first - weight.first : stop - weight.first]
 
-    def chance(self, weight: GridWeight) -> Series:
-        return reduce(add, (piece.chance(*part) for piece, *part in self.parts(weight)), ZERO.sum())  # type: ignore[arg-type]
+    def mean_of(self, weight: GridWeight) -> Series:
+        return reduce(add, (piece.mean_of(*part) for piece, *part in self.parts(weight)), ZERO.sum())  # type: ignore[arg-type]
 
     def _error(self, weight: GridWeight, total: float | None, size: Series) -> Series:
-        """Bound what the pieces' errors do to the shares of about some total, on the scale of ``chance``."""
+        """Bound what the pieces' errors do to the shares of about some total, on the scale of
+        ``probability``.
+        """
         errors = [(piece, piece.error(first, values)) for piece, first, values in self.parts(weight)]
         if total is None:  # no shares are asked for
             return reduce(add, (error for _, error in errors), ZERO.sum())
@@ -122,54 +124,56 @@ class LatticeDistribution(Distribution):
 
     def given(self, weight: GridWeight) -> GridWeight | None:
         whole = self.closed or not weight.far
-        chance = self.chance(weight) if whole else Series.of(self.exceeds(weight.first - 1))
-        if self.model.count_cut and not chance.mantissa[0] and weight.first >= self.stop:
+        probability = self.mean_of(weight) if whole else Series.of(self.exceeds(weight.first - 1))
+        if self.model.count_truncation and not probability.mantissa[0] and weight.first >= self.stop:
             truncation.warn_of_counts(self.model, "Figures beyond the largest total are")
         # The largest total comes about in only one way, however rare it is.
-        faint = self.model.underflowed and weight.first < self.model.largest
-        if faint and chance.log()[0] < np.log(UNDER_FLOATS):
+        negligible = self.model.underflowed and weight.first < self.model.largest
+        if negligible and probability.log()[0] < np.log(UNDER_FLOATS):
             truncation.warn_of_underflow("Figures that rest on the rarest totals are")
             return None
-        return replace(weight, scale=chance.reciprocal()) if chance.mantissa[0] else None
+        return replace(weight, scale=probability.reciprocal()) if probability.mantissa[0] else None
 
     def quantile(self, level: float, exactly: bool = False) -> int:
         if level == 1:
             return int(self.model.largest)
         if level >= 0.5:
             return self._upper_quantile(level, exactly)
-        possible = self.runs[0][0].law(self.k).mantissa > 0
+        possible = self.runs[0][0].probabilities(self.k).mantissa > 0
         reached = (np.cumsum(self.pmf) >= level * (1 - LEVEL_REACHED)) & possible
         return int(reached.argmax()) if reached.any() else self.stop
 
     def typical(self, weight: GridWeight) -> float:
         return max(super().typical(weight), 0.0)
 
-    def extrapolated(self, chance: float) -> float:
-        """Guess the total exceeded with some chance, from a power law through the grid's end."""
-        edge = int(min(self.model.edge, self.stop))
-        half, end = self.exceeds(edge // 2), self.exceeds(edge - 1)
+    def extrapolated(self, probability: float) -> float:
+        """Guess the total exceeded with some probability, from a power law through the grid's end."""
+        truncation_point = int(min(self.model.truncation_point, self.stop))
+        half, end = self.exceeds(truncation_point // 2), self.exceeds(truncation_point - 1)
         if not 0 < end < half < 0.5:
-            return 2.0 * edge
-        return float(edge * np.exp(min(max(np.log(end / chance), 0) / np.log2(half / end), 600)))
+            return 2.0 * truncation_point
+        return float(
+            truncation_point * np.exp(min(max(np.log(end / probability), 0) / np.log2(half / end), 600))
+        )
 
     def is_known(self, weight: GridWeight, settled: float) -> bool:
         """Say whether the tails beyond the severities' grids leave a weight's figures alone."""
         if self.rests_on_a_guess(weight):
             return False
-        if settled <= self.model.edge:
+        if settled <= self.model.truncation_point:
             return True
-        chance = self.chance(weight).log()[0] - np.log(weight.values.max(initial=1e-300))
-        return truncation.harmless(self.model, settled, self.typical(weight), chance)
+        probability = self.mean_of(weight).log()[0] - np.log(weight.values.max(initial=1e-300))
+        return truncation.harmless(self.model, settled, self.typical(weight), probability)
 
     def rests_on_a_guess(self, weight: GridWeight, order: int = 1) -> bool:
-        if not self.model.cut.guessed * weight.far:
+        if not self.model.truncation.guessed * weight.far:
             return False
-        total = max(weight.first, self.model.lumped_mean)
+        total = max(weight.first, self.model.censored_mean)
         return truncation.guess_matters(self.model, self.exceeds(weight.first - 1), total, order)
 
     def expect(self, weights: Sequence[GridWeight | None], groups: Groups) -> ByRisk:
         model = self.model
-        # The figure of the whole pool is a sum over its law, and needs no pass over the risks.
+        # The figure of the whole pool is a sum over its distribution, and needs no pass over the risks.
         whole = groups.count == 1 and not model.chunks.lazy
         requests: list[list[Request]] = []
         factor, far, rough = np.full(len(weights), np.nan), np.zeros(len(weights)), []
@@ -177,11 +181,11 @@ class LatticeDistribution(Distribution):
             if weight is None:
                 rough += [0.0] if model.error else []
                 continue
-            # Without the end of the law, a tail is the whole less the rest.
+            # Without the end of the distribution, a tail is the whole less the rest.
             complement = not self.closed and weight.far > 0
             own = self._rest(weight) if complement else weight
-            chance = self.chance(own)
-            size = Series.of(weight.far) + chance * -1.0 if complement else chance
+            probability = self.mean_of(own)
+            size = Series.of(weight.far) + probability * -1.0 if complement else probability
             total = self.stop if complement else self.typical(own)
             judge = abs(size) + weight.scale.reciprocal() * weight.beside
             if weight.figure:
@@ -195,21 +199,21 @@ class LatticeDistribution(Distribution):
             if model.error > max(COMPUTED_PMF_TOLERANCE * support, 0) and not weight.judged:
                 rough.append(support)
                 continue
-            if model.count_cut and not weight.figure and self._rests_on_counts(weight, size):
+            if model.count_truncation and not weight.figure and self._rests_on_counts(weight, size):
                 truncation.warn_of_counts(model, "Figures that rest on the rarest totals are")
                 continue
-            mean = self.chance(sized) * (total or 1) if whole else chance
+            mean = self.mean_of(sized) * (total or 1) if whole else probability
             factor[n] = (mean * weight.scale).values()[0] * (-1 if complement else 1)
             if (
                 complement
-                or not model.cut.excess * weight.far * model.size
+                or not model.truncation.excess * weight.far * model.size
                 <= NEGLIGIBLE_EXCESS * size.values()[0] * total
             ):
                 far[n] = weight.scaled_far
-            if chance.mantissa[0] and not whole:
+            if probability.mantissa[0] and not whole:
                 place = slice(n, n + 1)
                 requests += [
-                    piece.weighted(first, values, chance.reciprocal(), place)
+                    piece.weighted(first, values, probability.reciprocal(), place)
                     for piece, first, values in self.parts(own)
                 ]
         if rough:
@@ -268,15 +272,19 @@ class LatticeDistribution(Distribution):
         with np.errstate(invalid="ignore"):
             own = times(model.means(groups, "excess"), far) * model.step
             out = out + truncation.products_beyond(model, groups, model.whole, far)[:, 0]
-            out = out - (own * centres + times(mean, times(model.cut.excess, far))) * model.step
+            out = out - (own * centres + times(mean, times(model.truncation.excess, far))) * model.step
             return truncation.infinite_where(out, mean, model.chunks.lazy)
 
     def _far_in_squares(self, weights: Sequence[GridWeight | None]) -> Array:
         """Return each weight on the losses beyond the grids, or zeros if they add nothing to a square."""
         model, far = self.model, np.array([each.scaled_far if each else 0.0 for each in weights])
         if any(each and each.first and self.rests_on_a_guess(each, 2) for each in weights):
-            raise truncation.short_grid(model, 2 * model.cut.last, "A second moment this far out", "about")
-        lacking = model.cut.square + 2 * max(self.stop, model.cut.last) * model.cut.excess
+            raise truncation.short_grid(
+                model, 2 * model.truncation.last, "A second moment this far out", "about"
+            )
+        lacking = (
+            model.truncation.square + 2 * max(self.stop, model.truncation.last) * model.truncation.excess
+        )
         least = min((self.typical(each) for each in weights if each), default=0.0) if lacking else 0.0
         return 0 * far if times(lacking, far.max()) <= NEGLIGIBLE_EXCESS * (least / model.size) ** 2 else far
 
@@ -307,16 +315,16 @@ class LatticeDistribution(Distribution):
             raise Inaccurate("its error bound is too large at a single total")
 
     def probabilities(self, totals: Array) -> Series:
-        return self._joined(totals, lambda piece, own: piece.law(own))
+        return self._joined(totals, lambda piece, own: piece.probabilities(own))
 
     def errors(self, totals: Array) -> Series:
         return self._joined(totals, lambda piece, own: piece.errors(own))
 
     def shares(self, totals: Array, groups: Groups) -> tuple[ByRisk, Series]:
-        model, law = self.model, self.probabilities(totals)
-        columns = Columns(totals, law.reciprocal() * model.step, totals / model.size * model.step)
+        model, distribution = self.model, self.probabilities(totals)
+        columns = Columns(totals, distribution.reciprocal() * model.step, totals / model.size * model.step)
         requests = [piece.request(columns[run], run) for piece, run in self._on_runs(totals)]
-        return model.allocate(requests[::-1], groups, len(totals)), law
+        return model.allocate(requests[::-1], groups, len(totals)), distribution
 
     def variances(self, totals: Array, groups: Groups, shares: ByRisk) -> ByRisk:
         tables = [piece.squares(self.model, totals[run], groups) for piece, run in self._on_runs(totals)]

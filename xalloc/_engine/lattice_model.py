@@ -24,7 +24,7 @@ from xalloc._kernels.pools import plan
 from xalloc._kernels.pools.chunk import Chunk, Request, Survey
 from xalloc._kernels.pools.claim_rates import ClaimRates
 from xalloc._kernels.pools.share_table import LIFT
-from xalloc._kernels.pools.truncated_tails import CountCut, Cut
+from xalloc._kernels.pools.truncated_tails import CountTruncation, Truncation
 from xalloc._kernels.severities.curves import Curves, Part, log_exponential_sum, times
 from xalloc._kernels.tolerances import ROUND_OFF
 
@@ -46,18 +46,20 @@ class LatticeModel(Model):
         self.independent = independent
         self.plan = found[0][0]
         self.error += sum(
-            part.error for part in self.plan.find(plan.OneClaim) + self.plan.find(plan.Together)
+            part.error for part in self.plan.find(plan.OneClaim) + self.plan.find(plan.JointCounts)
         )
         self.sources: list[Survey] = [reduce(add, each) for each in zip(*(s for _, s in found), strict=True)]
         self.draws = self.plan.draws()
         self.largest = self.plan.largest(lambda n: self.sources[n].largest)
         self.has_independent_risks = any(s.rates is None for s in self.sources)
-        self.lumped_mean = float(sum(self.draws.mean[n] * s.mean for n, s in enumerate(self.sources)))
+        self.censored_mean = float(sum(self.draws.mean[n] * s.mean for n, s in enumerate(self.sources)))
         self.factors = self.plan.find(plan.OneFactor)
-        self.cut = self._cut()
-        self.edge = self.cut.edge
-        shared = [CountCut.of(part.count) for part in self.plan.find(plan.Repeated)]
-        self.count_cut = sum([*shared, *(source.count_cut for source in self.sources)], CountCut())
+        self.truncation = self._truncation()
+        self.truncation_point = self.truncation.truncation_point
+        shared = [CountTruncation.of(part.count) for part in self.plan.find(plan.RandomSum)]
+        self.count_truncation = sum(
+            [*shared, *(source.count_truncation for source in self.sources)], CountTruncation()
+        )
         self.underflowed = any(source.underflowed for source in self.sources)
 
     def in_steps(self, amounts: ArrayLike) -> Array:
@@ -69,7 +71,9 @@ class LatticeModel(Model):
 
     @classmethod
     def of_compound(cls, count: Family, claim: Array, stop: int) -> LatticeModel:
-        """Make a model that has the law of a compound sum below ``stop``; claims may lack some mass."""
+        """Make a model that has the distribution of a compound sum below ``stop``; claims may lack some
+        mass.
+        """
         lacking = 1 - claim.sum()
         beyond = claim[stop:].sum() + (lacking if lacking > ROUND_OFF else 0)
         table = (
@@ -78,25 +82,29 @@ class LatticeModel(Model):
             else claim[:stop]
         )
         curves, risk = Curves.of(table[None], None, np.zeros(1), np.zeros((3, 1))), np.zeros(1, dtype=int)
-        outline: plan.Plan = plan.Repeated(count, plan.OneClaim(0))
+        model_plan: plan.Plan = plan.RandomSum(count, plan.OneClaim(0))
         rate = np.ones(1)
         if isinstance(count, NegativeBinomial) and not count.dispersion:
-            outline, rate = plan.Arriving(0), rate * count.mean
-        chunk = Chunk(outline, [ClaimRates(risk, rate, curves)], 1)
+            model_plan, rate = plan.CompoundPoisson(0), rate * count.mean
+        chunk = Chunk(model_plan, [ClaimRates(risk, rate, curves)], 1)
         return cls(PerChunk([chunk], [0, 1], False), [chunk.survey(TILTS)], 1.0)
 
-    def _cut(self) -> Cut:
-        if not any(source.cut for source in self.sources):
-            return Cut()
+    def _truncation(self) -> Truncation:
+        if not any(source.truncation for source in self.sources):
+            return Truncation()
         most, leverage = dict.fromkeys(self.draws.mean, 1.0), dict.fromkeys(self.draws.mean, 1.0)
-        for part in self.plan.find(plan.Repeated):
+        for part in self.plan.find(plan.RandomSum):
             most[part.source] = float(part.count.moments()[0])
             leverage[part.source] = float(part.count.leverage(np.asarray(0.0)))
-        for joint in self.plan.find(plan.Together):
+        for joint in self.plan.find(plan.JointCounts):
             most |= joint.draws().mean
             leverage |= dict.fromkeys(joint.sources, np.inf)
         return sum(
-            (s.cut.drawn(self.draws.mean[n], most[n], leverage[n]) for n, s in enumerate(self.sources)), Cut()
+            (
+                s.truncation.drawn(self.draws.mean[n], most[n], leverage[n])
+                for n, s in enumerate(self.sources)
+            ),
+            Truncation(),
         )
 
     def summed_over_chunks(self, work: Callable[..., dict[int, T]], *args: object) -> dict[int, T]:
@@ -144,15 +152,15 @@ class LatticeModel(Model):
 
     @cached_property
     def compound(self) -> tuple[Family, Array] | None:
-        """The count and the claim's law, if the total is one compound sum."""
+        """The count and the claim's distribution, if the total is one compound sum."""
         parts = [part for part in self.plan.walk() if type(part) is not plan.Sum]
         rates = [s.rates for s in self.sources if s.rates is not None]
-        if all(isinstance(part, plan.Arriving) for part in parts):
+        if all(isinstance(part, plan.CompoundPoisson) for part in parts):
             summed = reduce(padded_sum, rates)
             mean = np.asarray(summed.sum() * 2.0**-LIFT)
             return (NegativeBinomial(mean, np.asarray(0.0)), summed / summed.sum()) if mean else None
         match parts:
-            case [plan.Repeated(count), plan.OneClaim(_, nothing)]:
+            case [plan.RandomSum(count), plan.OneClaim(_, nothing)]:
                 return count, padded_sum(rates[0] * 2.0**-LIFT, np.array([nothing]))
             case [plan.EachRisk()] if self.size == 1:
                 return self.chunks.then(Chunk.only_risk).gather()[0]
@@ -171,10 +179,11 @@ class LatticeModel(Model):
 
     def means(self, groups: Groups, part: Part = "true") -> ByRisk:
         """Return ``E[X]`` for each risk or group, as one column."""
-        if part != "lumped" and np.isnan(self.cut.excess):
+        if part != "censored" and np.isnan(self.truncation.excess):
             warn(
                 "A mean beyond a severity's or a pmf's grid is not known, so figures that need it are NaN. "
-                f"Use a size of well over {self.cut.last:.0f}, and one that reaches any limit or deductible."
+                f"Use a size of well over {self.truncation.last:.0f}, and one that reaches any limit or "
+                "deductible."
             )
         return self.by_risk(Chunk.means, [part, self._mean_draws], groups, 1)
 

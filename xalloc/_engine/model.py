@@ -13,7 +13,7 @@ from numpy.typing import ArrayLike
 from xalloc._base.dask import ByRisk, Each, PerChunk
 from xalloc._base.lattice import amounts
 from xalloc._kernels import Array
-from xalloc._kernels.pools.truncated_tails import CountCut, Cut
+from xalloc._kernels.pools.truncated_tails import CountTruncation, Truncation
 
 
 @dataclass(frozen=True)
@@ -33,9 +33,9 @@ class Model(ABC):
     #: The largest possible total.
     largest: float
     #: The claims beyond their severities' grids, and the first total that one of them could reach.
-    cut, edge = Cut(), np.inf
+    truncation, truncation_point = Truncation(), np.inf
     #: The numbers of claims beyond the tables of the counts.
-    count_cut = CountCut()
+    count_truncation = CountTruncation()
     #: Whether some input had probabilities that are too small for floats.
     underflowed = False
 

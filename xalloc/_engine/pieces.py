@@ -39,7 +39,7 @@ class Piece(ABC):
     is_exact = False
 
     @abstractmethod
-    def law(self, totals: Array) -> Series:
+    def probabilities(self, totals: Array) -> Series:
         """Return ``P(S = k)``."""
 
     @abstractmethod
@@ -51,18 +51,18 @@ class Piece(ABC):
         """Count the need's totals up to the last one at which it would be missed."""
 
     def pmf(self, first: int, stop: int) -> Array:
-        return self.law(np.arange(first, stop)).values()
+        return self.probabilities(np.arange(first, stop)).values()
 
-    def chance(self, first: int, weights: Array) -> Series:
+    def mean_of(self, first: int, weights: Array) -> Series:
         """Return ``E[w(S)]``."""
-        return (self.law(np.arange(first, first + len(weights))) * weights).sum()
+        return (self.probabilities(np.arange(first, first + len(weights))) * weights).sum()
 
     def error(self, first: int, weights: Array) -> Series:
         """Bound the error of that."""
         return (self.errors(np.arange(first, first + len(weights))) * weights).sum()
 
     def magnification(self, totals: Array | float, errors: Array | float) -> Array | float:
-        """Return by how much relative errors of the law at some totals may grow in the shares."""
+        """Return by how much relative errors of the distribution at some totals may grow in the shares."""
         return 1.0
 
     def request(self, columns: Columns, place: slice) -> list[Request]:
@@ -89,14 +89,14 @@ class KnownPmf(Piece):
         self.first, self.values, self.relative_error = first, values, relative_error
         self.is_exact = not relative_error
 
-    def law(self, totals: Array) -> Series:
+    def probabilities(self, totals: Array) -> Series:
         run = len(totals) and totals[-1] - totals[0] == len(totals) - 1
         return self.values[
             slice(totals[0] - self.first, totals[-1] - self.first + 1) if run else totals - self.first
         ]
 
     def errors(self, totals: Array) -> Series:
-        return self.law(totals) * self.relative_error
+        return self.probabilities(totals) * self.relative_error
 
     def unresolved(self, model: LatticeModel, need: Totals) -> int:
         return int(np.searchsorted(need.totals, self.first))

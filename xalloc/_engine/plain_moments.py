@@ -14,7 +14,7 @@ from xalloc._kernels import Array
 
 def mean_losses(batch: Batch) -> list[ByRisk]:
     """Return ``E[X]`` for each model, as one column."""
-    with discretization_error.held():  # a wider law has the same mean
+    with discretization_error.collect_step_warnings():  # a wider distribution has the same mean
         if batch.moments_only:
             return [expanded_model.means(batch, index) * batch.step for index in batch.indexes()]
         return [model.means(batch.groups) * model.step for model in batch.models()]

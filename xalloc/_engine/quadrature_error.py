@@ -1,4 +1,4 @@
-"""Warnings that the states which stand for a continuous law are too far apart for a pool's size.
+"""Warnings that the states which stand for a continuous distribution are too far apart for a pool's size.
 
 Given a state, the total is taken for normal. States whose means are a gap apart then leave a ripple in
 the density, of the relative size ``2 exp(-2 (pi sd / gap)**2)``. A figure feels it less for each
@@ -22,7 +22,7 @@ from xalloc._kernels.factors import mixing_states
 from xalloc._kernels.pools import plan
 from xalloc._kernels.tolerances import QUADRATURE_TOLERANCE
 
-# Of many totals, only so many are judged, and only those with this much of the law on either side.
+# Of many totals, only so many are judged, and only those with this much of the distribution on either side.
 PROBES, SEEN = 64, 1e-4
 # Harmonics of the ripple that are summed.
 HARMONICS = np.arange(1.0, 41)
@@ -30,7 +30,7 @@ HARMONICS = np.arange(1.0, 41)
 MARGIN, MOST = 0.5, 10**6
 
 
-# A figure that weighs the whole law is judged as the tail means at these levels are.
+# A figure that weighs the whole distribution is judged as the tail means at these levels are.
 USUAL_LEVELS = np.array([0.5, 0.9, 0.99])
 
 
@@ -43,7 +43,7 @@ class Figure(Enum):
 
 
 @dataclass(frozen=True)
-class _Grain:
+class _States:
     """The states of a mixture, with their gaps in the total and in normal scores along one dimension."""
 
     count: int
@@ -91,7 +91,7 @@ class _Grain:
         return int(float(f"{count * 1.05:.2g}"))
 
 
-def _grains(model: LatticeModel, part: plan.Continuous) -> Iterator[_Grain]:
+def _continuous_states(model: LatticeModel, part: plan.Continuous) -> Iterator[_States]:
     means, squares = np.array([s.mean for s in model.sources]), model.draw_squares()
 
     def moments(of: plan.Plan) -> tuple[float, float]:
@@ -111,39 +111,39 @@ def _grains(model: LatticeModel, part: plan.Continuous) -> Iterator[_Grain]:
         sd, gap = np.sqrt(np.maximum(variance + rest[1], 0)), np.abs(np.gradient(mean, axis=-1))
         spacing = np.gradient(score).clip(1e-9)
         columns = np.broadcast_arrays(weights, mean + rest[0], sd, gap, score, spacing)
-        yield _Grain(len(own), *(each.ravel() for each in columns))
+        yield _States(len(own), *(each.ravel() for each in columns))
 
 
-def _all_grains(model: LatticeModel) -> list[_Grain]:
+def _unjudged_states(model: LatticeModel) -> list[_States]:
     """Return a model's grains the first time that it is judged: a measure may ask several things of it."""
     if "judged" in model.memo:
         return []
     model.memo["judged"] = True
-    return [g for part in model.plan.find(plan.Continuous) for g in _grains(model, part)]
+    return [g for part in model.plan.find(plan.Continuous) for g in _continuous_states(model, part)]
 
 
-def _judge(grain: _Grain, figure: Figure, totals: Array) -> None:
-    if (moved := grain.moved(figure, totals)) > QUADRATURE_TOLERANCE:
+def _judge(states: _States, figure: Figure, totals: Array) -> None:
+    if (moved := states.moved(figure, totals)) > QUADRATURE_TOLERANCE:
         what = "probabilities" if figure is Figure.PROBABILITY else "figures"
         percent = float(f"{100 * moved:.2g}")
         warn(
-            f"The mixture's {grain.count:,} states are too far apart for a pool of this size: they may move "
-            f"these {what} by about {percent:g}%. Use states(dist, n={grain.needed(figure, totals)})."
+            f"The mixture's {states.count:,} states are too far apart for a pool of this size: they may move "
+            f"these {what} by about {percent:g}%. Use states(dist, n={states.needed(figure, totals)})."
         )
 
 
 def _judge_levels(model: LatticeModel, figure: Figure, levels: Array) -> None:
-    for grain in _all_grains(model):
-        _judge(grain, figure, grain.quantiles(levels[(levels > 0) & (levels < 1)]))
+    for states in _unjudged_states(model):
+        _judge(states, figure, states.quantiles(levels[(levels > 0) & (levels < 1)]))
 
 
 def _judge_totals(model: LatticeModel, figure: Figure, totals: Array) -> None:
-    for grain in _all_grains(model):
+    for states in _unjudged_states(model):
         some = totals[(totals >= 0) & (totals < np.inf)]
         if len(some) > PROBES:
-            usual = grain.quantiles(special.ndtr(np.linspace(-1, 1, PROBES) * special.ndtri(SEEN)))
+            usual = states.quantiles(special.ndtr(np.linspace(-1, 1, PROBES) * special.ndtri(SEEN)))
             some = usual.clip(some.min(), some.max())
-        _judge(grain, figure, some)
+        _judge(states, figure, some)
 
 
 def judge_states(model: LatticeModel, need: Need) -> None:

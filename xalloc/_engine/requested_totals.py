@@ -17,7 +17,7 @@ from xalloc._engine.batch import Arguments, Batch
 from xalloc._engine.lattice_model import LatticeModel
 from xalloc._engine.model import Model
 from xalloc._engine.needs import Totals
-from xalloc._engine.router import at_totals, law_at
+from xalloc._engine.router import at_totals, pmf_at
 from xalloc._engine.solvers.solver import require_grid_memory
 from xalloc._engine.trial_totals import all_totals, require_repeats
 from xalloc._engine.truncation import LOG_UNDERFLOW, moved, moved_by_counts, short_grid
@@ -25,14 +25,14 @@ from xalloc._kernels import Array
 from xalloc._kernels.arithmetic.frequency_subset import tails
 from xalloc._kernels.tolerances import ROUND_OFF
 
-# The default grid leaves out so little that its law is a pmf to round-off, as any other is.
+# The default grid leaves out so little that its distribution is a pmf to round-off, as any other is.
 DEFAULT_GRID_LEFT_OUT = ROUND_OFF / 2
 # A bounded pool gets its whole support by default if that is no longer than this.
 SHORT_SUPPORT = 1024
 # One minus a sum of computed probabilities is good to about this.
 COMPLEMENT_ERROR = 1e-13
 # With fewer claims than this expected beyond the severities' grids, a default grid may go past their ends.
-FEW_CUT = 1e-9
+FEW_TRUNCATED = 1e-9
 
 # A tail that only sets the size of a grid may err by this part.
 TAIL_ERROR = 0.01
@@ -41,21 +41,21 @@ At = Values | slice | None
 
 
 def _totals_needed(model: LatticeModel, stop: int, tail: float) -> int:
-    """Count the totals, of those below ``stop``, that leave out at most this much of the law."""
+    """Count the totals, of those below ``stop``, that leave out at most this much of the distribution."""
     totals = np.arange(stop)
     if model.factors:  # the totals that are left out need no digits of their own, which would be slow
         rough = at_totals(model, Totals(totals, np.inf, order=0))
         size = int(np.count_nonzero(tails(rough.probabilities(totals).values()) > tail)) + 1
         if rough.error(rough.between(size - 1)).values()[0] <= TAIL_ERROR * tail:
             return size
-    return int(np.count_nonzero(tails(law_at(model, totals).values()) > tail)) + 1
+    return int(np.count_nonzero(tails(pmf_at(model, totals).values()) > tail)) + 1
 
 
 def _whole_size(model: LatticeModel) -> int:
-    """Return the size of a grid that holds the law, or that ends where a severity is plainly cut."""
-    if model.cut.plain_edge < np.inf and model.cut.count > FEW_CUT:
-        return int(model.edge)
-    if model.largest < SHORT_SUPPORT and not model.count_cut:
+    """Return the size of a grid that holds the distribution, or that ends where a severity is plainly cut."""
+    if model.truncation.plain_truncation_point < np.inf and model.truncation.count > FEW_TRUNCATED:
+        return int(model.truncation_point)
+    if model.largest < SHORT_SUPPORT and not model.count_truncation:
         return int(model.largest) + 1
     stop = model.reach(np.log(DEFAULT_GRID_LEFT_OUT / 50)) + 1
     require_grid_memory(stop)
@@ -63,33 +63,33 @@ def _whole_size(model: LatticeModel) -> int:
 
 
 def _known_size(model: LatticeModel, size: int) -> int:
-    """Shorten a grid to the totals that no cut tail may have moved."""
-    if model.count_cut.chance > LOG_UNDERFLOW:
+    """Shorten a grid to the totals that no truncated tail may have moved."""
+    if model.count_truncation.log_probability > LOG_UNDERFLOW:
         totals = np.arange(size)
         size = int(
-            np.flatnonzero(moved_by_counts(model, totals, law_at(model, totals), True)).min(initial=size)
+            np.flatnonzero(moved_by_counts(model, totals, pmf_at(model, totals), True)).min(initial=size)
         )
-    if size <= model.edge:
+    if size <= model.truncation_point:
         return size
-    if model.cut.count > FEW_CUT:
-        return int(model.edge)
+    if model.truncation.count > FEW_TRUNCATED:
+        return int(model.truncation_point)
     totals = np.arange(size)
-    return int(np.flatnonzero(moved(model, totals, law_at(model, totals), law_at)).min(initial=size))
+    return int(np.flatnonzero(moved(model, totals, pmf_at(model, totals), pmf_at)).min(initial=size))
 
 
-def _beyond(model: LatticeModel, law: Array) -> Array:
-    """Return the probability, mean and mean square, in steps, beyond a law's last total."""
-    size, mass = len(law), 1 - law.sum()
+def _beyond(model: LatticeModel, pmf: Array) -> Array:
+    """Return the probability, mean and mean square, in steps, beyond a distribution's last total."""
+    size, mass = len(pmf), 1 - pmf.sum()
     if not mass > COMPLEMENT_ERROR or (
-        model.cut.plain_edge == np.inf and size > model.reach(np.log(ROUND_OFF))
+        model.truncation.plain_truncation_point == np.inf and size > model.reach(np.log(ROUND_OFF))
     ):
         return np.zeros(3)
     k = np.arange(size, dtype=float)
-    mean = max(model.mean() - k @ law, size * mass)
+    mean = max(model.mean() - k @ pmf, size * mass)
     if mean == np.inf:
         return np.array([mass, np.inf, np.inf])
     square = model.mean_square()
-    return np.array([mass, mean, np.maximum(square - (k * k) @ law, mean**2 / mass)])
+    return np.array([mass, mean, np.maximum(square - (k * k) @ pmf, mean**2 / mass)])
 
 
 @dataclass(frozen=True)
@@ -110,14 +110,14 @@ class Requested:
         if not models:
             return out
         values = out.values.reshape(len(models), -1)
-        known = int(min(np.flatnonzero(np.isnan(law)).min(initial=len(law)) for law in values))
-        if any(known <= model.largest or model.count_cut for model in models):
+        known = int(min(np.flatnonzero(np.isnan(pmf)).min(initial=len(pmf)) for pmf in values))
+        if any(known <= model.largest or model.count_truncation for model in models):
             whole = by_default and all(
-                known >= _whole_size(each) and each.cut.count <= FEW_CUT for each in models
+                known >= _whole_size(each) and each.truncation.count <= FEW_TRUNCATED for each in models
             )
             out.attrs[ERROR] = DEFAULT_GRID_LEFT_OUT if whole else COMPLEMENT_ERROR
-            out.attrs[ERROR] += max(float(np.exp(model.count_cut.chance)) for model in models)
-        beyond = np.array([_beyond(model, law[:known]) for model, law in zip(models, values, strict=True)])
+            out.attrs[ERROR] += max(float(np.exp(model.count_truncation.log_probability)) for model in models)
+        beyond = np.array([_beyond(model, pmf[:known]) for model, pmf in zip(models, values, strict=True)])
         if not beyond.any() and known == out.sizes["k"]:
             return out
         beyond = (beyond * batch.step ** np.arange(3.0)).T.reshape(3, *batch.sizes.values())
@@ -175,15 +175,16 @@ def _on_grid(batch: Batch, size: int | None, at: slice | None, table: bool) -> R
         first, stride, size = slice_positions(at, batch.step)
     models = list(batch.lattice_models())
     if size is None:
-        if table:  # before any work: the law may take long on a grid that could never fit
+        if table:  # before any work: the distribution may take long on a grid that could never fit
             batch.require_room(
-                (int(min(models[0].reach(-1.0) // 2, models[0].cut.plain_edge)) - first) // stride
+                (int(min(models[0].reach(-1.0) // 2, models[0].truncation.plain_truncation_point)) - first)
+                // stride
             )
         size = max(map(_whole_size, models))
         size, shortest = min((_known_size(model, size), n) for n, model in enumerate(models))
         if not size:
             raise short_grid(
-                models[shortest], 2 * models[shortest].cut.last + 2, "Even a total of 0", "well over"
+                models[shortest], 2 * models[shortest].truncation.last + 2, "Even a total of 0", "well over"
             )
     if size <= first:
         raise ValueError(

@@ -15,19 +15,19 @@ from xalloc._engine.batch import is_pool
 from xalloc._engine.lattice_model import LatticeModel
 from xalloc._engine.model import Groups, Model
 from xalloc._engine.needs import Levels
-from xalloc._engine.occurrences import Largest
+from xalloc._engine.occurrences import LargestOccurrence
 from xalloc._engine.solution import Weight, evaluate
 from xalloc._engine.trial_model import TrialModel
 from xalloc._engine.truncation import harmless, short_grid
 from xalloc._kernels import Array
-from xalloc._kernels.pools.largest_occurrence import Cuts
+from xalloc._kernels.pools.largest_occurrence import SizeWeights
 from xalloc._kernels.severities.curves import times
 from xalloc._kernels.tolerances import TRUNCATION_TOLERANCE
 from xalloc._models.scenarios import lacks_events
 from xalloc._models.shared.datasets import as_dataset
 from xalloc._models.shared.kind import model_variables
 
-# A chance that misses 1 / T by this part of itself has reached it: 0.1 + 0.2 is 0.3.
+# A probability that misses 1 / T by this part of itself has reached it: 0.1 + 0.2 is 0.3.
 PERIOD_REACHED = 1e-11
 Periods = TypeVar("Periods", xr.DataArray, Array)
 
@@ -78,26 +78,32 @@ def require_occurrences(pool: Pool) -> None:
         )
 
 
-def _return_levels(law: Largest, periods: Array) -> Array:
-    """Return how many of the law's sizes are at most the loss at each period."""
-    at_least = np.cumsum(law.pmf[::-1])
+def _return_levels(distribution: LargestOccurrence, periods: Array) -> Array:
+    """Return how many of the distribution's sizes are at most the loss at each period."""
+    at_least = np.cumsum(distribution.pmf[::-1])
     found = len(at_least) - np.searchsorted(at_least, (1 - PERIOD_REACHED) / periods)
     if (periods == 1).any():
-        found[periods == 1] = np.count_nonzero(law.log_under(law.sizes) == -np.inf)
+        found[periods == 1] = np.count_nonzero(distribution.log_under(distribution.sizes) == -np.inf)
     return found
 
 
-def _beyond_grids(law: Largest, periods: Array, loss: Array, atom: Array) -> None:
+def _beyond_grids(distribution: LargestOccurrence, periods: Array, loss: Array, atom: Array) -> None:
     """Refuse or warn where the unknown sizes of the claims beyond a severity's grid matter."""
-    model = law.model
-    for period, size, chance in zip(periods, loss, atom, strict=True):
-        if size >= model.edge and not (chance > 0 and harmless(model, np.inf, size, np.log(chance))):
+    model = distribution.model
+    for period, size, probability in zip(periods, loss, atom, strict=True):
+        if size >= model.truncation_point and not (
+            probability > 0 and harmless(model, np.inf, size, np.log(probability))
+        ):
             raise short_grid(model, 2 * size, f"The return period {period:,.12g}")
     # Such a claim's excess is counted in full, though another claim past the edge may be larger.
-    if not 0 < (excess := model.cut.excess) < np.inf:
+    if not 0 < (excess := model.truncation.excess) < np.inf:
         return
-    figure = loss.max() / periods.max() + law.pmf @ np.maximum(law.sizes - loss.max(), 0) + excess
-    if (error := 2 * law.outdone(model.edge) * excess) > TRUNCATION_TOLERANCE * figure:
+    figure = (
+        loss.max() / periods.max()
+        + distribution.pmf @ np.maximum(distribution.sizes - loss.max(), 0)
+        + excess
+    )
+    if (error := 2 * distribution.outdone(model.truncation_point) * excess) > TRUNCATION_TOLERANCE * figure:
         warn(
             f"A year may have two claims beyond a severity's grid, so the TVaR of its largest occurrence may "
             f"be too high by about {error / figure:.1g} of itself. Use a larger size, or a limit."
@@ -121,22 +127,26 @@ def largest_occurrence(model: Model, groups: Groups, periods: Array) -> ByRisk:
     if isinstance(model, TrialModel):
         return _of_trials(model, groups, periods)
     assert isinstance(model, LatticeModel)
-    law = Largest(model, 1 / periods.max(), 1 / periods.min())
-    found = _return_levels(law, periods)
-    loss, atom = np.append(0, law.sizes)[found], np.append(1, law.pmf)[found]
-    beyond = np.append(np.cumsum(law.pmf[::-1])[::-1], 0)[found]
-    if model.cut:
-        _beyond_grids(law, periods, loss, atom)
-    if (faint := atom < np.finfo(float).tiny).any():
+    distribution = LargestOccurrence(model, 1 / periods.max(), 1 / periods.min())
+    found = _return_levels(distribution, periods)
+    loss, atom = np.append(0, distribution.sizes)[found], np.append(1, distribution.pmf)[found]
+    beyond = np.append(np.cumsum(distribution.pmf[::-1])[::-1], 0)[found]
+    if model.truncation:
+        _beyond_grids(distribution, periods, loss, atom)
+    if (negligible := atom < np.finfo(float).tiny).any():
         warn("The least possible loss is too unlikely to be allocated, so it is NaN. Use a period over 1.")
-    atom = np.where(faint, 1, atom)
+    atom = np.where(negligible, 1, atom)
     part = np.clip((1 / periods - beyond) / atom, 0, 1)
-    cuts = Cuts(np.tile(loss, 2), np.r_[1 / atom, part * periods], np.r_[0 * periods, periods])
-    out = law.expect(cuts, groups) + np.r_[np.where(faint, np.nan, 0), 0 * periods]
-    return out + times(model.means(groups, "excess"), cuts.above * model.step) if model.cut else out
+    size_weights = SizeWeights(np.tile(loss, 2), np.r_[1 / atom, part * periods], np.r_[0 * periods, periods])
+    out = distribution.expect(size_weights, groups) + np.r_[np.where(negligible, np.nan, 0), 0 * periods]
+    return (
+        out + times(model.means(groups, "excess"), size_weights.above * model.step)
+        if model.truncation
+        else out
+    )
 
 
 def largest_losses(model: LatticeModel, periods: Array) -> Array:
-    """Return the largest occurrence at each period with no shares, if no cut tail matters."""
-    law = Largest(model, 1 / periods.max(), 1 / periods.min())
-    return np.append(0, law.sizes)[_return_levels(law, periods)] * model.step
+    """Return the largest occurrence at each period with no shares, if no truncated tail matters."""
+    distribution = LargestOccurrence(model, 1 / periods.max(), 1 / periods.min())
+    return np.append(0, distribution.sizes)[_return_levels(distribution, periods)] * model.step

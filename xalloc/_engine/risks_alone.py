@@ -26,7 +26,7 @@ from xalloc._models.shared.stored_terms import TERMS
 
 # Steps to the largest event of accounts that are solved alone.
 EVENT_STEPS = 2000
-# The deviations of so many groups come from their covariances, which need no law.
+# The deviations of so many groups come from their covariances, which need no distribution.
 FEW_GROUPS = 300
 T = TypeVar("T")
 
@@ -34,7 +34,7 @@ T = TypeVar("T")
 def _finer(events: xr.Dataset) -> xr.Dataset:
     """Give some accounts of an unbiased event pool a step of their own: the pool's may dwarf them."""
     step, batch = step_of(events), Batch(events)
-    with discretization_error.held():
+    with discretization_error.collect_step_warnings():
         largest = max(float(np.max(model.chunks.then(_largest_event).gather())) for model in batch.models())
     return with_step(events, step / max(EVENT_STEPS // largest, 1)) if largest else events
 
@@ -60,7 +60,7 @@ def each_alone(batch: Batch, work: Callable[[xr.Dataset], T]) -> list[T]:
         pools = map(_finer, pools)
     found = []
     coarse: dict[int, discretization_error.Coarse] = {}
-    with discretization_error.held() as notes:
+    with discretization_error.collect_step_warnings() as notes:
         for row, one in enumerate(pools):
             found.append(work(one))
             coarse |= {row: min(notes, key=lambda note: note.better)} if notes else {}
@@ -107,14 +107,14 @@ def standalone_deviations(batch: Batch, judged: bool) -> list[ByRisk] | None:
     if batch.of_trials:
         return [model.variances(batch.groups) ** 0.5 for model in batch.trial_models()]
     if batch.by is None:
-        with discretization_error.held():
+        with discretization_error.collect_step_warnings():
             found = [deviation_of(model.variances()) * model.step for model in batch.lattice_models()]
         batch.judge_risks()
         return found
     census = [kind.has_census for kind in batch.kinds]
     if batch.groups.count > FEW_GROUPS or not (census == [True] or (judged and not any(census))):
         return None
-    with discretization_error.held():
+    with discretization_error.collect_step_warnings():
         found = [
             deviation_of(np.diag(model.covariances(batch.groups))) * model.step for model in batch.models()
         ]

@@ -125,11 +125,11 @@ def at_totals(model: Model, need: Totals) -> Distribution:
     return out
 
 
-def law_at(model: LatticeModel, totals: Array) -> Series:
+def pmf_at(model: LatticeModel, totals: Array) -> Series:
     """Return ``P(S = k)`` for rising totals in steps."""
     return at_totals(model, Totals(totals, order=0)).probabilities(totals)
 
 
 def compound_pmf(count: Family, claim: Array, stop: int) -> Series:
     """Return the pmf of one compound sum below ``stop``."""
-    return law_at(LatticeModel.of_compound(count, claim, stop), np.arange(stop))
+    return pmf_at(LatticeModel.of_compound(count, claim, stop), np.arange(stop))

@@ -97,8 +97,8 @@ def sampler_of(model: Model, groups: Groups, n: int, seed: tuple[int, int]) -> S
         return _OfTrials(model, groups, seed)
     assert isinstance(model, LatticeModel)
     model.chunks.items[0].require_losses()
-    if (expected := n * model.cut.count) > BEYOND:
-        needed = 1.5 * model.cut.last * (expected / BEYOND) ** max(tail_shape(model.cut), 0.25)
+    if (expected := n * model.truncation.count) > BEYOND:
+        needed = 1.5 * model.truncation.last * (expected / BEYOND) ** max(tail_shape(model.truncation), 0.25)
         what = f"A sample of {n:,} trials, in which {expected:.2g} claims would be of unknown size,"
         raise short_grid(model, needed, what, "about")
     return _OfPlan(model, groups, seed)

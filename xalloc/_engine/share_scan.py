@@ -12,7 +12,7 @@ from xalloc._engine.extents import log_held
 from xalloc._engine.lattice_model import LatticeModel
 from xalloc._engine.model import Groups, Model
 from xalloc._engine.needs import Totals
-from xalloc._engine.router import at_totals, law_at
+from xalloc._engine.router import at_totals, pmf_at
 from xalloc._engine.single_totals import refuse_early
 from xalloc._engine.trial_model import TrialModel
 from xalloc._engine.trial_totals import warn_unless_repeated
@@ -32,8 +32,8 @@ def scan_shares(model: Model, totals: Array, groups: Groups) -> Iterator[tuple[B
     steps = model.in_steps(totals).astype(np.int64) if isinstance(model, LatticeModel) else totals
     solved = at_totals(model, Totals(steps))
     for first in range(0, len(steps), width):
-        table, law = solved.shares(steps[first : first + width], groups)
-        yield table, law.values()
+        table, pmf = solved.shares(steps[first : first + width], groups)
+        yield table, pmf.values()
 
 
 class Retained(NamedTuple):
@@ -61,23 +61,27 @@ def _on_lattice(model: LatticeModel, attachment: float) -> Retained:
     stop = int(np.ceil(attachment)) + 1
     while True:
         refuse_early(model, stop - 1)
-        law = law_at(model, np.arange(stop))
-        if len(totals := np.flatnonzero(law.mantissa)) and totals[-1] >= attachment:
+        pmf = pmf_at(model, np.arange(stop))
+        if len(totals := np.flatnonzero(pmf.mantissa)) and totals[-1] >= attachment:
             break
         stop = int(
-            min(2 * stop, model.largest + 1, max(model.edge, stop + 1) if stop <= model.edge else np.inf)
+            min(
+                2 * stop,
+                model.largest + 1,
+                max(model.truncation_point, stop + 1) if stop <= model.truncation_point else np.inf,
+            )
         )
     totals = totals[: np.searchsorted(totals, attachment) + 1]
-    if moved(model, np.arange(totals[-1] + 1), law[: totals[-1] + 1], law_at).any():
+    if moved(model, np.arange(totals[-1] + 1), pmf[: totals[-1] + 1], pmf_at).any():
         raise short_grid(model, totals[-1] + 1, f"The attachment {attachment * model.step:,.12g}")
     last, known = totals[-2:], 1.0
-    if model.count_cut and (
-        last[-1] >= model.largest or moved_by_counts(model, last, law[last], False).any()
+    if model.count_truncation and (
+        last[-1] >= model.largest or moved_by_counts(model, last, pmf[last], False).any()
     ):
         warn_of_counts(model, "The largest payments and what follows from them are")
         known = np.nan
     return Retained(
-        float(model.in_amounts(attachment)), model.in_amounts(totals), law[totals].values(), known
+        float(model.in_amounts(attachment)), model.in_amounts(totals), pmf[totals].values(), known
     )
 
 
@@ -86,7 +90,7 @@ def totals_up_to(model: Model, attachment: float) -> Retained:
     if isinstance(model, TrialModel):
         return _of_trials(model, min(steps, model.largest))
     assert isinstance(model, LatticeModel)
-    if model.cut and steps > model.largest:
+    if model.truncation and steps > model.largest:
         raise short_grid(model, steps + 1, "An attachment")
     return _on_lattice(model, min(steps, model.largest))
 
@@ -100,21 +104,25 @@ def _totals_with_weight(model: Model) -> Array:
     assert isinstance(model, LatticeModel)
     end = max(model.reach(log_held(model, 0.0)), 1)
     stop = model.reach(log_held(model, min(np.log(TAIL_MARGIN / end), 0))) + 1
-    return model.in_amounts(np.flatnonzero(law_at(model, np.arange(stop)).mantissa))
+    return model.in_amounts(np.flatnonzero(pmf_at(model, np.arange(stop)).mantissa))
 
 
 def variance_of_shares(model: Model, groups: Groups) -> ByRisk:
     """Return ``Var[E[X | S]]`` as one column."""
-    if isinstance(model, LatticeModel) and model.cut:
-        cut, whole = model.cut, model.mean_square()
+    if isinstance(model, LatticeModel) and model.truncation:
+        truncation, whole = model.truncation, model.mean_square()
         if whole == np.inf:
             infinite = np.isinf(model.variances()) if groups.codes is None else True
             return np.where(infinite, np.inf, np.nan) * np.ones((groups.count, 1))
         # The square of such a claim may all fall to one risk, whose share varies little otherwise.
-        unseen = (cut.square + 2 * cut.last * cut.excess + cut.count * cut.last**2) * groups.count
+        unseen = (
+            truncation.square
+            + 2 * truncation.last * truncation.excess
+            + truncation.count * truncation.last**2
+        ) * groups.count
         if not unseen <= 2 * TRUNCATION_TOLERANCE * (whole - model.mean() ** 2):
-            raise short_grid(model, 4 * cut.last, "The standard deviation of the shares", "about")
+            raise short_grid(model, 4 * truncation.last, "The standard deviation of the shares", "about")
     centre, variance = model.means(groups) * model.step, np.zeros(groups.count)
-    for table, law in scan_shares(model, _totals_with_weight(model), groups):
-        variance = variance + (table - centre) ** 2 @ law
+    for table, pmf in scan_shares(model, _totals_with_weight(model), groups):
+        variance = variance + (table - centre) ** 2 @ pmf
     return variance[:, None]

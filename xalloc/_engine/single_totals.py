@@ -10,7 +10,7 @@ from xalloc._base.errors import warn
 from xalloc._base.lattice import slice_positions
 from xalloc._engine.lattice_model import LatticeModel
 from xalloc._engine.model import Model
-from xalloc._engine.router import law_at
+from xalloc._engine.router import pmf_at
 from xalloc._engine.truncation import (
     longer_grid,
     moved,
@@ -31,8 +31,8 @@ def refuse_early(model: Model, top: float) -> None:
     """Spend no work on a total, in steps, that is itself far rarer than a claim beyond a grid."""
     if (
         isinstance(model, LatticeModel)
-        and np.ceil(top) >= model.cut.plain_edge
-        and model.log_bound(top) < np.log(model.cut.count) + FAR_RARER
+        and np.ceil(top) >= model.truncation.plain_truncation_point
+        and model.log_bound(top) < np.log(model.truncation.count) + FAR_RARER
     ):
         raise _short(model, top)
 
@@ -57,33 +57,35 @@ class SingleTotals:
                 )
         refuse_early(model, self.at.max())
 
-    def known(self, law: Series, in_floats: bool = False) -> Array:
-        """Return 1 for each lattice point, and NaN with a warning where a cut tail may have moved it."""
+    def known(self, pmf: Series, in_floats: bool = False) -> Array:
+        """Return 1 for each lattice point, and NaN with a warning where a truncated tail may have moved
+        it.
+        """
         model, factor = self.model, np.ones(len(self.totals))
         if not isinstance(model, LatticeModel):
             return factor
-        if self.totals[-1] >= model.edge and len(
-            lost := np.flatnonzero(moved(model, self.totals, law, law_at))
+        if self.totals[-1] >= model.truncation_point and len(
+            lost := np.flatnonzero(moved(model, self.totals, pmf, pmf_at))
         ):
             first, last = self.totals[lost[[0, -1]]]
-            if last >= model.cut.plain_edge:
+            if last >= model.truncation.plain_truncation_point:
                 raise _short(model, self.at.max())
             what = f"{len(lost):,} totals from {first * model.step:,.12g} on are NaN. The last of them"
             warn(longer_grid(model, last + 1, what))
             factor[lost] = np.nan
-        if model.count_cut and len(
-            lost := np.flatnonzero(moved_by_counts(model, self.totals, law, in_floats))
+        if model.count_truncation and len(
+            lost := np.flatnonzero(moved_by_counts(model, self.totals, pmf, in_floats))
         ):
             warn_of_counts(
                 model, f"{len(lost):,} totals from {self.totals[lost[0]] * model.step:,.12g} on are"
             )
             factor[lost] = np.nan
         if not in_floats and model.underflowed:
-            factor[self._under_floats(law)] = np.nan
+            factor[self._under_floats(pmf)] = np.nan
         return factor
 
-    def _under_floats(self, law: Series) -> Array:
-        lost = (law.log() < np.log(UNDER_FLOATS)) & (self.totals <= self.model.largest)
+    def _under_floats(self, pmf: Series) -> Array:
+        lost = (pmf.log() < np.log(UNDER_FLOATS)) & (self.totals <= self.model.largest)
         if lost.any():
             warn_of_underflow(f"{np.count_nonzero(lost):,} totals are")
         return lost
@@ -98,19 +100,19 @@ class SingleTotals:
             return table[:, below]
         return table[:, below] * (1 - self.at % 1) + table[:, above] * (self.at % 1)
 
-    def defined(self, law: Series) -> Array:
+    def defined(self, pmf: Series) -> Array:
         """Return 1 for each lattice point with a share and NaN for the others, and warn of the surprises."""
-        model, possible = self.model, law.mantissa != 0
+        model, possible = self.model, pmf.mantissa != 0
         rough = (
-            possible & (law.values() * COMPUTED_PMF_TOLERANCE < model.error)
+            possible & (pmf.values() * COMPUTED_PMF_TOLERANCE < model.error)
             if model.error
-            else np.zeros(len(law), dtype=bool)
+            else np.zeros(len(pmf), dtype=bool)
         )
         factor = np.where(possible & ~rough, 1.0, np.nan)
-        known = self.known(law)
+        known = self.known(pmf)
         if rough.any():
             warn(
-                f"{np.count_nonzero(rough):,} totals, with probability {law.values()[rough].sum():.3g}, are "
+                f"{np.count_nonzero(rough):,} totals, with probability {pmf.values()[rough].sum():.3g}, are "
                 "too rare for the round-off in this computed pmf, so their values are NaN. Ask the pool "
                 "itself, which is exact at every total."
             )

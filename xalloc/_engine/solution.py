@@ -24,7 +24,7 @@ from xalloc._engine.pricing.distorted_weight import distorted_weight
 from xalloc._engine.pricing.distortion_base import Distortion
 from xalloc._engine.pricing.quoted_layers import QuotedLayers
 from xalloc._engine.pricing.quotes import PlacedQuote
-from xalloc._engine.router import at_totals, law_at, solve
+from xalloc._engine.router import at_totals, pmf_at, solve
 from xalloc._engine.single_totals import SingleTotals
 from xalloc._engine.truncation import longer_grid, moved, short_grid
 from xalloc._kernels import Array
@@ -91,8 +91,13 @@ def _scaled(table: ByRisk, factor: Array) -> ByRisk:
 class Solution:
     """It answers what was in its need. Any method may raise `Inaccurate`, which `evaluate` catches."""
 
-    def __init__(self, law: Distribution, need: Need, asked: SingleTotals | None = None) -> None:
-        self._law, self._model, self._need, self._asked = law, law.model, need, asked
+    def __init__(self, distribution: Distribution, need: Need, asked: SingleTotals | None = None) -> None:
+        self._distribution, self._model, self._need, self._asked = (
+            distribution,
+            distribution.model,
+            need,
+            asked,
+        )
 
     def _totals(self, at: ArrayLike | slice) -> SingleTotals:
         if self._asked and isinstance(self._need, Totals) and at is self._need.at:
@@ -100,41 +105,52 @@ class Solution:
         asked = SingleTotals(
             self._model, at if isinstance(at, slice) else np.atleast_1d(np.asarray(at, dtype=float))
         )
-        self._law.require_digits(Totals(asked.totals))
+        self._distribution.require_digits(Totals(asked.totals))
         return asked
 
     def pmf(self, at: ArrayLike | slice, log: bool = False) -> Bounded:
         """Return ``P(S = at)``, or its logarithm with the error of the probability itself."""
         asked = self._totals(at)
-        law = self._law.probabilities(asked.totals)
-        values = (law.log() if log else law.values()) * asked.known(law, not log)
+        distribution = self._distribution.probabilities(asked.totals)
+        values = (distribution.log() if log else distribution.values()) * asked.known(distribution, not log)
         return Bounded(
             asked.spread(values[None])[0],
-            lambda: asked.spread(self._law.errors(asked.totals).values()[None])[0],
+            lambda: asked.spread(self._distribution.errors(asked.totals).values()[None])[0],
         )
 
     def cdf(self, at: ArrayLike, upper: bool = False) -> Bounded:
         """Return ``P(S <= at)``, or if ``upper`` ``P(S > at)``."""
-        law, totals = self._law, np.atleast_1d(self._model.in_steps(at)).tolist()
+        distribution, totals = self._distribution, np.atleast_1d(self._model.in_steps(at)).tolist()
 
         def side(total: float) -> GridWeight:
-            return law.between(total) if upper and law.closed else law.between(-np.inf, total)
+            return (
+                distribution.between(total)
+                if upper and distribution.closed
+                else distribution.between(-np.inf, total)
+            )
 
-        values = [law.exceeds(k) if upper else law.below + law.chance(side(k)).values()[0] for k in totals]
-        return Bounded(np.array(values), lambda: np.array([law.error(side(k)).values()[0] for k in totals]))
+        values = [
+            distribution.exceeds(k)
+            if upper
+            else distribution.below + distribution.mean_of(side(k)).values()[0]
+            for k in totals
+        ]
+        return Bounded(
+            np.array(values), lambda: np.array([distribution.error(side(k)).values()[0] for k in totals])
+        )
 
     def support(self) -> tuple[Array, Array]:
         """Return the totals that were solved and their probabilities, which may have a little absolute
         noise.
         """
-        return self._model.in_amounts(self._law.k), self._law.pmf
+        return self._model.in_amounts(self._distribution.k), self._distribution.pmf
 
     def quantile(self, level: float) -> float:
         """Return ``min{s: P(S <= s) >= level}``. It is NaN if the round-off of a computed pmf hides it."""
         model, exact = self._model, isinstance(self._need, Levels) and self._need.exact
-        if level == 1 and (model.largest == np.inf or model.cut or model.count_cut):
+        if level == 1 and (model.largest == np.inf or model.truncation or model.count_truncation):
             return np.inf
-        total = self._law.total_at(self._law.quantile(level, exact))
+        total = self._distribution.total_at(self._distribution.quantile(level, exact))
         return (
             np.nan
             if exact and model.error > COMPUTED_PMF_TOLERANCE * (1 - level)
@@ -148,26 +164,26 @@ class Solution:
         """
         if level in (0, 1):
             return Weight.at(self.quantile(1)) if level else Weight()
-        law = self._law
-        total = law.total_at(position := law.quantile(level))
-        mass = law.pmf[position - law.start]
-        part = float(np.clip((1 - level - law.exceeds(total)) / mass, 0, 1)) if mass > 0 else 1.0
+        distribution = self._distribution
+        total = distribution.total_at(position := distribution.quantile(level))
+        mass = distribution.pmf[position - distribution.start]
+        part = float(np.clip((1 - level - distribution.exceeds(total)) / mass, 0, 1)) if mass > 0 else 1.0
         return Weight(float(self._model.in_amounts(total)), atom=part, scale=1 / (1 - level))
 
     def distorted(self, g: Distortion) -> Weight | GridWeight | None:
         """Return the weight ``(g(P(S >= s)) - g(P(S > s))) / P(S = s)``."""
         if g.mass and self._model.largest == np.inf:
             return Weight.at(np.inf)
-        return distorted_weight(self._law, g)
+        return distorted_weight(self._distribution, g)
 
     def layers(self, quote: Quote, g: Distortion | None = None) -> QuotedLayers:
         """Return the layers of one of the need's quotes, under its own distortion or under ``g``."""
         placed = PlacedQuote.of(self._model, quote)
-        return QuotedLayers(self._law, replace(placed, g=g) if g else placed)
+        return QuotedLayers(self._distribution, replace(placed, g=g) if g else placed)
 
     def pass_on(self, reason: str) -> None:
         """Leave the need to another solver, if one might keep more digits. Otherwise return."""
-        if self._law.noisy:
+        if self._distribution.noisy:
             raise Inaccurate(reason)
 
     def expect(self, weights: Sequence[Weight | GridWeight | None], groups: Groups, order: int = 1) -> ByRisk:
@@ -176,10 +192,10 @@ class Solution:
         To the second order it is ``Cov[X_g, X_h]`` under each conditional weight, along a last axis.
         """
         if order == 2:
-            return self._law.covariances(self._placed(weights, groups), groups)
+            return self._distribution.covariances(self._placed(weights, groups), groups)
         endless = np.array([isinstance(w, Weight) and w.lower == np.inf and bool(w.atom) for w in weights])
         if not endless.any():
-            return self._law.expect(self._placed(weights, groups), groups)
+            return self._distribution.expect(self._placed(weights, groups), groups)
         at_end = self._at_end(groups)
         if endless.all():
             return np.concatenate([at_end] * len(weights), axis=1)
@@ -188,7 +204,7 @@ class Solution:
 
     def covariance_with_total(self, weights: Sequence[Weight], groups: Groups) -> ByRisk:
         """Return ``Cov[X, S]`` under each conditional weight, which needs only first moments."""
-        return self._law.covariances_with_total(self._placed(weights, groups), groups)
+        return self._distribution.covariances_with_total(self._placed(weights, groups), groups)
 
     def at(
         self, totals: ArrayLike | slice, groups: Groups, order: int = 1, conditional: bool = True
@@ -199,17 +215,26 @@ class Solution:
         Unless it is ``conditional``, it is ``E[X 1{S = total}]``.
         """
         asked = self._totals(totals)
-        table, law = self._law.shares(asked.totals, groups)
+        table, distribution = self._distribution.shares(asked.totals, groups)
         if order == 2:
-            table = self._law.variances(asked.totals, groups, table)
-        factor = asked.defined(law) if conditional else law.values() * asked.known(law, in_floats=True)
+            table = self._distribution.variances(asked.totals, groups, table)
+        factor = (
+            asked.defined(distribution)
+            if conditional
+            else distribution.values() * asked.known(distribution, in_floats=True)
+        )
         return asked.spread(_scaled(table, factor))
 
     def _at_end(self, groups: Groups) -> ByRisk:
         """Return the shares at the end of a total that has none: infinite for each risk that has any loss."""
         model = self._model
-        if model.largest < np.inf and model.cut and model.cut.capped and not model.count_cut:
-            warn(longer_grid(model, 2 * model.cut.last, "The level 1 is NaN, as it", "about"))
+        if (
+            model.largest < np.inf
+            and model.truncation
+            and model.truncation.capped
+            and not model.count_truncation
+        ):
+            warn(longer_grid(model, 2 * model.truncation.last, "The level 1 is NaN, as it", "about"))
             return np.full((groups.count, 1), np.nan)
         return times(model.means(groups), np.inf)
 
@@ -223,60 +248,73 @@ class Solution:
     def _on_grid(self, weight: Weight, shared: bool) -> GridWeight | None:
         if np.isnan(weight.lower):
             return None
-        law, model, need = self._law, self._model, self._need
+        distribution, model, need = self._distribution, self._model, self._need
         lower, upper = model.in_steps([weight.lower, weight.upper]).tolist()
-        found = law.between(lower, upper, bool(weight.atom))
+        found = distribution.between(lower, upper, bool(weight.atom))
         if weight.function:
-            values = weight.function(model.in_amounts(law.totals(found)))
+            values = weight.function(model.in_amounts(distribution.totals(found)))
             found = replace(found, values=values, far=found.far * weight.limit)
         found.values[: bool(weight.atom)] = weight.atom
         if weight.atom and lower == upper:
             # A lone quantile has no shares that the round-off in its one atom could spoil.
-            point = law.given(
+            point = distribution.given(
                 replace(found, judged=isinstance(need, Levels) and need.exact and model.size == 1)
             )
-            if isinstance(law, LatticeDistribution) and lower >= model.edge:
-                self._require_point(law, point, int(lower))
+            if isinstance(distribution, LatticeDistribution) and lower >= model.truncation_point:
+                self._require_point(distribution, point, int(lower))
             return point
-        if isinstance(law, LatticeDistribution) and lower < upper:
-            self._require_known(law, weight, found, lower if upper == np.inf else upper, shared)
+        if isinstance(distribution, LatticeDistribution) and lower < upper:
+            self._require_known(distribution, weight, found, lower if upper == np.inf else upper, shared)
         if weight.conditional:
-            return law.given(found) if lower < model.largest or model.count_cut else None
+            return distribution.given(found) if lower < model.largest or model.count_truncation else None
         return replace(found, scale=Series.of(weight.scale))
 
-    def _require_point(self, law: LatticeDistribution, point: GridWeight | None, total: int) -> None:
-        if point is None or moved(law.model, np.array([total]), law.chance(point), law_at)[0]:
-            raise self._too_short(law, total + 1, f"The total {total * law.model.step:,.12g}")
+    def _require_point(self, distribution: LatticeDistribution, point: GridWeight | None, total: int) -> None:
+        if (
+            point is None
+            or moved(distribution.model, np.array([total]), distribution.mean_of(point), pmf_at)[0]
+        ):
+            raise self._too_short(
+                distribution, total + 1, f"The total {total * distribution.model.step:,.12g}"
+            )
 
     def _require_known(
-        self, law: LatticeDistribution, weight: Weight, found: GridWeight, end: float, shared: bool
+        self, distribution: LatticeDistribution, weight: Weight, found: GridWeight, end: float, shared: bool
     ) -> None:
         """Refuse a weight that truncated tails may move. With no function, it is constant after ``end``."""
-        model = law.model
+        model = distribution.model
         if not weight.function:
-            if not law.is_known(found, np.floor(end) + 1):
-                raise self._too_short(law, np.floor(end) + 1, f"{weight.name} {end * model.step:,.12g}")
+            if not distribution.is_known(found, np.floor(end) + 1):
+                raise self._too_short(
+                    distribution, np.floor(end) + 1, f"{weight.name} {end * model.step:,.12g}"
+                )
             return
-        if law.is_known(found, np.inf):
+        if distribution.is_known(found, np.inf):
             return
         straight, lower = model.in_steps([weight.linear_from, weight.lower]).tolist()
         top = max(np.ceil(straight), np.floor(lower) + 1)
-        if top > model.edge:
+        if top > model.truncation_point:
             raise short_grid(model, top, f"{weight.name} {top * model.step:,.12g}")
         # The pool's own figure is now exact, but a loss beyond the edge is shared as if it were at the edge.
         constant = abs(float(weight.function(model.in_amounts([top]))[0]) - weight.limit) * top
-        unknown = constant * (law.pmf @ np.maximum(1 - model.edge / np.maximum(law.k, 1), 0))
-        figure = float(law.chance(replace(found, values=found.values * law.totals(found))).values()[0])
-        if shared and unknown > TRUNCATION_TOLERANCE * max(figure, model.cut.excess if weight.limit else 0):
-            needed = model.edge * 1.5 * np.sqrt(unknown / (TRUNCATION_TOLERANCE * figure))
+        unknown = constant * (
+            distribution.pmf @ np.maximum(1 - model.truncation_point / np.maximum(distribution.k, 1), 0)
+        )
+        figure = float(
+            distribution.mean_of(replace(found, values=found.values * distribution.totals(found))).values()[0]
+        )
+        if shared and unknown > TRUNCATION_TOLERANCE * max(
+            figure, model.truncation.excess if weight.limit else 0
+        ):
+            needed = model.truncation_point * 1.5 * np.sqrt(unknown / (TRUNCATION_TOLERANCE * figure))
             raise short_grid(model, needed, "Sharing this layer in proportion to losses", "about")
 
-    def _too_short(self, law: LatticeDistribution, needed: float, what: str) -> ValueError:
+    def _too_short(self, distribution: LatticeDistribution, needed: float, what: str) -> ValueError:
         if not isinstance(self._need, Levels):
-            return short_grid(law.model, needed, what)
+            return short_grid(distribution.model, needed, what)
         level = self._need.levels[self._need.levels < 1].max()
-        needed = 1.5 * max(law.quantile(level), law.extrapolated(1 - level))
-        return short_grid(law.model, needed, f"The level {level:.15g}", "about")
+        needed = 1.5 * max(distribution.quantile(level), distribution.extrapolated(1 - level))
+        return short_grid(distribution.model, needed, f"The level {level:.15g}", "about")
 
 
 def evaluate(model: Model, need: Need, measure: Callable[[Solution], Answer]) -> Answer:
@@ -287,4 +325,4 @@ def evaluate(model: Model, need: Need, measure: Callable[[Solution], Answer]) ->
     if isinstance(need, Totals):
         asked = SingleTotals(model, need.at)
         return measure(Solution(at_totals(model, replace(need, at=asked.totals)), need, asked))
-    return solve(model, need.in_steps(model), lambda law: measure(Solution(law, need)))
+    return solve(model, need.in_steps(model), lambda distribution: measure(Solution(distribution, need)))

@@ -19,36 +19,45 @@ from xalloc._kernels.tolerances import DISCRETIZATION_TOLERANCE, SOLVER_TOLERANC
 from xalloc._severity.step_size import CERTAIN
 
 
-def _with_cut_claims(strata: Array, law: LatticeDistribution) -> float:
+def _with_truncated_claims(strata: Array, distribution: LatticeDistribution) -> float:
     """Add what lies beyond the severities' grids, and return the loss from which its spread is a guess."""
-    model, cut = law.model, law.model.cut
-    chance = max(min(cut.count, law.exceeds(model.edge - 1)), 1 / len(strata))
-    parts = pareto_strata(tail_shape(cut), chance, len(strata))
-    strata[: len(parts)] += parts * cut.excess * len(strata)
-    return model.edge if len(parts) > 1 else np.inf
+    model, truncation = distribution.model, distribution.model.truncation
+    probability = max(
+        min(truncation.count, distribution.exceeds(model.truncation_point - 1)), 1 / len(strata)
+    )
+    parts = pareto_strata(tail_shape(truncation), probability, len(strata))
+    strata[: len(parts)] += parts * truncation.excess * len(strata)
+    return model.truncation_point if len(parts) > 1 else np.inf
 
 
-def _spread_lost(strata: Array, law: Distribution) -> float:
-    """Return the part of a law's standard deviation that lies within its strata, if that matters."""
-    cut, mean = law.model.cut, strata.mean()
-    beyond = cut.square + 2 * cut.excess * max(cut.last - mean, 0)
-    variance = np.nan_to_num(law.pmf @ (law.k - mean) ** 2 + beyond, nan=np.inf, posinf=np.inf)
+def _spread_lost(strata: Array, distribution: Distribution) -> float:
+    """Return the part of a distribution's standard deviation that lies within its strata, if that matters."""
+    truncation, mean = distribution.model.truncation, strata.mean()
+    beyond = truncation.square + 2 * truncation.excess * max(truncation.last - mean, 0)
+    variance = np.nan_to_num(
+        distribution.pmf @ (distribution.k - mean) ** 2 + beyond, nan=np.inf, posinf=np.inf
+    )
     lost = 1 - strata.std() / variance**0.5 if variance > CERTAIN * mean**2 else 0.0
     return float(lost) if lost > DISCRETIZATION_TOLERANCE else 0.0
 
 
-def _strata(count: int, law: Distribution) -> Array:
-    model, strata, guessed = law.model, stratum_means(law.k, law.above, count), np.inf
-    if isinstance(law, LatticeDistribution):
+def _strata(count: int, distribution: Distribution) -> Array:
+    model, strata, guessed = (
+        distribution.model,
+        stratum_means(distribution.k, distribution.above, count),
+        np.inf,
+    )
+    if isinstance(distribution, LatticeDistribution):
         if not (
-            law.is_exact
-            or abs(strata.mean() - law.model.lumped_mean) <= SOLVER_TOLERANCE * law.model.lumped_mean
+            distribution.is_exact
+            or abs(strata.mean() - distribution.model.censored_mean)
+            <= SOLVER_TOLERANCE * distribution.model.censored_mean
         ):
             raise Inaccurate("its strata miss the mean")
-        if not np.isfinite(model.cut.excess):
+        if not np.isfinite(model.truncation.excess):
             return np.full(count + 2, np.nan)
-        guessed = _with_cut_claims(strata, law) if model.cut else np.inf
-    return np.append(np.append(strata, guessed) * model.step, _spread_lost(strata, law))
+        guessed = _with_truncated_claims(strata, distribution) if model.truncation else np.inf
+    return np.append(np.append(strata, guessed) * model.step, _spread_lost(strata, distribution))
 
 
 def stratified(model: Model, count: int) -> Array:

@@ -46,7 +46,7 @@ class TrialModel(Model):
     def sorted(self) -> SortedTotals:
         return SortedTotals(self.totals, self.weight, -np.inf)
 
-    def chances(self, chosen: Array | None = None) -> sparse.csr_array:
+    def probabilities(self, chosen: Array | None = None) -> sparse.csr_array:
         """Return the trials' probabilities as one row, given that it is one of the ``chosen``."""
         weight = self.weight if chosen is None else self.weight * chosen
         return sparse.csr_array(weight[None] / (weight.sum() or 1))
@@ -76,13 +76,13 @@ class TrialModel(Model):
         return reduce(add, counts) == self.size
 
     def means(self, groups: Groups) -> ByRisk:
-        return self.expect(self.chances(), groups)
+        return self.expect(self.probabilities(), groups)
 
     def variances(self, groups: Groups) -> ByRisk:
-        return self.of_rows(variances_given, [self.chances()], groups, 1)
+        return self.of_rows(variances_given, [self.probabilities()], groups, 1)
 
     def covariances(self, groups: Groups) -> Array:
-        return covariances_given(self.table(groups), self.chances())
+        return covariances_given(self.table(groups), self.probabilities())
 
     def tvars_alone(self, level: float, groups: Groups) -> ByRisk:
         return self.of_rows(tvars, [self.weight, level], groups, 1)

@@ -44,13 +44,17 @@ def require_repeats(totals: SortedTotals, at: Array, chosen: bool) -> None:
         warn(f"One trial has the total {_some(at[repeats == 1])}, too few for a mean. {USE_BAND}.")
 
 
-def all_totals(laws: list[SortedTotals], within: slice) -> Array:
+def all_totals(distributions: list[SortedTotals], within: slice) -> Array:
     if within.step is not None:
         raise ValueError(
             "A scenario pool's totals are uneven, so at= takes slice(lowest, highest) with no step."
         )
-    totals = laws[0].k if len(laws) == 1 else np.unique(np.concatenate([law.k for law in laws]))
-    if len(laws) > 1:
+    totals = (
+        distributions[0].k
+        if len(distributions) == 1
+        else np.unique(np.concatenate([distribution.k for distribution in distributions]))
+    )
+    if len(distributions) > 1:
         totals = totals[np.diff(totals, prepend=-np.inf) > TIED_TOTALS * np.abs(totals)]
     low, high = (
         -np.inf if within.start is None else within.start,

@@ -18,7 +18,7 @@ from xalloc._frequency.frequency_base import Frequency
 from xalloc._kernels import Array
 from xalloc._kernels.counts import tabulating
 from xalloc._kernels.counts.count_family import Family
-from xalloc._kernels.counts.count_table import CutTable
+from xalloc._kernels.counts.count_table import TruncatedTable
 from xalloc._kernels.tolerances import SUMS_TO_ONE, TRUNCATION_TOLERANCE
 
 # Without a size, a table has at most so many counts. The recursion's cost is their square.
@@ -30,7 +30,7 @@ Function = Callable[..., ArrayLike]
 
 
 class CustomCount(Frequency):
-    """A count law of your own: ``P(N = n) = pmf(n, **parameters)``.
+    """A count distribution of your own: ``P(N = n) = pmf(n, **parameters)``.
 
     It is held as a table of log probabilities, which goes on until under 1e-304 is left and records
     what is. A result that this may have moved by 1e-6 is NaN, with a warning.
@@ -40,7 +40,7 @@ class CustomCount(Frequency):
     pmf : callable
         Takes an array of whole numbers from 0, as floats, and the parameters as arrays that broadcast.
     parameters : mapping, optional
-        Floats, arrays, Series or DataArrays by name, for a law that differs between risks.
+        Floats, arrays, Series or DataArrays by name, for a distribution that differs between risks.
     log : bool
         Whether ``pmf`` returns logarithms. A mean of over about 700 claims needs them.
     size : int, optional
@@ -67,7 +67,7 @@ class CustomCount(Frequency):
 
     @staticmethod
     def _kernel(*parameters: Array) -> Family:
-        return CutTable(*parameters)
+        return TruncatedTable(*parameters)
 
     @staticmethod
     def _faults(pool: Variables) -> Iterator[Fault]:
@@ -85,13 +85,13 @@ class CustomCount(Frequency):
         size: int | None = None,
     ) -> None:
         _require_functions(pmf=pmf)
-        laws, named = _laws(parameters or {})
+        distributions, named = _distributions(parameters or {})
 
         def formula(stop: int) -> Array:
-            values = _evaluated("pmf", pmf, (laws.size, stop), np.arange(stop, dtype=float), **named)
+            values = _evaluated("pmf", pmf, (distributions.size, stop), np.arange(stop, dtype=float), **named)
             return values if log else np.log(values)
 
-        super().__init__(**_tabulated(formula, laws, size, LONGEST))
+        super().__init__(**_tabulated(formula, distributions, size, LONGEST))
         _warn_of_underflow(self._parameters["count_log_pmf"].values)
 
     def __repr__(self) -> str:
@@ -143,7 +143,7 @@ class HFamily(CustomCount):
         _require_functions(**functions)
         if parameters and parameters.keys() & {"a", "b"}:
             raise TypeError("a and b are arguments of their own. Leave them out of parameters.")
-        laws, named = _laws({"a": a, "b": b, **(parameters or {})})
+        distributions, named = _distributions({"a": a, "b": b, **(parameters or {})})
         start, shift = named.pop("a"), named.pop("b")
 
         def formula(stop: int) -> Array:
@@ -151,25 +151,27 @@ class HFamily(CustomCount):
             found = (_evaluated(n, f, levels.shape, levels, shift, **named) for n, f in functions.items())
             return tabulating.by_recursion(*found)
 
-        Frequency.__init__(self, **_tabulated(formula, laws, size, LONGEST_RECURSION))
+        Frequency.__init__(self, **_tabulated(formula, distributions, size, LONGEST_RECURSION))
 
 
 def _require_functions(**functions: object) -> None:
     for name, function in functions.items():
         if not callable(function):
             raise TypeError(
-                f"{name} must be a function, not {type(function).__name__}. Give a SciPy law's .logpmf "
-                "with log=True, and a list of probabilities to xalloc.Counts."
+                f"{name} must be a function, not {type(function).__name__}. Give a SciPy distribution's "
+                ".logpmf with log=True, and a list of probabilities to xalloc.Counts."
             )
 
 
-def _laws(parameters: Mapping[str, Values]) -> tuple[xr.DataArray, dict[str, Array]]:
+def _distributions(parameters: Mapping[str, Values]) -> tuple[xr.DataArray, dict[str, Array]]:
     """Return an array with the parameters' labels, and each parameter as a column over its elements."""
     given = assemble({name: labelled(name, value) for name, value in parameters.items()})
     if 0 in given.sizes.values() or "count" in given.dims:
         raise ValueError("The parameters must not be empty, nor have a dimension 'count'. Check them.")
-    laws = xr.DataArray(np.zeros(list(given.sizes.values())), given.coords, list(given.sizes))
-    return laws, {n: given[n].variable.set_dims(dict(laws.sizes)).values.reshape(-1, 1) for n in parameters}
+    distributions = xr.DataArray(np.zeros(list(given.sizes.values())), given.coords, list(given.sizes))
+    return distributions, {
+        n: given[n].variable.set_dims(dict(distributions.sizes)).values.reshape(-1, 1) for n in parameters
+    }
 
 
 def _evaluated(name: str, function: Function, shape: tuple[int, ...], *args: Array, **named: Array) -> Array:
@@ -192,9 +194,11 @@ def _evaluated(name: str, function: Function, shape: tuple[int, ...], *args: Arr
     return np.broadcast_to(values.astype(float), shape)
 
 
-def _checked(formula: tabulating.Formula, laws: int, stop: int) -> Array:
+def _checked(formula: tabulating.Formula, distributions: int, stop: int) -> Array:
     require_memory(
-        BYTES_PER_ENTRY * float(laws) * stop, f"A table of {laws:,} x {stop:,} counts", "Give a smaller size."
+        BYTES_PER_ENTRY * float(distributions) * stop,
+        f"A table of {distributions:,} x {stop:,} counts",
+        "Give a smaller size.",
     )
     with np.errstate(all="ignore"):
         logs = formula(stop)
@@ -210,34 +214,38 @@ def _checked(formula: tabulating.Formula, laws: int, stop: int) -> Array:
 
 def _tabulated(
     formula: tabulating.Formula,
-    laws: xr.DataArray,
+    distributions: xr.DataArray,
     size: int | None,
     longest: int,
     log_lost: Array | float = -np.inf,
 ) -> dict[str, xr.DataArray]:
-    """Return the variables of a formula's table, after checking that it holds a law."""
+    """Return the variables of a formula's table, after checking that it holds a distribution."""
     size = None if size is None else whole_number("size", size, 2)
-    table = tabulating.tabulated(lambda stop: _checked(formula, laws.size, stop), size, longest)
-    table = CutTable(table.logs, np.logaddexp(table.log_tail, log_lost))
+    table = tabulating.tabulated(lambda stop: _checked(formula, distributions.size, stop), size, longest)
+    table = TruncatedTable(table.logs, np.logaddexp(table.log_tail, log_lost))
     total = np.exp(table.logs).sum(axis=1)
-    _require_whole(table, total, laws)
+    _require_whole(table, total, distributions)
     early = table.log_tail > tabulating.DEPTH / 2
     if (lost := tabulating.lost_square(table.logs).max(where=early, initial=0)) > TRUNCATION_TOLERANCE:
         warn(
             f"The count's table ends at {table.logs.shape[1] - 1:,} claims, and so lacks about {lost:.2g} of "
             "the mean square. Variances, and perhaps means, are too low. Give a larger size."
         )
-    # The law sums to 1, so what its table misses is round-off, which many members would magnify.
-    logs = (table.logs - np.log(total)[:, None]).reshape(*laws.shape, -1)
+    # The distribution sums to 1, so what its table misses is round-off, which many members would magnify.
+    logs = (table.logs - np.log(total)[:, None]).reshape(*distributions.shape, -1)
     return {
-        "count_log_pmf": xr.DataArray(logs, laws.coords, [*laws.dims, "count"]),
-        "count_log_tail": laws.copy(data=table.log_tail.reshape(laws.shape)),
+        "count_log_pmf": xr.DataArray(logs, distributions.coords, [*distributions.dims, "count"]),
+        "count_log_tail": distributions.copy(data=table.log_tail.reshape(distributions.shape)),
     }
 
 
-def _require_whole(table: CutTable, total: Array, laws: xr.DataArray) -> None:
+def _require_whole(table: TruncatedTable, total: Array, distributions: xr.DataArray) -> None:
     if (bad := (abs(total - 1) > SUMS_TO_ONE) | (table.log_tail > np.log(SUMS_TO_ONE))).any():
-        labels = laws.copy(data=bad.reshape(laws.shape)).to_series() if laws.ndim else None
+        labels = (
+            distributions.copy(data=bad.reshape(distributions.shape)).to_series()
+            if distributions.ndim
+            else None
+        )
         where = "" if labels is None else f" for {listing(labels.index[labels])}"
         raise ValueError(
             f"The probabilities of the counts 0 to {table.largest()[bad][0]:,.0f} sum to {total[bad][0]:.12g}"
@@ -264,13 +272,13 @@ def _moment(count: Frequency, order: int, factorial: bool) -> Array:
 
 def size_biased(count: Frequency, order: int, factorial: bool, shifted: bool) -> CustomCount:
     """Tabulate a count's moment transform."""
-    order, laws = whole_number("order", order, 0), count._laws()
+    order, distributions = whole_number("order", order, 0), count._distributions()
     if shifted and order > 1 and not factorial:
         raise ValueError(
             "Only a factorial transform is at least its order. Pass factorial=True, or do not shift."
         )
-    base = count._family(count._loaded(), *map(str, laws.dims))
-    base = base.map(lambda a: np.reshape(a, (laws.size, 1, *np.shape(a)[laws.ndim :])))
+    base = count._family(count._loaded(), *map(str, distributions.dims))
+    base = base.map(lambda a: np.reshape(a, (distributions.size, 1, *np.shape(a)[distributions.ndim :])))
     if np.any(base.largest() < (least := order if factorial else min(order, 1))):
         raise ValueError(
             f"The count is always under {least}, so it has no such transform. Check its parameters."
@@ -287,7 +295,7 @@ def size_biased(count: Frequency, order: int, factorial: bool, shifted: bool) ->
     # What a table has already left out gains weight too.
     left_out = base.log_left_out() + log_weight(2 * np.minimum(base.largest(), LONGEST))
     out = CustomCount.__new__(CustomCount)
-    Frequency.__init__(out, **_tabulated(formula, laws, None, LONGEST, left_out.ravel()))
+    Frequency.__init__(out, **_tabulated(formula, distributions, None, LONGEST, left_out.ravel()))
     return out
 
 

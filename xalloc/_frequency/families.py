@@ -100,7 +100,7 @@ class NegativeBinomial(Frequency):
     Parameters
     ----------
     mean, variance : float, array, Series or DataArray
-        The variance is at least the mean; if equal, the law is Poisson.
+        The variance is at least the mean; if equal, the distribution is Poisson.
     n, p : float, array, Series or DataArray
         Instead, as in ``scipy.stats.nbinom``: the mean is ``n (1 - p) / p``.
 
@@ -148,12 +148,12 @@ class GeneralizedPoisson(Frequency):
 
     The mean is ``lam / (1 - theta)``, and the generating function is
     ``exp(-lam (W(-theta exp(-theta) z) + theta) / theta)`` with Lambert's W. For a negative
-    theta the law stops at the last ``n`` with ``lam + n theta > 0`` and is rescaled to sum to 1.
+    theta the distribution stops at the last ``n`` with ``lam + n theta > 0`` and is rescaled to sum to 1.
 
     Parameters
     ----------
     lam, theta : float, array, Series or DataArray
-        ``lam >= 0`` and ``max(-1, -lam / 4) <= theta < 1``. Theta 0 is the Poisson law.
+        ``lam >= 0`` and ``max(-1, -lam / 4) <= theta < 1``. Theta 0 is the Poisson distribution.
 
     References
     ----------
@@ -191,7 +191,7 @@ class GeneralizedNegativeBinomial(Frequency):
     ----------
     a, b, alpha : float, array, Series or DataArray
         ``a >= 0``, ``0 < alpha < 1`` and ``1 <= b < 1 / alpha``; or ``b = 0`` with a whole
-        ``a``, the binomial law. ``b = 1`` is the negative binomial.
+        ``a``, the binomial distribution. ``b = 1`` is the negative binomial.
 
     References
     ----------
@@ -299,7 +299,7 @@ class PoissonInverseGaussian(Frequency):
     Parameters
     ----------
     mean, shape : float, array, Series or DataArray
-        Those of the inverse Gaussian law, as in R's actuar: ``mean >= 0`` and ``shape > 0``.
+        Those of the inverse Gaussian distribution, as in R's actuar: ``mean >= 0`` and ``shape > 0``.
 
     Examples
     --------
@@ -322,7 +322,7 @@ class PoissonInverseGaussian(Frequency):
 
 
 class Counts(Frequency):
-    """Any count law: ``P(N = n) = pmf[n]``.
+    """Any count distribution: ``P(N = n) = pmf[n]``.
 
     Parameters
     ----------

@@ -1,4 +1,4 @@
-"""What every claim-count law with labelled parameters can do."""
+"""What every claim-count distribution with labelled parameters can do."""
 
 from __future__ import annotations
 
@@ -34,7 +34,7 @@ BYTES_PER_DRAW = 48
 
 
 class Frequency:
-    """A law of the number of claims: the base of the count families.
+    """A distribution of the number of claims: the base of the count families.
 
     With scalar parameters the methods return NumPy values. With parameters along ``risk``
     or other dimensions, or given a DataArray, they return DataArrays.
@@ -104,8 +104,8 @@ class Frequency:
             {str(name): v.variable.compute() for name, v in self._parameters.data_vars.items()}
         )
 
-    def _laws(self) -> xr.DataArray:
-        """Return a labelled array with an element for each law."""
+    def _distributions(self) -> xr.DataArray:
+        """Return a labelled array with an element for each distribution."""
         sizes = {d: n for d, n in self._parameters.sizes.items() if d != "count"}
         return xr.DataArray(
             np.zeros(list(sizes.values())), coords_along(self._parameters, sizes), list(sizes)
@@ -129,7 +129,7 @@ class Frequency:
         if not isinstance(x, xr.DataArray):
             x = labelled(dim, x, dim, numeric=False)
             x = x.assign_coords({dim: x.values}) if x.ndim else x
-        own, x = xr.broadcast(*aligned({"the count": self._laws(), dim: x}).values())
+        own, x = xr.broadcast(*aligned({"the count": self._distributions(), dim: x}).values())
         index = (slice(None),) * len(dims) + (None,) * (own.ndim - len(dims))
         values = method(family.map(lambda a: np.asarray(a)[index]), x.values)
         return xr.DataArray(np.broadcast_to(values, own.shape).copy(), {**x.coords, **own.coords}, own.dims)
@@ -161,7 +161,7 @@ class Frequency:
         def method(family: count_family.Family, z: Array) -> Array:
             values = family.pgf(z * 1.0)
             if np.any(np.abs(z) > 1):
-                values = _unless_cut(family, values, lambda n: n * np.log(np.maximum(np.abs(z), 1)))
+                values = _unless_truncated(family, values, lambda n: n * np.log(np.maximum(np.abs(z), 1)))
             return values if np.iscomplexobj(z) else np.real(values)
 
         return self._apply(method, z, "z")
@@ -181,7 +181,7 @@ class Frequency:
             values = (series * taylor.factorials(series))[order] * (family.largest() >= order)
             values = _uncancelled(family, values, order)
             # A table that lacks some of its first two moments has said so when it was made.
-            return _unless_cut(family, values, lambda n: order * np.log(n)) if order > 2 else values
+            return _unless_truncated(family, values, lambda n: order * np.log(n)) if order > 2 else values
 
         return self._apply(method, 0, "order")
 
@@ -213,11 +213,13 @@ class Frequency:
         >>> xalloc.Bernoulli(1).sample(3, seed=0)
         array([1, 1, 1])
         """
-        n, laws = (
+        n, distributions = (
             whole_number("n", n, 0),
             np.prod([m for d, m in self._parameters.sizes.items() if d != "count"]),
         )
-        require_memory(BYTES_PER_DRAW * float(laws) * n, f"A sample of {n:,} counts", "Draw it in parts.")
+        require_memory(
+            BYTES_PER_DRAW * float(distributions) * n, f"A sample of {n:,} counts", "Draw it in parts."
+        )
         rng, trials = np.random.default_rng(seed), np.arange(n)
         return self._apply(lambda family, x: family.sample(rng, x.shape), trials, "trial")
 
@@ -234,7 +236,7 @@ class Frequency:
         return out
 
     def zero_truncated(self) -> Self:
-        """Return the law of ``N`` given ``N > 0``.
+        """Return the distribution of ``N`` given ``N > 0``.
 
         Examples
         --------
@@ -266,7 +268,9 @@ class Frequency:
         return Frequency._moment_transform(self, order, factorial, shifted)
 
 
-def _unless_cut(family: count_family.Family, values: Array, log_weight: Callable[[Array], Array]) -> Array:
+def _unless_truncated(
+    family: count_family.Family, values: Array, log_weight: Callable[[Array], Array]
+) -> Array:
     """Turn to NaN the means of a rising weight to which the counts beyond a table may add too much."""
     if np.all((left_out := family.log_left_out()) == -np.inf):
         return values
@@ -298,7 +302,7 @@ _NO_FAMILY = (
 def variables_of(frequency: Frequency) -> dict[str, xr.DataArray]:
     if not isinstance(frequency, Frequency):
         raise TypeError(
-            f"frequency must be a count law such as xalloc.Poisson(mean) or xalloc.Bernoulli(p), "
+            f"frequency must be a count distribution such as xalloc.Poisson(mean) or xalloc.Bernoulli(p), "
             f"not {type(frequency).__name__}."
         )
     own = type(frequency)
@@ -309,5 +313,5 @@ def variables_of(frequency: Frequency) -> dict[str, xr.DataArray]:
 
 def left_out(frequency: Frequency) -> float:
     """Return the most probability that a count's table leaves out."""
-    family = frequency._family(frequency._loaded(), *map(str, frequency._laws().dims))
+    family = frequency._family(frequency._loaded(), *map(str, frequency._distributions().dims))
     return float(np.exp(np.max(family.log_left_out())))

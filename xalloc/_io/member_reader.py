@@ -193,12 +193,14 @@ def _require_lattice(table: Table, rows: _Members, step: float) -> None:
 def _chosen_step(rows: _Members) -> float:
     most = rows.annual_deductible + rows.annual_cap
     rows = replace(rows, limit=np.minimum(rows.limit, most))
-    chance, mean, square = moments = np.array([rows.paid > 0, rows.paid, rows.paid**2])
+    probability, mean, square = moments = np.array([rows.paid > 0, rows.paid, rows.paid**2])
     for family in FAMILIES:
         own = rows.family == family
         moments[:, own] = payment_moments(family, *rows.claims[:, own])
     variance = rows.copies @ (rows.count * np.maximum(square - mean**2, 0) + rows.variance * mean**2)
-    needed = fine_enough(variance, Volumes(*(rows.copies * rows.count * np.array([chance, mean, square]))))
+    needed = fine_enough(
+        variance, Volumes(*(rows.copies * rows.count * np.array([probability, mean, square])))
+    )
     if (rows.family == "").all():
         return settled(needed, np.r_[rows.paid, rows.annual_deductible, rows.annual_cap])
     return settled(needed)
@@ -233,10 +235,12 @@ def _severities(
 ) -> tuple[xr.DataArray, Array]:
     """Tabulate the distinct claims of some rows, and say which each row has."""
     distinct, first, index = np.unique(rows.claims[:, own], axis=1, return_index=True, return_inverse=True)
-    laws = payments(rows.family[own[0]], rows.risks[own][first], *distinct)
+    distributions = payments(rows.family[own[0]], rows.risks[own][first], *distinct)
     if rows.annual[own[0]] and (whole := rows.limit[own].max() / step) <= 4 * MOST_POINTS:
         size = int(whole) + 2
-    curves = tabulated(laws, step, size or default_size(laws, step, int(totals / step)), method)
+    curves = tabulated(
+        distributions, step, size or default_size(distributions, step, int(totals / step)), method
+    )
     return curves.drop_vars("risk").rename(risk="curve"), index.ravel()
 
 

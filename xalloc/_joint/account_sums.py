@@ -18,7 +18,7 @@ from xalloc._kernels import Array
 from xalloc._kernels.joint import fourier
 from xalloc._kernels.joint.fourier import Axis
 from xalloc._kernels.tolerances import ON_LATTICE
-from xalloc._severity.tail_records import cuts, full_mean, opened, with_tail
+from xalloc._severity.tail_records import full_mean, opened, truncation_points, with_tail
 
 
 def _account_margins(
@@ -64,7 +64,7 @@ def _stacked(pmfs: Sequence[xr.DataArray], dims: Dims) -> xr.DataArray:
     starts = {
         d: min(known)
         for d in lattice
-        if (known := [c[d] for pmf, _ in found if d in (c := cuts(pmf, lattice))])
+        if (known := [c[d] for pmf, _ in found if d in (c := truncation_points(pmf, lattice))])
     }
     means = {
         d: xr.concat(
@@ -120,7 +120,7 @@ def convolve(
         tops.append(np.sum(top, axis=0))
     steps = [step_of(pmf, d) for d in lattice]
     axes, short = choose_axes(
-        lattice, steps, size, np.max(cgfs, axis=0), np.max(tops, axis=0), cuts(pmf, lattice)
+        lattice, steps, size, np.max(cgfs, axis=0), np.max(tops, axis=0), truncation_points(pmf, lattice)
     )
     copies = 4 + len(books) + len(books[0].items)
     require_grid(8.0 * copies * np.prod([each.length for each in axes], dtype=float), axes, lattice, steps)

@@ -36,13 +36,20 @@ from xalloc._kernels.joint.fourier import Axis
 from xalloc._kernels.joint.joint_random_sum import random_sum, workspace
 from xalloc._kernels.severities.curves import times
 from xalloc._kernels.tolerances import LOG_JOINT_LEFT_OUT, ROUND_OFF, TRUNCATION_TOLERANCE
-from xalloc._severity.tail_records import cuts, full_mean, opened, tail_moments, with_records, with_tail
+from xalloc._severity.tail_records import (
+    full_mean,
+    opened,
+    tail_moments,
+    truncation_points,
+    with_records,
+    with_tail,
+)
 
 
 def _elements(
     names: list[str], axes: int, claims: Array, *parameters: Array
 ) -> tuple[tuple[int, ...], Iterator[tuple[Array, Family]]]:
-    """Return a batch's shape, and each element's claim law and count."""
+    """Return a batch's shape, and each element's claim distribution and count."""
     tables = [len(COUNT_FIELDS[name].needs) for name in names]
     shape = np.broadcast_shapes(
         claims.shape[: claims.ndim - axes],
@@ -85,38 +92,47 @@ def _bounds(claim: Array, count: Family) -> tuple[Array, Array]:
     return np.array(rows), np.asarray(claim.sum() if claim.min() >= 0 else np.nan)
 
 
-def _law(axes: Sequence[Axis], method: str, claim: Array, count: Family) -> tuple[Array, Array]:
+def _distribution(axes: Sequence[Axis], method: str, claim: Array, count: Family) -> tuple[Array, Array]:
     if method == "fft":
         values, error = random_sum(claim, count, axes)
         return values, np.asarray(error)
     stop = axes[0].size
     if method == "auto":
-        law = compound_pmf(count, claim, stop)
+        distribution = compound_pmf(count, claim, stop)
     else:
-        law = by_recursion(count, Series.of(claim), stop)
-    return law.window(0, stop).values(), np.asarray(0.0)
+        distribution = by_recursion(count, Series.of(claim), stop)
+    return distribution.window(0, stop).values(), np.asarray(0.0)
 
 
 def _leverage(claim: Array, count: Family) -> tuple[Array, Array]:
     return np.array([count.moments()[0], count.leverage(claim[0])]), np.asarray(0.0)
 
 
-def _known_totals(law: xr.DataArray, dim: Hashable, edge: int, chances: xr.DataArray) -> int:
-    """Count the first totals of an exact law that a faint cut at ``edge`` cannot have moved.
+def _known_totals(
+    distribution: xr.DataArray, dim: Hashable, truncation_point: int, probabilities: xr.DataArray
+) -> int:
+    """Count the first totals of an exact distribution that a negligible cut at ``truncation_point`` cannot
+    have moved.
 
-    ``chances`` holds the expected number of claims beyond the edge, and their leverage.
+    ``probabilities`` holds the expected number of claims beyond the edge, and their leverage.
     """
-    values = law.transpose(..., dim).values
+    values = distribution.transpose(..., dim).values
     count, leverage = np.moveaxis(
-        chances.broadcast_like(law.isel({dim: 0})).transpose(*law.isel({dim: 0}).dims, "_").values, -1, 0
+        probabilities.broadcast_like(distribution.isel({dim: 0}))
+        .transpose(*distribution.isel({dim: 0}).dims, "_")
+        .values,
+        -1,
+        0,
     )[..., None]
-    highest = np.maximum.accumulate(values[..., :-edge], axis=-1)
-    unknown = np.fmin(count * np.cumsum(values, axis=-1)[..., edge:], times(leverage, highest))
+    highest = np.maximum.accumulate(values[..., :-truncation_point], axis=-1)
+    unknown = np.fmin(count * np.cumsum(values, axis=-1)[..., truncation_point:], times(leverage, highest))
     # Totals between those of a coarser lattice stay impossible, as far as a pmf can tell.
     between = (values == 0) & (np.cumsum(values[..., ::-1], axis=-1)[..., ::-1] > 0)
-    moved = (unknown > TRUNCATION_TOLERANCE * values[..., edge:]) & ~between[..., edge:]
+    moved = (unknown > TRUNCATION_TOLERANCE * values[..., truncation_point:]) & ~between[
+        ..., truncation_point:
+    ]
     moved = moved.reshape(-1, highest.shape[-1]).any(axis=0)
-    return edge + int(np.flatnonzero(moved).min(initial=len(moved)))
+    return truncation_point + int(np.flatnonzero(moved).min(initial=len(moved)))
 
 
 def _judge_step(severity: xr.DataArray, dim: Hashable, frequency: Frequency) -> None:
@@ -130,7 +146,7 @@ def _judge_step(severity: xr.DataArray, dim: Hashable, frequency: Frequency) -> 
     judge_sums(figures[0], figures[1], figures[2], figures[3], step)
 
 
-def _with_faint_tail(
+def _with_negligible_tail(
     out: xr.DataArray, severity: xr.DataArray, frequency: Frequency, bounds: xr.DataArray, dim: Hashable
 ) -> xr.DataArray:
     """Record a bound on what lies beyond a whole grid: Chernoff's, and the claims beyond their own grid."""
@@ -155,7 +171,7 @@ def aggregate(
     *,
     method: str = "auto",
 ) -> xr.DataArray:
-    """The joint law of the sums over ``N`` claims: ``IFFT(pgf(FFT(severity)))``.
+    """The joint distribution of the sums over ``N`` claims: ``IFFT(pgf(FFT(severity)))``.
 
     Nothing wraps around, so a short grid is a corner of a long one.
 
@@ -164,7 +180,7 @@ def aggregate(
     severity : DataArray
         The pmf of one claim, over one or more lattice dimensions. Others are batches, and
         chunks along them give a lazy result.
-    frequency : count law
+    frequency : count distribution
     dims : sequence of str, optional
         The lattice dimensions, if they are not known by name or made by xalloc.
     size : int or mapping, optional
@@ -199,7 +215,7 @@ def aggregate(
     severity, lattice = opened(severity, dims)
     arrays = aligned({"the severity": severity} | variables_of(frequency))
     severity = arrays.pop("the severity")
-    starts = cuts(severity, lattice)
+    starts = truncation_points(severity, lattice)
     if count_dim is not None:
         if count_dim in severity.dims:
             raise ValueError(
@@ -246,12 +262,14 @@ def aggregate(
         (workspace(axes) if method == "fft" else 200 * cells) + 8 * cells * held, axes, lattice, steps
     )
     temporary: dict[Hashable, int] = {f"_{dim}": each.size for dim, each in zip(lattice, axes, strict=True)}
-    out, error = apply(partial(_law, axes, method), temporary)
+    out, error = apply(partial(_distribution, axes, method), temporary)
     out = out.rename(dict(zip(temporary, lattice, strict=True)))
-    first, edge = lattice[0], severity.sizes[lattice[0]]
+    first, truncation_point = lattice[0], severity.sizes[lattice[0]]
     known = whole = out.sizes[first]
-    if method == "auto" and whole > edge and not out.chunks and tail_mass(severity).any():
-        known = _known_totals(out, first, edge, apply(_leverage, {"_": 2})[0] * tail_mass(severity))
+    if method == "auto" and whole > truncation_point and not out.chunks and tail_mass(severity).any():
+        known = _known_totals(
+            out, first, truncation_point, apply(_leverage, {"_": 2})[0] * tail_mass(severity)
+        )
     if known < whole:
         out, short = out.isel({first: slice(known)}), {first: known * steps[0]}
     out = out.assign_coords({dim: resized(severity, dim, out.sizes[dim]) for dim in lattice})
@@ -276,7 +294,7 @@ def aggregate(
         + (1e-12 * (method == "fft") if error.chunks else float(error.max()))
     )
     if not short:
-        return _with_faint_tail(out, severity, frequency, found["bounds"], first) if exact else out
+        return _with_negligible_tail(out, severity, frequency, found["bounds"], first) if exact else out
     means = {
         dim: frequency.mean() * (1.0 if dim == count_dim else full_mean(severity, lattice, dim))
         for dim in lattice

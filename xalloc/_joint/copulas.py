@@ -14,7 +14,7 @@ from xalloc._base.labels import Values, aligned, sweep
 from xalloc._base.lattice import ERROR, resized, without_records
 from xalloc._joint.joint_severities import one_amount
 from xalloc._kernels import Array
-from xalloc._severity.tail_records import cuts, full_mean, with_tail
+from xalloc._severity.tail_records import full_mean, truncation_points, with_tail
 
 
 def _gaussian(u: Array, v: Array, rho: float) -> Array:
@@ -133,7 +133,7 @@ def copula(margins: Mapping[Hashable, xr.DataArray], family: str, theta: Values)
         "copula": family,
         ERROR: float(np.sqrt(np.prod(shape)) * np.finfo(float).eps),
     }
-    starts = {name: start for name, pmf in lines.items() for start in cuts(pmf, [name]).values()}
+    starts = {name: start for name, pmf in lines.items() for start in truncation_points(pmf, [name]).values()}
     if not starts:
         out.attrs[ERROR] += float(abs(out.sum(names) - 1).max())
     return with_tail(out, names, starts, {name: full_mean(pmf, [name], name) for name, pmf in lines.items()})

@@ -1,4 +1,4 @@
-"""Probabilities, conditional laws and moments of joint pmfs."""
+"""Probabilities, conditional distributions and moments of joint pmfs."""
 
 from __future__ import annotations
 
@@ -14,7 +14,7 @@ from xalloc._base.lattice import ERROR, Dims, tail_mass, without_records
 from xalloc._joint.pmf_covers import one_of
 from xalloc._kernels import Array
 from xalloc._kernels.tolerances import COMPUTED_PMF_TOLERANCE, ROUND_OFF, TRUNCATION_TOLERANCE
-from xalloc._severity.tail_records import cuts, full_mean, has_tail, opened
+from xalloc._severity.tail_records import full_mean, has_tail, opened, truncation_points
 
 # Beyond a grid, values are taken to be at most so many times those at its end, on average.
 GROWTH = 10.0
@@ -39,8 +39,12 @@ def vouched(
     return figure.where(~rough)
 
 
-def _unless_cut(figure: xr.DataArray, pmf: xr.DataArray, dim: Hashable, parts: xr.DataArray) -> xr.DataArray:
-    """Turn to NaN the means that a faint tail may move; ``parts`` are the values over their mean size."""
+def _unless_truncated(
+    figure: xr.DataArray, pmf: xr.DataArray, dim: Hashable, parts: xr.DataArray
+) -> xr.DataArray:
+    """Turn to NaN the means that a negligible tail may move; ``parts`` are the values over their mean
+    size.
+    """
     moved = (GROWTH * tail_mass(pmf) * parts.isel({dim: -1}, drop=True) > TRUNCATION_TOLERANCE).compute()
     if moved.any():
         warn(
@@ -56,7 +60,7 @@ def _support(pmf: xr.DataArray, size: xr.DataArray, largest: xr.DataArray | floa
 
 
 def given(pmf: xr.DataArray, dim: Hashable, *, dims: Dims = None) -> xr.DataArray:
-    """The law of the other dimensions given one: ``P(y | x) = P(x, y) / P(x)``.
+    """The distribution of the other dimensions given one: ``P(y | x) = P(x, y) / P(x)``.
 
     Parameters
     ----------
@@ -86,13 +90,13 @@ def given(pmf: xr.DataArray, dim: Hashable, *, dims: Dims = None) -> xr.DataArra
             f"given needs a joint pmf, but {dim!r} is this one's only lattice dimension. "
             "Name them all in dims=."
         )
-    values, starts = without_records(pmf), cuts(pmf, lattice)
-    chance = values.sum([d for d in lattice if d != dim], skipna=False)
+    values, starts = without_records(pmf), truncation_points(pmf, lattice)
+    probability = values.sum([d for d in lattice if d != dim], skipna=False)
     outside = pmf[dim].reset_coords(drop=True) >= starts[dim] if list(starts) == [dim] else True
     out = vouched(
-        values / chance.where(chance > 0),
+        values / probability.where(probability > 0),
         pmf,
-        chance.where((chance > 0) | (has_tail(pmf) & outside)),
+        probability.where((probability > 0) | (has_tail(pmf) & outside)),
         outside,
         f"values of {dim}",
     ).transpose(*pmf.dims)
@@ -135,8 +139,8 @@ def probability(pmf: xr.DataArray, event: Any, *, dims: Dims = None) -> xr.DataA
     0.25
     """
     pmf, lattice = opened(pmf, dims)
-    chance = _event(pmf, lattice, event)[1]
-    return vouched(chance, pmf, _support(pmf, chance)).rename("probability")
+    probability = _event(pmf, lattice, event)[1]
+    return vouched(probability, pmf, _support(pmf, probability)).rename("probability")
 
 
 def expect(pmf: xr.DataArray, values: Any, where: Any = None, *, dims: Dims = None) -> xr.DataArray:
@@ -167,14 +171,16 @@ def expect(pmf: xr.DataArray, values: Any, where: Any = None, *, dims: Dims = No
         raise TypeError(
             "values must be a DataArray built from the pmf's coordinates, such as pmf.retained + pmf.excess."
         )
-    cells, chance = _event(pmf, lattice, where)
+    cells, probability = _event(pmf, lattice, where)
     amount = aligned({"the pmf": cells, "values": without_records(amount)})["values"]
-    figure = (cells * amount).where(cells != 0, 0.0).sum(lattice, skipna=False) / chance.where(chance > 0)
+    figure = (cells * amount).where(cells != 0, 0.0).sum(lattice, skipna=False) / probability.where(
+        probability > 0
+    )
     size = (cells * abs(amount)).where(cells != 0, 0.0).sum(lattice, skipna=False)
     largest = abs(amount).where(np.isfinite(amount)).max([d for d in lattice if d in amount.dims])
     if len(lattice) == 1 and not has_tail(pmf):
-        figure = _unless_cut(figure, pmf, lattice[0], abs(amount).where(cells != 0, 0.0) / size)
-    return vouched(figure, pmf, np.fmin(chance, _support(pmf, size, largest))).rename("expectation")  # type: ignore[arg-type]
+        figure = _unless_truncated(figure, pmf, lattice[0], abs(amount).where(cells != 0, 0.0) / size)
+    return vouched(figure, pmf, np.fmin(probability, _support(pmf, size, largest))).rename("expectation")  # type: ignore[arg-type]
 
 
 def _square_matters(pmf: xr.DataArray, mean: xr.DataArray) -> bool:
@@ -190,8 +196,8 @@ def pmf_moments(pmf: xr.DataArray, dims: Dims, where: Any, order: int) -> xr.Dat
             "The result runs over the lattice dimensions as 'risk', "
             "so rename the pmf's own 'risk' dimension first."
         )
-    cells, chance = _event(pmf, lattice, where)
-    scale = 1 / chance.where(chance > 0)
+    cells, probability = _event(pmf, lattice, where)
+    scale = 1 / probability.where(probability > 0)
 
     def moment(*factors: xr.DataArray) -> xr.DataArray:
         own = {d for factor in factors for d in factor.dims}
@@ -230,10 +236,10 @@ def pmf_moments(pmf: xr.DataArray, dims: Dims, where: Any, order: int) -> xr.Dat
         )
         return vouched(found, pmf, support.where(not has_tail(pmf), 1.0), False)
     if order == 1:
-        return vouched(along("risk", means), pmf, chance)
+        return vouched(along("risk", means), pmf, probability)
     centred = [amount - mean for amount, mean in zip(amounts, means, strict=True)]
     return vouched(
-        along("risk2", [along("risk", [moment(a, b) for a in centred]) for b in centred]), pmf, chance
+        along("risk2", [along("risk", [moment(a, b) for a in centred]) for b in centred]), pmf, probability
     )
 
 
@@ -246,14 +252,14 @@ def pmf_reinstatements(
     dim: Hashable,
     dims: Dims,
 ) -> xr.Dataset:
-    """Price a layer from the law of its year's losses, given each reinstatement's price."""
+    """Price a layer from the distribution of its year's losses, given each reinstatement's price."""
     dim = "excess" if dim is None and "excess" in pmf.dims else dim
     if dim is None and pmf.ndim == 1:
         dim = pmf.dims[0]
     pmf, _, dim = one_of(pmf, dim, dims)
     line, _ = opened(pmf, [dim])
     top = deductible + (len(prices) + 1) * limit
-    if cuts(line, [dim]).get(dim, np.inf) < top:
+    if truncation_points(line, [dim]).get(dim, np.inf) < top:
         raise ValueError(
             f"The cover runs to {top:,.12g}, beyond the grid along {dim!r}. Aggregate with a larger size."
         )

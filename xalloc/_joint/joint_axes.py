@@ -1,4 +1,4 @@
-"""The choice of a joint law's grid."""
+"""The choice of a joint distribution's grid."""
 
 from __future__ import annotations
 
@@ -43,8 +43,8 @@ def choose_axes(
         points = int(points) if given is None else whole_number(f"size along {dim}", given)
         if points > known:
             raise ValueError(
-                f"size {points:,} along {dim!r} needs a longer severity grid: its law is unknown from "
-                f"{known * step:,.12g} on. Discretize with at least size={points}, or with a limit."
+                f"size {points:,} along {dim!r} needs a longer severity grid: its distribution is unknown "
+                f"from {known * step:,.12g} on. Discretize with at least size={points}, or with a limit."
             )
         if known < np.inf or points < min(fourier.reach(cgf, np.log(ROUND_OFF)), top + 1):
             short[dim] = points * step

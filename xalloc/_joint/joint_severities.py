@@ -27,7 +27,7 @@ from xalloc._base.lattice import (
     without_records,
 )
 from xalloc._kernels import Array
-from xalloc._severity.tail_records import cuts, full_mean, grid_end, opened, with_tail
+from xalloc._severity.tail_records import full_mean, grid_end, opened, truncation_points, with_tail
 
 
 def _require_amounts(
@@ -162,8 +162,8 @@ def _divided(
     )
 
 
-def _with_faint_error(out: xr.DataArray, severity: xr.DataArray) -> xr.DataArray:
-    """Count as an error the faint tail that a joint grid has no cells for."""
+def _with_negligible_error(out: xr.DataArray, severity: xr.DataArray) -> xr.DataArray:
+    """Count as an error the negligible tail that a joint grid has no cells for."""
     mass = float(tail_mass(severity).max())
     return out.assign_attrs({ERROR: out.attrs.get(ERROR, 0.0) + mass}) if mass else out
 
@@ -176,16 +176,17 @@ def _layered(
     severity: xr.DataArray, dim: Hashable, tops: Sequence[xr.DataArray], names: Sequence[Hashable]
 ) -> xr.DataArray:
     """Cut a claim into layers that end at the positions ``tops``."""
-    step, starts = step_of(severity, dim), cuts(severity, [dim])
-    edge = round(starts[dim] / step) if starts else severity.sizes[dim] - 1
-    if starts and (last := max(float(top.where(top < np.inf, 0).max()) for top in tops)) > edge:
+    step, starts = step_of(severity, dim), truncation_points(severity, [dim])
+    truncation_point = round(starts[dim] / step) if starts else severity.sizes[dim] - 1
+    if starts and (last := max(float(top.where(top < np.inf, 0).max()) for top in tops)) > truncation_point:
         raise ValueError(
             f"A layer ends at {last * step:,.12g}, which needs a longer severity grid: "
-            "the law is unknown from "
-            f"{edge * step:,.12g} on. Discretize with at least size={last:.0f}."
+            "the distribution is unknown from "
+            f"{truncation_point * step:,.12g} on. Discretize with at least size={last:.0f}."
         )
     widths = [
-        np.minimum(high, edge) - np.minimum(low, edge) for low, high in pairwise([xr.DataArray(0), *tops])
+        np.minimum(high, truncation_point) - np.minimum(low, truncation_point)
+        for low, high in pairwise([xr.DataArray(0), *tops])
     ]
     sizes = [max(int(width.max()) + 1, 2) for width in widths]
     if unlimited := bool(starts) and bool((tops[-1] == np.inf).any()):
@@ -204,7 +205,7 @@ def _layered(
         {name: axis(name, n, step, units) for name, n in zip(names, sizes, strict=True)},
     )
     if not unlimited:
-        return _with_faint_error(out, severity) if (tops[-1] > edge).any() else out
+        return _with_negligible_error(out, severity) if (tops[-1] > truncation_point).any() else out
     values, amount = without_records(severity), severity[dim].reset_coords(drop=True)
     means = {}
     for name, (low, high) in zip(names[:-1], pairwise([xr.DataArray(0), *tops]), strict=False):
@@ -307,13 +308,17 @@ def _two_amounts(j: Array, threshold: Array) -> list[Array]:
 
 def _small_and_large(severity: xr.DataArray, dim: Hashable, first: xr.DataArray, size: int) -> xr.DataArray:
     """Set the two amounts against each other; a recorded tail is all large."""
-    step, units, starts = step_of(severity, dim), severity[dim].attrs.get("units"), cuts(severity, [dim])
+    step, units, starts = (
+        step_of(severity, dim),
+        severity[dim].attrs.get("units"),
+        truncation_points(severity, [dim]),
+    )
     points = round(starts[dim] / step) if starts else max(severity.sizes[dim], 2)
     sizes: dict[Hashable, int] = {"small": size, "large": points}
     coords = {name: axis(name, n, step, units) for name, n in sizes.items()}
     out = _divided(severity, dim, _two_amounts, [first], coords)
     if not starts:
-        return _with_faint_error(out, severity)
+        return _with_negligible_error(out, severity)
     small = (without_records(out) * out["small"]).sum(list(coords))
     means: dict[Hashable, xr.DataArray] = {"small": small, "large": full_mean(severity, [dim], dim) - small}
     return with_tail(out, list(coords), {"large": starts[dim]}, means)
@@ -351,7 +356,7 @@ def split_large(severity: xr.DataArray, threshold: Values, *, amounts: bool = Fa
     first = given.copy(data=np.ceil(positions(given.values, step)))
     if not (first > 0).all():
         raise ValueError(f"The threshold must be a positive amount, not {given.values}.")
-    if first.max() * step > cuts(severity, [dim]).get(dim, np.inf) * (1 + 1e-12):
+    if first.max() * step > truncation_points(severity, [dim]).get(dim, np.inf) * (1 + 1e-12):
         raise ValueError(
             "The threshold needs a longer severity grid. "
             f"Discretize with at least size={float(first.max()):.0f}."

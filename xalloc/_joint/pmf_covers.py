@@ -30,13 +30,13 @@ from xalloc._kernels.arithmetic.splitting import neighbours
 from xalloc._severity.tail_records import (
     addable_steps,
     cell_mean,
-    cuts,
     full_mean,
     grid_end,
-    has_faint_tail,
+    has_negligible_tail,
     opened,
     record,
     tail_moments,
+    truncation_points,
     with_records,
     with_tail,
 )
@@ -116,7 +116,7 @@ def _less(moments: Sequence[xr.DataArray], amount: xr.DataArray) -> list[xr.Data
     ]
 
 
-def _with_faint_tail(
+def _with_negligible_tail(
     out: xr.DataArray, pmf: xr.DataArray, dim: Hashable, low: xr.DataArray, width: xr.DataArray
 ) -> xr.DataArray:
     """Put such a tail at the cover's limit if that is on the grid, or keep its record if there is none."""
@@ -166,23 +166,23 @@ def cover(
     array([0.5, 0.5])
     """
     pmf, lattice, dim = one_of(pmf, dim, dims)
-    step, starts = step_of(pmf, dim), cuts(pmf, lattice)
+    step, starts = step_of(pmf, dim), truncation_points(pmf, lattice)
     low, width = aligned(
         {"attachment": in_steps("attachment", attachment, step), "limit": in_steps("limit", limit, step)}
     ).values()
-    edge = round(starts[dim] / step) if dim in starts else pmf.sizes[dim] - 1
-    if dim in starts and low.max() >= edge + (len(lattice) == 1 and bool((width == 0).all())):
+    truncation_point = round(starts[dim] / step) if dim in starts else pmf.sizes[dim] - 1
+    if dim in starts and low.max() >= truncation_point + (len(lattice) == 1 and bool((width == 0).all())):
         raise ValueError(
-            f"The attachment lies beyond the grid along {dim!r}, where the law is unknown. "
+            f"The attachment lies beyond the grid along {dim!r}, where the distribution is unknown. "
             f"Use a size of over {float(low.max()):.0f}."
         )
-    top = np.minimum((edge - low).clip(0), width)
+    top = np.minimum((truncation_point - low).clip(0), width)
     out = _along(pmf, dim, _layer_of, [low, width], resized(pmf, dim, max(int(top.max()) + 1, 2)))
-    if has_faint_tail(pmf, lattice):
-        return _with_faint_tail(out, pmf, dim, low, width)
+    if has_negligible_tail(pmf, lattice):
+        return _with_negligible_tail(out, pmf, dim, low, width)
     if not starts:
         return out
-    mass, beyond, capped = tail_mass(pmf), record(pmf, "tail_mean", dim), low + width <= edge
+    mass, beyond, capped = tail_mass(pmf), record(pmf, "tail_mean", dim), low + width <= truncation_point
     if len(lattice) == 1 and capped.all():
         return (
             (out + mass * (xr.DataArray(np.arange(out.sizes[dim]), dims=[dim]) == width))
@@ -238,7 +238,7 @@ def regrid(pmf: xr.DataArray, step: float | Mapping[Hashable, float], *, dims: D
     array([0.25, 0.75])
     """
     pmf, lattice = opened(pmf, dims)
-    out, starts, square = pmf, cuts(pmf, lattice), None
+    out, starts, square = pmf, truncation_points(pmf, lattice), None
     for dim, given in zip(lattice, by_dim("step", step, lattice), strict=True):
         if given is not None and (isinstance(step, Mapping) or pmf[dim].attrs.get("units") != "claims"):
             new = check_step(given)
@@ -260,7 +260,7 @@ def regrid(pmf: xr.DataArray, step: float | Mapping[Hashable, float], *, dims: D
                 out = out.pad({dim: (0, max(known - len(grid), 0))}, constant_values=0, keep_attrs=True)
                 grid = axis(dim, known, new, pmf[dim].attrs.get("units"))
                 out, starts[dim] = out.isel({dim: slice(known)}).assign_coords({dim: grid}), known * new
-            elif has_faint_tail(pmf, lattice):
+            elif has_negligible_tail(pmf, lattice):
                 return with_records(out, len(grid) * new, _split_tail(pmf, dim, new))
     return with_tail(out, lattice, starts, {d: full_mean(pmf, lattice, d) for d in lattice if starts}, square)
 
@@ -280,10 +280,10 @@ def _diagonals(strides: Sequence[int], size: int, values: Array) -> Array:
 
 
 def pmf_total(pmf: xr.DataArray, dims: Dims, size: int | None) -> xr.DataArray:
-    """Return the law of the sum of a pmf's dimensions."""
+    """Return the distribution of the sum of a pmf's dimensions."""
     pmf, lattice = opened(pmf, dims)
     step, strides = addable_steps(pmf, lattice)
-    starts = cuts(pmf, lattice)
+    starts = truncation_points(pmf, lattice)
     whole = sum((pmf.sizes[d] - 1) * stride for d, stride in zip(lattice, strides, strict=True)) + 1
     known = min(whole, round(min(starts.values()) / step)) if starts else whole
     if starts and size is not None and size > known:
@@ -320,8 +320,10 @@ def pmf_total(pmf: xr.DataArray, dims: Dims, size: int | None) -> xr.DataArray:
         n: v for n, v in pmf.attrs.items() if n == ERROR
     }
     if not starts and length == whole:
-        faint = has_faint_tail(pmf, lattice)
-        return with_records(out, grid_end(pmf, lattice[0]), tail_moments(pmf, lattice[0])) if faint else out
+        negligible = has_negligible_tail(pmf, lattice)
+        return (
+            with_records(out, grid_end(pmf, lattice[0]), tail_moments(pmf, lattice[0])) if negligible else out
+        )
     return with_tail(
         out,
         ["k"],

@@ -18,14 +18,14 @@ from xalloc._joint.joint_axes import Size
 from xalloc._kernels.tolerances import TRUNCATION_TOLERANCE
 from xalloc._severity.tail_records import (
     cell_mean,
-    cuts,
     grid_end,
-    has_faint_tail,
+    has_negligible_tail,
     has_tail,
     opened,
     part_beyond,
     record,
     tail_moments,
+    truncation_points,
     with_records,
 )
 
@@ -33,7 +33,8 @@ _SUFFIX = "_frequency"
 _MOMENTS = ("tail_mass", "tail_mean", "tail_square")
 # A tilt may drop the mass beyond a grid once it has shrunk to this.
 DROPPED_MASS = 1e-10
-# A tilted law whose error may be over this is no law. Measures judge any smaller error themselves.
+# A tilted distribution whose error may be over this is no distribution. Measures judge any smaller error
+# themselves.
 SWAMPED = 0.01
 # A tilt is taken to stretch a tail at most so many times; under a steeper one it would never end.
 STRETCHED = 100.0
@@ -51,7 +52,7 @@ def _reweighted(
     total = cells.sum(lattice, skipna=False) + beyond
     if pmf.chunks is None and not ((total > 0) & (total < np.inf)).all():
         raise ValueError(
-            f"The {name} law does not exist: its total weight is "
+            f"The {name} distribution does not exist: its total weight is "
             f"{float(total.where(~((total > 0) & (total < np.inf))).max()):g}. "
             "It must be positive and finite."
         )
@@ -108,7 +109,7 @@ def size_biased(
     weights, orders = xr.DataArray(1.0), [each or 0 for each in by_dim("order", order, lattice)]
     if bad := [power for power in orders if not 0 <= power < np.inf]:
         raise ValueError(f"order must be 0 or more, not {bad[0]}.")
-    # A tail that is faint in the law may not be so in the transform, or in its mean.
+    # A tail that is negligible in the distribution may not be so in the transform, or in its mean.
     counts = has_tail(pmf) or (
         len(lattice) == 1 and (part_beyond(pmf, lattice[0], orders[0] + 1) > TRUNCATION_TOLERANCE).any()
     )
@@ -124,7 +125,9 @@ def size_biased(
         )
     if not counts:
         out = _reweighted(pmf, lattice, weights, "size-biased")[0]
-        return _with_biased_tail(out, pmf, lattice[0], orders[0]) if has_faint_tail(pmf, lattice) else out
+        return (
+            _with_biased_tail(out, pmf, lattice[0], orders[0]) if has_negligible_tail(pmf, lattice) else out
+        )
     known = _weighted_tail(pmf, lattice, orders[0], factorial)
     out, total = _reweighted(pmf, lattice, weights, "size-biased", known[0])
     records = {name: (moment / total).variable for name, moment in zip(_MOMENTS, known, strict=False)}
@@ -216,9 +219,10 @@ def tilt(pmf: xr.DataArray, h: Values | Mapping[Hashable, Values], *, dims: Dims
     log_scale = -top - np.log(total)
     # Even a tail of round-off matters once a tilt has magnified it.
     ends = {d: pmf.sizes[d] * step_of(pmf, d) for d in lattice if "tail_mass" in pmf.coords}
-    # A computed law's faint tail is only a bound, which becomes an error if a tilt magnifies it.
-    bounded, hidden = ERROR in pmf.attrs and has_faint_tail(pmf, lattice), xr.DataArray(0.0)
-    for dim, start in (cuts(pmf, lattice) or ends).items():
+    # A computed distribution's negligible tail is only a bound, which becomes an error if a tilt magnifies
+    # it.
+    bounded, hidden = ERROR in pmf.attrs and has_negligible_tail(pmf, lattice), xr.DataArray(0.0)
+    for dim, start in (truncation_points(pmf, lattice) or ends).items():
         hidden = tail_mass(pmf) * np.exp((slopes[dim] * start + log_scale).clip(max=700))
         rising = has_tail(pmf) and any((slope > 0).any() for slope in slopes.values())
         if rising or ((hidden > DROPPED_MASS).any() and not bounded):

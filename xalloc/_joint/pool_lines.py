@@ -11,7 +11,7 @@ import xarray as xr
 from xalloc._base.errors import listing
 from xalloc._base.labels import Pool, coords_along
 from xalloc._base.lattice import ERROR, axis
-from xalloc._engine.api import BYTES_PER_CELL, Batch, Lines
+from xalloc._engine.api import BYTES_PER_CELL, Batch, JointTransform
 from xalloc._joint.joint_axes import Size, choose_axes, require_grid
 from xalloc._kernels.joint import fourier
 from xalloc._models.shared.datasets import as_dataset
@@ -57,13 +57,13 @@ def joint(pool: Pool, risks: Sequence[Any] | None = None, size: Size = None) -> 
     batch.require_lattice()
     models, count, step = list(batch.lattice_models()), batch.size, batch.step
     dims: list[Hashable] = [str(label) for label in ds["risk"].values]
-    found = [Lines(model, model.plan, np.arange(count), -50.0) for model in models]
+    found = [JointTransform(model, model.plan, np.arange(count), -50.0) for model in models]
     cgfs = np.max([[lines.cgf(np.zeros(count), n) for n in range(count)] for lines in found], axis=0)
     alone = [list(Batch(batch.ds.isel(risk=[n])).lattice_models()) for n in range(count)]
     starts = {
-        dim: edge * step
+        dim: truncation_point * step
         for dim, each in zip(dims, alone, strict=True)
-        if (edge := min(m.cut.plain_edge for m in each)) < np.inf
+        if (truncation_point := min(m.truncation.plain_truncation_point for m in each)) < np.inf
     }
     size = {str(name): n for name, n in size.items()} if isinstance(size, dict) else size
     axes, short = choose_axes(
@@ -81,7 +81,7 @@ def joint(pool: Pool, risks: Sequence[Any] | None = None, size: Size = None) -> 
         d: axis(d, each.size, step) for d, each in zip(dims, axes, strict=True)
     }
     data = np.reshape(values, (*batch.sizes.values(), *values[0].shape))
-    lacking = max(float(np.exp(model.count_cut.chance)) for model in models)
+    lacking = max(float(np.exp(model.count_truncation.log_probability)) for model in models)
     out = xr.DataArray(
         data,
         coords,

@@ -37,7 +37,7 @@ JOINT_CELL, MATRIX_START, MULTIPLICATION = 2e-7, 8e-6, 2e-10
 # --- The kernels, each in a unit of its own
 
 #: A transform at some frequencies, in points of an FFT: a complex power, and a product in a matrix.
-BAND_POWER, BAND_PRODUCT = 4.0, 0.012
+SUBSET_POWER, SUBSET_PRODUCT = 4.0, 0.012
 #: A point of an FFT that is longer than this, and so leaves the cache, costs so many times as much.
 CACHED_FFT, UNCACHED_POINT = 2**18, 2.0
 #: A table of shares, beside 1 for each total of a convolution: each lag of a product, and of its matrix.

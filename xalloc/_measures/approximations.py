@@ -25,7 +25,7 @@ def approximate_conditional_mean(
     """Approximate shares from moments: ``s E[X_i] f_i(s) / sum_j E[X_j] f_j(s)``.
 
     ``f_i`` expands the density of ``T_i``, the total with ``X_i`` size-biased, about a reference
-    law. The shares add up to the total. Where the risks' series differ in sign they are NaN, with a
+    distribution. The shares add up to the total. Where the risks' series differ in sign they are NaN, with a
     warning. There is one too where the series are under a quarter of their first term, or negative,
     and differ by over 5%. No accuracy is promised: see `compare_rules`.
 
@@ -36,8 +36,8 @@ def approximate_conditional_mean(
     at : float, array, DataArray or slice
         Totals, in amounts.
     basis : {"laguerre", "hermite", "charlier", "krawtchouk", "meixner", "linear", "proportional"}
-        The polynomials of a gamma, normal, Poisson, binomial or negative binomial law. The three
-        discrete laws count steps of the lattice from 1, and ``at`` must lie on it.
+        The polynomials of a gamma, normal, Poisson, binomial or negative binomial distribution. The three
+        discrete distributions count steps of the lattice from 1, and ``at`` must lie on it.
         The last two are ``E[X_i] + Cov[X_i, S] (s - E[S]) / Var[S]`` and ``s E[X_i] / E[S]``.
     order : int
         The number of moments of each ``T_i``, up to 40.
@@ -45,7 +45,7 @@ def approximate_conditional_mean(
         A negative Esscher parameter, per unit of amount, which heavy tails need. Every
         rule is then applied to the tilted pool, whose exact shares are the same.
     reference : {"own", "shared"}
-        Match the reference law to each ``T_i``, or one law to the size-biased total.
+        Match the reference distribution to each ``T_i``, or one distribution to the size-biased total.
     by : str, optional
         A coordinate along ``risk``: gives group sums.
 

@@ -20,7 +20,7 @@ from xalloc._measures.prices import DIM, check_assets
 AT_END = 1e-12
 # Floats cannot tell heavier loadings apart.
 HEAVIEST = 2.0**50
-# Under vast assets, the law is solved as far as a mild loading sees, and if need be a heavy one.
+# Under vast assets, the distribution is solved as far as a mild loading sees, and if need be a heavy one.
 SEEN = (1.0, 30.0)
 
 

@@ -14,7 +14,7 @@ from scipy import special
 
 from xalloc._base.errors import listing
 from xalloc._base.labels import Values, aligned, labelled
-from xalloc._engine.api import BLURRED, GRAIN, LEAST, SLACK, Arguments, Batch, Distortion
+from xalloc._engine.api import BLURRED, FLOAT_SPACING, LEAST, SLACK, Arguments, Batch, Distortion
 from xalloc._kernels import Array
 
 Function: TypeAlias = Callable[[Any], Any]
@@ -140,7 +140,10 @@ class Given(Distortion):
         self.fit = self._fit_near_one()
         if self.fit is None:
             outer, inner = super().dual_ratio(np.log([16 * BLURRED, BLURRED]))
-            self.grain, self.doubt = GRAIN, 4 * abs(outer - inner) + GRAIN / BLURRED
+            self.float_spacing, self.error_bound = (
+                FLOAT_SPACING,
+                4 * abs(outer - inner) + FLOAT_SPACING / BLURRED,
+            )
 
     def __call__(self, u: Array) -> Array:
         with np.errstate(divide="ignore"):
@@ -153,7 +156,9 @@ class Given(Distortion):
         """Return the dual over its argument as a polynomial, if that is right to round-off."""
         nodes, checks = FITTED * np.arange(1, 9) / 2, FITTED * 0.5 ** np.arange(40)
         fit = Polynomial.fit(nodes, (1 - self(1 - nodes)) / nodes, 4)
-        return fit if np.abs(checks * fit(checks) - (1 - self(1 - checks))).max() <= 16 * GRAIN else None
+        return (
+            fit if np.abs(checks * fit(checks) - (1 - self(1 - checks))).max() <= 16 * FLOAT_SPACING else None
+        )
 
     def dual(self, below: Array) -> Array:
         direct = np.maximum(1 - self(1 - below), 0)
@@ -162,7 +167,7 @@ class Given(Distortion):
         )
 
     def dual_ratio(self, log_below: Array) -> Array:
-        return super().dual_ratio(np.maximum(log_below, np.log(BLURRED)) if self.grain else log_below)
+        return super().dual_ratio(np.maximum(log_below, np.log(BLURRED)) if self.float_spacing else log_below)
 
 
 def _family(family: type[Named], values: ArrayLike, least: float, allowed: str) -> Any:

@@ -30,8 +30,8 @@ def _periods(return_periods: Values) -> xr.DataArray:
     periods = labelled("return_periods", return_periods, DIM)
     if not periods.size or len(bad := periods.values[~((periods.values >= 1) & (periods.values <= LONGEST))]):
         raise ValueError(
-            f"return_periods must be numbers of years from 1 to {LONGEST:,.0f}, such as 200 for the chance "
-            f"0.005; found {listing(bad) if periods.size else 'none'}."
+            f"return_periods must be numbers of years from 1 to {LONGEST:,.0f}, such as 200 for the "
+            f"probability 0.005; found {listing(bad) if periods.size else 'none'}."
         )
     return periods
 

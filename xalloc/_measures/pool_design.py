@@ -1,4 +1,4 @@
-"""What members pay over all totals: stop loss, falling shares, volatility and the law of a share."""
+"""What members pay over all totals: stop loss, falling shares, volatility and the distribution of a share."""
 
 from __future__ import annotations
 
@@ -55,7 +55,7 @@ def _stop_loss(groups: Groups, model: Model, attachments: Array) -> ByRisk:
     """For each attachment: the mean and the largest of ``h(min(S, attachment))``, and the mean rest."""
     columns = []
     for asked in attachments:
-        attachment, totals, chances, known = totals_up_to(model, asked)
+        attachment, totals, probabilities, known = totals_up_to(model, asked)
         # The share of the attachment itself, between the nearest totals that can occur
         near = totals[-2:]
         weights = (
@@ -64,12 +64,14 @@ def _stop_loss(groups: Groups, model: Model, attachments: Array) -> ByRisk:
             else np.array([attachment / near[0] if near[0] else 1.0])
         )
         cap = np.concatenate([table for table, _ in scan_shares(model, near, groups)], axis=1) @ weights
-        retained, largest = cap * (chances[-1] * (totals[-1] == attachment)), cap
-        for table, law in scan_shares(model, totals[:-1], groups):
-            retained, largest = retained + table @ law, np.maximum(largest, table.max(axis=1))
+        retained, largest = cap * (probabilities[-1] * (totals[-1] == attachment)), cap
+        for table, distribution in scan_shares(model, totals[:-1], groups):
+            retained, largest = retained + table @ distribution, np.maximum(largest, table.max(axis=1))
         # The rest is found from the tail: the mean less the retained part would cancel.
-        tail, chance = _ceded(model, groups, attachment)
-        columns.append(np.stack([retained + chance * cap, largest * known, tail - chance * cap], axis=1))
+        tail, probability = _ceded(model, groups, attachment)
+        columns.append(
+            np.stack([retained + probability * cap, largest * known, tail - probability * cap], axis=1)
+        )
     return np.concatenate(columns, axis=1)
 
 
@@ -280,19 +282,19 @@ def shares_of(pool: Pool, risks: Sequence[Any], size: int | None = None, at: At 
     return shares.isel(_chosen=slice(len(chosen))).rename(_chosen="risk").assign_coords(risk=list(risks))
 
 
-def _distinct(shares: Array, law: Array) -> tuple[Array, Array]:
+def _distinct(shares: Array, distribution: Array) -> tuple[Array, Array]:
     """Sort one risk's shares, and merge those that differ only by round-off."""
     order = np.argsort(shares)[: np.count_nonzero(~np.isnan(shares))]
     ordered = shares[order]
     first = np.flatnonzero(np.diff(ordered, prepend=-np.inf) > 1e-11 * np.abs(ordered))
     padding = (0, len(shares) - len(first))
     return np.pad(ordered[first], padding, constant_values=np.nan), np.pad(
-        np.add.reduceat(law[order], first), padding
+        np.add.reduceat(distribution[order], first), padding
     )
 
 
 def contribution_law(pool: Pool, risks: Sequence[Any] | None = None, size: int | None = None) -> xr.Dataset:
-    """The law of what a participant pays: ``P(E[X_i | S] = x)``.
+    """The distribution of what a participant pays: ``P(E[X_i | S] = x)``.
 
     Parameters
     ----------
@@ -315,28 +317,30 @@ def contribution_law(pool: Pool, risks: Sequence[Any] | None = None, size: int |
 
     Examples
     --------
-    >>> law = xalloc.pool(amount=[1, 1], frequency=xalloc.Bernoulli(0.5)).alloc.contribution_law([0])
-    >>> law.contribution.values, law.probability.values
+    >>> distribution = xalloc.pool(amount=[1, 1], frequency=xalloc.Bernoulli(0.5)).alloc.contribution_law([0])
+    >>> distribution.contribution.values, distribution.probability.values
     (array([[0. , 0.5, 1. ]]), array([[0.25, 0.5 , 0.25]]))
     """
-    out, last = laws_of_shares(pool, risks, size)
+    out, last = distributions_of_shares(pool, risks, size)
     if (most := float(out["tail_mass"].max())) > TRUNCATION_TOLERANCE:
         warn(
-            f"The laws of the contributions leave out a probability of {most:.3g}, that of the totals over "
-            f"{last:,.12g}. For more, use a larger size, here or in discretize, or a limit."
+            f"The distributions of the contributions leave out a probability of {most:.3g}, that of the "
+            f"totals over {last:,.12g}. For more, use a larger size, here or in discretize, or a limit."
         )
     return out
 
 
-def laws_of_shares(pool: Pool, risks: Sequence[Any] | None, size: int | None) -> tuple[xr.Dataset, float]:
+def distributions_of_shares(
+    pool: Pool, risks: Sequence[Any] | None, size: int | None
+) -> tuple[xr.Dataset, float]:
     """Return the table of `contribution_law`, and the last total that it covers."""
     ds = as_dataset(pool)
     shares = conditional_mean(ds, size) if risks is None else shares_of(ds, risks, size)
-    law = total(ds, size=size)
-    values, chance = xr.apply_ufunc(
+    distribution = total(ds, size=size)
+    values, probability = xr.apply_ufunc(
         _distinct,
         shares.chunk(k=-1) if shares.chunks else shares,
-        without_records(law),
+        without_records(distribution),
         input_core_dims=[["k"], ["k"]],
         output_core_dims=[["outcome"], ["outcome"]],
         vectorize=True,
@@ -346,10 +350,10 @@ def laws_of_shares(pool: Pool, risks: Sequence[Any] | None, size: int | None) ->
     )
     variables = {
         "contribution": (values, "contribution, E[X | S]"),
-        "probability": (chance, "probability of the contribution"),
-        "cdf": (chance.cumsum("outcome"), "probability of paying no more"),
+        "probability": (probability, "probability of the contribution"),
+        "cdf": (probability.cumsum("outcome"), "probability of paying no more"),
     }
-    mass = tail_mass(law).assign_attrs(long_name="probability of the totals that are left out")
+    mass = tail_mass(distribution).assign_attrs(long_name="probability of the totals that are left out")
     out = result_table("contribution_law", variables).assign_coords(tail_mass=mass)
     out = out if shares.chunks else out.dropna("outcome", how="all", subset=["contribution"])
-    return out, float(law["k"][-1])
+    return out, float(distribution["k"][-1])

@@ -116,8 +116,8 @@ def price(
     """Loss, margin, premium, capital and assets by risk, under limited liability with equal priority.
 
     With assets ``a``, risk ``i`` is paid ``X_i min(1, a / S)``. Its ``loss`` is the mean of that,
-    and its ``premium`` the mean under the distorted law of ``S``. Each layer of the assets, hit
-    with chance ``G``, holds the capital ``1 - g(G)``, which the risks share as they do its margin.
+    and its ``premium`` the mean under the distorted distribution of ``S``. Each layer of the assets, hit
+    with probability ``G``, holds the capital ``1 - g(G)``, which the risks share as they do its margin.
 
     Parameters
     ----------
@@ -129,7 +129,7 @@ def price(
         An amount, on the lattice or not. An array adds the dimension ``asset_level``.
     rule : {"linear", "lifted"}
         How the premium for the years with ``S > a`` is shared: by ``E[X_i / S | S > a]``, or by
-        the same mean under the distorted law. The pool's figures are the same under both.
+        the same mean under the distorted distribution. The pool's figures are the same under both.
 
     Returns
     -------

@@ -23,8 +23,8 @@ from xalloc._engine.api import (
     Thresholds,
     Weight,
     WholeDistribution,
+    collect_step_warnings,
     evaluate,
-    held,
     with_standard_error,
 )
 from xalloc._kernels import Array
@@ -118,8 +118,8 @@ def tvar(pool: Pool, level: Values, *, by: Hashable | None = None, dims: Dims = 
     """
     batch = Batch(pool, dims, by)
     levels = _levels(batch, level)
-    # At the level 0 this is the mean, which a wider law shares.
-    with nullcontext() if np.any(levels.values) else held():
+    # At the level 0 this is the mean, which a wider distribution shares.
+    with nullcontext() if np.any(levels.values) else collect_step_warnings():
         return batch.measure(levels, _tvar, "tvar", "contribution to tail value at risk")
 
 

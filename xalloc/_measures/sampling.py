@@ -211,15 +211,15 @@ def _large_severity(severity: xr.DataArray, threshold: float) -> xr.DataArray:
     large = without_records(severity).compute() * (
         np.arange(severity.size) >= positions(threshold, step_of(severity, dim))
     )
-    chance = float(large.sum() + tail_mass(severity))
-    if not chance:
+    probability = float(large.sum() + tail_mass(severity))
+    if not probability:
         raise ValueError(
             f"No loss reaches the threshold {threshold:,.12g}. "
             "Lower it, or use .alloc.aggregate and .alloc.sample."
         )
     return (
-        (large / chance)
-        .assign_coords(tail_mass=float(tail_mass(severity)) / chance)
+        (large / probability)
+        .assign_coords(tail_mass=float(tail_mass(severity)) / probability)
         .rename({dim: "k"} if dim != "k" else {})
     )
 
@@ -231,16 +231,16 @@ def dfa_tables(severity: xr.DataArray, frequency: Frequency, threshold: float) -
     ----------
     severity : DataArray
         The pmf of a claim.
-    frequency : count law
+    frequency : count distribution
     threshold : float
         A loss of this amount or more is large.
 
     Returns
     -------
     Dataset
-        ``marginal(small)``, the law of a year's small losses; ``conditional(small, large)``,
+        ``marginal(small)``, the distribution of a year's small losses; ``conditional(small, large)``,
         that of the number of large ones given them; and ``severity(k)``, that of a large
-        loss. The product of the first two is within 1e-13 of the joint law. Rows that
+        loss. The product of the first two is within 1e-13 of the joint distribution. Rows that
         cannot occur are left out.
 
     References
@@ -256,7 +256,7 @@ def dfa_tables(severity: xr.DataArray, frequency: Frequency, threshold: float) -
     large = _large_severity(severity, threshold)
     joint = aggregate(split_large(severity.compute(), threshold), frequency)
     if joint.ndim > 2:
-        raise ValueError("This call takes one count law, with scalar parameters.")
+        raise ValueError("This call takes one count distribution, with scalar parameters.")
     marginal = joint.sum("large")
     marginal = marginal.isel(small=marginal.values > 0)
     tables = {
@@ -275,8 +275,8 @@ def simulate_years(
 ) -> Years:
     """Simulate years without drawing each small loss.
 
-    A year's small losses come from their aggregate law, the number of large losses from its
-    law given them, and each large loss from the severity above the threshold.
+    A year's small losses come from their aggregate distribution, the number of large losses from its
+    distribution given them, and each large loss from the severity above the threshold.
 
     Parameters
     ----------
@@ -312,7 +312,7 @@ def simulate_years(
         "Raise the threshold, or simulate in parts.",
     )
     _require_grid(expected, beyond)
-    # One uniform picks a row by the marginal law and, by what is left of it, a cell of that row.
+    # One uniform picks a row by the marginal distribution and, by what is left of it, a cell of that row.
     small, count = _draw(
         _Stream(joint, [tables["small"].values, tables["large"].values], 0.0, entropy, 0), 0, n
     )

@@ -82,7 +82,7 @@ def conditional_mean(
         The lattice dimensions of a joint pmf.
     method : {"auto", "recursion"}
         "recursion" checks independent risks and event tables by a second, slower route: each risk's
-        law by Panjer's recursion or the H family's, size-biased and convolved with the others'.
+        distribution by Panjer's recursion or the H family's, size-biased and convolved with the others'.
 
     Returns
     -------

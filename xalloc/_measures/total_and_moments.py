@@ -54,7 +54,7 @@ def total(
     dims: Dims = None,
     method: str = "auto",
 ) -> xr.DataArray:
-    """The law of the total: ``P(S = k)``, for a pool or for the sum of a pmf's dimensions.
+    """The distribution of the total: ``P(S = k)``, for a pool or for the sum of a pmf's dimensions.
 
     Parameters
     ----------

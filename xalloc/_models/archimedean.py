@@ -48,22 +48,22 @@ _THETAS = {
 _COPULAS = {
     f"copula_{name}": Field(f"parameter of the {name} copula", rule, ()) for name, rule in _THETAS.items()
 }
-_CHANCE = {"bernoulli_p": COUNT_FIELDS["bernoulli_p"]}
+_PROBABILITY = {"bernoulli_p": COUNT_FIELDS["bernoulli_p"]}
 
 
 class Archimedean(Kind):
     name = "a pool under an Archimedean copula"
     markers = tuple(_COPULAS)
-    fields = CLAIM_FIELDS | _CHANCE | _COPULAS
+    fields = CLAIM_FIELDS | _PROBABILITY | _COPULAS
     has_census = True
     independent = True
 
     def layout(self, pool: Variables) -> Fields:
         copula = one_of(pool, "copula", [{name: field} for name, field in _COPULAS.items()])
-        return claim_layout(pool, (AMOUNTS, SEVERITY)) | _CHANCE | dict(copula)
+        return claim_layout(pool, (AMOUNTS, SEVERITY)) | _PROBABILITY | dict(copula)
 
     def faults(self, pool: Variables) -> Iterator[Fault]:
-        yield from (*claim_faults(pool), *rule_faults(pool, _CHANCE | _COPULAS))
+        yield from (*claim_faults(pool), *rule_faults(pool, _PROBABILITY | _COPULAS))
 
     def census(self, pool: Variables) -> dict[str, xr.Variable]:
         p = pool.by_risk("bernoulli_p")
@@ -73,16 +73,16 @@ class Archimedean(Kind):
     def plan(self, pool: Variables, sources: Sources) -> plan.Plan:
         """Given the copula's frailty, the risks are independent."""
         name = next(name for name in _COPULAS if name in pool)
-        law = frailty.of(name.removeprefix("copula_"), float(pool.get(name)))
+        distribution = frailty.of(name.removeprefix("copula_"), float(pool.get(name)))
         try:
-            log_weights, frailties = law.states(pool.get("logit_total", "logit"))
+            log_weights, frailties = distribution.states(pool.get("logit_total", "logit"))
         except OverflowError as error:
             raise ValueError(
-                f"With theta = {law.theta:g} and {error}, the copula's frailty spans more than floats can "
-                "hold. Use a more moderate theta."
+                f"With theta = {distribution.theta:g} and {error}, the copula's frailty spans more than "
+                "floats can hold. Use a more moderate theta."
             ) from None
         p, curves = pool.get("bernoulli_p", "risk"), curves_of(pool)
-        hazard = law.hazard(p)
+        hazard = distribution.hazard(p)
         if "amount" in pool:
             return sources.add_factor(
                 Factor(pool.risks, curves, p, hazard[None], frailty.Hazards(), frailties), log_weights

@@ -102,7 +102,7 @@ def _one_family(pool: Variables, curves: Curves, sources: Sources) -> Iterator[p
     shock, row = np.nonzero(hits & (reach[:, None] == 1))
     if "poisson_mean" in pool and "count_zero" not in pool:
         rate = np.bincount(row, pool.get("poisson_mean", "shock")[shock], len(pool.risks)).astype(float)
-        yield plan.Arriving(sources.add(ClaimRates(pool.risks, rate, curves)))
+        yield plan.CompoundPoisson(sources.add(ClaimRates(pool.risks, rate, curves)))
     else:
         own = IndependentRisks.of(
             pool.risks[row], curves[row], count.map(lambda a: a[shock]), np.ones(len(row))
@@ -111,7 +111,7 @@ def _one_family(pool: Variables, curves: Curves, sources: Sources) -> Iterator[p
     for n in np.flatnonzero(reach > 1):
         row = np.flatnonzero(hits[n])
         struck = IndependentRisks(pool.risks[row], curves[row], Binomial.once(len(row)), np.ones(len(row)))
-        yield plan.Repeated(
+        yield plan.RandomSum(
             count.map(partial(np.take, indices=n, axis=0)), plan.EachRisk(sources.add(struck))
         )
 
@@ -162,8 +162,8 @@ def common_shock(
     ----------
     severity, curve, amount, step, method
         As for `pool`.
-    frequency : count law, or a list or dict of them
-        The counts ``M_s``: one law with parameters along ``shock``, or one for each shock.
+    frequency : count distribution, or a list or dict of them
+        The counts ``M_s``: one distribution with parameters along ``shock``, or one for each shock.
     hits : array, DataFrame or DataArray
         Boolean, ``(shock, risk)``.
 

@@ -37,7 +37,7 @@ from xalloc._kernels.severities.beta_losses import Payments
 from xalloc._kernels.severities.layer_chains import Layers
 from xalloc._kernels.tolerances import DISCRETIZATION_TOLERANCE
 from xalloc._models.shared import claim_moments, uncertainty
-from xalloc._models.shared.claim_moments import Outline
+from xalloc._models.shared.claim_moments import ClaimMoments
 from xalloc._models.shared.claim_variables import require_room
 from xalloc._models.shared.datasets import finish, in_floats, stamped
 from xalloc._models.shared.event_entries import (
@@ -109,36 +109,45 @@ class EventTable(Kind):
 
     def plan(self, pool: Variables, sources: Sources) -> plan.Plan:
         total, rate = positions(pool.get("event_total", "event"), 1.0), pool.get("event_rate", "event")
-        laws, loss = _laws(pool), _losses(pool)
-        if pool.outline:
-            year = _outline(loss, total, rate, laws)
-            return plan.Arriving(sources.add(ClaimRates(pool.risks, np.ones(len(pool.risks)), year)))
-        outcomes = FewOutcomes.around(total) if laws is None else beta_outcomes(laws)
+        distributions, loss = _distributions(pool), _losses(pool)
+        if pool.as_moments:
+            year = _as_moments(loss, total, rate, distributions)
+            return plan.CompoundPoisson(sources.add(ClaimRates(pool.risks, np.ones(len(pool.risks)), year)))
+        outcomes = FewOutcomes.around(total) if distributions is None else beta_outcomes(distributions)
         require_room(
-            outcomes.laws.size if isinstance(outcomes, SpreadOutcomes) else total.max(initial=0), pool.step
+            outcomes.distributions.size if isinstance(outcomes, SpreadOutcomes) else total.max(initial=0),
+            pool.step,
         )
-        return plan.Arriving(sources.add(Events(pool.risks, loss, total, rate, outcomes)))
+        return plan.CompoundPoisson(sources.add(Events(pool.risks, loss, total, rate, outcomes)))
 
 
 def _is_uncertain(pool: Variables) -> bool:
     return "event_exposure" in pool or "entry_exposure" in pool
 
 
-def _laws(pool: Variables) -> Payments | None:
-    """Return the laws of uncertain events, whose outcomes the risks share in proportion to their losses."""
+def _distributions(pool: Variables) -> Payments | None:
+    """Return the distributions of uncertain events, whose outcomes the risks share in proportion to their
+    losses.
+    """
     if "event_whole_mean" in pool:
-        return uncertainty.covered_laws(pool)
-    return uncertainty.event_laws(lambda n: pool.get(f"event_{n}", "event")) if _is_uncertain(pool) else None
+        return uncertainty.covered_distributions(pool)
+    return (
+        uncertainty.event_distributions(lambda n: pool.get(f"event_{n}", "event"))
+        if _is_uncertain(pool)
+        else None
+    )
 
 
-def _outline(loss: Array | sparse.csr_array, total: Array, rate: Array, laws: Payments | None) -> Outline:
-    if laws is None:
+def _as_moments(
+    loss: Array | sparse.csr_array, total: Array, rate: Array, distributions: Payments | None
+) -> ClaimMoments:
+    if distributions is None:
         return claim_moments.of_events(loss, total, rate, 0.0)
-    if not len(laws.layers.terms):
-        whole = laws.losses
+    if not len(distributions.layers.terms):
+        whole = distributions.losses
         variance = np.minimum(whole.deviation**2, whole.mean * whole.room)
         return claim_moments.of_events(loss, total, rate, variance / np.where(total > 0, total**2, 1))
-    mean, square, added = laws.moments()
+    mean, square, added = distributions.moments()
     spread = np.divide(square, mean**2, out=np.ones(len(mean)), where=mean**2 > 0) - 1
     loss = loss * (mean / np.where(total > 0, total, 1))
     return claim_moments.of_events(
@@ -293,8 +302,8 @@ def _warn_if_widened(ds: xr.Dataset, step: float) -> None:
     named = model_variables(ds)
     pool = in_floats(named, ds.sizes["risk"], step)
     pool = pool.isel(**dict.fromkeys(map(str, other_dims(named)), 0))
-    laws = uncertainty.event_laws(_sums(pool).__getitem__)
-    uncertainty.warn_if_coarse(laws, pool.get("event_rate", "event"), step)
+    distributions = uncertainty.event_distributions(_sums(pool).__getitem__)
+    uncertainty.warn_if_coarse(distributions, pool.get("event_rate", "event"), step)
 
 
 def _warn_if_moved(ds: xr.Dataset, matrix: Any, step: float) -> None:

@@ -61,7 +61,7 @@ class GammaFactors(Kind):
         """Each factor gives a negative binomial count that is split by the loadings."""
         curves = curves_of(pool)
         base = ClaimRates(pool.risks, pool.get("poisson_mean", "risk"), curves)
-        parts: list[plan.Plan] = [plan.Arriving(sources.add(base))]
+        parts: list[plan.Plan] = [plan.CompoundPoisson(sources.add(base))]
         totals, shapes = pool.get("loading_total", "factor"), pool.get("factor_shape", "factor")
         for loading, total, shape in zip(
             pool.get("factor_loading", "factor", "risk"), totals, shapes, strict=True
@@ -69,7 +69,7 @@ class GammaFactors(Kind):
             if total > 0:
                 claim = plan.OneClaim(sources.add(ClaimRates(pool.risks, loading / total, curves)))
                 parts.append(
-                    plan.Repeated(NegativeBinomial(np.asarray(total), np.asarray(total / shape)), claim)
+                    plan.RandomSum(NegativeBinomial(np.asarray(total), np.asarray(total / shape)), claim)
                 )
         return plan.Sum(parts)
 

@@ -76,7 +76,7 @@ class Independent(Kind):
 def independent_plan(pool: Variables, curves: Curves, sources: Sources) -> plan.Plan:
     members = pool.get("members", "risk", default=1.0)
     if "poisson_mean" in pool and "count_zero" not in pool:
-        return plan.Arriving(
+        return plan.CompoundPoisson(
             sources.add(ClaimRates(pool.risks, pool.get("poisson_mean", "risk") * members, curves))
         )
     return plan.EachRisk(
@@ -102,7 +102,7 @@ def pool(
     severity : DataArray or array
         The pmf of a claim ``C``: ``(k)`` if shared, ``(risk, k)``, or one curve a class with
         ``curve``. With no frequency it is the pmf of each participant's whole loss.
-    frequency : count law, optional
+    frequency : count distribution, optional
         The number of claims ``N``, such as ``Poisson(mean)``.
     pmf : DataArray or array, optional
         Another name for a whole-loss pmf.

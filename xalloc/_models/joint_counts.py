@@ -1,4 +1,4 @@
-"""Lines whose claim counts have any joint law."""
+"""Lines whose claim counts have any joint distribution."""
 
 from __future__ import annotations
 
@@ -54,8 +54,8 @@ class JointCounts(Kind):
 
     def faults(self, pool: Variables) -> Iterator[Fault]:
         yield from (*claim_faults(pool), *rule_faults(pool, _TABLE))
-        chances = pool["joint_probability"]
-        total = chances.sum([CELL] if CELL in chances.dims else [], skipna=False)
+        probabilities = pool["joint_probability"]
+        total = probabilities.sum([CELL] if CELL in probabilities.dims else [], skipna=False)
         remedy = "Keep all of its cells, or divide it by its sum on purpose."
         yield from fault(
             pool, ~(abs(total - 1) <= SUMS_TO_ONE), total, "The counts' pmf does not sum to 1", remedy
@@ -81,12 +81,12 @@ class JointCounts(Kind):
             parts.append(
                 plan.OneClaim(sources.add(ClaimRates(pool.risks[row], np.ones(len(row)), curves[row])))
             )
-        claims, chances = (
+        claims, probabilities = (
             pool.get("joint_claims", CELL, LINE)[:, held > 0],
             pool.get("joint_probability", CELL),
         )
-        return plan.Together(
-            JointTable.of(claims, chances), parts, float(pool.get("joint_error", default=0.0))
+        return plan.JointCounts(
+            JointTable.of(claims, probabilities), parts, float(pool.get("joint_error", default=0.0))
         )
 
 
@@ -120,9 +120,9 @@ def _dense_cells(
     pmf = without_records(pmf).transpose(..., *lines).compute()
     batch = pmf.dims[: -len(lines)]
     used = np.asarray((pmf.values != 0).any(axis=tuple(range(len(batch)))))
-    chances = xr.DataArray(pmf.values[..., used], coords_along(pmf, batch), [*batch, CELL])
+    probabilities = xr.DataArray(pmf.values[..., used], coords_along(pmf, batch), [*batch, CELL])
     return (
-        chances,
+        probabilities,
         np.transpose([pmf[d].values[own] for d, own in zip(lines, np.nonzero(used), strict=True)]),
         lines,
     )
@@ -134,11 +134,11 @@ def _table(
     if isinstance(pmf, pd.Series):
         if dims is not None:
             raise TypeError("dims= is for a DataArray. In a Series, each level of the index is a line.")
-        chances, claims = labelled("pmf", pmf.to_numpy(), CELL), pmf.index.to_frame().to_numpy()
+        probabilities, claims = labelled("pmf", pmf.to_numpy(), CELL), pmf.index.to_frame().to_numpy()
         lines, named = list(pmf.index.names), None not in pmf.index.names
     else:
         dense, named = _as_array(pmf)
-        chances, claims, lines = _dense_cells(dense, labels if named else [], dims)
+        probabilities, claims, lines = _dense_cells(dense, labels if named else [], dims)
     numbers, by_name = np.arange(len(lines)), {str(label): label for label in labels}
     risks = {"risk": [by_name.get(str(line), line) for line in lines]} if named else {}
     if labels and named and set(risks["risk"]) != set(labels):
@@ -148,7 +148,7 @@ def _table(
         )
     error = pmf.attrs.get(ERROR) if isinstance(pmf, xr.DataArray) else None
     return {
-        "joint_probability": chances,
+        "joint_probability": probabilities,
         "joint_claims": labelled("The pmf's counts", claims, CELL, LINE),
         "joint_id": xr.DataArray(numbers, dims=LINE),
         "joint_index": xr.DataArray(numbers, risks, "risk"),

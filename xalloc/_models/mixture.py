@@ -34,11 +34,11 @@ from xalloc._models.shared.kind import (
 )
 from xalloc._models.shared.step_variance import is_movable, with_chosen_step
 
-#: The attribute of a coordinate whose states stand for a continuous law.
+#: The attribute of a coordinate whose states stand for a continuous distribution.
 CONTINUOUS = "continuous"
-# A quantile is kept if SciPy gives back its chance within this factor, at this relative distance.
+# A quantile is kept if SciPy gives back its probability within this factor, at this relative distance.
 SLACK, NEAR = 2.0, 1e-9
-# The states may miss this much of the law's mean, or of its standard deviation if that is more.
+# The states may miss this much of the distribution's mean, or of its standard deviation if that is more.
 MISSED = 1e-3
 
 
@@ -150,10 +150,12 @@ def _quantiles(dist: Any, scores: Array) -> Array:
     out = np.full(len(scores), np.nan)
     for side, inverse, tail, sign in ((scores < 0, lower, below, -1), (scores >= 0, upper, above, 1)):
         index = np.flatnonzero(side)[::sign]
-        chances = special.ndtr(-np.abs(scores[index]))
-        values = inverse(chances)
+        probabilities = special.ndtr(-np.abs(scores[index]))
+        values = inverse(probabilities)
         step = sign * (NEAR * np.abs(values) + np.finfo(float).tiny)
-        sound = (tail(values - step) >= chances / SLACK) & (tail(values + step) <= chances * SLACK)
+        sound = (tail(values - step) >= probabilities / SLACK) & (
+            tail(values + step) <= probabilities * SLACK
+        )
         out[index] = np.where(np.logical_and.accumulate(sound), values, np.nan)
     return out
 
@@ -163,13 +165,13 @@ def _warn_of_missed_mean(dist: Any, values: Array, weights: Array) -> None:
     scale = max(abs(found), np.sqrt(weights @ (values - found) ** 2) * (values[0] < 0))
     if abs(found - mean) > MISSED * scale:
         warn(
-            f"The states have the mean {found:.6g}, and the mixing law {mean:.6g}. Use a larger n; or, if "
-            "its tail is too heavy for any states to reach, truncate the law."
+            f"The states have the mean {found:.6g}, and the mixing distribution {mean:.6g}. Use a larger n; "
+            "or, if its tail is too heavy for any states to reach, truncate the distribution."
         )
 
 
 def states(dist: Any, n: int = 160, dim: Hashable = "state") -> xr.DataArray:
-    """Turn a continuous mixing law into weighted states, for `mixture`.
+    """Turn a continuous mixing distribution into weighted states, for `mixture`.
 
     The states are ``F^-1(Phi(z))`` at normal scores ``z`` from -10 to 10; up to 32 of them are at the
     Gauss-Hermite nodes. Larger pools need more: a figure that the states may move by over 0.1% comes

@@ -34,7 +34,7 @@ from xalloc._models.shared.datasets import finish
 from xalloc._models.shared.kind import (
     Sources,
 )
-from xalloc._severity.discretize import check_laws, parametric
+from xalloc._severity.discretize import check_distributions, parametric
 
 # A fixed sum's second moment may round to this part of its squared mean.
 SQUARED_MEAN = 1 - 1e-12
@@ -78,14 +78,14 @@ def tilts_of(variables: Mapping[str, xr.Variable]) -> set[float]:
     return {float(tilt) for each in tilts for tilt in each.flat}
 
 
-def _tilted_moments(order: int, tilt: float, law: Distributions, deductible: Array) -> Array:
-    """Return ``E[C**n exp(tilt C)]`` for ``C = (X - deductible)+``, with the laws down."""
+def _tilted_moments(order: int, tilt: float, distribution: Distributions, deductible: Array) -> Array:
+    """Return ``E[C**n exp(tilt C)]`` for ``C = (X - deductible)+``, with the distributions down."""
     moved = Distributions(
-        law.cdf,
-        lambda x: law.sf(x + deductible),
-        np.maximum(law.low - deductible, 0),
-        np.maximum(law.high - deductible, 0),
-        law.discrete,
+        distribution.cdf,
+        lambda x: distribution.sf(x + deductible),
+        np.maximum(distribution.low - deductible, 0),
+        np.maximum(distribution.high - deductible, 0),
+        distribution.discrete,
     )
     return moved.raw_moments(order, tilt).T
 
@@ -96,12 +96,12 @@ def _of_distribution(
     start = sweep("deductible", deductible)
     if not ((start >= 0) & (start < np.inf)).all():
         raise ValueError("The deductible must be a finite amount of at least 0.")
-    laws = parametric(severity, limit=start + sweep("limit", np.inf if limit is None else limit))
-    check_laws(laws)
+    distributions = parametric(severity, limit=start + sweep("limit", np.inf if limit is None else limit))
+    check_distributions(distributions)
 
     def moments(count: int, tilt: float) -> xr.DataArray:
         with all_cores():
-            found = laws.apply(partial(_tilted_moments, count, tilt), count + 1, 2000, start)
+            found = distributions.apply(partial(_tilted_moments, count, tilt), count + 1, 2000, start)
         return found.rename(_="moment")
 
     arrays = {"severity_moment": moments(max(whole_number("order", order, 0), 2) + 1, tilt)}
@@ -141,7 +141,7 @@ def moment_pool(
     severity : distribution, array or DataArray
         A SciPy distribution as for `discretize`; or raw moments ``E[C], E[C**2], ...`` along
         a last dimension ``moment``, one more of them than the order to be used.
-    frequency : count law, optional
+    frequency : count distribution, optional
         With none, the severity is that of the whole loss.
     order, tilt
         For a distribution: those of the approximation to be used.

@@ -64,7 +64,7 @@ class Multinomial(Kind):
                 "Build it again with xalloc.multinomial, or join pools with xalloc.concat."
             )
         source = sources.add(ClaimRates(pool.risks, pool.get("claim_share", "risk"), curves_of(pool)))
-        return plan.Repeated(family_of(pool), plan.OneClaim(source, nothing if nothing > ROUNDED else 0.0))
+        return plan.RandomSum(family_of(pool), plan.OneClaim(source, nothing if nothing > ROUNDED else 0.0))
 
 
 def multinomial(
@@ -83,7 +83,7 @@ def multinomial(
     ----------
     severity, curve, amount, step, method
         As for `pool`.
-    frequency : count law
+    frequency : count distribution
         The pool's number of claims, of any family.
     shares : array, Series or DataArray
         The probability that a claim falls to each risk; they sum to 1.

@@ -36,7 +36,7 @@ _ONLY_MEANS = (
 
 
 class Generated(Kind):
-    """It holds each risk's mean part of each total, and not the risks' joint law."""
+    """It holds each risk's mean part of each total, and not the risks' joint distribution."""
 
     name = "a pool from a generating function"
     markers = ("pgf_part",)
@@ -46,7 +46,7 @@ class Generated(Kind):
         ),
         "pgf_zero": Field("probability of no loss", PROBABILITY, (), since=2),
         "pgf_beyond": Field("probability of a total beyond the grid", PROBABILITY, (), since=2),
-        "pgf_error": Field("summed error of the total's law", PROBABILITY, (), since=2),
+        "pgf_error": Field("summed error of the total's distribution", PROBABILITY, (), since=2),
         "pgf_risks": Field("number of the function's risks", WHOLE, (), since=2),
     }
     has_census = True
@@ -108,7 +108,7 @@ def pgf_pool(
     """Make a pool from the joint generating function ``P(z) = E[z_1**X_1 z_2**X_2 ...]`` of its losses.
 
     The sum of ``E[X_i 1{S = k}] t**k`` is ``z_i dP / dz_i`` at ``z = (t, ..., t)``.
-    The pool has every share and measure of the total, but no law of a risk alone or of a selection.
+    The pool has every share and measure of the total, but no distribution of a risk alone or of a selection.
     As for a joint pmf, ``pgf_error`` is the summed error, and an event under 1e7 times as likely gives NaN.
 
     Parameters
@@ -121,7 +121,7 @@ def pgf_pool(
     step : float
         The amount of one step.
     size : int, optional
-        Number of totals from 0. The default holds the law, and a heavy tail needs one.
+        Number of totals from 0. The default holds the distribution, and a heavy tail needs one.
 
     Returns
     -------
@@ -147,8 +147,8 @@ def pgf_pool(
         raise ValueError(f"pgf is {one.real:.12g} where every z is 1, and must be 1. Check the formula.")
     if size is None and (size := joint.reach(2 * LONGEST)) > LONGEST:
         raise ValueError(
-            f"The total's law has not ended at {LONGEST:,} steps. Give a size, or use a larger step; "
-            "and check that every power of z is a whole number."
+            f"The total's distribution has not ended at {LONGEST:,} steps. Give a size, or use a larger "
+            "step; and check that every power of z is a whole number."
         )
     size = whole_number("size", size, 2)
     what = f"A table of {count:,} x {size:,} shares"

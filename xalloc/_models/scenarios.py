@@ -52,7 +52,7 @@ _DENSE = {
         "loss of the risk in the trial", None, ("trial", "risk"), _TRIAL, money=True, since=2
     ),
     "guessed_from": Field(
-        "loss from which the risk's law is a guess", NOT_NEGATIVE, optional=True, money=True, since=2
+        "loss from which the risk's distribution is a guess", NOT_NEGATIVE, optional=True, money=True, since=2
     ),
 }
 _SPARSE = {
@@ -107,8 +107,8 @@ class Scenarios(Kind):
     def plan(self, pool: Variables, sources: Sources) -> plan.Plan:
         trials = trials_of(pool)
         totals = TrialTotals(pool["trial_net"].values, pool["trial_gross"].values)
-        chance = (weights := trials.odds.weights(totals)) / weights.sum()
-        total = positions(np.where(chance > 0, totals.cleared(), 0), 1.0)
+        probability = (weights := trials.odds.weights(totals)) / weights.sum()
+        total = positions(np.where(probability > 0, totals.cleared(), 0), 1.0)
         if total.min() < 0:
             raise ValueError(
                 f"{np.count_nonzero(total < 0):,} trials have a negative total, down to "
@@ -116,15 +116,15 @@ class Scenarios(Kind):
                 "Add the premium back, so that the trials hold losses."
             )
         loss = trials.merged(None, 0)
-        if pool.outline:
-            outline = claim_moments.of_events(loss, total, chance, 0.0)
-            return plan.OneClaim(sources.add(ClaimRates(pool.risks, np.ones(len(pool.risks)), outline)))
+        if pool.as_moments:
+            as_moments = claim_moments.of_events(loss, total, probability, 0.0)
+            return plan.OneClaim(sources.add(ClaimRates(pool.risks, np.ones(len(pool.risks)), as_moments)))
         require_room(total.max(), pool.step)
         events = SignedEvents if (totals.gross > totals.net).any() else Events
         source = sources.add(
-            events(pool.risks, loss, total, chance, FewOutcomes.around(total), refusal=_SIGNED)
+            events(pool.risks, loss, total, probability, FewOutcomes.around(total), refusal=_SIGNED)
         )
-        return plan.Repeated(plan.ONCE, plan.OneClaim(source, float(chance @ np.maximum(1 - total, 0))))
+        return plan.RandomSum(plan.ONCE, plan.OneClaim(source, float(probability @ np.maximum(1 - total, 0))))
 
 
 def _other_faults(pool: Variables) -> Iterator[Fault]:

@@ -103,5 +103,8 @@ def vasicek(
     125.0
     """
     arrays = size_variables(None, amount, None, step, method)
-    chances = {"bernoulli_p": labelled("p", p), "asset_correlation": labelled("correlation", correlation)}
-    return finished(arrays | chances, step)
+    probabilities = {
+        "bernoulli_p": labelled("p", p),
+        "asset_correlation": labelled("correlation", correlation),
+    }
+    return finished(arrays | probabilities, step)

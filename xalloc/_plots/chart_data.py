@@ -1,4 +1,4 @@
-"""The law of the total and its shares, as far and as finely as a picture needs them."""
+"""The distribution of the total and its shares, as far and as finely as a picture needs them."""
 
 from __future__ import annotations
 
@@ -26,7 +26,7 @@ from xalloc._plots.axes import CROWD, UNSEEN, single
 
 # A transform's noise is under this part of the largest probability, so anything over it is a possible total.
 NOISE = 1e-11
-# Cut tails cannot be seen if they are under this part of the rarest chance that is drawn.
+# Truncated tails cannot be seen if they are under this part of the rarest probability that is drawn.
 INVISIBLE = 1e-3
 
 # A share that is drawn may have this bound on its relative error.
@@ -40,29 +40,34 @@ def _visible(solution: Solution) -> tuple[Array, Array]:
 
 
 def whole_model(pool: Pool, rarest: float, largest: bool = False) -> LatticeModel | None:
-    """Return a pool's one model, if it is on a lattice and no cut tail could show in a picture."""
+    """Return a pool's one model, if it is on a lattice and no truncated tail could show in a picture."""
     batch = Batch(pool, largest=largest)
     if not is_pool(pool) or batch.of_trials or batch.sizes:
         return None
     model = next(batch.lattice_models())
-    return model if model.cut.count + np.exp(model.count_cut.chance) < INVISIBLE * rarest else None
+    return (
+        model
+        if model.truncation.count + np.exp(model.count_truncation.log_probability) < INVISIBLE * rarest
+        else None
+    )
 
 
-def visible_law(pool: Pool, rarest: float) -> tuple[Array, Array]:
+def visible_pmf(pool: Pool, rarest: float) -> tuple[Array, Array]:
     """Return the possible totals and their probabilities, past the total that is exceeded this rarely.
 
-    `total` keeps the digits of the least probability, which takes many times as long as a measure's law.
+    `total` keeps the digits of the least probability, which takes many times as long as a measure's
+    distribution.
     """
     if model := whole_model(pool, rarest):
-        if rarest < LIKELY:  # the whole law, whose noise is far under any chance that is drawn
+        if rarest < LIKELY:  # the whole distribution, whose noise is far under any probability that is drawn
             return evaluate(model, WholeDistribution(LIKELY), _visible)
         return evaluate(model, Levels(np.array([0.5, 1 - max(rarest, 1.01 * LIKELY)])), _visible)
-    law = single(total(pool), "k")
-    return law["k"].values[law.values > 0], law.values[law.values > 0]
+    distribution = single(total(pool), "k")
+    return distribution["k"].values[distribution.values > 0], distribution.values[distribution.values > 0]
 
 
 def _is_factor_book(pool: Pool) -> bool:
-    """Say whether a pool has a factor and so many risks that a pass over each of its states is dear."""
+    """Say whether a pool has a factor and so many risks that a pass over each of its states is costly."""
     return pool.sizes.get("risk", 0) > CROWD and any(isinstance(kind, Vasicek) for kind in Batch(pool).kinds)
 
 

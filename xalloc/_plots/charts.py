@@ -23,12 +23,13 @@ class Plots:
         self._obj = obj
 
     def __call__(self, ax: Axes | None = None) -> Axes:
-        """Draw the total's law, or a joint law if this is one."""
+        """Draw the total's distribution, or a joint distribution if this is one."""
         joint = isinstance(self._obj, xr.DataArray) and not is_pool(self._obj) and self._obj.ndim == 2
         return self.joint(ax=ax) if joint else self.total(ax=ax)
 
     def total(self, level: float = 0.995, *, ax: Axes | None = None) -> Axes:
-        """Draw the law of the total and its tail, with the value at risk and TVaR at ``level`` marked.
+        """Draw the distribution of the total and its tail, with the value at risk and TVaR at ``level``
+        marked.
 
         The bars are the probabilities of bands of a round width, or of single totals if those are few.
         The curve is ``P(S > x)``, on a logarithmic axis at the right.

@@ -33,7 +33,7 @@ PARTS, WIDTH = 12, 300
 ALIKE_PARTS = 4
 # The mean is shown if it takes about a second at most: so many stored values, and models of a batch.
 QUICK_VALUES, QUICK_MODELS = 5e7, 20
-# A cover per year needs each risk's annual law, which takes this many times as long.
+# A cover per year needs each risk's annual distribution, which takes this many times as long.
 ANNUAL_COST = 6
 #: What an element of each of a model's own dimensions is called.
 NOUNS = {
@@ -139,7 +139,7 @@ def _pmf_rows(pmf: xr.DataArray) -> Rows:
         yield str(dim), f"{counted(pmf.sizes[dim], 'point')} from 0 to {last}, step {amount(step, EXACT)}"
     yield "batch", _sizes({dim: size for dim, size in pmf.sizes.items() if dim not in dims})
     if (mass := pmf.coords.get("tail_mass")) is not None:
-        yield "cut tail", _beyond(mass.variable, None, "the probability")
+        yield "truncated tail", _beyond(mass.variable, None, "the probability")
     if _is_lazy(pmf):
         yield "mean", "not computed, as the pmf is lazy"
     elif pmf.size <= QUICK_VALUES:
@@ -175,7 +175,10 @@ def _pool_rows(ds: xr.Dataset) -> Rows:
     if not isinstance(kind_of(pool), Scenarios):
         chosen = "k" in ds.coords and ds["k"].attrs.get("chosen")
         yield "step", amount(step_of(ds), EXACT) + (", chosen by xalloc" if chosen else "")
-    yield "cut tail", "; ".join(dict.fromkeys(cut for inner in pools for cut in _cuts(inner)))
+    yield (
+        "truncated tail",
+        "; ".join(dict.fromkeys(truncated for inner in pools for truncated in _cuts(inner))),
+    )
     yield "mean", _mean(ds, int(np.prod(list(sizes.values()))))
 
 
@@ -272,10 +275,15 @@ def _covers(pool: Variables) -> Iterator[str]:
 def _beyond(mass: xr.Variable, start: Array | None, what: str) -> str:
     if mass.chunks is not None:
         return "not looked at, as its record is lazy"
-    if not (cut := mass.values > ROUND_OFF).any():
+    if not (truncated := mass.values > ROUND_OFF).any():
         return ""
-    first = "the grid" if start is None else amount(np.min(start[cut] if start.shape == cut.shape else start))
-    return f"{'up to ' if cut.sum() > 1 else ''}{mass.values[cut].max():.2g} of {what} lies beyond {first}"
+    first = (
+        "the grid"
+        if start is None
+        else amount(np.min(start[truncated] if start.shape == truncated.shape else start))
+    )
+    most = f"{'up to ' if truncated.sum() > 1 else ''}{mass.values[truncated].max():.2g}"
+    return f"{most} of {what} lies beyond {first}"
 
 
 def _cuts(pool: Variables) -> Iterator[str]:

@@ -1,4 +1,6 @@
-"""Pictures of who pays what: shares against the total, approximate rules, and the laws of the shares."""
+"""Pictures of who pays what: shares against the total, approximate rules, and the distributions of the
+shares.
+"""
 
 from __future__ import annotations
 
@@ -13,7 +15,7 @@ from xalloc._engine.api import At, Batch
 from xalloc._kernels import Array
 from xalloc._kernels.tolerances import TRUNCATION_TOLERANCE
 from xalloc._measures.approximations import compare_rules
-from xalloc._measures.pool_design import chosen_risks, laws_of_shares, shares_of
+from xalloc._measures.pool_design import chosen_risks, distributions_of_shares, shares_of
 from xalloc._measures.risk_measures import band
 from xalloc._measures.shares import conditional_mean
 from xalloc._measures.total_and_moments import mean
@@ -30,7 +32,7 @@ from xalloc._plots.axes import (
     single,
     text,
 )
-from xalloc._plots.chart_data import shares_under_factor, visible_law
+from xalloc._plots.chart_data import shares_under_factor, visible_pmf
 from xalloc._plots.number_formats import percent
 
 if TYPE_CHECKING:
@@ -46,8 +48,8 @@ MARKERS, DASHES = "os^Dv<P>X*hpd", ("-", "--", ":")
 
 
 def _totals(pool: Pool, count: int = POINTS) -> Array:
-    """Choose possible totals across the bulk of the law."""
-    k, pmf = visible_law(pool, UNSEEN)
+    """Choose possible totals across the bulk of the distribution."""
+    k, pmf = visible_pmf(pool, UNSEEN)
     first, last = np.searchsorted(np.cumsum(pmf), [UNSEEN, 1 - UNSEEN]).clip(max=len(k) - 1)
     k = k[0 if k[first] < k[last] / 4 else first : last + 1]
     return k[np.unique(np.linspace(0, len(k) - 1, count).astype(int))]
@@ -65,15 +67,16 @@ def _band_ends(k: Array) -> Array:
 
 def _banded(pool: Pool, risks: Sequence[Hashable] | None, by: Hashable | None) -> xr.DataArray:
     """Return mean losses over bands of totals, at each band's mean total: trials seldom repeat a total."""
-    k, pmf = visible_law(pool, UNSEEN)
+    k, pmf = visible_pmf(pool, UNSEEN)
     ends = _band_ends(k)
     starts, edges = np.append(0, ends[:-1] + 1), (k[ends[:-1]] + k[ends[:-1] + 1]) / 2
-    chance = np.add.reduceat(pmf, starts)
+    probability = np.add.reduceat(pmf, starts)
     table = (
-        band(pool, np.append(-np.inf, edges), np.append(edges, np.inf), by=by).transpose(..., "band") / chance
+        band(pool, np.append(-np.inf, edges), np.append(edges, np.inf), by=by).transpose(..., "band")
+        / probability
     )
     table = table.reset_coords(drop=True).drop_vars("band", errors="ignore").rename(band="k")
-    table = table.assign_coords(k=np.add.reduceat(pmf * k, starts) / chance)
+    table = table.assign_coords(k=np.add.reduceat(pmf * k, starts) / probability)
     return table if risks is None else table.isel(risk=chosen_risks(as_dataset(pool), risks))
 
 
@@ -168,12 +171,16 @@ def draw_approximation(
 
 def draw_contributions(pool: Pool, risks: Sequence[Hashable] | None, ax: Axes | None) -> Axes:
     risks = as_dataset(pool)["risk"].values[:FEW].tolist() if risks is None else risks
-    law = laws_of_shares(pool, risks, None)[0]
-    values, cdf, ax = single(law["contribution"], "risk", "outcome"), law["cdf"].values, axes(ax)
-    for label, x, y in zip(law["risk"].values, values.values, cdf, strict=True):
+    distribution = distributions_of_shares(pool, risks, None)[0]
+    values, cdf, ax = (
+        single(distribution["contribution"], "risk", "outcome"),
+        distribution["cdf"].values,
+        axes(ax),
+    )
+    for label, x, y in zip(distribution["risk"].values, values.values, cdf, strict=True):
         shown = slice(max(np.searchsorted(y, UNSEEN) - 1, 0), np.searchsorted(y, 1 - 10 * UNSEEN) + 1)
         ax.step(np.append(x[shown][0], x[shown]), np.append(0, y[shown]), where="post", label=text(label))
     ax.legend(edgecolor="none", fontsize="small", loc="lower right")
-    mass = float(law["tail_mass"].max())
+    mass = float(distribution["tail_mass"].max())
     note = f" (years beyond the grid, {mass:.2g} of all, are left out)" if mass > TRUNCATION_TOLERANCE else ""
     return finish(ax, "What each risk may pay", f"Contribution{note}", "Probability of paying no more")

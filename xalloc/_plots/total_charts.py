@@ -1,4 +1,4 @@
-"""Pictures of the pool's total: its law, and its return periods."""
+"""Pictures of the pool's total: its distribution, and its return periods."""
 
 from __future__ import annotations
 
@@ -15,7 +15,7 @@ from xalloc._measures.exceedance import exceedance
 from xalloc._measures.risk_measures import tvar, value_at_risk
 from xalloc._models.shared.datasets import as_one_group
 from xalloc._plots.axes import POINTS, UNSEEN, axes, finish, one_level, show_amounts, single
-from xalloc._plots.chart_data import visible_law, whole_model
+from xalloc._plots.chart_data import visible_pmf, whole_model
 from xalloc._plots.number_formats import amount, distinct_amounts, percent
 
 if TYPE_CHECKING:
@@ -28,7 +28,7 @@ RETURN_PERIODS = np.union1d(np.geomspace(2, 1000, 40), MARKED)
 BARS, FEW_BARS = 120, 40
 # The axis runs on to a total that is this many times rarer than the level marked.
 RARER = 10
-# The bounds on that total's chance; the lower keeps clear of a law's noise.
+# The bounds on that total's probability; the lower keeps clear of a distribution's noise.
 RAREST = 1e-8, 1e-3
 # A bar that is this many times the next tallest is cut off.
 TOWERING = 3
@@ -61,7 +61,7 @@ def _histogram(k: Array, pmf: Array, low: float, high: float, of_trials: bool) -
 
 
 def _draw_bars(ax: Axes, k: Array, pmf: Array, span: tuple[float, float], var: float, of_trials: bool) -> str:
-    """Draw the law between two totals, and return what the bars' heights are."""
+    """Draw the distribution between two totals, and return what the bars' heights are."""
     shown = (k >= span[0]) & (k <= span[1])
     gap = np.diff(k[shown]).min(initial=span[1] - span[0]) or max(abs(span[1]), 1) / 10
     if span[1] - span[0] <= BARS * gap:
@@ -80,16 +80,16 @@ def _draw_bars(ax: Axes, k: Array, pmf: Array, span: tuple[float, float], var: f
 
 
 def _draw_tail(ax: Axes, k: Array, pmf: Array, span: tuple[float, float], rarest: float) -> Axes:
-    """Draw the chance of exceeding each total, on a logarithmic axis at the right."""
+    """Draw the probability of exceeding each total, on a logarithmic axis at the right."""
     x = np.linspace(*span, 4 * POINTS)
     above = 1 - np.append(0, np.cumsum(pmf))[np.searchsorted(k, x, "right")]
     right = ax.twinx()
-    right.plot(x, above.clip(rarest / RARER), color=TAIL, label="Chance of exceeding")
+    right.plot(x, above.clip(rarest / RARER), color=TAIL, label="Probability of exceeding")
     right.set(yscale="log", ylim=(rarest, 1.3))
     right.set_yticks(10.0 ** -np.arange(np.floor(-np.log10(rarest) + 1e-9) + 1))
     right.yaxis.set_major_formatter(lambda y, _: f"1 in {1 / y:,.0f}" if y < 1 else "1")
     right.yaxis.set_minor_formatter("")
-    right.set_ylabel("Chance of exceeding", color=TAIL)
+    right.set_ylabel("Probability of exceeding", color=TAIL)
     right.tick_params("y", labelcolor=TAIL)
     right.spines["top"].set_visible(False)
     return right
@@ -102,7 +102,7 @@ def draw_total(pool: Pool, level: float, ax: Axes | None) -> Axes:
         float(single(f(whole, level, by=by), by or "risk").sum(skipna=False)) for f in (value_at_risk, tvar)
     ]
     rarest = float(np.clip((1 - level) / RARER, *RAREST))
-    k, pmf = visible_law(pool, rarest)
+    k, pmf = visible_pmf(pool, rarest)
     ends = np.searchsorted(np.cumsum(pmf), [UNSEEN, 1 - rarest]).clip(max=len(k) - 1)
     low, high = k[ends]
     high = max([high, *(mark for mark in marks if mark <= k[-1])])
@@ -125,11 +125,11 @@ def _curve(pool: Pool, periods: Array, basis: str) -> Array:
 
 
 def _usual_curve(pool: Pool, periods: Array, basis: str) -> Array:
-    """Read a curve from its law, as a picture needs neither its shares nor its TVaRs."""
+    """Read a curve from its distribution, as a picture needs neither its shares nor its TVaRs."""
     if basis == "occurrence":
         model = whole_model(pool, 1 / periods[-1], largest=True)
         return largest_losses(model, periods) if model else _curve(pool, periods, basis)
-    k, pmf = visible_law(pool, 1 / periods[-1])
+    k, pmf = visible_pmf(pool, 1 / periods[-1])
     found = np.searchsorted(np.cumsum(pmf), 1 - 1 / periods + LEVEL_REACHED)
     return k[found] if found[-1] < len(k) else _curve(pool, periods, basis)
 

@@ -24,7 +24,7 @@ SMOOTH = 1 / 6
 def with_annual_terms(claims: xr.Dataset, deductible: Array, cap: Array, step: float) -> xr.Dataset:
     """Return members with their annual terms, on a ``step`` that is a multiple of their claims' own.
 
-    Limited claims are added up once, here, into the law of each member's year.
+    Limited claims are added up once, here, into the distribution of each member's year.
     """
     own, ones = step_of(claims), np.ones(len(cap))
     if "amount" in claims or claims["tail_mass"].any():
@@ -41,12 +41,12 @@ def with_annual_terms(claims: xr.Dataset, deductible: Array, cap: Array, step: f
     table = np.pad(curves.table, [(0, 0), (0, 1)]) if curves.table.shape[1] < 2 else curves.table
     records = {
         "tail_mass": curves.beyond,
-        "tail_start": np.minimum(curves.edge, table.shape[1]) * step,
+        "tail_start": np.minimum(curves.truncation_point, table.shape[1]) * step,
         "variance_added": added + blur,
     }
     coords = {name: xr.Variable("curve", values) for name, values in records.items()}
-    laws = xr.DataArray(table, coords | {"k": axis("k", table.shape[1], step)}, ["curve", "k"])
-    years = pool(laws, curve=curves.pick, members=claims.get("members"))
+    distributions = xr.DataArray(table, coords | {"k": axis("k", table.shape[1], step)}, ["curve", "k"])
+    years = pool(distributions, curve=curves.pick, members=claims.get("members"))
     # A cover that passes everything marks these as years, so that none is taken for a claim.
     (part,) = parts_of(years)
     part.append([xr.Variable((), value) for value in (0.0, np.inf, 1.0, 0.0, np.int8(1))], annual=True)

@@ -96,7 +96,7 @@ def correlate(
 ) -> xr.Dataset:
     """Join a pool's risks by a Gaussian or t copula: ``X_i = F_i^-1(U_i)``. This call simulates.
 
-    Each risk's exact law is cut into ``trials`` equally likely strata, and their means are dealt
+    Each risk's exact distribution is cut into ``trials`` equally likely strata, and their means are dealt
     to the trials in the order of scrambled Sobol points of the copula. So each risk keeps its
     mean, and its own TVaR at every multiple of ``1 / trials``. Any dependence between the risks
     is replaced. Measures of the result carry a ``standard_error`` from 16 independent scramblings.

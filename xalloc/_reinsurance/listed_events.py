@@ -64,15 +64,19 @@ def _cells(steps: Array, event: Array, kink: Array) -> tuple[Array, Array, Array
 
 
 def _outcomes(whole: Array, event: Array, low: Array, high: Array) -> tuple[Array, Array]:
-    """Return the chance of each cell and the mean in it, given the events' moments and exposures."""
+    """Return the probability of each cell and the mean in it, given the events' moments and exposures."""
     losses = beta_losses(*whole)
     sure = np.where(losses.certain, losses.mean, losses.exposure)[event]
-    chance = np.divide(losses.mean[event], sure, out=np.zeros(len(sure)), where=(low < sure) & (sure <= high))
+    probability = np.divide(
+        losses.mean[event], sure, out=np.zeros(len(sure)), where=(low < sure) & (sure <= high)
+    )
     beta = losses.shapes[0, event] > 0
     start, stop = np.minimum([low[beta], high[beta]], losses.exposure[event[beta]])
-    chance[beta] = losses.part(event[beta], start, stop)
-    sure[beta] = losses.part(event[beta], start, stop, 1) / np.where(chance[beta] > 0, chance[beta], 1)
-    return chance, np.clip(sure, low, high)
+    probability[beta] = losses.part(event[beta], start, stop)
+    sure[beta] = losses.part(event[beta], start, stop, 1) / np.where(
+        probability[beta] > 0, probability[beta], 1
+    )
+    return probability, np.clip(sure, low, high)
 
 
 def _require_room(steps: Array, payers: Array, step: float) -> None:
@@ -123,8 +127,8 @@ def list_outcomes(part: Part, cells: Cells, uneven: xr.Variable, levels: list[xr
     _require_room(steps, payers * np.ones(events), part.step)
     event, kink = _kinks(part, cells, levels, events)
     event, low, high = _cells(steps.astype(np.intp), event, kink / part.step)
-    chance, amount = np.stack([_outcomes(each, event, low, high) for each in whole], axis=1)
-    possible, others = chance.any(axis=0), np.flatnonzero(~listed)
+    probability, amount = np.stack([_outcomes(each, event, low, high) for each in whole], axis=1)
+    possible, others = probability.any(axis=0), np.flatnonzero(~listed)
     order = np.argsort(index := np.r_[event[possible], others], kind="stable")
 
     def along_events(values: Array) -> xr.Variable:
@@ -132,5 +136,5 @@ def list_outcomes(part: Part, cells: Cells, uneven: xr.Variable, levels: list[xr
         return xr.Variable([*batch, "event"], values.reshape(*batch.values(), -1))
 
     _repeat_events(part, cells, index[order])
-    part.named["event_rate"] = part.named["event_rate"] * along_events(chance)
+    part.named["event_rate"] = part.named["event_rate"] * along_events(probability)
     _make_certain(part, xr.Variable("event", listed[index[order]]), along_events(amount) * part.step)

@@ -7,7 +7,7 @@ import xarray as xr
 
 from xalloc._base.errors import listing
 from xalloc._base.lattice import amounts, axis
-from xalloc._engine.api import Batch, held
+from xalloc._engine.api import Batch, collect_step_warnings
 from xalloc._kernels.compound.annual_losses import DEEP_ENOUGH
 from xalloc._measures.total_and_moments import total
 from xalloc._models.shared.claim_variables import loss_variables
@@ -16,21 +16,21 @@ from xalloc._reinsurance.pool_parts import Part
 from xalloc._reinsurance.uncertain_event_covers import fix_shares, is_uncertain
 
 
-def _law(ds: xr.Dataset) -> xr.DataArray:
-    """Return the law of a pool's total, with a record of whatever it leaves out."""
-    with held():
+def _distribution(ds: xr.Dataset) -> xr.DataArray:
+    """Return the distribution of a pool's total, with a record of whatever it leaves out."""
+    with collect_step_warnings():
         models = list(Batch(ds).lattice_models())
-    if any(model.cut for model in models):
+    if any(model.truncation for model in models):
         return total(ds)
     size = int(max(min(model.reach(np.log(DEEP_ENOUGH)), model.largest) for model in models)) + 2
-    law = total(ds, size=size)
-    if "tail_mass" in law.coords or all(model.largest < size for model in models):
-        return law
-    return law.assign_coords(tail_mass=DEEP_ENOUGH, tail_start=amounts(size, models[0].step))
+    distribution = total(ds, size=size)
+    if "tail_mass" in distribution.coords or all(model.largest < size for model in models):
+        return distribution
+    return distribution.assign_coords(tail_mass=DEEP_ENOUGH, tail_start=amounts(size, models[0].step))
 
 
 def cover_alone(part: Part, cover: Cover) -> None:
-    """Replace the part by the law of its one covered risk, and cover that."""
+    """Replace the part by the distribution of its one covered risk, and cover that."""
     own = np.flatnonzero(part.mine & cover.covered.values)
     if len(own) > 1 or (part.mine.sum() > 1 and not cover.ceded):
         raise ValueError(
@@ -43,9 +43,13 @@ def cover_alone(part: Part, cover: Cover) -> None:
     fix_shares(part)
     named = {name: v.isel(risk=own, missing_dims="ignore") for name, v in part.named.items()}
     size = max((v.sizes.get("k", 2) for v in named.values() if "k" in v.dims), default=2)
-    law = _law(xr.Dataset(named, {"risk": part.labels[own], "k": axis("k", size, part.step)}))
+    distribution = _distribution(
+        xr.Dataset(named, {"risk": part.labels[own], "k": axis("k", size, part.step)})
+    )
     smooth = "tail_start" in part or is_uncertain(part)
-    part.named = {name: xr.Variable(v.dims, v.data) for name, v in loss_variables("pmf", law).items()}
-    if not smooth:  # this record marks a law that has mass between its points
+    part.named = {
+        name: xr.Variable(v.dims, v.data) for name, v in loss_variables("pmf", distribution).items()
+    }
+    if not smooth:  # this record marks a distribution that has mass between its points
         part.drop("tail_start")
     part.append(cover.terms, annual=True)

@@ -101,7 +101,7 @@ def reinstatements(
     Parameters
     ----------
     pmf : Dataset or DataArray
-        The pool that `ceded` gives for the layer; or an aggregate law, as for `cover`.
+        The pool that `ceded` gives for the layer; or an aggregate distribution, as for `cover`.
     limit : float
         The most that the layer pays for one loss: with a placed share, that share of its limit.
     rates : array

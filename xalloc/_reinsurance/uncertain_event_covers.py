@@ -23,7 +23,7 @@ def is_uncertain(part: Part) -> bool:
     return any(name in part for name in ("event_exposure", "entry_exposure", "event_whole_mean"))
 
 
-def _keep_whole_laws(part: Part, prefix: str) -> None:
+def _keep_whole_distributions(part: Part, prefix: str) -> None:
     """Replace the risks' deviations and exposures by those of each event."""
     cells, names = (
         event_cells(part),
@@ -78,7 +78,7 @@ class _Effect:
 
 
 def fix_shares(part: Part) -> None:
-    """Let each risk keep its share of its events' laws, even when the others are selected away."""
+    """Let each risk keep its share of its events' distributions, even when the others are selected away."""
     if is_uncertain(part) and "event_whole_mean" not in part:
         layer = [xr.Variable((), value) for value in (0.0, np.inf, 1.0, 0.0)]
         everyone = xr.Variable("risk", np.ones(len(part.mine), dtype=bool))
@@ -97,7 +97,7 @@ def with_fixed_shares(ds: xr.Dataset) -> xr.Dataset:
 def cover_uncertain(part: Part, cover: Cover) -> None:
     prefix = "event" if "event_loss" in part else "entry"
     if "event_whole_mean" not in part:
-        _keep_whole_laws(part, prefix)
+        _keep_whole_distributions(part, prefix)
     cells, name = event_cells(part), f"{prefix}_loss"
     effect = _Effect.of(part, cells, cover, part.named[name])
     if (uneven := effect.uneven(cells, cover)).any():

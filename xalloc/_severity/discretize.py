@@ -1,4 +1,4 @@
-"""Loss laws on a lattice, from SciPy distributions."""
+"""Loss distributions on a lattice, from SciPy distributions."""
 
 from __future__ import annotations
 
@@ -25,8 +25,8 @@ from xalloc._severity.scipy_distributions import Given, called, classic, layout,
 
 # It goes on to this, which moves no total of probability 1e-16 by 1e-6, at up to FURTHER times the length.
 REMOTE, FURTHER = 1e-26, 4
-# A tail that needs more points than LONGEST is cut: the more laws there are, the shorter.
-LONGEST, CUT_SIZES, CUT_ENTRIES = 2**18, (2**15, 2**17), 2**24
+# A tail that needs more points than LONGEST is cut: the more distributions there are, the shorter.
+LONGEST, TRUNCATED_SIZES, TRUNCATED_ENTRIES = 2**18, (2**15, 2**17), 2**24
 # This much probability of a negative loss is round-off, and goes to 0.
 NEGATIVE = 1e-14
 # Entries evaluated at once.
@@ -36,17 +36,19 @@ TAIL_REMEDY = "Give the distribution a survival function or a density that holds
 
 @dataclass(frozen=True)
 class Parametric:
-    """Laws with labelled parameters: ``make`` takes them as flat arrays, the limit last."""
+    """Distributions with labelled parameters: ``make`` takes them as flat arrays, the limit last."""
 
     make: partial[Given]
     parameters: xr.Dataset
 
     def apply(
-        self, work: Callable[..., Array], width: int, cost: int, *more: xr.DataArray, mend: bool = True
+        self, work: Callable[..., Array], width: int, cost: int, *more: xr.DataArray, extrapolate: bool = True
     ) -> xr.DataArray:
-        """Return ``work(law, *more)``, of shape ``(laws, width)``, along a last dimension ``_``."""
+        """Return ``work(distribution, *more)``, of shape ``(distributions, width)``, along a last dimension
+        ``_``.
+        """
         return xr.apply_ufunc(
-            partial(_in_batches, self.make, work, width, cost, len(more), mend),
+            partial(_in_batches, self.make, work, width, cost, len(more), extrapolate),
             *more,
             *self.parameters.data_vars.values(),
             output_core_dims=[["_"]],
@@ -67,7 +69,7 @@ def _in_batches(
     width: int,
     cost: int,
     more: int,
-    mend: bool,
+    extrapolate: bool,
     *parameters: Array,
 ) -> Array:
     shape = np.broadcast_shapes(*map(np.shape, parameters))
@@ -77,7 +79,7 @@ def _in_batches(
     def batch(rows: Array | slice) -> Array:
         with np.errstate(all="ignore"):
             part = [p[rows] for p in flat]
-            return work(make(*part[more:]).limited(mend), *part[:more])
+            return work(make(*part[more:]).limited(extrapolate), *part[:more])
 
     if make.func is whole or total <= count:
         return batch(slice(None)).reshape(*shape, width)
@@ -86,7 +88,7 @@ def _in_batches(
     def fill(rows: Array) -> None:
         out[rows] = batch(rows)
 
-    # Laws with like limits go together, as a batch is read as far as its largest.
+    # Distributions with like limits go together, as a batch is read as far as its largest.
     list(in_threads(fill, np.array_split(np.argsort(flat[-1], kind="stable"), -(-total // count))))
     return out.reshape(*shape, width)
 
@@ -129,10 +131,10 @@ def parametric(
     return out
 
 
-def _soundness(law: Distributions) -> Array:
-    """Return, for each law, whether it is invalid and its probability of a negative loss."""
-    negative = law.cdf(np.array([[-1e-300]]))[0] + np.where(np.isnan(law.low), np.nan, 0.0)
-    return np.stack([np.isnan(negative) | ~(law.high >= 0), negative], axis=1)
+def _soundness(distribution: Distributions) -> Array:
+    """Return, for each distribution, whether it is invalid and its probability of a negative loss."""
+    negative = distribution.cdf(np.array([[-1e-300]]))[0] + np.where(np.isnan(distribution.low), np.nan, 0.0)
+    return np.stack([np.isnan(negative) | ~(distribution.high >= 0), negative], axis=1)
 
 
 def _which(bad: xr.DataArray) -> str:
@@ -141,8 +143,8 @@ def _which(bad: xr.DataArray) -> str:
     return "" if dim is None else f" for {dim} {listing(bad[dim].values[which])}"
 
 
-def check_laws(laws: Parametric) -> None:
-    found = laws.apply(_soundness, 2, 1, mend=False)
+def check_distributions(distributions: Parametric) -> None:
+    found = distributions.apply(_soundness, 2, 1, extrapolate=False)
     if (bad := found.isel(_=0) > 0).any():
         raise ValueError(
             f"The distribution has invalid parameters or a negative limit{_which(bad)}. "
@@ -167,7 +169,7 @@ def warn_if_unknown(moments: xr.DataArray) -> None:
 
 
 def _check_table(found: xr.DataArray, size: int) -> None:
-    """Refuse probabilities that are not a law's, and warn of tails that are not known."""
+    """Refuse probabilities that are not a distribution's, and warn of tails that are not known."""
     total = found.isel(_=0).copy(data=found.values[..., : size + 1].sum(axis=-1))
     if (bad := ~(abs(total - 1) <= SUMS_TO_ONE)).any():
         raise ValueError(
@@ -178,28 +180,33 @@ def _check_table(found: xr.DataArray, size: int) -> None:
     warn_if_coarse(found.isel(_=-1))
 
 
-def _needed(step: float, law: Distributions) -> Array:
-    """Return, for each law, the points that hold half of it, nearly all and all; and if it is bounded."""
+def _needed(step: float, distribution: Distributions) -> Array:
+    """Return, for each distribution, the points that hold half of it, nearly all and all; and if it is
+    bounded.
+    """
     sizes = np.unique(np.ceil(2 ** np.arange(0, 40, 0.125)))
     # An extrapolated tail is better recorded as a cut than spread over cells.
     levels = np.array(
         np.broadcast_arrays(
-            0.5, SEVERITY_LEFT_OUT, np.where(law.guessed, SEVERITY_LEFT_OUT, REMOTE), law.high
+            0.5,
+            SEVERITY_LEFT_OUT,
+            np.where(distribution.guessed, SEVERITY_LEFT_OUT, REMOTE),
+            distribution.high,
         )
     )
-    half, *held = np.append(sizes, np.inf)[law.first_under(sizes * step, levels[:3], True)]
-    bounded = np.ceil(law.high / step * (1 - NUDGE))
+    half, *held = np.append(sizes, np.inf)[distribution.first_under(sizes * step, levels[:3], True)]
+    bounded = np.ceil(distribution.high / step * (1 - NUDGE))
     return np.stack([half, *np.minimum(held, bounded) + 1, np.isfinite(bounded)], axis=1)
 
 
-def default_size(laws: Parametric, step: float, least: int = 0) -> int:
-    """Choose a grid that holds the laws; if one must be cut, make it ``least`` points or more."""
+def default_size(distributions: Parametric, step: float, least: int = 0) -> int:
+    """Choose a grid that holds the distributions; if one must be cut, make it ``least`` points or more."""
     with all_cores():
-        found = laws.apply(partial(_needed, step), 4, 200).compute().values.reshape(-1, 4)
+        found = distributions.apply(partial(_needed, step), 4, 200).compute().values.reshape(-1, 4)
     half, enough, remote = found[:, :3].max(axis=0)
     if enough <= max(LONGEST, least) or found[:, 3].all():
-        return int(max(enough, min(remote, FURTHER * enough, LONGEST, CUT_ENTRIES // len(found)), 2))
-    size = int(max(np.clip(CUT_ENTRIES // len(found), *CUT_SIZES), least))
+        return int(max(enough, min(remote, FURTHER * enough, LONGEST, TRUNCATED_ENTRIES // len(found)), 2))
+    size = int(max(np.clip(TRUNCATED_ENTRIES // len(found), *TRUNCATED_SIZES), least))
     if half > size:
         raise ValueError(
             f"The step {step:g} is too fine: the median loss is about {half:,.0f} steps. "
@@ -208,10 +215,10 @@ def default_size(laws: Parametric, step: float, least: int = 0) -> int:
     return size
 
 
-def lattice_table(step: float, size: int, method: str, law: Distributions) -> Array:
-    found = cell_probabilities.discretize(law, step, size, float(amounts(size, step)), method)
+def lattice_table(step: float, size: int, method: str, distribution: Distributions) -> Array:
+    found = cell_probabilities.discretize(distribution, step, size, float(amounts(size, step)), method)
     # Only a lazy table gets here unchecked; as NaN it fails the pool's own check by name.
-    invalid, negative = _soundness(law).T
+    invalid, negative = _soundness(distribution).T
     found[(invalid > 0) | (negative > NEGATIVE)] = np.nan
     return found
 
@@ -253,7 +260,7 @@ def discretize(
         Discretize ``min(X, limit)``, which has an atom at the limit.
     parameters : mapping, optional
         Keywords for ``dist``, which is then a family such as ``stats.gamma``, not a
-        frozen law. Chunked parameters give a lazy result, discretized inside the tasks that
+        frozen distribution. Chunked parameters give a lazy result, discretized inside the tasks that
         use it.
     chunks : int or mapping, optional
         Chunk the parameters first, along ``risk`` if a number.
@@ -271,36 +278,39 @@ def discretize(
     """
     step = check_step(step)
     choice("method", method, OFFSETS)
-    laws = parametric(dist, parameters, limit)
-    if laws.make.func is whole and (
-        chunks is not None or laws.lazy or laws.parameters["the limit "].ndim > 1
+    distributions = parametric(dist, parameters, limit)
+    if distributions.make.func is whole and (
+        chunks is not None or distributions.lazy or distributions.parameters["the limit "].ndim > 1
     ):
         raise TypeError(
             "To discretize a new-style random variable lazily, pass its class and parameters={...}."
         )
-    if not laws.lazy:
-        check_laws(laws)
+    if not distributions.lazy:
+        check_distributions(distributions)
     size = None if size is None else whole_number("size", size)
-    if size is None and not laws.lazy:
-        size = default_size(laws, step)
+    if size is None and not distributions.lazy:
+        size = default_size(distributions, step)
     if chunks is not None:
-        laws = Parametric(
-            laws.make, laws.parameters.chunk(chunks if isinstance(chunks, Mapping) else {"risk": chunks})
+        distributions = Parametric(
+            distributions.make,
+            distributions.parameters.chunk(chunks if isinstance(chunks, Mapping) else {"risk": chunks}),
         )
-    return tabulated(laws, step, size or default_size(laws, step), method)
+    return tabulated(distributions, step, size or default_size(distributions, step), method)
 
 
-def tabulated(laws: Parametric, step: float, size: int, method: str) -> xr.DataArray:
-    """Put valid laws on a lattice, with the records of their tails and of what the step does to them."""
-    if not laws.lazy:
-        count = int(np.prod(list(laws.parameters.sizes.values())))
+def tabulated(distributions: Parametric, step: float, size: int, method: str) -> xr.DataArray:
+    """Put valid distributions on a lattice, with the records of their tails and of what the step does to
+    them.
+    """
+    if not distributions.lazy:
+        count = int(np.prod(list(distributions.parameters.sizes.values())))
         require_memory(
             8.0 * size * (count + 20),
             f"A table of {count:,} x {size:,} probabilities",
             "Use a larger step, a smaller size, a limit or chunks=.",
         )
     with all_cores():
-        found = laws.apply(partial(lattice_table, step, size, method), size + 5, size + 200)
+        found = distributions.apply(partial(lattice_table, step, size, method), size + 5, size + 200)
     records = dict(
         zip(
             ("tail_mass", "tail_mean", "tail_square", "variance_added", "mean_moved"),
@@ -308,7 +318,7 @@ def tabulated(laws: Parametric, step: float, size: int, method: str) -> xr.DataA
             strict=True,
         )
     )
-    if not laws.lazy:
+    if not distributions.lazy:
         _check_table(found, size)
         del records["mean_moved"]
     pmf = (

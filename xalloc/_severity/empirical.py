@@ -1,4 +1,4 @@
-"""Loss laws on a lattice, from observed losses."""
+"""Loss distributions on a lattice, from observed losses."""
 
 from __future__ import annotations
 

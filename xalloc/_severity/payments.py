@@ -21,7 +21,8 @@ FAMILIES = {
 }
 # A Weibull shape is sought between these, with enough halvings of its logarithm for every digit.
 WEIBULL_SHAPES, HALVINGS = (0.01, 1e7), 58
-# From this gamma shape on, the chance of exceeding the scale is over 1%, so a difference keeps 14 digits.
+# From this gamma shape on, the probability of exceeding the scale is over 1%, so a difference keeps 14
+# digits.
 LEAST_SHAPE = 0.05
 
 
@@ -87,14 +88,21 @@ def _gamma_sf(x: Array, shape: Array) -> Array:
 def _payments(family: str, shape: Array, scale: Array, deductible: Array, limit: Array) -> Given:
     formula = _gamma_sf if family == "gamma" else None
     given = classic(FAMILIES[family], 1, ["loc", "scale"], shape, -deductible, scale, limit, formula=formula)
-    law = given.law
-    return replace(given, law=replace(law, cdf=lambda x: law.cdf(x) * (x >= 0), low=np.zeros(len(limit))))
+    distribution = given.distribution
+    return replace(
+        given,
+        distribution=replace(
+            distribution, cdf=lambda x: distribution.cdf(x) * (x >= 0), low=np.zeros(len(limit))
+        ),
+    )
 
 
 def payments(
     family: str, labels: Array, mean: Array, cv: Array, deductible: Array, limit: Array
 ) -> Parametric:
-    """Return the laws of ``min((C - deductible)+, limit)``, under the labels that a warning would name."""
+    """Return the distributions of ``min((C - deductible)+, limit)``, under the labels that a warning would
+    name.
+    """
     shape, scale = shape_and_scale(family, mean, cv)
     columns = {"shape": shape, "scale": scale, "deductible": deductible, "limit": limit}
     parameters = xr.Dataset({name: ("risk", values) for name, values in columns.items()}, {"risk": labels})

@@ -16,48 +16,48 @@ from xalloc._base.labels import Values, labelled
 from xalloc._kernels import Array
 from xalloc._kernels.severities.adaptive_panels import Function
 from xalloc._kernels.severities.survival_integrals import Distributions
-from xalloc._kernels.severities.tail_extrapolation import BODY, mended
+from xalloc._kernels.severities.tail_extrapolation import BODY, with_extrapolated_tail
 
 # These families' formulas broadcast and hold from the start of the support to underflow. So they
 # are called without SciPy's checks of each amount, which cost more than the formulas do.
 DIRECT = tuple(
     type(getattr(stats, name)) for name in ("expon", "gamma", "lognorm", "lomax", "pareto", "weibull_min")
 )
-# An endless discrete law with no formula for its distribution function is summed to this many terms.
+# An endless discrete distribution with no formula for its distribution function is summed to this many terms.
 LONGEST_SUM = 2**16
 BY_LABEL = "Pass its class and parameters={...} to match them by label."
 
 
 @dataclass(frozen=True)
 class Given:
-    """Laws as SciPy computes them, and the limits to put on them."""
+    """Distributions as SciPy computes them, and the limits to put on them."""
 
-    law: Distributions
+    distribution: Distributions
     limit: Array
     pdf: Function | None = None
     sound: bool = False
     only_pdf: bool = False
 
-    def limited(self, mend: bool = True) -> Distributions:
-        law = self.law
-        if mend and not self.sound:
-            # A discrete law that ends is short, and a tail that is cut off early has not yet failed.
-            wanted = ~np.isnan(law.low) & (self.limit > 0)
-            if law.discrete:
-                wanted &= np.isinf(np.minimum(law.high, self.limit))
-            elif (limited := self.limit < law.high).any() and not self.only_pdf:
-                wanted &= ~(limited & (law.sf(np.where(limited, self.limit, 0.0)[None])[0] > BODY))
-            law = mended(law, self.pdf, wanted, self.only_pdf)
-        return replace(law, high=np.minimum(law.high, self.limit))
+    def limited(self, extrapolate: bool = True) -> Distributions:
+        distribution = self.distribution
+        if extrapolate and not self.sound:
+            # A discrete distribution that ends is short, and a tail that is cut off early has not yet failed.
+            wanted = ~np.isnan(distribution.low) & (self.limit > 0)
+            if distribution.discrete:
+                wanted &= np.isinf(np.minimum(distribution.high, self.limit))
+            elif (limited := self.limit < distribution.high).any() and not self.only_pdf:
+                wanted &= ~(limited & (distribution.sf(np.where(limited, self.limit, 0.0)[None])[0] > BODY))
+            distribution = with_extrapolated_tail(distribution, self.pdf, wanted, self.only_pdf)
+        return replace(distribution, high=np.minimum(distribution.high, self.limit))
 
 
-def _law(
+def _distribution(
     cdf: Function, sf: Function, support: tuple[Array, Array], discrete: bool, limit: Array
 ) -> Distributions:
     zeros = np.zeros(len(limit))
 
     def across(function: Function) -> Function:
-        """Give a column for each limit, even if the laws are all one."""
+        """Give a column for each limit, even if the distributions are all one."""
         return lambda x: np.broadcast_to(function(x), (len(x), len(limit)))
 
     return Distributions(across(cdf), across(sf), support[0] + zeros, support[1] + zeros, discrete)
@@ -74,7 +74,7 @@ def _direct(family: stats.rv_continuous, formula: Callable[..., Array], named: d
     loc, scale = named.get("loc", np.zeros(1)), named.get("scale", np.ones(1))
 
     def function(x: Array) -> Array:
-        # In this order each law's amounts lie together, which is what makes the loops long.
+        # In this order each distribution's amounts lie together, which is what makes the loops long.
         z = np.divide(np.subtract(x, loc, order="F") if loc.any() else x, scale, order="F")
         z = np.maximum(z, family.a, out=z)
         return formula(z if z.shape[1] > 1 or not shapes else _wide(z, len(shapes[0])), *shapes)
@@ -82,8 +82,8 @@ def _direct(family: stats.rv_continuous, formula: Callable[..., Array], named: d
     return function
 
 
-def _wide(column: Array, laws: int) -> Array:
-    return column if laws == 1 else np.repeat(column.T, laws, axis=0).T
+def _wide(column: Array, distributions: int) -> Array:
+    return column if distributions == 1 else np.repeat(column.T, distributions, axis=0).T
 
 
 def _summed(pmf: Function, origin: Array) -> Function:
@@ -112,7 +112,7 @@ def classic(
         order = [*(family.shapes or "").replace(",", " ").split(), "loc", "scale"]
         named = {n: np.atleast_1d(v) for n, v in (dict(zip(order, args, strict=False)) | keywords).items()}
         cdf, sf = _direct(family, family._cdf, named), _direct(family, formula or family._sf, named)
-        return Given(_law(cdf, sf, support, False, limit), limit, sound=True)
+        return Given(_distribution(cdf, sf, support, False, limit), limit, sound=True)
     # Between the integers, some discrete families interpolate instead of staying flat.
     origin = np.where(np.isfinite(support[0]), support[0], 0)
     closed = _defines(family, "_cdf", "cdf", "_sf", "sf")
@@ -124,21 +124,21 @@ def classic(
 
     if discrete and not closed and np.isinf(np.minimum(support[1], limit)).all():
         cdf = _summed(lambda x: family.pmf(x, *args, **keywords), origin)
-        return Given(_law(cdf, lambda x: 1 - cdf(x), support, True, limit), limit)
-    law = _law(bound(family.cdf), bound(family.sf), support, discrete, limit)
+        return Given(_distribution(cdf, lambda x: 1 - cdf(x), support, True, limit), limit)
+    distribution = _distribution(bound(family.cdf), bound(family.sf), support, discrete, limit)
     if discrete or not _defines(family, "_pdf", "pdf"):
-        return Given(law, limit)
-    return Given(law, limit, bound(family.pdf), only_pdf=not closed)
+        return Given(distribution, limit)
+    return Given(distribution, limit, bound(family.pdf), only_pdf=not closed)
 
 
 def whole(dist: Any, *values: Array) -> Given:
     """Wrap one of SciPy's new random variables, whose parameters cannot be sliced."""
     discrete = any(cls.__name__ == "DiscreteDistribution" for cls in type(dist).__mro__)
     snap = np.floor if discrete else np.asarray
-    law = _law(
+    distribution = _distribution(
         lambda x: dist.cdf(snap(x)), lambda x: dist.ccdf(snap(x)), dist.support(), discrete, values[-1]
     )
-    return Given(law, values[-1], None if discrete else getattr(dist, "pdf", None))
+    return Given(distribution, values[-1], None if discrete else getattr(dist, "pdf", None))
 
 
 def called(factory: Callable[..., Any], names: list[str], *values: Array) -> Given:
@@ -172,7 +172,10 @@ def layout(dist: Any) -> xr.DataArray:
         if zeros.size > 1 and any(
             {np.asarray(v).shape for v in layer} == {zeros.shape} for layer in layers or [[zeros]]
         ):
-            warn(f"This random variable keeps no labels, so its laws go by position. {BY_LABEL}", UserWarning)
+            warn(
+                f"This random variable keeps no labels, so its distributions go by position. {BY_LABEL}",
+                UserWarning,
+            )
         return labelled("the distribution", zeros)
     found = [xr.zeros_like(array).reset_coords(drop=True) for array in given]
     if zeros.shape != found[0].shape or not all(array.equals(found[0]) for array in found):

@@ -14,7 +14,13 @@ from xalloc._frequency.frequency_base import Frequency, variables_of
 from xalloc._kernels import Array
 from xalloc._kernels.severities.survival_integrals import Distributions
 from xalloc._kernels.tolerances import DISCRETIZATION_TOLERANCE
-from xalloc._severity.discretize import check_laws, discretize, lattice_table, parametric, warn_if_unknown
+from xalloc._severity.discretize import (
+    check_distributions,
+    discretize,
+    lattice_table,
+    parametric,
+    warn_if_unknown,
+)
 
 
 def _factorial_moments(frequency: Frequency, like: xr.DataArray, orders: int) -> list[xr.DataArray]:
@@ -58,7 +64,7 @@ def check_lattice(
         As for `discretize`.
     step : float, optional
         By default that of `suggest_step`.
-    frequency : count law, optional
+    frequency : count distribution, optional
         Check the compound sum instead of one claim.
 
     Returns
@@ -76,10 +82,14 @@ def check_lattice(
     step = suggest_step(dist, limit=limit, frequency=frequency) if step is None else check_step(step)
     if frequency is not None:
         variables_of(frequency)
-    pmf, laws = discretize(dist, step, size, method, limit=limit), parametric(dist, limit=limit)
+    pmf, distributions = discretize(dist, step, size, method, limit=limit), parametric(dist, limit=limit)
     end = float(pmf["tail_start"])
-    exact = laws.apply(
-        lambda law: np.vstack([law.raw_moments(3)[1:], law.far_moments(end, 0.0, 3)[2:]]).T, 4, 600
+    exact = distributions.apply(
+        lambda distribution: (
+            np.vstack([distribution.raw_moments(3)[1:], distribution.far_moments(end, 0.0, 3)[2:]]).T
+        ),
+        4,
+        600,
     )
     warn_if_unknown(exact.isel(_=slice(3)))
     like = exact.isel(_=0, drop=True)
@@ -118,7 +128,7 @@ def suggest_step(dist: Any, *, limit: Values | None = None, frequency: Frequency
     ----------
     dist, limit
         As for `discretize`.
-    frequency : count law, optional
+    frequency : count distribution, optional
         The claim counts of the pool.
 
     Returns
@@ -131,13 +141,13 @@ def suggest_step(dist: Any, *, limit: Values | None = None, frequency: Frequency
     >>> xalloc.suggest_step(stats.gamma(2, scale=1500))
     100.0
     """
-    laws = parametric(dist, limit=limit)
-    check_laws(laws)
+    distributions = parametric(dist, limit=limit)
+    check_distributions(distributions)
 
-    def typical(law: Distributions) -> Array:
-        return np.fmin(law.raw_moments(1)[1], 4 * law.medians())[:, None]
+    def typical(distribution: Distributions) -> Array:
+        return np.fmin(distribution.raw_moments(1)[1], 4 * distribution.medians())[:, None]
 
-    sizes = laws.apply(typical, 1, 1000).isel(_=0)
+    sizes = distributions.apply(typical, 1, 1000).isel(_=0)
     if not sizes.max() > 0:
         raise ValueError("The distribution is always 0, so any step will do.")
     smallest = float(sizes.where(sizes > 0).min())
@@ -146,7 +156,9 @@ def suggest_step(dist: Any, *, limit: Values | None = None, frequency: Frequency
     for power in range(int(np.log10(smallest)) + 1, int(np.log10(smallest)) - 9, -1):
         for step in (float(f"{digit}e{power}") for digit in (5, 2, 1)):
             if step <= max(smallest / 20 * (1 + 1e-6), min(2.5 * crowded, smallest)):
-                moved = laws.apply(partial(lattice_table, step, 1024, "rounding"), 1029, 1024).isel(_=-1)
+                moved = distributions.apply(partial(lattice_table, step, 1024, "rounding"), 1029, 1024).isel(
+                    _=-1
+                )
                 if abs(moved).max() <= (
                     DISCRETIZATION_TOLERANCE if step > smallest / 20 else DISCRETIZATION_TOLERANCE / 10
                 ):

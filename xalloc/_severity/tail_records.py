@@ -29,7 +29,7 @@ from xalloc._kernels.tolerances import ROUND_OFF, SUMS_TO_ONE
 
 # A margin may lack this much probability, which then counts as its error.
 ABSORBED = 1e-9
-#: The long name of a pool's law. Its cells are exact, so its error is the mass beyond them.
+#: The long name of a pool's distribution. Its cells are exact, so its error is the mass beyond them.
 POOL_TOTAL = "probability of the total, P(S = k)"
 
 
@@ -40,7 +40,7 @@ UNIT_REMEDY = (
 
 
 def require_records(pmf: xr.DataArray, dims: Sequence[Hashable]) -> None:
-    """Refuse a discretized law that lacks mass and has lost the record of it."""
+    """Refuse a discretized distribution that lacks mass and has lost the record of it."""
     recorded = "tail_start" in pmf.coords or any(pmf[d].attrs.get("discretized") for d in dims)
     if not recorded or "tail_mass" in pmf.coords or ERROR in pmf.attrs or pmf.dtype.kind != "f":
         return
@@ -65,7 +65,7 @@ def unit_faults(pool: Variables, table: xr.Variable, dim: Hashable = "k") -> lis
 
 
 def _with_left_out(pmf: xr.DataArray) -> xr.DataArray:
-    """Record as a faint tail what lies beyond the default grid of a pool's law."""
+    """Record as a negligible tail what lies beyond the default grid of a pool's distribution."""
     whole = pmf.attrs.get("long_name") == POOL_TOTAL and ERROR in pmf.attrs and "k" in pmf.dims
     if not whole or "tail_mass" in pmf.coords:
         return pmf
@@ -75,7 +75,7 @@ def _with_left_out(pmf: xr.DataArray) -> xr.DataArray:
 
 
 def known_part(pmf: xr.DataArray) -> xr.DataArray:
-    """Drop the totals at the end of a grid that a cut tail has left as NaN; the records cover them."""
+    """Drop the totals at the end of a grid that a truncated tail has left as NaN; the records cover them."""
     pmf = _with_left_out(pmf)
     if "tail_start" not in pmf.coords or "k" not in pmf.dims or pmf["tail_start"].ndim or pmf.chunks:
         return pmf
@@ -97,7 +97,7 @@ def opened(pmf: xr.DataArray, dims: Dims = None, check: bool = True) -> tuple[xr
         step_of(pmf, dim)
     pmf = margin(pmf, found)
     if check and pmf.chunks is None:
-        # A conditional law is NaN throughout where its condition cannot occur.
+        # A conditional distribution is NaN throughout where its condition cannot occur.
         conditional = any(coord.attrs.get("lattice") == 0 for coord in pmf.coords.values())
         uniform = 1 / np.prod([pmf.sizes[d] for d in found])
         check_pmf(pmf.where(pmf.notnull().any(found), uniform) if conditional else pmf, found)
@@ -116,8 +116,10 @@ def has_tail(pmf: xr.DataArray) -> bool:
     return bool((tail_mass(pmf) > ROUND_OFF).any())
 
 
-def has_faint_tail(pmf: xr.DataArray, dims: Sequence[Hashable]) -> bool:
-    """Say whether a law of one amount has a tail of mere round-off, which remote figures still feel."""
+def has_negligible_tail(pmf: xr.DataArray, dims: Sequence[Hashable]) -> bool:
+    """Say whether a distribution of one amount has a tail of mere round-off, which remote figures still
+    feel.
+    """
     return len(dims) == 1 and not has_tail(pmf) and bool(tail_mass(pmf).any())
 
 
@@ -143,7 +145,7 @@ def record(pmf: xr.DataArray, name: str, dim: Hashable) -> xr.DataArray | None:
     return None if found is None else pmf.coords[found].reset_coords(drop=True)
 
 
-def cuts(pmf: xr.DataArray, dims: Sequence[Hashable]) -> dict[Hashable, float]:
+def truncation_points(pmf: xr.DataArray, dims: Sequence[Hashable]) -> dict[Hashable, float]:
     """Return, for each dimension that is cut short, the first amount at which cells lack mass."""
     if not has_tail(pmf):
         return {}
@@ -173,7 +175,9 @@ def grid_end(pmf: xr.DataArray, dim: Hashable) -> float:
 
 
 def part_beyond(pmf: xr.DataArray, dim: Hashable, power: float) -> xr.DataArray:
-    """Estimate a moment beyond the grid, over that on it, from a Pareto law with the tail's mass and mean."""
+    """Estimate a moment beyond the grid, over that on it, from a Pareto distribution with the tail's mass and
+    mean.
+    """
     mass, end, mean = tail_mass(pmf), grid_end(pmf, dim), record(pmf, "tail_mean", dim)
     inverse_shape = xr.DataArray(0.0) if mean is None else (1 - end * mass / mean).fillna(0).clip(0)
     on_grid = (without_records(pmf) * (pmf[dim].variable / end) ** power).sum([dim], skipna=False)
@@ -187,7 +191,7 @@ def with_tail(
     means: Mapping[Hashable, xr.DataArray],
     square: xr.DataArray | None = None,
 ) -> xr.DataArray:
-    """Record what the cells leave out, given the whole law's means."""
+    """Record what the cells leave out, given the whole distribution's means."""
     pmf = without_records(pmf)
     if not starts:
         return pmf
@@ -217,10 +221,10 @@ def margin(pmf: xr.DataArray, dims: Sequence[Hashable]) -> xr.DataArray:
     if any(n.startswith("tail_start_") for n in gone):
         # The missing mass may now lie anywhere, so it is an error in the cells.
         if (mass := float(tail_mass(pmf).max())) > ABSORBED:
-            cut = [n.removeprefix("tail_start_") for n in gone if n.startswith("tail_start_")]
+            truncated = [n.removeprefix("tail_start_") for n in gone if n.startswith("tail_start_")]
             raise ValueError(
-                f"The law of {list(dims)} alone is not known: "
-                f"the grid along {cut} leaves out {mass:.3g} of the "
+                f"The distribution of {list(dims)} alone is not known: "
+                f"the grid along {truncated} leaves out {mass:.3g} of the "
                 "probability. Give that dimension a larger size or a limit, "
                 "or aggregate the margin by itself."
             )

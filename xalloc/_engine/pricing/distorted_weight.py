@@ -16,55 +16,62 @@ from xalloc._kernels.severities.curves import times
 from xalloc._kernels.tolerances import COMPUTED_PMF_TOLERANCE, SOLVER_TOLERANCE, TRUNCATION_TOLERANCE
 
 
-def _far_slope(law: LatticeDistribution, g: Distortion, figure: float) -> float:
+def _far_slope(distribution: LatticeDistribution, g: Distortion, figure: float) -> float:
     """Weigh the mean beyond the grids, which settles what they add only where g is straight."""
-    model, allowed = law.model, TRUNCATION_TOLERANCE * figure
-    if not model.cut or distorted_tail(model, g, law.start, law.above) <= allowed:
+    model, allowed = distribution.model, TRUNCATION_TOLERANCE * figure
+    if not model.truncation or distorted_tail(model, g, distribution.start, distribution.above) <= allowed:
         return 0.0
-    if law.noisy and model.edge >= law.stop:
+    if distribution.noisy and model.truncation_point >= distribution.stop:
         raise Inaccurate("its window ends before the truncated claims")
-    beyond = max(law.exceeds(model.edge - 1), min(model.cut.count, 1) * 1e-3, 1e-290)
+    beyond = max(
+        distribution.exceeds(model.truncation_point - 1), min(model.truncation.count, 1) * 1e-3, 1e-290
+    )
     near = beyond * np.array([1, 1e-6])
     far, steep = g(near) / near
-    unknown = times(abs(steep - far), model.cut.excess + law.pmf @ np.maximum(law.k - model.edge, 0))
+    unknown = times(
+        abs(steep - far),
+        model.truncation.excess + distribution.pmf @ np.maximum(distribution.k - model.truncation_point, 0),
+    )
     if not unknown <= allowed and not (far > 0 and unknown == np.inf):
-        needed = law.extrapolated(max(float(beyond) * float(np.nan_to_num(allowed / unknown)) ** 2, 1e-300))
+        needed = distribution.extrapolated(
+            max(float(beyond) * float(np.nan_to_num(allowed / unknown)) ** 2, 1e-300)
+        )
         raise short_grid(model, 1.5 * needed, "This distortion, which weighs the far tail heavily,", "about")
     return float(far)
 
 
-def _log_distorted(g: Distortion, log_chance: float) -> float:
+def _log_distorted(g: Distortion, log_probability: float) -> float:
     with np.errstate(divide="ignore"):
-        return float(np.log(g(np.exp([max(log_chance, np.log(np.finfo(float).tiny))]))[0]))
+        return float(np.log(g(np.exp([max(log_probability, np.log(np.finfo(float).tiny))]))[0]))
 
 
-def distorted_weight(law: Distribution, g: Distortion) -> GridWeight | None:
+def distorted_weight(distribution: Distribution, g: Distortion) -> GridWeight | None:
     """Return a distortion as a weight on the totals, or None with a warning if floats cannot follow it."""
-    if not isinstance(law, LatticeDistribution):
-        layers = SurvivalLayers(law, len(law.pmf))
-        return GridWeight(law.start, layers.slopes(g, layers.distorted(g)))
-    model, windowed = law.model, law.noisy
+    if not isinstance(distribution, LatticeDistribution):
+        layers = SurvivalLayers(distribution, len(distribution.pmf))
+        return GridWeight(distribution.start, layers.slopes(g, layers.distorted(g)))
+    model, windowed = distribution.model, distribution.noisy
     layers = SurvivalLayers.seen_by(
-        law, g, SOLVER_TOLERANCE * least_weight(model, g) / model.size if windowed else 0.0
+        distribution, g, SOLVER_TOLERANCE * least_weight(model, g) / model.size if windowed else 0.0
     )
     values = layers.slopes(g, layers.distorted(g))
     figure = float(np.einsum("i,i,i", values, layers.pmf, layers.totals))
-    if windowed and not layers.summed(layers.doubts(g), layers.count) <= layers.tolerance * figure:
+    if windowed and not layers.summed(layers.error_bounds(g), layers.count) <= layers.tolerance * figure:
         raise Inaccurate("its round-off shows in the distorted tail")
-    far = _far_slope(law, g, figure)
+    far = _far_slope(distribution, g, figure)
     if model.error and g(np.array([model.error]))[0] > COMPUTED_PMF_TOLERANCE:
         return None
-    if (cut := model.count_cut) and _log_distorted(g, cut.chance) + cut.weight - cut.chance > np.log(
-        TRUNCATION_TOLERANCE
-    ):
+    if (truncation := model.count_truncation) and _log_distorted(
+        g, truncation.log_probability
+    ) + truncation.weight - truncation.log_probability > np.log(TRUNCATION_TOLERANCE):
         warn_of_counts(model, "Figures under this distortion are")
         return None
     if layers.blurred(g) > COMPUTED_PMF_TOLERANCE * figure or not (
-        unseen_in_mean(model, g) or reaches_top(law)
+        unseen_in_mean(model, g) or reaches_top(distribution)
     ):
         if windowed:
             raise Inaccurate("the distortion weighs totals that it does not resolve")
         if not model.error:
             warn("The distortion weighs totals too rare to compute, so it is NaN. Use a milder one.")
         return None
-    return GridWeight(law.start, values, far, judged=True)
+    return GridWeight(distribution.start, values, far, judged=True)

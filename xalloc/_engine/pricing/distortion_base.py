@@ -12,8 +12,8 @@ from xalloc._kernels import Array
 
 # A function may miss its end values, or fall, by this much of round-off.
 SLACK = 1e-12
-# The least chance at which a distortion is evaluated, and the spacing of floats under 1.
-LEAST, GRAIN = 1e-300, 2.0**-53
+# The least probability at which a distortion is evaluated, and the spacing of floats under 1.
+LEAST, FLOAT_SPACING = 1e-300, 2.0**-53
 # Within this distance of 1, the slope of one that no polynomial fits is lost in round-off.
 BLURRED = 2.0**-30
 
@@ -22,7 +22,7 @@ class Distortion(ABC):
     """A function ``g`` of survival probabilities. Its ``dual`` keeps the digits that floats lose near 1."""
 
     #: The error that the dual makes in its argument, and a guess at that of `dual_ratio` near 0.
-    grain, doubt = 0.0, 0.0
+    float_spacing, error_bound = 0.0, 0.0
 
     @abstractmethod
     def __call__(self, u: Any) -> Any: ...

@@ -11,23 +11,26 @@ from xalloc._engine.lattice_distribution import LatticeDistribution
 from xalloc._engine.pricing.distortion_base import BLURRED, Distortion
 from xalloc._engine.pricing.quotes import RAREST_LAYER
 from xalloc._engine.pricing.survival_layers import DROPPED_TAIL, PROBES, SurvivalLayers
-from xalloc._engine.router import law_at
+from xalloc._engine.router import pmf_at
 from xalloc._kernels import Array
 from xalloc._kernels.arithmetic.smooth_evaluation import apply_smooth
 from xalloc._kernels.tolerances import SOLVER_TOLERANCE
 
-# A layer whose margin is under this part of its chance has none but round-off.
+# A layer whose margin is under this part of its probability has none but round-off.
 IDLE = 1e-12
 # Margin and capital are differences, so their errors are judged beside at least this part of the premium.
 SLIVER = 1e-3
 
 
-def _layers_beyond(law: Distribution, g: Distortion, assets: float, head: int) -> SurvivalLayers:
+def _layers_beyond(distribution: Distribution, g: Distortion, assets: float, head: int) -> SurvivalLayers:
     """Go past the assets for as long as the distorted tail counts beside the margin of the last layer."""
-    hit = float(np.clip(law.exceeds(assets), 0, 1))
+    hit = float(np.clip(distribution.exceeds(assets), 0, 1))
     seen = float(g(np.array([hit]))[0])
     return SurvivalLayers.seen_by(
-        law, g, SOLVER_TOLERANCE * max(abs(seen - hit), SLIVER * seen) / law.model.size, head
+        distribution,
+        g,
+        SOLVER_TOLERANCE * max(abs(seen - hit), SLIVER * seen) / distribution.model.size,
+        head,
     )
 
 
@@ -37,12 +40,14 @@ class LayerTable:
     In a layer, ``load`` is ``g(G) - G`` and ``spare`` is ``1 - g(G)``: its margin and capital per unit.
     """
 
-    def __init__(self, law: Distribution, g: Distortion, used: float, lifted: bool) -> None:
-        self.law, self.g, self.lifted, self.step = law, g, lifted, law.model.step
+    def __init__(self, distribution: Distribution, g: Distortion, used: float, lifted: bool) -> None:
+        self.distribution, self.g, self.lifted, self.step = distribution, g, lifted, distribution.model.step
         #: The assets in steps, and as an amount.
         self.used, self.assets = used, used * self.step
-        self.head = head = law.between(used, used).first - law.start
-        self.layers = layers = _layers_beyond(law, g, used, head) if lifted else SurvivalLayers(law, head)
+        self.head = head = distribution.between(used, used).first - distribution.start
+        self.layers = layers = (
+            _layers_beyond(distribution, g, used, head) if lifted else SurvivalLayers(distribution, head)
+        )
         self._distorted = layers.distorted(g)
         self.middle = middle = min(layers.middle, head + 1)
         self.rarer, seen = layers.rarer[: head + 1], self._distorted[: head + 1]
@@ -56,7 +61,7 @@ class LayerTable:
         self.widths = np.diff(self.ends)
         #: The number of totals of 0 or less.
         self.gains = int(np.searchsorted(self.totals, 0, "right"))
-        #: ``g(G)`` in the last layer: the distorted chance of a default.
+        #: ``g(G)`` in the last layer: the distorted probability of a default.
         self.default = float(seen[-1] if middle <= head else 1 - seen[-1])
         self.premium = self._premium(seen)
         self.loss = float(self.ends[0] + self.widths @ self.hit)
@@ -86,18 +91,25 @@ class LayerTable:
 
     def totals_beyond(self) -> Array:
         """Return the totals after the head, at which the assets run out."""
-        return self.law.totals(GridWeight(self.law.start + self.head, self.law.pmf[self.head :])) * self.step
+        return (
+            self.distribution.totals(
+                GridWeight(self.distribution.start + self.head, self.distribution.pmf[self.head :])
+            )
+            * self.step
+        )
 
     def weight(self, first: int, values: Array, figure: float) -> GridWeight:
         """Weigh the totals from the ``first`` on, for a term whose errors count against some figure."""
-        return GridWeight(self.law.start + first, values, figure=figure / self.step, judged=True)
+        return GridWeight(self.distribution.start + first, values, figure=figure / self.step, judged=True)
 
     @cached_property
     def capital_per_margin(self) -> tuple[Array, Array]:
         """Each layer's ``spare / load``, and whether it has no margin, so that this ratio is left at 0."""
         idle = np.abs(self.load) <= IDLE * self.rarer
         ratio = np.divide(self.spare, self.load, out=np.zeros(len(idle)), where=~idle)
-        certain = np.flatnonzero(self.rarer[: self.middle] < (BLURRED if self.g.grain else RAREST_LAYER))
+        certain = np.flatnonzero(
+            self.rarer[: self.middle] < (BLURRED if self.g.float_spacing else RAREST_LAYER)
+        )
         ratio[certain], idle[certain] = sure_ratio(self.g), False
         self._settle_lowest(ratio, len(certain))
         idle[: self.gains] = False
@@ -112,24 +124,30 @@ class LayerTable:
         return np.abs(self.ends[stop]) * np.where(inside < self.middle, self.rarer[inside], 1)
 
     def _settle_lowest(self, ratio: Array, certain: int) -> None:
-        """Mend the ratios of the lowest layers if the law's errors spoil them, or else bound the harm."""
-        law, g, layers, scale = self.law, self.g, self.layers, self.scale(self.capital)
-        if g.doubt:
+        """Mend the ratios of the lowest layers if the distribution's errors spoil them, or else bound the
+        harm.
+        """
+        distribution, g, layers, scale = self.distribution, self.g, self.layers, self.scale(self.capital)
+        if g.error_bound:
             moved = self._margins_moved(np.array([0]), np.array([certain]))[0]
-            self.unsure = g.doubt * (1 + sure_ratio(g)) ** 2 * moved / scale
-        if not isinstance(law, LatticeDistribution):
+            self.unsure = g.error_bound * (1 + sure_ratio(g)) ** 2 * moved / scale
+        if not isinstance(distribution, LatticeDistribution):
             return
         probes = layers.probes[layers.probes < self.middle]
         stops, error = np.append(probes[1:], self.middle), layers.low_errors()[: len(probes)]
         moved = self._margins_moved(probes, stops)
         if (unsure := ratio_errors(g, self.rarer[probes], error) @ moved / scale) <= layers.tolerance:
             return
-        if law.model.error:
+        if distribution.model.error:
             self.unsure += unsure
             return
         count = int(stops[self.rarer[probes] * SOLVER_TOLERANCE < error].max(initial=1))
         ratio[:count] = lowest_ratios(
-            law, g, min(law.start, self.used), count, DROPPED_TAIL * SOLVER_TOLERANCE * scale / self.step
+            distribution,
+            g,
+            min(distribution.start, self.used),
+            count,
+            DROPPED_TAIL * SOLVER_TOLERANCE * scale / self.step,
         )
 
 
@@ -156,7 +174,7 @@ def ratio_errors(g: Distortion, below: Array, error: Array) -> Array:
 
 
 def lowest_ratios(
-    law: LatticeDistribution, g: Distortion, start: float, count: int, negligible: float
+    distribution: LatticeDistribution, g: Distortion, start: float, count: int, negligible: float
 ) -> Array:
     """Return the ratios of a lattice's first layers, from probabilities that keep their relative accuracy.
 
@@ -165,10 +183,10 @@ def lowest_ratios(
     whole, limit = int(np.ceil(start)), sure_ratio(g)
     stop = whole + count - 1
     tried = np.linspace(0, stop, PROBES).round()
-    gaps = np.abs(_ratio_at(g, law.model.bounds.log_below(tried).clip(max=-1)) - limit)
+    gaps = np.abs(_ratio_at(g, distribution.model.bounds.log_below(tried).clip(max=-1)) - limit)
     first, found = int(tried[gaps * stop <= negligible].max(initial=0)), np.full(stop, limit)
     if first < stop:
-        logs = np.logaddexp.accumulate(law_at(law.model, np.arange(first, stop)).log())
+        logs = np.logaddexp.accumulate(pmf_at(distribution.model, np.arange(first, stop)).log())
         apply_smooth(partial(_ratio_at, g), logs, found[first:])
     mean = found[:whole] @ np.minimum(start - np.arange(whole), 1) / start if whole else limit
     return np.append(mean, found[whole:])

@@ -1,4 +1,4 @@
-"""What a law's errors and its cut tails may do to a price."""
+"""What a distribution's errors and its truncated tails may do to a price."""
 
 from __future__ import annotations
 
@@ -17,13 +17,15 @@ SAMPLES = 512
 
 def premium_is_sound(table: LayerTable) -> bool:
     layers, g = table.layers, table.g
-    if not isinstance(table.law, LatticeDistribution):
+    if not isinstance(table.distribution, LatticeDistribution):
         return True
-    doubts, place = layers.doubts(g), int(np.searchsorted(layers.probes, table.head))
-    unsure = layers.summed(doubts, table.head) * table.step + doubts[place] * table.widths[-1]
+    error_bounds, place = layers.error_bounds(g), int(np.searchsorted(layers.probes, table.head))
+    unsure = layers.summed(error_bounds, table.head) * table.step + error_bounds[place] * table.widths[-1]
     if table.lifted:
-        unsure += doubts[place:].max() * table.assets
-    figure = table.premium if table.law.model.error else min(table.premium, table.scale(table.margin))
+        unsure += error_bounds[place:].max() * table.assets
+    figure = (
+        table.premium if table.distribution.model.error else min(table.premium, table.scale(table.margin))
+    )
     return bool(
         unsure <= layers.tolerance * figure
         and layers.blurred(g) * table.step <= COMPUTED_PMF_TOLERANCE * table.premium
@@ -31,88 +33,107 @@ def premium_is_sound(table: LayerTable) -> bool:
 
 
 def capital_is_sound(table: LayerTable) -> bool:
-    """However rare a layer is, it has its capital, so the chance of each must keep its digits."""
+    """However rare a layer is, it has its capital, so the probability of each must keep its digits."""
     layers, last = table.layers, table.head - (not table.hit[-1] > 0)
     upper = np.flatnonzero(layers.probes >= layers.middle)
     upper = upper[: np.searchsorted(layers.probes[upper], last) + 1] if last >= layers.middle else upper[:0]
-    chances = layers.rarer[np.minimum(layers.probes[upper], last)]
+    probabilities = layers.rarer[np.minimum(layers.probes[upper], last)]
     if table.lifted and table.default:
-        beyond = layers.doubts(table.g)[np.searchsorted(layers.probes, last) :]
+        beyond = layers.error_bounds(table.g)[np.searchsorted(layers.probes, last) :]
         if beyond.max() > layers.tolerance * table.default:
             return False
-    return bool(np.all(layers.noise[1][upper] <= layers.tolerance * chances))
+    return bool(np.all(layers.noise[1][upper] <= layers.tolerance * probabilities))
 
 
 def moved_by_counts(table: LayerTable, assets: float) -> tuple[bool, bool]:
     """Say whether the years beyond a count's table may move the premium, and the shares of the capital."""
-    model, g = table.law.model, table.g
-    if not model.count_cut:
+    model, g = table.distribution.model, table.g
+    if not model.count_truncation:
         return False, False
-    chance, hit = max(np.exp(model.count_cut.chance), LEAST), table.hit.clip(0, 1)
-    unknown = (g(np.minimum(hit + chance, 1)) - g(hit)) @ table.widths
-    unknown += g(np.array([chance]))[0] * (
+    probability, hit = max(np.exp(model.count_truncation.log_probability), LEAST), table.hit.clip(0, 1)
+    unknown = (g(np.minimum(hit + probability, 1)) - g(hit)) @ table.widths
+    unknown += g(np.array([probability]))[0] * (
         assets if table.lifted else min(assets - table.assets, table.assets)
     )
     premium = bool(unknown > TRUNCATION_TOLERANCE * table.premium)
-    return premium, premium or bool(chance * model.size > TRUNCATION_TOLERANCE * hit[-1])
+    return premium, premium or bool(probability * model.size > TRUNCATION_TOLERANCE * hit[-1])
 
 
-def _cut_years(law: LatticeDistribution) -> float:
-    """Bound the chance of a claim beyond a grid."""
-    model = law.model
-    known = not law.noisy and model.edge < law.stop
-    return min(model.cut.count, law.exceeds(model.edge - 1) if known else np.exp(model.log_bound(model.edge)))
+def _truncated_years(distribution: LatticeDistribution) -> float:
+    """Bound the probability of a claim beyond a grid."""
+    model = distribution.model
+    known = not distribution.noisy and model.truncation_point < distribution.stop
+    return min(
+        model.truncation.count,
+        distribution.exceeds(model.truncation_point - 1)
+        if known
+        else np.exp(model.log_bound(model.truncation_point)),
+    )
 
 
-def _premium_moved(table: LayerTable, assets: float, chance: float) -> float:
+def _premium_moved(table: LayerTable, assets: float, probability: float) -> float:
     """Bound what such claims add to the premium of the layers between the edge and the assets."""
-    law, layers = table.law, table.layers
-    ends = np.append(np.linspace(law.model.edge, max(table.used, law.model.edge), SAMPLES), assets)
-    index = (ends[1:] - law.start + 1).clip(0, table.head).astype(np.intp)
+    distribution, layers = table.distribution, table.layers
+    ends = np.append(
+        np.linspace(
+            distribution.model.truncation_point, max(table.used, distribution.model.truncation_point), SAMPLES
+        ),
+        assets,
+    )
+    index = (ends[1:] - distribution.start + 1).clip(0, table.head).astype(np.intp)
     hit = np.array([layers.hit(n) for n in index]) * (ends[1:] <= table.used)
-    return float((table.g(np.minimum(hit + chance, 1)) - table.g(hit)) @ np.diff(ends)) * table.step
+    return float((table.g(np.minimum(hit + probability, 1)) - table.g(hit)) @ np.diff(ends)) * table.step
 
 
-def _distorted_chance(table: LayerTable, model: LatticeModel, chance: float) -> float:
+def _distorted_probability(table: LayerTable, model: LatticeModel, probability: float) -> float:
     """Estimate the weight that the lifted rule puts on the years with such a claim."""
-    law, g = table.law, table.g
-    most = max(float(g(np.array([chance]))[0]), chance)
-    if (guess := guessed_tail(model, law.start, law.above)) is None:
+    distribution, g = table.distribution, table.g
+    most = max(float(g(np.array([probability]))[0]), probability)
+    if (guess := guessed_tail(model, distribution.start, distribution.above)) is None:
         return most
     totals, known, more, _ = guess
     part = np.divide(more - known, more, out=np.zeros(len(more)), where=more > 0)
-    part = np.maximum(part[1:], part[:-1]) * (totals[1:] >= law.model.edge)
-    return min(most, max(float(np.abs(np.diff(g(more))) @ part), chance))
+    part = np.maximum(part[1:], part[:-1]) * (totals[1:] >= distribution.model.truncation_point)
+    return min(most, max(float(np.abs(np.diff(g(more))) @ part), probability))
 
 
-def _curved(table: LayerTable, chance: float) -> float:
+def _curved(table: LayerTable, probability: float) -> float:
     """Return how far the distortion is from straight beyond the edge, where the years' order is unknown."""
-    law = table.law
-    near = max(law.exceeds(law.model.edge - 1), chance, 1e-290) * np.array([1, 1e-6])
+    distribution = table.distribution
+    near = max(distribution.exceeds(distribution.model.truncation_point - 1), probability, 1e-290) * np.array(
+        [1, 1e-6]
+    )
     slopes = table.g(near := near.clip(max=1)) / near
     return float(np.ptp(slopes) / slopes.max()) if slopes.any() else 0.0
 
 
 def _shares_moved(
-    table: LayerTable, model: LatticeModel, assets: float, chance: float, at_default: float | None
+    table: LayerTable, model: LatticeModel, assets: float, probability: float, at_default: float | None
 ) -> float:
     """Bound how far such claims move the shares, as a part of the premium or the capital.
 
     A larger claim takes more of the assets from the others, who have at most their part at the edge.
     """
-    cut = model.cut
-    rest = model.lumped_mean * max(cut.leverage / cut.count, 1)
-    others = 1.0 if assets > cut.edge else 1 / (1 + cut.edge / rest)
-    hit, distorted = float(table.hit[-1]), chance
+    truncation = model.truncation
+    rest = model.censored_mean * max(truncation.leverage / truncation.count, 1)
+    others = 1.0 if assets > truncation.truncation_point else 1 / (1 + truncation.truncation_point / rest)
+    hit, distorted = float(table.hit[-1]), probability
     if table.lifted:
-        distorted, others = _distorted_chance(table, model, chance), min(others + _curved(table, chance), 1)
-    weighed = distorted if table.lifted else chance * table.default / max(hit, chance)
-    moved = max(chance / table.loss, weighed / table.premium)
+        distorted, others = (
+            _distorted_probability(table, model, probability),
+            min(others + _curved(table, probability), 1),
+        )
+    weighed = distorted if table.lifted else probability * table.default / max(hit, probability)
+    moved = max(probability / table.loss, weighed / table.premium)
     if at_default is not None:
         moved = max(moved, at_default * distorted / table.scale(table.capital))
-    moved *= others * min(assets, max(cut.last + cut.excess / cut.count + rest, table.used)) * table.step
-    if at_default is not None and assets > cut.edge:
-        moved = max(moved, chance / (hit + chance))
+    moved *= (
+        others
+        * min(assets, max(truncation.last + truncation.excess / truncation.count + rest, table.used))
+        * table.step
+    )
+    if at_default is not None and assets > truncation.truncation_point:
+        moved = max(moved, probability / (hit + probability))
     return float(moved * min(float(concentration(model, 0, 0)), model.size))
 
 
@@ -122,16 +143,24 @@ def require_grid(table: LayerTable, assets: float, shared: bool, at_default: flo
     The assets are in steps. If the capital is shared, ``at_default`` is the size of its weights on the years
     of default, beside those of the loss.
     """
-    law = table.law
-    if not isinstance(law, LatticeDistribution) or not law.model.cut or not (chance := _cut_years(law)):
+    distribution = table.distribution
+    if (
+        not isinstance(distribution, LatticeDistribution)
+        or not distribution.model.truncation
+        or not (probability := _truncated_years(distribution))
+    ):
         return
-    model = law.model
+    model = distribution.model
     what = f"A price with assets of {assets * model.step:,.12g}"
-    if assets > model.edge and _premium_moved(table, assets, chance) > TRUNCATION_TOLERANCE * table.premium:
+    if (
+        assets > model.truncation_point
+        and _premium_moved(table, assets, probability) > TRUNCATION_TOLERANCE * table.premium
+    ):
         raise short_grid(model, assets, what)
     if (
         shared
-        and not (moved := _shares_moved(table, model, assets, chance, at_default)) <= TRUNCATION_TOLERANCE
+        and not (moved := _shares_moved(table, model, assets, probability, at_default))
+        <= TRUNCATION_TOLERANCE
     ):
-        needed = max(1.5 * model.edge * np.sqrt(min(moved, 1) / TRUNCATION_TOLERANCE), assets)
+        needed = max(1.5 * model.truncation_point * np.sqrt(min(moved, 1) / TRUNCATION_TOLERANCE), assets)
         raise short_grid(model, needed, f"{what}, to be shared among the risks,", "about")

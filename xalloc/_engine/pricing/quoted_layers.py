@@ -44,12 +44,17 @@ class Verdict(NamedTuple):
     warning: str
 
 
-def _held(law: Distribution, quote: PlacedQuote) -> float:
-    """Lower a quote's assets to the layers whose chances floats can hold."""
-    if law.exceeds(quote.used) >= RAREST_LAYER or (quote.used >= law.model.largest and reaches_top(law)):
+def _held(distribution: Distribution, quote: PlacedQuote) -> float:
+    """Lower a quote's assets to the layers whose probabilities floats can hold."""
+    if distribution.exceeds(quote.used) >= RAREST_LAYER or (
+        quote.used >= distribution.model.largest and reaches_top(distribution)
+    ):
         return quote.used
-    if not law.noisy:
-        return max(law.start + np.count_nonzero(law.above >= RAREST_LAYER) - 0.5, min(quote.used, 0.5))
+    if not distribution.noisy:
+        return max(
+            distribution.start + np.count_nonzero(distribution.above >= RAREST_LAYER) - 0.5,
+            min(quote.used, 0.5),
+        )
     if quote.shares_capital or quote.lifted:
         raise Inaccurate("the assets lie beyond the totals that it resolves")
     return quote.used
@@ -58,27 +63,31 @@ def _held(law: Distribution, quote: PlacedQuote) -> float:
 class QuotedLayers(LayerTable):
     """The layers that floats can hold, of those below the ``wanted`` assets."""
 
-    def __init__(self, law: Distribution, quote: PlacedQuote) -> None:
-        super().__init__(law, quote.g, _held(law, quote), quote.lifted)
+    def __init__(self, distribution: Distribution, quote: PlacedQuote) -> None:
+        super().__init__(distribution, quote.g, _held(distribution, quote), quote.lifted)
         self._quote, self.wanted = quote, quote.assets * self.step
 
     def _hold_the_premium(self) -> bool:
         """Say whether the layers that are left out add nothing to the premium."""
-        model, quote, g, used = self.law.model, self._quote, self.g, self.used
-        left, chance = max(min(quote.assets, model.largest) - used, 0), RAREST_LAYER
+        model, quote, g, used = self.distribution.model, self._quote, self.g, self.used
+        left, probability = max(min(quote.assets, model.largest) - used, 0), RAREST_LAYER
         if left and used == quote.used and isinstance(model, LatticeModel):
-            chance = np.exp(model.log_bound(used))
+            probability = np.exp(model.log_bound(used))
         # A tail falls at least geometrically, and so does any distortion of it that has no jump.
         width = (left if g.mass else min(left, used + 1)) + used * (
-            quote.lifted and not reaches_top(self.law)
+            quote.lifted and not reaches_top(self.distribution)
         )
-        return bool(g(np.array([chance]))[0] * width * self.step <= self.layers.tolerance * abs(self.premium))
+        return bool(
+            g(np.array([probability]))[0] * width * self.step <= self.layers.tolerance * abs(self.premium)
+        )
 
     def premium_range(self) -> tuple[float, float]:
         """Return the least and the largest premium that any loading gives."""
-        model, assets = self.law.model, self._quote.assets
+        model, assets = self.distribution.model, self._quote.assets
         require_grid(self, assets, False)
-        return self.loss, (assets if model.cut or model.count_cut else min(assets, model.largest)) * self.step
+        return self.loss, (
+            assets if model.truncation or model.count_truncation else min(assets, model.largest)
+        ) * self.step
 
     def has_premium(self) -> bool:
         """Say whether the pool's own premium is known."""
@@ -89,15 +98,15 @@ class QuotedLayers(LayerTable):
 
     def verdict(self, capital_at_default: Callable[[], float]) -> Verdict:
         """Judge a price, given the size of its capital's weights on the years of default."""
-        model, quote = self.law.model, self._quote
+        model, quote = self.distribution.model, self._quote
         has_premium = self._hold_the_premium() and premium_is_sound(self)
         wanted = quote.shares_capital and self.used == quote.assets
         has_capital = has_premium and wanted and capital_is_sound(self)
-        if self.law.noisy and not (has_premium and has_capital == wanted):
+        if self.distribution.noisy and not (has_premium and has_capital == wanted):
             raise Inaccurate("its round-off shows in the premium or the capital")
         at_default = capital_at_default() if has_capital else None
         require_grid(self, quote.assets, quote.shared, at_default)
-        if quote.shared and not wanted and model.edge < quote.assets <= model.largest:
+        if quote.shared and not wanted and model.truncation_point < quote.assets <= model.largest:
             raise short_grid(model, quote.assets + 1, "The capital under these assets")
         lost_premium, lost_capital = moved_by_counts(self, self.wanted)
         has_premium, has_capital = has_premium and not lost_premium, has_capital and not lost_capital

@@ -12,21 +12,25 @@ from xalloc._engine.needs import Quote
 from xalloc._engine.pricing.distortion_base import LEAST, Distortion
 from xalloc._kernels.tolerances import LOG_TAIL_LEFT_OUT, TAIL_MARGIN
 
-# Chances at which a distortion is asked whether it still sees the tail.
-CHANCES = 10.0 ** -np.arange(15.0, 301, 5)
+# Probabilities at which a distortion is asked whether it still sees the tail.
+TRIED_PROBABILITIES = 10.0 ** -np.arange(15.0, 301, 5)
 # A layer must be this likely, or the weights that share it would overflow.
 RAREST_LAYER = 1e-280
 
 
 def unseen(g: Distortion, beside: float) -> float:
-    """Return a chance that a distortion makes negligible beside a distorted one, or 0 if there is none."""
-    return float(CHANCES[g(CHANCES) < np.exp(LOG_TAIL_LEFT_OUT + 2) * beside].max(initial=0))
+    """Return a probability that a distortion makes negligible beside a distorted one, or 0 if there is
+    none.
+    """
+    return float(
+        TRIED_PROBABILITIES[g(TRIED_PROBABILITIES) < np.exp(LOG_TAIL_LEFT_OUT + 2) * beside].max(initial=0)
+    )
 
 
 def least_weight(model: LatticeModel, g: Distortion) -> float:
     """Guess from below the distorted mean, as a part of the end of the grid."""
     any_loss = min(
-        model.lumped_mean / max(model.reach(LOG_TAIL_LEFT_OUT), *(s.points for s in model.sources)), 1
+        model.censored_mean / max(model.reach(LOG_TAIL_LEFT_OUT), *(s.points for s in model.sources)), 1
     )
     return float(g(np.array([any_loss]))[0])
 
@@ -49,7 +53,7 @@ class PlacedQuote:
     @classmethod
     def of(cls, model: Model, quote: Quote) -> PlacedQuote:
         g, lifted, shares_capital = quote.g, quote.lifted and quote.shared, quote.shared and model.largest > 0
-        if lifted and g.mass and (model.largest == np.inf or model.cut or model.count_cut):
+        if lifted and g.mass and (model.largest == np.inf or model.truncation or model.count_truncation):
             raise ValueError(
                 "This distortion puts weight on the largest possible loss, and the pool has none, "
                 "so the lifted rule cannot share it. Use rule='linear'."
@@ -65,7 +69,9 @@ class PlacedQuote:
         return cls(g, assets, used, lifted, quote.shared, shares_capital)
 
     def log_depth(self, log_default: float) -> float:
-        """Return the tail that a law must hold. The lifted rule weighs the totals beyond the assets too."""
+        """Return the tail that a distribution must hold. The lifted rule weighs the totals beyond the assets
+        too.
+        """
         if not self.lifted:
             return log_default
         seen = float(self.g(np.exp([log_default]))[0])

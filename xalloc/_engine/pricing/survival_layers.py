@@ -1,4 +1,4 @@
-"""The layers between a law's totals, and the weights that a distortion puts on those totals."""
+"""The layers between a distribution's totals, and the weights that a distortion puts on those totals."""
 
 from __future__ import annotations
 
@@ -9,7 +9,7 @@ import numpy as np
 
 from xalloc._engine.distribution import Distribution, GridWeight
 from xalloc._engine.pieces import Inaccurate
-from xalloc._engine.pricing.distortion_base import GRAIN, LEAST, Distortion
+from xalloc._engine.pricing.distortion_base import FLOAT_SPACING, LEAST, Distortion
 from xalloc._engine.pricing.quotes import RAREST_LAYER
 from xalloc._engine.solvers.windowed_distribution import BLOCK, WindowedDistribution
 from xalloc._kernels import Array
@@ -17,20 +17,25 @@ from xalloc._kernels.arithmetic.smooth_evaluation import apply_smooth
 from xalloc._kernels.tolerances import COMPUTED_PMF_TOLERANCE, SOLVER_TOLERANCE
 
 # By transform, a slope is taken over no less than so many errors of a probability, and this part of its sum.
-CLEAR, FAINT = 1e3, 1e-9
-# The effect of a law's errors is summed over so many of its layers.
+CLEAR, NEGLIGIBLE_PART = 1e3, 1e-9
+# The effect of a distribution's errors is summed over so many of its layers.
 PROBES = 2048
 # By transform, the tail is left out from where it is this part of the error that is allowed.
 DROPPED_TAIL = 0.05
 
 
-def reaches_top(law: Distribution) -> bool:
-    """Say whether a law ends at the largest possible total, with a chance that floats can hold."""
-    return bool(law.total_at(law.stop - 1) >= law.model.largest and law.pmf[-1] >= RAREST_LAYER)
+def reaches_top(distribution: Distribution) -> bool:
+    """Say whether a distribution ends at the largest possible total, with a probability that floats can
+    hold.
+    """
+    return bool(
+        distribution.total_at(distribution.stop - 1) >= distribution.model.largest
+        and distribution.pmf[-1] >= RAREST_LAYER
+    )
 
 
 def _running_sums(pmf: Array, count: int) -> tuple[Array, int]:
-    """Return the chances below the first totals and above the others, and the number of the first."""
+    """Return the probabilities below the first totals and above the others, and the number of the first."""
     starts = np.arange(0, count, BLOCK)
     sums = np.add.reduceat(pmf[:count], starts).cumsum() if count else np.zeros(0)
     stop = min(BLOCK * (int(np.count_nonzero(sums < 0.5)) + 1), count)
@@ -45,31 +50,38 @@ def _running_sums(pmf: Array, count: int) -> tuple[Array, int]:
 
 
 class SurvivalLayers:
-    """Layer ``j`` ends at the law's total ``j``. After ``count`` such totals, one more layer is left open.
+    """Layer ``j`` ends at the distribution's total ``j``. After ``count`` such totals, one more layer is left
+    open.
 
-    A layer is ``hit`` if the total is above it. So that both ends of the law keep their digits, ``rarer``
-    holds the chance of a miss for the first ``middle`` layers, and that of a hit for the others.
+    A layer is ``hit`` if the total is above it. So that both ends of the distribution keep their digits,
+    ``rarer`` holds the probability of a miss for the first ``middle`` layers, and that of a hit for the
+    others.
     """
 
-    def __init__(self, law: Distribution, count: int) -> None:
-        self.law, self.count, self.pmf = law, count, law.pmf[:count]
-        self.rarer, self.middle = _running_sums(law.pmf, count)
-        #: The relative error that the law may cause in a figure.
-        self.tolerance = COMPUTED_PMF_TOLERANCE if law.model.error else SOLVER_TOLERANCE
+    def __init__(self, distribution: Distribution, count: int) -> None:
+        self.distribution, self.count, self.pmf = distribution, count, distribution.pmf[:count]
+        self.rarer, self.middle = _running_sums(distribution.pmf, count)
+        #: The relative error that the distribution may cause in a figure.
+        self.tolerance = COMPUTED_PMF_TOLERANCE if distribution.model.error else SOLVER_TOLERANCE
 
     @classmethod
-    def seen_by(cls, law: Distribution, g: Distortion, allowed: float, least: int = 0) -> SurvivalLayers:
+    def seen_by(
+        cls, distribution: Distribution, g: Distortion, allowed: float, least: int = 0
+    ) -> SurvivalLayers:
         """Take at least so many totals, and go on while the distorted tail is over an error ``allowed``."""
-        if not isinstance(law, WindowedDistribution):
-            return cls(law, len(law.pmf))
-        probes = np.arange(0, len(law.pmf), max(len(law.pmf) // PROBES, 1))
-        above = np.add.reduceat(law.pmf, probes)[::-1].cumsum()[::-1] + law.noise(law.start + probes)[2]
+        if not isinstance(distribution, WindowedDistribution):
+            return cls(distribution, len(distribution.pmf))
+        probes = np.arange(0, len(distribution.pmf), max(len(distribution.pmf) // PROBES, 1))
+        above = (
+            np.add.reduceat(distribution.pmf, probes)[::-1].cumsum()[::-1]
+            + distribution.noise(distribution.start + probes)[2]
+        )
         ends = probes[g(above.clip(0, 1)) <= DROPPED_TAIL * allowed]
-        return cls(law, max(int(ends.min(initial=len(law.pmf))), least))
+        return cls(distribution, max(int(ends.min(initial=len(distribution.pmf))), least))
 
     @cached_property
     def totals(self) -> Array:
-        return self.law.totals(GridWeight(self.law.start, self.pmf))
+        return self.distribution.totals(GridWeight(self.distribution.start, self.pmf))
 
     def hit(self, layer: int) -> float:
         return float(1 - self.rarer[layer] if layer < self.middle else self.rarer[layer])
@@ -82,7 +94,9 @@ class SurvivalLayers:
         return out
 
     def _changes(self, g: Distortion, layers: Array, lower: Array, upper: Array) -> Array:
-        """Return by how much the distorted chances of some rising layers differ between two of ``rarer``."""
+        """Return by how much the distorted probabilities of some rising layers differ between two of
+        ``rarer``.
+        """
         middle = int(np.searchsorted(layers, self.middle))
         sides: list[tuple[Callable[[Array], Array], slice]] = [
             (g.dual, slice(middle)),
@@ -97,28 +111,33 @@ class SurvivalLayers:
         if middle <= self.count:
             out[middle - 1] = 1 - distorted[middle - 1] - distorted[middle]
         np.maximum(out, 0, out=out)
-        if not self.law.noisy:
+        if not self.distribution.noisy:
             return np.divide(out, self.pmf, out=np.zeros(self.count), where=self.pmf > 1e-305)
         mass = out.sum()
-        faint, least = self._faint(g)
+        negligible, least = self._negligible(g)
         with np.errstate(all="ignore"):
             out /= self.pmf
-        out[faint] = (
-            self._changes(g, faint, self.rarer[faint], np.minimum(self.rarer[faint] + least, 1)) / least
+        out[negligible] = (
+            self._changes(
+                g, negligible, self.rarer[negligible], np.minimum(self.rarer[negligible] + least, 1)
+            )
+            / least
         )
         if not abs(out @ self.pmf - mass) <= SOLVER_TOLERANCE:
             raise Inaccurate("its round-off shows in the slopes of the distortion")
         return out
 
-    def _faint(self, g: Distortion) -> tuple[Array, Array]:
+    def _negligible(self, g: Distortion) -> tuple[Array, Array]:
         """Return the totals whose probabilities are too small for a slope, and the least that are not."""
         probes, (single, _) = self.probes, self.noise
         widths = np.diff(probes)
         rarer = np.maximum(self.rarer[probes[:-1]], self.rarer[probes[1:]])
-        least = np.maximum(CLEAR * (single[:-1] + g.grain * (probes[:-1] < self.middle)), FAINT * rarer)
+        least = np.maximum(
+            CLEAR * (single[:-1] + g.float_spacing * (probes[:-1] < self.middle)), NEGLIGIBLE_PART * rarer
+        )
         least = least.clip(1e-300, 1e-3)
-        faint = np.flatnonzero(self.pmf < np.repeat(least, widths))
-        return faint, least[np.searchsorted(probes, faint, "right") - 1]
+        negligible = np.flatnonzero(self.pmf < np.repeat(least, widths))
+        return negligible, least[np.searchsorted(probes, negligible, "right") - 1]
 
     @cached_property
     def probes(self) -> Array:
@@ -130,26 +149,26 @@ class SurvivalLayers:
     @cached_property
     def noise(self) -> tuple[Array, Array]:
         """At the probes, bounds on the error of one probability and of ``rarer``."""
-        law, probes = self.law, self.probes
-        if not isinstance(law, WindowedDistribution):
-            return np.zeros(len(probes)), np.full(len(probes), law.model.error)
-        beyond = np.linspace(self.count, len(law.pmf), PROBES // 8).astype(int)
+        distribution, probes = self.distribution, self.probes
+        if not isinstance(distribution, WindowedDistribution):
+            return np.zeros(len(probes)), np.full(len(probes), distribution.model.error)
+        beyond = np.linspace(self.count, len(distribution.pmf), PROBES // 8).astype(int)
         single, below, above = (
-            each[: len(probes)] for each in law.noise(law.start + np.append(probes, beyond))
+            each[: len(probes)] for each in distribution.noise(distribution.start + np.append(probes, beyond))
         )
-        return single, np.where(probes < self.middle, below, above) + law.model.error
+        return single, np.where(probes < self.middle, below, above) + distribution.model.error
 
     def low_errors(self) -> Array:
-        """Bound the errors in the chance of a miss, at the probes below the middle."""
-        law, probes = self.law, self.probes[self.probes < self.middle]
+        """Bound the errors in the probability of a miss, at the probes below the middle."""
+        distribution, probes = self.distribution, self.probes[self.probes < self.middle]
         out = self.noise[1][: len(probes)] + RAREST_LAYER
-        if not law.noisy:
-            out += np.append(0, law.errors(law.k[: self.middle]).values().cumsum())[probes]
-        out[0] *= law.start > 0  # nothing misses a layer that ends at 0
+        if not distribution.noisy:
+            out += np.append(0, distribution.errors(distribution.k[: self.middle]).values().cumsum())[probes]
+        out[0] *= distribution.start > 0  # nothing misses a layer that ends at 0
         return out
 
-    def doubts(self, g: Distortion) -> Array:
-        """Bound the errors of the distorted chances at the probes."""
+    def error_bounds(self, g: Distortion) -> Array:
+        """Bound the errors of the distorted probabilities at the probes."""
         rarer, error = self.rarer[self.probes], self.noise[1]
         return self._changes(g, self.probes, (rarer - error).clip(0), (rarer + error).clip(max=1)) / 2
 
@@ -159,11 +178,14 @@ class SurvivalLayers:
         return float(np.maximum(values[1:], values[:-1]) @ widths)
 
     def blurred(self, g: Distortion) -> float:
-        """Bound what the distortion adds on the first layers of a lattice, whose chances round to 1."""
+        """Bound what the distortion adds on the first layers of a lattice, whose probabilities round to 1."""
         # A function that rises mostly beyond the last float under 1 is not followed there by its dual.
-        law, least = self.law, GRAIN if g.grain or g.dual(np.array([GRAIN]))[0] > 0.5 else LEAST
+        distribution, least = (
+            self.distribution,
+            FLOAT_SPACING if g.float_spacing or g.dual(np.array([FLOAT_SPACING]))[0] > 0.5 else LEAST,
+        )
         lost = int(np.count_nonzero(self.rarer[: self.middle] < least))
-        if not law.noisy:
-            possible = law.probabilities(np.arange(min(lost, law.stop))).mantissa > 0
+        if not distribution.noisy:
+            possible = distribution.probabilities(np.arange(min(lost, distribution.stop))).mantissa > 0
             lost -= 1 + int(np.flatnonzero(possible).min(initial=lost - 1))
-        return float(g.dual(np.array([least]))[0] * (law.start + lost))
+        return float(g.dual(np.array([least]))[0] * (distribution.start + lost))

@@ -19,11 +19,11 @@ from xalloc._engine.pieces import Inaccurate, Piece, ScaledWeight, count_unresol
 from xalloc._engine.solvers.factor_runs import ByStates, SolvedFactor
 from xalloc._engine.solvers.grouped_model import GroupedModel
 from xalloc._engine.solvers.solver import GridSolver, Work
-from xalloc._engine.solvers.source_pmfs import SourceLaws
+from xalloc._engine.solvers.source_pmfs import SourcePmfs
 from xalloc._kernels import Array, costs
 from xalloc._kernels.arithmetic.series import ONE, ZERO, Series
 from xalloc._kernels.pools.chunk import Chunk, Request
-from xalloc._kernels.pools.independent_risks import IndependentLaw
+from xalloc._kernels.pools.independent_risks import IndependentPmf
 from xalloc._kernels.pools.share_table import Columns
 from xalloc._kernels.tolerances import SOLVER_TOLERANCE
 
@@ -31,8 +31,9 @@ from xalloc._kernels.tolerances import SOLVER_TOLERANCE
 FEW_TOTALS = 16
 
 
-class Summed(Piece):
-    """With a ``tilt``, many risks go through De Pril's transform on that circle, which leaves a ``doubt``.
+class ConvolvedPiece(Piece):
+    """With a ``tilt``, many risks go through De Pril's transform on that circle, which leaves a
+    ``error_bound``.
 
     So do the ``factors``, which have been solved already.
     """
@@ -47,35 +48,35 @@ class Summed(Piece):
     ) -> None:
         self.factors = factors or {}
         self.stop, self.tilt, self.order, self.chunks = stop, tilt, order, len(model.chunks.items)
-        found: list[dict[int, IndependentLaw]] = [{}] * self.chunks
+        found: list[dict[int, IndependentPmf]] = [{}] * self.chunks
         if model.has_independent_risks:
-            found = model.chunks.then(Chunk.laws, stop, tilt, order, list(self.factors)).gather()
-        self.root = model.plan.node(SourceLaws(model.sources, found, stop, tilt or 0.0, self.factors))
-        self.whole, self.doubt = self.root.law.window(0, stop), self.root.doubt
-        self.is_exact = not len(self.doubt)
-        self._seconds: tuple[Groups, Summed | GroupedModel] | None = None
+            found = model.chunks.then(Chunk.pmfs, stop, tilt, order, list(self.factors)).gather()
+        self.root = model.plan.node(SourcePmfs(model.sources, found, stop, tilt or 0.0, self.factors))
+        self.whole, self.error_bound = self.root.pmf.window(0, stop), self.root.error_bound
+        self.is_exact = not len(self.error_bound)
+        self._seconds: tuple[Groups, ConvolvedPiece | GroupedModel] | None = None
 
-    def law(self, totals: Array) -> Series:
+    def probabilities(self, totals: Array) -> Series:
         return self.whole[totals]
 
     def errors(self, totals: Array) -> Series:
-        return self.doubt.window(0, self.stop)[totals]
+        return self.error_bound.window(0, self.stop)[totals]
 
-    def _relative(self, doubt: Series, totals: Array) -> Array:
+    def _relative(self, error_bound: Series, totals: Array) -> Array:
         with np.errstate(invalid="ignore", over="ignore"):
-            return np.exp(doubt.window(0, self.stop)[totals].log() - self.whole[totals].log())
+            return np.exp(error_bound.window(0, self.stop)[totals].log() - self.whole[totals].log())
 
     def unresolved(self, model: LatticeModel, need: Totals) -> int:
         totals = need.totals
-        if not len(self.doubt):
+        if not len(self.error_bound):
             return 0
-        errors = self._relative(self.doubt, totals)
+        errors = self._relative(self.error_bound, totals)
         if need.order and self.factors:
             with np.errstate(invalid="ignore", over="ignore"):
                 errors *= self.magnification(totals, errors)
         left = count_unresolved(errors > need.tolerance)
         if need.order == 2 and need.groups and left < len(totals):
-            second = self._relative(self._second(model, need.groups).doubt, totals[left:])
+            second = self._relative(self._second(model, need.groups).error_bound, totals[left:])
             left += count_unresolved(second > need.tolerance)
         return left
 
@@ -96,13 +97,13 @@ class Summed(Piece):
         whole = (each for each in self.factors.values() if each.leaf is self.root)
         return next((each for each in whole if isinstance(each, ByStates)), None)
 
-    def request(self, columns: Columns, place: slice, context: Series = ONE) -> list[Request]:
+    def request(self, columns: Columns, place: slice, leave_one_out: Series = ONE) -> list[Request]:
         """Pull contexts down to the sources, and deal them to the chunks."""
         shared: dict[Hashable, Series] = {}
         own: list[dict[Hashable, Series]] = [{} for _ in range(self.chunks)]
         # A second moment pairs claims, whose summed lag may reach back to any total.
         start, stop = int(columns.totals[0]) if self.order == 1 else 0, int(columns.totals[-1]) + 1
-        for key, found, _ in self.root.inside(context, ZERO, ONE, ZERO, start, stop, {}):
+        for key, found, _ in self.root.inside(leave_one_out, ZERO, ONE, ZERO, start, stop, {}):
             # A copy, or the whole series behind a view would travel with every task.
             found = Series(found.mantissa.copy(), found.exponent.copy(), found.start)
             if isinstance(key, tuple):
@@ -115,27 +116,27 @@ class Summed(Piece):
     def pmf(self, first: int, stop: int) -> Array:
         return self.whole[first:stop].values()
 
-    def chance(self, first: int, weights: Array) -> Series:
+    def mean_of(self, first: int, weights: Array) -> Series:
         return (self.whole[first : first + len(weights)] * weights).sum()
 
     def error(self, first: int, weights: Array) -> Series:
         if self._only_factor:
             return Series.of(self._only_factor.error(first, weights))
         return (
-            (self.doubt.window(first, first + len(weights)) * weights).sum()
-            if len(self.doubt)
+            (self.error_bound.window(first, first + len(weights)) * weights).sum()
+            if len(self.error_bound)
             else ZERO.sum()
         )
 
     def weighted(self, first: int, weights: Array, scale: Series, place: slice) -> list[Request]:
-        context, columns = _reversed(first, weights, scale)
-        return self.request(columns, place, context)
+        leave_one_out, columns = _reversed(first, weights, scale)
+        return self.request(columns, place, leave_one_out)
 
-    def _second(self, model: LatticeModel, groups: Groups) -> Summed | GroupedModel:
+    def _second(self, model: LatticeModel, groups: Groups) -> ConvolvedPiece | GroupedModel:
         """Solve again for squares: with equal risks kept apart, or with a row for each group."""
         if not self._seconds or self._seconds[0] is not groups:
             if model.stand_alone(groups):
-                self._seconds = groups, Summed(model, self.stop, self.tilt, 2, self.factors)
+                self._seconds = groups, ConvolvedPiece(model, self.stop, self.tilt, 2, self.factors)
             else:
                 self._seconds = groups, GroupedModel(model, groups, self.stop, self.tilt, self.factors)
         return self._seconds[1]
@@ -150,7 +151,7 @@ class Summed(Piece):
     def products(self, model: LatticeModel, weights: Sequence[ScaledWeight], groups: Groups) -> Array:
         second, out = GroupedModel(model, groups, self.stop, self.tilt, self.factors), []
         for first, values, scale in weights:
-            error = (second.doubt.window(first, first + len(values)) * values).sum() * scale
+            error = (second.error_bound.window(first, first + len(values)) * values).sum() * scale
             if self.tilt is not None and not self.factors and not error.values()[0] <= SOLVER_TOLERANCE:
                 raise Inaccurate("De Pril's transform of some group is too inaccurate")
             out.append(second.products(*_reversed(first, values, scale), False)[..., 0])
@@ -167,13 +168,15 @@ def de_pril_pays(risks: int, stop: int) -> bool:
     return stop > 1 and risks * stop > costs.SMALL_WORK
 
 
-def _summed(model: LatticeModel, stop: int, de_pril: bool) -> Summed:
+def _summed(model: LatticeModel, stop: int, de_pril: bool) -> ConvolvedPiece:
     """Solve below ``stop``, or take the last solution if it will do."""
     known = model.memo.get("summed")
     if known and stop <= known.stop <= 2 * stop and (de_pril or known.tilt is None):
         return known
     de_pril = de_pril and de_pril_pays(Work(model, stop, 0).many_risks, stop)
-    model.memo["summed"] = found = Summed(model, stop, model.cumulants.tilt(stop - 1) if de_pril else None, 1)
+    model.memo["summed"] = found = ConvolvedPiece(
+        model, stop, model.cumulants.tilt(stop - 1) if de_pril else None, 1
+    )
     return found
 
 

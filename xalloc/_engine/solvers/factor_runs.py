@@ -1,7 +1,7 @@
 """The route for a factor with many states: each state matters only near its own mean.
 
 Neighbouring states share a short circle, on which few frequencies count. The states take the place of
-tilts, so the error stays small beside the law wherever some state has its bulk.
+tilts, so the error stays small beside the distribution wherever some state has its bulk.
 """
 
 from __future__ import annotations
@@ -22,7 +22,7 @@ from xalloc._engine.model import Groups
 from xalloc._engine.pieces import Inaccurate
 from xalloc._kernels import Array
 from xalloc._kernels.arithmetic.chernoff import upper_end
-from xalloc._kernels.arithmetic.frequency_subset import Band, circle_length, padded_sum
+from xalloc._kernels.arithmetic.frequency_subset import FrequencySubset, fft_length, padded_sum
 from xalloc._kernels.arithmetic.series import Series
 from xalloc._kernels.pools import plan, tree
 from xalloc._kernels.pools.chunk import Chunk
@@ -43,15 +43,16 @@ PROBES = 512
 BYTES_PER_FREQUENCY = 48
 # The doubt of a total at which every bound underflows.
 FLOOR = 1e-300
-# A total whose chance is lost in the noise gets this part of its doubt, so as not to pass for impossible.
-FAINT = 1e-6
+# A total whose probability is lost in the noise gets this part of its doubt, so as not to pass for
+# impossible.
+NEGLIGIBLE_PART = 1e-6
 # With more frequencies than this, a weight's own transform bounds its error far better than its norm.
 WIDE = 256
 # The downward tilts that are tried for low totals, and the states in a run under one.
 DECAYS, TILTED_STATES = 2.0 ** np.arange(-12, 2.1, 0.125), 16
-# Such a tilt leaves out this much, in logs, of the bound on the chance of those totals.
+# Such a tilt leaves out this much, in logs, of the bound on the probability of those totals.
 TILTED_LEFT_OUT = -50.0
-# With a chance of a claim over this, a risk's tilted transform is a difference that may lose its digits.
+# With a probability of a claim over this, a risk's tilted transform is a difference that may lose its digits.
 LIKELIEST = 0.5
 
 
@@ -67,12 +68,12 @@ class _Noise(NamedTuple):
 
     def of_weight(self, run: Run, weights: Array) -> float:
         """Bound the error of a weight's mean: the transform's own, and that of inverting it."""
-        band, length = run.band, np.sqrt(weights @ weights)
-        norm = np.sqrt(band.weights @ self.errors**2)
+        subset, length = run.subset, np.sqrt(weights @ weights)
+        norm = np.sqrt(subset.weights @ self.errors**2)
         found = norm * length
-        if len(band) > WIDE:
-            own = band.weights @ (self.errors * np.abs(band.of(weights)))
-            found = min(found, own + ERROR_DEVIATIONS * found / np.sqrt(band.length))
+        if len(subset) > WIDE:
+            own = subset.weights @ (self.errors * np.abs(subset.of(weights)))
+            found = min(found, own + ERROR_DEVIATIONS * found / np.sqrt(subset.length))
         return min(self.each * weights.sum(), found + self.dropped * length)
 
 
@@ -89,37 +90,39 @@ class SolvedFactor:
         """Solve runs whose frequencies leave out these parts of the states, in logs."""
         found = self.model.chunks.then(Chunk.factor_transforms, self.first, runs).gather()
         for run, mean, *chunks in zip(runs, means, *found, strict=True):
-            band, transforms = run.band, reduce(mul, chunks)
+            subset, transforms = run.subset, reduce(mul, chunks)
             spectra = transforms.values * np.exp(self._log_weights[run.states, None])
-            law = band.run(spectra.sum(axis=0), run.low, min(band.length, self._stop - run.low))
+            pmf = subset.run(spectra.sum(axis=0), run.low, min(subset.length, self._stop - run.low))
             sizes = np.abs(spectra).sum(axis=0)
             errors = sizes * (roundings := EPSILON * (4 + 2 * transforms.roundings))
             norm, dropped = (
-                np.sqrt(band.weights @ errors**2),
+                np.sqrt(subset.weights @ errors**2),
                 sizes[0] * np.exp(left_out[run.states].min()),
             )
             # Beside the errors that add up at random, an FFT may leak a rounding of any atom but that at 0.
-            random = ERROR_DEVIATIONS * norm / np.sqrt(band.length) + EPSILON * law[int(run.low == 0) :].max(
-                initial=0
-            )
+            random = ERROR_DEVIATIONS * norm / np.sqrt(subset.length) + EPSILON * pmf[
+                int(run.low == 0) :
+            ].max(initial=0)
             if not np.isfinite(random):
                 raise Inaccurate("the transforms of the states overflow")
-            self.solved.append(Solved(run, spectra, law * run.growth(run.low, len(law))))
+            self.solved.append(Solved(run, spectra, pmf * run.growth(run.low, len(pmf))))
             self._noises.append(
-                _Noise(errors, min(band.weights @ errors, random) + dropped, dropped, mean, roundings)
+                _Noise(errors, min(subset.weights @ errors, random) + dropped, dropped, mean, roundings)
             )
 
     def _assemble(self, off: Array) -> None:
-        law, weighted, doubt = np.zeros(self._stop), np.zeros(self._stop), off.copy()
+        pmf, weighted, error_bound = np.zeros(self._stop), np.zeros(self._stop), off.copy()
         for (run, _, values), noise in zip(self.solved, self._noises, strict=True):
             place = slice(run.low, run.low + len(values))
-            law[place] += values
-            doubt[place] += (each := noise.each * run.growth(run.low, len(values)))
+            pmf[place] += values
+            error_bound[place] += (each := noise.each * run.growth(run.low, len(values)))
             weighted[place] += each * noise.largest_mean
         #: The largest mean of one risk, in the states whose noise counts at each total or a lower one.
-        self._largest_mean = np.maximum.accumulate(weighted / doubt)
-        self.leaf = tree.Leaf(self.first, Series.of(raised := np.where(law > 0, law, doubt * FAINT)))
-        self.leaf.doubt, self._raised = Series.of(doubt), raised - law
+        self._largest_mean = np.maximum.accumulate(weighted / error_bound)
+        self.leaf = tree.Leaf(
+            self.first, Series.of(raised := np.where(pmf > 0, pmf, error_bound * NEGLIGIBLE_PART))
+        )
+        self.leaf.error_bound, self._raised = Series.of(error_bound), raised - pmf
 
     def products(
         self, groups: Groups, rest: Series, columns: Columns, diagonal: bool, with_firsts: bool
@@ -138,18 +141,20 @@ class SolvedFactor:
         errors, firsts = np.zeros((count, len(weights))), np.zeros((count, self._stop * with_firsts))
         squares = out if diagonal else np.einsum("iik->ik", out)
         for number, (first, second) in self._derivatives(groups, sorted(set().union(*weights))):
-            run, spectra, law = self.solved[number]
+            run, spectra, pmf = self.solved[number]
             used = [n for n, each in enumerate(weights) if number in each]
-            contexts, own = np.array([weights[n][number] for n in used]).T, second * spectra
-            squares[:, used] += (own.sum(axis=1) @ contexts).real
-            errors[:, used] += (np.abs(own).sum(axis=1) * self._noises[number].roundings) @ np.abs(contexts)
+            leave_one_outs, own = np.array([weights[n][number] for n in used]).T, second * spectra
+            squares[:, used] += (own.sum(axis=1) @ leave_one_outs).real
+            errors[:, used] += (np.abs(own).sum(axis=1) * self._noises[number].roundings) @ np.abs(
+                leave_one_outs
+            )
             for n in [] if diagonal else used:
                 pairs = (first * (spectra * weights[n][number])).reshape(count, -1).conj().view(float)
                 pairs = pairs @ first.reshape(count, -1).view(float).T
                 out[..., n] += pairs - np.diag(pairs.diagonal())
             if with_firsts:
-                found = run.band.run((first * spectra).sum(axis=1), run.low, len(law))
-                firsts[:, run.low : run.low + len(law)] += found * run.growth(run.low, len(law))
+                found = run.subset.run((first * spectra).sum(axis=1), run.low, len(pmf))
+                firsts[:, run.low : run.low + len(pmf)] += found * run.growth(run.low, len(pmf))
         floor = (columns.slack + (0 if diagonal else out.sum(axis=(0, 1)) / model.size**2)) + np.abs(squares)
         if not np.all(errors <= BOUND_OVERSTATES * SOLVER_TOLERANCE * floor):
             raise Inaccurate("the round-off of the states shows in a second moment")
@@ -190,8 +195,8 @@ class ByStates(SolvedFactor):
         high = np.ceil(upper_end(self._rising, TILTS, self._left_out[:, None]))
         self._high = high.clip(self._low, largest) + 1
         self._wanted = (self._low < stop) & (factor.log_weights > max(log_least, LOG_RAREST_STATE))
-        self._solve(*self._with_bands(list(self._neighbours())), self._left_out)
-        self._off = self._off_circles()
+        self._solve(*self._with_subsets(list(self._neighbours())), self._left_out)
+        self._off = self._off_fft_grids()
         self._assemble(self._off)
 
     def _neighbours(self) -> Iterator[Array]:
@@ -208,7 +213,7 @@ class ByStates(SolvedFactor):
         if run:
             yield np.array(run)
 
-    def _with_bands(self, groups: list[Array]) -> tuple[list[Run], list[float]]:
+    def _with_subsets(self, groups: list[Array]) -> tuple[list[Run], list[float]]:
         """Choose each group's circle and frequencies, and find its largest mean of one risk."""
         found = self.model.chunks.then(Chunk.factor_damping, self.first, groups).gather()
         runs, means, room = [], [], memory_budget() / BYTES_PER_FREQUENCY
@@ -218,14 +223,18 @@ class ByStates(SolvedFactor):
                 raise Inaccurate("the transforms of the states would not fit in memory")
             damping = reduce(padded_sum, (rates for rates, _ in chunks))
             runs.append(
-                Run(states, low, Band.where(damping, circle_length(high - low), self._left_out[states].min()))
+                Run(
+                    states,
+                    low,
+                    FrequencySubset.where(damping, fft_length(high - low), self._left_out[states].min()),
+                )
             )
             means.append(max(mean for _, mean in chunks))
-            room -= len(states) * len(runs[-1].band)
+            room -= len(states) * len(runs[-1].subset)
         return runs, means
 
-    def _off_circles(self) -> Array:
-        """Bound the chance of each total off the states' circles, and what wraps onto it."""
+    def _off_fft_grids(self) -> Array:
+        """Bound the probability of each total off the states' circles, and what wraps onto it."""
         width = -(-self._stop // PROBES)
         starts, parts = np.arange(0, self._stop, width), [each.run.states for each in self.solved]
         # No one tilt bounds both the states that lie past the grid and the rare ones that do not.
@@ -244,7 +253,7 @@ class ByStates(SolvedFactor):
             bound = np.minimum(above, below)
             if number < len(self.solved):
                 run = self.solved[number].run
-                bound[(starts + width > run.low) & (starts < run.low + run.band.length)] = 0
+                bound[(starts + width > run.low) & (starts < run.low + run.subset.length)] = 0
             out += np.exp(np.minimum(bound, np.logaddexp.reduce(most[states])))
         self._lost = float(np.exp(most).sum())
         return np.repeat(out, width)[: self._stop]
@@ -257,18 +266,18 @@ class ByStates(SolvedFactor):
             min(weights @ self._off[place], 2 * self._lost * weights.max(initial=0))
             + weights @ self._raised[place]
         )
-        for (run, _, law), noise in zip(self.solved, self._noises, strict=True):
-            own = weights[max(run.low - first, 0) : max(run.low + len(law) - first, 0)]
+        for (run, _, pmf), noise in zip(self.solved, self._noises, strict=True):
+            own = weights[max(run.low - first, 0) : max(run.low + len(pmf) - first, 0)]
             out += noise.of_weight(run, own) if len(own) else 0
         return float(out)
 
     def found_magnification(self, total: int) -> float:
         """Find it from the shares at a total, as a share may err by a part of itself too. It costs a pass."""
         blame = np.zeros(len(self._log_weights))
-        for (run, _, law), noise in zip(self.solved, self._noises, strict=True):
-            if run.low <= total < run.low + len(law):
+        for (run, _, pmf), noise in zip(self.solved, self._noises, strict=True):
+            if run.low <= total < run.low + len(pmf):
                 blame[run.states] = noise.each * special.softmax(self._log_weights[run.states])
-        given = self.leaf.law[total : total + 1].reciprocal()
+        given = self.leaf.pmf[total : total + 1].reciprocal()
         arguments = self.first, self.solved, given, total, blame / blame.sum(), total / self.model.size
         return max(
             1.0, max(self.model.chunks.then(Chunk.factor_excess, *arguments).gather()) / BOUND_OVERSTATES
@@ -282,19 +291,20 @@ class LowTotals(SolvedFactor):
         super().__init__(model, factor, stop)
         decay, bounds = self._best_decay()
         least = special.logsumexp(bounds) + TILTED_LEFT_OUT
-        # What wraps around has decayed over a whole circle, and the chance of the last total is the measure.
+        # What wraps around has decayed over a whole circle, and the probability of the last total is the
+        # measure.
         length = max(int(-(least + decay * (self._stop - 1)) / decay) + 1, self._stop)
         wanted = bounds > least - np.log(len(bounds))
         entries = length * np.count_nonzero(wanted)
         too_long = length * TILTED_STATES > MOST_ENTRIES or entries * BYTES_PER_FREQUENCY > memory_budget()
         if too_long or least < np.log(FLOOR):
             raise Inaccurate("the low totals are too rare, or their grid too long")
-        band = Band.where(np.zeros(1), circle_length(length), -np.inf)
+        subset = FrequencySubset.where(np.zeros(1), fft_length(length), -np.inf)
         groups = np.array_split(np.flatnonzero(wanted), -(-np.count_nonzero(wanted) // TILTED_STATES))
-        runs = [Run(states, 0, band, decay) for states in groups]
+        runs = [Run(states, 0, subset, decay) for states in groups]
         self._solve(runs, self._largest_means(groups, decay), np.full(len(bounds), -np.inf))
         unsolved = (np.exp(bounds[~wanted]).sum() + FLOOR) * np.exp(decay * np.arange(self._stop))
-        self._assemble(unsolved + np.exp(-decay * band.length))
+        self._assemble(unsolved + np.exp(-decay * subset.length))
 
     def _best_decay(self) -> tuple[float, Array]:
         """Return the tilt that best bounds the last total, and each state's tilted mass in logs, at most."""
@@ -305,9 +315,11 @@ class LowTotals(SolvedFactor):
 
     def _largest_means(self, groups: list[Array], decay: float) -> list[float]:
         """Bound one risk's tilted mean in each group, as no ``c exp(-decay c)`` is over ``1 / (e decay)``."""
-        chances = np.max(self.model.chunks.then(Chunk.factor_chances, self.first, groups).gather(), axis=0)
-        if chances.max() > LIKELIEST:
+        probabilities = np.max(
+            self.model.chunks.then(Chunk.factor_probabilities, self.first, groups).gather(), axis=0
+        )
+        if probabilities.max() > LIKELIEST:
             raise Inaccurate("some claims are too likely for a downward tilt")
         size = min(self.model.sources[self.first].points, 1 / (math.e * decay))
         # This bound can be close, so it gives back what `magnification` allows for a loose one.
-        return list(BOUND_OVERSTATES * chances / (1 - chances) * size)
+        return list(BOUND_OVERSTATES * probabilities / (1 - probabilities) * size)

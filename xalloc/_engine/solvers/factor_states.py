@@ -13,22 +13,23 @@ import numpy as np
 from xalloc._engine.lattice_model import LatticeModel
 from xalloc._engine.needs import Need, Totals
 from xalloc._engine.pieces import Piece
-from xalloc._engine.solvers.convolution import Summed, de_pril_pays
+from xalloc._engine.solvers.convolution import ConvolvedPiece, de_pril_pays
 from xalloc._engine.solvers.factor_runs import ByStates, LowTotals, SolvedFactor
 from xalloc._engine.solvers.solver import GridSolver, Work
 
-# At first a factor's states are solved only down to this much, in logs, under the bound on a total's chance.
+# At first a factor's states are solved only down to this much, in logs, under the bound on a total's
+# probability.
 LOG_STATES_LEFT_OUT = -55.0
 
 
-def _with_factors(model: LatticeModel, stop: int, factors: Mapping[int, SolvedFactor]) -> Summed:
+def _with_factors(model: LatticeModel, stop: int, factors: Mapping[int, SolvedFactor]) -> ConvolvedPiece:
     many = Work(model, stop, 0).many_risks
     many -= sum(len(f.parts) * model.sources[f.first].risks for f in model.factors)
     tilt = model.bounds.tilt(stop - 1) if de_pril_pays(many, stop) else None
-    return Summed(model, stop, tilt, 1, factors)
+    return ConvolvedPiece(model, stop, tilt, 1, factors)
 
 
-def _by_states(model: LatticeModel, stop: int, log_least: float) -> Summed:
+def _by_states(model: LatticeModel, stop: int, log_least: float) -> ConvolvedPiece:
     """Solve the states that are likelier than ``exp(log_least)``, or take the last solution if it will do."""
     known, least = model.memo.get("by_states", (None, 0.0))
     if known and stop <= known.stop and least <= log_least:
@@ -58,7 +59,7 @@ class TiltedStates(GridSolver):
     name = "tilted_states"
 
     def cost_of(self, work: Work, need: Need) -> float:
-        low = isinstance(need, Totals) and work.stop <= work.model.lumped_mean + 1
+        low = isinstance(need, Totals) and work.stop <= work.model.censored_mean + 1
         return work.by_states() if work.model.factors and low else np.inf
 
     def piece(self, model: LatticeModel, stop: int, log_left_out: float | None) -> Piece:

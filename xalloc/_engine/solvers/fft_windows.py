@@ -19,13 +19,13 @@ from xalloc._engine.lattice_model import LatticeModel
 from xalloc._engine.needs import Need, Totals
 from xalloc._engine.pieces import Inaccurate
 from xalloc._engine.solvers.solver import LatticeSolver, Work
-from xalloc._engine.solvers.window_piece import Transformed
+from xalloc._engine.solvers.window_piece import FFTWindow
 from xalloc._engine.solvers.windowed_distribution import WindowedDistribution
 from xalloc._kernels import Array, costs
 from xalloc._kernels.pools import plan
 from xalloc._kernels.tolerances import LOG_WINDOW_LEFT_OUT
 
-# Deviations of a bell-shaped law that one window covers.
+# Deviations of a bell-shaped distribution that one window covers.
 WINDOW_DEVIATIONS = 6.0
 # A tilt centres a total if it is within this much, in logs, of the best one.
 CENTRED = 0.5
@@ -54,7 +54,7 @@ class _Windows(LatticeSolver):
         # Under a factor, the cumulant function alone takes a pass for each state.
         return max(cost, min(work.by_states(), work.by_convolution())) if model.factors else cost
 
-    def _window(self, work: Work, tilt: float, log_left_out: float, allowed: float) -> Transformed:
+    def _window(self, work: Work, tilt: float, log_left_out: float, allowed: float) -> FFTWindow:
         """Solve one window, unless it would cost more than is allowed."""
         model, allowed = work.model, np.inf if self.is_forced else allowed
 
@@ -72,8 +72,8 @@ class _Windows(LatticeSolver):
         if not 0 < high - low <= (LONGEST_FORCED if self.is_forced else memory_budget() / BYTES_PER_POINT):
             raise Inaccurate(f"a window from {low:,} to {high:,} is empty or would not fit in memory")
         afford(work.by_fft(high - low))
-        found = Transformed(model, tilt, (low, high), log_left_out)
-        afford(work.by_fft(found.band.length, found.bands))
+        found = FFTWindow(model, tilt, (low, high), log_left_out)
+        afford(work.by_fft(found.subset.length, found.subsets))
         found.solve()
         return found
 
@@ -133,7 +133,7 @@ class TiltedWindows(_Windows):
         top, count = int(totals[-1]), _windows_needed(model, totals)
         tilt = model.cumulants.tilt(top, downward=count > 1.5)
         # The window that holds a long tail may cost more than those of the other totals.
-        part = max(1 / count, np.count_nonzero(totals > model.lumped_mean) / len(totals) * (tilt == 0))
+        part = max(1 / count, np.count_nonzero(totals > model.censored_mean) / len(totals) * (tilt == 0))
         work, allowed = (
             replace(whole, columns=int(np.ceil(whole.columns * part))),
             whole.by_convolution() * part,

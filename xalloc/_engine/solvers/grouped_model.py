@@ -15,7 +15,7 @@ import numpy as np
 from xalloc._engine.lattice_model import LatticeModel
 from xalloc._engine.model import Groups
 from xalloc._engine.solvers.factor_runs import SolvedFactor
-from xalloc._engine.solvers.source_pmfs import SourceLaws
+from xalloc._engine.solvers.source_pmfs import SourcePmfs
 from xalloc._kernels import Array
 from xalloc._kernels.arithmetic.series import ZERO, Series
 from xalloc._kernels.pools import plan, tree
@@ -42,14 +42,14 @@ def grouped_sources(
         out[number] = leaves = dict[int, tree.Leaf]()
         for group in sorted({group for chunk in chunks for group in chunk}):
             own = [{number: chunk[group]} for chunk in chunks if group in chunk]
-            node = plan.EachRisk(number).node(SourceLaws(model.sources, own, stop, tilt or 0.0))
-            leaves[group] = tree.Leaf((number, group), node.law.clip(0, stop))
-            leaves[group].doubt = node.doubt
+            node = plan.EachRisk(number).node(SourcePmfs(model.sources, own, stop, tilt or 0.0))
+            leaves[group] = tree.Leaf((number, group), node.pmf.clip(0, stop))
+            leaves[group].error_bound = node.error_bound
     return out
 
 
 class GroupedModel:
-    """A model held whole below ``stop``; the ``tilt`` and the ``factors`` are those of a `Summed`."""
+    """A model held whole below ``stop``; the ``tilt`` and the ``factors`` are those of a `ConvolvedPiece`."""
 
     def __init__(
         self,
@@ -60,10 +60,10 @@ class GroupedModel:
         factors: Mapping[int, SolvedFactor],
     ) -> None:
         self.groups, self.stop, self.tilt, self._factors = groups, stop, tilt or 0.0, factors
-        self._rates = SourceLaws(model.sources, [], stop, 0.0, factors)
+        self._rates = SourcePmfs(model.sources, [], stop, 0.0, factors)
         self.sources = grouped_sources(model, groups, stop, tilt, list(factors))
         self.root = model.plan.node(self)
-        self.whole, self.doubt = self.root.law.window(0, stop), self.root.doubt
+        self.whole, self.error_bound = self.root.pmf.window(0, stop), self.root.error_bound
 
     def claim_rates(self, source: int) -> tuple[tree.Leaf, float]:
         return self._rates.claim_rates(source)
@@ -76,28 +76,28 @@ class GroupedModel:
     def whole_factor(self, first: int) -> tree.Node | None:
         return self._rates.whole_factor(first)
 
-    def products(self, context: Series, columns: Columns, diagonal: bool) -> Array:
+    def products(self, leave_one_out: Series, columns: Columns, diagonal: bool) -> Array:
         """Return ``E[X_g X_h 1{S = k}]``, convolved with a context, as ``(g, h, k)`` or as its
         ``diagonal``.
         """
         count, firsts = self.groups.count, {}
         out = np.zeros((count, *[count] * (not diagonal), len(columns.totals)))
         alone = not self.sources and len(self._factors) == 1
-        for key, rest, _ in self.root.pull(context, *columns.span) if self._factors else []:
+        for key, rest, _ in self.root.reverse_pass(leave_one_out, *columns.span) if self._factors else []:
             if isinstance(key, int) and key in self._factors:
                 own, firsts[key] = self._factors[key].products(
                     self.groups, rest, columns, diagonal, not alone
                 )
                 out += own
         for group in range(0 if alone else count):
-            found = self._with_group(group, context, columns, diagonal, firsts)
+            found = self._with_group(group, leave_one_out, columns, diagonal, firsts)
             out[group] += found[group] if diagonal else found
         return out
 
     def _with_group(
         self,
         group: int,
-        context: Series,
+        leave_one_out: Series,
         columns: Columns,
         only_own: bool,
         factors: Mapping[int, list[Series]],
@@ -113,15 +113,15 @@ class GroupedModel:
                 rates, weighted[number] = source.weighted_by(group, columns.wide)
                 changes[number] = Series.of(rates).clip(0, self.stop)
             elif group in source:
-                changes[number, group] = source[group].law * source[group].law.positions
+                changes[number, group] = source[group].pmf * source[group].pmf.positions
         self.root.change(changes)
         out = np.zeros((self.groups.count, len(columns.totals)))
-        for key, first, second in self.root.pull(context, *columns.span, ZERO, changes):
+        for key, first, second in self.root.reverse_pass(leave_one_out, *columns.span, ZERO, changes):
             if isinstance(key, tuple) and (key[1] == group or not only_own):
-                law = self.sources[key[0]][key[1]].law  # type: ignore[index]
-                out[key[1]] += series_row(law * law.positions, second, columns)
+                pmf = self.sources[key[0]][key[1]].pmf  # type: ignore[index]
+                out[key[1]] += series_row(pmf * pmf.positions, second, columns)
                 if key[1] == group:
-                    out[group] += series_row(law * law.positions**2.0, first, columns)
+                    out[group] += series_row(pmf * pmf.positions**2.0, first, columns)
             elif isinstance(key, int) and key in factors:
                 for other in [group] if only_own else range(len(out)):
                     out[other] += series_row(factors[key][other], second, columns)

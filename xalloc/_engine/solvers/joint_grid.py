@@ -13,7 +13,7 @@ import scipy.fft
 
 from xalloc._base.errors import TooLargeError, require_memory
 from xalloc._engine.cumulants import MILDER
-from xalloc._engine.joint_transform import BYTES_PER_CELL, Lines
+from xalloc._engine.joint_transform import BYTES_PER_CELL, JointTransform
 from xalloc._engine.model import Model
 from xalloc._engine.needs import Need
 from xalloc._engine.pieces import Inaccurate
@@ -31,7 +31,7 @@ MOST_SWEEPS = 200
 # A grid of so many cells is not worth shortening.
 SMALL_GRID = 2**21
 # A grid may leave out this much of a moment, in logs: a hundredth of the accuracy promised.
-GRID_CUT = np.log(COMPUTED_PMF_TOLERANCE / 100)
+LOG_GRID_LEFT_OUT = np.log(COMPUTED_PMF_TOLERANCE / 100)
 REMEDY = "Select fewer lines, or use a larger step."
 
 
@@ -44,11 +44,13 @@ def why_on_grid(lines: int) -> str:
 
 def log_allowed(tail: Tail) -> float:
     """Return the log of the part of a tail's probability that may be left out, for each step of its size."""
-    return GRID_CUT + np.log(tail.mean.min(where=tail.mean > 0, initial=1) / len(tail.mean))
+    return LOG_GRID_LEFT_OUT + np.log(tail.mean.min(where=tail.mean > 0, initial=1) / len(tail.mean))
 
 
-def _by_fft(lines: Lines, risks: Array, s: Array, order: int, seconds: float) -> Tail:
-    """Invert the law under the tilt that centres the thresholds, unless that is too slow or is not sound."""
+def _by_fft(lines: JointTransform, risks: Array, s: Array, order: int, seconds: float) -> Tail:
+    """Invert the distribution under the tilt that centres the thresholds, unless that is too slow or is not
+    sound.
+    """
     left_out, what = LOG_JOINT_LEFT_OUT, f"{why_on_grid(len(s))}. That"
     require_memory(BYTES_PER_CELL * np.exp(min(np.log(2 * np.maximum(s, 0) + 8).sum(), 600)), what, REMEDY)
     while True:
@@ -58,16 +60,16 @@ def _by_fft(lines: Lines, risks: Array, s: Array, order: int, seconds: float) ->
         require_memory(BYTES_PER_CELL * cells, what, REMEDY)
         axes = [Axis(size, size) for n in sizes for size in [scipy.fft.next_fast_len(int(n), real=True)]]
         spectrum, condition = lines.transform(axes, tilts, scale)
-        law = scipy.fft.irfftn(spectrum, [each.length for each in axes])
-        if (tail := _untilted(risks, law, condition, tilts, s, order)) is None:
+        pmf = scipy.fft.irfftn(spectrum, [each.length for each in axes])
+        if (tail := _untilted(risks, pmf, condition, tilts, s, order)) is None:
             raise Inaccurate("its round-off shows in the moments")
-        needed = log_allowed(tail) + tail.log_chance - order * np.log(max(sizes))
+        needed = log_allowed(tail) + tail.log_probability - order * np.log(max(sizes))
         if left_out <= needed:
-            return replace(tail, log_chance=tail.log_chance + scale - float(tilts @ s))
+            return replace(tail, log_probability=tail.log_probability + scale - float(tilts @ s))
         left_out = needed - 3
 
 
-def _tilted_grid(lines: Lines, s: Array, left_out: float) -> tuple[Array, float, Array]:
+def _tilted_grid(lines: JointTransform, s: Array, left_out: float) -> tuple[Array, float, Array]:
     """Return tilts, the log of their scale, and the grid's sizes. A milder tilt shortens a large grid."""
     centring, found, least = _centring_tilts(lines, s), [], np.inf
     for tilts in np.outer([1, 0.9, 0.75, 0.5, 0], centring):
@@ -82,8 +84,8 @@ def _tilted_grid(lines: Lines, s: Array, left_out: float) -> tuple[Array, float,
     return found[-1]
 
 
-def _centring_tilts(lines: Lines, s: Array) -> Array:
-    """Find a tilt for each line under which its threshold is the middle of its law."""
+def _centring_tilts(lines: JointTransform, s: Array) -> Array:
+    """Find a tilt for each line under which its threshold is the middle of its distribution."""
     tilts, grid = np.zeros(len(s)), np.concatenate([[0], fourier.TILTS[fourier.TILTS < 20]])
     for sweep in range(MOST_SWEEPS):
         before = tilts.copy()
@@ -97,38 +99,38 @@ def _centring_tilts(lines: Lines, s: Array) -> Array:
     return tilts
 
 
-def _untilted(risks: Array, law: Array, condition: float, tilts: Array, s: Array, order: int) -> Tail | None:
-    """Take a tail's moments from a tilted law, unless its round-off would show in them.
+def _untilted(risks: Array, pmf: Array, condition: float, tilts: Array, s: Array, order: int) -> Tail | None:
+    """Take a tail's moments from a tilted distribution, unless its round-off would show in them.
 
     No entry of the transform is over 1, so a sum with weights ``w`` is off by about
     ``condition`` last places times the root mean square of ``w``. Cells of round-off stay,
     of either sign: clearing them would lose what a remote peak adds to a variance.
     """
-    noise = np.finfo(float).eps * (condition + 4) / np.sqrt(law.size)
-    law = law[tuple(slice(int(t) + 1, None) for t in s)]
-    over = np.ogrid[tuple(slice(int(t >= 0), n + int(t >= 0)) for n, t in zip(law.shape, s, strict=True))]
+    noise = np.finfo(float).eps * (condition + 4) / np.sqrt(pmf.size)
+    pmf = pmf[tuple(slice(int(t) + 1, None) for t in s)]
+    over = np.ogrid[tuple(slice(int(t >= 0), n + int(t >= 0)) for n, t in zip(pmf.shape, s, strict=True))]
     weights = [np.exp(-tilt * steps) for tilt, steps in zip(tilts, over, strict=True)]
     for weight in weights:
-        law, noise = law * weight, noise * np.linalg.norm(weight)
-    if not (chance := law.sum()) * COMPUTED_PMF_TOLERANCE > noise:
+        pmf, noise = pmf * weight, noise * np.linalg.norm(weight)
+    if not (probability := pmf.sum()) * COMPUTED_PMF_TOLERANCE > noise:
         return None
     for weight, steps in zip(weights, over, strict=True):
         typical = np.linalg.norm(weight * steps**order) / np.linalg.norm(weight)
-        if (law * steps**order).sum() * COMPUTED_PMF_TOLERANCE < noise * typical:
+        if (pmf * steps**order).sum() * COMPUTED_PMF_TOLERANCE < noise * typical:
             return None
-    mean = np.array([(law * steps).sum() for steps in over]) / chance
+    mean = np.array([(pmf * steps).sum() for steps in over]) / probability
     covariance = [
-        [(law * ((a - x) * (b - y))).sum() for a, x in zip(over, mean, strict=True)]
+        [(pmf * ((a - x) * (b - y))).sum() for a, x in zip(over, mean, strict=True)]
         for b, y in zip(over, mean, strict=True)
     ]
-    return Tail(risks, float(np.log(chance)), mean, np.array(covariance) / chance)
+    return Tail(risks, float(np.log(probability)), mean, np.array(covariance) / probability)
 
 
 @dataclass(frozen=True, eq=False)
 class JointTail(Need):
     """The moments of some ``risks``, given that each is above its threshold in steps."""
 
-    lines: Lines
+    lines: JointTransform
     sums: CappedLines
     risks: Array
     thresholds: Array

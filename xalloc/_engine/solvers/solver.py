@@ -19,7 +19,7 @@ from xalloc._engine.model import Model
 from xalloc._engine.needs import Need, Totals
 from xalloc._engine.pieces import Piece
 from xalloc._kernels import costs
-from xalloc._kernels.arithmetic.frequency_subset import Band
+from xalloc._kernels.arithmetic.frequency_subset import FrequencySubset
 
 #: The names of the solvers that tests want tried first, whatever they cost. Only last resorts follow them.
 forced: ContextVar[Sequence[str] | None] = ContextVar("forced", default=None)
@@ -88,13 +88,13 @@ class Work:
     def by_states(self) -> float:
         return costs.factor_states(self.model.size, self.columns * self.passes)
 
-    def by_fft(self, length: int = 2, bands: Mapping[int, Band] | None = None) -> float:
-        """Cost one window; without its ``bands``, suppose that few frequencies count."""
-        chunks, few = self.model.chunks, Band(length, np.arange(min(24, length // 2)))
+    def by_fft(self, length: int = 2, subsets: Mapping[int, FrequencySubset] | None = None) -> float:
+        """Cost one window; without its ``subsets``, suppose that few frequencies count."""
+        chunks, few = self.model.chunks, FrequencySubset(length, np.arange(min(24, length // 2)))
         cost = costs.fft_window(length, len(chunks.items) * chunks.lazy)
         for number, source in enumerate(self.model.sources):
-            band = few if bands is None else bands.get(number, few)
-            cost += costs.source_by_fft(source, length, len(band), band.cost, self.columns, self.groups)
+            subset = few if subsets is None else subsets.get(number, few)
+            cost += costs.source_by_fft(source, length, len(subset), subset.cost, self.columns, self.groups)
         return cost
 
 

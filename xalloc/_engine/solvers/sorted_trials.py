@@ -59,7 +59,7 @@ class SortedTrials(Distribution):
     def total_at(self, position: int) -> float:
         return float(self.k[position])
 
-    def chance(self, weight: GridWeight) -> Series:
+    def mean_of(self, weight: GridWeight) -> Series:
         return Series.of(self.pmf[weight.first : weight.first + len(weight.values)] @ weight.values)
 
     def _on_trials(self, weights: Sequence[GridWeight | None]) -> sparse.csr_array:
@@ -86,13 +86,13 @@ class SortedTrials(Distribution):
             (values, chosen, np.r_[0, np.cumsum(counts)]), (len(counts), len(self.model.weight))
         )
 
-    def _doubt(self, weight: GridWeight, guessed: Array) -> float:
+    def _error_bound(self, weight: GridWeight, guessed: Array) -> float:
         """Bound what guessed losses do to a figure, relatively. An even weight sees only their mean."""
         model = self.model
         least = self._sorted.count_to(model.totals.net[guessed > 0].min()) - 1
         padded = np.r_[np.zeros(weight.first + 1), weight.values, np.zeros(self.stop)]
         moved = np.ptp(padded[least + 1 : self.stop + 1]) * (guessed @ model.weight) / self._whole
-        figure = self.chance(GridWeight(weight.first, weight.values * np.abs(self.totals(weight)))).values()[
+        figure = self.mean_of(GridWeight(weight.first, weight.values * np.abs(self.totals(weight)))).values()[
             0
         ]
         return float(moved / max(figure, moved)) if moved else 0.0
@@ -101,12 +101,14 @@ class SortedTrials(Distribution):
         if (guessed := self.model.totals.guessed) is None or not guessed.any():
             return
         if (
-            doubt := max((self._doubt(weight, guessed) for weight in weights if weight), default=0)
+            error_bound := max(
+                (self._error_bound(weight, guessed) for weight in weights if weight), default=0
+            )
         ) > TRUNCATION_TOLERANCE:
             warn(
                 f"A line has losses beyond its severity's grid, of which only the mean is known. They may "
-                f"move this figure by up to {doubt:.1g} of itself. Discretize with a larger size or a limit, "
-                "and correlate again."
+                f"move this figure by up to {error_bound:.1g} of itself. Discretize with a larger size or a "
+                "limit, and correlate again."
             )
 
     def expect(self, weights: Sequence[GridWeight | None], groups: Groups) -> ByRisk:
@@ -148,15 +150,15 @@ class SortedTrials(Distribution):
         return self.model.of_rows(variances_given, [given], groups, len(totals))
 
 
-def _tail(model: TrialModel, chance: float) -> SortedTrials:
-    """Sort only as many trials as the quantile with this chance above it needs."""
+def _tail(model: TrialModel, probability: float) -> SortedTrials:
+    """Sort only as many trials as the quantile with this probability above it needs."""
     net = model.totals.net
-    under = len(net) - int(chance * len(net)) - 3
+    under = len(net) - int(probability * len(net)) - 3
     if under > len(net) / 2:
         floor = float(np.partition(net, under)[under])
-        law = SortedTrials(model, SortedTotals(model.totals, model.weight, floor))
-        if law.exceeds(-np.inf) > chance + 1 / len(net):
-            return law
+        distribution = SortedTrials(model, SortedTotals(model.totals, model.weight, floor))
+        if distribution.exceeds(-np.inf) > probability + 1 / len(net):
+            return distribution
     return SortedTrials(model, model.sorted)
 
 

@@ -13,16 +13,16 @@ from xalloc._kernels.arithmetic.frequency_subset import padded_sum
 from xalloc._kernels.arithmetic.series import Series
 from xalloc._kernels.pools import plan, tree
 from xalloc._kernels.pools.chunk import Survey
-from xalloc._kernels.pools.independent_risks import IndependentLaw
+from xalloc._kernels.pools.independent_risks import IndependentPmf
 from xalloc._kernels.pools.share_table import LIFT
 
 
 @dataclass
-class SourceLaws:
-    """The sources' laws below ``stop``, as a plan asks for them."""
+class SourcePmfs:
+    """The sources' distributions below ``stop``, as a plan asks for them."""
 
     sources: Sequence[Survey]
-    chunks: Sequence[dict[int, IndependentLaw]]
+    chunks: Sequence[dict[int, IndependentPmf]]
     stop: int
     tilt: float
     factors: Mapping[int, SolvedFactor] = field(default_factory=dict)
@@ -36,12 +36,12 @@ class SourceLaws:
         return tree.Leaf(source, Series.of(rates[: self.stop], 0, -LIFT)), float(rates[1:].sum()) * 2.0**-LIFT
 
     def independent(self, source: int) -> plan.Pieces:
-        laws = [chunk[source] for chunk in self.chunks]
+        pmfs = [chunk[source] for chunk in self.chunks]
         nodes: list[tree.Node] = [
-            tree.Leaf((source, n), law.law) for n, law in enumerate(laws) if law.law is not None
+            tree.Leaf((source, n), pmf.pmf) for n, pmf in enumerate(pmfs) if pmf.pmf is not None
         ]
-        if not (noise := sum(law.noise for law in laws)):
+        if not (noise := sum(pmf.noise for pmf in pmfs)):
             return [], nodes
-        leaf = tree.Leaf(source, Series.of(reduce(padded_sum, (law.rates for law in laws))))
-        sizes = reduce(add, (law.sizes for law in laws))
-        return [tree.Stream(1.0, leaf, math.fsum(law.mass for law in laws), noise, sizes)], nodes
+        leaf = tree.Leaf(source, Series.of(reduce(padded_sum, (pmf.rates for pmf in pmfs))))
+        sizes = reduce(add, (pmf.sizes for pmf in pmfs))
+        return [tree.Stream(1.0, leaf, math.fsum(pmf.mass for pmf in pmfs), noise, sizes)], nodes

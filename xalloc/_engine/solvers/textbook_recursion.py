@@ -43,16 +43,16 @@ def by_recursion(count: Family, claim: Series, stop: int) -> Series:
 
 @dataclass(frozen=True)
 class _Rows:
-    """A chunk's independent risks, each with its law, as far as all the recursions were stable."""
+    """A chunk's independent risks, each with its distribution, as far as all the recursions were stable."""
 
     chunk: Chunk
     risks: list[int]
-    laws: list[Series]
+    distributions: list[Series]
     stop: int
 
     @classmethod
     def of(cls, chunk: Chunk, stop: int) -> _Rows:
-        risks, laws = [], []
+        risks, pmfs = [], []
         for source in chunk.sources:
             if not isinstance(source, IndependentRisks):
                 continue
@@ -62,42 +62,46 @@ class _Rows:
                 # A total that the recursion lost spoils every later total of the pool.
                 stop = int(np.flatnonzero(np.isnan(one.mantissa)).min(initial=stop))
                 risks.append(risk)
-                laws.append(power(one.clip(0, stop), int(source.members[row]), stop))
-        return cls(chunk, risks, laws, stop)
+                pmfs.append(power(one.clip(0, stop), int(source.members[row]), stop))
+        return cls(chunk, risks, pmfs, stop)
 
-    def law(self) -> Series:
-        return independent_sum(_leaves(self.laws), self.stop).law.window(0, self.stop)
+    def pmf(self) -> Series:
+        return independent_sum(_leaves(self.distributions), self.stop).pmf.window(0, self.stop)
 
     def allocate(
         self, request: Request, others: Series, codes: Array | None, shape: tuple[int, int]
     ) -> Array:
-        """Return the shares, given the law of everything but these rows."""
+        """Return the shares, given the distribution of everything but these rows."""
         table, columns = self.chunk.allocate([request], codes, shape, 1), request.columns
-        root = independent_sum(_leaves(self.laws), request.stop)
-        for row, context, _ in root.pull(others, *columns.span):
+        root = independent_sum(_leaves(self.distributions), request.stop)
+        for row, leave_one_out, _ in root.reverse_pass(others, *columns.span):
             if isinstance(row, int):
-                risk, law = self.risks[row], self.laws[row]
-                shares = series_row(law * law.positions, context, columns)
+                risk, pmf = self.risks[row], self.distributions[row]
+                shares = series_row(pmf * pmf.positions, leave_one_out, columns)
                 table[risk if codes is None else codes[risk], request.place] += shares
         table[:, request.place.stop :] = np.nan
         return table
 
 
-def _leaves(laws: list[Series]) -> list[Leaf]:
-    return [Leaf(number, law.clip(0, law.stop)) for number, law in enumerate(laws)]
+def _leaves(pmfs: list[Series]) -> list[Leaf]:
+    return [Leaf(number, pmf.clip(0, pmf.stop)) for number, pmf in enumerate(pmfs)]
 
 
 class _Recursions:
-    """The law below ``known``, from a part for each chunk's rows and then for each Poisson source."""
+    """The distribution below ``known``, from a part for each chunk's rows and then for each Poisson
+    source.
+    """
 
     def __init__(self, model: LatticeModel, stop: int) -> None:
-        if not all(type(part) in (plan.Sum, plan.Arriving, plan.EachRisk) for part in model.plan.walk()):
+        if not all(
+            type(part) in (plan.Sum, plan.CompoundPoisson, plan.EachRisk) for part in model.plan.walk()
+        ):
             raise ValueError(
                 "method='recursion' is for pools of independent risks and event tables. Leave it out."
             )
         require_grid_memory(stop)
         self.rows = model.chunks.then(_Rows.of, stop)
-        parts = self.rows.then(_Rows.law).gather()
+        parts = self.rows.then(_Rows.pmf).gather()
         self.known = min(map(len, parts))
         for source in model.sources:
             if source.rates is not None and (rate := source.rates.sum()):
@@ -105,9 +109,9 @@ class _Recursions:
                 parts.append(textbook.recursion(poisson, Series.of(source.rates / rate), self.known)[0])
         self.root = independent_sum(_leaves(parts), self.known)
 
-    def law(self, totals: Array) -> Series:
-        law = self.root.law.window(0, int(totals[-1]) + 1)[totals]
-        return Series(np.where(totals < self.known, law.mantissa, np.nan), law.exponent)
+    def pmf(self, totals: Array) -> Series:
+        pmf = self.root.pmf.window(0, int(totals[-1]) + 1)[totals]
+        return Series(np.where(totals < self.known, pmf.mantissa, np.nan), pmf.exponent)
 
 
 def warn_if_unstable(values: Array) -> None:
@@ -124,26 +128,26 @@ class _ByRecursion(LatticeDistribution):
 
     def __init__(self, model: LatticeModel, totals: Array) -> None:
         self._found = _Recursions(model, stop := int(totals[-1]) + 1)
-        super().__init__(model, [KnownPmf(0, self._found.law(np.arange(stop)))], [0, stop], False)
+        super().__init__(model, [KnownPmf(0, self._found.pmf(np.arange(stop)))], [0, stop], False)
         warn_if_unstable(self.probabilities(totals).values())
 
     def shares(self, totals: Array, groups: Groups) -> tuple[ByRisk, Series]:
         model, found = self.model, self._found
-        law, count = self.probabilities(totals), int(np.searchsorted(totals, found.known))
+        pmf, count = self.probabilities(totals), int(np.searchsorted(totals, found.known))
         sound = totals[:count] if count else np.zeros(1, dtype=int)
-        columns = Columns(sound, found.law(sound).reciprocal() * model.step, sound / model.size * model.step)
+        columns = Columns(sound, found.pmf(sound).reciprocal() * model.step, sound / model.size * model.step)
         # A size-biased compound Poisson sum is the sum itself and one size-biased claim.
-        contexts: dict[Hashable, Series] = {
-            n: found.root.law for n, source in enumerate(model.sources) if source.rates is not None
+        leave_one_outs: dict[Hashable, Series] = {
+            n: found.root.pmf for n, source in enumerate(model.sources) if source.rates is not None
         }
-        request = Request(found.known, None, contexts if count else {}, columns, slice(0, count))
-        others = [context for _, context, _ in found.root.pull(ONE, *columns.span)]
+        request = Request(found.known, None, leave_one_outs if count else {}, columns, slice(0, count))
+        others = [leave_one_out for _, leave_one_out, _ in found.root.reverse_pass(ONE, *columns.span)]
         rows, grouped = found.rows, None if groups.codes is None else groups.count
         shapes = Each([(grouped or size, len(totals)) for size in rows.sizes])
         tables = rows.then(
             _Rows.allocate, request, Each(others[: len(rows.items)]), rows.cut(groups.codes), shapes
         )
-        return tables.joined(len(totals), grouped), law
+        return tables.joined(len(totals), grouped), pmf
 
 
 class TextbookRecursion(LatticeSolver):

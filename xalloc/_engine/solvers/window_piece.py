@@ -1,6 +1,6 @@
 """The route by transforms: a window of totals under one tilt, with a bound on its error.
 
-The circle holds all but ``left_out`` of the tilted law, and only frequencies at which the transform
+The circle holds all but ``left_out`` of the tilted distribution, and only frequencies at which the transform
 may be over ``left_out`` are evaluated. What remains is round-off, which the plan's parts bound.
 """
 
@@ -18,7 +18,7 @@ from xalloc._engine.model import Groups
 from xalloc._engine.needs import Totals
 from xalloc._engine.pieces import Inaccurate, Piece, ScaledWeight, count_unresolved
 from xalloc._kernels import Array
-from xalloc._kernels.arithmetic.frequency_subset import Band, circle_length, complex_exp
+from xalloc._kernels.arithmetic.frequency_subset import FrequencySubset, complex_exp, fft_length
 from xalloc._kernels.arithmetic.series import Series
 from xalloc._kernels.pools.chunk import Chunk, Request
 from xalloc._kernels.pools.claim_rates import ClaimRates
@@ -39,7 +39,7 @@ def _decay(rate: float, count: int) -> Array:
     return np.outer(np.exp(-rate * (block * lags)), np.exp(-rate * lags)).ravel()
 
 
-class Transformed(Piece):
+class FFTWindow(Piece):
     """Making one chooses its frequencies, which shows what ``solve`` would cost."""
 
     def __init__(self, model: LatticeModel, tilt: float, span: tuple[int, int], log_left_out: float) -> None:
@@ -47,7 +47,7 @@ class Transformed(Piece):
         if tilt * max(source.points - 1 for source in model.sources) > LARGEST_EXPONENT:
             raise Inaccurate("the tilt overflows for one claim")
         self.model, self.tilt, self.left_out = model, tilt, float(np.exp(log_left_out))
-        self.low, length = span[0], circle_length(span[1] - span[0])
+        self.low, length = span[0], fft_length(span[1] - span[0])
         self.high = self.low + length
         tilted = model.summed_over_chunks(Chunk.tilted, tilt) if model.has_independent_risks else {}
         sources: list[Array | Tilted] = [
@@ -58,9 +58,9 @@ class Transformed(Piece):
             own = self.root.tilted
             if not np.isfinite([own.log_scale, own.mean, own.damping.sum()]).all():
                 raise Inaccurate("the tilted distribution overflows")
-            self.band = Band.where(own.damping, length, log_left_out)
-            self.bands = self.root.choose(self.band, np.zeros(1), log_left_out)
-        self._of_risks = {n: band for n, band in self.bands.items() if n in tilted}
+            self.subset = FrequencySubset.where(own.damping, length, log_left_out)
+            self.subsets = self.root.choose(self.subset, np.zeros(1), log_left_out)
+        self._of_risks = {n: subset for n, subset in self.subsets.items() if n in tilted}
 
     def solve(self) -> None:
         found = self.model.summed_over_chunks(Chunk.logs, self.tilt, self._of_risks) if self._of_risks else {}
@@ -71,11 +71,11 @@ class Transformed(Piece):
         if not np.isfinite(errors).all():
             raise Inaccurate("its round-off has no bound")
         self.keep = np.flatnonzero(errors > EPSILON * self.left_out)
-        self.spectrum, self.live = spectrum[self.keep], self.band[self.keep]
-        weights = self.band.weights
-        #: The Euclidean norm of the tilted law's errors, and a bound on each of them.
+        self.spectrum, self.live = spectrum[self.keep], self.subset[self.keep]
+        weights = self.subset.weights
+        #: The Euclidean norm of the tilted distribution's errors, and a bound on each of them.
         self.norm = float(np.sqrt(weights @ errors**2)) + self.left_out
-        random = ERROR_DEVIATIONS * self.norm / np.sqrt(self.band.length) + 4 * EPSILON * (
+        random = ERROR_DEVIATIONS * self.norm / np.sqrt(self.subset.length) + 4 * EPSILON * (
             weights @ np.abs(spectrum)
         )
         self.noise = float(min(weights @ errors, random)) + 3 * self.left_out
@@ -94,7 +94,7 @@ class Transformed(Piece):
         return np.log(self.noise) + self.root.tilted.log_scale - self.tilt * totals
 
     def _run(self, first: int, stop: int) -> Array:
-        """Return the tilted law on a run of totals, which is 0 off the circle."""
+        """Return the tilted distribution on a run of totals, which is 0 off the circle."""
         start, values = self._known
         if first < start or stop > start + len(values):
             low, high = max(first, self.low), min(stop, self.high)
@@ -114,7 +114,7 @@ class Transformed(Piece):
             out[inside] = self.live.at(self.spectrum, totals[inside])
         return out
 
-    def law(self, totals: Array) -> Series:
+    def probabilities(self, totals: Array) -> Series:
         return Series.of(self._at(totals)) * self.untilt(totals)
 
     def errors(self, totals: Array) -> Series:
@@ -133,20 +133,22 @@ class Transformed(Piece):
         left = count_unresolved(out)
         if need.order == 2 and need.groups and left < len(totals):
             # Whether second moments keep their digits shows only once they are found.
-            scales = self.law(served := totals[left:]).reciprocal()
+            scales = self.probabilities(served := totals[left:]).reciprocal()
             weights = [(k, np.ones(1), scales[n : n + 1]) for n, k in enumerate(served.tolist())]
             self._squares = served, self._second_moments(weights, need.groups, True)
         return left
 
     @cached_property
-    def _contexts(self) -> list[tuple[int, Band, Array]]:
+    def _leave_one_outs(self) -> list[tuple[int, FrequencySubset, Array]]:
         with np.errstate(all="ignore"):
-            return [each for each in self.root.pull(np.ones(len(self.keep)), self.keep) if len(each[1])]
+            return [
+                each for each in self.root.reverse_pass(np.ones(len(self.keep)), self.keep) if len(each[1])
+            ]
 
     @cached_property
     def _largest_mean(self) -> float:
         largest = reduce(np.maximum, self.model.chunks.then(Chunk.largest_means, self.tilt).gather())
-        return float(sum(largest[n] * abs(context[0]) for n, _, context in self._contexts))
+        return float(sum(largest[n] * abs(leave_one_out[0]) for n, _, leave_one_out in self._leave_one_outs))
 
     def magnification(self, totals: Array | float, errors: Array | float) -> Array | float:
         """A share errs by a part of its risk's tilted mean, and may err by a part of ``total / n``."""
@@ -156,12 +158,12 @@ class Transformed(Piece):
         with np.errstate(over="ignore"):
             return np.maximum(self._largest_mean / room, 1.0).clip(max=1e300)
 
-    def _within(self, values: Array, band: Band) -> Array:
+    def _within(self, values: Array, subset: FrequencySubset) -> Array:
         """Pick a source's frequencies from values at all the live ones."""
         return (
             values
-            if len(band) == len(values)
-            else values[np.searchsorted(self.live.frequencies, band.frequencies)]
+            if len(subset) == len(values)
+            else values[np.searchsorted(self.live.frequencies, subset.frequencies)]
         )
 
     def _requests(self, columns: Columns, place: slice, weights: Array | None = None) -> list[Request]:
@@ -172,15 +174,15 @@ class Transformed(Piece):
         request = Request(
             0, self.tilt, {}, Columns(totals, columns.scale * self._unit, columns.slack), place, spectra
         )
-        for number, band, context in self._contexts:
+        for number, subset, leave_one_out in self._leave_one_outs:
             if weights is not None:
-                context = context * self._within(weights, band).conj()
+                leave_one_out = leave_one_out * self._within(weights, subset).conj()
             if (rates := self.model.sources[number].rates) is None:
-                spectra[number] = Wanted(band, context, totals, scale)
+                spectra[number] = Wanted(subset, leave_one_out, totals, scale)
                 continue
             positions = np.arange(totals[0] - len(rates) + 1, totals[-1] + 1)
-            found = Series.of(np.maximum(band.at(context, positions), 0), int(positions[0]))
-            request.contexts[number] = (
+            found = Series.of(np.maximum(subset.at(leave_one_out, positions), 0), int(positions[0]))
+            request.leave_one_outs[number] = (
                 found * Series.exp(-self.tilt * (positions - self.low)) if self.tilt else found
             )
         return [request] * len(self.model.chunks.items)
@@ -189,7 +191,7 @@ class Transformed(Piece):
         return self._requests(columns, place)
 
     def _tilted(self, first: int, weights: Array) -> tuple[Array, Series]:
-        """Return weights for the tilted law, and the factor that was taken out of them."""
+        """Return weights for the tilted distribution, and the factor that was taken out of them."""
         if not self.tilt:
             return weights, self._unit
         if len(self._decay) < len(weights):
@@ -201,7 +203,7 @@ class Transformed(Piece):
         values, unit = self._tilted(first, self._run(first, stop))
         return values * unit.values()
 
-    def chance(self, first: int, weights: Array) -> Series:
+    def mean_of(self, first: int, weights: Array) -> Series:
         weights, unit = self._tilted(first, weights)
         return unit * float(np.einsum("i,i", self._run(first, first + len(weights)), weights))
 
@@ -213,7 +215,7 @@ class Transformed(Piece):
     def _transform(self, first: int, weights: Array) -> tuple[Array, Array, Series]:
         """Return a weight's tilted transform, the total that it counts from, and its factor."""
         weights, unit = self._tilted(first, weights)
-        # Off the circle the law counts as 0, and a weight there would fall on other totals.
+        # Off the circle the distribution counts as 0, and a weight there would fall on other totals.
         skipped = max(self.low - first, 0)
         weights = weights[skipped : max(self.high - first, 0)]
         return self.live.of(weights) if len(weights) else 0 * self.spectrum, np.array([first + skipped]), unit
@@ -236,23 +238,27 @@ class Transformed(Piece):
     def _second_moments(self, weights: Sequence[ScaledWeight], groups: Groups, diagonal: bool) -> Array:
         """Return ``E[X_g X_h w(S)]`` with a last axis for the weights, or only its ``diagonal``."""
         model, count, codes = self.model, groups.count, groups.each(self.model.size)
-        widths = (len(band) + model.sources[number].points for number, band, _ in self._contexts)
+        widths = (len(subset) + model.sources[number].points for number, subset, _ in self._leave_one_outs)
         if BYTES_PER_PRODUCT * count * sum(widths) > memory_budget():
             raise Inaccurate(f"the transforms of {count:,} groups would not fit in memory")
-        cut, bands = (
+        chunk_codes, subsets = (
             model.chunks.cut(codes),
-            {n: band for n, band, _ in self._contexts if n in self._of_risks},
+            {n: subset for n, subset, _ in self._leave_one_outs if n in self._of_risks},
         )
-        rates = model.summed_over_chunks(Chunk.merged_rates, cut, count)
-        risks = model.summed_over_chunks(Chunk.derivatives, self.tilt, bands, cut, count) if bands else {}
+        rates = model.summed_over_chunks(Chunk.merged_rates, chunk_codes, count)
+        risks = (
+            model.summed_over_chunks(Chunk.derivatives, self.tilt, subsets, chunk_codes, count)
+            if subsets
+            else {}
+        )
         firsts, own = {}, {}
-        for number, band, _ in self._contexts:
+        for number, subset, _ in self._leave_one_outs:
             if number in risks:
                 firsts[number], own[number] = risks[number]
             else:
-                firsts[number] = tilted_transform(rates[number].claims(True), self.tilt, band, count)
+                firsts[number] = tilted_transform(rates[number].claims(True), self.tilt, subset, count)
                 if diagonal or isinstance(rates[number], ClaimRates):
-                    own[number] = tilted_transform(rates[number].squares(), self.tilt, band, count)
+                    own[number] = tilted_transform(rates[number].squares(), self.tilt, subset, count)
         pairing, out = Pairing(firsts, count, diagonal), []
         for first, values, scale in weights:
             spectrum, origin, unit = self._transform(first, values)
@@ -263,15 +269,15 @@ class Transformed(Piece):
                 found = self.root.pairs(self.spectrum * spectrum, self.keep, pairing)[1]
             squares, summed = found if diagonal else np.einsum("ii->i", found), np.zeros(count)
             # What remains is each claim's own square, and the products within an event.
-            for number, band, context in self._contexts:
-                context = context * self._within(spectrum, band)
+            for number, subset, leave_one_out in self._leave_one_outs:
+                leave_one_out = leave_one_out * self._within(spectrum, subset)
                 if number in own:
-                    squares += (own[number] @ context).real
-                    summed += np.abs(own[number]) @ np.abs(context) if number in risks else 0
+                    squares += (own[number] @ leave_one_out).real
+                    summed += np.abs(own[number]) @ np.abs(leave_one_out) if number in risks else 0
                     continue
                 for group in range(count):
                     claims = rates[number].weighted_by(group, True)[1]
-                    found[group] += (tilted_transform(claims, self.tilt, band, count) @ context).real
+                    found[group] += (tilted_transform(claims, self.tilt, subset, count) @ leave_one_out).real
             # Near a zero of a risk's transform, the derivatives of its log are large and cancel.
             if not np.isfinite(found).all() or np.any(
                 8 * EPSILON * summed > SOLVER_TOLERANCE * (squares + found.sum() / model.size**2)

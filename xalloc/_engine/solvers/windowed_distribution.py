@@ -12,7 +12,7 @@ from xalloc._engine.distribution import GridWeight
 from xalloc._engine.lattice_distribution import LatticeDistribution
 from xalloc._engine.lattice_model import LatticeModel
 from xalloc._engine.pieces import Inaccurate
-from xalloc._engine.solvers.window_piece import Transformed
+from xalloc._engine.solvers.window_piece import FFTWindow
 from xalloc._kernels import Array
 from xalloc._kernels.arithmetic.frequency_subset import tails
 from xalloc._kernels.arithmetic.series import ONE, Series
@@ -27,7 +27,7 @@ class WindowedDistribution(LatticeDistribution):
 
     noisy = True
 
-    def __init__(self, model: LatticeModel, windows: Sequence[Transformed]) -> None:
+    def __init__(self, model: LatticeModel, windows: Sequence[FFTWindow]) -> None:
         windows = sorted(windows, key=lambda window: window.tilt)
         start, stop = min(w.low for w in windows), int(min(max(w.high for w in windows), model.largest + 1))
         probes = np.unique(np.linspace(start, stop, 1025).astype(int))
@@ -66,14 +66,14 @@ class WindowedDistribution(LatticeDistribution):
         return error
 
     def given(self, weight: GridWeight) -> GridWeight | None:
-        if not self.chance(weight).mantissa[0] > 0:
+        if not self.mean_of(weight).mantissa[0] > 0:
             raise Inaccurate("a tail's probability is lost in its round-off")
         return super().given(weight)
 
     def is_known(self, weight: GridWeight, settled: float) -> bool:
-        if settled <= self.model.edge:
+        if settled <= self.model.truncation_point:
             return not self.rests_on_a_guess(weight)
-        size = self.chance(weight)
+        size = self.mean_of(weight)
         if size.mantissa[0] < 0 or not self._error(weight, self.stop, size).log()[0] < size.log()[0] - 1:
             raise Inaccurate("its round-off hides how far a truncated tail matters")
         return super().is_known(weight, settled)

@@ -15,7 +15,7 @@ import numpy as np
 import scipy.fft
 
 from xalloc._kernels import Array
-from xalloc._kernels.costs import BAND_POWER, BAND_PRODUCT, CACHED_FFT, UNCACHED_POINT
+from xalloc._kernels.costs import CACHED_FFT, SUBSET_POWER, SUBSET_PRODUCT, UNCACHED_POINT
 from xalloc._kernels.threads import in_slices
 
 # Shorter blocks save nothing, and the interpolation of longer ones leaves the cache.
@@ -29,7 +29,7 @@ COARSE_GRID, SLACK = 2**16, 4.0
 LARGEST_MATRIX, MOST_TERMS = 2**21, 2**13
 
 
-def circle_length(least: int) -> int:
+def fft_length(least: int) -> int:
     """Return a length that transforms quickly and divides into blocks."""
     unit = min(2 ** max(least.bit_length() - 7, 0), BLOCKS[0])
     return unit * scipy.fft.next_fast_len(-(-max(least, 2) // unit), real=True)
@@ -113,7 +113,7 @@ class _Method(NamedTuple):
 
 
 @dataclass(frozen=True)
-class Band:
+class FrequencySubset:
     """The points ``z = exp(-2 pi i f / length)`` for some rising ``f`` from 0 to ``length / 2``."""
 
     length: int
@@ -123,7 +123,7 @@ class Band:
     _matrices: dict[tuple[int, ...], Array] = field(default_factory=dict, init=False, repr=False)
 
     @classmethod
-    def where(cls, rates: Array, length: int, least: float) -> Band:
+    def where(cls, rates: Array, length: int, least: float) -> FrequencySubset:
         """Keep each frequency at which ``-sum_j rates[j] (1 - Re z**j)`` may be over ``least``."""
         if 2 * rates[1:].sum() <= -least:
             return cls(length, np.arange(length // 2 + 1))
@@ -135,9 +135,9 @@ class Band:
     def __len__(self) -> int:
         return len(self.frequencies)
 
-    def __getitem__(self, index: Array) -> Band:
+    def __getitem__(self, index: Array) -> FrequencySubset:
         """Keep the frequencies at some rising positions."""
-        return self if len(index) == len(self) else Band(self.length, self.frequencies[index])
+        return self if len(index) == len(self) else FrequencySubset(self.length, self.frequencies[index])
 
     @cached_property
     def weights(self) -> Array:
@@ -173,13 +173,15 @@ class Band:
     def _method(self, rows: int, width: int) -> _Method:
         rows, top, methods = max(rows, self.rows), int(self.frequencies.max(initial=0)), []
         for block, nodes in self._blocks:
-            blocks, gather = -(-width // block), (block > 1) * width * (0.1 + nodes * BAND_PRODUCT / 2)
+            blocks, gather = -(-width // block), (block > 1) * width * (0.1 + nodes * SUBSET_PRODUCT / 2)
             if (entries := blocks * nodes * len(self)) <= LARGEST_MATRIX and blocks * nodes <= MOST_TERMS:
                 methods.append(
-                    _Method(entries * (BAND_POWER + BAND_PRODUCT * rows) + rows * gather, block, nodes, False)
+                    _Method(
+                        entries * (SUBSET_POWER + SUBSET_PRODUCT * rows) + rows * gather, block, nodes, False
+                    )
                 )
             if block == 1 or (not self.length % block and 2 * block * (top + 1) <= self.length):
-                turning = (block > 1) * nodes * len(self) * (BAND_POWER + rows)
+                turning = (block > 1) * nodes * len(self) * (SUBSET_POWER + rows)
                 points = (
                     nodes * self.length / block * (1 if self.length <= CACHED_FFT * block else UNCACHED_POINT)
                 )
@@ -238,7 +240,7 @@ class Band:
         if len(positions) == count <= self.length:
             return self.run(spectrum, first, count)
         rows, count = spectrum.size // max(len(self), 1), min(count, self.length)
-        if len(positions) * len(self) * (BAND_POWER + BAND_PRODUCT * rows) <= self.cost(rows, count):
+        if len(positions) * len(self) * (SUBSET_POWER + SUBSET_PRODUCT * rows) <= self.cost(rows, count):
             return (
                 np.ascontiguousarray(spectrum * self.weights).view(float)
                 @ self.powers(positions).view(float).T
@@ -294,10 +296,10 @@ def _coarsely(rates: Array, length: int, least: float) -> Array:
     Leaving out long claims only raises the sum, so those that bend it too much are left out.
     """
     head = rates[:COARSE_GRID]
-    bend = np.cumsum(head * np.arange(len(head)) ** 2.0) * (2 * np.pi / COARSE_GRID) ** 2 / 8
-    head = head[: np.searchsorted(bend, SLACK, "right")]
+    curvature = np.cumsum(head * np.arange(len(head)) ** 2.0) * (2 * np.pi / COARSE_GRID) ** 2 / 8
+    head = head[: np.searchsorted(curvature, SLACK, "right")]
     spectrum = scipy.fft.rfft(head, COARSE_GRID).real
-    highest = np.maximum(spectrum[1:], spectrum[:-1]) - spectrum[0] + bend[len(head) - 1]
+    highest = np.maximum(spectrum[1:], spectrum[:-1]) - spectrum[0] + curvature[len(head) - 1]
     cells = np.flatnonzero(highest > least)
     first, stop = (-(-edge * length // COARSE_GRID) for edge in (cells, cells + 1))
     counts = stop + (cells == COARSE_GRID // 2 - 1) * (1 - length % 2) - first

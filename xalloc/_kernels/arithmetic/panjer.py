@@ -69,7 +69,7 @@ def panjer(v: Series, stop: int, u: Series = ZERO) -> Series:
         recursion.add_segments(first)
         recursion.solve(max(first, 1), min(first + recursion.stretch, stop))
         if stop > 100 * BLOCK:
-            report("law of the total", min((first + recursion.stretch) / stop, 1))
+            report("distribution of the total", min((first + recursion.stretch) / stop, 1))
     return recursion.y.clip(0, stop)
 
 

@@ -1,4 +1,4 @@
-"""The law of each row's loss in a year, as far as layers on that loss need it."""
+"""The distribution of each row's loss in a year, as far as layers on that loss need it."""
 
 from __future__ import annotations
 
@@ -18,14 +18,15 @@ from xalloc._kernels.counts.count_family import Family, NegativeBinomial
 from xalloc._kernels.severities.curves import Curves, times
 from xalloc._kernels.tolerances import ANNUAL_CAP_TOLERANCE
 
-# A law with no end is cut where this much is left: far out while the claims have at most FEW_CELLS
+# A distribution with no end is cut where this much is left: far out while the claims have at most FEW_CELLS
 # points in all, and else under the round-off of 1.
 DEEP, DEEP_ENOUGH, FEW_CELLS = 1e-100, 1e-18, 2**13
-# A law with a cap is not cut short of it, if that is within so many claims or points.
+# A distribution with a cap is not cut short of it, if that is within so many claims or points.
 NEAR_CLAIMS, NEAR_POINTS = 8, 2**8
-# A difference gives that chance within this part of the chance of any loss, for each claim.
+# A difference gives that probability within this part of the probability of any loss, for each claim.
 DIFFERENCE = 1e-16
-# A long law's values may be off by a fiftieth of the contract, so there a difference must be this large.
+# A long distribution's values may be off by a fiftieth of the contract, so there a difference must be this
+# large.
 VERY_LIKELY = 0.1
 # Rows go through Panjer's recursion together if there are so many, with claims and counts up to these.
 FEWEST, LONGEST, BUSIEST = 8, 2**12, 100.0
@@ -37,18 +38,21 @@ SMALLEST = np.finfo(float).tiny
 
 
 class Years(NamedTuple):
-    """The laws of some rows. The last column holds the chance of that loss or more, or a bound on it."""
+    """The distributions of some rows. The last column holds the probability of that loss or more, or a bound
+    on it.
+    """
 
     rows: Array
     table: Array
 
 
-def year_laws(
+def annual_pmfs(
     curves: Curves, count: Family, flat: Array, allowed: float = ANNUAL_CAP_TOLERANCE
 ) -> Iterator[Years]:
-    """Yield the laws in blocks. From ``flat`` on, which may be infinite, a row's losses are all alike.
+    """Yield the distributions in blocks. From ``flat`` on, which may be infinite, a row's losses are all
+    alike.
 
-    The chance of those is within the relative error that is ``allowed``.
+    The probability of those is within the relative error that is ``allowed``.
     """
     length = np.minimum(curves.by_row(curves.largest), flat).astype(np.intp)
     near = flat <= np.maximum(NEAR_CLAIMS * length, NEAR_POINTS)
@@ -65,7 +69,7 @@ def year_laws(
     for row in np.flatnonzero(~together)[:, None]:
         own = count.map(itemgetter((row[0], ...)))
         yield Years(
-            row, _one_law(own, _claims(curves, row, length[row[0]])[0], flat[row[0]], floor[row[0]])[None]
+            row, _one_pmf(own, _claims(curves, row, length[row[0]])[0], flat[row[0]], floor[row[0]])[None]
         )
 
 
@@ -95,8 +99,8 @@ class _Recursion:
     near: Array
     far: Array
     at_least: Array
-    #: ``f(k)`` and ``k f(k)``, with room for more blocks; and the chance of any loss.
-    laws: Array
+    #: ``f(k)`` and ``k f(k)``, with room for more blocks; and the probability of any loss.
+    distributions: Array
     some: Array
 
     @classmethod
@@ -109,11 +113,11 @@ class _Recursion:
         far = sliding_window_view(weights, 2 * STRIDE, axis=2)[:, :, ::STRIDE][:, :, ::-1].swapaxes(1, 2)
         at_least = np.cumsum(weights[..., blocks * STRIDE : 0 : -1], axis=2).reshape(rows, -1, blocks, STRIDE)
         log_nothing = -count.mean * loss * np.divide(np.log1p(gap), gap, out=np.ones(rows), where=gap > 0)
-        laws = np.zeros((rows, blocks, weights.shape[1], STRIDE))
-        laws[:, 0, 0, 0] = np.exp(log_nothing)
+        pmfs = np.zeros((rows, blocks, weights.shape[1], STRIDE))
+        pmfs[:, 0, 0, 0] = np.exp(log_nothing)
         tables = weights[:, None, :, :STRIDE], far, at_least.swapaxes(1, 2)
         near, far, at_least = map(np.ascontiguousarray, tables)
-        return cls(near, far, at_least, laws, -np.expm1(log_nothing))
+        return cls(near, far, at_least, pmfs, -np.expm1(log_nothing))
 
     def __getitem__(self, rows: Array) -> _Recursion:
         return _Recursion(*(getattr(self, each.name)[rows] for each in fields(self)))
@@ -121,7 +125,7 @@ class _Recursion:
     def _recent(self, weights: Array, done: int) -> tuple[Array, Array]:
         """Return the blocks that the claims can reach back to, and their weights."""
         blocks, rows = min(done, weights.shape[1]), len(weights)
-        recent, weights = self.laws[:, done - blocks : done], weights[:, -blocks:]
+        recent, weights = self.distributions[:, done - blocks : done], weights[:, -blocks:]
         return recent.reshape(rows, -1, STRIDE), weights.reshape(rows, -1, weights.shape[3])
 
     def _from_earlier(self, done: int) -> Array:
@@ -134,33 +138,37 @@ class _Recursion:
 
     def advance(self, done: int) -> None:
         """Find the block of totals that follows those done."""
-        if done == self.laws.shape[1]:
-            self.laws = np.concatenate([self.laws, np.zeros_like(self.laws)], axis=1)
-        block, near = self.laws[:, done].T.copy(), self.near[:, 0].T.copy()
+        if done == self.distributions.shape[1]:
+            self.distributions = np.concatenate(
+                [self.distributions, np.zeros_like(self.distributions)], axis=1
+            )
+        block, near = self.distributions[:, done].T.copy(), self.near[:, 0].T.copy()
         earlier = self._from_earlier(done) if done else np.zeros((STRIDE, len(self.some)))
         for n in range(not done, STRIDE):
             block[n, -1] = weighted = earlier[n] + np.einsum("jtr,jtr->r", block[:n], near[n:0:-1])
             block[n, 0] = weighted / (done * STRIDE + n)
-        self.laws[:, done] = block.T
+        self.distributions[:, done] = block.T
 
     def bound(self, done: int) -> Array:
-        """Bound the chance of the totals that are left, by summing the recursion over all of them."""
+        """Bound the probability of the totals that are left, by summing the recursion over all of them."""
         whole = self.at_least[:, -1, :, -1]
         slack = done * STRIDE * (1 - whole[:, 1:].sum(axis=1)) - whole[:, 0]
         entering = np.einsum("rbt,rbt->r", *self._recent(self.at_least, done))
         return np.divide(entering, slack, out=np.ones(len(slack)), where=slack > 0)
 
-    def law(self, done: int) -> Array:
-        return self.laws[:, :done, 0].reshape(len(self.some), -1)
+    def distribution(self, done: int) -> Array:
+        return self.distributions[:, :done, 0].reshape(len(self.some), -1)
 
 
 def _rest(recursion: _Recursion, done: int, flat: Array, floor: Array, allowed: float) -> Array:
-    """Return the chance of the totals that are left, or a bound on it; NaN where that will not do yet."""
-    law, some, bound = recursion.law(done)[:, 1:], recursion.some, recursion.bound(done)
+    """Return the probability of the totals that are left, or a bound on it; NaN where that will not do
+    yet.
+    """
+    pmf, some, bound = recursion.distribution(done)[:, 1:], recursion.some, recursion.bound(done)
     early, reached = np.arange(1, done * STRIDE) < flat[:, None], flat <= done * STRIDE
-    below, beyond = law.sum(axis=1, where=early), law.sum(axis=1, where=~early)
+    below, beyond = pmf.sum(axis=1, where=early), pmf.sum(axis=1, where=~early)
     likely = reached & (
-        some - below >= DIFFERENCE / allowed * some * (1 - np.log(recursion.laws[:, 0, 0, 0]))
+        some - below >= DIFFERENCE / allowed * some * (1 - np.log(recursion.distributions[:, 0, 0, 0]))
     )
     settled = bound <= np.where(reached, allowed * beyond, floor)
     bound = np.where(~reached & (some > 0), np.maximum(bound, SMALLEST), bound)
@@ -178,15 +186,15 @@ def _by_recursion(
         done, blocks = blocks, blocks + blocks // 4 + 1
         rest = _rest(recursion, done, flat, floor, allowed)
         if (finished := ~np.isnan(rest)).any():
-            law, last = recursion.law(done)[finished], int(min(flat[finished].max(), done * STRIDE))
+            pmf, last = recursion.distribution(done)[finished], int(min(flat[finished].max(), done * STRIDE))
             yield Years(
-                rows[finished], np.column_stack([law[:, :last], law[:, last:].sum(axis=1) + rest[finished]])
+                rows[finished], np.column_stack([pmf[:, :last], pmf[:, last:].sum(axis=1) + rest[finished]])
             )
             left = ~finished
             rows, recursion, flat, floor = rows[left], recursion[left], flat[left], floor[left]
 
 
-def _one_law(count: Family, claim: Array, flat: float, floor: float) -> Array:
+def _one_pmf(count: Family, claim: Array, flat: float, floor: float) -> Array:
     def below(stop: float) -> Array:
         return compound(count, Series.of(claim), int(stop)).window(0, int(stop)).values()
 
@@ -195,17 +203,17 @@ def _one_law(count: Family, claim: Array, flat: float, floor: float) -> Array:
         curve = Curves.of(claim[None], None, np.zeros(1), np.zeros((3, 1)))
         logs = count.log_pgf(curve.mgf(TILTS)[0])
 
-    def reach(chance: float) -> float:
-        return min(float(np.floor(upper_end(logs, TILTS, np.log(max(chance, SMALLEST))))) + 1, end)
+    def reach(probability: float) -> float:
+        return min(float(np.floor(upper_end(logs, TILTS, np.log(max(probability, SMALLEST))))) + 1, end)
 
     if (stop := reach(floor)) < min(flat, end):
         return np.append(below(stop), floor)
-    law = below(min(flat, end))
-    if flat >= end or 1 - law.sum() >= VERY_LIKELY:
-        return np.append(law, (1 - law.sum()) * (flat < end))
-    # A difference would lose the digits of a small chance, so sum it; a guess at it says how far.
-    chance, stop = max(1 - law.sum(), law[-1], floor) / 2, flat
-    while (needed := max(reach(ANNUAL_CAP_TOLERANCE * chance), flat + 1)) > stop:
-        law, stop = below(needed), needed
-        chance = law[int(flat) :].sum()
-    return np.append(law, 0.0)
+    pmf = below(min(flat, end))
+    if flat >= end or 1 - pmf.sum() >= VERY_LIKELY:
+        return np.append(pmf, (1 - pmf.sum()) * (flat < end))
+    # A difference would lose the digits of a small probability, so sum it; a guess at it says how far.
+    probability, stop = max(1 - pmf.sum(), pmf[-1], floor) / 2, flat
+    while (needed := max(reach(ANNUAL_CAP_TOLERANCE * probability), flat + 1)) > stop:
+        pmf, stop = below(needed), needed
+        probability = pmf[int(flat) :].sum()
+    return np.append(pmf, 0.0)

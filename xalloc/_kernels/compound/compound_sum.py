@@ -1,4 +1,4 @@
-"""The law of a random sum, from sums of non-negative terms only."""
+"""The distribution of a random sum, from sums of non-negative terms only."""
 
 from __future__ import annotations
 
@@ -18,50 +18,50 @@ from xalloc._kernels.counts.lagrangian import Borel, GeneralizedNegativeBinomial
 from xalloc._kernels.counts.logarithmic import Logarithmic
 from xalloc._kernels.counts.modified_counts import ZeroModified
 
-# The spacing of floats under 1, which is all that 1 - P(C = 0) knows of the chance of a loss.
+# The spacing of floats under 1, which is all that 1 - P(C = 0) knows of the probability of a loss.
 SPACING = 2.0**-53
-# Under this chance of a loss, the sum of its terms has digits that the difference lacks.
+# Under this probability of a loss, the sum of its terms has digits that the difference lacks.
 RARE_LOSS = 0.01
-# With a smaller chance of no loss, a count's rise from 0 may underflow.
+# With a smaller probability of no loss, a count's rise from 0 may underflow.
 RARE_NOTHING = 1e-100
 
 
 @dataclass(frozen=True)
 class _Claim:
-    """A claim's law, and the chances that it is 0 and that it is not."""
+    """A claim's distribution, and the probabilities that it is 0 and that it is not."""
 
-    law: Series
+    pmf: Series
     nothing: float
     loss: float
 
     @classmethod
-    def of(cls, law: Series, stop: int) -> _Claim:
-        nothing = float(law.window(0, 1).values()[0])
+    def of(cls, pmf: Series, stop: int) -> _Claim:
+        nothing = float(pmf.window(0, 1).values()[0])
         loss = 1 - nothing
-        if loss < RARE_LOSS and abs((summed := law.clip(1, law.stop).values().sum()) - loss) <= SPACING:
+        if loss < RARE_LOSS and abs((summed := pmf.clip(1, pmf.stop).values().sum()) - loss) <= SPACING:
             loss = float(summed)
-        return cls(law.clip(0, stop), nothing, loss)
+        return cls(pmf.clip(0, stop), nothing, loss)
 
     def log_no_loss(self, count: Family) -> float:
         """Return the log probability that no claim of a count is positive."""
         z, rounding = np.asarray(self.nothing), (1 - self.nothing) - self.loss
-        return float(count.log_pgf(z) + (rounding * count.slope(z) if rounding else 0))
+        return float(count.log_pgf(z) + (rounding * count.dlog_pgf(z) if rounding else 0))
 
 
 def compound(count: Family, claim: Series, stop: int, derivative: int = 0) -> Series:
     """Return the series ``G(claim(z))`` below ``stop``, or that of a derivative of ``G``.
 
     ``G`` is the generating function of one count, so its parameters are scalars. Pass the
-    claim's law whole where it is known: a claim that is nearly always 0 then keeps its digits.
+    claim's distribution whole where it is known: a claim that is nearly always 0 then keeps its digits.
     """
     if count.largest() < derivative:
         return ZERO
     if count.largest() == 0:
         return ONE
     whole = _Claim.of(claim, stop)
-    claim = whole.law
+    claim = whole.pmf
     stride = max(int(np.gcd.reduce(claim.positions[claim.mantissa != 0])), 1)
-    short = replace(whole, law=claim[::stride].moved(claim.start // stride))
+    short = replace(whole, pmf=claim[::stride].moved(claim.start // stride))
     return _by_family(_plainest(count), short, (stop - 1) // stride + 1, derivative).stretched(stride)
 
 
@@ -82,9 +82,9 @@ def _plainest(count: Family) -> Family:
 def _by_family(count: Family, claim: _Claim, stop: int, derivative: int) -> Series:
     if isinstance(count, Binomial):
         return _binomial(count, claim, stop, derivative)
-    if len(claim.law) == 1 and claim.law.start == 1:
+    if len(claim.pmf) == 1 and claim.pmf.start == 1:
         n = np.arange(int(min(stop, float(count.largest()) + 1)))
-        return Series.exp(log_weights(count, n, derivative) + n * claim.law.log())
+        return Series.exp(log_weights(count, n, derivative) + n * claim.pmf.log())
     if isinstance(count, NegativeBinomial):
         return _negative_binomial(float(count.mean), float(count.dispersion), claim, stop, derivative)
     if isinstance(count, Logarithmic):
@@ -96,13 +96,13 @@ def _by_family(count: Family, claim: _Claim, stop: int, derivative: int) -> Seri
     if isinstance(count, ZeroModified):
         return _zero_modified(count, claim, stop, derivative)
     if derivative <= 2 and (clusters := _clusters(count, claim)):
-        return clusters.law(claim.law, stop, derivative)
+        return clusters.pmf(claim.pmf, stop, derivative)
     return _by_counts(count, claim, stop, derivative)
 
 
 def _binomial(count: Binomial, claim: _Claim, stop: int, derivative: int) -> Series:
     trials, p = int(count.n) - derivative, float(count.p)
-    trial, factor = Series.of(count.q) + claim.law * p, math.perm(int(count.n), derivative) * p**derivative
+    trial, factor = Series.of(count.q) + claim.pmf * p, math.perm(int(count.n), derivative) * p**derivative
     gap = p * claim.loss
     if gap > 0.5:
         return power(trial, trials, stop) * factor
@@ -114,8 +114,8 @@ def _binomial(count: Binomial, claim: _Claim, stop: int, derivative: int) -> Ser
 def _negative_binomial(mean: float, dispersion: float, claim: _Claim, stop: int, derivative: int) -> Series:
     factor = math.prod(mean + n * dispersion for n in range(derivative))
     mean += derivative * dispersion
-    law, scale = claim.law, 1 + dispersion * claim.loss
-    shape = panjer(law * law.positions * (mean / scale), stop, law * (dispersion / scale))
+    pmf, scale = claim.pmf, 1 + dispersion * claim.loss
+    shape = panjer(pmf * pmf.positions * (mean / scale), stop, pmf * (dispersion / scale))
     gap = dispersion * claim.loss
     first = -mean * claim.loss * (math.log1p(gap) / gap if gap else 1)
     return shape * (Series.exp(first) * factor)
@@ -123,26 +123,28 @@ def _negative_binomial(mean: float, dispersion: float, claim: _Claim, stop: int,
 
 def _logarithmic(count: Logarithmic, claim: _Claim, stop: int, derivative: int) -> Series:
     """Integrate the generating function's derivative, which is a geometric count's times the mean."""
-    odds, law = float(count.p / count.q), claim.law
-    slope = _negative_binomial(odds, odds, claim, stop, max(derivative - 1, 0)) * count.slope(np.asarray(1.0))
+    odds, pmf = float(count.p / count.q), claim.pmf
+    slope = _negative_binomial(odds, odds, claim, stop, max(derivative - 1, 0)) * count.dlog_pgf(
+        np.asarray(1.0)
+    )
     if derivative:
         return slope
-    weighted = convolve(law * law.positions, slope, 1, stop)
+    weighted = convolve(pmf * pmf.positions, slope, 1, stop)
     if claim.nothing > RARE_NOTHING:
         first = Series.exp(claim.log_no_loss(count))
     else:
-        first = law.clip(0, 1) * np.exp(count.log_pmf(np.asarray(1)))
+        first = pmf.clip(0, 1) * np.exp(count.log_pmf(np.asarray(1)))
     return first + weighted * (1 / weighted.positions)
 
 
 def _inverse_gaussian(count: PoissonInverseGaussian, claim: _Claim, stop: int, derivative: int) -> Series:
     """Solve ``G' = slope G``, where ``slope`` is a negative binomial's generating function times the mean."""
-    dispersion, law = float(count.dispersion), claim.law
+    dispersion, pmf = float(count.dispersion), claim.pmf
     slopes = [
         _negative_binomial(dispersion / 2, dispersion, claim, stop, n) * count.mean
         for n in range(max(derivative, 1))
     ]
-    rates = convolve(law * law.positions, slopes[0], 1, stop)
+    rates = convolve(pmf * pmf.positions, slopes[0], 1, stop)
     found = [levelled(rates, stop) * Series.exp(count.near_one(np.asarray(-claim.loss))[0])]
     for n in range(derivative):
         terms = (convolve(slopes[j], found[n - j], 0, stop) * float(math.comb(n, j)) for j in range(n + 1))
@@ -151,7 +153,7 @@ def _inverse_gaussian(count: PoissonInverseGaussian, claim: _Claim, stop: int, d
 
 
 def _borel(count: Borel, claim: _Claim, stop: int, derivative: int) -> Series:
-    out = convolve(claim.law, _by_family(count.descendants, claim, stop, derivative), 0, stop)
+    out = convolve(claim.pmf, _by_family(count.descendants, claim, stop, derivative), 0, stop)
     if derivative:
         out += _by_family(count.descendants, claim, stop, derivative - 1) * float(derivative)
     return out
@@ -162,11 +164,11 @@ def _zero_modified(count: ZeroModified, claim: _Claim, stop: int, derivative: in
     if derivative:
         return scaled
     if claim.nothing > RARE_NOTHING:
-        # Subtracting the base law's P(N = 0) would cancel.
+        # Subtracting the base distribution's P(N = 0) would cancel.
         some = -np.expm1(-count.base.rise(np.asarray(claim.nothing)))
         first = Series.of(count.zero) + scaled.window(0, 1) * some
     else:
-        first = _by_counts(count, replace(claim, law=claim.law.clip(0, 1)), 1, 0)
+        first = _by_counts(count, replace(claim, pmf=claim.pmf.clip(0, 1)), 1, 0)
     return first + scaled.clip(1, stop)
 
 
@@ -181,6 +183,6 @@ def _clusters(count: Family, claim: _Claim) -> Clusters | None:
 
 def _by_counts(count: Family, claim: _Claim, stop: int, derivative: int) -> Series:
     if claim.loss > 0.5:
-        return CountSum(count, claim.law, 0.0, stop, derivative).law()
-    unit = ONE + claim.law.clip(1, stop) * (1 / claim.nothing)
-    return CountSum(count, unit, math.log1p(-claim.loss), stop, derivative).law()
+        return CountSum(count, claim.pmf, 0.0, stop, derivative).pmf()
+    unit = ONE + claim.pmf.clip(1, stop) * (1 / claim.nothing)
+    return CountSum(count, unit, math.log1p(-claim.loss), stop, derivative).pmf()

@@ -21,7 +21,7 @@ LOG_NEGLIGIBLE_REST = -40.0
 LARGEST_GROUP = 128
 # So few groups are quicker to sum than to bound.
 FEW_GROUPS = 12
-# The bound is compared with the law over this many stretches of totals.
+# The bound is compared with the distribution over this many stretches of totals.
 STRETCHES = 256
 # Under this, in logs, an argument of the generating function is no longer a normal float.
 LOG_TINY = -700.0
@@ -34,7 +34,7 @@ def log_weights(count: Family, n: Array, derivative: int) -> Array:
 
 @dataclass(frozen=True)
 class CountSum:
-    """The claim's law is ``claim * exp(log_scale)``.
+    """The claim's distribution is ``claim * exp(log_scale)``.
 
     That lets its first coefficient be exactly 1, whose rounding a billion claims cannot magnify.
     """
@@ -45,7 +45,7 @@ class CountSum:
     stop: int
     derivative: int
 
-    def law(self) -> Series:
+    def pmf(self) -> Series:
         """Sum in groups, which takes about ``2 sqrt(n)`` convolutions for ``n`` counts."""
         claim, stop = self.claim, self.stop
         last = float(self.count.largest()) - self.derivative
@@ -87,7 +87,7 @@ class CountSum:
 
     @cached_property
     def _cumulants(self) -> tuple[Array, Array]:
-        """Return logs of points, dense near 1 and near the chance of no loss, and the log pgf there."""
+        """Return logs of points, dense near 1 and near the probability of no loss, and the log pgf there."""
         steps = np.concatenate([np.log(CHERNOFF_POINTS), -np.log(CHERNOFF_POINTS), [0]])
         logs = np.concatenate([steps, steps + self._log_nothing])
         points = np.exp(logs[logs > LOG_TINY])
@@ -120,7 +120,7 @@ class CountSum:
         sizes = self.claim.clip(1, self.stop)
         return reachable(sizes.positions[sizes.mantissa != 0], self.stop)
 
-    def _settled(self, law: Series, n: int) -> bool:
+    def _settled(self, pmf: Series, n: int) -> bool:
         """Say whether Chernoff's bound on the terms from ``n`` on is negligible at every total."""
         (logs, cumulants), (tilts, masses) = self._cumulants, self._tilts
         claims = n + self.derivative
@@ -130,7 +130,7 @@ class CountSum:
         tails += n * masses + self.derivative * math.log(claims)
         starts = np.arange(0, self.stop, -(-self.stop // STRETCHES))
         least = np.minimum.reduceat(
-            np.where(self._possible, abs(law).window(0, self.stop).log(), np.inf), starts
+            np.where(self._possible, abs(pmf).window(0, self.stop).log(), np.inf), starts
         )
         ends = np.append(starts[1:], self.stop) - 1
         bound = (tails[:, None] - tilts[:, None] * ends).min(axis=0)

@@ -1,4 +1,4 @@
-"""Random draws from laws on the lattice: one claim, or the sum of any number of claims."""
+"""Random draws from distributions on the lattice: one claim, or the sum of any number of claims."""
 
 from __future__ import annotations
 
@@ -15,14 +15,14 @@ from xalloc._kernels.severities.panel_densities import NODES
 
 # The guide has up to so many entries for each cell, and about so many in all.
 FINER, GUIDE = 4, 2**18
-# A sum's claims beyond the body of their law, so many on average, are drawn one by one.
+# A sum's claims beyond the body of their distribution, so many on average, are drawn one by one.
 SINGLED_OUT = 0.1
-# A cell of a squared law under this part of the highest is round-off.
+# A cell of a squared distribution under this part of the highest is round-off.
 NOISE = 8 * np.finfo(float).eps
 # Claims that are drawn at once.
 BATCH = 2**18
 # Between so many points of a panel, a density exceeds the highest of them by less than this factor.
-OUTLINE, OVERSHOOT = 33, 1.05
+ENVELOPE_POINTS, OVERSHOOT = 33, 1.05
 
 
 class Inverter:
@@ -59,53 +59,57 @@ class Inverter:
 
 
 @dataclass(frozen=True)
-class _Law:
+class _ClaimPmf:
     """A pmf on the points from ``first`` on."""
 
     first: int
     pmf: Array
 
     @classmethod
-    def trimmed(cls, first: int, pmf: Array) -> _Law:
+    def trimmed(cls, first: int, pmf: Array) -> _ClaimPmf:
         start, last = np.flatnonzero(pmf)[[0, -1]].tolist()
         return cls(first + start, pmf[start : last + 1] / pmf.sum())
 
-    def doubled(self) -> _Law:
+    def doubled(self) -> _ClaimPmf:
         length = scipy.fft.next_fast_len(2 * len(self.pmf) - 1, real=True)
         pmf = scipy.fft.irfft(scipy.fft.rfft(self.pmf, length) ** 2, length)
-        return _Law.trimmed(2 * self.first, np.where(pmf > NOISE * pmf.max(), pmf, 0))
+        return _ClaimPmf.trimmed(2 * self.first, np.where(pmf > NOISE * pmf.max(), pmf, 0))
 
 
 class Sums:
-    """Draws the sum of ``n`` claims from the laws of 1, 2, 4, ... claims, one for each binary digit of ``n``.
+    """Draws the sum of ``n`` claims from the distributions of 1, 2, 4, ... claims, one for each binary digit
+    of ``n``.
 
-    The rarest claims are drawn singly. That keeps those laws short, and their round-off out of the tail.
-    A claim at or past ``edge`` is of unknown size, and makes its sum NaN.
+    The rarest claims are drawn singly. That keeps those distributions short, and their round-off out of the
+    tail. A claim at or past ``truncation_point`` is of unknown size, and makes its sum NaN.
     """
 
-    def __init__(self, pmf: Array, usual: float, longest: int, edge: float = np.inf) -> None:
+    def __init__(self, pmf: Array, usual: float, longest: int, truncation_point: float = np.inf) -> None:
         above = np.cumsum(pmf[::-1])[::-1] / pmf.sum()
-        self.split = int(min(float(np.count_nonzero(above * usual > SINGLED_OUT)), edge))
-        self.edge, self.rare = edge, float(above[self.split]) if self.split < len(pmf) else 0.0
+        self.split = int(min(float(np.count_nonzero(above * usual > SINGLED_OUT)), truncation_point))
+        self.truncation_point, self.rare = (
+            truncation_point,
+            float(above[self.split]) if self.split < len(pmf) else 0.0,
+        )
         self.tail = Inverter(pmf[self.split :]) if self.rare else None
-        laws = [_Law.trimmed(0, pmf[: self.split])]
-        while 2 ** len(laws) <= 2 * usual and 2 * len(laws[-1].pmf) <= longest:
-            laws.append(laws[-1].doubled())
-        self.powers = [(law.first, Inverter(law.pmf)) for law in laws]
+        pmfs = [_ClaimPmf.trimmed(0, pmf[: self.split])]
+        while 2 ** len(pmfs) <= 2 * usual and 2 * len(pmfs[-1].pmf) <= longest:
+            pmfs.append(pmfs[-1].doubled())
+        self.powers = [(distribution.first, Inverter(distribution.pmf)) for distribution in pmfs]
 
     def draw(self, rng: Generator, counts: Array) -> Array:
         rare = rng.binomial(counts, self.rare) if self.rare else 0
         counts, out, top = counts - rare, np.zeros(len(counts)), len(self.powers) - 1
-        for digit, (first, law) in enumerate(self.powers[:top]):
+        for digit, (first, pmf) in enumerate(self.powers[:top]):
             chosen = np.flatnonzero(np.bitwise_and(counts, 2**digit) != 0)
-            out[chosen] += law.draw(rng, len(chosen)) + first
-        first, law = self.powers[top]
+            out[chosen] += pmf.draw(rng, len(chosen)) + first
+        first, pmf = self.powers[top]
         for owners in one_by_one(counts // 2**top):
-            out += np.bincount(owners, law.draw(rng, len(owners)) + first, len(out))
+            out += np.bincount(owners, pmf.draw(rng, len(owners)) + first, len(out))
         if self.tail is not None:
             for owners in one_by_one(np.asarray(rare)):
                 sizes = self.tail.draw(rng, len(owners)) + self.split
-                out += np.bincount(owners, np.where(sizes < self.edge, sizes, np.nan), len(out))
+                out += np.bincount(owners, np.where(sizes < self.truncation_point, sizes, np.nan), len(out))
         return out
 
 
@@ -121,7 +125,9 @@ def one_by_one(counts: Array) -> Iterator[Array]:
 def within_panels(rng: Generator, values: Array) -> Array:
     """Draw a point of [0, 1] from each density, given at a panel's nodes, by rejection."""
     series = np.linalg.solve(legendre.legvander(NODES, len(NODES) - 1), values.T)
-    top = OVERSHOOT * (legendre.legvander(np.linspace(-1, 1, OUTLINE), len(NODES) - 1) @ series).max(axis=0)
+    top = OVERSHOOT * (legendre.legvander(np.linspace(-1, 1, ENVELOPE_POINTS), len(NODES) - 1) @ series).max(
+        axis=0
+    )
     out, todo = np.empty(len(values)), np.arange(len(values))
     while len(todo):
         out[todo] = rng.uniform(-1, 1, len(todo))

@@ -1,4 +1,4 @@
-"""The far totals of a heavy-tailed compound law, from the years that have a large claim.
+"""The far totals of a heavy-tailed compound distribution, from the years that have a large claim.
 
 No tilt lifts such totals beside the bulk, whose round-off hides them in a transform. So the years
 with only small claims, which cannot reach them, are taken out of the transform before it is inverted.
@@ -11,10 +11,10 @@ import numpy as np
 from xalloc._kernels import Array
 from xalloc._kernels.arithmetic.chernoff import upper_end
 from xalloc._kernels.arithmetic.frequency_subset import (
-    Band,
-    circle_length,
+    FrequencySubset,
     complex_exp,
     complex_expm1,
+    fft_length,
     in_blocks,
 )
 from xalloc._kernels.counts.count_family import Family, NegativeBinomial
@@ -48,7 +48,7 @@ def _log_bounds(count: Family, claim: Array, tilts: Array, total: float) -> Arra
     rises = np.expm1(np.outer(tilts, edges).clip(max=600))
     z = 1 + rises[:, :-1] @ (mass - upper) + rises[:, 1:] @ upper
     one = ((1 + rises[:, 1:]) * (blocks.max(axis=1) * edges[1:])).max(axis=1)
-    logs = count.log_pgf(z) + np.log(np.minimum(count.slope(z) * one / total, 1))
+    logs = count.log_pgf(z) + np.log(np.minimum(count.dlog_pgf(z) * one / total, 1))
     return np.where(np.isnan(logs), np.inf, logs)
 
 
@@ -57,12 +57,15 @@ def _growth(count: Family, z: Array, step: Array, nodes: int) -> Array:
     if isinstance(count, NegativeBinomial) and not count.dispersion:
         return count.mean * step
     return (
-        sum(weight * count.slope(z + node * step) for node, weight in zip(*gauss(nodes), strict=True)) * step
+        sum(weight * count.dlog_pgf(z + node * step) for node, weight in zip(*gauss(nodes), strict=True))
+        * step
     )
 
 
 def far_totals(count: Family, claim: Array, stop: int, trusted: float) -> Array:
-    """Return the law at as many of the last totals below ``stop`` as are within ``trusted``, if any."""
+    """Return the distribution at as many of the last totals below ``stop`` as are within ``trusted``, if
+    any.
+    """
     large, nothing = int(stop * LARGE), np.zeros(0)
     if len(claim) < stop or not large:
         return nothing
@@ -84,7 +87,7 @@ def far_totals(count: Family, claim: Array, stop: int, trusted: float) -> Array:
         )
         if not length < 8 * stop:
             return nothing
-        first, length = int(first) + 1, circle_length(max(int(length), stop))
+        first, length = int(first) + 1, fft_length(max(int(length), stop))
         rise = np.exp(tilt * np.arange(stop)) if tilt else np.ones(1)
         values, noise = _with_a_large_claim(count, claim * rise if tilt else claim, large, length, first)
     unsound = np.flatnonzero(~(values * trusted > noise))
@@ -94,7 +97,7 @@ def far_totals(count: Family, claim: Array, stop: int, trusted: float) -> Array:
 def _with_a_large_claim(
     count: Family, claim: Array, large: int, length: int, first: int
 ) -> tuple[Array, float]:
-    """Return the law of such years from ``first`` on, and a bound on its round-off."""
+    """Return the distribution of such years from ``first`` on, and a bound on its round-off."""
     small = claim[:large]
     scale, share = np.asarray(small.sum()), np.asarray(claim[large:].sum() / small.sum())
     log_scale, count = count.log_pgf(scale), count.tilted(scale)
@@ -102,21 +105,23 @@ def _with_a_large_claim(
         return np.zeros(len(claim) - first), np.inf
     small = small / scale
     claims, gain = float(count.moments()[0]), float(count.moments()[0] * (small @ np.arange(large)))
-    band = Band.where(small * count.damping(np.asarray(small[0])), length, LOG_NEGLIGIBLE_FREQUENCY)
+    subset = FrequencySubset.where(
+        small * count.damping(np.asarray(small[0])), length, LOG_NEGLIGIBLE_FREQUENCY
+    )
     others = np.concatenate([np.zeros(large), claim[large:]])
-    gaps, steps = in_threads(lambda work: work(), [lambda: band.less_sum(small), lambda: band.of(others)])
-    spectrum = np.empty(len(band), dtype=complex)
+    gaps, steps = in_threads(lambda work: work(), [lambda: subset.less_sum(small), lambda: subset.of(others)])
+    spectrum = np.empty(len(subset), dtype=complex)
 
     def evaluate(start: int) -> tuple[float, float]:
         part = slice(start, start + BATCH)
         logs = count.near_one(gaps[part])[0]
         rest, lost = complex_exp(logs + log_scale), count.cancellation(gaps[part], logs) / EPSILON
         spectrum[part] = rest * complex_expm1(_growth(count, 1 + gaps[part], steps[part] / scale, 3))
-        errors = np.abs(spectrum[part]) * (8 + lost + 2 * gain * np.abs(band.less_one[part]))
+        errors = np.abs(spectrum[part]) * (8 + lost + 2 * gain * np.abs(subset.less_one[part]))
         return errors.sum(), (rest.real**2 + rest.imag**2).sum()
 
-    errors, power = np.sum(list(in_threads(evaluate, range(0, len(band), BATCH))), axis=0) * 2 / length
+    errors, power = np.sum(list(in_threads(evaluate, range(0, len(subset), BATCH))), axis=0) * 2 / length
     # The transform of the large claims is off by a part of their Euclidean norm, at random.
     spread = np.sqrt(np.einsum("i,i", claim[large:], claim[large:]) * power / length) * claims / scale
     noise = EPSILON * (errors + 30 * spread) + np.exp(LOG_NEGLIGIBLE_FREQUENCY) * abs(spectrum[0])
-    return band.run(spectrum, first, len(claim) - first), float(noise)
+    return subset.run(spectrum, first, len(claim) - first), float(noise)

@@ -53,15 +53,15 @@ def _renewal(h: Series, factor: float, stop: int) -> Series:
 
 @dataclass(frozen=True)
 class Clusters:
-    """``constant`` is that of ``x``, and ``bend`` is 1 where ``x`` is a logarithm and else 0."""
+    """``constant`` is that of ``x``, and ``curvature`` is 1 where ``x`` is a logarithm and else 0."""
 
     size: float
     shift: float
     rate: float
-    bend: int
+    curvature: int
     constant: float
 
-    def law(self, claim: Series, stop: int, derivative: int) -> Series:
+    def pmf(self, claim: Series, stop: int, derivative: int) -> Series:
         """Return ``exp(size x)`` below ``stop``, or its first or second derivative in ``f``."""
         first = claim * (self.rate * math.exp(self.shift * self.constant))
         x, size = self._solve(first, stop), self.size + derivative * self.shift
@@ -69,11 +69,11 @@ class Clusters:
         if not derivative:
             return out
         h = convolve(first, _exp(x, self.shift, stop), 0, stop)
-        w = _renewal(h, self.shift + self.bend, stop)
+        w = _renewal(h, self.shift + self.curvature, stop)
         for _ in range(derivative):
             out = convolve(out, w, 0, stop) * self.rate
         if derivative == 2:
-            out = convolve(out, ONE * (self.size + self.shift + self.bend) + w * self.shift, 0, stop)
+            out = convolve(out, ONE * (self.size + self.shift + self.curvature) + w * self.shift, 0, stop)
         return out * self.size
 
     def _solve(self, first: Series, stop: int) -> Series:
@@ -90,18 +90,18 @@ class Clusters:
     def _begin(self, first: Series, stop: int) -> tuple[Series, int]:
         """Find coefficients one at a time until one nears underflow; also say how many."""
         head = first.window(0, stop)
-        faint = (head.mantissa != 0) & (abs(head).log() < math.log(PLAIN_FLOOR))
-        stop = int(np.flatnonzero(faint).min(initial=stop)) if self.shift > PLAIN_FLOOR else 1
+        negligible = (head.mantissa != 0) & (abs(head).log() < math.log(PLAIN_FLOOR))
+        stop = int(np.flatnonzero(negligible).min(initial=stop)) if self.shift > PLAIN_FLOOR else 1
         f = head.values()
         # slopes[k] is k x[k]; growth, which is exp(shift x), and h are stored backwards.
         slopes, growth, h = np.zeros((3, len(f)))
         growth[-1], start, shift = 1.0, float(f[0]), self.shift
-        pivot = 1 - (shift + self.bend) * start
+        pivot = 1 - (shift + self.curvature) * start
         for k in range(1, stop):
             past, earlier = slopes[1 : k + 1], growth[-k:]
             partial = shift * float(past.dot(earlier)) / k
             direct = float(f[1 : k + 1].dot(earlier)) + start * partial
-            x = (direct + float(past.dot(h[-k:])) / k if self.bend else direct) / pivot
+            x = (direct + float(past.dot(h[-k:])) / k if self.curvature else direct) / pivot
             if 0 < x < PLAIN_FLOOR:
                 stop = k
                 break
@@ -112,11 +112,11 @@ class Clusters:
         """Take Newton's step, whose residual is the next coefficients of the equation's right side."""
         h = convolve(first, _exp(x, self.shift, stop), 0, stop)
         residual = h.clip(known, stop)
-        if self.bend:
+        if self.curvature:
             slopes = convolve(h * h.positions, _renewal(h, 1.0, stop), known, stop)
             residual = slopes * (1 / slopes.positions)
         if not len(residual):
             return ZERO
-        total = self.shift + self.bend
-        gain = _renewal(h, total, stop - known) * (self.shift / total) + ONE * (self.bend / total)
+        total = self.shift + self.curvature
+        gain = _renewal(h, total, stop - known) * (self.shift / total) + ONE * (self.curvature / total)
         return convolve(residual, gain, known, stop)

@@ -1,4 +1,4 @@
-"""Compound laws by the textbook recursions, one step at a time, to check the main route."""
+"""Compound distributions by the textbook recursions, one step at a time, to check the main route."""
 
 from __future__ import annotations
 
@@ -20,11 +20,11 @@ from xalloc._kernels.tolerances import RECURSION_TOLERANCE
 
 
 def recursion(count: Family, claim: Series, stop: int) -> tuple[Series, Series]:
-    """Return a compound law below ``stop`` and a bound on its error."""
+    """Return a compound distribution below ``stop`` and a bound on its error."""
     claim = claim.clip(0, stop)
     if isinstance(count, ZeroModified):
-        law, error = recursion(count.base, claim, stop)
-        return compound(count, claim, 1) + law.clip(1, stop) * count.factor, error * count.factor
+        pmf, error = recursion(count.base, claim, stop)
+        return compound(count, claim, 1) + pmf.clip(1, stop) * count.factor, error * count.factor
     if isinstance(count, GeneralizedNegativeBinomial) and count.b == 0:
         count = Binomial(count.a, count.alpha, 1 - count.alpha)
     if isinstance(count, NegativeBinomial):
@@ -55,10 +55,10 @@ def _by_parts(count: Family, claim: Series, stop: int) -> Series:
         return _panjer(count, 0.0, float(count.mean), claim.clip(0, 1) + clusters, stop)[0]
     if not isinstance(count, Table):
         raise NotImplementedError("no recursion is known for this count")
-    law = ZERO
+    pmf = ZERO
     for log in count.logs[::-1]:
-        law = convolve(law, claim, 0, stop) + Series.exp(log).clip(0, 1)
-    return law
+        pmf = convolve(pmf, claim, 0, stop) + Series.exp(log).clip(0, 1)
+    return pmf
 
 
 def _integrated(count: Family, claim: Series, stop: int) -> Series:
@@ -67,12 +67,12 @@ def _integrated(count: Family, claim: Series, stop: int) -> Series:
     return weighted * (1 / weighted.positions)
 
 
-def sound(law: Series, error: Series, stop: int) -> Series:
+def sound(pmf: Series, error: Series, stop: int) -> Series:
     """Turn to NaN the totals at which a recursion has lost its digits."""
-    law, error = law.window(0, stop), error.window(0, stop)
+    pmf, error = pmf.window(0, stop), error.window(0, stop)
     return Series(
-        np.where(error.log() > abs(law).log() + np.log(RECURSION_TOLERANCE), np.nan, law.mantissa),
-        law.exponent,
+        np.where(error.log() > abs(pmf).log() + np.log(RECURSION_TOLERANCE), np.nan, pmf.mantissa),
+        pmf.exponent,
     )
 
 
@@ -103,10 +103,10 @@ def _h_family(count: GeneralizedPoisson | GeneralizedNegativeBinomial, claim: Se
         return _descend(count, claim, stop, stop // max(claim.start, 1), ZERO)[0]
     depth, ones = 2 * stop + 64, Series.of(np.ones(stop))
     while True:
-        law, error = (each.window(0, stop) for each in _descend(count, claim, stop, depth, ones))
+        pmf, error = (each.window(0, stop) for each in _descend(count, claim, stop, depth, ones))
         possible = reachable(np.flatnonzero(claim.mantissa)[1:], stop)
-        if np.all(error.log() <= law.log() + LOG_NEGLIGIBLE_REST, where=possible):
-            return law
+        if np.all(error.log() <= pmf.log() + LOG_NEGLIGIBLE_REST, where=possible):
+            return pmf
         depth *= 2
 
 
@@ -118,7 +118,7 @@ def _descend(
     error: Series,
 ) -> tuple[Series, Series]:
     """Run down from a level, carrying along the error of the one above it."""
-    nothing, k, law = claim.window(0, 1).values(), np.arange(1, stop), ZERO
+    nothing, k, pmf = claim.window(0, 1).values(), np.arange(1, stop), ZERO
 
     def lower(above: Series, h1: Array, h2: Array) -> Series:
         weighted = convolve(claim * claim.positions, above, 1, stop).window(1, stop) * (h2 / k)
@@ -133,6 +133,6 @@ def _descend(
             a, b, odds = count.a + level * count.b, count.b, count.alpha / (1 - count.alpha)
             shifted, h1, h2 = GeneralizedNegativeBinomial(a, b, count.alpha), (b - 1) * odds, (a + 1) * odds
         h1, h2 = h1 * a / (a + b), h2 * a / (a + b)
-        law = Series.exp(shifted.log_pgf(nothing)) + lower(law, h1, h2)
+        pmf = Series.exp(shifted.log_pgf(nothing)) + lower(pmf, h1, h2)
         error = lower(error, h1, h2) if len(error) else error
-    return law, error
+    return pmf, error

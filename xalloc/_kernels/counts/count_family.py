@@ -28,7 +28,7 @@ INVERSION_BLOCK = 2**18
 
 @dataclass(frozen=True)
 class Family(ABC):
-    """A count law for each element of its parameter arrays."""
+    """A count distribution for each element of its parameter arrays."""
 
     #: The parameter that adds up when independent counts of the family are summed.
     additive: ClassVar[str | None] = None
@@ -42,7 +42,7 @@ class Family(ABC):
         """Return ``log E[z**N]``: infinite for a real ``z`` where the sum diverges."""
 
     @abstractmethod
-    def slope(self, z: Array) -> Array:
+    def dlog_pgf(self, z: Array) -> Array:
         """Return the derivative of ``log_pgf``."""
 
     @abstractmethod
@@ -55,13 +55,13 @@ class Family(ABC):
 
     @abstractmethod
     def tilted(self, x: Array) -> Family:
-        """Return the law with probabilities in proportion to ``P(N = n) x**n``."""
+        """Return the distribution with probabilities in proportion to ``P(N = n) x**n``."""
 
     def sample(self, rng: np.random.Generator, shape: tuple[int, ...]) -> Array:
         return by_inversion(self, rng.random(shape))
 
     def log_left_out(self) -> Array | float:
-        """Return the log probability of the counts that the user's law has and this one lacks."""
+        """Return the log probability of the counts that the user's distribution has and this one lacks."""
         return -np.inf
 
     def divisible(self) -> Array | bool:
@@ -71,29 +71,31 @@ class Family(ABC):
     def damping(self, nothing: Array) -> Array:
         """Return a ``d`` with ``|pgf(u)| <= exp(-d (1 - Re u))``, for a claim's transform ``u``.
 
-        ``nothing`` is the chance that the claim is 0. Clusters of one claim give a bound. So do two
+        ``nothing`` is the probability that the claim is 0. Clusters of one claim give a bound. So do two
         neighbouring counts, as ``|a + b u| <= a + b - a b (1 - Re u) / (a + b)``.
         """
         zero = np.zeros(np.shape(nothing))
         with np.errstate(all="ignore"):
             if np.all(self.divisible()):
-                return self.slope(zero)
+                return self.dlog_pgf(zero)
             none, one, two = (np.exp(-self.log_pmf(zero + n)) for n in range(3))
-            return np.where(self.divisible(), self.slope(zero), 1 / (one + np.minimum(none, two)))
+            return np.where(self.divisible(), self.dlog_pgf(zero), 1 / (one + np.minimum(none, two)))
 
     def leverage(self, nothing: Array) -> Array:
-        """Bound the mean count, times the highest chance of a sum given one claim, over that without it."""
+        """Bound the mean count, times the highest probability of a sum given one claim, over that without
+        it.
+        """
         with np.errstate(all="ignore"):
             return self.moments()[0] / np.where(self.divisible(), 1.0, self.pgf(nothing))
 
-    def bend(self, z: Array) -> Array:
+    def d2log_pgf(self, z: Array) -> Array:
         """Return the derivative of ``slope``."""
         return 2 * self.expansion(z, 2)[2]
 
     def near_one(self, gap: Array) -> tuple[Array, Array]:
         """Return ``log_pgf`` and ``slope`` at ``1 + gap``, making up for the rounding of that sum."""
         z = 1 + gap
-        slope = self.slope(z)
+        slope = self.dlog_pgf(z)
         return self.log_pgf(z) + slope * (gap - (z - 1)), slope
 
     def cancellation(self, gap: Array, logs: Array) -> Array | float:
@@ -142,7 +144,7 @@ class Family(ABC):
 
 @dataclass(frozen=True)
 class NegativeBinomial(Family):
-    """Variance ``mean * (1 + dispersion)``; a dispersion of 0 is the Poisson law."""
+    """Variance ``mean * (1 + dispersion)``; a dispersion of 0 is the Poisson distribution."""
 
     mean: Array
     dispersion: Array
@@ -183,12 +185,12 @@ class NegativeBinomial(Family):
         size, angle = log1p_parts(self.dispersion * (1 - z.real), self.dispersion * z.imag)
         return polar(size * (-self.mean / self.dispersion), angle * (self.mean / self.dispersion))
 
-    def slope(self, z: Array) -> Array:
+    def dlog_pgf(self, z: Array) -> Array:
         return self.mean / (1 + self.dispersion - self.dispersion * z)
 
     def expansion(self, x: Array | float, order: int) -> Array:
         ratio = self.dispersion / (1 + self.dispersion * (1 - x))
-        first = self.slope(np.asarray(x))
+        first = self.dlog_pgf(np.asarray(x))
         rest = [first * ratio ** (n - 1) / n for n in range(1, order + 1)]
         return taylor.stack([self.log_pgf(np.asarray(x)), *rest])
 
@@ -256,7 +258,7 @@ class Binomial(Family):
                 log = np.where(gap < -0.5, np.log(self.q + self.p * z), log)
             return scaled_log(self.n, log)
 
-    def slope(self, z: Array) -> Array:
+    def dlog_pgf(self, z: Array) -> Array:
         return self.n * self.p / (self.q + self.p * z)
 
     def expansion(self, x: Array | float, order: int) -> Array:
@@ -273,7 +275,7 @@ class Binomial(Family):
 
     def leverage(self, nothing: Array) -> Array:
         with np.errstate(all="ignore"):
-            return self.slope(nothing)
+            return self.dlog_pgf(nothing)
 
     def near_one(self, gap: Array) -> tuple[Array, Array]:
         # Both from one trial's transform, so that they cancel exactly where it is nearly 0.
@@ -290,24 +292,24 @@ class Binomial(Family):
 def by_inversion(family: Family, mass: Array) -> Array:
     """Find the counts at which the probabilities add up to ``mass``."""
     shape = np.shape(family.log_pmf(np.asarray(0)))
-    laws = int(np.prod(shape))
-    law, wanted = np.broadcast_to(np.arange(laws).reshape(shape), mass.shape).ravel(), mass.ravel()
+    pmfs = int(np.prod(shape))
+    pmf, wanted = np.broadcast_to(np.arange(pmfs).reshape(shape), mass.shape).ravel(), mass.ravel()
     out, todo = np.zeros(mass.size, dtype=np.int64), np.arange(mass.size)
-    below, last = np.zeros(laws), np.broadcast_to(family.largest(), shape).ravel()
+    below, last = np.zeros(pmfs), np.broadcast_to(family.largest(), shape).ravel()
     first, bits = 0, 3
     while len(todo):
         n = np.arange(first, first + 2**bits).reshape(-1, *[1] * len(shape))
-        cdf = below + np.cumsum(np.exp(family.log_pmf(n)).reshape(len(n), laws), axis=0)
-        inside = wanted[todo] < cdf[-1, law[todo]]
+        cdf = below + np.cumsum(np.exp(family.log_pmf(n)).reshape(len(n), pmfs), axis=0)
+        inside = wanted[todo] < cdf[-1, pmf[todo]]
         found, todo = todo[inside], todo[~inside]
-        index, column, target = np.zeros(len(found), dtype=np.int64), law[found], wanted[found]
+        index, column, target = np.zeros(len(found), dtype=np.int64), pmf[found], wanted[found]
         for bit in range(bits)[::-1]:
             index += (cdf[index + 2**bit - 1, column] <= target) * 2**bit
         out[found], first = first + index, first + len(n)
         # Round-off can keep a sum short of a draw. Only a bound tells that from a trough.
-        if np.isinf(last[law[todo][cdf[-1, law[todo]] == below[law[todo]]]]).any():
+        if np.isinf(last[pmf[todo][cdf[-1, pmf[todo]] == below[pmf[todo]]]]).any():
             last = np.where(np.isinf(last), np.broadcast_to(family.reach(NEVER_DRAWN), shape).ravel(), last)
-        ended = last[law[todo]] < first
-        out[todo[ended]], todo = last[law[todo[ended]]], todo[~ended]
+        ended = last[pmf[todo]] < first
+        out[todo[ended]], todo = last[pmf[todo[ended]]], todo[~ended]
         below, bits = cdf[-1], bits + (2 * cdf.size <= INVERSION_BLOCK)
     return out.reshape(mass.shape)

@@ -1,4 +1,4 @@
-"""A count law given by its probabilities."""
+"""A count distribution given by its probabilities."""
 
 from __future__ import annotations
 
@@ -21,7 +21,7 @@ RARE = -1e-3
 
 @dataclass(frozen=True)
 class Table(Family):
-    """Any law on ``0, 1, 2, ...``; the counts run along the last axis of ``logs``."""
+    """Any distribution on ``0, 1, 2, ...``; the counts run along the last axis of ``logs``."""
 
     logs: Array
 
@@ -59,7 +59,7 @@ class Table(Family):
         with np.errstate(all="ignore"):
             return log1p(np.asarray(z * polynomial(self.logs[..., 1:], z) / np.exp(self.logs[..., 0])))
 
-    def slope(self, z: Array) -> Array:
+    def dlog_pgf(self, z: Array) -> Array:
         with np.errstate(all="ignore"):
             if np.iscomplexobj(z):
                 return polynomial(self._derived(1), z) / self.pgf(z)
@@ -75,7 +75,7 @@ class Table(Family):
         sizes = polynomial(self.logs + np.log1p(np.arange(self.logs.shape[-1]) / 2), np.abs(1 + gap))
         return np.finfo(float).eps * sizes * np.exp(-logs.real)
 
-    def bend(self, z: Array) -> Array:
+    def d2log_pgf(self, z: Array) -> Array:
         first, half = (polynomial(self._derived(n), z) / self._transform(z) for n in (1, 2))
         return 2 * half - first**2
 
@@ -102,8 +102,10 @@ class Table(Family):
 
 
 @dataclass(frozen=True)
-class CutTable(Table):
-    """The first counts of a law that goes on, with a probability of ``exp(log_tail)`` beyond them."""
+class TruncatedTable(Table):
+    """The first counts of a distribution that goes on, with a probability of ``exp(log_tail)`` beyond
+    them.
+    """
 
     log_tail: Array
 
@@ -111,4 +113,4 @@ class CutTable(Table):
         return self.log_tail
 
     def with_zero(self, zero: Array) -> Table:
-        return CutTable(super().with_zero(zero).logs, self.log_tail + self._log_factor(zero))
+        return TruncatedTable(super().with_zero(zero).logs, self.log_tail + self._log_factor(zero))

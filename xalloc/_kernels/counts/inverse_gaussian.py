@@ -1,4 +1,4 @@
-"""Poisson counts whose mean has an inverse Gaussian law."""
+"""Poisson counts whose mean has an inverse Gaussian distribution."""
 
 from __future__ import annotations
 
@@ -80,12 +80,12 @@ class PoissonInverseGaussian(Family):
     def rise(self, z: Array) -> Array:
         return 2 * self.mean * z / (self._root(0.0) + self._root(z))
 
-    def slope(self, z: Array) -> Array:
+    def dlog_pgf(self, z: Array) -> Array:
         with np.errstate(divide="ignore"):
             return self.mean / self._root(z)
 
     def expansion(self, x: Array | float, order: int) -> Array:
-        first, ratio = self.slope(np.asarray(x)), -self.dispersion / self._root(x) ** 2
+        first, ratio = self.dlog_pgf(np.asarray(x)), -self.dispersion / self._root(x) ** 2
         rest = [first * special.binom(-0.5, n - 1) * ratio ** (n - 1) / n for n in range(1, order + 1)]
         return taylor.stack([self.log_pgf(np.asarray(x)), *rest])
 
@@ -101,7 +101,9 @@ class PoissonInverseGaussian(Family):
         return True
 
     def damping(self, nothing: Array) -> Array:
-        """Take the chord of ``-log_pgf(Re u)``, which bounds a mixed Poisson law's and is concave."""
+        """Take the chord of ``-log_pgf(Re u)``, which bounds a mixed Poisson distribution's and is
+        concave.
+        """
         return 2 * self.mean / (1 + self._root(2 * nothing - 1))
 
     def largest(self) -> Array:

@@ -1,4 +1,4 @@
-"""A joint law of several lines' claim counts, given by its cells."""
+"""A joint distribution of several lines' claim counts, given by its cells."""
 
 from __future__ import annotations
 
@@ -33,7 +33,7 @@ def _raised(z: Array, counts: Array) -> Array:
 
 
 class Powers:
-    """The laws, below ``stop``, of the sums of any number of one line's claims."""
+    """The distributions, below ``stop``, of the sums of any number of one line's claims."""
 
     def __init__(self, claim: Series, stop: int) -> None:
         self.claim, self.stop, self._known = claim, stop, {0: ONE}
@@ -54,11 +54,11 @@ class JointTable:
     logs: Array
 
     @classmethod
-    def of(cls, claims: Array, chances: Array) -> JointTable:
+    def of(cls, claims: Array, probabilities: Array) -> JointTable:
         """Merge equal rows, as selecting some lines leaves, and drop those that cannot occur."""
-        claims, chances = claims[chances > 0].astype(np.int64), chances[chances > 0]
+        claims, probabilities = claims[probabilities > 0].astype(np.int64), probabilities[probabilities > 0]
         distinct, row = _distinct_rows(claims)
-        return cls(distinct, np.log(np.bincount(row, chances)))
+        return cls(distinct, np.log(np.bincount(row, probabilities)))
 
     def derivative(self, *lines: int) -> JointTable:
         """Return the coefficients of the generating function's derivative by these lines."""
@@ -71,16 +71,18 @@ class JointTable:
 
     def moments(self) -> tuple[Array, Array]:
         """Return the counts' means and covariances."""
-        chances = np.exp(self.logs)
-        mean = chances @ self.claims
-        return mean, (self.claims - mean).T * chances @ (self.claims - mean)
+        probabilities = np.exp(self.logs)
+        mean = probabilities @ self.claims
+        return mean, (self.claims - mean).T * probabilities @ (self.claims - mean)
 
     def _tilted_logs(self, log_z: Sequence[Array]) -> Array:
         terms = (scaled_log(n, log[..., None]) for n, log in zip(self.claims.T, log_z, strict=True))
         return sum(terms, self.logs)
 
     def tilted(self, log_z: Array) -> tuple[JointTable, float]:
-        """Return the law in proportion to ``P(n) z**n``, and the log of the generating function at ``z``."""
+        """Return the distribution in proportion to ``P(n) z**n``, and the log of the generating function at
+        ``z``.
+        """
         logs = self._tilted_logs([np.asarray(each) for each in log_z])
         scale = float(special.logsumexp(logs))
         return JointTable(self.claims, logs - scale), scale
@@ -98,21 +100,26 @@ class JointTable:
 
     @cached_property
     def _matrix(self) -> tuple[int, Array, Array, Array]:
-        """Return the line with the most counts; the others' distinct rows; its counts; and their chances."""
+        """Return the line with the most counts; the others' distinct rows; its counts; and their
+        probabilities.
+        """
         last = int(np.argmax([len(np.unique(column)) for column in self.claims.T]))
         heads, row = _distinct_rows(np.delete(self.claims, last, axis=1))
         counts, column = np.unique(self.claims[:, last], return_inverse=True)
-        chances = np.zeros((len(heads), len(counts)))
-        chances[row, column] = np.exp(self.logs)
-        return last, heads, counts, chances
+        probabilities = np.zeros((len(heads), len(counts)))
+        probabilities[row, column] = np.exp(self.logs)
+        return last, heads, counts, probabilities
 
     def pgf(self, z: Sequence[Array]) -> Array:
         """Evaluate on the unit disc, by matrix products."""
         points = np.array(np.broadcast_arrays(*z))
         flat, out = points.reshape(len(z), -1), np.zeros(points[0].size, dtype=points.dtype)
         if len(self.logs):
-            chances = self._matrix[-1]
-            width, masses = max(BATCH // sum(chances.shape), 16), (chances.sum(axis=1), chances.sum(axis=0))
+            probabilities = self._matrix[-1]
+            width, masses = (
+                max(BATCH // sum(probabilities.shape), 16),
+                (probabilities.sum(axis=1), probabilities.sum(axis=0)),
+            )
 
             def evaluate(first: int) -> None:
                 with np.errstate(all="ignore"):
@@ -123,11 +130,13 @@ class JointTable:
 
     def _pgf(self, z: Array, row_mass: Array, column_mass: Array) -> Array:
         """Leave out the counts that these points make negligible, as most of a transform's do to most."""
-        last, heads, counts, chances = self._matrix
-        radii, least = np.abs(z).max(axis=1), NEGLIGIBLE_CELLS * row_mass.sum() / sum(chances.shape)
+        last, heads, counts, probabilities = self._matrix
+        radii, least = np.abs(z).max(axis=1), NEGLIGIBLE_CELLS * row_mass.sum() / sum(probabilities.shape)
         rows = ~(row_mass * (np.delete(radii, last) ** heads).prod(axis=1) < least)
         columns = ~(column_mass * radii[last] ** counts < least)
-        terms = (chances[rows][:, columns] @ _raised(z[last], counts[columns]).view(float)).view(z.dtype)
+        terms = (probabilities[rows][:, columns] @ _raised(z[last], counts[columns]).view(float)).view(
+            z.dtype
+        )
         for own, each in zip(np.delete(z, last, axis=0), heads[rows].T, strict=True):
             terms *= _raised(own, each)
         return terms.sum(axis=0)
@@ -136,9 +145,11 @@ class JointTable:
         """Return the generating function at the claims' series, from non-negative terms only."""
         if not len(self.logs):
             return ZERO
-        last, heads, counts, chances = self._matrix
-        laws = zip(heads.tolist(), _mixed([sums[last][n] for n in counts.tolist()], chances), strict=True)
-        return _nested(laws, [each for n, each in enumerate(sums) if n != last], 0, stop)
+        last, heads, counts, probabilities = self._matrix
+        pmfs = zip(
+            heads.tolist(), _mixed([sums[last][n] for n in counts.tolist()], probabilities), strict=True
+        )
+        return _nested(pmfs, [each for n, each in enumerate(sums) if n != last], 0, stop)
 
 
 def _distinct_rows(table: Array) -> tuple[Array, Array]:
@@ -149,9 +160,11 @@ def _distinct_rows(table: Array) -> tuple[Array, Array]:
     return table[np.unique(code, return_index=True)[1]], code
 
 
-def _mixed(laws: Sequence[Series], weights: Array) -> Iterator[Series]:
-    """Yield the sum of the laws under each row of weights: in floats, but for the totals that underflow."""
-    windows = [law.window(0, max(each.stop for each in laws)) for law in laws]
+def _mixed(pmfs: Sequence[Series], weights: Array) -> Iterator[Series]:
+    """Yield the sum of the distributions under each row of weights: in floats, but for the totals that
+    underflow.
+    """
+    windows = [pmf.window(0, max(each.stop for each in pmfs)) for pmf in pmfs]
     mantissas, exponents = (
         np.array([getattr(w, name) for w in windows]) for name in ("mantissa", "exponent")
     )
@@ -159,20 +172,20 @@ def _mixed(laws: Sequence[Series], weights: Array) -> Iterator[Series]:
     scaled, possible = unpack(mantissas, exponents - top), mantissas.any(axis=0)
     for block in np.array_split(weights, -(-len(weights) // 32)):
         for row, values in zip(block, block @ scaled, strict=True):
-            law, low = Series.of(values, 0, top), np.flatnonzero((values < SMALLEST) & possible)
+            pmf, low = Series.of(values, 0, top), np.flatnonzero((values < SMALLEST) & possible)
             used, own = np.ix_(row > 0, low), Series.of(row[row > 0])
             sizes = exponents[used] + own.exponent[:, None]
             peak = finite(sizes.max(axis=0, initial=-np.inf))
             exact = Series.of(own.mantissa @ unpack(mantissas[used], sizes - peak), 0, peak)
-            law.mantissa[low], law.exponent[low] = exact.mantissa, exact.exponent
-            yield law.clip(0, law.stop)
+            pmf.mantissa[low], pmf.exponent[low] = exact.mantissa, exact.exponent
+            yield pmf.clip(0, pmf.stop)
 
 
-def _nested(laws: Iterator[tuple[list[int], Series]], sums: Sequence[Powers], line: int, stop: int) -> Series:
-    """Add each law's claims from this line on, once for all that have the same number of them."""
+def _nested(pmfs: Iterator[tuple[list[int], Series]], sums: Sequence[Powers], line: int, stop: int) -> Series:
+    """Add each distribution's claims from this line on, once for all that have the same number of them."""
     if line == len(sums):
-        return next(laws)[1]
+        return next(pmfs)[1]
     out = ZERO
-    for count, alike in groupby(laws, lambda each: each[0][line]):
+    for count, alike in groupby(pmfs, lambda each: each[0][line]):
         out += convolve(sums[line][count], _nested(alike, sums, line + 1, stop), 0, stop)
     return out

@@ -21,7 +21,7 @@ NEWTON_STEP = 1e-9
 NEWTON_LIMIT = 100
 # With theta and z this close to 1, the rounding of Lambert's argument hides how far its branch point is.
 CRITICAL = 0.01
-# A generalized Poisson law that stops at a count m differs from Lambert's closed form by
+# A generalized Poisson distribution that stops at a count m differs from Lambert's closed form by
 # the other branches of W, which are under exp(-0.6 m) on the unit disc.
 LONGEST_TABLE = 256
 
@@ -61,7 +61,7 @@ def _branching(first: Array, offspring: Callable[[Array], Array]) -> Array:
 
 @dataclass(frozen=True)
 class GeneralizedPoisson(Family):
-    """Consul's law; for ``theta < 0`` it stops where ``lam + n theta`` reaches 0."""
+    """Consul's distribution; for ``theta < 0`` it stops where ``lam + n theta`` reaches 0."""
 
     lam: Array
     theta: Array
@@ -74,12 +74,12 @@ class GeneralizedPoisson(Family):
 
     @cached_property
     def _short(self) -> Array:
-        """Mark the laws that stop too soon for the closed form."""
+        """Mark the distributions that stop too soon for the closed form."""
         return (self.theta < 0) & (self.largest() < LONGEST_TABLE)
 
     @cached_property
     def _truncated(self) -> tuple[Table, Array]:
-        """Tabulate the short laws whole; also give the log of their raw sums."""
+        """Tabulate the short distributions whole; also give the log of their raw sums."""
         lam, last = np.where(self._short, self.lam, 0.0), np.max(np.where(self._short, self.largest(), 0))
         logs = self._formula(np.arange(int(last) + 1), lam[..., None], np.asarray(self.theta)[..., None])
         total = special.logsumexp(logs, axis=-1)
@@ -141,11 +141,11 @@ class GeneralizedPoisson(Family):
             return scaled_log(self.lam, gap) + np.where(theta < 0, np.log1p(branches), 0)
 
         with np.errstate(all="ignore"):
-            return self._either(lagrangian, lambda law: law.log_pgf(z))
+            return self._either(lagrangian, lambda pmf: pmf.log_pgf(z))
 
     def rise(self, z: Array) -> Array:
         with np.errstate(all="ignore"):
-            return self._either(lambda theta: self.lam * self._borel(z, theta), lambda law: law.rise(z))
+            return self._either(lambda theta: self.lam * self._borel(z, theta), lambda pmf: pmf.rise(z))
 
     def pgf(self, z: Array) -> Array:
         def lagrangian(theta: Array) -> Array:
@@ -155,15 +155,15 @@ class GeneralizedPoisson(Family):
         if not np.iscomplexobj(z) and np.any(z < 0) and np.any(self.theta < 0):
             return self.pgf(z + 0j).real
         with np.errstate(all="ignore"):
-            return self._either(lagrangian, lambda law: law.pgf(z))
+            return self._either(lagrangian, lambda pmf: pmf.pgf(z))
 
-    def slope(self, z: Array) -> Array:
+    def dlog_pgf(self, z: Array) -> Array:
         def lagrangian(theta: Array) -> Array:
             t = self._borel(z, theta)
             return self.lam * np.where(z == 0, np.exp(-theta), t / z) / (1 - theta * t)
 
         with np.errstate(all="ignore"):
-            return self._either(lagrangian, lambda law: law.slope(z))
+            return self._either(lagrangian, lambda pmf: pmf.dlog_pgf(z))
 
     def expansion(self, x: Array | float, order: int) -> Array:
         def lagrangian(theta: Array) -> Array:
@@ -174,7 +174,7 @@ class GeneralizedPoisson(Family):
             inverse = taylor.revert(taylor.multiply(line, decay))
             return taylor.stack([self.lam * term for term in (gap, *inverse[1:])])
 
-        return self._either(lagrangian, lambda law: law.expansion(x, order))
+        return self._either(lagrangian, lambda pmf: pmf.expansion(x, order))
 
     def tilted(self, x: Array) -> GeneralizedPoisson:
         t = self._borel(x, self.theta)
@@ -223,9 +223,9 @@ class Borel(Family):
         with np.errstate(all="ignore"):
             return np.log(z) + self.descendants.log_pgf(z)
 
-    def slope(self, z: Array) -> Array:
+    def dlog_pgf(self, z: Array) -> Array:
         with np.errstate(all="ignore"):
-            return 1 / z + self.descendants.slope(z)
+            return 1 / z + self.descendants.dlog_pgf(z)
 
     def expansion(self, x: Array | float, order: int) -> Array:
         first = taylor.log(taylor.stack([x, 1.0, *[0.0] * order])[: order + 1])
@@ -246,7 +246,7 @@ class Borel(Family):
 
 @dataclass(frozen=True)
 class GeneralizedNegativeBinomial(Family):
-    """Jain and Consul's law: ``u**a`` with ``u = 1 - alpha + alpha z u**b``."""
+    """Jain and Consul's distribution: ``u**a`` with ``u = 1 - alpha + alpha z u**b``."""
 
     a: Array
     b: Array
@@ -293,7 +293,7 @@ class GeneralizedNegativeBinomial(Family):
                 return self.log_pgf(z + 0j)
             return scaled_log(self.a, log1p(self._root(z)))
 
-    def slope(self, z: Array) -> Array:
+    def dlog_pgf(self, z: Array) -> Array:
         lower = self.alpha * np.exp(scaled_log(self.b - 1, log1p(self._root(z))))
         return self.a * lower / (1 - self.b * z * lower)
 

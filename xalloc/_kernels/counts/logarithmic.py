@@ -1,4 +1,4 @@
-"""The logarithmic count law."""
+"""The logarithmic count distribution."""
 
 from __future__ import annotations
 
@@ -49,12 +49,12 @@ class Logarithmic(Family):
             gap = np.asarray(log1p(np.asarray(self.p / self.q * (1 - z))) / -(self.p * self._whole))
             return np.where(np.abs(gap) < 0.5, log1p(gap), np.log(self.pgf(z)))
 
-    def slope(self, z: Array) -> Array:
+    def dlog_pgf(self, z: Array) -> Array:
         with np.errstate(all="ignore"):
             return 1 / (z * self._series(z) * self._rest(z))
 
     def expansion(self, x: Array | float, order: int) -> Array:
-        first, ratio = self.slope(np.asarray(x)), self.p / self._rest(x)
+        first, ratio = self.dlog_pgf(np.asarray(x)), self.p / self._rest(x)
         relative = taylor.stack([1.0, *(first * ratio ** (n - 1) / n for n in range(1, order + 1))])
         return taylor.stack([self.log_pgf(np.asarray(x)), *taylor.log(relative)[1:]])
 

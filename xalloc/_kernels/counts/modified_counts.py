@@ -1,4 +1,4 @@
-"""Count laws made from another one."""
+"""Count distributions made from another one."""
 
 from __future__ import annotations
 
@@ -21,7 +21,7 @@ HARDLY_EVER = -40.0
 
 @dataclass(frozen=True)
 class ZeroModified(Family):
-    """A base law whose probability of no claim is replaced by ``zero``."""
+    """A base distribution whose probability of no claim is replaced by ``zero``."""
 
     base: Family
     zero: Array
@@ -38,7 +38,7 @@ class ZeroModified(Family):
 
     @cached_property
     def factor(self) -> Array:
-        """The ratio of each positive count's probability to the base law's."""
+        """The ratio of each positive count's probability to the base distribution's."""
         return (1 - self.zero) / -np.expm1(self._base_zero)
 
     def log_pmf(self, n: Array) -> Array:
@@ -50,7 +50,7 @@ class ZeroModified(Family):
             return self.pgf(z + 0j)
         with np.errstate(all="ignore"):
             base, zero = self.base.pgf(z), np.exp(self._base_zero)
-            # The plain difference cancels near z = 0, and for a base law that is almost surely 0.
+            # The plain difference cancels near z = 0, and for a base distribution that is almost surely 0.
             close = np.abs(base - zero) < 0.1 * zero
             if not np.any(close & (self.factor * zero > 1 if np.iscomplexobj(z) else True)):
                 return self.zero + self.factor * (base - zero)
@@ -70,7 +70,7 @@ class ZeroModified(Family):
 
     @property
     def _is_mixture(self) -> bool:
-        """Whether the base law's own chance of 0 is nothing beside ``zero``."""
+        """Whether the base distribution's own probability of 0 is nothing beside ``zero``."""
         return bool(np.all((self._base_zero > -np.inf) & (self.zero > np.exp(self._base_zero - HARDLY_EVER))))
 
     def near_one(self, gap: Array) -> tuple[Array, Array]:
@@ -81,13 +81,13 @@ class ZeroModified(Family):
         value = self.zero + base
         return np.log(np.abs(value)) + 1j * np.angle(value), base * slope / value
 
-    def slope(self, z: Array) -> Array:
+    def dlog_pgf(self, z: Array) -> Array:
         if np.iscomplexobj(z) and self._is_mixture:
             base = self.factor * self.base.pgf(z)
-            return base * self.base.slope(z) / (self.zero + base)
+            return base * self.base.dlog_pgf(z) / (self.zero + base)
         with np.errstate(all="ignore"):
-            derivative = self.base.pgf(z) * self.base.slope(z)
-            if np.any(z == 0):  # where a base law that is never 0 has an infinite slope
+            derivative = self.base.pgf(z) * self.base.dlog_pgf(z)
+            if np.any(z == 0):  # where a base distribution that is never 0 has an infinite slope
                 derivative = np.where(z == 0, np.exp(self.base.log_pmf(np.asarray(1))), derivative)
             return self.factor * derivative / self.pgf(z)
 
@@ -102,7 +102,9 @@ class ZeroModified(Family):
             return ZeroModified(self.base.tilted(x), np.exp(np.log(self.zero) - self.log_pgf(x)).clip(max=1))
 
     def damping(self, nothing: Array) -> Array:
-        """Where the base law is hardly ever 0, its bound has a floor, and a chord to that is a bound too."""
+        """Where the base distribution is hardly ever 0, its bound has a floor, and a chord to that is a bound
+        too.
+        """
         with np.errstate(all="ignore"):
             floor = np.logaddexp(np.log(self.zero), self._base_zero)
             chord = -np.logaddexp(floor, np.log(self.factor) - 2 * self.base.damping(nothing)) / 2

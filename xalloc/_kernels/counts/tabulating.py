@@ -1,4 +1,4 @@
-"""Tables of count laws that are known only by a formula, with a record of what they leave out."""
+"""Tables of count distributions that are known only by a formula, with a record of what they leave out."""
 
 from __future__ import annotations
 
@@ -8,7 +8,7 @@ import numpy as np
 from scipy import special
 
 from xalloc._kernels import Array
-from xalloc._kernels.counts.count_table import CutTable
+from xalloc._kernels.counts.count_table import TruncatedTable
 
 # A table goes on until this much is left, in logs: about the least that a float holds in full.
 DEPTH = -700.0
@@ -16,7 +16,7 @@ DEPTH = -700.0
 SHORTEST = 64
 # A tail is continued from two stretches of counts, each this many times as far out as the one before.
 STRETCH = 1.1
-# A law that seems to have ended has done so if it lacks less than this of its probability.
+# A distribution that seems to have ended has done so if it lacks less than this of its probability.
 COMPLETE = 1e-6
 # A tail that falls by under HEAVY, in logs, as the count doubles would never get there. Its table
 # ends once it is LONG and the mean square lacks only ENOUGH of itself.
@@ -24,7 +24,7 @@ HEAVY, LONG, ENOUGH = 12.0, 2**14, 1e-9
 # A factor of a recursion that cancels to this part of its terms is meant to be 0.
 ENDED = 1e-13
 
-#: Given a length, the log probabilities of so many counts, as ``(law, count)``.
+#: Given a length, the log probabilities of so many counts, as ``(distribution, count)``.
 Formula = Callable[[int], Array]
 
 
@@ -45,7 +45,9 @@ def log_beyond(logs: Array, power: int = 0) -> Array:
 
 
 def underflows(logs: Array) -> Array:
-    """Mark the laws whose last positive terms fall so low that the zeros after them may be underflow."""
+    """Mark the distributions whose last positive terms fall so low that the zeros after them may be
+    underflow.
+    """
     positive = logs > -np.inf
     last = logs.shape[1] - 1 - positive[:, ::-1].argmax(axis=1)
     rows = np.arange(len(logs))
@@ -80,25 +82,25 @@ def _until_negligible(formula: Formula, longest: int) -> Array:
     return logs
 
 
-def tabulated(formula: Formula, size: int | None, longest: int) -> CutTable:
+def tabulated(formula: Formula, size: int | None, longest: int) -> TruncatedTable:
     """Tabulate ``size`` counts, or else as many as can matter, up to ``longest``."""
     logs = _until_negligible(formula, longest) if size is None else formula(size)
     beyond = np.where(underflows(logs), np.maximum(log_beyond(logs), DEPTH), log_beyond(logs))
     if size is not None or np.any(beyond > DEPTH):
-        return CutTable(logs, beyond)
+        return TruncatedTable(logs, beyond)
     with np.errstate(invalid="ignore"):
         tails = np.logaddexp.accumulate(np.c_[logs, np.full(len(logs), -np.inf)][:, ::-1], axis=1)[:, ::-1]
-    # A law that ends of itself is kept whole.
+    # A distribution that ends of itself is kept whole.
     stops = np.count_nonzero(tails > np.where(beyond > -np.inf, DEPTH, -np.inf)[:, None], axis=1)
     stops = stops.clip(2, logs.shape[1])
     kept = np.where(np.arange(logs.shape[1]) < stops[:, None], logs, -np.inf)[:, : stops.max()]
-    return CutTable(kept, np.logaddexp(tails[np.arange(len(logs)), stops], beyond))
+    return TruncatedTable(kept, np.logaddexp(tails[np.arange(len(logs)), stops], beyond))
 
 
 def by_recursion(h1: Array, h2: Array, log_p0: Array) -> Array:
     """Unroll ``p[j, n] = (h1[j] + h2[j] / n) p[j + 1, n - 1]`` from ``p[j, 0]``, and return ``log p[0, n]``.
 
-    A factor of 0 ends the law, as a binomial's does; a negative one that counts gives NaN.
+    A factor of 0 ends the distribution, as a binomial's does; a negative one that counts gives NaN.
     """
     out = log_p0.copy()
     inverse = 1 / np.arange(out.shape[1], 0, -1)

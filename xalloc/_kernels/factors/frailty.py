@@ -1,7 +1,7 @@
 """The frailties behind Archimedean copulas, as finitely many states.
 
 Given the frailty ``t``, a risk claims with probability ``exp(-t u)``, where its hazard ``u``
-is the copula's generator at its claim probability. The chance of any one set of claimants is
+is the copula's generator at its claim probability. The probability of any one set of claimants is
 a single peak in ``log t``, so Gauss panels a few of its widths across are accurate at every
 total, however rare.
 """
@@ -30,9 +30,10 @@ NODES, WIDTHS = 20, 9.0
 FAR = 40.0
 # Where the frailty times all hazards is under this, one state at the mean serves (error: its square).
 TINY = 1e-6
-# The chance of no claim errs by that product itself, so such a state may hold only the first part
-# of that chance. The chance of two risks' having none errs in full, so it may hold only the second of that.
-LUMPED = 1e-5, 1e-11
+# The probability of no claim errs by that product itself, so such a state may hold only the first part
+# of that probability. The probability of two risks' having none errs in full, so it may hold only the second
+# of that.
+MERGED_STATE = 1e-5, 1e-11
 # Cells of log hazards, and the nodes that interpolate a state's series in one to round-off.
 HAZARD_CELL, HAZARD_NODES = 0.5, 20
 
@@ -50,7 +51,7 @@ def claim_probability(frailty: Array | float, hazard: Array) -> tuple[Array, Arr
 class Hazards:
     """The link whose points are hazards."""
 
-    def chances(self, points: Array, value: Array) -> tuple[Array, Array]:
+    def probabilities(self, points: Array, value: Array) -> tuple[Array, Array]:
         return claim_probability(value, points[0])
 
     def grades(self, points: Array) -> Condensed:
@@ -140,7 +141,7 @@ class Frailty:
         logs -= special.logsumexp(logs)
         tiny, never = values * total < TINY, values > np.exp(silent)
         spared, near = claim_probability(values, low.min())[1] / low.min(), np.where(tiny, values, 0)
-        for power, part in enumerate(LUMPED, 1):
+        for power, part in enumerate(MERGED_STATE, 1):
             tiny &= np.cumsum(np.exp(logs) * near**power) < part * (np.exp(logs) @ spared**power)
         states = [*zip(logs[~tiny & ~never], values[~tiny & ~never], strict=True)]
         if tiny.any():

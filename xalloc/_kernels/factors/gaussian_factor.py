@@ -1,6 +1,6 @@
 """The normal factor of a credit model, as finitely many states.
 
-Given the factor ``z``, an obligor defaults with probability ``Phi(offset + slope z)``. The chance of any
+Given the factor ``z``, an obligor defaults with probability ``Phi(offset + slope z)``. The probability of any
 one set of defaults is a single log-concave peak in ``z``. The trapezoid rule is exact to round-off with
 a node or two in each width of such a peak, and stays so under a smooth change of variable.
 """
@@ -20,13 +20,13 @@ SLOPE_BIN, LOWEST_SLOPE, SLOPE_BINS = 0.1, 1e-4, 140
 SPACING = 0.75
 # The edge where the first few obligors default is as hard to integrate as the peak of so many more.
 EDGE = 5.0
-# An edge with a chance under this, of any obligor's doing what it was not expected to, has been passed.
+# An edge with a probability under this, of any obligor's doing what it was not expected to, has been passed.
 PASSED = 1e-9
 # The spacing changes by at most this part from node to node, and is smoothed over so many nodes.
 CHANGE, SMOOTHED = 0.08, 2.5
 # Every peak is at least as steep as the factor's own density, which this far out has fallen by 1e-18.
 FAR = 9.0
-# Offsets this far apart bring a chance near the end of floats, which lies at 37 deviations.
+# Offsets this far apart bring a probability near the end of floats, which lies at 37 deviations.
 APART = 30.0
 # Cells of offsets and of slopes, and the nodes that interpolate a state's series in one to round-off.
 CELLS, NODES = (0.8, 0.04), (22, 13)
@@ -35,7 +35,7 @@ CELLS, NODES = (0.8, 0.04), (22, 13)
 class Gaussian:
     """The link whose points are an offset and a slope."""
 
-    def chances(self, points: Array, value: Array) -> tuple[Array, Array]:
+    def probabilities(self, points: Array, value: Array) -> tuple[Array, Array]:
         level = points[0] + points[1] * value
         rarer = special.ndtr(-np.abs(level))
         return np.where(level < 0, rarer, 1 - rarer), np.where(level < 0, 1 - rarer, rarer)
@@ -81,7 +81,7 @@ class _Census:
         return sign * (z * np.exp(SLOPE_BIN) + FAR)
 
     def curvature(self, z: Array) -> Array:
-        """Bound that of the log chance of any set of defaults that peaks at each ``z``.
+        """Bound that of the log probability of any set of defaults that peaks at each ``z``.
 
         An obligor that does the unexpected adds up to its slope squared. It also pulls the peak away by
         about its slope, and only so many can be held against the pull of the others and of the density.

@@ -1,4 +1,4 @@
-"""States that stand for a continuous mixing law, placed by their normal scores."""
+"""States that stand for a continuous mixing distribution, placed by their normal scores."""
 
 from __future__ import annotations
 
@@ -8,9 +8,9 @@ from scipy import special
 from xalloc._kernels import Array
 
 # Up to so many states are Gauss-Hermite's, which give the best moments. More would mostly lie where
-# no chance can be seen.
+# no probability can be seen.
 HERMITE = 32
-# More are evenly spaced up to about the first of these scores, and end at the second: a chance of 1e-23.
+# More are evenly spaced up to about the first of these scores, and end at the second: a probability of 1e-23.
 EVEN, FARTHEST = 4.0, 10.0
 _LENGTH = 2 * EVEN * np.arcsinh(FARTHEST / EVEN)
 

@@ -1,1 +1,1 @@
-"""Joint laws and joint tails of a few lines."""
+"""Joint distributions and joint tails of a few lines."""

@@ -1,4 +1,4 @@
-"""Joint laws by multivariate FFT, on grids long enough that nothing wraps around."""
+"""Joint distributions by multivariate FFT, on grids long enough that nothing wraps around."""
 
 from __future__ import annotations
 
@@ -29,7 +29,9 @@ def log_mgf(pmf: Array, tilts: Array = TILTS) -> Array:
 
 
 def reach(cgf: Array, log_p: float, damping: float = 0.0) -> float:
-    """Return Chernoff's bound, from the cumulant function at ``TILTS``, on a length that holds the law."""
+    """Return Chernoff's bound, from the cumulant function at ``TILTS``, on a length that holds the
+    distribution.
+    """
     found = min(float(upper_end(cgf, TILTS + damping, log_p)), -log_p / damping if damping else np.inf)
     return float(np.ceil(max(found, 0))) + 1
 
@@ -38,7 +40,7 @@ def reach(cgf: Array, log_p: float, damping: float = 0.0) -> float:
 class Axis:
     """``size`` points come from a transform of ``length``, damped by ``exp(-damping * j)``.
 
-    Where the law ends before the grid does, so does the transform, and the rest is 0.
+    Where the distribution ends before the grid does, so does the transform, and the rest is 0.
     """
 
     size: int
@@ -122,20 +124,20 @@ def last_inverse(
 ) -> tuple[Array, float]:
     """Finish an inversion from some columns of the spectrum, and clear the cells of round-off.
 
-    The law is added to ``onto``, if that is given.
+    The distribution is added to ``onto``, if that is given.
     """
     last, sizes = axes[-1], [axis.size for axis in axes] if onto is None else list(onto.shape)
     floor = round_off(power, condition, np.prod([axis.length for axis in axes], dtype=float))
     rows, height = half.reshape(-1, len(columns)), max(BLOCK // last.length, 1)
-    # Each row of the law takes the place of its spectrum, where the two are about as long.
+    # Each row of the distribution takes the place of its spectrum, where the two are about as long.
     reuse = (
         onto is None
         and rows.flags.c_contiguous
         and list(half.shape[:-1]) == sizes[:-1]
         and last.kept == last.size <= 2 * len(columns) <= 1.25 * last.size
     )
-    law = np.zeros(sizes) if onto is None and not reuse else onto
-    out = rows.view(float)[:, : last.size] if law is None else law.reshape(-1, sizes[-1])
+    pmf = np.zeros(sizes) if onto is None and not reuse else onto
+    out = rows.view(float)[:, : last.size] if pmf is None else pmf.reshape(-1, sizes[-1])
     places = np.arange(len(out)).reshape(sizes[:-1])[corner(axes[:-1])].ravel()
 
     def block(first: int) -> float:
@@ -156,16 +158,16 @@ def last_inverse(
         return error
 
     error = sum(in_threads(block, range(0, len(rows), height)))
-    # Neighbouring low frequencies can be rounded alike, which scales the law instead of spreading.
+    # Neighbouring low frequencies can be rounded alike, which scales the distribution instead of spreading.
     error += 2 * np.finfo(float).eps * condition * min(np.sqrt(power), 1)
     return out.reshape(sizes), error
 
 
-def undamped(law: Array, axes: Sequence[Axis], error: float) -> tuple[Array, float]:
+def undamped(pmf: Array, axes: Sequence[Axis], error: float) -> tuple[Array, float]:
     """Undo the damping in place, and add to the error what it magnifies and what wraps around."""
     for n, axis in enumerate(axes):
         if axis.damping:
             weights = axis.weights(axis.size, n, len(axes), 1)
-            law *= weights
+            pmf *= weights
             error *= 2 * weights.mean()
-    return law, float(error + len(axes) * np.exp(LOG_JOINT_LEFT_OUT))
+    return pmf, float(error + len(axes) * np.exp(LOG_JOINT_LEFT_OUT))

@@ -1,4 +1,4 @@
-"""The joint law of the sums over a random number of claims."""
+"""The joint distribution of the sums over a random number of claims."""
 
 from __future__ import annotations
 
@@ -26,7 +26,7 @@ MOST_LAYERS = 512
 ROUNDING = 8 * np.finfo(float).eps
 # An entry of a spectrum this far under 1, in logs, is far under its round-off.
 VANISHED = 100
-# Rows in one matrix product. Fewer follow the law's outline better, but on a busy machine
+# Rows in one matrix product. Fewer follow the distribution's outline better, but on a busy machine
 # each product waits for BLAS's threads.
 ROWS = 512
 
@@ -52,19 +52,21 @@ def _by_layers(claim: Array, count: Family, axes: Sequence[Axis]) -> tuple[Array
     """Serve a claim whose second amount, if positive, is independent of the first, as in a split.
 
     Given the number of claims that reach the second amount, the two sums are independent. So
-    the law is a matrix product over that number, and no transform has more than one long axis.
+    the distribution is a matrix product over that number, and no transform has more than one long axis.
     """
     reaching, second = claim[:, 1:].sum(axis=1), claim[:, 1:].sum(axis=0)
-    if not (chance := reaching.sum()):
+    if not (probability := reaching.sum()):
         return None
     second = second / second.sum()
     used = np.flatnonzero(reaching)
     for rows in (used[[np.argmax(reaching[used])]], used):  # one row is enough to refuse most claims
-        if (misfit := np.abs(claim[rows, 1:] - np.outer(reaching[rows], second)).sum()) > ROUNDING * chance:
+        if (
+            misfit := np.abs(claim[rows, 1:] - np.outer(reaching[rows], second)).sum()
+        ) > ROUNDING * probability:
             return None
     with np.errstate(over="ignore"):
         terms = fourier.reach(
-            count.log_pgf(claim[:, 0].sum() + chance * np.exp(fourier.TILTS)), LOG_JOINT_LEFT_OUT
+            count.log_pgf(claim[:, 0].sum() + probability * np.exp(fourier.TILTS)), LOG_JOINT_LEFT_OUT
         )
     if (terms := min(terms, float(count.largest()) + 1)) > min(MOST_LAYERS, axes[1].length):
         return None
@@ -77,7 +79,7 @@ def _by_layers(claim: Array, count: Family, axes: Sequence[Axis]) -> tuple[Array
 
 
 def _powers(pmf: Array, terms: int, axis: Axis) -> tuple[Array, Array]:
-    """Return the laws of the sums of 0, 1, 2, ... amounts, and the summed error of each."""
+    """Return the distributions of the sums of 0, 1, 2, ... amounts, and the summed error of each."""
     spectra = np.ones((terms, axis.length // 2 + 1), dtype=complex)
     factor = scipy.fft.rfft(fourier.damped(pmf, [axis]), axis.length)
     # Where a power has become negligible it is left at 0, as subnormal numbers are slow.
@@ -87,14 +89,17 @@ def _powers(pmf: Array, terms: int, axis: Axis) -> tuple[Array, Array]:
         spectra[n] = spectra[n - 1] * factor
         spectra[n, n * decay > VANISHED] = 0
     powers = np.einsum("ij,ij->i", *[spectra.view(float)] * 2)
-    laws = scipy.fft.irfft(spectra, axis.length)[:, : axis.kept]
+    pmfs = scipy.fft.irfft(spectra, axis.length)[:, : axis.kept]
     errors = np.array(
-        [fourier.cleared(law, fourier.round_off(powers[n], n, axis.length)) for n, law in enumerate(laws)]
+        [
+            fourier.cleared(distribution, fourier.round_off(powers[n], n, axis.length))
+            for n, distribution in enumerate(pmfs)
+        ]
     )
     if not axis.damping:
-        return laws, errors
+        return pmfs, errors
     weights = axis.weights(axis.kept, 0, 1, 1)
-    return laws * weights, errors * 2 * weights.mean()
+    return pmfs * weights, errors * 2 * weights.mean()
 
 
 def _product(left: Array, right: Array, shape: Sequence[int]) -> Array:
@@ -118,11 +123,11 @@ def _by_transform(claim: Array, count: Family, axes: Sequence[Axis]) -> tuple[Ar
     if np.prod([axis.length for axis in axes], dtype=float) >= 4 * SMALL_GRID:
         pruning = prune(columns, claim.shape, count, axes)
     few = np.exp(count.log_pmf(np.arange(pruning.few))) if pruning.few else np.zeros(0)
-    law, error = _inverse(columns, count.pgf, few, pruning, axes, float(count.moments()[0]))
+    pmf, error = _inverse(columns, count.pgf, few, pruning, axes, float(count.moments()[0]))
     del columns
     if len(few):
-        error += _add_few_claims(law, claim, few, axes) + PRUNING_ERROR
-    return fourier.undamped(law, axes, error)
+        error += _add_few_claims(pmf, claim, few, axes) + PRUNING_ERROR
+    return fourier.undamped(pmf, axes, error)
 
 
 def _columns(claim: Array, axes: Sequence[Axis]) -> Array:
@@ -139,18 +144,22 @@ def _polynomial(coefficients: Array, z: Array) -> Array:
     return out
 
 
-def _add_few_claims(law: Array, claim: Array, chances: Array, axes: Sequence[Axis]) -> float:
-    """Add the part of the law that has under ``len(chances)`` claims, and return its summed error."""
-    if len(chances) <= 2:
-        law[(0,) * claim.ndim] += chances[0]
-        law[tuple(map(slice, claim.shape))] += claim * chances[1:].sum()
+def _add_few_claims(pmf: Array, claim: Array, probabilities: Array, axes: Sequence[Axis]) -> float:
+    """Add the part of the distribution that has under ``len(probabilities)`` claims, and return its summed
+    error.
+    """
+    if len(probabilities) <= 2:
+        pmf[(0,) * claim.ndim] += probabilities[0]
+        pmf[tuple(map(slice, claim.shape))] += claim * probabilities[1:].sum()
         return 0.0
     own = [
         Axis(min(length, axis.kept), scipy.fft.next_fast_len(length, real=True))
-        for length, axis in zip(few_lengths(claim.shape, len(chances)), axes, strict=True)
+        for length, axis in zip(few_lengths(claim.shape, len(probabilities)), axes, strict=True)
     ]
-    columns, pgf = _columns(claim, own), partial(_polynomial, chances)
-    return _inverse(columns, pgf, np.zeros(0), Pruning(0, np.arange(len(columns))), own, len(chances), law)[1]
+    columns, pgf = _columns(claim, own), partial(_polynomial, probabilities)
+    return _inverse(
+        columns, pgf, np.zeros(0), Pruning(0, np.arange(len(columns))), own, len(probabilities), pmf
+    )[1]
 
 
 def _inverse(
@@ -191,5 +200,5 @@ def _inverse(
     power, starts = 0.0, range(0, len(pruning.columns), width)
     for done, part in enumerate(in_threads(block, starts), 1):
         power += part
-        report("joint law", done / len(starts))
+        report("joint distribution", done / len(starts))
     return fourier.last_inverse(half, pruning.columns, axes, power, condition, onto)

@@ -33,11 +33,11 @@ LOG_LEAST_FLOAT = -740.0
 LARGEST_TABLE = 3e7
 # Shares that lack no more than this of 1 are taken to add up.
 NO_SHARE = 1e-12
-#: A count of claims, and the chance that one of them falls to each line.
+#: A count of claims, and the probability that one of them falls to each line.
 Split = tuple[Family, dict[int, float]]
 
 #: A part of a plan that draws on one source.
-Simple = plan.Arriving | plan.EachRisk | plan.Repeated
+Simple = plan.CompoundPoisson | plan.EachRisk | plan.RandomSum
 
 
 @dataclass(frozen=True)
@@ -45,21 +45,21 @@ class Tail:
     """The log probability of a joint tail, and the moments of some lines given it."""
 
     lines: Array
-    log_chance: float
+    log_probability: float
     mean: Array
     covariance: Array
 
     @classmethod
     def of(cls, lines: Array, log_weights: Array, first: Array, second: Array) -> Tail:
         """Mix cases in which the lines are independent, with these first two moments."""
-        chance = float(special.logsumexp(log_weights) if len(log_weights) > 1 else log_weights[0])
+        probability = float(special.logsumexp(log_weights) if len(log_weights) > 1 else log_weights[0])
         with np.errstate(invalid="ignore"):
-            weights = np.exp(log_weights - chance)
+            weights = np.exp(log_weights - probability)
             mean = times(first, weights).sum(axis=1)
             spread = times(first - mean[:, None], np.sqrt(weights))
             return cls(
                 lines,
-                chance,
+                probability,
                 mean,
                 spread @ spread.T + np.diag(times(second - first**2, weights).sum(axis=1)),
             )
@@ -76,58 +76,63 @@ def _independent(tails: Sequence[Tail]) -> Tail:
         covariance[block, block] = tail.covariance
     mean = np.concatenate([tail.mean for tail in tails])
     return Tail(
-        lines[order], sum(tail.log_chance for tail in tails), mean[order], covariance[np.ix_(order, order)]
+        lines[order],
+        sum(tail.log_probability for tail in tails),
+        mean[order],
+        covariance[np.ix_(order, order)],
     )
 
 
 def _mixed(tails: Sequence[Tail], log_weights: Array) -> Tail:
-    logs = log_weights + np.array([tail.log_chance for tail in tails])
+    logs = log_weights + np.array([tail.log_probability for tail in tails])
     means = np.array([tail.mean for tail in tails]).T
     between = Tail.of(tails[0].lines, logs, means, means**2)
     with np.errstate(invalid="ignore"):
         within = sum(
             times(w, tail.covariance)
-            for w, tail in zip(np.exp(logs - between.log_chance), tails, strict=True)
+            for w, tail in zip(np.exp(logs - between.log_probability), tails, strict=True)
         )
-    return Tail(between.lines, between.log_chance, between.mean, between.covariance + within)
+    return Tail(between.lines, between.log_probability, between.mean, between.covariance + within)
 
 
-def _by_shocks(lines: dict[int, Line], shocks: Sequence[tuple[Family, Array]], cut: float) -> Tail | None:
+def _by_shocks(
+    lines: dict[int, Line], shocks: Sequence[tuple[Family, Array]], log_left_out: float
+) -> Tail | None:
     """Sum over every combination of the shocks' counts, if there are few enough."""
     merged: dict[frozenset[int], Series] = {}  # shocks that hit the same lines are one
     for count, hit in shocks:
-        law, before = count_pmf(count, cut), merged.get(key := frozenset(hit.tolist()), ONE)
-        merged[key] = convolve(law, before, 0, stop := law.stop + before.stop - 1).window(0, stop)
-    laws = [law.log() for law in merged.values()]
-    if np.prod([len(law) for law in laws], dtype=float) * len(lines) > LARGEST_TABLE:
+        pmf, before = count_pmf(count, log_left_out), merged.get(key := frozenset(hit.tolist()), ONE)
+        merged[key] = convolve(pmf, before, 0, stop := pmf.stop + before.stop - 1).window(0, stop)
+    pmfs = [pmf.log() for pmf in merged.values()]
+    if np.prod([len(pmf) for pmf in pmfs], dtype=float) * len(lines) > LARGEST_TABLE:
         return None
-    grids = [grid.ravel() for grid in np.indices([len(law) for law in laws])]
-    logs = np.zeros(1) + sum(law[grid] for law, grid in zip(laws, grids, strict=True))
+    grids = [grid.ravel() for grid in np.indices([len(pmf) for pmf in pmfs])]
+    logs = np.zeros(1) + sum(pmf[grid] for pmf, grid in zip(pmfs, grids, strict=True))
     none = np.zeros(len(logs), dtype=int)
     counts = (sum((n for n, hit in zip(grids, merged, strict=True) if risk in hit), none) for risk in lines)
-    return _by_cells(lines, counts, logs, cut)
+    return _by_cells(lines, counts, logs, log_left_out)
 
 
-def _by_cells(lines: dict[int, Line], counts: Iterable[Array], logs: Array, cut: float) -> Tail:
+def _by_cells(lines: dict[int, Line], counts: Iterable[Array], logs: Array, log_left_out: float) -> Tail:
     """Sum over cells with these log probabilities, given each line's shared claims in each."""
     ratios = []
     for line, claims in zip(lines.values(), counts, strict=True):
-        moments = line.moments(int(claims.max()), cut)
+        moments = line.moments(int(claims.max()), log_left_out)
         with np.errstate(divide="ignore"):
             logs = logs + np.log(moments[0])[claims]
         ratios.append((moments[1:] / np.where(moments[0] > 0, moments[0], 1))[:, claims])
     return Tail.of(np.array(list(lines)), logs, *np.swapaxes(ratios, 0, 1))
 
 
-def _by_split(lines: dict[int, Line], count: Family, shares: dict[int, float], cut: float) -> Tail:
+def _by_split(lines: dict[int, Line], count: Family, shares: dict[int, float], log_left_out: float) -> Tail:
     """Sum over a multinomial split, which is a product of series in ``share**n / n!``."""
-    law = count_pmf(count, cut)
-    n, stop = np.arange(len(law)), len(law)
+    pmf = count_pmf(count, log_left_out)
+    n, stop = np.arange(len(pmf)), len(pmf)
 
     def series(share: float) -> Series:
         return Series.exp(special.xlogy(n, share) - special.gammaln(n + 1))
 
-    moments = np.array([line.moments(stop - 1, cut) for line in lines.values()])
+    moments = np.array([line.moments(stop - 1, log_left_out) for line in lines.values()])
     # Infinite where a line's moment is, NaN where it is unknown, and otherwise 0
     lacking = np.where(
         np.isinf(moments).any(axis=2), np.inf, np.where(np.isnan(moments).any(axis=2), np.nan, 0)
@@ -136,7 +141,7 @@ def _by_split(lines: dict[int, Line], count: Family, shares: dict[int, float], c
         [series(shares[risk]) * np.nan_to_num(m, posinf=0) for m in each]
         for risk, each in zip(lines, moments, strict=True)
     ]
-    after = [(law * Series.exp(special.gammaln(n + 1)))[::-1]]
+    after = [(pmf * Series.exp(special.gammaln(n + 1)))[::-1]]
     for term in terms[::-1]:
         after.insert(0, convolve(term[0], after[0], 0, stop))
     nothing = 1 - sum(shares.values())
@@ -145,9 +150,9 @@ def _by_split(lines: dict[int, Line], count: Family, shares: dict[int, float], c
     def value(left: Series, right: Series) -> Series:
         return convolve(left, right, stop - 1, stop).sum()
 
-    chance, size = value(before, after[0]), len(terms)
+    probability, size = value(before, after[0]), len(terms)
     weighted = [convolve(term[1], rest, 0, stop) for term, rest in zip(terms, after[1:], strict=True)]
-    mean, second, scale = np.zeros(size), np.zeros((size, size)), chance.reciprocal()
+    mean, second, scale = np.zeros(size), np.zeros((size, size)), probability.reciprocal()
     for i, term in enumerate(terms):
         mean[i] = (value(before, weighted[i]) * scale).values()[0]
         second[i, i] = (value(convolve(before, term[2], 0, stop), after[i + 1]) * scale).values()[0]
@@ -158,27 +163,27 @@ def _by_split(lines: dict[int, Line], count: Family, shares: dict[int, float], c
         before = convolve(before, term[0], 0, stop)
     mean, second = mean + lacking[:, 1], second + np.diag(lacking[:, 2])
     with np.errstate(invalid="ignore"):
-        return Tail(np.array(list(lines)), float(chance.log()[0]), mean, second - np.outer(mean, mean))
+        return Tail(np.array(list(lines)), float(probability.log()[0]), mean, second - np.outer(mean, mean))
 
 
-def _by_splits(lines: dict[int, Line], splits: Sequence[Split], cut: float) -> Tail | None:
+def _by_splits(lines: dict[int, Line], splits: Sequence[Split], log_left_out: float) -> Tail | None:
     """Sum over the lines' counts from several splits that lose no claim, if there are few enough."""
-    laws = [count_pmf(count, cut).log() for count, _ in splits]
-    products = (float(sum(map(len, laws))) * max(map(len, laws))) ** min(len(lines), 64)
+    pmfs = [count_pmf(count, log_left_out).log() for count, _ in splits]
+    products = (float(sum(map(len, pmfs))) * max(map(len, pmfs))) ** min(len(lines), 64)
     if products > LARGEST_TABLE or any(1 - sum(shares.values()) > NO_SHARE for _, shares in splits):
         return None
     joint = np.ones((1,) * len(lines))
-    for law, (_, shares) in zip(laws, splits, strict=True):
-        claims = np.indices([len(law) if shares.get(risk) else 1 for risk in lines])
+    for pmf, (_, shares) in zip(pmfs, splits, strict=True):
+        claims = np.indices([len(pmf) if shares.get(risk) else 1 for risk in lines])
         count = claims.sum(axis=0)
-        logs = np.append(law, -np.inf)[np.minimum(count, len(law))] + special.gammaln(count + 1)
+        logs = np.append(pmf, -np.inf)[np.minimum(count, len(pmf))] + special.gammaln(count + 1)
         for n, risk in zip(claims, lines, strict=True):
             logs += special.xlogy(n, shares.get(risk, 0)) - special.gammaln(n + 1)
         joint = scipy.signal.convolve(joint, np.exp(logs), method="direct")
-    return _by_cells(lines, np.nonzero(joint), np.log(joint[joint > 0]), cut)
+    return _by_cells(lines, np.nonzero(joint), np.log(joint[joint > 0]), log_left_out)
 
 
-def _together(part: plan.Together, sources: Sequence[Source], known: KnownSums) -> Tail:
+def _joint_counts(part: plan.JointCounts, sources: Sequence[Source], known: KnownSums) -> Tail:
     own = (source for n in part.sources if isinstance(source := sources[n], ClaimRates))
     lines = {int(s.risks[0]): Line(known.of(int(s.risks[0]), s.curves, 0)) for s in own}
     return _by_cells(lines, part.counts.claims.T, part.counts.logs, LOG_LEAST_FLOAT)
@@ -191,7 +196,7 @@ def _touched(part: Simple, sources: Sequence[Source]) -> Array:
 
 
 def joint_tail(
-    outline: plan.Plan,
+    model_plan: plan.Plan,
     sources: Sequence[Source],
     known: KnownSums,
     on_grid: Callable[[plan.Sum, Array], Tail],
@@ -204,11 +209,11 @@ def joint_tail(
     rules = plan.Rules[list[Simple | Tail]](
         source=lambda part: [part],
         random_sum=lambda part: [part],
-        joint_counts=lambda part: [_together(part, sources, known)],
+        joint_counts=lambda part: [_joint_counts(part, sources, known)],
         sum=lambda parts: [each for part in parts for each in part],
         mixture=lambda states, log_weights: [_mixed(list(map(joined, states)), log_weights)],
     )
-    return joined(outline.evaluate(rules))
+    return joined(model_plan.evaluate(rules))
 
 
 def _of_independent_parts(
@@ -223,12 +228,12 @@ def _of_independent_parts(
     shared: list[Simple] = []
     for part in (part for part in parts[::-1] if not isinstance(part, Tail)):
         source = sources[part.source]
-        (shared if isinstance(part, plan.Repeated) or isinstance(source, Events) else owned).append(part)
+        (shared if isinstance(part, plan.RandomSum) or isinstance(source, Events) else owned).append(part)
         if isinstance(source, Events):
             continue
         for row, risk in enumerate(source.risks.tolist()):
             line = lines.setdefault(risk, Line(known.of(risk, source.curves, row)))
-            if isinstance(part, plan.Repeated):
+            if isinstance(part, plan.RandomSum):
                 continue
             if isinstance(source, ClaimRates):
                 line.own.append((NegativeBinomial(np.asarray(source.rate[row]), np.asarray(0.0)), 1))
@@ -252,7 +257,7 @@ def _of_independent_parts(
     return _independent(tails) if tails else Tail(present, 0.0, np.zeros(0), np.zeros((0, 0)))
 
 
-def _split(part: plan.Repeated, sources: Sequence[Source]) -> Split:
+def _split(part: plan.RandomSum, sources: Sequence[Source]) -> Split:
     source = sources[part.source]
     assert isinstance(source, ClaimRates)
     return part.count, dict(zip(source.risks.tolist(), source.rate, strict=True))
@@ -262,7 +267,7 @@ def _linked(
     lines: dict[int, Line], links: Sequence[tuple[Simple, Array]], sources: Sequence[Source]
 ) -> Tail | None:
     """Solve lines that share only split counts or only shocks, cutting counts ever later."""
-    counts = [(part, rows) for part, rows in links if isinstance(part, plan.Repeated)]
+    counts = [(part, rows) for part, rows in links if isinstance(part, plan.RandomSum)]
     splits = [part for part, _ in counts if part.of_claims]
     of_events = any(isinstance(sources[part.source], Events) for part in splits)
     if len(counts) < len(links) or 0 < len(splits) < len(links) or of_events:
@@ -277,20 +282,20 @@ def _linked(
     allowed = LOG_COUNTS_LEFT_OUT - np.log(
         max(len(counts) + sum(len(line.own) for line in lines.values()), 1)
     )
-    cut = allowed + USUAL - scales.max(initial=0)
+    log_left_out = allowed + USUAL - scales.max(initial=0)
     while True:
         if len(splits) == 1:
-            found: Tail | None = _by_split(lines, *_split(splits[0], sources), cut)
+            found: Tail | None = _by_split(lines, *_split(splits[0], sources), log_left_out)
         elif splits:
-            found = _by_splits(lines, [_split(part, sources) for part in splits], cut)
+            found = _by_splits(lines, [_split(part, sources) for part in splits], log_left_out)
         else:
-            found = _by_shocks(lines, [(part.count, rows) for part, rows in counts], cut)
+            found = _by_shocks(lines, [(part.count, rows) for part, rows in counts], log_left_out)
         if found is None:
             return None
         # Losses are whole steps, so a line's mean is the smaller of its two moments.
         with np.errstate(divide="ignore", invalid="ignore"):
             margins = np.where(scales > -np.inf, np.log(found.mean) - scales, 0)
-        needed = max(allowed + found.log_chance + np.fmin.reduce(margins, initial=0), LOG_LEAST_FLOAT)
-        if cut <= needed:
+        needed = max(allowed + found.log_probability + np.fmin.reduce(margins, initial=0), LOG_LEAST_FLOAT)
+        if log_left_out <= needed:
             return found
-        cut = max(needed - 1, 3 * cut)
+        log_left_out = max(needed - 1, 3 * log_left_out)

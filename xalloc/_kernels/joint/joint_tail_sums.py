@@ -61,21 +61,26 @@ def total_rate(kind: str, data: Any) -> float:
 
 
 class CappedLines:
-    """Some lines, from the sources that `Lines` lists. Counts are cut where ``exp(cut)`` is left."""
+    """Some lines, from the sources that `JointTransform` lists. Counts are cut where ``exp(cut)`` is left."""
 
     def __init__(
-        self, outline: plan.Sum, sources: Sequence[tuple[str, Any]], thresholds: Array, order: int, cut: float
+        self,
+        model_plan: plan.Sum,
+        sources: Sequence[tuple[str, Any]],
+        thresholds: Array,
+        order: int,
+        log_left_out: float,
     ) -> None:
-        self.parts = outline.parts
-        self.sources, self.order, self.cut = sources, order, cut
+        self.parts = model_plan.parts
+        self.sources, self.order, self.log_left_out = sources, order, log_left_out
         self.thresholds = thresholds.astype(int).tolist()
         self.shape = [threshold + order + 2 for threshold in self.thresholds]
 
     def _repeats(self, part: plan.Plan) -> tuple[Any, int, float, float]:
-        """Return a part's count, if it has one; its source; that source's scale; and the chance of 0."""
-        if isinstance(part, plan.Repeated):
+        """Return a part's count, if it has one; its source; that source's scale; and the probability of 0."""
+        if isinstance(part, plan.RandomSum):
             return part.count, part.source, 1.0, part.nothing
-        assert isinstance(part, plan.Arriving | plan.EachRisk)
+        assert isinstance(part, plan.CompoundPoisson | plan.EachRisk)
         if self.sources[part.source][0] == "product":
             return None, part.source, 1.0, 0.0
         rate = total_rate(*self.sources[part.source])
@@ -95,7 +100,7 @@ class CappedLines:
             )
             if max(terms * (sizes @ sizes), sizes.prod()) > LARGEST:
                 return np.inf
-            claims = 1 if count is None else float(count.reach(self.cut)) + 1
+            claims = 1 if count is None else float(count.reach(self.log_left_out)) + 1
             total += (
                 (claims + 10)
                 * terms
@@ -109,35 +114,37 @@ class CappedLines:
             for term in _terms(*self.sources[source])
         ]
 
-    def _with_claim(self, law: Array, terms: list[Term]) -> Array:
-        out = np.zeros(law.shape)
+    def _with_claim(self, pmf: Array, terms: list[Term]) -> Array:
+        out = np.zeros(pmf.shape)
         for term in terms:
-            moved = law
+            moved = pmf
             for line, matrix in term.items():
                 moved = (moved.swapaxes(line, -1) @ matrix.T).swapaxes(line, -1)
             out += moved
         return out
 
-    def _with_part(self, law: Array, part: plan.Plan) -> Array:
+    def _with_part(self, pmf: Array, part: plan.Plan) -> Array:
         count, source, scale, nothing = self._repeats(part)
-        chances = np.array([0.0, 1.0]) if count is None else count_pmf(count, self.cut).values()
-        out, terms = chances[-1] * law, self._matrices(source)
-        for chance in chances[-2::-1]:
-            out = self._with_claim(out, terms) / scale + nothing * out + chance * law
+        probabilities = (
+            np.array([0.0, 1.0]) if count is None else count_pmf(count, self.log_left_out).values()
+        )
+        out, terms = probabilities[-1] * pmf, self._matrices(source)
+        for probability in probabilities[-2::-1]:
+            out = self._with_claim(out, terms) / scale + nothing * out + probability * pmf
         return out
 
     def tail(self, risks: Array) -> Tail:
         """Return the moments of ``X - max(thresholds, 0)``; to the first order, the covariance is NaN."""
-        law = np.zeros(self.shape)
-        law.flat[0] = 1
+        pmf = np.zeros(self.shape)
+        pmf.flat[0] = 1
         for part in self.parts:
-            law = self._with_part(law, part)
-        corner, lines = law[tuple(slice(t + 1, None) for t in self.thresholds)], len(self.shape)
-        if not (chance := corner.flat[0]):
+            pmf = self._with_part(pmf, part)
+        corner, lines = pmf[tuple(slice(t + 1, None) for t in self.thresholds)], len(self.shape)
+        if not (probability := corner.flat[0]):
             return Tail(risks, -np.inf, np.full(lines, np.nan), np.full((lines, lines), np.nan))
         unit = np.eye(lines, dtype=int)
-        mean, covariance = corner[tuple(unit)] / chance, np.full((lines, lines), np.nan)
+        mean, covariance = corner[tuple(unit)] / probability, np.full((lines, lines), np.nan)
         if self.order == 2:
-            products = corner[tuple(unit[:, None] + unit[:, :, None])] / chance
+            products = corner[tuple(unit[:, None] + unit[:, :, None])] / probability
             covariance = products * (1 + unit) + np.diag(mean) - np.outer(mean, mean)
-        return Tail(risks, float(np.log(chance)), mean + (np.array(self.thresholds) >= 0), covariance)
+        return Tail(risks, float(np.log(probability)), mean + (np.array(self.thresholds) >= 0), covariance)

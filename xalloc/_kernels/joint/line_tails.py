@@ -20,15 +20,17 @@ from xalloc._kernels.severities.curves import Curves, times
 MOST_CLAIMS = 2.0**32
 
 
-def count_pmf(count: Family, cut: float, members: int = 1) -> Series:
-    """Return the law of the sum ``N`` of copies of a count, less a tail with ``E[N**2] < exp(cut)``."""
+def count_pmf(count: Family, log_left_out: float, members: int = 1) -> Series:
+    """Return the distribution of the sum ``N`` of copies of a count, less a tail with ``E[N**2] <
+    exp(cut)``.
+    """
     # Chernoff's bound also holds with the weight N**2, taken where the tail starts.
-    stop = int(count.reach(cut - 1 - 2 * np.log(MOST_CLAIMS), members)) + 1
+    stop = int(count.reach(log_left_out - 1 - 2 * np.log(MOST_CLAIMS), members)) + 1
     n = np.arange(stop)
-    law = Series.exp(count.log_pmf(n[n <= count.largest()]))
-    law = (power(law, members, stop) if members != 1 else law).window(0, stop)
-    tails = np.logaddexp.accumulate((law * n**2.0).log()[::-1])[::-1]
-    return law[: np.flatnonzero(tails >= cut - 1).max(initial=0) + 1]
+    pmf = Series.exp(count.log_pmf(n[n <= count.largest()]))
+    pmf = (power(pmf, members, stop) if members != 1 else pmf).window(0, stop)
+    tails = np.logaddexp.accumulate((pmf * n**2.0).log()[::-1])[::-1]
+    return pmf[: np.flatnonzero(tails >= log_left_out - 1).max(initial=0) + 1]
 
 
 class ClaimSums:
@@ -36,7 +38,7 @@ class ClaimSums:
 
     def __init__(self, pmf: Array, excess: Array, threshold: int) -> None:
         self._pmf, self._excess, self._threshold = pmf, excess, threshold
-        self._law = np.eye(1, threshold + 1)[0]
+        self._distribution = np.eye(1, threshold + 1)[0]
         self._table = np.array([[float(threshold < 0), 0.0, 0.0]])
         #: The claim's mean square, of which an infinite part is left out.
         self.square = pmf @ np.arange(len(pmf)) ** 2.0 + excess[np.isfinite(excess)].sum()
@@ -65,9 +67,9 @@ class ClaimSums:
             p, m1, m2 = row
             (first, second), (product, _) = times(np.array([[p], [m1]]), claim)
             row = np.array([p, m1 + first, m2 + 2 * product + second])
-            if self._law.any():
-                row += times(near, self._law[end - near.shape[1] :]).sum(axis=1)
-                self._law = direct(self._law, self._pmf[:end], 0, end)
+            if self._distribution.any():
+                row += times(near, self._distribution[end - near.shape[1] :]).sum(axis=1)
+                self._distribution = direct(self._distribution, self._pmf[:end], 0, end)
             yield row
 
 
@@ -97,7 +99,7 @@ class Line:
     own: list[tuple[Family, int]] = field(default_factory=list)
 
     def log_scale(self, shared: Sequence[Family]) -> float:
-        """Bound the log of this line's moments over a cut tail, per unit of the tail's ``E[N**2]``.
+        """Bound the log of this line's moments over a truncated tail, per unit of the tail's ``E[N**2]``.
 
         By Minkowski's inequality, ``E[X**2; tail]`` is under that unit times
         ``E[C**2] (1 + sqrt(E[claims**2]))**2``. Of an infinite moment, nothing is lost.
@@ -106,11 +108,11 @@ class Line:
         mean, variance = sum((n * np.array(count.moments()) for count, n in counts), np.zeros(2))
         return float(np.log(square) + 2 * np.log1p(np.sqrt(variance + mean**2))) if square * mean else -np.inf
 
-    def moments(self, shared: int, cut: float) -> Array:
+    def moments(self, shared: int, log_left_out: float) -> Array:
         """Return the moments of `ClaimSums` for each number of shared claims, mixed over the line's own."""
         if not self.own:
             return self.claims.moments(shared + 1)
-        counts = (count_pmf(count, cut, members) for count, members in self.own)
+        counts = (count_pmf(count, log_left_out, members) for count, members in self.own)
         summed = reduce(lambda a, b: convolve(a, b, 0, a.stop + b.stop), counts)
         own = summed.window(0, summed.stop).values()
         windows = np.lib.stride_tricks.sliding_window_view(

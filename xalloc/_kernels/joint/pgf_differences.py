@@ -35,7 +35,7 @@ Function = Callable[[Array], Array]
 
 
 @dataclass(frozen=True)
-class _Circle:
+class _DampedGrid:
     """``length`` points on a circle inside the unit one, which give ``size`` coefficients."""
 
     size: int
@@ -43,7 +43,7 @@ class _Circle:
     damping: float
 
     @classmethod
-    def holding(cls, size: int, beyond: float, longer: float) -> _Circle:
+    def holding(cls, size: int, beyond: float, longer: float) -> _DampedGrid:
         """Damp what lies ``beyond`` the grid, on a circle so long that this magnifies round-off little."""
         length = scipy.fft.next_fast_len(int(size * longer * (8 if beyond else 4)), real=True)
         return cls(size, length, np.log(max(beyond, HIDDEN_MASS) / WRAPPED) / length)
@@ -58,7 +58,9 @@ class _Circle:
 
 @dataclass(frozen=True)
 class Parts:
-    """``E[X_i / S; S = k]`` for each risk and total, with the chances of 0 and of a total beyond them."""
+    """``E[X_i / S; S = k]`` for each risk and total, with the probabilities of 0 and of a total beyond
+    them.
+    """
 
     table: Array
     nothing: float
@@ -84,14 +86,14 @@ class JointPgf:
 
     def beyond(self, size: int, risk: int | None = None) -> float:
         """Estimate the probability that the total, or one risk's loss, is ``size`` or more."""
-        circle = _Circle(size, 2 * size, 2 / size)
+        circle = _DampedGrid(size, 2 * size, 2 / size)
         z = np.exp(circle.logs)
         values = self.at(z) if risk is None else self.at(np.ones_like(z), risk, z)
         lacking = abs(1 - circle.inverse(values).sum())
         return lacking if lacking > max(HIDDEN_MASS, 4 * EPSILON * size) else 0.0
 
     def reach(self, longest: int, risk: int | None = None) -> int:
-        """Return the size of a grid that holds that law, if one under ``longest`` does."""
+        """Return the size of a grid that holds that distribution, if one under ``longest`` does."""
         size = SHORTEST
         while size < longest and self.beyond(size, risk):
             size *= 2
@@ -106,7 +108,7 @@ class JointPgf:
             out += weight * (ahead - behind)
         return out / (1j * angle)
 
-    def _allocations(self, circle: _Circle, spectrum: Array) -> Array:
+    def _allocations(self, circle: _DampedGrid, spectrum: Array) -> Array:
         """Return ``E[X_i 1{S = k}]``."""
         live = ndimage.maximum_filter1d(abs(spectrum), 2 * NEIGHBOURS + 1) > NEGLIGIBLE_TRANSFORM
         table, derivative = np.zeros((self.risks, circle.size)), np.zeros_like(spectrum)
@@ -116,19 +118,21 @@ class JointPgf:
         return table
 
     def parts(self, size: int) -> Parts:
-        """Solve for ``size`` totals, and measure the error against the total's law from another circle."""
+        """Solve for ``size`` totals, and measure the error against the total's distribution from another
+        circle.
+        """
         beyond, totals = self.beyond(size), np.arange(size)
-        circle, other = (_Circle.holding(size, beyond, longer) for longer in (1, 1.25))
+        circle, other = (_DampedGrid.holding(size, beyond, longer) for longer in (1, 1.25))
         spectrum = self.at(np.exp(circle.logs))
-        law = circle.inverse(spectrum)
+        pmf = circle.inverse(spectrum)
         # The rounding of the points moves each value by about the mean total in last places.
-        noise = EPSILON * (4 + abs(law) @ totals) * np.linalg.norm(spectrum) * np.sqrt(2) / circle.length
+        noise = EPSILON * (4 + abs(pmf) @ totals) * np.linalg.norm(spectrum) * np.sqrt(2) / circle.length
         noise *= np.exp(circle.damping * totals)
-        possible = law > noise
+        possible = pmf > noise
         table = np.maximum(self._allocations(circle, spectrum), 0) * possible / np.append(np.inf, totals[1:])
-        found = np.append(law[0] * possible[0], table.sum(axis=0)[1:])
+        found = np.append(pmf[0] * possible[0], table.sum(axis=0)[1:])
         error = (
             np.abs(found - other.inverse(self.at(np.exp(other.logs)))).sum() + noise @ possible + HIDDEN_MASS
         )
         stop = size if beyond else max(np.flatnonzero(possible).max(initial=0) + 1, 2)
-        return Parts(table[:, :stop], found[0], max(1 - law.sum(), 0.0) if beyond else 0.0, float(error))
+        return Parts(table[:, :stop], found[0], max(1 - pmf.sum(), 0.0) if beyond else 0.0, float(error))

@@ -12,20 +12,20 @@ import numpy as np
 from scipy import sparse
 
 from xalloc._kernels import Array
-from xalloc._kernels.arithmetic.frequency_subset import Band, padded_sum
+from xalloc._kernels.arithmetic.frequency_subset import FrequencySubset, padded_sum
 from xalloc._kernels.arithmetic.series import Series
 from xalloc._kernels.counts.count_family import Binomial, Family
 from xalloc._kernels.pools.claim_rates import ClaimRates, squared
 from xalloc._kernels.pools.event_source import Events, MeanParts, SignedEvents
 from xalloc._kernels.pools.factor import Factor
-from xalloc._kernels.pools.factor_table import Book, Run, Solved, Transforms, column
+from xalloc._kernels.pools.factor_table import FactorTable, Run, Solved, Transforms, column
 from xalloc._kernels.pools.factor_terms import Derivatives
-from xalloc._kernels.pools.independent_risks import IndependentLaw, IndependentRisks, SolvedRisks
+from xalloc._kernels.pools.independent_risks import IndependentPmf, IndependentRisks, SolvedRisks
 from xalloc._kernels.pools.plan import Draws, Plan
 from xalloc._kernels.pools.share_table import LIFT, Claims, Columns, add_shares, series_row
 from xalloc._kernels.pools.sources import Source, Sources
 from xalloc._kernels.pools.tilted_risks import Logs, Tilted, TiltedRisks, Wanted
-from xalloc._kernels.pools.truncated_tails import CountCut, Cut
+from xalloc._kernels.pools.truncated_tails import CountTruncation, Truncation
 from xalloc._kernels.progress_hook import track
 from xalloc._kernels.severities.curves import LARGEST_EXPONENT, Part, times
 
@@ -43,14 +43,14 @@ class Survey:
     cgf: Array | None
     largest: float
     mean: float
-    cut: Cut
+    truncation: Truncation
     points: int
     risks: int = 0
     kinds: int = 0
     series: bool = False
     bulk: int = 0
     likely: int = 0
-    count_cut: CountCut = field(default_factory=CountCut)
+    count_truncation: CountTruncation = field(default_factory=CountTruncation)
     underflowed: bool = False
     #: Whether they are fixed sums, which an FFT window takes as a series even off the lattice.
     fixed_sums: bool = False
@@ -61,9 +61,9 @@ class Survey:
             curves = source.curves
             series = curves.atoms is not None and isinstance(source.count, Binomial)
             points = int(curves.by_row(curves.largest).max(initial=0)) + 1
-            summary = source.cgf(tilts), source.largest.sum(), source.mean(), source.cut()
+            summary = source.cgf(tilts), source.largest.sum(), source.mean(), source.truncation()
             alike = source.alike[0]
-            more = curves.bulk, alike.likely(), CountCut.of(source.count, source.members)
+            more = curves.bulk, alike.likely(), CountTruncation.of(source.count, source.members)
             return cls(
                 None,
                 *summary,
@@ -77,15 +77,15 @@ class Survey:
             )
         rates = source.rates()
         rates = rates[: len(rates) - int((rates[::-1] != 0).argmax()) if rates.any() else 1]
-        cut = source.cut() if isinstance(source, ClaimRates) else Cut()
-        if not isinstance(source, ClaimRates) and source.edge() < np.inf:
-            cut = Cut.from_edge(source.edge(), source.moments("excess")[0].sum())
+        truncation = source.truncation() if isinstance(source, ClaimRates) else Truncation()
+        if not isinstance(source, ClaimRates) and source.truncation_point() < np.inf:
+            truncation = Truncation.from_point(source.truncation_point(), source.moments("excess")[0].sum())
         return cls(
             rates,
             None,
             len(rates) - 1,
             float(rates @ np.arange(len(rates), dtype=float)) * 2.0**-LIFT,
-            cut,
+            truncation,
             len(rates),
         )
 
@@ -95,18 +95,22 @@ class Survey:
         curves, points = factor.curves, int(factor.largest.max(initial=0)) + 1
         shape = points, len(factor.risks), factor.kinds, curves.atoms is not None, curves.bulk
         largest, means, bounds = factor.largest.sum(), factor.state_means, factor.cgf_bounds(tilts)
-        first = cls(None, None, largest, 0.0, Cut(), *shape, underflowed=curves.underflowed)
+        first = cls(None, None, largest, 0.0, Truncation(), *shape, underflowed=curves.underflowed)
         return [replace(first, cgf=cgf, mean=mean) for mean, cgf in zip(means, bounds, strict=True)]
 
     def __add__(self, other: Survey) -> Survey:
-        common = self.mean + other.mean, self.cut + other.cut, max(self.points, other.points)
+        common = self.mean + other.mean, self.truncation + other.truncation, max(self.points, other.points)
         if self.rates is not None and other.rates is not None:
             return Survey(
                 padded_sum(self.rates, other.rates), None, max(self.largest, other.largest), *common
             )
         assert self.cgf is not None and other.cgf is not None
         shape = self.risks + other.risks, self.kinds + other.kinds, self.series and other.series
-        more = max(self.bulk, other.bulk), self.likely + other.likely, self.count_cut + other.count_cut
+        more = (
+            max(self.bulk, other.bulk),
+            self.likely + other.likely,
+            self.count_truncation + other.count_truncation,
+        )
         flags = self.underflowed or other.underflowed, self.fixed_sums and other.fixed_sums
         return Survey(
             None, self.cgf + other.cgf, self.largest + other.largest, *common, *shape, *more, *flags
@@ -124,7 +128,7 @@ class Request:
 
     stop: int
     tilt: float | None
-    contexts: dict[Hashable, Series]
+    leave_one_outs: dict[Hashable, Series]
     columns: Columns
     place: slice
     spectra: dict[int, Wanted] = field(default_factory=dict)
@@ -139,16 +143,16 @@ class _Table:
     codes: Array | None
     touched: set[int] = field(default_factory=set)
 
-    def add(self, claims: Claims, context: Series, request: Request, row: Series | None = None) -> None:
+    def add(self, claims: Claims, leave_one_out: Series, request: Request, row: Series | None = None) -> None:
         """Add some claims' shares; with a ``row``, they are that one series times their weights."""
         claims = claims if self.codes is None else claims.grouped(self.codes)
         out = self.values[:, request.place]
         if row is None:
-            add_shares(claims, context, request.columns, out, request.place.start not in self.touched)
+            add_shares(claims, leave_one_out, request.columns, out, request.place.start not in self.touched)
         else:
             targets, inverse = np.unique(claims.risks, return_inverse=True)
             out[targets] += np.outer(
-                np.bincount(inverse, claims.weight), series_row(row, context, request.columns)
+                np.bincount(inverse, claims.weight), series_row(row, leave_one_out, request.columns)
             )
         self.touched.add(request.place.start)
 
@@ -163,9 +167,13 @@ class _Table:
                 self.values[targets, place] += summing @ values
         self.touched.add(place.start)
 
-    def add_factor(self, book: Book, first: int, request: Request, order: int) -> None:
+    def add_factor(self, book: FactorTable, first: int, request: Request, order: int) -> None:
         rows = book.factor.risks if self.codes is None else self.codes[book.factor.risks]
-        out, solved, rest = self.values[:, request.place], request.factors[first], request.contexts[first]
+        out, solved, rest = (
+            self.values[:, request.place],
+            request.factors[first],
+            request.leave_one_outs[first],
+        )
         summing = sparse.csr_array((np.ones(len(rows)), (rows, np.arange(len(rows)))), (len(out), len(rows)))
         width = book.columns_at_once(solved)
         for block in (slice(n, n + width) for n in range(0, len(request.columns.totals), width)):
@@ -175,15 +183,17 @@ class _Table:
         self.touched.add(request.place.start)
 
     def add_tree(self, solved: SolvedRisks, source: int, requests: Sequence[Request], order: int) -> None:
-        pulls = [solved.root.pull(r.contexts[(source,)], *r.columns.span) for r in requests]
+        reverse_passes = [
+            solved.root.reverse_pass(r.leave_one_outs[(source,)], *r.columns.span) for r in requests
+        ]
         for leaf in track(solved.leaves, "shares"):
             claims, row = solved.leaf_claims(leaf, order)
-            for request, pull in zip(requests, pulls, strict=True):
-                self.add(claims, next(pull)[1], request, row)
+            for request, reverse_pass in zip(requests, reverse_passes, strict=True):
+                self.add(claims, next(reverse_pass)[1], request, row)
 
 
 class Chunk:
-    """``reopen`` makes a chunk in which each risk has the same law by itself, but with no factor."""
+    """``reopen`` makes a chunk in which each risk has the same distribution by itself, but with no factor."""
 
     def __init__(
         self,
@@ -207,26 +217,26 @@ class Chunk:
         return self.plan, [found[n] for n in range(len(found))]
 
     @cached_property
-    def _books(self) -> dict[int, list[Book]]:
-        return {first: Book.all_of(factor) for first, factor in self.sources.factors.items()}
+    def _factor_tables(self) -> dict[int, list[FactorTable]]:
+        return {first: FactorTable.all_of(factor) for first, factor in self.sources.factors.items()}
 
     def factor_bounds(self, first: int, tilts: Array) -> dict[int, Array]:
         return {first: self.sources.factors[first].cgf_bounds(tilts)}
 
     def factor_falling(self, first: int, decays: Array) -> dict[int, Array]:
         nothing = np.zeros((len(self.sources.factors[first]), len(decays)))
-        return {first: sum((book.falling(decays) for book in self._books[first]), nothing)}
+        return {first: sum((book.falling(decays) for book in self._factor_tables[first]), nothing)}
 
-    def factor_chances(self, first: int, groups: Sequence[Array]) -> list[float]:
-        """Return the largest chance of a claim in each group of a factor's states."""
+    def factor_probabilities(self, first: int, groups: Sequence[Array]) -> list[float]:
+        """Return the largest probability of a claim in each group of a factor's states."""
         return [
-            max((book.largest_chance(states) for book in self._books[first]), default=0.0)
+            max((book.largest_probability(states) for book in self._factor_tables[first]), default=0.0)
             for states in groups
         ]
 
     def factor_damping(self, first: int, groups: Sequence[Array]) -> list[tuple[Array, float]]:
         """Return, for each group of a factor's states, their least damping and the largest mean of a risk."""
-        books = self._books[first]
+        books = self._factor_tables[first]
         return [
             (
                 reduce(padded_sum, (book.damping(states) for book in books), np.zeros(1)),
@@ -237,15 +247,17 @@ class Chunk:
 
     def factor_transforms(self, first: int, runs: Sequence[Run]) -> list[Transforms]:
         return [
-            reduce(mul, (book.transforms(run) for book in self._books[first]), Transforms.of_nothing(run))
+            reduce(
+                mul, (book.transforms(run) for book in self._factor_tables[first]), Transforms.of_nothing(run)
+            )
             for run in track(runs, "states")
         ]
 
     def factor_derivatives(
         self, first: int, runs: Sequence[Run], codes: Array, groups: int
     ) -> list[Derivatives]:
-        out = [Derivatives.of_nothing(groups, len(run.states), len(run.band)) for run in runs]
-        for book, (run, found) in product(self._books[first], zip(runs, out, strict=True)):
+        out = [Derivatives.of_nothing(groups, len(run.states), len(run.subset)) for run in runs]
+        for book, (run, found) in product(self._factor_tables[first], zip(runs, out, strict=True)):
             book.add_derivatives(run, codes[book.factor.risks], found)
         return out
 
@@ -257,7 +269,7 @@ class Chunk:
         return max(
             (
                 float(np.max(book.means(weights) / (book.shares(solved, columns)[:, 0] + floor)))
-                for book in self._books[first]
+                for book in self._factor_tables[first]
             ),
             default=0.0,
         )
@@ -266,7 +278,7 @@ class Chunk:
         return {n: rows.cgf(tilts) for n, rows in self.sources.independent()}
 
     def only_risk(self) -> tuple[Family, Array] | None:
-        """Return the count and the claim's law, if the chunk is one compound loss."""
+        """Return the count and the claim's distribution, if the chunk is one compound loss."""
         risks = [(source, row) for _, source in self.sources.independent() for row in range(len(source))]
         if len(risks) != 1 or (source := risks[0][0]).members[0] != 1:
             return None
@@ -275,13 +287,15 @@ class Chunk:
     def tilted(self, tilt: float) -> dict[int, Tilted]:
         return {n: TiltedRisks(risks, tilt).survey() for n, risks in self.sources.independent()}
 
-    def logs(self, tilt: float, bands: dict[int, Band]) -> dict[int, Logs]:
-        return {n: TiltedRisks(self.sources.risks(n), tilt).logs(band) for n, band in bands.items()}
+    def logs(self, tilt: float, subsets: dict[int, FrequencySubset]) -> dict[int, Logs]:
+        return {n: TiltedRisks(self.sources.risks(n), tilt).logs(subset) for n, subset in subsets.items()}
 
-    def derivatives(self, tilt: float, bands: dict[int, Band], codes: Array, groups: int) -> dict[int, Array]:
+    def derivatives(
+        self, tilt: float, subsets: dict[int, FrequencySubset], codes: Array, groups: int
+    ) -> dict[int, Array]:
         return {
-            n: TiltedRisks(self.sources.risks(n), tilt, merge=False).derivatives(band, codes, groups)
-            for n, band in bands.items()
+            n: TiltedRisks(self.sources.risks(n), tilt, merge=False).derivatives(subset, codes, groups)
+            for n, subset in subsets.items()
         }
 
     def merged_rates(self, codes: Array, groups: int) -> dict[int, ClaimRates | Events]:
@@ -316,9 +330,9 @@ class Chunk:
             self._solved[key][number] = self.sources.risks(number).solve(stop, tilt, merge=order == 1)
         return self._solved[key][number]
 
-    def laws(
+    def pmfs(
         self, stop: int, tilt: float | None, order: int, skipped: Sequence[int] = ()
-    ) -> dict[int, IndependentLaw]:
+    ) -> dict[int, IndependentPmf]:
         return {n: self._solve(n, stop, tilt, order).summary for n, _ in self.sources.independent(skipped)}
 
     def allocate(
@@ -331,15 +345,17 @@ class Chunk:
                 table.add_spectra(
                     TiltedRisks(self.sources.risks(number), request.tilt or 0.0), wanted, request.place
                 )
-            for number in request.factors.keys() & request.contexts.keys():
-                for book in self._books[number]:
+            for number in request.factors.keys() & request.leave_one_outs.keys():
+                for book in self._factor_tables[number]:
                     table.add_factor(book, number, request, order)
         for stop, tilt in dict.fromkeys((r.stop, r.tilt) for r in requests):
             asked = [r for r in requests if (r.stop, r.tilt) == (stop, tilt)]
             for number in range(len(self.sources)):
-                streamed, pulled = ([r for r in asked if key in r.contexts] for key in (number, (number,)))
+                streamed, in_tree = (
+                    [r for r in asked if key in r.leave_one_outs] for key in (number, (number,))
+                )
                 streamed = [r for r in streamed if number not in r.factors]
-                if not streamed and not pulled:
+                if not streamed and not in_tree:
                     continue
                 source = self.sources[number]
                 if isinstance(source, IndependentRisks):
@@ -352,15 +368,15 @@ class Chunk:
                     )
                     streams = source.side(1, wide)
                     for claims, request in product(source.side(-1, wide), streamed):
-                        gains.add(claims, request.contexts[number], request)
+                        gains.add(claims, request.leave_one_outs[number], request)
                 else:
                     streams = [source.claims(any(r.columns.wide for r in streamed))]
                 for first in streams:
                     for claims in [first] if order == 1 else squared(first, stop):
                         for request in streamed:
-                            table.add(claims, request.contexts[number], request)
-                if pulled:
-                    table.add_tree(solved, number, pulled, order)
+                            table.add(claims, request.leave_one_outs[number], request)
+                if in_tree:
+                    table.add_tree(solved, number, in_tree, order)
         return table.values if gains is None else table.values - gains.values
 
     def source_means(self, part: Part, codes: Array, groups: int) -> Array:
@@ -415,7 +431,7 @@ class Chunk:
         return {n: s.merged(codes, groups) for n, s in self.sources.single.items() if isinstance(s, Events)}
 
     def own_squares(self) -> Array:
-        return self._by_group("lumped", 1, np.zeros(self.size, dtype=np.intp), 1)[:, 0]
+        return self._by_group("censored", 1, np.zeros(self.size, dtype=np.intp), 1)[:, 0]
 
     def require_losses(self) -> None:
         """Refuse sources that know only the means of their risks' losses."""
@@ -441,9 +457,9 @@ class Chunk:
 
     def merged(
         self, codes: Array, groups: int, stop: int, tilt: float | None, skipped: Sequence[int]
-    ) -> dict[int, ClaimRates | Events | dict[int, IndependentLaw]]:
+    ) -> dict[int, ClaimRates | Events | dict[int, IndependentPmf]]:
         """Return the sources with one row for each group, but for the states of some factors."""
-        out: dict[int, ClaimRates | Events | dict[int, IndependentLaw]] = dict(
+        out: dict[int, ClaimRates | Events | dict[int, IndependentPmf]] = dict(
             self.merged_rates(codes, groups)
         )
         for number, source in self.sources.independent(skipped):

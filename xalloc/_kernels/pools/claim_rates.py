@@ -16,7 +16,7 @@ from xalloc._kernels import Array
 from xalloc._kernels.arithmetic.direct_convolution import direct
 from xalloc._kernels.arithmetic.frequency_subset import padded_sum
 from xalloc._kernels.pools.share_table import LIFT, Claims
-from xalloc._kernels.pools.truncated_tails import Cut
+from xalloc._kernels.pools.truncated_tails import Truncation
 from xalloc._kernels.severities.curves import Curves, Part, times
 
 
@@ -40,8 +40,8 @@ class ClaimRates:
         """Return the rate of claims of each size, times ``2**LIFT`` against underflow."""
         return self.curves.by_curve(self.rate * 2.0**LIFT) @ self.curves.table
 
-    def cut(self) -> Cut:
-        return Cut.of(self.curves, self.rate, self.rate)
+    def truncation(self) -> Truncation:
+        return Truncation.of(self.curves, self.rate, self.rate)
 
     def claims(self, wide: bool) -> Claims:
         curves = self.curves

@@ -38,7 +38,7 @@ BATCH, KEPT = 2**18, 2**25
 
 
 @dataclass(frozen=True)
-class Transformed:
+class DePrilTransform:
     """IndependentRisks, their coefficients from lag 0 on, and a bound on each tilted coefficient's error."""
 
     rows: Array
@@ -46,7 +46,9 @@ class Transformed:
     noise: Array
 
 
-def transform(curves: Curves, count: Family, rows: Array, stop: int, tilt: float) -> Iterator[Transformed]:
+def transform(
+    curves: Curves, count: Family, rows: Array, stop: int, tilt: float
+) -> Iterator[DePrilTransform]:
     """Transform those of the rows that allow it, in groups of bounded size."""
     attempt = partial(_attempt, curves, count, stop, tilt)
     # A few rows show how long a transform the rest are likely to need.
@@ -72,7 +74,7 @@ def transform(curves: Curves, count: Family, rows: Array, stop: int, tilt: float
             yield _stacked(same, curves, stop)
 
 
-def _stacked(parts: list[Transformed], curves: Curves, stop: int) -> Transformed:
+def _stacked(parts: list[DePrilTransform], curves: Curves, stop: int) -> DePrilTransform:
     rows = np.concatenate([part.rows for part in parts])
     noise = np.concatenate([part.noise for part in parts])
     place = np.argsort(np.argsort(rows))
@@ -84,12 +86,14 @@ def _stacked(parts: list[Transformed], curves: Curves, stop: int) -> Transformed
         last -= len(values)
     rows, noise = np.sort(rows), noise[np.argsort(rows)]
     if curves.atoms is None:
-        return Transformed(rows, out, noise)
+        return DePrilTransform(rows, out, noise)
     amount = curves.by_row(curves.atoms, rows)
     row, claims = np.nonzero(out * (np.arange(out.shape[1]) * amount[:, None] < stop))
     lags = claims * amount[row]
     entries = (out[row, claims] * amount[row], (row, lags))
-    return Transformed(rows, sparse.csr_array(entries, (len(rows), lags.max(initial=0) + 1)), noise * amount)
+    return DePrilTransform(
+        rows, sparse.csr_array(entries, (len(rows), lags.max(initial=0) + 1)), noise * amount
+    )
 
 
 def _tilted_claims(curves: Curves, rows: Array, stop: int, tilt: float) -> tuple[Array, Array]:
@@ -108,7 +112,7 @@ def _tilted_claims(curves: Curves, rows: Array, stop: int, tilt: float) -> tuple
 
 def _attempt(
     curves: Curves, count: Family, stop: int, tilt: float, size: int, rows: Array
-) -> list[tuple[int, Transformed]]:
+) -> list[tuple[int, DePrilTransform]]:
     """Lengthen the transform for as long as that helps some of the rows."""
     table, slope = _tilted_claims(curves, rows, stop, tilt)
     size = max(size, scipy.fft.next_fast_len(table.shape[1] * 5 // 4 + 30, real=True))
@@ -118,7 +122,7 @@ def _attempt(
         with np.errstate(all="ignore"):
             spectrum = scipy.fft.rfft(table * np.arange(table.shape[1]), size)
             family = count.map(partial(_column, rows))
-            spectrum *= family.slope(scipy.fft.rfft(table, size))
+            spectrum *= family.dlog_pgf(scipy.fft.rfft(table, size))
             series = scipy.fft.irfft(spectrum, size, overwrite_x=True)
             norm = np.sqrt(np.einsum("ij,ij->i", series, series))
             # Zeros inside the circle give negative powers and a constant, which land here too.
@@ -155,7 +159,7 @@ def _wrapped(series: Array, table: Array, family: Family) -> Array:
     """
     points, length = _between(series.shape[1]), table.shape[1]
     claim = (table @ points[:length]).view(complex)
-    exact = (table @ (points[:length] * np.arange(length)[:, None])).view(complex) * family.slope(claim)
+    exact = (table @ (points[:length] * np.arange(length)[:, None])).view(complex) * family.dlog_pgf(claim)
     return np.abs((series @ points).view(complex) - exact).max(axis=1)
 
 
@@ -163,7 +167,7 @@ def _column(rows: Array, parameter: Array) -> Array:
     return parameter[rows, None]
 
 
-def _untilted(rows: Array, series: Array, slope: Array, noise: Array) -> Transformed:
+def _untilted(rows: Array, series: Array, slope: Array, noise: Array) -> DePrilTransform:
     seen = np.abs(series) > 2 * noise[:, None]
     length = np.flatnonzero(seen.any(axis=0)).max(initial=0) + 1
     series, exponent = series[:, :length], -(slope if np.ptp(slope) else slope[:1]) * np.arange(length)
@@ -173,4 +177,4 @@ def _untilted(rows: Array, series: Array, slope: Array, noise: Array) -> Transfo
     if far.any():
         good = ~(seen[:, :length] & far).any(axis=1)
         rows, series, noise = rows[good], series[good], noise[good]
-    return Transformed(rows, series, 2 * noise)
+    return DePrilTransform(rows, series, 2 * noise)

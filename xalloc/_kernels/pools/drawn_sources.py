@@ -23,9 +23,9 @@ from xalloc._kernels.severities.panel_densities import LEAF, WEIGHTS, Panels
 
 # A row with so many claims in a trial is drawn as one sum. If over CROWD rows have, it takes CROWDED claims.
 MANY, CROWD, CROWDED = 4, 256, 64
-# The cells of the longest law in the tables of sums, added over a source's rows.
+# The cells of the longest distribution in the tables of sums, added over a source's rows.
 TABLED = 2**23
-# Single claims with a chance under this are drawn as a Poisson stream, not row by row.
+# Single claims with a probability under this are drawn as a Poisson stream, not row by row.
 RARE = 0.25
 
 
@@ -53,12 +53,15 @@ def _with_unknown(curves: Curves, chosen: Array) -> Array:
     Those stand at the edge, which after terms they may share with known payments and the next point.
     """
     table = np.pad(dense(curves.table[chosen]), [(0, 0), (0, 2)])
-    if len(cut := np.flatnonzero(curves.edge[chosen] < np.inf)):
-        cells = cut[:, None], curves.edge[chosen[cut], None].astype(np.intp) + np.arange(2)
+    if len(truncated := np.flatnonzero(curves.truncation_point[chosen] < np.inf)):
+        cells = (
+            truncated[:, None],
+            curves.truncation_point[chosen[truncated], None].astype(np.intp) + np.arange(2),
+        )
         there = table[cells].sum(axis=1)
-        beyond = np.minimum(curves.beyond[chosen[cut]], there)
-        table[cells] *= 1 - np.divide(beyond, there, out=np.zeros(len(cut)), where=there > 0)[:, None]
-        table[cut, -1] = beyond
+        beyond = np.minimum(curves.beyond[chosen[truncated]], there)
+        table[cells] *= 1 - np.divide(beyond, there, out=np.zeros(len(truncated)), where=there > 0)[:, None]
+        table[truncated, -1] = beyond
     return table
 
 
@@ -75,8 +78,8 @@ class Tables:
             if table is curves.table:
                 return inverter, amounts
         weights, amounts = curves.table, None
-        if (curves.edge < np.inf).any():
-            weights = _with_unknown(curves, np.arange(len(curves.edge)))
+        if (curves.truncation_point < np.inf).any():
+            weights = _with_unknown(curves, np.arange(len(curves.truncation_point)))
         elif curves.is_sparse:
             counts = np.diff(weights.indptr)
             used = np.arange(counts.max(initial=1)) < counts[:, None]
@@ -85,10 +88,12 @@ class Tables:
         self._claims.append((curves.table, inverter := Inverter(weights), amounts))
         return inverter, amounts
 
-    def sums(self, pmf: Array, usual: float, longest: int, edge: float = np.inf) -> Sums:
+    def sums(self, pmf: Array, usual: float, longest: int, truncation_point: float = np.inf) -> Sums:
         usual = 2 ** int(np.ceil(np.log2(usual)))
-        if (key := (hashlib.blake2b(pmf.tobytes()).digest(), usual, longest, edge)) not in self._sums:
-            self._sums[key] = Sums(pmf, usual, longest, edge)
+        if (
+            key := (hashlib.blake2b(pmf.tobytes()).digest(), usual, longest, truncation_point)
+        ) not in self._sums:
+            self._sums[key] = Sums(pmf, usual, longest, truncation_point)
         return self._sums[key]
 
 
@@ -142,16 +147,18 @@ class SharedClaims(Rows):
 
     def __init__(self, events: Events, draws: float) -> None:
         outcomes = events.outcomes
-        self.levels: list[Panels] = outcomes.laws.levels if isinstance(outcomes, SpreadOutcomes) else []
+        self.levels: list[Panels] = (
+            outcomes.distributions.levels if isinstance(outcomes, SpreadOutcomes) else []
+        )
         if isinstance(outcomes, SpreadOutcomes):
-            points = outcomes.laws.points.tocoo()
-            event, self.total, chance = points.row, points.col, points.data
+            points = outcomes.distributions.points.tocoo()
+            event, self.total, probability = points.row, points.col, points.data
         else:
             assert isinstance(outcomes, FewOutcomes)
-            event, self.total, chance = outcomes.listed()
+            event, self.total, probability = outcomes.listed()
         masses = [each.values @ WEIGHTS * (LEAF << n) / 2 for n, each in enumerate(self.levels)]
-        self.event = np.concatenate([event, *(each.law for each in self.levels)])
-        self.rate = np.concatenate([chance, *masses]).clip(0) * events.rate[self.event]
+        self.event = np.concatenate([event, *(each.distribution for each in self.levels)])
+        self.rate = np.concatenate([probability, *masses]).clip(0) * events.rate[self.event]
         self.busy = _busy(draws * self.rate[: len(self.total)])
         self.whole = events.whole
         self.loss = (
@@ -162,11 +169,11 @@ class SharedClaims(Rows):
         first, out = len(self.total), np.zeros(len(rows))
         out[rows < first] = self.total[rows[rows < first]]
         for level, panels in enumerate(self.levels):
-            if len(chosen := np.flatnonzero((rows >= first) & (rows < first + len(panels.law)))):
+            if len(chosen := np.flatnonzero((rows >= first) & (rows < first + len(panels.distribution)))):
                 own = rows[chosen] - first
                 amounts = (panels.place[own] + within_panels(rng, panels.values[own])) * (LEAF << level)
                 out[chosen] = np.floor(amounts + rng.random(len(own)))
-            first += len(panels.law)
+            first += len(panels.distribution)
         return out
 
     def _add(self, block: Block, trials: Array, rows: Array, counts: Array | float) -> None:
@@ -196,7 +203,9 @@ class SharedClaims(Rows):
 
 
 class Stream:
-    """Claims that arrive at the rows' rates; or, where the rates are chances, fall on one row or on none."""
+    """Claims that arrive at the rows' rates; or, where the rates are probabilities, fall on one row or on
+    none.
+    """
 
     def __init__(self, rows: Rows, rates: Array) -> None:
         self.rows, quiet = rows, rates.copy()

@@ -53,7 +53,7 @@ class Events:
         out[0] = 0
         return out
 
-    def edge(self) -> float:
+    def truncation_point(self) -> float:
         return self.start
 
     def claims(self, wide: bool) -> Claims:
@@ -69,7 +69,7 @@ class Events:
         first, second = self.outcomes.moments * self.weights
         out = np.array([self.loss @ first, (self.loss * self.loss) @ (second * self._per_whole)])
         out *= part != "excess"
-        if self.excess is not None and part != "lumped":
+        if self.excess is not None and part != "censored":
             out += [self.excess, np.full(len(self.risks), np.nan)]
         return out
 
@@ -102,8 +102,8 @@ class Events:
         if isinstance(self.outcomes, FewOutcomes):
             # Starting from the true losses saves one rounding.
             return _on_lattice(loss, self.rate)
-        event, total, chance = self.outcomes.listed()
-        return _on_lattice((loss * self._per_whole)[:, event] * total, self.rate[event] * chance)
+        event, total, probability = self.outcomes.listed()
+        return _on_lattice((loss * self._per_whole)[:, event] * total, self.rate[event] * probability)
 
 
 class SignedEvents(Events):

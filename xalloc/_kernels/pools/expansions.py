@@ -23,8 +23,8 @@ from xalloc._kernels.pools.orthogonal_polynomials import DISCRETE, NEAREST, Refe
 from xalloc._kernels.pools.sources import Source
 from xalloc._kernels.severities.curves import times
 
-# Integrals end where a reference law's tail is this small in logs, and take so many nodes. Both grow with
-# the order. That leaves an error of about 1e-9 of the mean, far under the expansion's own.
+# Integrals end where a reference distribution's tail is this small in logs, and take so many nodes. Both grow
+# with the order. That leaves an error of about 1e-9 of the mean, far under the expansion's own.
 TAIL_DEPTH, NODES = 24, 40
 # Risks whose integrals are taken at once, to stay in cache.
 BLOCK_RISKS = 2048
@@ -75,7 +75,7 @@ def _log_sum(series: Array) -> Array:
     return base + taylor.log(taylor.exp((series - base).T).sum(axis=1))
 
 
-def _together(part: plan.Together, mgfs: Array) -> tuple[Array, dict[int, Array]]:
+def _joint_counts(part: plan.JointCounts, mgfs: Array) -> tuple[Array, dict[int, Array]]:
     """Mix the cells, in each of which the lines' numbers of claims are fixed."""
     logs = taylor.log(mgfs)
     series = part.counts.claims @ logs.T
@@ -103,14 +103,14 @@ def _mixture(states: Iterable[PartSeries], log_weights: Array) -> PartSeries:
     return total, {source: factor for each in scaled for source, factor in each.items()}
 
 
-def cumulants(outline: plan.Plan, sums: Array, rates: Array) -> PartSeries:
+def cumulants(model_plan: plan.Plan, sums: Array, rates: Array) -> PartSeries:
     """Expand a plan, given each source's series and its total rate."""
     one = np.eye(1, sums.shape[1])[0]
 
-    def source(part: plan.Arriving | plan.EachRisk) -> PartSeries:
+    def source(part: plan.CompoundPoisson | plan.EachRisk) -> PartSeries:
         return sums[part.source] - rates[part.source] * one, {part.source: one}
 
-    def random_sum(part: plan.Repeated) -> PartSeries:
+    def random_sum(part: plan.RandomSum) -> PartSeries:
         mgf = sums[part.source] + part.nothing * one if part.of_claims else taylor.exp(sums[part.source])
         outer = part.count.expansion(mgf[0], len(mgf))
         slope = taylor.compose(_derivative(outer), mgf)
@@ -118,10 +118,10 @@ def cumulants(outline: plan.Plan, sums: Array, rates: Array) -> PartSeries:
             part.source: slope if part.of_claims else taylor.multiply(slope, mgf)
         }
 
-    def joint_counts(part: plan.Together) -> PartSeries:
-        return _together(part, sums[part.sources].T)
+    def joint_counts(part: plan.JointCounts) -> PartSeries:
+        return _joint_counts(part, sums[part.sources].T)
 
-    return outline.evaluate(plan.Rules(source, random_sum, joint_counts, _sum, _mixture))
+    return model_plan.evaluate(plan.Rules(source, random_sum, joint_counts, _sum, _mixture))
 
 
 def survey(chunk: Chunk, tilt: float, order: int) -> tuple[plan.Plan, Array, Array]:
@@ -151,7 +151,7 @@ def weighted(chunk: Chunk, tilt: float, order: int, factors: dict[int, Array]) -
 class Expansion:
     """Densities from ``order`` moments, given the ``series`` of the total's cumulant function.
 
-    ``shared`` fixes the reference law's mean and variance.
+    ``shared`` fixes the reference distribution's mean and variance.
     """
 
     basis: str
@@ -160,20 +160,22 @@ class Expansion:
     shared: tuple[float, float] | None
 
     def _fit(self, own: Array) -> tuple[Reference, Array]:
-        """Return each risk's reference law and the series of its ``T``, as columns."""
+        """Return each risk's reference distribution and the series of its ``T``, as columns."""
         series = taylor.log(np.where(own[0] > 0, own, np.eye(len(own), 1))) + self.series[: len(own), None]
         mean, variance = (x + np.zeros(own.shape[1]) for x in self.shared or (series[1], 2 * series[2]))
         series[1] -= self._least
-        law = NEAREST[self.basis](mean[:, None] - self._least, variance[:, None])
-        return law, series[: self.order + 1, :, None]
+        distribution = NEAREST[self.basis](mean[:, None] - self._least, variance[:, None])
+        return distribution, series[: self.order + 1, :, None]
 
     @property
     def _least(self) -> int:
-        """A size-biased total is never 0, so a discrete reference law starts at one step."""
+        """A size-biased total is never 0, so a discrete reference distribution starts at one step."""
         return int(self.basis in DISCRETE)
 
     def terms(self, own: Array, totals: Array) -> tuple[Array, Array]:
-        """Return ``E[X_i] f_i(total)`` as a logarithm and a polynomial factor; NaN off the reference law."""
+        """Return ``E[X_i] f_i(total)`` as a logarithm and a polynomial factor; NaN off the reference
+        distribution.
+        """
         log, factor = np.empty((2, len(totals), own.shape[1])).swapaxes(1, 2)
         height = max(CACHED // max(len(totals), 1), FEWEST_RISKS)
         with np.errstate(all="ignore"):
@@ -182,12 +184,12 @@ class Expansion:
         return log, factor
 
     def _terms(self, own: Array, totals: Array) -> tuple[Array, Array]:
-        live, (law, series) = own[0, :, None] > 0, self._fit(own)
+        live, (distribution, series) = own[0, :, None] > 0, self._fit(own)
         # With each total's values together, NumPy's loops run along the many risks.
         x = np.tile(totals - self._least, (len(live), 1)).astype(float, order="F")
-        log = law.log_density(x) + np.log(own[0, :, None])
+        log = distribution.log_density(x) + np.log(own[0, :, None])
         log = np.where(live, np.where(np.isfinite(log), log, np.nan), -np.inf)
-        return log, np.where(live, law.series(series, x), 0.0)
+        return log, np.where(live, distribution.series(series, x), 0.0)
 
     def covered(self, own: Array, attachment: float, tilt: float) -> Array:
         """Return ``E[X_i w(S)]`` and ``E[X_i w(S) / S]`` as two columns, under the tilt.
@@ -199,15 +201,20 @@ class Expansion:
             return np.concatenate([self._covered(block, attachment, tilt) for block in blocks])
 
     def _covered(self, own: Array, attachment: float, tilt: float) -> Array:
-        law, series = self._fit(own)
+        distribution, series = self._fit(own)
         depth = TAIL_DEPTH + 2 * self.order
-        reach = np.sqrt(2 * depth * law.variance)
-        low, high = np.maximum(law.mean - reach, 0), law.mean + reach + depth * law.slope / 2
+        reach = np.sqrt(2 * depth * distribution.variance)
+        low, high = (
+            np.maximum(distribution.mean - reach, 0),
+            distribution.mean + reach + depth * distribution.slope / 2,
+        )
         middle, out = np.clip(attachment, low, high), np.zeros((own.shape[1], 2))
         for start, stop in [(middle, high), (low, middle)][: 1 + bool(tilt)]:
             x, widths = _nodes(start, stop, NODES + 2 * self.order)
             weight = np.where(x > attachment, 1, -np.expm1(-tilt * x))
-            mass = times(widths, weight * np.exp(law.log_density(x)) * law.series(series, x))
+            mass = times(
+                widths, weight * np.exp(distribution.log_density(x)) * distribution.series(series, x)
+            )
             out += np.column_stack([mass.sum(axis=1), times(mass, 1 / x).sum(axis=1)])
         return times(own[0, :, None], out)
 

@@ -1,6 +1,6 @@
 """Fixed sums that claim at most once, and independently given one factor with many states.
 
-A risk's chance of a claim is a smooth function of a point that describes it. So a few *grades* stand for
+A risk's probability of a claim is a smooth function of a point that describes it. So a few *grades* stand for
 all the risks, and no table over states and risks is ever formed.
 """
 
@@ -23,7 +23,7 @@ from xalloc._kernels.tolerances import ROUND_OFF
 
 # Entries of a table over states and grades that are formed at once.
 BATCH = 2**20
-# A bound on a variance adds this part of its cell's largest, for the interpolation of tiny chances.
+# A bound on a variance adds this part of its cell's largest, for the interpolation of tiny probabilities.
 MARGIN = 1e-3
 # Claims are classed by size for that bound, with so many classes in each doubling.
 CLASSES = 4
@@ -34,18 +34,20 @@ STEEPEST = 300.0
 
 
 class Link(Protocol):
-    """How the factor sets the chance of a claim."""
+    """How the factor sets the probability of a claim."""
 
-    def chances(self, points: Array, value: Array) -> tuple[Array, Array]:
-        """Return the chances of a claim and of none; ``points`` has its coordinates down."""
+    def probabilities(self, points: Array, value: Array) -> tuple[Array, Array]:
+        """Return the probabilities of a claim and of none; ``points`` has its coordinates down."""
 
     def grades(self, points: Array) -> Condensed:
-        """Condense the points so that, in any state, the chances are interpolated to round-off."""
+        """Condense the points so that, in any state, the probabilities are interpolated to round-off."""
 
 
 @dataclass(frozen=True)
 class Factor:
-    """Risk ``risks[i]`` is described by ``points[:, i]``, and over all states claims with chance ``p[i]``."""
+    """Risk ``risks[i]`` is described by ``points[:, i]``, and over all states claims with probability
+    ``p[i]``.
+    """
 
     risks: Array
     curves: Curves
@@ -67,24 +69,24 @@ class Factor:
         return IndependentRisks(self.risks, self.curves, Binomial(ones, p, q), ones)
 
     def given(self, state: int) -> IndependentRisks:
-        return self._risks(*self.link.chances(self.points, self.values[state]))
+        return self._risks(*self.link.probabilities(self.points, self.values[state]))
 
     def alone(self) -> IndependentRisks:
-        """Return independent risks with the same laws."""
+        """Return independent risks with the same distributions."""
         return self._risks(self.p, 1 - self.p)
 
     @cached_property
     def grades(self) -> Condensed:
         return self.link.grades(self.points)
 
-    def chances(self, states: Array | slice) -> tuple[Array, Array]:
-        """Return the chances of a claim and of none, with states down and grades across."""
-        return self.link.chances(self.grades.nodes, self.values[states, None])
+    def probabilities(self, states: Array | slice) -> tuple[Array, Array]:
+        """Return the probabilities of a claim and of none, with states down and grades across."""
+        return self.link.probabilities(self.grades.nodes, self.values[states, None])
 
     def _in_slices(self) -> Iterator[tuple[slice, Array, Array]]:
         size = max(BATCH // max(len(self.grades), 1), 1)
         for first in range(0, len(self), size):
-            yield slice(first, first + size), *self.chances(slice(first, first + size))
+            yield slice(first, first + size), *self.probabilities(slice(first, first + size))
 
     def over_states(self, weights: Array) -> tuple[Array, Array]:
         """Return each risk's sums of ``p`` and of ``p q`` over the states, for each column of weights."""
@@ -101,7 +103,7 @@ class Factor:
         )
 
     def in_states(self, table: Array) -> Array:
-        """Sum a table's rows, one for each grade, times their chances in each state."""
+        """Sum a table's rows, one for each grade, times their probabilities in each state."""
         return np.concatenate([p @ table for _, p, _ in self._in_slices()])
 
     def means(self, claims: Array, group: Array, groups: int) -> Array:
@@ -113,8 +115,12 @@ class Factor:
         mean, square = moments
         own, counted = (self._by_grade(each, group, groups) for each in ((square - mean**2).clip(0), mean**2))
 
-        def raised(chance: Array) -> Array:
-            return chance + margin * self.grades.cell_max(chance)[:, self.grades.cell] if margin else chance
+        def raised(probability: Array) -> Array:
+            return (
+                probability + margin * self.grades.cell_max(probability)[:, self.grades.cell]
+                if margin
+                else probability
+            )
 
         return np.concatenate(
             [raised(p) @ own + raised(p * q) @ counted for _, p, q in self._in_slices()]
@@ -133,7 +139,7 @@ class Factor:
     @cached_property
     def _classes(self) -> tuple[Array, Array, Array, Array]:
         """For claims classed by size: the largest, their number, and their mean and variance by state."""
-        moments = self.curves.moments("lumped")
+        moments = self.curves.moments("censored")
         member, classes = codes(np.ceil(CLASSES * np.log2(self.largest.clip(1))))
         sizes = np.ones(len(member))
         np.maximum.at(sizes, classes, self.largest)
@@ -152,8 +158,8 @@ class Factor:
             bound = np.outer(mean, tilts) + np.outer(variance, (np.expm1(steep) - steep) / size**2)
             bound[:, steep == STEEPEST] = np.inf
             if count <= FEW:
-                chance = (mean / (count * size)).clip(ROUND_OFF**2, 1)[:, None]
-                rise = np.log(chance * np.exp(np.sign(tilts) * steep) + (1 - chance) + ROUND_OFF)
+                probability = (mean / (count * size)).clip(ROUND_OFF**2, 1)[:, None]
+                rise = np.log(probability * np.exp(np.sign(tilts) * steep) + (1 - probability) + ROUND_OFF)
                 bound = np.minimum(bound, count * (rise + np.maximum(tilts * size - steep, 0)))
             out += bound
         return out

@@ -12,7 +12,7 @@ from scipy import sparse
 
 from xalloc._kernels import Array
 from xalloc._kernels.arithmetic.chebyshev_cells import Condensed
-from xalloc._kernels.arithmetic.frequency_subset import Band, complex_exp
+from xalloc._kernels.arithmetic.frequency_subset import FrequencySubset, complex_exp
 from xalloc._kernels.arithmetic.series import Series
 from xalloc._kernels.costs import NS_ENTRY, NS_FFT_POINT, NS_PRODUCT, NS_SPARSE_ENTRY
 from xalloc._kernels.pools.factor import Factor
@@ -29,7 +29,7 @@ SMOOTH = 0.4
 # Claims that are nearly sure count the misses, unless ``1 / transform - 1`` is over this.
 LARGEST_GAP = 4.0
 # The most entries of a table by grade and amount, and of one by amount and frequency.
-LARGEST_BOOK, BATCH = 2**22, 2**18
+LARGEST_FACTOR_TABLE, BATCH = 2**22, 2**18
 # A run that adds under this part of what another does to a figure is skipped.
 IRRELEVANT = 1e-20
 
@@ -39,7 +39,7 @@ class Run(NamedTuple):
 
     states: Array
     low: int
-    band: Band
+    subset: FrequencySubset
     #: A downward tilt: the circle has the radius ``exp(-decay)``.
     decay: float = 0.0
 
@@ -57,38 +57,40 @@ class Transforms:
 
     @classmethod
     def of_nothing(cls, run: Run) -> Transforms:
-        return cls(np.broadcast_to(1 + 0j, (len(run.states), len(run.band))), np.zeros(len(run.band)))
+        return cls(np.broadcast_to(1 + 0j, (len(run.states), len(run.subset))), np.zeros(len(run.subset)))
 
     def __mul__(self, other: Transforms) -> Transforms:
         return Transforms(self.values * other.values, self.roundings + other.roundings)
 
 
 class Solved(NamedTuple):
-    """A run's transforms, each times the chance of its state, and their law from ``run.low`` on."""
+    """A run's transforms, each times the probability of its state, and their distribution from ``run.low``
+    on.
+    """
 
     run: Run
     spectra: Array
-    law: Array
+    pmf: Array
 
 
 def column(solved: Sequence[Solved], rest: Series, total: int) -> dict[int, Array]:
     """Return a weight by frequency for each run that has a part in a total, given all the ``rest``."""
     rest = rest.clip(rest.start, total)  # at a total of 0 the factor's risks have nothing
     near, parts = {}, {}
-    for number, (run, _, law) in enumerate(solved):
-        first, stop = max(run.low, total - rest.stop + 1), min(run.low + len(law), total - rest.start + 1)
+    for number, (run, _, pmf) in enumerate(solved):
+        first, stop = max(run.low, total - rest.stop + 1), min(run.low + len(pmf), total - rest.start + 1)
         if first < stop:
             weight = rest.window(total - stop + 1, total - first + 1).values()[::-1]
-            near[number] = run.band, weight * run.growth(first, stop - first), first
-            parts[number] = abs(weight @ law[first - run.low : stop - run.low]) * (run.low + len(law))
+            near[number] = run.subset, weight * run.growth(first, stop - first), first
+            parts[number] = abs(weight @ pmf[first - run.low : stop - run.low]) * (run.low + len(pmf))
     return {
-        number: band.of(weight, first).conj() * band.weights
-        for number, (band, weight, first) in near.items()
+        number: subset.of(weight, first).conj() * subset.weights
+        for number, (subset, weight, first) in near.items()
         if parts[number] > IRRELEVANT * max(parts.values())
     }
 
 
-class _Dealt(NamedTuple):
+class _SeriesCells(NamedTuple):
     """A series for the pairs of a grade and one of the ``amounts`` that are ``taken``."""
 
     series: PowerSeries | OddsSeries
@@ -96,7 +98,7 @@ class _Dealt(NamedTuple):
     taken: Array
 
 
-class Book:
+class FactorTable:
     def __init__(self, factor: Factor) -> None:
         self.factor, self.grades = factor, factor.grades
         #: Each risk's own amount.
@@ -108,12 +110,12 @@ class Book:
         self._by_group: tuple[Array, dict[int, Array]] = np.zeros(0), {}
 
     @classmethod
-    def all_of(cls, factor: Factor) -> list[Book]:
+    def all_of(cls, factor: Factor) -> list[FactorTable]:
         """Table the risks that can have a loss, cut by amount if they are of too many sorts."""
         if not len(live := np.flatnonzero(factor.largest > 0)):
             return []
         book = cls(factor if len(live) == len(factor.risks) else factor.select(live))
-        if len(book.grades) * len(book.sizes) <= LARGEST_BOOK:
+        if len(book.grades) * len(book.sizes) <= LARGEST_FACTOR_TABLE:
             return [book]
         halves = np.array_split(np.argsort(book.own.whole + book.own.part), 2)
         return [each for half in halves for each in cls.all_of(book.factor.select(half))]
@@ -136,11 +138,11 @@ class Book:
 
     def damping(self, states: Array) -> Array:
         """Return rates by lag that damp the transform in each of some states, as `Tilted` defines them."""
-        (p, q), (whole, part) = self.factor.chances(states), self.amounts
+        (p, q), (whole, part) = self.factor.probabilities(states), self.amounts
         lags, pick = np.unique(np.concatenate([whole, whole + 1, [1]]), return_inverse=True)
         places = np.tile(np.arange(len(whole)), 2), pick[:-1]
-        laws = sparse.csr_array((np.concatenate([1 - part, part]), places), (len(whole), len(lags)))
-        rates = (p * q) @ self.held @ laws
+        pmfs = sparse.csr_array((np.concatenate([1 - part, part]), places), (len(whole), len(lags)))
+        rates = (p * q) @ self.held @ pmfs
         rates[:, pick[-1]] += p**2 @ (self.held @ (part * (1 - part)))
         return np.bincount(lags, rates.min(axis=0).clip(0))
 
@@ -150,11 +152,13 @@ class Book:
 
     def largest_mean(self, states: Array) -> float:
         """Bound the mean of any one risk in some states."""
-        chance = self.grades.cell_max(self.factor.chances(states)[0].max(axis=0))
-        return float((np.outer(chance, self.sizes.cell_max(np.add(*self.amounts))) * (self.counts > 0)).max())
+        probability = self.grades.cell_max(self.factor.probabilities(states)[0].max(axis=0))
+        return float(
+            (np.outer(probability, self.sizes.cell_max(np.add(*self.amounts))) * (self.counts > 0)).max()
+        )
 
-    def largest_chance(self, states: Array) -> float:
-        return float(self.factor.chances(states)[0].max())
+    def largest_probability(self, states: Array) -> float:
+        return float(self.factor.probabilities(states)[0].max())
 
     def falling(self, decays: Array) -> Array:
         """Bound each state's cumulant function at downward tilts, by that of Poisson claims."""
@@ -163,8 +167,8 @@ class Book:
         return self.factor.in_states(self.held @ gaps)
 
     def transforms(self, run: Run) -> Transforms:
-        deal, roundings = _Deal(self, run), np.zeros(len(run.band))
-        out = np.ones((len(run.states), len(run.band)), dtype=complex)
+        deal, roundings = _RunMethods(self, run), np.zeros(len(run.subset))
+        out = np.ones((len(run.states), len(run.subset)), dtype=complex)
         if deal.by_odds:
             assert isinstance(deal.by_odds.series, OddsSeries)
             logs, roundings = deal.by_odds.series.logs()
@@ -176,7 +180,7 @@ class Book:
 
     def columns_at_once(self, solved: Sequence[Solved]) -> int:
         largest = max(self.held.size, len(self.factor.risks), *(each.spectra.size for each in solved))
-        return max(LARGEST_BOOK // largest, 1)
+        return max(LARGEST_FACTOR_TABLE // largest, 1)
 
     def shares(self, solved: Sequence[Solved], columns: Sequence[dict[int, Array]], order: int = 1) -> Array:
         """Return each risk's share in each `column`, or to the second order that of its square."""
@@ -185,14 +189,14 @@ class Book:
         for number, (run, spectra, _) in enumerate(solved):
             if not (used := [n for n, each in enumerate(columns) if number in each]):
                 continue
-            span, nothing = slice(used[0], used[-1] + 1), np.zeros(len(run.band))
-            context = spectra * np.array([each.get(number, nothing) for each in columns[span]])[:, None]
-            deal = _Deal(self, run, order)
+            span, nothing = slice(used[0], used[-1] + 1), np.zeros(len(run.subset))
+            leave_one_out = spectra * np.array([each.get(number, nothing) for each in columns[span]])[:, None]
+            deal = _RunMethods(self, run, order)
             if deal.by_odds:
                 series, amounts, taken = deal.by_odds
-                table[span, :, amounts] += taken * series.shares(context)
+                table[span, :, amounts] += taken * series.shares(leave_one_out)
             for place, part in deal.slices():
-                part.add_shares(np.ascontiguousarray(context[..., place]), table[span], out[span])
+                part.add_shares(np.ascontiguousarray(leave_one_out[..., place]), table[span], out[span])
         return (self.grades.paired(table, self._weights) + out.T).clip(0)
 
     def held_by(self, codes: Array) -> dict[int, Array]:
@@ -207,7 +211,7 @@ class Book:
 
     def add_derivatives(self, run: Run, codes: Array, out: Derivatives) -> None:
         """Include each group's risks in a ``(group, state, frequency)`` table."""
-        deal = _Deal(self, run, groups=len(np.unique(codes)))
+        deal = _RunMethods(self, run, groups=len(np.unique(codes)))
         if deal.by_odds:
             (series, amounts, taken), held = deal.by_odds, self.held_by(codes)
             assert isinstance(series, OddsSeries)
@@ -219,12 +223,12 @@ class Book:
                 out.include((group, slice(None), place), own)
 
 
-class _Deal:
+class _RunMethods:
     """A book in one run. Whole cells go one way, as only their sums of nodes mean anything."""
 
-    def __init__(self, book: Book, run: Run, order: int = 1, groups: int = 1) -> None:
+    def __init__(self, book: FactorTable, run: Run, order: int = 1, groups: int = 1) -> None:
         self.book, self.run, self.order, self.groups = book, run, order, groups
-        self.p, self.q = book.factor.chances(run.states)
+        self.p, self.q = book.factor.probabilities(run.states)
         self.most_p, self.most_q = (book.grades.cell_max(each.max(axis=0)) for each in (self.p, self.q))
         #: The cells of grades and amounts that the series in the odds leaves.
         self.left = book.counts > 0
@@ -251,8 +255,8 @@ class _Deal:
             self.book.counts[cells].sum()
         )
 
-    def _by_odds(self) -> _Dealt | None:
-        book, band = self.book, self.run.band
+    def _by_odds(self) -> _SeriesCells | None:
+        book, subset = self.book, self.run.subset
         small = self.most_p <= RATIO / (1 + RATIO)
         cells, most = self.left & small[:, None], self.most_p * small
         if not cells.any():
@@ -261,9 +265,9 @@ class _Deal:
         terms = terms_needed((cells * (most / (1 - most))[:, None]).max(axis=0))[book.sizes.cell[amounts]]
         entries = terms @ np.where(book.amounts.part.any(), terms / 2 + 1, np.ones(len(terms)))
         cost = self.groups * (
-            entries * NS_SPARSE_ENTRY * (len(self.p) + 10) + len(self.p) * band.length * NS_FFT_POINT
+            entries * NS_SPARSE_ENTRY * (len(self.p) + 10) + len(self.p) * subset.length * NS_FFT_POINT
         )
-        if cost > min(self.costs(cells, np.minimum(2 * most, RATIO)[:, None], len(band))):
+        if cost > min(self.costs(cells, np.minimum(2 * most, RATIO)[:, None], len(subset))):
             return None
         self.left = self.left & ~cells
         odds = np.divide(self.p, self.q, out=np.zeros(self.p.shape), where=small[book.grades.cell])
@@ -272,27 +276,29 @@ class _Deal:
             book.held[:, amounts] * taken,
             book.amounts.at(amounts),
             terms,
-            band,
+            subset,
             self.run.decay,
             self.order,
         )
-        return _Dealt(series, amounts, taken)
+        return _SeriesCells(series, amounts, taken)
 
     def slices(self) -> Iterator[tuple[slice, _Slice]]:
         """Yield what is left, at some frequencies at a time."""
         if self.left.any():
-            band, amounts = self.run.band, self.nodes_of(self.left)[0]
+            subset, amounts = self.run.subset, self.nodes_of(self.left)[0]
             size = max(BATCH // len(amounts), 1)
-            for place in (slice(first, first + size) for first in range(0, len(band), size)):
-                yield place, _Slice(self, amounts, Band(band.length, band.frequencies[place]))
+            for place in (slice(first, first + size) for first in range(0, len(subset), size)):
+                yield place, _Slice(self, amounts, FrequencySubset(subset.length, subset.frequencies[place]))
 
 
 class _Slice:
-    """Risks go by a series in the chance of a claim, by one in the chance of none, or one by one."""
+    """Risks go by a series in the probability of a claim, by one in the probability of none, or one by
+    one.
+    """
 
-    def __init__(self, deal: _Deal, amounts: Array, band: Band) -> None:
-        self.deal, self.book, self.amounts, self.band = deal, deal.book, amounts, band
-        self.gap, self.slope = self.book.amounts.at(amounts).transforms(band, deal.run.decay, deal.order)
+    def __init__(self, deal: _RunMethods, amounts: Array, subset: FrequencySubset) -> None:
+        self.deal, self.book, self.amounts, self.subset = deal, deal.book, amounts, subset
+        self.gap, self.slope = self.book.amounts.at(amounts).transforms(subset, deal.run.decay, deal.order)
         self.left = deal.left
         self.hits = self._series(deal.p, deal.most_p, self.gap, self.slope, True)
         likely = not deal.run.decay and (self.left.any(axis=1) & (deal.most_q < 0.9)).any()
@@ -301,16 +307,16 @@ class _Slice:
         if self.left.any():
             self.rows = np.flatnonzero(self.left[self.book.grades.cell_of, self.book.sizes.cell_of])
 
-    def _misses(self) -> _Dealt | None:
+    def _misses(self) -> _SeriesCells | None:
         with np.errstate(all="ignore"):
             inverse = 1 / (1 + self.gap)
             gap, slope = -self.gap * inverse, -self.slope * inverse**2
-        allowed = self.book.sizes.exact | (np.abs(self.band.less_one).max() <= SMOOTH)
+        allowed = self.book.sizes.exact | (np.abs(self.subset.less_one).max() <= SMOOTH)
         return self._series(self.deal.q, self.deal.most_q, gap, slope, allowed)
 
     def _series(
-        self, chance: Array, most: Array, gap: Array, slope: Array, allowed: Array | bool
-    ) -> _Dealt | None:
+        self, probability: Array, most: Array, gap: Array, slope: Array, allowed: Array | bool
+    ) -> _SeriesCells | None:
         book, size = self.book, np.zeros(len(self.book.sizes))
         size[self.amounts] = np.nan_to_num(
             np.abs(gap).max(axis=1), nan=2 * LARGEST_GAP, posinf=2 * LARGEST_GAP
@@ -319,37 +325,37 @@ class _Slice:
         ratios = np.outer(most, size)
         cells = self.left & (ratios <= RATIO) & (allowed & (size <= LARGEST_GAP))
         ratios[~cells] = 0
-        if not cells.any() or np.greater(*self.deal.costs(cells, ratios, len(self.band))):
+        if not cells.any() or np.greater(*self.deal.costs(cells, ratios, len(self.subset))):
             return None
         self.left = self.left & ~cells
         amounts, taken = self.deal.nodes_of(cells)
         terms = terms_needed(ratios.max(axis=0))[book.sizes.cell[amounts]]
         order = np.argsort(-terms, kind="stable")
         amounts, taken, own = amounts[order], taken[:, order], np.searchsorted(self.amounts, amounts[order])
-        series = PowerSeries(chance, book.held[:, amounts] * taken, gap[own], slope[own], terms[order])
-        return _Dealt(series, amounts, taken)
+        series = PowerSeries(probability, book.held[:, amounts] * taken, gap[own], slope[own], terms[order])
+        return _SeriesCells(series, amounts, taken)
 
     def _one_by_one(self) -> Iterator[tuple[Array, OneByOne]]:
         factor = self.book.factor
-        values, size = factor.values[self.deal.run.states, None], max(BATCH // len(self.band), 1)
+        values, size = factor.values[self.deal.run.states, None], max(BATCH // len(self.subset), 1)
         for rows in (self.rows[first : first + size] for first in range(0, len(self.rows), size)):
-            p = factor.link.chances(factor.points[:, rows], values)[0]
+            p = factor.link.probabilities(factor.points[:, rows], values)[0]
             yield (
                 rows,
                 OneByOne(
-                    p, *self.book.own.at(rows).transforms(self.band, self.deal.run.decay, self.deal.order)
+                    p, *self.book.own.at(rows).transforms(self.subset, self.deal.run.decay, self.deal.order)
                 ),
             )
 
-    def _sure_logs(self, dealt: _Dealt) -> Array:
+    def _sure_logs(self, dealt: _SeriesCells) -> Array:
         """Return the log transform that the risks which count their misses would have with none."""
         whole, part = self.book.amounts.at(dealt.amounts)
-        gap = part[:, None] * self.band.less_one
+        gap = part[:, None] * self.subset.less_one
         logs = 0.5 * np.log1p(gap.real * (2 + gap.real) + gap.imag**2) + 1j * np.angle(1 + gap)
-        return dealt.series.held.sum(axis=0) @ (logs + 1j * self.band.angles(whole))
+        return dealt.series.held.sum(axis=0) @ (logs + 1j * self.subset.angles(whole))
 
     def transforms(self) -> Array:
-        logs = np.zeros((len(self.deal.p), len(self.band)), dtype=complex)
+        logs = np.zeros((len(self.deal.p), len(self.subset)), dtype=complex)
         for dealt in filter(None, (self.hits, self.misses)):
             logs += dealt.series.logs()
         out = complex_exp(logs + self._sure_logs(self.misses) if self.misses else logs)
@@ -365,16 +371,16 @@ class _Slice:
     def derivatives(self, codes: Array) -> Iterator[tuple[int, Derivatives]]:
         """Yield groups, each with the derivatives of some of its risks."""
         decay = self.deal.run.decay
-        bend = self.book.amounts.at(self.amounts).transforms(self.band, decay, 2)[1]
+        curvature = self.book.amounts.at(self.amounts).transforms(self.subset, decay, 2)[1]
         for dealt in filter(None, (self.hits, self.misses)):
             assert isinstance(dealt.series, PowerSeries)
             groups, own = self.book.held_by(codes), np.searchsorted(self.amounts, dealt.amounts)
             held = [each[:, dealt.amounts] * dealt.taken for each in groups.values()]
             if dealt is self.hits:
-                yield from zip(groups, dealt.series.derivatives(held, bend[own]), strict=True)
+                yield from zip(groups, dealt.series.derivatives(held, curvature[own]), strict=True)
                 continue
             inverse = 1 / (1 + self.gap[own])
-            first, second = self.slope[own] * inverse, bend[own] * inverse
+            first, second = self.slope[own] * inverse, curvature[own] * inverse
             yield from zip(
                 groups, dealt.series.derivatives(held, (2 * first**2 - second) * inverse), strict=True
             )
@@ -384,19 +390,21 @@ class _Slice:
                     Derivatives.of_log(each.sum(axis=0) @ first, each.sum(axis=0) @ (second - first**2)),
                 )
         for rows, risks in self._one_by_one():
-            bend = self.book.own.at(rows).transforms(self.band, decay, 2)[1]
+            curvature = self.book.own.at(rows).transforms(self.subset, decay, 2)[1]
             for group in np.unique(codes[rows]).tolist():
                 yield (
                     group,
-                    reduce(Derivatives.times, risks.derivatives(bend, np.flatnonzero(codes[rows] == group))),
+                    reduce(
+                        Derivatives.times, risks.derivatives(curvature, np.flatnonzero(codes[rows] == group))
+                    ),
                 )
 
-    def add_shares(self, context: Array, table: Array, by_risk: Array) -> None:
+    def add_shares(self, leave_one_out: Array, table: Array, by_risk: Array) -> None:
         for series, amounts, taken in filter(None, (self.hits, self.misses)):
-            table[..., amounts] += taken * series.shares(context)
+            table[..., amounts] += taken * series.shares(leave_one_out)
         if self.misses:
             own = np.searchsorted(self.amounts, self.misses.amounts)
-            sure = context.sum(axis=1) @ (self.slope[own] / (1 + self.gap[own])).T
+            sure = leave_one_out.sum(axis=1) @ (self.slope[own] / (1 + self.gap[own])).T
             table[..., self.misses.amounts] += self.misses.taken * sure.real[:, None]
         for rows, risks in self._one_by_one():
-            by_risk[:, rows] += risks.shares(context)
+            by_risk[:, rows] += risks.shares(leave_one_out)

@@ -2,7 +2,7 @@
 
 A risk's log transform is ``log(1 + p g)``, where ``g`` is its claim's transform less 1. In either series
 each term is a function of the grade times one of the amount, so all risks and states take one product.
-Tables have states down. A ``context`` is such that the real part of its product with the derivative of
+Tables have states down. A ``leave_one_out`` is such that the real part of its product with the derivative of
 a risk's log, summed over states and frequencies, is that risk's share. Its first axis runs along the
 columns of a result.
 """
@@ -19,7 +19,7 @@ import numpy as np
 from scipy import sparse
 
 from xalloc._kernels import Array
-from xalloc._kernels.arithmetic.frequency_subset import Band
+from xalloc._kernels.arithmetic.frequency_subset import FrequencySubset
 from xalloc._kernels.pools.odds_series import Amounts, Multiples
 
 # Smaller powers count as 0, before they become subnormal floats, whose products are slow.
@@ -66,9 +66,11 @@ class Derivatives(NamedTuple):
 
 @dataclass(frozen=True)
 class PowerSeries:
-    """``log(1 + chance * gap)`` in powers of that product; ``held`` counts the risks by grade and amount."""
+    """``log(1 + probability * gap)`` in powers of that product; ``held`` counts the risks by grade and
+    amount.
+    """
 
-    chance: Array
+    probability: Array
     held: Array
     gap: Array
     #: The derivative of ``gap``.
@@ -77,46 +79,48 @@ class PowerSeries:
     terms: Array
 
     def _powers(self, first: Array) -> Iterator[tuple[int, Array, Array]]:
-        """Yield the signed powers of the chances, and ``first`` times one less of the gaps that need it."""
-        chance, gap = _flushed(self.chance), first.copy()
+        """Yield the signed powers of the probabilities, and ``first`` times one less of the gaps that need
+        it.
+        """
+        probability, gap = _flushed(self.probability), first.copy()
         for power in range(1, self.terms[0] + 1):
             gap = gap[: np.count_nonzero(self.terms >= power)]
-            yield power, chance, gap.view(float)
-            chance = _flushed(chance * -self.chance)
+            yield power, probability, gap.view(float)
+            probability = _flushed(probability * -self.probability)
             gap *= self.gap[: len(gap)]
 
     def logs(self) -> Array:
-        out = np.zeros((len(self.chance), 2 * self.gap.shape[1]))
-        for power, chance, gap in self._powers(self.gap):
-            out += np.linalg.multi_dot([chance / power, self.held[:, : len(gap)], gap])
+        out = np.zeros((len(self.probability), 2 * self.gap.shape[1]))
+        for power, probability, gap in self._powers(self.gap):
+            out += np.linalg.multi_dot([probability / power, self.held[:, : len(gap)], gap])
         return out.view(complex)
 
-    def derivatives(self, held: Sequence[Array], bend: Array) -> list[Derivatives]:
+    def derivatives(self, held: Sequence[Array], curvature: Array) -> list[Derivatives]:
         """Return those of some groups, given the risks ``held`` by each and the second derivative of
         ``gap``.
         """
-        out = np.zeros((len(held), len(self.chance), 4 * self.gap.shape[1]))
+        out = np.zeros((len(held), len(self.probability), 4 * self.gap.shape[1]))
         # These are the first two derivatives of gap**power / power.
-        chance, first, second = _flushed(self.chance), self.slope, bend
+        probability, first, second = _flushed(self.probability), self.slope, curvature
         for power in range(1, self.terms[0] + 3):
             count = np.count_nonzero(self.terms + 2 >= power)
             first, second = first[:count], second[:count]
             both = np.hstack([first, second]).view(float)
             for own, sums in zip(held, out, strict=True):
-                sums += np.linalg.multi_dot([chance, own[:, :count], both])
-            chance = _flushed(chance * -self.chance)
+                sums += np.linalg.multi_dot([probability, own[:, :count], both])
+            probability = _flushed(probability * -self.probability)
             first, second = first * self.gap[:count], second * self.gap[:count] + first * self.slope[:count]
         return [Derivatives.of_log(*np.hsplit(each.view(complex), 2)) for each in out]
 
-    def shares(self, context: Array) -> Array:
+    def shares(self, leave_one_out: Array) -> Array:
         """Return a risk's share for each column, grade and amount."""
-        (states, grades), floats = self.chance.shape, context.conj().view(float)
-        out = np.zeros((self.held.shape[1], len(context), grades))
-        for _, chance, slope in self._powers(self.slope):
+        (states, grades), floats = self.probability.shape, leave_one_out.conj().view(float)
+        out = np.zeros((self.held.shape[1], len(leave_one_out), grades))
+        for _, probability, slope in self._powers(self.slope):
             if grades <= states:
-                found = slope @ (chance.T @ floats).reshape(-1, slope.shape[1]).T
+                found = slope @ (probability.T @ floats).reshape(-1, slope.shape[1]).T
             else:
-                found = (slope @ floats.reshape(-1, slope.shape[1]).T).reshape(-1, states) @ chance
+                found = (slope @ floats.reshape(-1, slope.shape[1]).T).reshape(-1, states) @ probability
             out[: len(slope)] += found.reshape(len(slope), -1, grades)
         return out.transpose(1, 2, 0)
 
@@ -132,7 +136,7 @@ class OddsSeries:
     held: Array
     amounts: Amounts
     terms: Array
-    band: Band
+    subset: FrequencySubset
     decay: float
     #: The power of a risk's loss in its shares.
     order: int = 1
@@ -141,15 +145,17 @@ class OddsSeries:
     def _multiples(self) -> Multiples:
         return Multiples(self.amounts, self.terms)
 
-    def _laws(self, factor: Array | float) -> sparse.csr_array:
-        """Return the laws of the multiples on the circle, times a factor for each entry."""
+    def _distributions(self, factor: Array | float) -> sparse.csr_array:
+        """Return the distributions of the multiples on the circle, times a factor for each entry."""
         own = self._multiples
-        shape = len(own.bounds) - 1, min(int(own.lag.max()) + 1, self.band.length)
+        shape = len(own.bounds) - 1, min(int(own.lag.max()) + 1, self.subset.length)
         return sparse.csr_array((own.probability * factor, own.lag % shape[1], own.bounds), shape)
 
     @cached_property
     def _size_weighted(self) -> sparse.csr_array:
-        return self._laws(self._multiples.sums(self.order) * np.exp(-self.decay * self._multiples.lag))
+        return self._distributions(
+            self._multiples.sums(self.order) * np.exp(-self.decay * self._multiples.lag)
+        )
 
     def _powers(self) -> Iterator[tuple[Array, Array]]:
         odds = _flushed(self.odds)
@@ -161,32 +167,32 @@ class OddsSeries:
         """Return the logs, and at each frequency the size of what was summed for them."""
         counts = np.hstack([odds @ self.held[:, index] for index, odds in self._powers()])
         lag, lost = self._multiples.lag, np.zeros((len(counts), 1))
-        laws = self._laws(np.exp(-self.decay * lag) if self.decay else 1.0)
+        pmfs = self._distributions(np.exp(-self.decay * lag) if self.decay else 1.0)
         if self.decay:
-            lost = counts @ (self._laws(-np.expm1(-self.decay * lag)) @ np.ones((laws.shape[1], 1)))
-        band, rates = self.band, np.ascontiguousarray(counts @ laws)
+            lost = counts @ (self._distributions(-np.expm1(-self.decay * lag)) @ np.ones((pmfs.shape[1], 1)))
+        subset, rates = self.subset, np.ascontiguousarray(counts @ pmfs)
         rates[:, 0] = 0
         largest = np.abs(rates).max(axis=0)
-        turned = largest @ np.arange(len(largest)) * np.abs(band.less_one)
-        out = band.of(rates) - rates.sum(axis=1, keepdims=True)
+        turned = largest @ np.arange(len(largest)) * np.abs(subset.less_one)
+        out = subset.of(rates) - rates.sum(axis=1, keepdims=True)
         low = np.flatnonzero(turned < largest.sum())
-        out[:, low] = band[low].less_sum(rates) if len(low) else 0
+        out[:, low] = subset[low].less_sum(rates) if len(low) else 0
         return out - lost, np.minimum(turned, largest.sum()) + lost.max()
 
     def derivatives(self, held: Sequence[Array]) -> Iterator[Derivatives]:
         """Yield those of some groups, given the risks that each holds."""
         lag, powers = self._multiples.lag, list(self._powers())
-        laws = [self._laws(lag**n * np.exp(-self.decay * lag)) for n in (1.0, 2.0)]
+        pmfs = [self._distributions(lag**n * np.exp(-self.decay * lag)) for n in (1.0, 2.0)]
         for own in held:
             counts = np.hstack([odds @ own[:, index] for index, odds in powers])
-            yield Derivatives.of_log(*(self.band.of(np.ascontiguousarray(counts @ each)) for each in laws))
+            yield Derivatives.of_log(*(self.subset.of(np.ascontiguousarray(counts @ each)) for each in pmfs))
 
-    def shares(self, context: Array) -> Array:
-        return np.array([self._column(each) for each in context])
+    def shares(self, leave_one_out: Array) -> Array:
+        return np.array([self._column(each) for each in leave_one_out])
 
-    def _column(self, context: Array) -> Array:
-        laws = self._size_weighted
-        found = laws @ self.band.run(context.conj() / self.band.weights, 0, laws.shape[1]).T
+    def _column(self, leave_one_out: Array) -> Array:
+        pmfs = self._size_weighted
+        found = pmfs @ self.subset.run(leave_one_out.conj() / self.subset.weights, 0, pmfs.shape[1]).T
         out, first = np.zeros(self.held.shape[::-1]), 0
         for index, odds in self._powers():
             out[index] += found[first : first + len(index)] @ odds
@@ -217,20 +223,20 @@ class OneByOne:
             out[state] *= trial.prod(axis=0)
         return out
 
-    def derivatives(self, bend: Array, rows: Array) -> Iterator[Derivatives]:
+    def derivatives(self, curvature: Array, rows: Array) -> Iterator[Derivatives]:
         """Yield those of some risks, a few at a time, given the second derivative of ``gap``."""
         size = math.ceil(CACHED / (len(self.p) * self.gap.shape[1]))
         for own in (rows[first : first + size] for first in range(0, len(rows), size)):
             p = self.p.T[own, :, None]
             ratio = p / (p * self.gap[own, None] + (1 + NOT_ZERO))
-            first, second = ratio * self.slope[own, None], (ratio * bend[own, None]).sum(axis=0)
+            first, second = ratio * self.slope[own, None], (ratio * curvature[own, None]).sum(axis=0)
             # Pairs are summed as such: a square less its diagonal would cancel near a zero of a transform.
             running = np.cumsum(first, axis=0)
             yield Derivatives(running[-1], second + 2 * (first[1:] * running[:-1]).sum(axis=0))
 
-    def shares(self, context: Array) -> Array:
-        out = np.zeros((len(context), len(self.gap)))
+    def shares(self, leave_one_out: Array) -> Array:
+        out = np.zeros((len(leave_one_out), len(self.gap)))
         for state, rows, trial in self._trials():
             slopes = np.divide(self.slope[rows], trial, out=trial)
-            out[:, rows] += self.p[state, rows] * (context[:, state] @ slopes.T).real
+            out[:, rows] += self.p[state, rows] * (leave_one_out[:, state] @ slopes.T).real
         return out

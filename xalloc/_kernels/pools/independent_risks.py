@@ -19,7 +19,7 @@ from xalloc._kernels.counts.count_family import Binomial, Family
 from xalloc._kernels.pools import de_pril
 from xalloc._kernels.pools.share_table import Claims
 from xalloc._kernels.pools.tree import Leaf, Node, independent_sum
-from xalloc._kernels.pools.truncated_tails import Cut
+from xalloc._kernels.pools.truncated_tails import Truncation
 from xalloc._kernels.progress_hook import track
 from xalloc._kernels.severities.curves import Curves, Part, times
 
@@ -70,12 +70,12 @@ class IndependentRisks:
     def largest(self) -> Array:
         return times(times(self.count.largest(), self.members), self.curves.by_row(self.curves.largest))
 
-    def cut(self) -> Cut:
+    def truncation(self) -> Truncation:
         curves = self.curves
-        if not (curves.edge < np.inf).any():
-            return Cut()
+        if not (curves.truncation_point < np.inf).any():
+            return Truncation()
         leverage = self.count.leverage(curves.by_row(curves.nothing))
-        return Cut.of(curves, self.members * self.count.moments()[0], times(self.members, leverage))
+        return Truncation.of(curves, self.members * self.count.moments()[0], times(self.members, leverage))
 
     def likely(self) -> int:
         """Count the binomial rows that are more likely to have a loss than not, which go to the tree."""
@@ -84,7 +84,7 @@ class IndependentRisks:
         return int(np.count_nonzero(self.count.p * (1 - self.curves.by_row(self.curves.nothing)) > 0.5))
 
     def mean(self) -> float:
-        return float(self.members * self.count.moments()[0] @ self.curves.moments("lumped")[0])
+        return float(self.members * self.count.moments()[0] @ self.curves.moments("censored")[0])
 
     def cgf(self, tilts: Array) -> Array:
         """Return ``log E[exp(tilt * sum of the rows)]``."""
@@ -108,7 +108,7 @@ class IndependentRisks:
         own = times(mean, spread) + times(variance, claim**2)
         return times(self.members, np.array([times(mean, claim), own]))
 
-    def law(self, row: int, stop: int) -> Series:
+    def pmf(self, row: int, stop: int) -> Series:
         one = compound(self.count_of(row), Series.of(self.curves.pmf(row, stop)), stop)
         return power(one, int(self.members[row]), stop)
 
@@ -136,7 +136,7 @@ class IndependentRisks:
         return merged, Owners(self.risks, kind, size / np.where(volume > 0, volume, 1)[kind])
 
     def solve(self, stop: int, tilt: float | None, merge: bool = True) -> SolvedRisks:
-        """Find the law below ``stop``, trying transforms on the circle of ``tilt`` if given."""
+        """Find the distribution below ``stop``, trying transforms on the circle of ``tilt`` if given."""
         source, owners = self.alike if merge else (self, Owners(self.risks))
         return SolvedRisks(source, owners, stop, tilt)
 
@@ -170,10 +170,10 @@ class Owners:
 
 
 @dataclass
-class IndependentLaw:
+class IndependentPmf:
     """What the rest of the pool needs to know of some rows: see ``tree.Stream``."""
 
-    law: Series | None = None
+    pmf: Series | None = None
     rates: Array = field(default_factory=lambda: np.zeros(1))
     mass: float = 0.0
     noise: float = 0.0
@@ -183,8 +183,8 @@ class IndependentLaw:
 class SolvedRisks:
     def __init__(self, source: IndependentRisks, owners: Owners, stop: int, tilt: float | None) -> None:
         self.source, self.owners, self.stop, self.tilt = source, owners, stop, tilt
-        self.summary = IndependentLaw()
-        self._kept: list[de_pril.Transformed] | None = None
+        self.summary = IndependentPmf()
+        self._kept: list[de_pril.DePrilTransform] | None = None
         self._tried = np.zeros(0, dtype=int)
         left = source.largest > 0
         if tilt is not None and left.sum() >= FEW_RISKS:
@@ -192,7 +192,7 @@ class SolvedRisks:
         self.blocks: list[tuple[Array, list[Array]]] = []
         self.leaves = [*self._leaves(np.flatnonzero(left))]
         self.root: Node = independent_sum(self.leaves, stop)
-        self.summary.law = self.root.law if self.leaves else None
+        self.summary.pmf = self.root.pmf if self.leaves else None
 
     def _add_transforms(self, wanted: Array) -> Array:
         """Put into the summary each row that has a transform, and list those rows."""
@@ -202,7 +202,7 @@ class SolvedRisks:
         tried = np.bincount(self._tried, minlength=len(source)) * 1.0
         summary.sizes = Series.of(curves.by_curve(tried) @ curves.table).clip(1, self.stop)
         done, entries = np.zeros(len(source), dtype=bool), 0
-        kept: list[de_pril.Transformed] = []
+        kept: list[de_pril.DePrilTransform] = []
         for part in self._transforms():
             done[part.rows] = True
             weighted = source.members[part.rows] @ part.coefficients
@@ -214,7 +214,7 @@ class SolvedRisks:
         summary.mass = float(np.sum(source.members[done] * mass[done]))
         return done
 
-    def _transforms(self) -> Iterator[de_pril.Transformed]:
+    def _transforms(self) -> Iterator[de_pril.DePrilTransform]:
         if self._kept is not None:
             yield from self._kept
         elif self.tilt is not None and len(self._tried):
@@ -222,7 +222,7 @@ class SolvedRisks:
             possible = reachable(sizes.positions[sizes.mantissa != 0], self.stop)
             for part in de_pril.transform(source.curves, source.count, self._tried, self.stop, self.tilt):
                 if source.curves.atoms is None and not possible.all():
-                    # Round-off at an impossible lag would bridge the troughs of the total's law.
+                    # Round-off at an impossible lag would bridge the troughs of the total's distribution.
                     part.coefficients[:, ~possible[: part.coefficients.shape[1]]] = 0
                 yield part
 
@@ -236,14 +236,14 @@ class SolvedRisks:
             short = (count.n == 1) & (lengths < BLOCK_TOTALS)
         block: dict[int, Array] = {}
         length = bits = 0.0
-        for row in track(index.tolist(), "laws of the risks"):
+        for row in track(index.tolist(), "distributions of the risks"):
             depth = np.inf
             if short[row] and isinstance(count, Binomial):
                 curve, p, q = source.curves.pmf(row, self.stop), count.p[row], count.q[row]
                 smallest = 1.0 if source.curves.atoms is not None else curve.min(where=curve > 0, initial=1)
                 depth = -np.log2(max(smallest * p * (q or 1), 1e-320))
             if depth > BLOCK_BITS:
-                yield Leaf(row, source.law(row, self.stop))
+                yield Leaf(row, source.pmf(row, self.stop))
                 continue
             length, bits = length + lengths[row], bits + depth
             if len(block) == BLOCK_ROWS or bits > BLOCK_BITS or min(length, self.stop) > BLOCK_TOTALS:
@@ -278,7 +278,7 @@ class SolvedRisks:
         if not isinstance(leaf.key, tuple):
             risks, weight, pick = self.owners[np.array([leaf.key])]
             claims = Claims(risks, weight, np.ones((1, 1)), np.zeros(1, dtype=int), np.ones(1), pick)
-            return claims, leaf.law * leaf.law.positions ** float(order)
+            return claims, leaf.pmf * leaf.pmf.positions ** float(order)
         index, pmfs = self.blocks[leaf.key[0]]
         before, after = self._products(pmfs), self._products(pmfs[::-1])[::-1]
         lags = np.arange(len(before[-1]))

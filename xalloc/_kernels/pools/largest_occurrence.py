@@ -1,7 +1,7 @@
 """The year's largest occurrence ``M``, and each risk's part of it.
 
 Ties are shared fairly by giving each occurrence of size ``k`` a uniform rank ``v``. It is the
-largest if no other is larger, or as large with a lower rank. The chance ``G(k, v)`` that none
+largest if no other is larger, or as large with a lower rank. The probability ``G(k, v)`` that none
 is comes from the counts' generating functions, and an occurrence of a source is the largest
 with the derivative of ``G`` by that source, integrated over ``v``. All terms are positive.
 """
@@ -22,13 +22,13 @@ from xalloc._kernels.pools import plan
 from xalloc._kernels.pools.chunk import Chunk
 from xalloc._kernels.pools.claim_rates import dense
 from xalloc._kernels.pools.independent_risks import IndependentRisks
-from xalloc._kernels.pools.largest_under_factor import Contest, size_rates
+from xalloc._kernels.pools.largest_under_factor import FactorOccurrences, size_rates
 from xalloc._kernels.pools.share_table import Claims
 from xalloc._kernels.severities.curves import times
 
 # Gauss's rule is within 1e-13 with so many nodes, while a size has at most so many occurrences.
 RULES = ((1, 1e-6), (2, 1e-3), (4, 0.1), (8, 2.0))
-# A count that is exceeded with this chance, in logs, bounds how many occurrences can tie.
+# A count that is exceeded with this probability, in logs, bounds how many occurrences can tie.
 RAREST_COUNT = -37.0
 # Entries of a (row, node) table formed at once.
 BLOCK = 2**18
@@ -79,8 +79,8 @@ class Nodes:
         at = padded[..., after] * (after > first)
         return above[..., after + 1] + self.rank * at, at, below[..., first] + (1 - self.rank) * at
 
-    def chances(self, table: Array, sizes: Array | None = None) -> tuple[Array, Array]:
-        """Return a pmf's chance at each node's size, and behind the node, from the nearer end."""
+    def probabilities(self, table: Array, sizes: Array | None = None) -> tuple[Array, Array]:
+        """Return a pmf's probability at each node's size, and behind the node, from the nearer end."""
         ahead, at, behind = self.masses(table, sizes)
         return at, np.where(ahead < 0.5, 1 - ahead, behind)
 
@@ -102,27 +102,27 @@ def _mixture(states: Iterable[NoneAhead], log_weights: Array) -> NoneAhead:
     return whole, {source: times(p, slope) for p, each in weighted for source, slope in each.items()}
 
 
-def none_ahead(outline: plan.Plan, given: Mapping[int, Array]) -> NoneAhead:
-    """``given`` holds each source's own ``log G`` or, if it is repeated, the chance that one draw is behind
-    the node.
+def none_ahead(model_plan: plan.Plan, given: Mapping[int, Array]) -> NoneAhead:
+    """``given`` holds each source's own ``log G`` or, if it is repeated, the probability that one draw is
+    behind the node.
     """
 
-    def source(part: plan.Arriving | plan.EachRisk) -> NoneAhead:
+    def source(part: plan.CompoundPoisson | plan.EachRisk) -> NoneAhead:
         return given[part.source], {part.source: 1.0}
 
-    def random_sum(part: plan.Repeated) -> NoneAhead:
-        return part.count.log_pgf(given[part.source]), {part.source: part.count.slope(given[part.source])}
+    def random_sum(part: plan.RandomSum) -> NoneAhead:
+        return part.count.log_pgf(given[part.source]), {part.source: part.count.dlog_pgf(given[part.source])}
 
-    def joint_counts(part: plan.Together) -> NoneAhead:
-        chance = part.counts.pgf(z := [given[source] for source in part.sources])
-        return np.log(chance), {
-            s: part.counts.derivative(n).pgf(z) / chance for n, s in enumerate(part.sources)
+    def joint_counts(part: plan.JointCounts) -> NoneAhead:
+        probability = part.counts.pgf(z := [given[source] for source in part.sources])
+        return np.log(probability), {
+            s: part.counts.derivative(n).pgf(z) / probability for n, s in enumerate(part.sources)
         }
 
-    return outline.evaluate(plan.Rules(source, random_sum, joint_counts, _sum, _mixture))
+    return model_plan.evaluate(plan.Rules(source, random_sum, joint_counts, _sum, _mixture))
 
 
-def crowd(outline: plan.Plan, each: Mapping[int, Array]) -> Array:
+def crowd(model_plan: plan.Plan, each: Mapping[int, Array]) -> Array:
     """Bound how many occurrences of each size a year can have, from the same for one draw of each source."""
     rules = plan.Rules[Array](
         source=lambda part: each[part.source],
@@ -131,7 +131,7 @@ def crowd(outline: plan.Plan, each: Mapping[int, Array]) -> Array:
         sum=partial(reduce, np.add),
         mixture=lambda states, _: reduce(np.maximum, states),
     )
-    return outline.evaluate(rules)
+    return model_plan.evaluate(rules)
 
 
 def _independent(chunk: Chunk, number: int) -> IndependentRisks:
@@ -173,12 +173,12 @@ def _row_terms(source: IndependentRisks, nodes: Nodes) -> Iterator[tuple[slice, 
         table = curves.table[used]
         sizes = np.unique(table.indices) if curves.is_sparse else None
         at, behind = (
-            x[pick] for x in nodes.chances(table if sizes is None else dense(table[:, sizes]), sizes)
+            x[pick] for x in nodes.probabilities(table if sizes is None else dense(table[:, sizes]), sizes)
         )
         count = source.count.map(itemgetter((part, None)))
         members = source.members[part, None]
         with np.errstate(all="ignore"):
-            log, rate = times(members, count.log_pgf(behind)), times(members * at, count.slope(behind))
+            log, rate = times(members, count.log_pgf(behind)), times(members * at, count.dlog_pgf(behind))
         yield part, log, rate
 
 
@@ -187,7 +187,7 @@ def row_sums(chunk: Chunk, numbers: list[int], nodes: Nodes) -> Array:
     out = np.zeros((len(numbers), 2, len(nodes.size)))
     for place, number in enumerate(numbers):
         if (factor := chunk.sources.factors.get(number)) is not None:
-            out[place : place + len(factor)] = Contest(factor, nodes.size, nodes.rank).sums()
+            out[place : place + len(factor)] = FactorOccurrences(factor, nodes.size, nodes.rank).sums()
         elif number in chunk.sources.single:
             for _, log, rate in _row_terms(_independent(chunk, number).alike[0], nodes):
                 out[place] += [log.sum(axis=0), rate.sum(axis=0)]
@@ -195,7 +195,7 @@ def row_sums(chunk: Chunk, numbers: list[int], nodes: Nodes) -> Array:
 
 
 @dataclass(frozen=True)
-class Cuts:
+class SizeWeights:
     """Column ``c`` weights an occurrence by ``at[c]`` at ``size[c]``, and by ``above[c]`` beyond it."""
 
     size: Array
@@ -207,48 +207,55 @@ class Cuts:
             yield (sizes == size) * at + (sizes > size) * above
 
 
-def _claim_sums(claims: Claims, chance: Array, cuts: Cuts) -> Array:
-    """Sum each row's claims, times the chance that one of that size is the largest, for each cut."""
-    factor = np.append(chance, 0)[np.minimum(claims.lags, len(chance))] * claims.factor
-    columns = (np.atleast_2d(weight * factor).sum(axis=0) for weight in cuts.weights(claims.lags))
+def _claim_sums(claims: Claims, probability: Array, size_weights: SizeWeights) -> Array:
+    """Sum each row's claims, times the probability that one of that size is the largest, for each cut."""
+    factor = np.append(probability, 0)[np.minimum(claims.lags, len(probability))] * claims.factor
+    columns = (np.atleast_2d(weight * factor).sum(axis=0) for weight in size_weights.weights(claims.lags))
     width = max(COLUMN_BLOCK // claims.basis.shape[1], 1)
-    blocks = (np.column_stack(list(islice(columns, width))) for _ in range(0, len(cuts.size), width))
+    blocks = (np.column_stack(list(islice(columns, width))) for _ in range(0, len(size_weights.size), width))
     sums = np.hstack([claims.basis @ block for block in blocks])
     return (sums if claims.pick is None else sums[claims.pick]) * claims.weight[:, None]
 
 
-def _row_losses(source: IndependentRisks, nodes: Nodes, chance: Array, cuts: Cuts) -> tuple[Array, Array]:
+def _row_losses(
+    source: IndependentRisks, nodes: Nodes, probability: Array, size_weights: SizeWeights
+) -> tuple[Array, Array]:
     merged, owners = source.alike
-    weights = np.transpose(list(cuts.weights(nodes.size))) * (chance * nodes.weight * nodes.size)[:, None]
-    sums = np.zeros((len(merged), len(cuts.size)))
+    weights = (
+        np.transpose(list(size_weights.weights(nodes.size)))
+        * (probability * nodes.weight * nodes.size)[:, None]
+    )
+    sums = np.zeros((len(merged), len(size_weights.size)))
     for part, _, rate in _row_terms(merged, nodes):
-        sums[part] = np.where(chance > 0, rate, 0) @ weights
+        sums[part] = np.where(probability > 0, rate, 0) @ weights
     return owners.risks, sums if owners.part is None else sums[owners.kind] * owners.part[:, None]
 
 
 def allocate(
     chunk: Chunk,
-    chances: Mapping[int, Array],
+    probabilities: Mapping[int, Array],
     nodes: Nodes,
-    cuts: Cuts,
+    size_weights: SizeWeights,
     codes: Array | None,
     shape: tuple[int, int],
 ) -> Array:
     """Return ``E[X w(M)]`` for each risk's or group's part ``X`` of the largest occurrence.
 
-    ``chances`` run along the sizes for a source of rates, and along the nodes for one of rows.
+    ``probabilities`` run along the sizes for a source of rates, and along the nodes for one of rows.
     """
     out = np.zeros(shape)
-    for number, chance in chances.items():
+    for number, probability in probabilities.items():
         if (factor := chunk.sources.factors.get(number)) is not None:
-            by_state = np.array([chances[number + n] for n in range(len(factor))])
-            weights = np.transpose(list(cuts.weights(nodes.size))) * (nodes.weight * nodes.size)[:, None]
-            rows, sums = Contest(factor, nodes.size, nodes.rank).losses(by_state, weights)
+            by_state = np.array([probabilities[number + n] for n in range(len(factor))])
+            weights = (
+                np.transpose(list(size_weights.weights(nodes.size))) * (nodes.weight * nodes.size)[:, None]
+            )
+            rows, sums = FactorOccurrences(factor, nodes.size, nodes.rank).losses(by_state, weights)
         elif (source := chunk.sources.single.get(number)) is None or not len(source.risks):
             continue
         elif isinstance(source, IndependentRisks):
-            rows, sums = _row_losses(source, nodes, chance, cuts)
+            rows, sums = _row_losses(source, nodes, probability, size_weights)
         else:
-            rows, sums = source.risks, _claim_sums(source.claims(False), chance, cuts)
+            rows, sums = source.risks, _claim_sums(source.claims(False), probability, size_weights)
         np.add.at(out, rows if codes is None else codes[rows], sums)
     return out

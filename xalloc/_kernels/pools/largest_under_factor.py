@@ -26,12 +26,12 @@ def size_rates(factor: Factor) -> Array:
     return np.array([np.bincount(sizes, rates, 1), np.bincount(sizes, rates > 0, 1)])
 
 
-def _log_complement(chance: Array, complement: Array) -> Array:
+def _log_complement(probability: Array, complement: Array) -> Array:
     with np.errstate(divide="ignore", invalid="ignore"):
-        return np.log(complement, out=np.log1p(-chance), where=chance > 0.5)
+        return np.log(complement, out=np.log1p(-probability), where=probability > 0.5)
 
 
-class Contest:
+class FactorOccurrences:
     """The risks that can reach the least of some nodes' sizes, with one row for each sort of them."""
 
     def __init__(self, factor: Factor, size: Array, rank: Array) -> None:
@@ -42,21 +42,22 @@ class Contest:
         self.amounts, self.points = amounts.at(self.live[member]), factor.points[:, self.live[member]]
         self.members = np.bincount(self.row).astype(float)
 
-    def _chances(self, rows: Array, nodes: int) -> Iterator[tuple[Array, Array, Array]]:
-        """Yield some rows at a time, with their chances of a claim and of none; states run down."""
+    def _probabilities(self, rows: Array, nodes: int) -> Iterator[tuple[Array, Array, Array]]:
+        """Yield some rows at a time, with their probabilities of a claim and of none; states run down."""
         height = max(BATCH // (len(self.factor) * nodes), 1)
         for part in (rows[first : first + height] for first in range(0, len(rows), height)):
-            yield part, *self.factor.link.chances(self.points[:, part], self.factor.values[:, None])
+            yield part, *self.factor.link.probabilities(self.points[:, part], self.factor.values[:, None])
 
     def _next_to(self, size: int) -> Iterator[tuple[Array, Array, Array, Array]]:
         """Yield rows that may have this size, its nodes, and by state their ``log G`` and its fall."""
         (whole, part), nodes = self.amounts, np.flatnonzero(self.size == size)
         at = np.where(whole == size, 1 - part, part * (whole + 1 == size))
         above, below, rank = part * (whole == size), (1 - part) * (whole < size), self.rank[nodes]
-        for rows, p, q in self._chances(np.flatnonzero(at), len(nodes)):
+        for rows, p, q in self._probabilities(np.flatnonzero(at), len(nodes)):
             ahead = above[rows, None] + np.outer(at[rows], rank)
             behind = q[..., None] + p[..., None] * (below[rows, None] + np.outer(at[rows], 1 - rank))
-            # Where the chance of being behind is all but lost to underflow, so is all that the rate weighs.
+            # Where the probability of being behind is all but lost to underflow, so is all that the rate
+            # weighs.
             kept = behind > np.finfo(float).tiny / np.finfo(float).eps
             rate = np.divide((p * at[rows])[..., None], behind, out=np.zeros(behind.shape), where=kept)
             yield rows, nodes, _log_complement(p[..., None] * ahead, behind), rate
@@ -66,17 +67,19 @@ class Contest:
         out, whole = np.zeros((len(self.factor), 2, len(self.size))), self.amounts.whole
         larger, last = np.zeros(len(self.factor)), np.inf
         for size in np.unique(self.size)[::-1].tolist():
-            for rows, p, q in self._chances(np.flatnonzero((whole > size) & (whole <= last)), 1):
+            for rows, p, q in self._probabilities(np.flatnonzero((whole > size) & (whole <= last)), 1):
                 larger += (_log_complement(p, q) * self.members[rows]).sum(axis=1)
             out[:, 0, self.size == size], last = larger[:, None], size
             for rows, nodes, *terms in self._next_to(size):
                 out[..., nodes] += np.einsum("tsrn,r->stn", terms, self.members[rows])
         return out
 
-    def losses(self, chances: Array, weights: Array) -> tuple[Array, Array]:
-        """Return risks and their weighted sums, given each state's ``chances`` and each node's weights."""
+    def losses(self, probabilities: Array, weights: Array) -> tuple[Array, Array]:
+        """Return risks and their weighted sums, given each state's ``probabilities`` and each node's
+        weights.
+        """
         out = np.zeros((len(self.members), weights.shape[1]))
         for size in np.unique(self.size).tolist():
             for rows, nodes, _, rate in self._next_to(size):
-                out[rows] += times(chances[:, None, nodes], rate).sum(axis=0) @ weights[nodes]
+                out[rows] += times(probabilities[:, None, nodes], rate).sum(axis=0) @ weights[nodes]
         return self.factor.risks[self.live], out[self.row]

@@ -13,7 +13,7 @@ from typing import NamedTuple
 import numpy as np
 
 from xalloc._kernels import Array
-from xalloc._kernels.arithmetic.frequency_subset import Band
+from xalloc._kernels.arithmetic.frequency_subset import FrequencySubset
 from xalloc._kernels.severities.curves import Curves
 
 # A series stops where its terms have fallen by this much in logs. They fall geometrically.
@@ -26,7 +26,7 @@ def terms_needed(ratio: Array | float) -> Array:
 
 
 class Amounts(NamedTuple):
-    """Claims of ``whole`` steps, and of one more with the chance ``part``."""
+    """Claims of ``whole`` steps, and of one more with the probability ``part``."""
 
     whole: Array
     part: Array
@@ -40,14 +40,14 @@ class Amounts(NamedTuple):
     def at(self, index: Array) -> Amounts:
         return Amounts(self.whole[index], self.part[index])
 
-    def transforms(self, band: Band, decay: float, *orders: int) -> list[Array]:
+    def transforms(self, subset: FrequencySubset, decay: float, *orders: int) -> list[Array]:
         """Return each claim's transform less 1, and those weighted by powers of its size, at
         ``z exp(-decay)``.
         """
         sizes, pick = np.unique(self.whole, return_inverse=True)
-        gap = band.powers_less_one(sizes)[pick]
+        gap = subset.powers_less_one(sizes)[pick]
         power, whole, part = gap + 1, self.whole[:, None], self.part[:, None]
-        step = part * (band.less_one * np.exp(-decay) + np.expm1(-decay))
+        step = part * (subset.less_one * np.exp(-decay) + np.expm1(-decay))
         if decay:
             gap, power = gap + power * np.expm1(-decay * whole), power * np.exp(-decay * whole)
         weighted = (power * ((1 - part) * whole**n + (whole + 1.0) ** n * (part + step)) for n in orders)
@@ -64,19 +64,19 @@ class Multiples:
 
     def __init__(self, amounts: Amounts, terms: Array) -> None:
         self._whole, self.live = amounts.whole, list[Array]()
-        index, law, laws, lags = np.arange(len(terms)), np.ones((len(terms), 1)), [], []
+        index, pmf, pmfs, lags = np.arange(len(terms)), np.ones((len(terms), 1)), [], []
         for power in range(1, int(terms.max(initial=1)) + 1):
             kept = terms[index] >= power
-            index, law = index[kept], law[kept]
+            index, pmf = index[kept], pmf[kept]
             whole, part = (each[:, None] for each in amounts.at(index))
             if part.any():
-                law = np.hstack([law * (1 - part), 0 * part]) + np.hstack([0 * part, law * part])
+                pmf = np.hstack([pmf * (1 - part), 0 * part]) + np.hstack([0 * part, pmf * part])
             self.live.append(index)
-            laws.append(law)
-            lags.append((power * whole + np.arange(law.shape[1])).ravel())
-        self._rows, self._sizes = [len(law) for law in laws], [law.size for law in laws]
-        self.bounds = np.append(0, np.cumsum(np.repeat([law.shape[1] for law in laws], self._rows)))
-        self.lag, self.probability = np.concatenate(lags), np.concatenate(laws, axis=None)
+            pmfs.append(pmf)
+            lags.append((power * whole + np.arange(pmf.shape[1])).ravel())
+        self._rows, self._sizes = [len(pmf) for pmf in pmfs], [pmf.size for pmf in pmfs]
+        self.bounds = np.append(0, np.cumsum(np.repeat([pmf.shape[1] for pmf in pmfs], self._rows)))
+        self.lag, self.probability = np.concatenate(lags), np.concatenate(pmfs, axis=None)
 
     @cached_property
     def owner(self) -> Array:

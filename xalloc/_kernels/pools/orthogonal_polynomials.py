@@ -1,6 +1,6 @@
-"""Densities from cumulants, as a reference law times a series in its orthogonal polynomials.
+"""Densities from cumulants, as a reference distribution times a series in its orthogonal polynomials.
 
-The normal, gamma, Poisson, binomial and negative binomial laws each have a variance ``V`` that is
+The normal, gamma, Poisson, binomial and negative binomial distributions each have a variance ``V`` that is
 quadratic in the mean (Morris, 1982). So one recurrence gives the polynomials of all five.
 """
 
@@ -18,9 +18,9 @@ from xalloc._kernels.counts.count_family import Binomial, NegativeBinomial
 
 CONTINUOUS = ("laguerre", "hermite")
 DISCRETE = ("charlier", "krawtchouk", "meixner")
-# Round-off must not add a trial to a binomial law whose fitted number of them is whole.
+# Round-off must not add a trial to a binomial distribution whose fitted number of them is whole.
 WHOLE_TRIALS = 1 - 1e-9
-# More trials than this make a Poisson law, for every purpose here.
+# More trials than this make a Poisson distribution, for every purpose here.
 MOST_TRIALS = 1e15
 # From this shape on, two terms of Stirling's series are exact to 1e-13.
 STIRLING = 100
@@ -28,12 +28,12 @@ STIRLING = 100
 
 @dataclass(frozen=True)
 class Reference:
-    """Laws with ``V(mean + u) = variance + slope u + bend u**2``, and their log density or pmf."""
+    """Distributions with ``V(mean + u) = variance + slope u + bend u**2``, and their log density or pmf."""
 
     mean: Array
     variance: Array
     slope: Array
-    bend: Array
+    curvature: Array
     log_density: Callable[[Array], Array]
 
     def _coefficients(self, cumulants: Array) -> Array:
@@ -45,7 +45,7 @@ class Reference:
         # The derivative of the natural parameter in the mean is 1 / V.
         inverse = [0 * sd, 1 + 0 * sd]
         for _ in range(order):
-            inverse.append(-self.slope / sd * inverse[-1] - self.bend * inverse[-2])
+            inverse.append(-self.slope / sd * inverse[-1] - self.curvature * inverse[-2])
         n = np.arange(1, order + 1).reshape(-1, *[1] * sd.ndim)
         natural = taylor.stack([0.0, *(np.array(inverse)[1 : order + 1] / n)])
         own = taylor.stack([0.0, *(np.array(inverse)[:order] / n)])
@@ -58,8 +58,8 @@ class Reference:
         z, skew = (x - self.mean) / sd, self.slope / sd
         before, current, factor = np.zeros(1), np.ones(1), np.ones_like(z)
         for k, coefficient in enumerate(self._coefficients(cumulants)[1:]):
-            # A binomial law of n trials has no polynomial past the nth.
-            norm = np.where(1 + k * self.bend > 1 - WHOLE_TRIALS, 1 + k * self.bend, np.inf)
+            # A binomial distribution of n trials has no polynomial past the nth.
+            norm = np.where(1 + k * self.curvature > 1 - WHOLE_TRIALS, 1 + k * self.curvature, np.inf)
             before, current = current, ((z - k * skew) * current - k * before) / norm
             factor += coefficient * current
         return factor
@@ -90,8 +90,10 @@ def _gamma(mean: Array, variance: Array) -> Reference:
 
 def _negative_binomial(mean: Array, variance: Array) -> Reference:
     dispersion = np.maximum(variance / mean - 1, 0)
-    law = NegativeBinomial(mean, dispersion)
-    return Reference(mean, mean * (1 + dispersion), 1 + 2 * dispersion, dispersion / mean, law.log_pmf)
+    distribution = NegativeBinomial(mean, dispersion)
+    return Reference(
+        mean, mean * (1 + dispersion), 1 + 2 * dispersion, dispersion / mean, distribution.log_pmf
+    )
 
 
 def _poisson(mean: Array, variance: Array) -> Reference:
@@ -104,7 +106,7 @@ def _binomial(mean: Array, variance: Array) -> Reference:
     return Reference(mean, mean * (1 - p), 1 - 2 * p, -1 / trials, Binomial(trials, p, 1 - p).log_pmf)
 
 
-#: For each family of polynomials, the law of its reference that is nearest to a mean and a variance.
+#: For each family of polynomials, the distribution of its reference that is nearest to a mean and a variance.
 NEAREST = dict(
     zip(CONTINUOUS + DISCRETE, (_gamma, _normal, _poisson, _binomial, _negative_binomial), strict=True)
 )

@@ -1,4 +1,4 @@
-"""The law of each event's total on the lattice, in whichever form is cheapest to hold."""
+"""The distribution of each event's total on the lattice, in whichever form is cheapest to hold."""
 
 from __future__ import annotations
 
@@ -18,11 +18,11 @@ from xalloc._kernels.arithmetic.splitting import neighbours
 from xalloc._kernels.pools.claim_rates import summing_matrix
 from xalloc._kernels.pools.share_table import Claims
 from xalloc._kernels.severities.beta_losses import Payments, on_lattice
-from xalloc._kernels.severities.panel_densities import PanelLaws
+from xalloc._kernels.severities.panel_densities import PanelDensities
 
 
 class Outcomes(ABC):
-    """The chances ``c[e, k]`` that event ``e`` has the total ``k``. Those of 0 may be left out."""
+    """The probabilities ``c[e, k]`` that event ``e`` has the total ``k``. Those of 0 may be left out."""
 
     @abstractmethod
     def mix(self, weights: Array) -> Array:
@@ -38,7 +38,7 @@ class Outcomes(ABC):
 
     @abstractmethod
     def listed(self) -> tuple[Array, Array, Array]:
-        """Return the outcomes as their events, totals and chances."""
+        """Return the outcomes as their events, totals and probabilities."""
 
     @cached_property
     def moments(self) -> Array:
@@ -48,25 +48,25 @@ class Outcomes(ABC):
 
 @dataclass(frozen=True)
 class FewOutcomes(Outcomes):
-    """Outcome ``o`` of event ``e`` has the total ``total[o, e]``, with ``chance[o, e]``."""
+    """Outcome ``o`` of event ``e`` has the total ``total[o, e]``, with ``probability[o, e]``."""
 
     total: Array
-    chance: Array
+    probability: Array
 
     @classmethod
     def around(cls, amounts: Array) -> FewOutcomes:
         """Put each event's one amount on its two neighbours, keeping its mean."""
-        total, chance = neighbours(amounts)
-        return cls(total, chance) if chance[1].any() else cls(total[:1], chance[:1])
+        total, probability = neighbours(amounts)
+        return cls(total, probability) if probability[1].any() else cls(total[:1], probability[:1])
 
     def mix(self, weights: Array) -> Array:
-        return np.bincount(self.total.ravel(), (self.chance * weights).ravel(), minlength=1)
+        return np.bincount(self.total.ravel(), (self.probability * weights).ravel(), minlength=1)
 
     def expect(self, function: Callable[[Array], Array]) -> Array:
-        return (function(self.total) * self.chance).sum(axis=1)
+        return (function(self.total) * self.probability).sum(axis=1)
 
     def claims(self, rows: Array, loss: Any, weights: Array, power: int, wide: bool) -> Claims:
-        ones, factor = np.ones(len(rows)), self.chance * weights * self.total ** float(power)
+        ones, factor = np.ones(len(rows)), self.probability * weights * self.total ** float(power)
         if not wide:
             return Claims(rows, ones, loss, self.total, factor)
         lags, column = np.unique(self.total, return_inverse=True)
@@ -78,31 +78,31 @@ class FewOutcomes(Outcomes):
         return np.tile(np.arange(self.total.shape[1]), len(self.total))
 
     def listed(self) -> tuple[Array, Array, Array]:
-        return self._events, self.total.ravel(), self.chance.ravel()
+        return self._events, self.total.ravel(), self.probability.ravel()
 
 
 @dataclass(frozen=True)
 class _Mixtures:
-    """Stands for the matrix ``weights @ chances``, which a few totals do not need written out."""
+    """Stands for the matrix ``weights @ probabilities``, which a few totals do not need written out."""
 
     weights: sparse.csr_array
-    laws: PanelLaws
+    distributions: PanelDensities
     # Makes NumPy leave ``array @ self`` to this class.
     __array_ufunc__ = None
 
     @property
     def shape(self) -> tuple[int, int]:
-        return self.weights.shape[0], self.laws.size
+        return self.weights.shape[0], self.distributions.size
 
     def __getitem__(self, rows: Array) -> _Mixtures:
-        return _Mixtures(self.weights[rows], self.laws)
+        return _Mixtures(self.weights[rows], self.distributions)
 
     def __matmul__(self, values: Array) -> Array:
-        out = self.weights @ self.laws.expect(values.reshape(len(values), -1))
+        out = self.weights @ self.distributions.expect(values.reshape(len(values), -1))
         return out.reshape(self.shape[:1] + values.shape[1:])
 
     def __rmatmul__(self, left: Array) -> Array:
-        out = self.laws.mix(sparse.csr_array(np.atleast_2d(left) @ self.weights))
+        out = self.distributions.mix(sparse.csr_array(np.atleast_2d(left) @ self.weights))
         return out.reshape(left.shape[:-1] + self.shape[1:])
 
 
@@ -110,21 +110,21 @@ class _Mixtures:
 class SpreadOutcomes(Outcomes):
     """Each event's total may fall on any point of a range."""
 
-    laws: PanelLaws
+    distributions: PanelDensities
 
     def mix(self, weights: Array) -> Array:
-        return self.laws.mix(sparse.csr_array(weights[None]))[0]
+        return self.distributions.mix(sparse.csr_array(weights[None]))[0]
 
     def expect(self, function: Callable[[Array], Array]) -> Array:
-        return self.laws.expect(function(np.arange(self.laws.size)).T).T
+        return self.distributions.expect(function(np.arange(self.distributions.size)).T).T
 
     def claims(self, rows: Array, loss: Any, weights: Array, power: int, wide: bool) -> Claims:
-        mixed, lags = sparse.csr_array(loss * weights), np.arange(self.laws.size)
-        basis = self.laws.mix(mixed) if wide else _Mixtures(mixed, self.laws)
+        mixed, lags = sparse.csr_array(loss * weights), np.arange(self.distributions.size)
+        basis = self.distributions.mix(mixed) if wide else _Mixtures(mixed, self.distributions)
         return Claims(rows, np.ones(len(rows)), basis, lags, lags ** float(power))
 
     def listed(self) -> tuple[Array, Array, Array]:
-        return self.laws.listed()
+        return self.distributions.listed()
 
 
 _IN_USE: WeakValueDictionary[bytes, SpreadOutcomes] = WeakValueDictionary()

@@ -30,8 +30,8 @@ Transforms = Callable[[int], Array]
 ONCE = Binomial(np.asarray(1.0), np.asarray(1.0), np.asarray(0.0))
 
 
-class Laws(Protocol):
-    """The sources' laws below ``stop``."""
+class LeafPmfs(Protocol):
+    """The sources' distributions below ``stop``."""
 
     stop: int
     tilt: float
@@ -42,7 +42,7 @@ class Laws(Protocol):
     def independent(self, source: int) -> Pieces: ...
 
     def whole_factor(self, first: int) -> tree.Node | None:
-        """Return a factor's law over all its states, if that has been found at once."""
+        """Return a factor's distribution over all its states, if that has been found at once."""
 
 
 @dataclass(frozen=True)
@@ -68,9 +68,9 @@ class Rules(Generic[T]):
     """
 
     #: One draw of a source: its Poisson claims, or a loss from each of its independent risks.
-    source: Callable[[Arriving | EachRisk], T]
-    random_sum: Callable[[Repeated], T]
-    joint_counts: Callable[[Together], T]
+    source: Callable[[CompoundPoisson | EachRisk], T]
+    random_sum: Callable[[RandomSum], T]
+    joint_counts: Callable[[JointCounts], T]
     #: From the values of independent parts, which come one at a time so that a rule need not hold them all.
     sum: Callable[[Iterable[T]], T]
     #: From the values of the states, and the logs of their probabilities.
@@ -78,7 +78,7 @@ class Rules(Generic[T]):
 
 
 class Plan:
-    def pieces(self, laws: Laws) -> Pieces:
+    def pieces(self, pmfs: LeafPmfs) -> Pieces:
         """Return the Poisson streams and the other independent nodes of this part."""
         raise NotImplementedError
 
@@ -105,24 +105,24 @@ class Plan:
     @property
     def random_draws(self) -> list[OneClaim | EachRisk]:
         """The claims and the sets of risks of which a random number are drawn."""
-        own = [part.part for part in self.find(Repeated)]
-        return own + [claim for part in self.find(Together) for claim in part.claims]
+        own = [part.part for part in self.find(RandomSum)]
+        return own + [claim for part in self.find(JointCounts) for claim in part.claims]
 
-    def node(self, laws: Laws) -> tree.Node:
-        streams, nodes = self.pieces(laws)
+    def node(self, pmfs: LeafPmfs) -> tree.Node:
+        streams, nodes = self.pieces(pmfs)
         if streams:
-            nodes = [tree.Arrivals(streams, laws.stop, laws.tilt), *nodes]
-        return tree.independent_sum(nodes, laws.stop)
+            nodes = [tree.Arrivals(streams, pmfs.stop, pmfs.tilt), *nodes]
+        return tree.independent_sum(nodes, pmfs.stop)
 
 
 @dataclass(frozen=True)
-class Arriving(Plan):
+class CompoundPoisson(Plan):
     """Claims that arrive as a Poisson process."""
 
     source: int
 
-    def pieces(self, laws: Laws) -> Pieces:
-        leaf, mass = laws.claim_rates(self.source)
+    def pieces(self, pmfs: LeafPmfs) -> Pieces:
+        leaf, mass = pmfs.claim_rates(self.source)
         return [tree.Stream(1.0, leaf, mass)], []
 
     def evaluate(self, rules: Rules[T]) -> T:
@@ -141,19 +141,21 @@ class Arriving(Plan):
 
 @dataclass(frozen=True)
 class OneClaim(Plan):
-    """One claim, or with probability ``nothing`` a claim of 0. A computed law has a summed ``error``."""
+    """One claim, or with probability ``nothing`` a claim of 0. A computed distribution has a summed
+    ``error``.
+    """
 
     source: int
     nothing: float = 0.0
     error: float = 0.0
 
-    def pieces(self, laws: Laws) -> Pieces:
-        leaf = laws.claim_rates(self.source)[0]
-        leaf.law = (leaf.law + Series.of(self.nothing)).clip(0, laws.stop)
+    def pieces(self, pmfs: LeafPmfs) -> Pieces:
+        leaf = pmfs.claim_rates(self.source)[0]
+        leaf.pmf = (leaf.pmf + Series.of(self.nothing)).clip(0, pmfs.stop)
         return [], [leaf]
 
     def evaluate(self, rules: Rules[T]) -> T:
-        return rules.random_sum(Repeated(ONCE, self))
+        return rules.random_sum(RandomSum(ONCE, self))
 
     def log_pgf(self, at: Transforms, at_one: Callable[[int], float]) -> Array:
         if not self.nothing:
@@ -174,8 +176,8 @@ class EachRisk(Plan):
 
     source: int
 
-    def pieces(self, laws: Laws) -> Pieces:
-        return laws.independent(self.source)
+    def pieces(self, pmfs: LeafPmfs) -> Pieces:
+        return pmfs.independent(self.source)
 
     def evaluate(self, rules: Rules[T]) -> T:
         return rules.source(self)
@@ -191,7 +193,7 @@ class EachRisk(Plan):
 
 
 @dataclass(frozen=True)
-class Repeated(Plan):
+class RandomSum(Plan):
     """A random number of independent copies of a claim or of a set of rows."""
 
     count: Family
@@ -211,12 +213,12 @@ class Repeated(Plan):
         """The probability that a copy is 0, beyond what its source holds."""
         return self.part.nothing if isinstance(self.part, OneClaim) else 0.0
 
-    def pieces(self, laws: Laws) -> Pieces:
-        claim = self.part.node(laws)
+    def pieces(self, pmfs: LeafPmfs) -> Pieces:
+        claim = self.part.node(pmfs)
         if isinstance(self.count, NegativeBinomial) and self.count.dispersion == 0:
             rate = float(self.count.mean)
-            return [tree.Stream(rate, claim, rate * (1 - claim.law.window(0, 1).values()[0]))], []
-        return [], [tree.RandomSum(self.count, claim, laws.stop)]
+            return [tree.Stream(rate, claim, rate * (1 - claim.pmf.window(0, 1).values()[0]))], []
+        return [], [tree.RandomSum(self.count, claim, pmfs.stop)]
 
     def evaluate(self, rules: Rules[T]) -> T:
         return rules.random_sum(self)
@@ -238,8 +240,8 @@ class Repeated(Plan):
 
 
 @dataclass(frozen=True)
-class Together(Plan):
-    """Claims of several lines, whose numbers have a joint law with a summed ``error``."""
+class JointCounts(Plan):
+    """Claims of several lines, whose numbers have a joint distribution with a summed ``error``."""
 
     counts: JointTable
     claims: Sequence[OneClaim]
@@ -249,8 +251,8 @@ class Together(Plan):
     def sources(self) -> list[int]:
         return [claim.source for claim in self.claims]
 
-    def pieces(self, laws: Laws) -> Pieces:
-        return [], [tree.JointSum(self.counts, [claim.node(laws) for claim in self.claims], laws.stop)]
+    def pieces(self, pmfs: LeafPmfs) -> Pieces:
+        return [], [tree.JointSum(self.counts, [claim.node(pmfs) for claim in self.claims], pmfs.stop)]
 
     def evaluate(self, rules: Rules[T]) -> T:
         return rules.joint_counts(self)
@@ -280,8 +282,8 @@ class Together(Plan):
 class Sum(Plan):
     parts: Sequence[Plan]
 
-    def pieces(self, laws: Laws) -> Pieces:
-        found = [part.pieces(laws) for part in self.parts]
+    def pieces(self, pmfs: LeafPmfs) -> Pieces:
+        found = [part.pieces(pmfs) for part in self.parts]
         return [s for streams, _ in found for s in streams], [n for _, nodes in found for n in nodes]
 
     def evaluate(self, rules: Rules[T]) -> T:
@@ -309,9 +311,9 @@ class Mixture(Sum):
 
     log_weights: Array
 
-    def pieces(self, laws: Laws) -> Pieces:
+    def pieces(self, pmfs: LeafPmfs) -> Pieces:
         states = zip(self.log_weights, self.parts, strict=True)
-        return [], [tree.Mix([(Series.exp(log), part.node(laws)) for log, part in states])]
+        return [], [tree.Mix([(Series.exp(log), part.node(pmfs)) for log, part in states])]
 
     def evaluate(self, rules: Rules[T]) -> T:
         return rules.mixture((part.evaluate(rules) for part in self.parts), self.log_weights)
@@ -348,14 +350,16 @@ class OneFactor(Mixture):
 
     first: int
 
-    def pieces(self, laws: Laws) -> Pieces:
-        whole = laws.whole_factor(self.first)
-        return super().pieces(laws) if whole is None else ([], [whole])
+    def pieces(self, pmfs: LeafPmfs) -> Pieces:
+        whole = pmfs.whole_factor(self.first)
+        return super().pieces(pmfs) if whole is None else ([], [whole])
 
 
 @dataclass(frozen=True)
 class Continuous(Mixture):
-    """The parts are the ``possible`` cells of a table, along some of whose ``axes`` a law is continuous."""
+    """The parts are the ``possible`` cells of a table, along some of whose ``axes`` a distribution is
+    continuous.
+    """
 
     possible: Array
     axes: tuple[int, ...]

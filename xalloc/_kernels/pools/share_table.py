@@ -14,7 +14,7 @@ from scipy import sparse
 
 from xalloc._kernels import Array
 from xalloc._kernels.arithmetic.convolve import convolve
-from xalloc._kernels.arithmetic.frequency_subset import Band
+from xalloc._kernels.arithmetic.frequency_subset import FrequencySubset
 from xalloc._kernels.arithmetic.series import Series, finite, unpack
 from xalloc._kernels.costs import TABLE_MATRIX, TABLE_PRODUCT
 from xalloc._kernels.progress_hook import report, track
@@ -84,20 +84,24 @@ class Columns:
         return Columns(self.totals[part], self.scale[part], self.slack[part])
 
 
-def add_shares(claims: Claims, context: Series, columns: Columns, out: Array, fresh: bool = False) -> None:
+def add_shares(
+    claims: Claims, leave_one_out: Series, columns: Columns, out: Array, fresh: bool = False
+) -> None:
     """Add ``scale[k] * sum_j claims[i, j] context[k - j]`` to ``out``, all zero if ``fresh``."""
-    if not len(context) or not len(claims.risks):
+    if not len(leave_one_out) or not len(claims.risks):
         return
     rows, mix, claims = _merged(claims, columns.wide)
     first, last = int(columns.totals[0]), int(columns.totals[-1])
     if not columns.wide:
-        matrix = _matrix(claims.lags.ravel(), context, columns, -LIFT) * claims.factor.reshape(-1, 1)
+        matrix = _matrix(claims.lags.ravel(), leave_one_out, columns, -LIFT) * claims.factor.reshape(-1, 1)
         matrix = matrix.reshape(-1, claims.basis.shape[1], matrix.shape[1]).sum(axis=0)
         values = claims.basis @ matrix * (claims.weight * 2.0**LIFT)[:, None]
         _Target(out, rows, mix, fresh, claims.signed).add(slice(None), values)
         return
     size = _column_sizes(claims)
-    used = (size > 0) & (claims.lags <= last - context.start) & (claims.lags > first - context.stop)
+    used = (
+        (size > 0) & (claims.lags <= last - leave_one_out.start) & (claims.lags > first - leave_one_out.stop)
+    )
     if not used.any():
         return
     claims, size = _keep(claims, size, used)
@@ -107,19 +111,19 @@ def add_shares(claims: Claims, context: Series, columns: Columns, out: Array, fr
     # Scattered totals are convolved too, if the matrix would cost more than the whole range does.
     matrix_cost = TABLE_MATRIX * len(columns.totals) * len(claims.lags)
     if (dense or matrix_cost > count * (last - first + len(claims.lags))) and long >= 512 and count <= 48:
-        _row_by_row(claims, context, columns, target)
+        _row_by_row(claims, leave_one_out, columns, target)
         return
     stop = len(columns.totals)
     if dense and long >= 4096:
-        stop = _by_transform(claims, context, columns, target)
+        stop = _by_transform(claims, leave_one_out, columns, target)
     if stop and dense and long * (TABLE_PRODUCT + TABLE_MATRIX / count) > 1:
-        _row_by_row(claims, context, columns[:stop], target)
+        _row_by_row(claims, leave_one_out, columns[:stop], target)
         return
     highest = cache(partial(_column_maxima, claims)) if target.mix is None else lambda: size
     width = min(max(BLOCK_ENTRIES // len(claims.lags), 32), BLOCK_TOTALS)
     blocks = [slice(k, min(k + width, stop)) for k in range(0, stop, width)]
     for block in track(blocks, "shares") if len(claims.risks) > 256 else blocks:
-        _by_product(claims, size, highest, context, columns[block], target, block)
+        _by_product(claims, size, highest, leave_one_out, columns[block], target, block)
 
 
 @dataclass(frozen=True)
@@ -192,11 +196,11 @@ def _keep(claims: Claims, size: Array, used: Array) -> tuple[Claims, Array]:
     return replace(claims, basis=basis, lags=claims.lags[part], factor=claims.factor[part]), size[part]
 
 
-def _matrix(lags: Array, context: Series, columns: Columns, lift: int) -> Array:
+def _matrix(lags: Array, leave_one_out: Series, columns: Columns, lift: int) -> Array:
     """Return ``context[k - j] * scale[k] * 2**lift`` with lags down and totals across."""
     totals, scale = columns.totals, columns.scale
     first, last, longest = int(totals[0]), int(totals[-1]), int(lags.max())
-    part = context.window(first - longest, last - int(lags.min()) + 1)
+    part = leave_one_out.window(first - longest, last - int(lags.min()) + 1)
 
     def spread(vector: Array) -> Array:
         if last - first + 1 == len(totals) > 4:
@@ -216,7 +220,7 @@ def _by_product(
     claims: Claims,
     size: Array,
     highest: Callable[[], Array],
-    context: Series,
+    leave_one_out: Series,
     columns: Columns,
     target: _Target,
     block: slice,
@@ -226,16 +230,16 @@ def _by_product(
     ``size`` bounds the sum of each column of the claims, and ``highest`` gives its largest entry.
     """
     first, last = int(columns.totals[0]), int(columns.totals[-1])
-    low, high = np.searchsorted(claims.lags, [first - context.stop + 1, last - context.start + 1])
+    low, high = np.searchsorted(claims.lags, [first - leave_one_out.stop + 1, last - leave_one_out.start + 1])
     live = columns.scale.mantissa != 0
     if low >= high or not live.any():
         return
     allowed = DROPPED_LAGS_TOLERANCE * columns.slack[live].min()
-    near = context.clip(first - int(claims.lags[high - 1]), last - int(claims.lags[low]) + 1)
+    near = leave_one_out.clip(first - int(claims.lags[high - 1]), last - int(claims.lags[low]) + 1)
     bound = near.exponent.max(initial=-np.inf) + columns.scale.exponent.max() - LIFT
     if unpack(np.asarray(1.0), bound) <= allowed / max(size[low:high].sum(), 1e-300):
         return
-    matrix = _matrix(claims.lags[low:high], context, columns, -LIFT)
+    matrix = _matrix(claims.lags[low:high], leave_one_out, columns, -LIFT)
     with np.errstate(over="ignore"):
         worth = size[low:high] * matrix.max(axis=1)
         head = int(np.searchsorted(np.cumsum(worth), allowed / 2, "right"))
@@ -257,7 +261,7 @@ def _by_product(
             middle = matrix.shape[1] // 2
             for half in (slice(0, middle), slice(middle, matrix.shape[1])):
                 place = slice(block.start + half.start, block.start + half.stop)
-                _by_product(claims, size, highest, context, columns[half], target, place)
+                _by_product(claims, size, highest, leave_one_out, columns[half], target, place)
             return
     matrix *= claims.factor[part, None]
     if basis.shape[1] < matrix.shape[1]:
@@ -318,9 +322,9 @@ def _spread(claims: Claims, rows: slice) -> Array:
     return out
 
 
-def tilted_transform(claims: Claims, tilt: float, band: Band, count: int) -> Array:
+def tilted_transform(claims: Claims, tilt: float, subset: FrequencySubset, count: int) -> Array:
     """Transform claims that are prepared for many totals and have no ``pick``, into ``count`` rows."""
-    out = np.zeros((count, len(band)), dtype=complex)
+    out = np.zeros((count, len(subset)), dtype=complex)
     if len(claims.lags):
         claims = replace(
             claims, factor=claims.factor * np.exp(np.minimum(tilt * claims.lags, LARGEST_EXPONENT))
@@ -328,36 +332,36 @@ def tilted_transform(claims: Claims, tilt: float, band: Band, count: int) -> Arr
         step = max(BLOCK_ENTRIES // int(claims.lags[-1] + 1), 1)
         for first in range(0, len(claims.risks), step):
             part = slice(first, first + step)
-            out[claims.risks[part]] = band.of(_spread(claims, part), int(claims.lags[0])) * 2.0**-LIFT
+            out[claims.risks[part]] = subset.of(_spread(claims, part), int(claims.lags[0])) * 2.0**-LIFT
     return out
 
 
-def series_row(row: Series, context: Series, columns: Columns) -> Array:
+def series_row(row: Series, leave_one_out: Series, columns: Columns) -> Array:
     """Return one row whose entries need an exponent each."""
     first, stop = columns.span
-    product = convolve(row, context, first, stop).window(first, stop)
+    product = convolve(row, leave_one_out, first, stop).window(first, stop)
     return (product[columns.totals - first] * columns.scale).values()
 
 
-def _row_by_row(claims: Claims, context: Series, columns: Columns, target: _Target) -> None:
+def _row_by_row(claims: Claims, leave_one_out: Series, columns: Columns, target: _Target) -> None:
     """Convolve each of some long rows, which is less work than writing out the matrix."""
     rows = (_spread(claims, slice(n, n + 1))[0] for n in range(claims.basis.shape[0]))
     values = np.array(
-        [series_row(Series.of(row, int(claims.lags[0]), -LIFT), context, columns) for row in rows]
+        [series_row(Series.of(row, int(claims.lags[0]), -LIFT), leave_one_out, columns) for row in rows]
     )
     for k in range(0, values.shape[1], BLOCK_TOTALS):
         block = slice(k, min(k + BLOCK_TOTALS, values.shape[1]))
         target.add(block, values[:, block])
 
 
-def _by_transform(claims: Claims, context: Series, columns: Columns, target: _Target) -> int:
+def _by_transform(claims: Claims, leave_one_out: Series, columns: Columns, target: _Target) -> int:
     """Fill the last totals by FFT, as far back as its round-off allows; say how many are left."""
     count, last = len(columns.totals), int(columns.totals[-1])
     if target.mix is not None or sparse.issparse(claims.basis):
         return count
-    context = context.clip(0, last + 1)
-    top = context.exponent.max()
-    plain = unpack(context.mantissa, context.exponent - top)
+    leave_one_out = leave_one_out.clip(0, last + 1)
+    top = leave_one_out.exponent.max()
+    plain = unpack(leave_one_out.mantissa, leave_one_out.exponent - top)
     squares = np.einsum("ij,ij,j->i", claims.basis, claims.basis, claims.factor**2)
     error = 2 * np.finfo(float).eps * np.linalg.norm(plain) * (np.sqrt(squares) * claims.weight).max()
     scale = unpack(columns.scale.mantissa, columns.scale.exponent + top)
@@ -365,7 +369,7 @@ def _by_transform(claims: Claims, context: Series, columns: Columns, target: _Ta
     left = int(unsound[-1]) + 1 if len(unsound) else 0
     if count - left < 2048:
         return count
-    index = columns.totals[left:] - context.start - claims.lags[0]
+    index = columns.totals[left:] - leave_one_out.start - claims.lags[0]
     length = len(plain) + int(claims.lags[-1] - claims.lags[0])
     inside = (index >= 0) & (index < length)
     # Wrap-around may land on the totals that are not taken from here.

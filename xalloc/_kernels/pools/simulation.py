@@ -60,17 +60,17 @@ class Simulation:
             self._ready[number], self._rows = found, self._rows + len(source.risks)
         return found
 
-    def _once(self, part: plan.Arriving | plan.EachRisk, block: Block, trials: Array) -> None:
+    def _once(self, part: plan.CompoundPoisson | plan.EachRisk, block: Block, trials: Array) -> None:
         if isinstance(source := self._source(part.source, 1.0), Stream):
             source.arrive(block, trials)
         else:
             source.add(block, trials, np.ones(len(trials), dtype=np.int64))
 
-    def _random_sum(self, part: plan.Repeated, block: Block, trials: Array) -> None:
+    def _random_sum(self, part: plan.RandomSum, block: Block, trials: Array) -> None:
         copies = part.count.sample(block.rng, trials.shape)
         self._source(part.source, float(part.count.moments()[0])).add(block, trials, copies)
 
-    def _joint_counts(self, part: plan.Together, block: Block, trials: Array) -> None:
+    def _joint_counts(self, part: plan.JointCounts, block: Block, trials: Array) -> None:
         cells = part.counts.claims[Inverter(np.exp(part.counts.logs)).draw(block.rng, len(trials))]
         for number, mean, copies in zip(part.sources, part.counts.moments()[0], cells.T, strict=True):
             self._source(number, mean).add(block, trials, copies)

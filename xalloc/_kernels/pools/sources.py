@@ -19,7 +19,7 @@ KEPT = 2**21
 class Sources:
     """Each state of a factor is a source too, but is made only if something asks for it.
 
-    With ``alone``, only each risk's own law matters, so a factor adds independent risks.
+    With ``alone``, only each risk's own distribution matters, so a factor adds independent risks.
     """
 
     def __init__(self, sources: Iterable[Source] = (), alone: bool = False) -> None:

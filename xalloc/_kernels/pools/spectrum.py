@@ -1,7 +1,7 @@
 """A plan under an exponential tilt, evaluated only at the frequencies that a bound cannot rule out.
 
 As in ``tree``, a pass up gives the total's transform and a pass down each source's context.
-All transforms are those of tilted laws, so they are 1 at the frequency 0.
+All transforms are those of tilted distributions, so they are 1 at the frequency 0.
 """
 
 from __future__ import annotations
@@ -15,7 +15,12 @@ import numpy as np
 from scipy import special
 
 from xalloc._kernels import Array
-from xalloc._kernels.arithmetic.frequency_subset import Band, complex_exp, complex_expm1, padded_sum
+from xalloc._kernels.arithmetic.frequency_subset import (
+    FrequencySubset,
+    complex_exp,
+    complex_expm1,
+    padded_sum,
+)
 from xalloc._kernels.counts.count_family import Family
 from xalloc._kernels.counts.count_table import UNDERFLOWN
 from xalloc._kernels.counts.joint_count_table import NEGLIGIBLE_CELLS, JointTable
@@ -26,7 +31,7 @@ from xalloc._kernels.threads import in_slices
 from xalloc._kernels.tolerances import EPSILON
 
 #: A source's number, a band, and the source's context there.
-Contexts = Iterator[tuple[int, Band, Array]]
+LeaveOneOuts = Iterator[tuple[int, FrequencySubset, Array]]
 
 
 @dataclass(frozen=True)
@@ -43,26 +48,26 @@ class Pairing:
     def of(self, source: int) -> Array:
         return self.firsts.get(source, np.zeros((self.count, 0), dtype=complex))
 
-    def outer(self, a: Array, b: Array, context: Array) -> Array:
-        return ((a * b) @ context if self.diagonal else (a * context) @ b.T).real
+    def outer(self, a: Array, b: Array, leave_one_out: Array) -> Array:
+        return ((a * b) @ leave_one_out if self.diagonal else (a * leave_one_out) @ b.T).real
 
 
-def _places(band: Band, damping: Array, least: float) -> Array:
+def _places(subset: FrequencySubset, damping: Array, least: float) -> Array:
     """Return the positions in a band at which a transform with this damping may count."""
-    own = Band.where(damping, band.length, least)
-    return np.flatnonzero(np.isin(band.frequencies, own.frequencies, kind="table"))
+    own = FrequencySubset.where(damping, subset.length, least)
+    return np.flatnonzero(np.isin(subset.frequencies, own.frequencies, kind="table"))
 
 
 class Part(ABC):
     """A part of the total. After ``evaluate`` it has the ``logs`` of its transform and their ``error``."""
 
     tilted: Tilted
-    band: Band
+    subset: FrequencySubset
     logs: Array
     error: Array
 
     @abstractmethod
-    def choose(self, band: Band, outside: Array, least: float) -> dict[int, Band]:
+    def choose(self, subset: FrequencySubset, outside: Array, least: float) -> dict[int, FrequencySubset]:
         """Take a band, and return that of each source.
 
         ``outside`` is the damping by the rest of the total, and ``least`` the log of a transform that counts.
@@ -72,37 +77,37 @@ class Part(ABC):
     def evaluate(self, found: Mapping[int, Logs]) -> None: ...
 
     @abstractmethod
-    def pull(self, others: Array, keep: Array) -> Contexts:
+    def reverse_pass(self, others: Array, keep: Array) -> LeaveOneOuts:
         """Yield the contexts at the positions ``keep`` of the band, given the transform of all the rest."""
 
     @abstractmethod
-    def pairs(self, context: Array, keep: Array, pairing: Pairing) -> tuple[Array, Array]:
+    def pairs(self, leave_one_out: Array, keep: Array, pairing: Pairing) -> tuple[Array, Array]:
         """Return the derivative of ``logs`` by each group, and what pairs of claims add to the products.
 
-        ``context`` is the transform of the whole total times that of ``w``, weighted for an inverse.
+        ``leave_one_out`` is the transform of the whole total times that of ``w``, weighted for an inverse.
         """
 
     def _rounding(self, mean: float, gain: Array | float = 1.0) -> Array:
         """Bound the error of logs that were formed as ``z - 1`` times a sum of this size."""
-        return 2 * EPSILON * (np.maximum(gain, 1) + gain * mean * np.abs(self.band.less_one))
+        return 2 * EPSILON * (np.maximum(gain, 1) + gain * mean * np.abs(self.subset.less_one))
 
 
 class _Leaf(Part):
     source: int
 
-    def choose(self, band: Band, outside: Array, least: float) -> dict[int, Band]:
-        self.band = band
-        return {self.source: band}
+    def choose(self, subset: FrequencySubset, outside: Array, least: float) -> dict[int, FrequencySubset]:
+        self.subset = subset
+        return {self.source: subset}
 
-    def pull(self, others: Array, keep: Array) -> Contexts:
-        yield self.source, self.band[keep], others * complex_exp(self.logs[keep])
+    def reverse_pass(self, others: Array, keep: Array) -> LeaveOneOuts:
+        yield self.source, self.subset[keep], others * complex_exp(self.logs[keep])
 
-    def pairs(self, context: Array, keep: Array, pairing: Pairing) -> tuple[Array, Array]:
+    def pairs(self, leave_one_out: Array, keep: Array, pairing: Pairing) -> tuple[Array, Array]:
         first = pairing.of(self.source)
-        return first, pairing.outer(first, first, context)
+        return first, pairing.outer(first, first, leave_one_out)
 
 
-class Arriving(_Leaf):
+class CompoundPoisson(_Leaf):
     """Claims at tilted ``rates``. Its context multiplies their size-weighted transform."""
 
     def __init__(self, source: int, rates: Array, tilt: float) -> None:
@@ -114,7 +119,7 @@ class Arriving(_Leaf):
         self.tilted = Tilted(rise, float(self.rates @ lags), self.rates)
 
     def evaluate(self, found: Mapping[int, Logs]) -> None:
-        self.logs, self.error = self.band.less_sum(self.rates), self._rounding(self.tilted.mean)
+        self.logs, self.error = self.subset.less_sum(self.rates), self._rounding(self.tilted.mean)
 
 
 class EachRisk(_Leaf):
@@ -128,13 +133,13 @@ class EachRisk(_Leaf):
         self.logs, self.error = own.values, self._rounding(self.tilted.mean, own.gain) + own.cancellation
 
 
-class Repeated(Part):
+class RandomSum(Part):
     """A random number of copies of one claim, which is 0 with probability ``nothing``, or of some risks."""
 
-    def __init__(self, count: Family, inner: Arriving | EachRisk, nothing: float, tilt: float) -> None:
+    def __init__(self, count: Family, inner: CompoundPoisson | EachRisk, nothing: float, tilt: float) -> None:
         self.inner, own = inner, inner.tilted
-        single = isinstance(inner, Arriving)
-        if isinstance(inner, Arriving):
+        single = isinstance(inner, CompoundPoisson)
+        if isinstance(inner, CompoundPoisson):
             self.scale = float(inner.rates.sum() + nothing) if tilt else 1.0
             claim, zero = own.mean / self.scale, (inner.rates[0] + nothing) / self.scale
         else:
@@ -145,20 +150,20 @@ class Repeated(Part):
         damping = own.damping * (self.count.damping(np.asarray(zero)) / scale) if single else np.zeros(1)
         self.tilted = Tilted(float(count.log_pgf(scale)), self.claims * claim, damping)
 
-    def choose(self, band: Band, outside: Array, least: float) -> dict[int, Band]:
-        self.band, self.place = band, np.arange(len(band))
+    def choose(self, subset: FrequencySubset, outside: Array, least: float) -> dict[int, FrequencySubset]:
+        self.subset, self.place = subset, np.arange(len(subset))
         if isinstance(self.inner, EachRisk):  # a copy of many risks has few frequencies of its own
             least -= np.log(max(self.claims, 1))
-            self.place = _places(band, self.inner.tilted.damping, least)
-        return self.inner.choose(band[self.place], outside, least)
+            self.place = _places(subset, self.inner.tilted.damping, least)
+        return self.inner.choose(subset[self.place], outside, least)
 
     def evaluate(self, found: Mapping[int, Logs]) -> None:
         inner = self.inner
         inner.evaluate(found)
-        if isinstance(inner, Arriving):
-            gap, self.factor = inner.logs / self.scale, np.full(len(self.band), 1 / self.scale)
+        if isinstance(inner, CompoundPoisson):
+            gap, self.factor = inner.logs / self.scale, np.full(len(self.subset), 1 / self.scale)
         else:
-            gap, self.factor = np.full(len(self.band), -1 + 0j), np.zeros(len(self.band), dtype=complex)
+            gap, self.factor = np.full(len(self.subset), -1 + 0j), np.zeros(len(self.subset), dtype=complex)
             gap[self.place], self.factor[self.place] = complex_expm1(inner.logs), np.exp(inner.logs)
         self.logs, self.slope = in_slices(self.count.near_one, gap)
         self.gap, gain = gap, gain_of(self.claims, gap, self.logs, self.slope)
@@ -169,39 +174,39 @@ class Repeated(Part):
 
     def _own(self, keep: Array) -> Array | slice:
         """Find which of some positions of the band the copied part has too."""
-        return slice(None) if len(self.place) == len(self.band) else np.isin(keep, self.place, kind="table")
+        return slice(None) if len(self.place) == len(self.subset) else np.isin(keep, self.place, kind="table")
 
-    def pull(self, others: Array, keep: Array) -> Contexts:
+    def reverse_pass(self, others: Array, keep: Array) -> LeaveOneOuts:
         own = self._own(keep)
         others, keep = others[own], keep[own]
-        context = others * complex_exp(self.logs[keep]) * (self.slope * self.factor)[keep]
-        yield self.inner.source, self.band[keep], context
+        leave_one_out = others * complex_exp(self.logs[keep]) * (self.slope * self.factor)[keep]
+        yield self.inner.source, self.subset[keep], leave_one_out
 
-    def pairs(self, context: Array, keep: Array, pairing: Pairing) -> tuple[Array, Array]:
+    def pairs(self, leave_one_out: Array, keep: Array, pairing: Pairing) -> tuple[Array, Array]:
         own = self._own(keep)
         found = pairing.of(self.inner.source)
         first = np.zeros((len(found), len(keep)), dtype=complex)
         first[:, own] = found
         slope, factor = self.slope[keep], self.factor[keep]
-        second = (slope**2 + self.count.bend(1 + self.gap[keep])) * factor**2
+        second = (slope**2 + self.count.d2log_pgf(1 + self.gap[keep])) * factor**2
         if isinstance(self.inner, EachRisk):  # two claims of one copy
             second += slope * factor
-        return first * (slope * factor), pairing.outer(first, first, context * second)
+        return first * (slope * factor), pairing.outer(first, first, leave_one_out * second)
 
 
-class Together(Part):
-    """Claims of several lines, whose numbers have a joint law."""
+class JointCounts(Part):
+    """Claims of several lines, whose numbers have a joint distribution."""
 
-    def __init__(self, counts: JointTable, claims: Sequence[Arriving], tilt: float) -> None:
+    def __init__(self, counts: JointTable, claims: Sequence[CompoundPoisson], tilt: float) -> None:
         self.claims = claims
         self.scales = np.array([claim.rates.sum() if tilt else 1.0 for claim in claims])
         self.counts, log_scale = counts.tilted(np.log(self.scales))
         self.means = np.array([claim.tilted.mean for claim in claims]) / self.scales
         self.tilted = Tilted(log_scale, float(self.counts.moments()[0] @ self.means), np.zeros(1))
 
-    def choose(self, band: Band, outside: Array, least: float) -> dict[int, Band]:
-        self.band = band
-        return {n: each for claim in self.claims for n, each in claim.choose(band, outside, least).items()}
+    def choose(self, subset: FrequencySubset, outside: Array, least: float) -> dict[int, FrequencySubset]:
+        self.subset = subset
+        return {n: each for claim in self.claims for n, each in claim.choose(subset, outside, least).items()}
 
     def evaluate(self, found: Mapping[int, Logs]) -> None:
         for claim in self.claims:
@@ -219,15 +224,15 @@ class Together(Part):
             error += np.abs(slope) * self._rounding(mean)
         self.logs, self.error = np.log(self.value), error / np.abs(self.value)
 
-    def pull(self, others: Array, keep: Array) -> Contexts:
+    def reverse_pass(self, others: Array, keep: Array) -> LeaveOneOuts:
         for claim, slope, scale in zip(self.claims, self.slopes, self.scales, strict=True):
-            yield claim.source, self.band[keep], others * slope[keep] / scale
+            yield claim.source, self.subset[keep], others * slope[keep] / scale
 
-    def pairs(self, context: Array, keep: Array, pairing: Pairing) -> tuple[Array, Array]:
+    def pairs(self, leave_one_out: Array, keep: Array, pairing: Pairing) -> tuple[Array, Array]:
         own = [pairing.of(c.source) / s for c, s in zip(self.claims, self.scales, strict=True)]
         z, value, out = [each[keep] for each in self.z], self.value[keep], np.zeros(())
         for i, j in combinations_with_replacement(range(len(own)), 2):
-            both = pairing.outer(own[i], own[j], context / value * self.counts.derivative(i, j).pgf(z))
+            both = pairing.outer(own[i], own[j], leave_one_out / value * self.counts.derivative(i, j).pgf(z))
             out = out + (both if i == j else both + both.T)
         return np.sum([a * (b[keep] / value) for a, b in zip(own, self.slopes, strict=True)], axis=0), out
 
@@ -237,31 +242,31 @@ class Sum(Part):
         self.parts = parts
         self.tilted = sum((part.tilted for part in parts), Tilted(0.0, 0.0, np.zeros(1)))
 
-    def choose(self, band: Band, outside: Array, least: float) -> dict[int, Band]:
-        self.band = band
+    def choose(self, subset: FrequencySubset, outside: Array, least: float) -> dict[int, FrequencySubset]:
+        self.subset = subset
         # Only a mixture uses the damping, and it has none of its own.
         outside = padded_sum(outside, self.tilted.damping)
-        return {n: each for part in self.parts for n, each in part.choose(band, outside, least).items()}
+        return {n: each for part in self.parts for n, each in part.choose(subset, outside, least).items()}
 
     def evaluate(self, found: Mapping[int, Logs]) -> None:
-        self.logs, self.error = np.zeros(len(self.band), dtype=complex), np.zeros(len(self.band))
+        self.logs, self.error = np.zeros(len(self.subset), dtype=complex), np.zeros(len(self.subset))
         for part in self.parts:
             part.evaluate(found)
             self.logs += part.logs
             self.error += part.error
 
-    def pull(self, others: Array, keep: Array) -> Contexts:
+    def reverse_pass(self, others: Array, keep: Array) -> LeaveOneOuts:
         for part in self.parts:
-            yield from part.pull(
+            yield from part.reverse_pass(
                 others * complex_exp(self.logs[keep] - part.logs[keep]) if len(self.parts) > 1 else others,
                 keep,
             )
 
-    def pairs(self, context: Array, keep: Array, pairing: Pairing) -> tuple[Array, Array]:
-        first, out = self.parts[0].pairs(context, keep, pairing)
+    def pairs(self, leave_one_out: Array, keep: Array, pairing: Pairing) -> tuple[Array, Array]:
+        first, out = self.parts[0].pairs(leave_one_out, keep, pairing)
         for part in self.parts[1:]:
-            own, within = part.pairs(context, keep, pairing)
-            between = pairing.outer(first, own, context)
+            own, within = part.pairs(leave_one_out, keep, pairing)
+            between = pairing.outer(first, own, leave_one_out)
             first, out = first + own, out + within + between + between.T
         return first, out
 
@@ -276,19 +281,19 @@ class Mixture(Part):
         mean = np.exp(self.log_weights) @ [state.tilted.mean for state in states]
         self.tilted = Tilted(scale, float(mean), np.zeros(1))
 
-    def choose(self, band: Band, outside: Array, least: float) -> dict[int, Band]:
-        self.band, least = band, least - np.log(len(self.states))
-        bands: dict[int, Band] = {}
+    def choose(self, subset: FrequencySubset, outside: Array, least: float) -> dict[int, FrequencySubset]:
+        self.subset, least = subset, least - np.log(len(self.states))
+        subsets: dict[int, FrequencySubset] = {}
         self.live: list[tuple[float, Part, Array]] = []
         for log, state in zip(self.log_weights.tolist(), self.states, strict=True):
             if log > least:
-                place = _places(band, padded_sum(outside, state.tilted.damping), least - log)
-                bands |= state.choose(band[place], outside, least - log)
+                place = _places(subset, padded_sum(outside, state.tilted.damping), least - log)
+                subsets |= state.choose(subset[place], outside, least - log)
                 self.live.append((log, state, place))
-        return bands
+        return subsets
 
     def evaluate(self, found: Mapping[int, Logs]) -> None:
-        total, error = np.zeros(len(self.band), dtype=complex), np.zeros(len(self.band))
+        total, error = np.zeros(len(self.subset), dtype=complex), np.zeros(len(self.subset))
         for log, state, place in self.live:
             state.evaluate(found)
             total[place] += (term := complex_exp(log + state.logs))
@@ -296,38 +301,42 @@ class Mixture(Part):
         total[total == 0] = 1e-300
         self.logs, self.error = np.log(total), error / np.abs(total)
 
-    def pull(self, others: Array, keep: Array) -> Contexts:
+    def reverse_pass(self, others: Array, keep: Array) -> LeaveOneOuts:
         for log, state, place in self.live:
             _, outer, inner = np.intersect1d(keep, place, assume_unique=True, return_indices=True)
-            yield from state.pull(others[outer] * np.exp(log), inner)
+            yield from state.reverse_pass(others[outer] * np.exp(log), inner)
 
-    def pairs(self, context: Array, keep: Array, pairing: Pairing) -> tuple[Array, Array]:
+    def pairs(self, leave_one_out: Array, keep: Array, pairing: Pairing) -> tuple[Array, Array]:
         found = []
         for log, state, place in self.live:
             _, outer, inner = np.intersect1d(keep, place, assume_unique=True, return_indices=True)
             part = complex_exp(log + state.logs[inner] - self.logs[keep[outer]])
-            found.append((outer, part, *state.pairs(context[outer] * part, inner, pairing)))
+            found.append((outer, part, *state.pairs(leave_one_out[outer] * part, inner, pairing)))
         first = np.zeros((len(found[0][2]), len(keep)), dtype=complex)
         for outer, part, own, _ in found:
             first[:, outer] += own * part
         return first, np.sum([within for *_, within in found], axis=0)
 
 
-def tilted_plan(outline: plan.Plan, sources: Sequence[Array | Tilted], tilt: float) -> Part:
+def tilted_plan(model_plan: plan.Plan, sources: Sequence[Array | Tilted], tilt: float) -> Part:
     """Tilt a plan, given the rates by claim size or the summary of each source."""
 
-    def leaf(number: int) -> Arriving | EachRisk:
+    def leaf(number: int) -> CompoundPoisson | EachRisk:
         source = sources[number]
-        return EachRisk(number, source) if isinstance(source, Tilted) else Arriving(number, source, tilt)
+        return (
+            EachRisk(number, source) if isinstance(source, Tilted) else CompoundPoisson(number, source, tilt)
+        )
 
-    def joint_counts(part: plan.Together) -> Part:
-        return Together(part.counts, [Arriving(n, np.asarray(sources[n]), tilt) for n in part.sources], tilt)
+    def joint_counts(part: plan.JointCounts) -> Part:
+        return JointCounts(
+            part.counts, [CompoundPoisson(n, np.asarray(sources[n]), tilt) for n in part.sources], tilt
+        )
 
     rules = plan.Rules[Part](
         source=lambda part: leaf(part.source),
-        random_sum=lambda part: Repeated(part.count, leaf(part.source), part.nothing, tilt),
+        random_sum=lambda part: RandomSum(part.count, leaf(part.source), part.nothing, tilt),
         joint_counts=joint_counts,
         sum=lambda parts: Sum(list(parts)),
         mixture=lambda states, log_weights: Mixture(list(states), log_weights),
     )
-    return outline.evaluate(rules)
+    return model_plan.evaluate(rules)

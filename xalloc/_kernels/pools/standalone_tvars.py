@@ -1,7 +1,7 @@
 """The TVaR of each risk by itself, for many risks at once.
 
-``TVaR = v + (E[X] - sum_{k < v} P(X > k)) / (1 - level)`` needs the law only up to its quantile ``v``.
-That comes from one FFT a risk, damped so that what lies beyond cannot wrap around.
+``TVaR = v + (E[X] - sum_{k < v} P(X > k)) / (1 - level)`` needs the distribution only up to its quantile
+``v``. That comes from one FFT a risk, damped so that what lies beyond cannot wrap around.
 """
 
 from __future__ import annotations
@@ -31,14 +31,14 @@ WIDE, LONGEST_IF_WIDE = 0.2, 2**21
 BATCH = 2**17
 
 
-class _Circle:
+class _DampedGrid:
     """Some risks' generating functions on a damped circle, each as if it were the only one in the pool."""
 
     def __init__(self, sources: Sequence[ClaimRates | IndependentRisks], risks: Array, stop: int) -> None:
         self.sources, self.risks, self.stop = sources, risks, stop
         self.damping = np.exp(-DAMPED / (PADDING * stop) * np.arange(stop))
-        #: Each risk's first amount that a cut tail could reach, and its expected number of claims.
-        self.edge, self.claims = np.full(len(risks), np.inf), np.zeros(len(risks))
+        #: Each risk's first amount that a truncated tail could reach, and its expected number of claims.
+        self.truncation_point, self.claims = np.full(len(risks), np.inf), np.zeros(len(risks))
         self._transforms: dict[tuple[int, bytes], Array] = {}
 
     def _claims(self, source: ClaimRates | IndependentRisks) -> tuple[Array, Array, Array]:
@@ -51,7 +51,7 @@ class _Circle:
             self._transforms[key] = scipy.fft.rfft(
                 table * self.damping[: table.shape[1]], PADDING * self.stop
             )
-            np.minimum.at(self.edge, place, curves.by_row(curves.edge, rows))
+            np.minimum.at(self.truncation_point, place, curves.by_row(curves.truncation_point, rows))
         return rows, place, self._transforms[key]
 
     def _own(self, number: int) -> Array:
@@ -71,29 +71,29 @@ class _Circle:
         np.maximum.at(self.claims, place, claims)
         return out
 
-    def _random_sum(self, part: plan.Repeated) -> Array:
+    def _random_sum(self, part: plan.RandomSum) -> Array:
         inner = self._own(part.source)
         return part.count.near_one(inner if part.of_claims else np.expm1(inner))[0]
 
-    def _joint_counts(self, part: plan.Together) -> Array:
+    def _joint_counts(self, part: plan.JointCounts) -> Array:
         z = [1 + self._own(source) for source in part.sources]
         self.claims = np.maximum(self.claims, part.counts.moments()[0].sum())
         return np.log(part.counts.pgf(z))
 
-    def logs(self, outline: plan.Plan) -> Array:
+    def logs(self, model_plan: plan.Plan) -> Array:
         def mixture(states: Iterable[Array], log_weights: Array) -> Array:
             return np.log(sum(np.exp(log + state) for log, state in zip(log_weights, states, strict=True)))
 
-        def source(part: plan.Arriving | plan.EachRisk) -> Array:
+        def source(part: plan.CompoundPoisson | plan.EachRisk) -> Array:
             return self._own(part.source)
 
-        return outline.evaluate(
+        return model_plan.evaluate(
             plan.Rules(source, self._random_sum, self._joint_counts, partial(reduce, np.add), mixture)
         )
 
 
 def _below(
-    outline: plan.Plan,
+    model_plan: plan.Plan,
     sources: Sequence[ClaimRates | IndependentRisks],
     means: Array,
     level: float,
@@ -101,16 +101,16 @@ def _below(
     risks: Array,
 ) -> tuple[Array, Array]:
     """Return the TVaRs that are sound, with NaN for the others; and whether each quantile was reached."""
-    circle = _Circle(sources, risks, stop)
+    fft_grid = _DampedGrid(sources, risks, stop)
     with np.errstate(all="ignore"):
-        law = scipy.fft.irfft(np.exp(circle.logs(outline)))[:, :stop] / circle.damping
-    over = 1 - np.cumsum(law, axis=1) - (1 - level)
+        pmf = scipy.fft.irfft(np.exp(fft_grid.logs(model_plan)))[:, :stop] / fft_grid.damping
+    over = 1 - np.cumsum(pmf, axis=1) - (1 - level)
     quantile, reached = (over <= 0).argmax(axis=1), (over <= 0).any(axis=1)
     found = (means[risks] - np.where(np.arange(stop) < quantile[:, None], over, 0).sum(axis=1)) / (1 - level)
     # Each probability's round-off, as the damping magnifies it, counts by its distance from the quantile.
-    noise = EPSILON * (4 + circle.claims) * (1 + (DAMPED / PADDING) ** -1.5 / circle.damping[quantile])
+    noise = EPSILON * (4 + fft_grid.claims) * (1 + (DAMPED / PADDING) ** -1.5 / fft_grid.damping[quantile])
     error = quantile * (noise + np.exp(-DAMPED) * (1 - level)) / (1 - level)
-    sound = reached & (quantile < circle.edge) & ~(error > SOLVER_TOLERANCE * found)
+    sound = reached & (quantile < fft_grid.truncation_point) & ~(error > SOLVER_TOLERANCE * found)
     return np.where(sound, found, np.nan), reached
 
 

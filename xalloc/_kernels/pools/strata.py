@@ -1,4 +1,4 @@
-"""A line's law as equally likely strata, and the order in which a copula deals them out."""
+"""A line's distribution as equally likely strata, and the order in which a copula deals them out."""
 
 from __future__ import annotations
 
@@ -13,15 +13,15 @@ from xalloc._kernels.threads import in_threads
 
 # Sobol points are multiples of 2**-BITS, and may be 0.
 BITS = 30
-# A chance that is this close to the end of a stratum, relatively, is at that end.
+# A probability that is this close to the end of a stratum, relatively, is at that end.
 AT_END = 1e-12
 
 
 def stratum_means(totals: Array, above: Array, count: int) -> Array:
-    """Return the mean of each of ``count`` equally likely parts of a law, the largest first.
+    """Return the mean of each of ``count`` equally likely parts of a distribution, the largest first.
 
-    ``above`` is the chance of exceeding each of the rising ``totals``. The gap after a total adds
-    in full to the strata within that chance, and in part to the one in which the chance ends.
+    ``above`` is the probability of exceeding each of the rising ``totals``. The gap after a total adds
+    in full to the strata within that probability, and in part to the one in which the probability ends.
     """
     reach, gaps = np.clip(above[:-1], 0, 1) * count, np.diff(totals).astype(float)
     nearest = np.rint(reach)
@@ -31,9 +31,9 @@ def stratum_means(totals: Array, above: Array, count: int) -> Array:
     return totals[0] + in_full + np.bincount(last, gaps * part, count + 1)[:count]
 
 
-def pareto_strata(shape: float, chance: float, count: int) -> Array:
-    """Return each stratum's part of the mean of a generalized Pareto loss that has this chance."""
-    ends = np.minimum(np.arange(int(np.ceil(chance * count)) + 1) / (chance * count), 1)
+def pareto_strata(shape: float, probability: float, count: int) -> Array:
+    """Return each stratum's part of the mean of a generalized Pareto loss that has this probability."""
+    ends = np.minimum(np.arange(int(np.ceil(probability * count)) + 1) / (probability * count), 1)
     return np.diff((ends ** (1 - shape) - (1 - shape) * ends) / shape)
 
 

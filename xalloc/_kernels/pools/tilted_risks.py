@@ -11,7 +11,7 @@ import numpy as np
 import scipy.fft
 
 from xalloc._kernels import Array
-from xalloc._kernels.arithmetic.frequency_subset import Band, padded_sum
+from xalloc._kernels.arithmetic.frequency_subset import FrequencySubset, padded_sum
 from xalloc._kernels.counts.count_family import Binomial, Family
 from xalloc._kernels.pools.independent_risks import IndependentRisks, Owners
 from xalloc._kernels.pools.odds_series import Amounts, Multiples, terms_needed
@@ -63,10 +63,12 @@ class Logs:
 
 @dataclass(frozen=True)
 class Wanted:
-    """The inverse transform of a risk's size-weighted law times ``context``, at some totals, scaled."""
+    """The inverse transform of a risk's size-weighted distribution times ``leave_one_out``, at some totals,
+    scaled.
+    """
 
-    band: Band
-    context: Array
+    subset: FrequencySubset
+    leave_one_out: Array
     totals: Array
     scale: Array
 
@@ -110,7 +112,7 @@ class _Batch:
         gaps = scipy.fft.irfft(weights @ (spectra.real**2 + spectra.imag**2), 2 * HEAD)
         return np.maximum(gaps[:HEAD], 0)
 
-    def logs(self, band: Band) -> Logs:
+    def logs(self, subset: FrequencySubset) -> Logs:
         count, mean = self.count.map(_down), self.count.moments()[0][:, None]
         # Without a parameter that adds up, each member repeats the rounding of its row's log.
         copied = 0.0 if count.additive else ROUNDED_LOG * float(np.linalg.norm(self.members))
@@ -122,26 +124,28 @@ class _Batch:
             lost = np.dot(self.members, lost) if np.ndim(lost) else np.zeros(len(gain))
             return np.dot(self.members, logs), gain, lost + copied
 
-        return Logs(*in_slices(evaluate, self.curves.less_one(band)[self.curves.pick]))
+        return Logs(*in_slices(evaluate, self.curves.less_one(subset)[self.curves.pick]))
 
     def shares(self, wanted: Wanted) -> Array:
-        curves, band = self.curves, wanted.band
+        curves, subset = self.curves, wanted.subset
         count, members = self.count.map(_down), self.members[:, None]
         (spectra,) = in_slices(
-            lambda gaps: (count.slope(1 + gaps) * members,), curves.less_one(band)[curves.pick]
+            lambda gaps: (count.dlog_pgf(1 + gaps) * members,), curves.less_one(subset)[curves.pick]
         )
-        spectra = spectra * (curves.weighted(band) * wanted.context)[curves.pick]
-        return band.at(spectra, wanted.totals)
+        spectra = spectra * (curves.weighted(subset) * wanted.leave_one_out)[curves.pick]
+        return subset.at(spectra, wanted.totals)
 
-    def derivatives(self, band: Band) -> Array:
+    def derivatives(self, subset: FrequencySubset) -> Array:
         """Return the first two derivatives of each row's log, by the log of ``z``."""
         curves, count = self.curves, self.count.map(_down)
         z, first, second = (
             each[curves.pick]
-            for each in (1 + curves.less_one(band), curves.weighted(band), curves.weighted(band, 2))
+            for each in (1 + curves.less_one(subset), curves.weighted(subset), curves.weighted(subset, 2))
         )
-        slope = count.slope(z)
-        return np.array([slope * first, slope * second + count.bend(z) * first**2]) * self.members[:, None]
+        slope = count.dlog_pgf(z)
+        return (
+            np.array([slope * first, slope * second + count.d2log_pgf(z) * first**2]) * self.members[:, None]
+        )
 
 
 class _OddsSeries:
@@ -163,32 +167,35 @@ class _OddsSeries:
         )
         self.sure = np.rint(trials * flipped) * amounts.whole
 
-    def logs(self, band: Band) -> Logs:
-        out = 1j * band.angles(np.asarray(self.sure.sum() % band.length))
+    def logs(self, subset: FrequencySubset) -> Logs:
+        out = 1j * subset.angles(np.asarray(self.sure.sum() % subset.length))
         for sign in (1, -1):
             if (side := sign * self.lags > 0).any():
-                part = band.less_sum(np.bincount(sign * self.lags[side] % band.length, self.terms[side]))
+                part = subset.less_sum(np.bincount(sign * self.lags[side] % subset.length, self.terms[side]))
                 out = out + (part if sign > 0 else part.conj())
         return Logs(out)
 
     def shares(self, wanted: Wanted) -> Array:
-        length, count = wanted.band.length, len(self.sure)
-        context, terms = wanted.band.at(wanted.context, np.arange(length)), self.terms * self.lags
+        length, count = wanted.subset.length, len(self.sure)
+        leave_one_out, terms = (
+            wanted.subset.at(wanted.leave_one_out, np.arange(length)),
+            self.terms * self.lags,
+        )
         columns = [
-            np.bincount(self.owner, terms * context[(total - self.lags) % length], count)
-            + self.sure * context[total % length]
+            np.bincount(self.owner, terms * leave_one_out[(total - self.lags) % length], count)
+            + self.sure * leave_one_out[total % length]
             for total in wanted.totals.tolist()
         ]
         return np.array(columns).T
 
-    def derivatives(self, band: Band, codes: Array, groups: int) -> Array:
+    def derivatives(self, subset: FrequencySubset, codes: Array, groups: int) -> Array:
         """Return the first two derivatives of each group's log, by the log of ``z``."""
-        out, own = np.zeros((2, groups, len(band)), dtype=complex), codes[self.owner]
+        out, own = np.zeros((2, groups, len(subset)), dtype=complex), codes[self.owner]
         for group in np.unique(codes).tolist():
             lags, terms = self.lags[own == group], self.terms[own == group]
             for order in (1, 2):
-                out[order - 1, group] = band.of(
-                    np.bincount(lags % band.length, terms * lags ** float(order), 1)
+                out[order - 1, group] = subset.of(
+                    np.bincount(lags % subset.length, terms * lags ** float(order), 1)
                 )
         out[0] += np.bincount(codes, self.sure, groups)[:, None]
         return out
@@ -215,8 +222,8 @@ class TiltedRisks:
         size = max(BATCH // width, min(FEWEST, MOST // width), 1)
         return in_threads(one, range(0, len(index), size))
 
-    def _for_all(self, band: Band) -> Band:
-        return replace(band, rows=min(len(self.live), self.source.curves.table.shape[0]))
+    def _for_all(self, subset: FrequencySubset) -> FrequencySubset:
+        return replace(subset, rows=min(len(self.live), self.source.curves.table.shape[0]))
 
     def survey(self) -> Tilted:
         return sum(self._each(self.live, 1, _Batch.survey), Tilted(0.0, 0.0, np.zeros(1)))
@@ -230,13 +237,17 @@ class TiltedRisks:
 
         return max(self._each(self.live, 1, largest), default=0.0)
 
-    def _split(self, band: Band, passes: int = 1) -> tuple[Array, Array, _OddsSeries | None]:
+    def _split(self, subset: FrequencySubset, passes: int = 1) -> tuple[Array, Array, _OddsSeries | None]:
         """Part the risks into those that are evaluated at each frequency and those that are a series.
 
         The series is read so many times, each of which may take an FFT.
         """
         count, curves, live = self.source.count, self.source.curves, self.live
-        if not self.source.are_fixed_sums or len(live) * len(band) <= band.length or 4 * passes >= len(band):
+        if (
+            not self.source.are_fixed_sums
+            or len(live) * len(subset) <= subset.length
+            or 4 * passes >= len(subset)
+        ):
             return live, live[:0], None
         assert isinstance(count, Binomial)
         whole, part = Amounts.of(curves).at(live)
@@ -245,9 +256,9 @@ class TiltedRisks:
             count = count.map(lambda a: a[live]).tilted(np.exp(self.tilt * whole) * rise)
             odds, part = _lesser_odds(count), np.where(part > 0, part * np.exp(self.tilt) / rise, 0)
         quick = odds <= ODDS
-        if part.any():  # a claim that is split between two points has a binomial law in each term
+        if part.any():  # a claim that is split between two points has a binomial distribution in each term
             terms = terms_needed(np.where(quick, odds, 0))
-            quick &= (part == 0) | ((count.p <= count.q) & (passes * terms**2 < len(band)))
+            quick &= (part == 0) | ((count.p <= count.q) & (passes * terms**2 < len(subset)))
         if not quick.any():
             return live, live[:0], None
         series = _OddsSeries(
@@ -255,33 +266,33 @@ class TiltedRisks:
         )
         return live[~quick], live[quick], series
 
-    def logs(self, band: Band) -> Logs:
-        direct, _, series = self._split(band)
-        start = Logs(np.zeros(len(band), dtype=complex), 0.0) if series is None else series.logs(band)
-        return sum(self._each(direct, len(band), partial(_Batch.logs, band=self._for_all(band))), start)
+    def logs(self, subset: FrequencySubset) -> Logs:
+        direct, _, series = self._split(subset)
+        start = Logs(np.zeros(len(subset), dtype=complex), 0.0) if series is None else series.logs(subset)
+        return sum(self._each(direct, len(subset), partial(_Batch.logs, subset=self._for_all(subset))), start)
 
-    def derivatives(self, band: Band, codes: Array, groups: int) -> Array:
+    def derivatives(self, subset: FrequencySubset, codes: Array, groups: int) -> Array:
         """Return those of each group's log; the risks must not have been merged."""
-        out = np.zeros((2, groups, len(band)), dtype=complex)
+        out = np.zeros((2, groups, len(subset)), dtype=complex)
         direct, rest, series = (
-            self._split(band)
-            if groups * band.length < len(self.live) * len(band)
+            self._split(subset)
+            if groups * subset.length < len(self.live) * len(subset)
             else (self.live, None, None)
         )
         if series is not None:
-            out += series.derivatives(band, codes[self.source.risks[rest]], groups)
+            out += series.derivatives(subset, codes[self.source.risks[rest]], groups)
         for index, values in self._each(
-            direct, len(band), lambda batch: (batch.index, batch.derivatives(band))
+            direct, len(subset), lambda batch: (batch.index, batch.derivatives(subset))
         ):
             np.add.at(out.swapaxes(0, 1), codes[self.source.risks[index]], values.swapaxes(0, 1))
         return out
 
     def shares(self, wanted: Wanted) -> Iterator[tuple[Array, Array]]:
         """Yield some risks at a time, with a row for each."""
-        band, count = wanted.band, len(wanted.totals)
-        direct, rest, series = self._split(band, count)
+        subset, count = wanted.subset, len(wanted.totals)
+        direct, rest, series = self._split(subset, count)
 
-        batched = replace(wanted, band=self._for_all(band))
+        batched = replace(wanted, subset=self._for_all(subset))
 
         def dealt(index: Array, values: Array) -> tuple[Array, Array]:
             values *= wanted.scale
@@ -291,4 +302,4 @@ class TiltedRisks:
 
         if series is not None and len(rest):
             yield dealt(rest, series.shares(wanted))
-        yield from self._each(direct, max(len(band), count), lambda b: dealt(b.index, b.shares(batched)))
+        yield from self._each(direct, max(len(subset), count), lambda b: dealt(b.index, b.shares(batched)))

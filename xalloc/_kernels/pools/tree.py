@@ -1,7 +1,7 @@
 """How independent sources combine into the total, and what each sees of the rest.
 
-A node holds the law of its part of the total, below a common ``stop``. Going down again,
-``pull`` gives each leaf its *context*: the series by which the leaf's size-weighted law
+A node holds the distribution of its part of the total, below a common ``stop``. Going down again,
+``reverse_pass`` gives each leaf its *context*: the series by which the leaf's size-weighted distribution
 must be multiplied to give ``E[X 1{S = k}]``. Starting from a reversed weight function
 instead of from 1, the same pass gives ``E[X w(S)]``.
 """
@@ -23,25 +23,25 @@ from xalloc._kernels.counts.count_family import Family
 from xalloc._kernels.counts.joint_count_table import JointTable, Powers
 from xalloc._kernels.tolerances import EPSILON
 
-Contexts = Iterator[tuple[Hashable, Series, Series]]
+LeaveOneOuts = Iterator[tuple[Hashable, Series, Series]]
 Changes = dict[Hashable, Series]
 # A state that is this many bits less likely than each of a few totals is skipped.
 IRRELEVANT, FEW_TOTALS = 100, 64
 
 
 class Node:
-    """A law, and an estimate of its error where a transform went into it.
+    """A distribution, and an estimate of its error where a transform went into it.
 
     Two methods carry a second size-weighting, for products of losses. ``changes`` holds
-    the size-weighted laws of some leaves, ``change`` the resulting derivative of a node's
-    law, and ``pull`` passes down the derivative of each context beside the context.
+    the size-weighted distributions of some leaves, ``change`` the resulting derivative of a node's
+    distribution, and ``reverse_pass`` passes down the derivative of each context beside the context.
     """
 
-    law: Series
-    doubt: Series = ZERO
+    pmf: Series
+    error_bound: Series = ZERO
 
     def change(self, changes: Changes) -> Series:
-        """Return the derivative of the law, and record it for ``pull``."""
+        """Return the derivative of the distribution, and record it for ``reverse_pass``."""
         if self not in changes:
             changes[self] = self._change(changes)
         return changes[self]
@@ -49,40 +49,49 @@ class Node:
     def _change(self, changes: Changes) -> Series:
         raise NotImplementedError
 
-    def _pull(self, context: Series, second: Series, start: int, stop: int, changes: Changes) -> Contexts:
+    def _reverse_pass(
+        self, leave_one_out: Series, second: Series, start: int, stop: int, changes: Changes
+    ) -> LeaveOneOuts:
         raise NotImplementedError
 
-    def pull(
-        self, context: Series, start: int, stop: int, second: Series = ZERO, changes: Changes | None = None
-    ) -> Contexts:
+    def reverse_pass(
+        self,
+        leave_one_out: Series,
+        start: int,
+        stop: int,
+        second: Series = ZERO,
+        changes: Changes | None = None,
+    ) -> LeaveOneOuts:
         """Yield each leaf's key, context and its derivative, for totals in ``[start, stop)``."""
-        return self._pull(context, second, start, stop, changes or {})
+        return self._reverse_pass(leave_one_out, second, start, stop, changes or {})
 
     def inside(
         self,
-        context: Series,
+        leave_one_out: Series,
         second: Series,
         by: Series,
         by_change: Series,
         start: int,
         stop: int,
         changes: Changes,
-    ) -> Contexts:
+    ) -> LeaveOneOuts:
         """Pull with the context multiplied by ``by``, on the positions that can matter."""
-        low = start - self.law.stop + 1
-        second = convolve(second, by, low, stop) + convolve(context, by_change, low, stop)
-        return self._pull(convolve(context, by, low, stop), second, start, stop, changes)
+        low = start - self.pmf.stop + 1
+        second = convolve(second, by, low, stop) + convolve(leave_one_out, by_change, low, stop)
+        return self._reverse_pass(convolve(leave_one_out, by, low, stop), second, start, stop, changes)
 
 
 class Leaf(Node):
-    def __init__(self, key: Hashable, law: Series) -> None:
-        self.key, self.law = key, law
+    def __init__(self, key: Hashable, pmf: Series) -> None:
+        self.key, self.pmf = key, pmf
 
     def _change(self, changes: Changes) -> Series:
         return changes.get(self.key, ZERO)
 
-    def _pull(self, context: Series, second: Series, start: int, stop: int, changes: Changes) -> Contexts:
-        yield self.key, context, second
+    def _reverse_pass(
+        self, leave_one_out: Series, second: Series, start: int, stop: int, changes: Changes
+    ) -> LeaveOneOuts:
+        yield self.key, leave_one_out, second
 
 
 class Pair(Node):
@@ -90,17 +99,23 @@ class Pair(Node):
 
     def __init__(self, a: Node, b: Node, stop: int) -> None:
         self.a, self.b, self.stop = a, b, stop
-        self.law = convolve(a.law, b.law, 0, stop)
-        if len(a.doubt) or len(b.doubt):
-            self.doubt = convolve(a.doubt, b.law + b.doubt, 0, stop) + convolve(a.law, b.doubt, 0, stop)
+        self.pmf = convolve(a.pmf, b.pmf, 0, stop)
+        if len(a.error_bound) or len(b.error_bound):
+            self.error_bound = convolve(a.error_bound, b.pmf + b.error_bound, 0, stop) + convolve(
+                a.pmf, b.error_bound, 0, stop
+            )
 
     def _change(self, changes: Changes) -> Series:
-        left = convolve(self.a.change(changes), self.b.law, 0, self.stop)
-        return left + convolve(self.a.law, self.b.change(changes), 0, self.stop)
+        left = convolve(self.a.change(changes), self.b.pmf, 0, self.stop)
+        return left + convolve(self.a.pmf, self.b.change(changes), 0, self.stop)
 
-    def _pull(self, context: Series, second: Series, start: int, stop: int, changes: Changes) -> Contexts:
+    def _reverse_pass(
+        self, leave_one_out: Series, second: Series, start: int, stop: int, changes: Changes
+    ) -> LeaveOneOuts:
         for part, other in ((self.a, self.b), (self.b, self.a)):
-            yield from part.inside(context, second, other.law, changes.get(other, ZERO), start, stop, changes)
+            yield from part.inside(
+                leave_one_out, second, other.pmf, changes.get(other, ZERO), start, stop, changes
+            )
 
 
 def independent_sum(parts: Sequence[Node], stop: int) -> Node:
@@ -115,24 +130,29 @@ class Mix(Node):
 
     def __init__(self, parts: Sequence[tuple[Series, Node]]) -> None:
         self.parts = parts
-        self.law = reduce(add, (part.law * weight for weight, part in parts))
-        self.doubt = reduce(add, (part.doubt * weight for weight, part in parts))
+        self.pmf = reduce(add, (part.pmf * weight for weight, part in parts))
+        self.error_bound = reduce(add, (part.error_bound * weight for weight, part in parts))
 
     def _change(self, changes: Changes) -> Series:
         return reduce(add, (part.change(changes) * weight for weight, part in self.parts))
 
-    def _pull(self, context: Series, second: Series, start: int, stop: int, changes: Changes) -> Contexts:
+    def _reverse_pass(
+        self, leave_one_out: Series, second: Series, start: int, stop: int, changes: Changes
+    ) -> LeaveOneOuts:
         # For a few totals, most states of a large mixture have no part in the answer.
         few = stop - start <= FEW_TOTALS and not changes
         least = (
-            convolve(context, self.law, start, stop).window(start, stop).exponent - IRRELEVANT if few else 0
+            convolve(leave_one_out, self.pmf, start, stop).window(start, stop).exponent - IRRELEVANT
+            if few
+            else 0
         )
         for weight, part in self.parts:
             if few and np.all(
-                (convolve(context, part.law, start, stop) * weight).window(start, stop).exponent <= least
+                (convolve(leave_one_out, part.pmf, start, stop) * weight).window(start, stop).exponent
+                <= least
             ):
                 continue
-            yield from part.inside(context, second, weight, ZERO, start, stop, changes)
+            yield from part.inside(leave_one_out, second, weight, ZERO, start, stop, changes)
 
 
 class RandomSum(Node):
@@ -140,37 +160,39 @@ class RandomSum(Node):
 
     def __init__(self, count: Family, claim: Node, stop: int) -> None:
         self.count, self.claim, self.stop = count, claim, stop
-        self.law = compound(count, claim.law, stop)
-        if len(claim.doubt):
-            self.doubt = convolve(self.others, claim.doubt, 0, stop)
+        self.pmf = compound(count, claim.pmf, stop)
+        if len(claim.error_bound):
+            self.error_bound = convolve(self.others, claim.error_bound, 0, stop)
 
     @cached_property
     def others(self) -> Series:
         """What one copy sees of the others."""
-        return compound(self.count, self.claim.law, self.stop, 1)
+        return compound(self.count, self.claim.pmf, self.stop, 1)
 
     @cached_property
     def others_of_two(self) -> Series:
-        return compound(self.count, self.claim.law, self.stop, 2)
+        return compound(self.count, self.claim.pmf, self.stop, 2)
 
     def _change(self, changes: Changes) -> Series:
         return convolve(self.others, self.claim.change(changes), 0, self.stop)
 
-    def _pull(self, context: Series, second: Series, start: int, stop: int, changes: Changes) -> Contexts:
+    def _reverse_pass(
+        self, leave_one_out: Series, second: Series, start: int, stop: int, changes: Changes
+    ) -> LeaveOneOuts:
         change = changes.get(self.claim, ZERO)
         if len(change):
             change = convolve(self.others_of_two, change, 0, self.stop)
-        return self.claim.inside(context, second, self.others, change, start, stop, changes)
+        return self.claim.inside(leave_one_out, second, self.others, change, start, stop, changes)
 
 
 class JointSum(Node):
-    """Independent copies of each of several claims, in numbers that have a joint law."""
+    """Independent copies of each of several claims, in numbers that have a joint distribution."""
 
     def __init__(self, counts: JointTable, claims: Sequence[Node], stop: int) -> None:
         self.counts, self.claims, self.stop = counts, claims, stop
-        self._sums = [Powers(claim.law, stop) for claim in claims]
+        self._sums = [Powers(claim.pmf, stop) for claim in claims]
         self._others: dict[tuple[int, ...], Series] = {}
-        self.law = self.others()
+        self.pmf = self.others()
 
     def others(self, *lines: int) -> Series:
         """What one claim of each of these lines sees of all the rest."""
@@ -189,15 +211,17 @@ class JointSum(Node):
             claim.change(changes)
         return self._change_of(changes)
 
-    def _pull(self, context: Series, second: Series, start: int, stop: int, changes: Changes) -> Contexts:
+    def _reverse_pass(
+        self, leave_one_out: Series, second: Series, start: int, stop: int, changes: Changes
+    ) -> LeaveOneOuts:
         for n, claim in enumerate(self.claims):
             change = self._change_of(changes, n)
-            yield from claim.inside(context, second, self.others(n), change, start, stop, changes)
+            yield from claim.inside(leave_one_out, second, self.others(n), change, start, stop, changes)
 
 
 @dataclass(frozen=True)
 class Stream:
-    """Poisson arrivals: claims of each size come at ``rate`` times the law of ``claim``.
+    """Poisson arrivals: claims of each size come at ``rate`` times the distribution of ``claim``.
 
     ``mass`` is the rate of all positive sizes, those past the grid too. A stream taken from
     a transform has signed rates, and ``noise * exp(-tilt * j) / j`` bounds their error;
@@ -216,48 +240,52 @@ class Arrivals(Node):
 
     def __init__(self, streams: Sequence[Stream], stop: int, tilt: float) -> None:
         self.streams, self.stop = streams, stop
-        rates = reduce(add, (s.claim.law.clip(1, stop) * s.rate for s in streams))
+        rates = reduce(add, (s.claim.pmf.clip(1, stop) * s.rate for s in streams))
         weighted = rates * rates.positions
         first = Series.exp(-sum(s.mass for s in streams))
         if noise := sum(s.noise for s in streams):
             self._solve_signed(weighted, first, noise, tilt)
         else:
-            self.law = panjer(weighted, stop) * first
+            self.pmf = panjer(weighted, stop) * first
         for stream in streams:
-            self.doubt += convolve(self.law, stream.claim.doubt * stream.rate, 0, stop)
+            self.error_bound += convolve(self.pmf, stream.claim.error_bound * stream.rate, 0, stop)
 
     def _solve_signed(self, weighted: Series, first: Series, noise: float, tilt: float) -> None:
         """Run the recursion where it may be unstable, and measure how far it can be trusted."""
         stop = self.stop
-        sizes = reduce(add, (s.sizes if s.noise else s.claim.law for s in self.streams)).clip(1, stop)
+        sizes = reduce(add, (s.sizes if s.noise else s.claim.pmf for s in self.streams)).clip(1, stop)
         possible = reachable(sizes.positions[sizes.mantissa != 0], stop)
         weighted = weighted * possible[weighted.positions]
-        law = (panjer(weighted, stop) * first).window(0, stop)
+        pmf = (panjer(weighted, stop) * first).window(0, stop)
         # Cancellation shows as a gap to a second run whose input is shaken by its own error.
         rng = np.random.default_rng(0)
         shake = Series.exp(np.log(noise) - tilt * weighted.positions, weighted.start)
         shake = (shake * 0.25 + abs(weighted) * EPSILON) * possible[weighted.positions]
         shaken = panjer(weighted + shake * rng.choice([-1.0, 1.0], len(shake)), stop) * first
-        gap = abs(law + shaken * -1.0)
+        gap = abs(pmf + shaken * -1.0)
         # Neighbours share the larger gap, in case the two runs cross at some total.
         gap += (gap[2:] + gap[1:-1]).moved(0) * np.exp(tilt)
         # In a trough, what was cut from the far end of each row's series counts as well.
         k = np.arange(stop)
-        below = np.logaddexp.accumulate(abs(law).log() + tilt * k)[:-1] - tilt * k[1:]
-        cut = Series.exp(below + np.log(noise / k[1:]), 1)
-        self.doubt = (gap + cut).window(0, stop) * possible
-        self.law = law * (law.mantissa > 0) + self.doubt * (law.mantissa <= 0)
+        below = np.logaddexp.accumulate(abs(pmf).log() + tilt * k)[:-1] - tilt * k[1:]
+        truncated = Series.exp(below + np.log(noise / k[1:]), 1)
+        self.error_bound = (gap + truncated).window(0, stop) * possible
+        self.pmf = pmf * (pmf.mantissa > 0) + self.error_bound * (pmf.mantissa <= 0)
 
     def _change(self, changes: Changes) -> Series:
         rates = reduce(add, (s.claim.change(changes) * s.rate for s in self.streams))
-        return convolve(self.law, rates, 0, self.stop)
+        return convolve(self.pmf, rates, 0, self.stop)
 
-    def _pull(self, context: Series, second: Series, start: int, stop: int, changes: Changes) -> Contexts:
-        # One more arrival leaves the law of the others as it is, so all streams share a context.
-        low = start - max(s.claim.law.stop for s in self.streams) + 1
-        second = convolve(second, self.law, low, stop) + convolve(context, changes.get(self, ZERO), low, stop)
-        context = convolve(context, self.law, low, stop)
+    def _reverse_pass(
+        self, leave_one_out: Series, second: Series, start: int, stop: int, changes: Changes
+    ) -> LeaveOneOuts:
+        # One more arrival leaves the distribution of the others as it is, so all streams share a context.
+        low = start - max(s.claim.pmf.stop for s in self.streams) + 1
+        second = convolve(second, self.pmf, low, stop) + convolve(
+            leave_one_out, changes.get(self, ZERO), low, stop
+        )
+        leave_one_out = convolve(leave_one_out, self.pmf, low, stop)
         for stream in self.streams:
             yield from stream.claim.inside(
-                context, second, Series.of(stream.rate), ZERO, start, stop, changes
+                leave_one_out, second, Series.of(stream.rate), ZERO, start, stop, changes
             )

@@ -149,74 +149,82 @@ def weighted_sums(table: Table, weights: sparse.csr_array) -> Array:
     return np.vstack([(weights @ table[n : n + height].T).T for n in range(0, len(table), height)])
 
 
-def variances_given(table: Table, chances: sparse.csr_array) -> Array:
-    """Return each row's variance under each row of ``chances``, which sum to 1 or are empty."""
-    out, given = np.zeros((table.shape[0], chances.shape[0])), np.diff(chances.indptr)
+def variances_given(table: Table, probabilities: sparse.csr_array) -> Array:
+    """Return each row's variance under each row of ``probabilities``, which sum to 1 or are empty."""
+    out, given = np.zeros((table.shape[0], probabilities.shape[0])), np.diff(probabilities.indptr)
     column = np.repeat(np.arange(len(given)), given)
-    # Each trial that a row of chances has gets a column of its own, which is centred on that row's mean.
-    own = sparse.csr_array((chances.data, np.arange(chances.nnz), chances.indptr), (len(given), chances.nnz))
-    height = table.shape[0] if not isinstance(table, np.ndarray) else max(BLOCK // max(chances.nnz, 1), 1)
+    # Each trial that a row of probabilities has gets a column of its own, which is centred on that row's
+    # mean.
+    own = sparse.csr_array(
+        (probabilities.data, np.arange(probabilities.nnz), probabilities.indptr),
+        (len(given), probabilities.nnz),
+    )
+    height = (
+        table.shape[0] if not isinstance(table, np.ndarray) else max(BLOCK // max(probabilities.nnz, 1), 1)
+    )
     for first in range(0, table.shape[0], height):
-        block = table[first : first + height][:, chances.indices]
+        block = table[first : first + height][:, probabilities.indices]
         out[first : first + height] = _centred_squares(block, own, column)
     return out
 
 
-def _centred_squares(block: Table, chances: sparse.csr_array, column: Array) -> Array:
-    mean = weighted_sums(block, chances)
+def _centred_squares(block: Table, probabilities: sparse.csr_array, column: Array) -> Array:
+    mean = weighted_sums(block, probabilities)
     if isinstance(block, np.ndarray):
-        return weighted_sums((block - mean[:, column]) ** 2, chances)
+        return weighted_sums((block - mean[:, column]) ** 2, probabilities)
 
     def summed(values: Array, weights: sparse.csr_array) -> Array:
         return weighted_sums(_with_values(block, values), weights)
 
     rows, ones = np.repeat(np.arange(block.shape[0]), np.diff(block.indptr)), np.ones(block.nnz)
-    has_gaps = summed(ones, chances.sign()) < np.diff(chances.indptr)
-    without_loss = has_gaps * np.maximum(1 - summed(ones, chances), 0)
-    return summed((block.data - mean[rows, column[block.indices]]) ** 2, chances) + without_loss * mean**2
+    has_gaps = summed(ones, probabilities.sign()) < np.diff(probabilities.indptr)
+    without_loss = has_gaps * np.maximum(1 - summed(ones, probabilities), 0)
+    return (
+        summed((block.data - mean[rows, column[block.indices]]) ** 2, probabilities) + without_loss * mean**2
+    )
 
 
-def covariances_given(table: Table, chances: sparse.csr_array) -> Array:
-    """Return the rows' covariance matrix under one row of ``chances``."""
-    mean = weighted_sums(table, chances)
+def covariances_given(table: Table, probabilities: sparse.csr_array) -> Array:
+    """Return the rows' covariance matrix under one row of ``probabilities``."""
+    mean = weighted_sums(table, probabilities)
     if not isinstance(table, np.ndarray) and not _filled(table):
-        kept = table[:, chances.indices]
-        out = dense((kept * chances.data) @ kept.T) - mean * mean.T
-        np.fill_diagonal(out, variances_given(table, chances)[:, 0])
+        kept = table[:, probabilities.indices]
+        out = dense((kept * probabilities.data) @ kept.T) - mean * mean.T
+        np.fill_diagonal(out, variances_given(table, probabilities)[:, 0])
         return (out + out.T) / 2
     out, width = np.zeros((len(mean), len(mean))), max(BLOCK // len(mean), 256)
-    for first in range(0, chances.nnz, width):
+    for first in range(0, probabilities.nnz, width):
         part = slice(first, first + width)
-        block = (dense(table[:, chances.indices[part]]) - mean) * np.sqrt(chances.data[part])
+        block = (dense(table[:, probabilities.indices[part]]) - mean) * np.sqrt(probabilities.data[part])
         out += block @ block.T
     return out
 
 
 def tvars(table: Table, weight: Array, level: float) -> Array:
     """Return each row's own tail value at risk, as one column."""
-    chance, out = weight / weight.sum(), np.zeros((table.shape[0], 1))
+    probability, out = weight / weight.sum(), np.zeros((table.shape[0], 1))
     equal, possible = weight.min() == weight.max(), np.count_nonzero(weight)
     for row in range(len(out)):
         if not isinstance(table, np.ndarray):
             part = slice(*table.indptr[row : row + 2])
-            loss, own = table.data[part], chance[table.indices[part]]
+            loss, own = table.data[part], probability[table.indices[part]]
             if np.count_nonzero(own) < possible:
                 loss, own = np.append(loss, 0), np.append(own, max(1 - own.sum(), np.finfo(float).tiny))
         elif equal:
             under = max(int(level * len(weight)) - 1, 0)
-            loss, own = np.partition(table[row], under)[under:], chance[under:]
+            loss, own = np.partition(table[row], under)[under:], probability[under:]
         else:
-            loss, own = table[row], chance
+            loss, own = table[row], probability
         out[row] = _tvar(loss[own > 0], own[own > 0], 1 - level)
     return out
 
 
-def _tvar(loss: Array, chance: Array, tail: float) -> float:
+def _tvar(loss: Array, probability: Array, tail: float) -> float:
     if not tail:
         return float(loss.max())
     order = np.argsort(-loss)
-    chance = chance[order]
-    return float(loss[order] @ np.clip(tail - (np.cumsum(chance) - chance), 0, chance) / tail)
+    probability = probability[order]
+    return float(loss[order] @ np.clip(tail - (np.cumsum(probability) - probability), 0, probability) / tail)
 
 
 class SortedTotals:

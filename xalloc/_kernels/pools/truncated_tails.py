@@ -13,15 +13,15 @@ from xalloc._kernels.tolerances import ROUND_OFF
 
 
 @dataclass(frozen=True)
-class Cut:
+class Truncation:
     """Such a claim is at least its grid's edge, where it stands as an atom, and is otherwise unknown."""
 
     #: The first edge, the last, and the first beyond which there is more than round-off.
-    edge: float = np.inf
+    truncation_point: float = np.inf
     last: float = 0.0
-    plain_edge: float = np.inf
+    plain_truncation_point: float = np.inf
     #: Their expected number; the same with every state of a mixture counted in full; and a
-    #: multiple of it that allows for how one claim changes the law of the others.
+    #: multiple of it that allows for how one claim changes the distribution of the others.
     count: float = 0.0
     most: float = 0.0
     leverage: float = 0.0
@@ -37,46 +37,62 @@ class Cut:
     capped: bool = True
 
     @classmethod
-    def of(cls, curves: Curves, claims: Array, leverage: Array) -> Cut:
+    def of(cls, curves: Curves, claims: Array, leverage: Array) -> Truncation:
         """Summarize some risks with these expected numbers of claims."""
-        cut = np.flatnonzero((curves.by_row(curves.edge) < np.inf) & (claims > 0))
-        if not len(cut):
+        truncated = np.flatnonzero((curves.by_row(curves.truncation_point) < np.inf) & (claims > 0))
+        if not len(truncated):
             return cls()
-        edge, mass = (curves.by_row(values, cut) for values in (curves.edge, curves.beyond))
-        excess, square = lacking = curves.moments("excess")[:, cut]
-        guessed = np.nan_to_num(lacking, posinf=0) @ claims[cut] * curves.guessed
+        truncation_point, mass = (
+            curves.by_row(values, truncated) for values in (curves.truncation_point, curves.beyond)
+        )
+        excess, square = lacking = curves.moments("excess")[:, truncated]
+        guessed = np.nan_to_num(lacking, posinf=0) @ claims[truncated] * curves.guessed
         with np.errstate(all="ignore"):
-            square = np.where(square == np.inf, np.inf, square - 2 * edge * excess)
-            density = (mass / np.maximum(curves.moments("lumped")[0, cut], mass)).max()
-        count, plain_edge = float(claims[cut] @ mass), edge.min(where=mass > ROUND_OFF, initial=np.inf)
+            square = np.where(square == np.inf, np.inf, square - 2 * truncation_point * excess)
+            density = (mass / np.maximum(curves.moments("censored")[0, truncated], mass)).max()
+        count, plain_truncation_point = (
+            float(claims[truncated] @ mass),
+            truncation_point.min(where=mass > ROUND_OFF, initial=np.inf),
+        )
         return cls(
-            edge.min(),
-            edge.max(),
-            plain_edge,
+            truncation_point.min(),
+            truncation_point.max(),
+            plain_truncation_point,
             count,
             count,
-            float(leverage[cut] @ mass),
+            float(leverage[truncated] @ mass),
             density,
-            float(claims[cut] @ excess),
-            float(claims[cut] @ square),
+            float(claims[truncated] @ excess),
+            float(claims[truncated] @ square),
             guessed[0],
             guessed[1],
             curves.capped,
         )
 
     @classmethod
-    def from_edge(cls, edge: float, excess: float) -> Cut:
+    def from_point(cls, truncation_point: float, excess: float) -> Truncation:
         """Stand for outcomes of which only the least total is known."""
-        return cls(edge, edge, edge, 1.0, 1.0, np.inf, 0.0, excess, np.nan, capped=False)
+        return cls(
+            truncation_point,
+            truncation_point,
+            truncation_point,
+            1.0,
+            1.0,
+            np.inf,
+            0.0,
+            excess,
+            np.nan,
+            capped=False,
+        )
 
     def __bool__(self) -> bool:
-        return bool(self.edge < np.inf)
+        return bool(self.truncation_point < np.inf)
 
-    def __add__(self, other: Cut) -> Cut:
-        return Cut(
-            min(self.edge, other.edge),
+    def __add__(self, other: Truncation) -> Truncation:
+        return Truncation(
+            min(self.truncation_point, other.truncation_point),
             max(self.last, other.last),
-            min(self.plain_edge, other.plain_edge),
+            min(self.plain_truncation_point, other.plain_truncation_point),
             self.count + other.count,
             self.most + other.most,
             self.leverage + other.leverage,
@@ -88,10 +104,10 @@ class Cut:
             self.capped and other.capped,
         )
 
-    def drawn(self, mean: float, most: float, leverage: float) -> Cut:
+    def drawn(self, mean: float, most: float, leverage: float) -> Truncation:
         """Return the cut of a source that is drawn so often."""
         if not self or not mean:
-            return Cut()
+            return Truncation()
         return replace(
             self,
             count=self.count * mean,
@@ -105,17 +121,18 @@ class Cut:
 
 
 @dataclass(frozen=True)
-class CountCut:
+class CountTruncation:
     """The years in which a count is beyond its table, which the model lacks.
 
-    In logs: their ``chance``, and their ``weight``, which is that times how much larger such a count is.
+    In logs: their ``log_probability``, and their ``weight``, which is that times how much larger such a count
+    is.
     """
 
-    chance: float = -np.inf
+    log_probability: float = -np.inf
     weight: float = -np.inf
 
     @classmethod
-    def of(cls, count: Family, copies: Array | float = 1.0) -> CountCut:
+    def of(cls, count: Family, copies: Array | float = 1.0) -> CountTruncation:
         if np.all((logs := count.log_left_out()) == -np.inf):
             return cls()
         with np.errstate(divide="ignore"):
@@ -127,9 +144,10 @@ class CountCut:
         )
 
     def __bool__(self) -> bool:
-        return self.chance > -np.inf
+        return self.log_probability > -np.inf
 
-    def __add__(self, other: CountCut) -> CountCut:
-        return CountCut(
-            float(np.logaddexp(self.chance, other.chance)), float(np.logaddexp(self.weight, other.weight))
+    def __add__(self, other: CountTruncation) -> CountTruncation:
+        return CountTruncation(
+            float(np.logaddexp(self.log_probability, other.log_probability)),
+            float(np.logaddexp(self.weight, other.weight)),
         )

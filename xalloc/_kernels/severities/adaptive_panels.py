@@ -1,4 +1,4 @@
-"""Adaptive quadrature for many laws at once, each with its own panels."""
+"""Adaptive quadrature for many distributions at once, each with its own panels."""
 
 from __future__ import annotations
 
@@ -14,27 +14,27 @@ from xalloc._kernels.tolerances import EPSILON
 
 # After this many halvings a panel is as narrow as its ends' rounding.
 MOST_HALVINGS = 48
-# A law may have this many open panels, beyond four for each that it started with.
+# A distribution may have this many open panels, beyond four for each that it started with.
 SPARE_PANELS = 2**14
 # In a function known to be noisy, a relative gap under this that halving does not close is noise.
 NOISE = 1e-7
 
-#: Takes amounts down a column, or a column for each law, and gives the laws across.
+#: Takes amounts down a column, or a column for each distribution, and gives the distributions across.
 Function = Callable[[Array], Array]
 
 
 class Panels(NamedTuple):
-    """Intervals, each with the number of its law; those numbers never fall."""
+    """Intervals, each with the number of its distribution; those numbers never fall."""
 
-    law: Array
+    distribution: Array
     start: Array
     stop: Array
 
     @classmethod
     def between(cls, edges: Array, wanted: Array | bool = True) -> Panels:
-        """Take the intervals between edges, which run down a column for each law."""
-        law, row = np.nonzero(((edges[1:] > edges[:-1]) & wanted).T)
-        return cls(law, edges[row, law], edges[row + 1, law])
+        """Take the intervals between edges, which run down a column for each distribution."""
+        distribution, row = np.nonzero(((edges[1:] > edges[:-1]) & wanted).T)
+        return cls(distribution, edges[row, distribution], edges[row + 1, distribution])
 
 
 @cache
@@ -58,16 +58,19 @@ def _rules(count: int) -> tuple[Array, Array]:
     return np.concatenate([(ends + 1) / 2, nodes]), np.array([blend, np.concatenate([-lobatto, weights])])
 
 
-def at(function: Function, laws: int, law: Array, x: Array) -> Array:
-    """Evaluate column ``i`` of ``x`` under law ``law[i]``, for numbers that never fall."""
-    if laws == 1:
+def at(function: Function, distributions: int, distribution: Array, x: Array) -> Array:
+    """Evaluate column ``i`` of ``x`` under distribution ``law[i]``, for numbers that never fall."""
+    if distributions == 1:
         return function(x.reshape(-1, 1)).reshape(x.shape)
-    counts = np.bincount(law, minlength=laws)
+    counts = np.bincount(distribution, minlength=distributions)
     width = counts.max()
-    place = np.arange(len(law)) + (np.arange(laws) * width - np.cumsum(counts) + counts)[law]
-    table = np.full((laws * width, len(x)), x[0, 0])
+    place = (
+        np.arange(len(distribution))
+        + (np.arange(distributions) * width - np.cumsum(counts) + counts)[distribution]
+    )
+    table = np.full((distributions * width, len(x)), x[0, 0])
     table[place] = x.T
-    return function(table.reshape(laws, -1).T).T.reshape(table.shape)[place].T
+    return function(table.reshape(distributions, -1).T).T.reshape(table.shape)[place].T
 
 
 def refine(
@@ -82,22 +85,22 @@ def refine(
 ) -> Iterator[tuple[Array, Panels, Array]]:
     """Halve panels until two rules agree; yield each piece's first panel, the pieces and their integrals.
 
-    ``integrand(law, x)`` has shape ``(integrals, nodes, panels)``. A piece may be off by ``agree``
+    ``integrand(distribution, x)`` has shape ``(integrals, nodes, panels)``. A piece may be off by ``agree``
     times its first panel's integral (its own if ``local``), plus that panel's ``slack``, plus that
     panel's ``noise`` for each unit of length.
     """
-    (nodes, weights), (law, start, stop) = _rules(order), panels
-    first, most = np.arange(len(law)), 4 * np.bincount(law) + SPARE_PANELS
-    noise, allowed, before = np.broadcast_to(noise, law.shape), np.empty(0), np.empty(0)
+    (nodes, weights), (distribution, start, stop) = _rules(order), panels
+    first, most = np.arange(len(distribution)), 4 * np.bincount(distribution) + SPARE_PANELS
+    noise, allowed, before = np.broadcast_to(noise, distribution.shape), np.empty(0), np.empty(0)
     for depth in range(MOST_HALVINGS + 1):
-        if not len(law):
+        if not len(distribution):
             return
         width = stop - start
         x = (start[:, None] + width[:, None] * nodes).T
         # A jump on an edge belongs to neither side.
         inset = np.minimum(np.maximum(1e-14 * width, 2 * EPSILON * stop), width / 4)
         x[0], x[order] = start + inset, stop - inset
-        value, gap = np.einsum("rn,inp->rip", weights, integrand(law, x)) * width
+        value, gap = np.einsum("rn,inp->rip", weights, integrand(distribution, x)) * width
         gap, size = np.abs(gap), np.abs(value)
         if not depth:
             allowed = slack + (0.0 if local else agree) * size
@@ -108,13 +111,13 @@ def refine(
             # A jump or a kink lies in one half; noise is in both.
             stuck = open_ & (noise[first] > 0) & (relative < NOISE) & (relative > before / 16)
             open_ &= ~np.repeat(stuck[::2] & stuck[1::2], 2)
-        open_ &= (2 * np.bincount(law[open_], minlength=len(most)) <= most)[law]
+        open_ &= (2 * np.bincount(distribution[open_], minlength=len(most)) <= most)[distribution]
         done = ~open_
-        yield first[done], Panels(law[done], start[done], stop[done]), value[:, done]
-        law, first, start, stop, before = (
-            np.repeat(a[open_], 2) for a in (law, first, start, stop, relative)
+        yield first[done], Panels(distribution[done], start[done], stop[done]), value[:, done]
+        distribution, first, start, stop, before = (
+            np.repeat(a[open_], 2) for a in (distribution, first, start, stop, relative)
         )
-        # Many laws are singular at 0, which is reached sooner in longer strides.
+        # Many distributions are singular at 0, which is reached sooner in longer strides.
         start[1::2] = stop[::2] = (start[::2] + stop[::2]) / np.where(start[::2] == 0, 4, 2)
 
 

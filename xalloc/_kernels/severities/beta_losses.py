@@ -17,14 +17,14 @@ from xalloc._kernels import Array
 from xalloc._kernels.arithmetic.saddle_point import stirling
 from xalloc._kernels.arithmetic.splitting import added_variance, neighbours
 from xalloc._kernels.severities.layer_chains import SAME, Layers, snapped
-from xalloc._kernels.severities.panel_densities import LEAF, NODES, WEIGHTS, PanelLaws, Panels, to_cells
+from xalloc._kernels.severities.panel_densities import LEAF, NODES, WEIGHTS, PanelDensities, Panels, to_cells
 
 # A deviation under this part of the mean is none: it is 1e-12 of the mean square.
 NEGLIGIBLE_DEVIATION = 1e-6
 # The log of a density may change by this much over a panel, with its curvature counted at
 # this weight. The polynomial is then within 1e-10 of the density at every point.
 STEEPEST, CURVATURE = 10.0, 0.85
-# Logs of the least density that is kept: down to underflow while the laws' ranges add up to
+# Logs of the least density that is kept: down to underflow while the distributions' ranges add up to
 # at most FEW_CELLS steps. For more, that would take up to seven times the panels and the grid.
 LOG_LEAST_DENSITY, LOG_LOW_DENSITY, FEW_CELLS = -700.0, -100.0, 2**20
 # Panels that are evaluated at once, to stay in cache.
@@ -57,11 +57,11 @@ class BetaLosses:
             both = self.mean * self.room / self.deviation**2 - 1
             return np.where(~self.certain & (both > 0), both * [self.mean, self.room] / self.exposure, 0)
 
-    def part(self, law: Array, low: Array, high: Array, power: int = 0) -> Array:
+    def part(self, distribution: Array, low: Array, high: Array, power: int = 0) -> Array:
         """Return ``E[X**power; low < X <= high]`` for losses that have a beta, from the nearer tail."""
-        (a, b), exposure = self.shapes[:, law], self.exposure[law]
+        (a, b), exposure = self.shapes[:, distribution], self.exposure[distribution]
         factor = exposure**power * special.poch(a, power) / special.poch(a + b, power)
-        upper = low >= self.mean[law]
+        upper = low >= self.mean[distribution]
         low, high = np.where(upper, [exposure - high, exposure - low], [low, high]) / exposure
         shapes = np.where(upper, [b, a + power], [a + power, b])
         return factor * np.maximum(special.betainc(*shapes, high) - special.betainc(*shapes, low), 0)
@@ -93,29 +93,32 @@ class Stretches(BetaLosses):
         with np.errstate(invalid="ignore"):
             return self.exposure * a / (a + b) - self.deductible
 
-    def log_density(self, law: Array, at: Array) -> Array:
+    def log_density(self, distribution: Array, at: Array) -> Array:
         """Work from the mean, so that large shapes keep their digits."""
-        mean, room, (a, b) = self.mean[law], self.room[law], self.shapes[:, law]
-        loss = at + self.deductible[law]
+        mean, room, (a, b) = self.mean[distribution], self.room[distribution], self.shapes[:, distribution]
+        loss = at + self.deductible[distribution]
         with np.errstate(all="ignore"):
             below = _log_ratio(loss / mean, (loss - mean) / mean)
-            above = _log_ratio((self.end[law] - at) / room, (mean - loss) / room)
-            return self._at_mean[law] + (a - 1) * below + (b - 1) * above
+            above = _log_ratio((self.end[distribution] - at) / room, (mean - loss) / room)
+            return self._at_mean[distribution] + (a - 1) * below + (b - 1) * above
 
-    def is_smooth(self, law: Array, middle: Array, half: Array | float) -> Array:
+    def is_smooth(self, distribution: Array, middle: Array, half: Array | float) -> Array:
         """Say which panels are their own width from both ends, and not too steep."""
-        (a, b), (u, v) = self.shapes[:, law] - 1, self._nearness(law, middle, half)
+        (a, b), (u, v) = self.shapes[:, distribution] - 1, self._nearness(distribution, middle, half)
         change = 2 * np.abs(a * u - b * v) + 4 * CURVATURE * (np.abs(a) * u * u + np.abs(b) * v * v)
         return (np.maximum(u, v) <= 1 / 3) & (change <= STEEPEST)
 
-    def _nearness(self, law: Array, middle: Array, half: Array | float) -> tuple[Array, Array]:
-        return half / (middle + self.deductible[law]), half / (self.end[law] - middle)
+    def _nearness(self, distribution: Array, middle: Array, half: Array | float) -> tuple[Array, Array]:
+        return half / (middle + self.deductible[distribution]), half / (self.end[distribution] - middle)
 
-    def densities(self, law: Array, middle: Array, half: Array | float) -> Array:
+    def densities(self, distribution: Array, middle: Array, half: Array | float) -> Array:
         """Return the density at the nodes of each panel."""
-        (a, b), (u, v) = self.shapes[:, law, None] - 1, self._nearness(law, middle, half)
-        centre, out = self.log_density(law, middle)[:, None], np.empty((len(law), len(NODES)))
-        for first in range(0, len(law), BLOCK):
+        (a, b), (u, v) = self.shapes[:, distribution, None] - 1, self._nearness(distribution, middle, half)
+        centre, out = (
+            self.log_density(distribution, middle)[:, None],
+            np.empty((len(distribution), len(NODES))),
+        )
+        for first in range(0, len(distribution), BLOCK):
             n = slice(first, first + BLOCK)
             logs = a[n] * np.log1p(u[n, None] * NODES) + b[n] * np.log1p(v[n, None] * -NODES)
             np.exp(logs + centre[n], out=out[n])
@@ -128,23 +131,25 @@ def _log_ratio(ratio: Array, less_one: Array) -> Array:
 
 @dataclass
 class _Points:
-    """Chances of single lattice points, as they are found."""
+    """Probabilities of single lattice points, as they are found."""
 
     found: list[tuple[Array, Array, Array]] = field(default_factory=list)
 
-    def add(self, law: Array, first: Array, chances: Array) -> None:
-        """Add a row of chances for each law, at the points from ``first`` on."""
-        points = first.astype(np.intp)[:, None] + np.arange(chances.shape[1])
-        self.found.append((np.repeat(law, chances.shape[1]), points.ravel(), chances.ravel()))
+    def add(self, distribution: Array, first: Array, probabilities: Array) -> None:
+        """Add a row of probabilities for each distribution, at the points from ``first`` on."""
+        points = first.astype(np.intp)[:, None] + np.arange(probabilities.shape[1])
+        self.found.append(
+            (np.repeat(distribution, probabilities.shape[1]), points.ravel(), probabilities.ravel())
+        )
 
-    def add_amounts(self, law: Array, amount: Array, chance: Array | float) -> None:
-        self.add(law, np.floor(amount), (chance * neighbours(amount)[1]).T)
+    def add_amounts(self, distribution: Array, amount: Array, probability: Array | float) -> None:
+        self.add(distribution, np.floor(amount), (probability * neighbours(amount)[1]).T)
 
-    def matrix(self, laws: int, least_size: int) -> sparse.csr_array:
-        law, point, chance = (np.concatenate(each) for each in zip(*self.found, strict=True))
-        kept = (chance > 0) & (point > 0)
+    def matrix(self, distributions: int, least_size: int) -> sparse.csr_array:
+        distribution, point, probability = (np.concatenate(each) for each in zip(*self.found, strict=True))
+        kept = (probability > 0) & (point > 0)
         size = max(int(point.max(where=kept, initial=0)) + 1, least_size)
-        return sparse.csr_array((chance[kept], (law[kept], point[kept])), (laws, size))
+        return sparse.csr_array((probability[kept], (distribution[kept], point[kept])), (distributions, size))
 
 
 class Payments:
@@ -154,88 +159,101 @@ class Payments:
         self.losses, self.layers, self.scale = losses, layers, scale
         kinks, exposure = np.sort(layers.kinks(), axis=0), losses.exposure
         edges = np.vstack([np.where(kinks < exposure * (1 - SAME), kinks, exposure), exposure]).T
-        law, piece = np.nonzero((np.diff(edges) > SAME * edges[:, 1:]) & (losses.shapes[0, :, None] > 0))
-        low, high = edges[law, piece], edges[law, piece + 1]
-        slope, intercept = scale[law] * np.array(layers[law].line((low + high) / 2))
+        distribution, piece = np.nonzero(
+            (np.diff(edges) > SAME * edges[:, 1:]) & (losses.shapes[0, :, None] > 0)
+        )
+        low, high = edges[distribution, piece], edges[distribution, piece + 1]
+        slope, intercept = scale[distribution] * np.array(layers[distribution].line((low + high) / 2))
         #: Rising and flat pieces: their losses, their ends, and their slopes and intercepts.
         self._rising, self._flat = (
-            [each[which] for each in (law, low, high, slope, intercept)] for which in (slope > 0, slope == 0)
+            [each[which] for each in (distribution, low, high, slope, intercept)]
+            for which in (slope > 0, slope == 0)
         )
 
     def atoms(self) -> tuple[Array, Array, Array]:
-        """Return the losses, amounts and chances: of those with no beta, and where a layer is flat."""
+        """Return the losses, amounts and probabilities: of those with no beta, and where a layer is flat."""
         losses, (flat, low, high, _, amount) = self.losses, self._flat
-        law = np.flatnonzero((losses.shapes[0] == 0) & (losses.mean > 0))
-        sure = np.where(losses.certain, losses.mean, losses.exposure)[law]
-        amounts = snapped(np.r_[self.layers[law](sure) * self.scale[law], amount])
-        chances = np.r_[losses.mean[law] / sure, losses.part(flat, low, high)]
-        return np.r_[law, flat], amounts, chances
+        distribution = np.flatnonzero((losses.shapes[0] == 0) & (losses.mean > 0))
+        sure = np.where(losses.certain, losses.mean, losses.exposure)[distribution]
+        amounts = snapped(np.r_[self.layers[distribution](sure) * self.scale[distribution], amount])
+        probabilities = np.r_[losses.mean[distribution] / sure, losses.part(flat, low, high)]
+        return np.r_[distribution, flat], amounts, probabilities
 
     def stretches(self) -> Stretches:
-        losses, (law, low, high, slope, intercept) = self.losses, self._rising
+        losses, (distribution, low, high, slope, intercept) = self.losses, self._rising
         mean, deviation, exposure = (
-            slope * each[law] for each in (losses.mean, losses.deviation, losses.exposure)
+            slope * each[distribution] for each in (losses.mean, losses.deviation, losses.exposure)
         )
-        ends = (snapped(slope * each + intercept) for each in (low, high, losses.exposure[law]))
+        ends = (snapped(slope * each + intercept) for each in (low, high, losses.exposure[distribution]))
         start, top, end = (np.where(each > SAME * np.abs(intercept), each, 0) for each in ends)
-        return Stretches(mean, deviation, exposure, law, -intercept, start, top, end)
+        return Stretches(mean, deviation, exposure, distribution, -intercept, start, top, end)
 
     def moments(self) -> Array:
         """Return each payment's mean and mean square, and about what the lattice adds to the latter."""
-        law, low, high, slope, intercept = self._rising
-        chance, first, second = (self.losses.part(law, low, high, n) * slope**n for n in range(3))
-        mean = np.maximum(first + intercept * chance, 0)
+        distribution, low, high, slope, intercept = self._rising
+        probability, first, second = (
+            self.losses.part(distribution, low, high, n) * slope**n for n in range(3)
+        )
+        mean = np.maximum(first + intercept * probability, 0)
         square = np.maximum(second + intercept * (first + mean), 0)
         owner, amount, atom = self.atoms()
-        rising = mean, square, np.minimum(chance / 6, mean)
+        rising = mean, square, np.minimum(probability / 6, mean)
         single = amount, amount**2, added_variance(amount)
-        owners, count = np.r_[law, owner], len(self.scale)
+        owners, count = np.r_[distribution, owner], len(self.scale)
         pairs = zip(rising, single, strict=True)
         return np.array([np.bincount(owners, np.r_[a, atom * b], count) for a, b in pairs])
 
 
-def _add_ends(losses: Stretches, points: _Points, law: Array, left: Array, right: Array) -> Array:
+def _add_ends(losses: Stretches, points: _Points, distribution: Array, left: Array, right: Array) -> Array:
     """Add the cells that touch 0 or the exposure, and say which the others are."""
-    first = (left == 0) & (losses.deductible[law] == 0)
-    n = law[first]
+    first = (left == 0) & (losses.deductible[distribution] == 0)
+    n = distribution[first]
     a, b = losses.shapes[:, n]
     mean = losses.mean[n] * special.betainc(a + 1, b, np.minimum(right[first] / losses.exposure[n], 1))
     points.add(losses.owner[n], np.ones(len(n)), mean[:, None])
-    last = ~first & (right == losses.end[law])
-    n, cell = law[last], np.floor(left[last])
+    last = ~first & (right == losses.end[distribution])
+    n, cell = distribution[last], np.floor(left[last])
     (a, b), part, width = losses.shapes[:, n], (right - left)[last] / losses.exposure[n], right[last] - cell
-    chance, short = special.betainc(b, a, part), losses.room[n] * special.betainc(b + 1, a, part)
-    points.add(losses.owner[n], cell, np.transpose([(1 - width) * chance + short, width * chance - short]))
+    probability, short = special.betainc(b, a, part), losses.room[n] * special.betainc(b + 1, a, part)
+    points.add(
+        losses.owner[n], cell, np.transpose([(1 - width) * probability + short, width * probability - short])
+    )
     return ~(first | last)
 
 
-def _add_narrow(losses: Stretches, points: _Points, law: Array, middle: Array, half: Array) -> None:
+def _add_narrow(losses: Stretches, points: _Points, distribution: Array, middle: Array, half: Array) -> None:
     """Add panels that lie within one cell, by Gauss's rule."""
-    densities = losses.densities(law, middle, half)
-    chance, lean = densities @ WEIGHTS * half, densities @ (WEIGHTS * NODES) * half**2
+    densities = losses.densities(distribution, middle, half)
+    probability, lean = densities @ WEIGHTS * half, densities @ (WEIGHTS * NODES) * half**2
     part = middle % 1
-    chances = np.transpose([(1 - part) * chance - lean, part * chance + lean])
-    points.add(losses.owner[law], np.floor(middle), chances)
+    probabilities = np.transpose([(1 - part) * probability - lean, part * probability + lean])
+    points.add(losses.owner[distribution], np.floor(middle), probabilities)
 
 
-def on_lattice(payments: Payments) -> PanelLaws:
-    """Return each payment's chances of the positive points. An amount goes to its two neighbours."""
-    losses, (owner, amount, chance) = payments.stretches(), payments.atoms()
-    law = np.arange(len(losses.owner))
+def on_lattice(payments: Payments) -> PanelDensities:
+    """Return each payment's probabilities of the positive points. An amount goes to its two neighbours."""
+    losses, (owner, amount, probability) = payments.stretches(), payments.atoms()
+    distribution = np.arange(len(losses.owner))
     floor = LOG_LEAST_DENSITY if np.sum(losses.top - losses.start) <= FEW_CELLS else LOG_LOW_DENSITY
     points, levels, size = _Points(), [], 1
-    points.add_amounts(owner, amount, np.where(chance > np.exp(floor), chance, 0))
-    corner, width = np.zeros(len(law)), 2.0 ** np.ceil(np.log2(losses.top.max(initial=LEAF)))
-    while len(law) or width >= LEAF:
-        left, right = np.maximum(corner, losses.start[law]), np.minimum(corner + width, losses.top[law])
-        peak = losses.log_density(law, np.clip(losses.mode[law], left, right))
+    points.add_amounts(owner, amount, np.where(probability > np.exp(floor), probability, 0))
+    corner, width = np.zeros(len(distribution)), 2.0 ** np.ceil(np.log2(losses.top.max(initial=LEAF)))
+    while len(distribution) or width >= LEAF:
+        left, right = (
+            np.maximum(corner, losses.start[distribution]),
+            np.minimum(corner + width, losses.top[distribution]),
+        )
+        peak = losses.log_density(distribution, np.clip(losses.mode[distribution], left, right))
         live = (left < right) & ~(peak < floor)
         if width == 1:
-            live[live] = _add_ends(losses, points, law[live], left[live], right[live])
-        law, corner, left, right = law[live], corner[live], left[live], right[live]
+            live[live] = _add_ends(losses, points, distribution[live], left[live], right[live])
+        distribution, corner, left, right = distribution[live], corner[live], left[live], right[live]
         half = (right - left) / 2
-        done = losses.is_smooth(law, left + half, half) & ((width <= 1) | (2 * half == width))
-        owner, panels = losses.owner[law[done]], (law[done], (left + half)[done], half[done])
+        done = losses.is_smooth(distribution, left + half, half) & ((width <= 1) | (2 * half == width))
+        owner, panels = (
+            losses.owner[distribution[done]],
+            (distribution[done], (left + half)[done], half[done]),
+        )
         if width >= LEAF:
             levels.append(Panels(owner, (left[done] / width).astype(np.intp), losses.densities(*panels)))
             size = max(size, int(right.max(where=done, initial=0)) + 1)
@@ -244,5 +262,5 @@ def on_lattice(payments: Payments) -> PanelLaws:
         else:
             _add_narrow(losses, points, *panels)
         width /= 2
-        law, corner = np.repeat(law[~done], 2), (corner[~done, None] + [0, width]).ravel()
-    return PanelLaws(points.matrix(len(payments.scale), size), levels[::-1])
+        distribution, corner = np.repeat(distribution[~done], 2), (corner[~done, None] + [0, width]).ravel()
+    return PanelDensities(points.matrix(len(payments.scale), size), levels[::-1])

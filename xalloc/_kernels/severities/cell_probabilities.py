@@ -1,4 +1,4 @@
-"""A law's probabilities on a lattice, and its moments beyond the last point."""
+"""A distribution's probabilities on a lattice, and its moments beyond the last point."""
 
 from __future__ import annotations
 
@@ -37,21 +37,21 @@ _TERMS = np.array(
 )
 
 
-def _cell_means(law: Distributions, step: float, start: int, stop: int, survival: bool) -> Array:
+def _cell_means(distribution: Distributions, step: float, start: int, stop: int, survival: bool) -> Array:
     """Average a function over cells: from one value a cell where the series' last term is negligible."""
-    function, inner = law.sf if survival else law.cdf, slice(_REACH, -_REACH)
+    function, inner = distribution.sf if survival else distribution.cdf, slice(_REACH, -_REACH)
     middles = (np.arange(start - _REACH, stop + _REACH) + 0.5) * step
     values = np.ascontiguousarray(function(np.maximum(middles, 0)[:, None]).T)
     out, last = (ndimage.correlate1d(values, w)[:, inner] for w in (_TERMS.sum(axis=0), _TERMS[-1]))
     fits = np.abs(last, out=last) <= AGREE * out
     # The term also passes through 0, but not in two cells running.
-    smooth = fits & (not law.discrete)
+    smooth = fits & (not distribution.discrete)
     smooth[:, 1:] &= fits[:, :-1]
     smooth[:, :-1] &= fits[:, 1:]
     # A monotone function that is the same on both sides is constant between.
     level = values[:, _REACH - 1 : -_REACH - 1] == values[:, _REACH + 1 : 1 - _REACH]
     np.copyto(out, values[:, inner], where=level)
-    cells, reach = np.arange(start, stop), law.high[:, None] / step
+    cells, reach = np.arange(start, stop), distribution.high[:, None] / step
     inside = cells < np.floor(reach)
     smooth[:, : max(_REACH - start, 0)] = False
     smooth &= inside & ~level
@@ -62,93 +62,99 @@ def _cell_means(law: Distributions, step: float, start: int, stop: int, survival
     def integrate(wanted: Array) -> None:
         which, cell = np.divmod(np.flatnonzero(wanted), len(cells))
         panels = Panels(which, cells[cell] * step, (cells[cell] + 1) * step)
-        out[which, cell] = law.integrals(panels, survival) / (panels.stop - panels.start)
+        out[which, cell] = distribution.integrals(panels, survival) / (panels.stop - panels.start)
 
-    # The first smooth cell of each law is integrated too, as a check.
+    # The first smooth cell of each distribution is integrated too, as a check.
     sample = np.arange(len(out)), smooth.argmax(axis=1)
     expected, checked = out[sample], smooth[sample]
     smooth[sample] = False
     integrate(~(smooth | beyond | (level & inside)))
-    misled = checked & (np.abs(out[sample] - expected) > MISLED * expected + 4 * law.noise + TINY)
+    misled = checked & (np.abs(out[sample] - expected) > MISLED * expected + 4 * distribution.noise + TINY)
     if misled.any():
         integrate(smooth & misled[:, None])
     return out
 
 
-def exceedance(law: Distributions, step: float, size: int, method: str, survival: bool = True) -> Array:
-    """Return the probability that the lattice variable exceeds each position, with the laws down."""
-    out = np.empty((len(law.high), size))
-    used = int(min(np.nan_to_num(law.high.max() / step, nan=size) + 2, size))
+def exceedance(
+    distribution: Distributions, step: float, size: int, method: str, survival: bool = True
+) -> Array:
+    """Return the probability that the lattice variable exceeds each position, with the distributions down."""
+    out = np.empty((len(distribution.high), size))
+    used = int(min(np.nan_to_num(distribution.high.max() / step, nan=size) + 2, size))
     out[:, used:] = 1.0 - survival
-    # Many laws come in batches, which already have a thread each.
+    # Many distributions come in batches, which already have a thread each.
     length = max(BLOCK // len(out), 2**13)
 
     def fill(start: int) -> None:
         stop = min(start + length, used)
         with np.errstate(all="ignore"):
             if method == "unbiased":
-                out[:, start:stop] = _cell_means(law, step, start, stop, survival)
+                out[:, start:stop] = _cell_means(distribution, step, start, stop, survival)
             else:
                 x = (np.arange(start, stop) + OFFSETS[method]) * step
-                out[:, start:stop] = law.read(x, method != "lower", survival).T
+                out[:, start:stop] = distribution.read(x, method != "lower", survival).T
 
     list(in_threads(fill, range(0, used, length)))
     return out
 
 
-def _far_sums(law: Distributions, step: float, first: int, method: str) -> Array:
+def _far_sums(distribution: Distributions, step: float, first: int, method: str) -> Array:
     """Return the sums of ``h G(j)`` and ``h**2 (2 j + 1) G(j)`` from ``first`` on, G being the exceedance."""
-    start, reach = first * step, law.high / step
+    start, reach = first * step, distribution.high / step
     if method == "unbiased":
         # Splitting an amount between its neighbours adds t (1 - t) h**2 to its square, 1/6 on average.
-        out, limited = law.far_moments(start, 0.0, 2), np.isfinite(reach) & (reach > first)
-        above, part = law.read(np.array([start]), False)[0], np.where(limited, reach % 1, 0.0)
-        atom = limited * law.sf(np.where(limited, law.high * (1 - NUDGE), start)[None])[0]
-        out[1] += (above - atom) * max(step**2 - law.discrete, 0) / 6 + atom * part * (1 - part) * step**2
+        out, limited = distribution.far_moments(start, 0.0, 2), np.isfinite(reach) & (reach > first)
+        above, part = distribution.read(np.array([start]), False)[0], np.where(limited, reach % 1, 0.0)
+        atom = limited * distribution.sf(np.where(limited, distribution.high * (1 - NUDGE), start)[None])[0]
+        out[1] += (above - atom) * max(step**2 - distribution.discrete, 0) / 6 + atom * part * (
+            1 - part
+        ) * step**2
         return out
     offset, inclusive = OFFSETS[method], method != "lower"
     # The position after the last that the limit lets through.
     stop = np.maximum(np.floor(reach * (1 + NUDGE if inclusive else 1 - NUDGE) - offset) + 1, first)
 
     def terms(j: Array) -> Array:
-        x = (j + offset) * step * (1 + law.discrete * (-NUDGE if inclusive else NUDGE))
-        return step * law.sf(x) * np.array([np.ones_like(j), step * (2 * j + 1)])
+        x = (j + offset) * step * (1 + distribution.discrete * (-NUDGE if inclusive else NUDGE))
+        return step * distribution.sf(x) * np.array([np.ones_like(j), step * (2 * j + 1)])
 
-    if law.discrete:
+    if distribution.discrete:
         # The line through the terms has small kinks for jumps, and its integral is the trapezoid rule.
         def line(x: Array) -> Array:
             j, part = np.divmod(x / step, 1)
-            left, right = (law.read((j + n + offset) * step, inclusive) for n in (0, 1))
+            left, right = (distribution.read((j + n + offset) * step, inclusive) for n in (0, 1))
             return left + part * (right - left)
 
-        joined = replace(law, sf=line, high=stop * step)
-        edge = step * law.read(np.array([(first + offset) * step]), inclusive)[0]
-        ends = np.array([edge / 2, edge * step * (first + 1 / 6)])
+        joined = replace(distribution, sf=line, high=stop * step)
+        truncation_point = step * distribution.read(np.array([(first + offset) * step]), inclusive)[0]
+        ends = np.array([truncation_point / 2, truncation_point * step * (first + 1 / 6)])
         return joined.far_moments(start, -step / 2, 2) + ends
 
-    def correction(edge: Array) -> Array:
+    def correction(truncation_point: Array) -> Array:
         """Euler and Maclaurin's terms for the midpoint rule, from differences across an edge."""
-        a, b, c, d = np.moveaxis(terms(edge + np.arange(-2.0, 2)[:, None]), 1, 0)
+        a, b, c, d = np.moveaxis(terms(truncation_point + np.arange(-2.0, 2)[:, None]), 1, 0)
         return (c - b) / 24 - 17 / 5760 * (d - 3 * c + 3 * b - a)
 
     shift, bounded = (offset - 0.5) * step, np.isfinite(stop)
-    out = replace(law, high=stop * step + shift).far_moments(start + shift, shift, 2)
+    out = replace(distribution, high=stop * step + shift).far_moments(start + shift, shift, 2)
     out += correction(np.full(len(stop), first))
     return out - bounded * correction(np.where(bounded, stop, first)) if bounded.any() else out
 
 
-def _records(law: Distributions, step: float, above: Array, size: int, end: float, method: str) -> Array:
+def _records(
+    distribution: Distributions, step: float, above: Array, size: int, end: float, method: str
+) -> Array:
     """Return the mass, mean and mean square beyond a grid, from exceedances that run further."""
     mass, more = above[:, size - 1], above[:, size:]
     mass = np.where(mass < TINY, 0.0, mass)
     odd = 2.0 * np.arange(size, above.shape[1]) + 1
     sums = np.array([step * more.sum(axis=1), step**2 * (more * odd).sum(axis=1)])
     if (far := (more[:, -1] > 0) & (mass > 0)).any():
-        found = _far_sums(law, step, above.shape[1], method)
-        if law.other is not None:
+        found = _far_sums(distribution, step, above.shape[1], method)
+        if distribution.other is not None:
             # The two extrapolations are compared from the origin, as cells may rest on them too.
-            whole = law.raw_moments(2)[1:]
-            other = _far_sums(replace(law, sf=law.other), step, above.shape[1], method)
+            whole = distribution.raw_moments(2)[1:]
+            other = _far_sums(replace(distribution, sf=distribution.other), step, above.shape[1], method)
             found = np.where(np.isnan(whole), np.nan, vouched(found, other, whole))
         sums += np.where(far, np.maximum(found, 0), 0.0)
     mean, square = np.where(mass == 0, 0.0, mass * np.array([[end], [end**2]]) + sums)
@@ -157,44 +163,52 @@ def _records(law: Distributions, step: float, above: Array, size: int, end: floa
     return np.array([mass, mean, square])
 
 
-def _mean_moved(law: Distributions, step: float, above: Array, beyond: Array) -> Array:
+def _mean_moved(distribution: Distributions, step: float, above: Array, beyond: Array) -> Array:
     """Return the relative change of each mean, given the part of it that the exceedances leave out."""
-    laws, size = above.shape
+    distributions, size = above.shape
     edges = np.concatenate([[0], np.minimum(4.0 ** np.arange(size.bit_length() // 2 + 2), size)]) * step
-    panels, lattice = Panels.between(edges[:, None] + np.zeros(laws)), step * above.sum(axis=1)
+    panels, lattice = Panels.between(edges[:, None] + np.zeros(distributions)), step * above.sum(axis=1)
     # Far panels need only be small beside the whole mean.
-    rough = replace(law, noise=law.noise + ROUGHLY * lattice / (size * step))
-    change = lattice - np.bincount(panels.law, rough.integrals(panels, agree=ROUGHLY, order=4), laws)
+    rough = replace(distribution, noise=distribution.noise + ROUGHLY * lattice / (size * step))
+    change = lattice - np.bincount(
+        panels.distribution, rough.integrals(panels, agree=ROUGHLY, order=4), distributions
+    )
     return times(change, 1 / (lattice + np.where(np.isnan(beyond), 0.0, beyond) - change))
 
 
-def _variance_added(law: Distributions, step: float, above: Array, method: str) -> Array:
-    """Return the change of each variance in squared steps, for laws that are capped at the grid's end."""
-    (laws, size), mean = above.shape, above.sum(axis=1)
+def _variance_added(distribution: Distributions, step: float, above: Array, method: str) -> Array:
+    """Return the change of each variance in squared steps, for distributions that are capped at the grid's
+    end.
+    """
+    (distributions, size), mean = above.shape, above.sum(axis=1)
     variance = above @ (2.0 * np.arange(size) + 1) - mean**2
-    # Sheppard's correction does for a law that is spread over many cells.
-    rough = np.minimum((1 + (method == "unbiased")) / 12, above[:, 0]) * (not law.discrete)
+    # Sheppard's correction does for a distribution that is spread over many cells.
+    rough = np.minimum((1 + (method == "unbiased")) / 12, above[:, 0]) * (not distribution.discrete)
     if not (narrow := variance < NARROW).any():
         return rough
     # Moments about the lattice's mean lose nothing to cancellation, however far out that lies.
-    centre, end = mean * step, np.minimum(law.high, size * step)
+    centre, end = mean * step, np.minimum(distribution.high, size * step)
     reach = np.concatenate([[0], 4.0 ** np.arange(-3, size.bit_length() // 2 + 2)])[:, None] * step
     edges = np.clip(centre + np.concatenate([-reach[:0:-1], reach]), 0, np.maximum(end, centre))
-    panels = Panels.between(np.sort(np.vstack([edges, np.broadcast_to(end, laws)]), axis=0), narrow)
+    panels = Panels.between(np.sort(np.vstack([edges, np.broadcast_to(end, distributions)]), axis=0), narrow)
 
     def integrand(which: Array, x: Array) -> Array:
-        off = np.where(x < end[which], at(law.sf, laws, which, x), 0.0) - (x < centre[which])
+        off = np.where(x < end[which], at(distribution.sf, distributions, which, x), 0.0) - (
+            x < centre[which]
+        )
         return np.array([off, 2 * off * (x - centre[which]) / step]) / step
 
-    parts = summed(refine(integrand, panels, SPREAD, 4, slack=SPREAD**2), 2, len(panels.law))
-    first, second = (np.bincount(panels.law, part, laws) for part in parts)
+    parts = summed(refine(integrand, panels, SPREAD, 4, slack=SPREAD**2), 2, len(panels.distribution))
+    first, second = (np.bincount(panels.distribution, part, distributions) for part in parts)
     added = variance - np.maximum(second - first**2, 0)
     return np.where(narrow, np.where(np.abs(added) > SPREAD * variance, added, 0.0), rough)
 
 
-def discretize(law: Distributions, step: float, size: int, end: float, method: str) -> Array:
-    """Return a row for each law: its pmf, three moments from ``end`` on, and what the step has moved."""
-    above = exceedance(law, step, size + SUMMED_TAIL, method)
+def discretize(distribution: Distributions, step: float, size: int, end: float, method: str) -> Array:
+    """Return a row for each distribution: its pmf, three moments from ``end`` on, and what the step has
+    moved.
+    """
+    above = exceedance(distribution, step, size + SUMMED_TAIL, method)
     out = np.empty((len(above), size + 5))
     pmf, grid = out[:, :size], above[:, :size]
     pmf[:, 0] = 1 - grid[:, 0]
@@ -202,11 +216,11 @@ def discretize(law: Distributions, step: float, size: int, end: float, method: s
     # Each tail is differenced where its values are small.
     early = grid > NEAR_ONE
     if left := int(np.count_nonzero(early.any(axis=0))):
-        enough = np.minimum(law.high, (np.count_nonzero(early[:, :left], axis=1) + 1) * step)
-        below = exceedance(replace(law, high=enough), step, left, method, survival=False)
+        enough = np.minimum(distribution.high, (np.count_nonzero(early[:, :left], axis=1) + 1) * step)
+        below = exceedance(replace(distribution, high=enough), step, left, method, survival=False)
         np.copyto(pmf[:, :left], np.diff(below, prepend=0.0), where=early[:, :left])
     np.maximum(pmf, 0, out=pmf)
-    mass, mean, _ = out[:, size:-2].T[:] = _records(law, step, above, size, end, method)
-    out[:, -2] = _variance_added(law, step, grid, method)
-    out[:, -1] = 0.0 if method == "unbiased" else _mean_moved(law, step, grid, mean - mass * end)
+    mass, mean, _ = out[:, size:-2].T[:] = _records(distribution, step, above, size, end, method)
+    out[:, -2] = _variance_added(distribution, step, grid, method)
+    out[:, -1] = 0.0 if method == "unbiased" else _mean_moved(distribution, step, grid, mean - mass * end)
     return out

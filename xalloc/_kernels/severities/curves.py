@@ -11,7 +11,7 @@ from scipy import sparse
 from scipy.special import factorial
 
 from xalloc._kernels import Array
-from xalloc._kernels.arithmetic.frequency_subset import Band, in_blocks
+from xalloc._kernels.arithmetic.frequency_subset import FrequencySubset, in_blocks
 from xalloc._kernels.arithmetic.splitting import neighbours
 from xalloc._kernels.tolerances import ROUND_OFF
 
@@ -24,15 +24,15 @@ SHRUNK = 70.0
 # Amounts in a block of a moment generating function, whose exponentials are found once.
 BLOCK = 128
 
-#: The moments of the true law, of the one with a lumped tail, or their difference.
-Part = Literal["true", "lumped", "excess"]
+#: The moments of the true distribution, of the one with a censored tail, or their difference.
+Part = Literal["true", "censored", "excess"]
 
 
 @dataclass(frozen=True)
 class Curves:
     """A table of pmfs on ``0, 1, 2, ...``; ``pick`` is None when each row has its own.
 
-    Mass recorded beyond a curve's grid stands as one atom at ``edge``, the first position
+    Mass recorded beyond a curve's grid stands as one atom at ``truncation_point``, the first position
     past that grid. This changes no smaller total and makes every tail light. ``excess``
     holds the first and second moments that the atom lacks, and ``beyond`` its mass. Fixed sums
     have a sparse table; if all are on the lattice, ``atoms`` lists their sizes.
@@ -40,11 +40,11 @@ class Curves:
 
     table: Any
     pick: Array | None
-    edge: Array
+    truncation_point: Array
     excess: Array
     atoms: Array | None = None
     beyond: Array = field(default_factory=lambda: np.zeros(0))
-    #: Whether the table was computed from a law with probabilities too small for floats.
+    #: Whether the table was computed from a distribution with probabilities too small for floats.
     underflowed: bool = False
     #: Whether some ``excess`` is only a bound, as a layer ends beyond the grid.
     guessed: bool = False
@@ -55,15 +55,15 @@ class Curves:
     def of(cls, table: Array, pick: Array | None, start: Array, moments: Array) -> Curves:
         """Take the table with the mass, mean and mean square beyond each ``start``."""
         mass, excess = moments[0], np.zeros((2, len(table)))
-        if (cut := mass > 0).any():
-            placed = np.where(cut, start.clip(max=table.shape[1]), 0).astype(int)
+        if (truncated := mass > 0).any():
+            placed = np.where(truncated, start.clip(max=table.shape[1]), 0).astype(int)
             table = np.concatenate([table, np.zeros((len(table), 1))], axis=1)
-            table[cut, placed[cut]] += mass[cut]
+            table[truncated, placed[truncated]] += mass[truncated]
             excess = moments[1:] - mass * placed.astype(float) ** np.array([[1], [2]])
             # A tail of mere round-off needs no record of its moments.
             unrecorded = (mass <= ROUND_OFF) & (np.isnan(excess) | (placed != start))
-            excess, start = np.where(cut & ~unrecorded, np.maximum(excess, 0), 0.0), placed
-        return cls(table, pick, np.where(cut, start, np.inf), excess, None, mass)
+            excess, start = np.where(truncated & ~unrecorded, np.maximum(excess, 0), 0.0), placed
+        return cls(table, pick, np.where(truncated, start, np.inf), excess, None, mass)
 
     @classmethod
     def fixed(cls, amounts: Array) -> Curves:
@@ -92,7 +92,7 @@ class Curves:
 
     @cached_property
     def nothing(self) -> Array:
-        """Each curve's chance of a claim of 0."""
+        """Each curve's probability of a claim of 0."""
         return self.table[:, [0]].toarray()[:, 0] if self.is_sparse else self.table[:, 0]
 
     @cached_property
@@ -119,8 +119,14 @@ class Curves:
             return replace(self, pick=self.pick[rows])
         if len(rows) == len(self.table) and np.array_equal(rows, np.arange(len(rows))):
             return self
-        edge, excess = self.edge[rows], self.excess[:, rows]
-        return replace(self, table=self.table[rows], edge=edge, excess=excess, beyond=self.beyond[rows])
+        truncation_point, excess = self.truncation_point[rows], self.excess[:, rows]
+        return replace(
+            self,
+            table=self.table[rows],
+            truncation_point=truncation_point,
+            excess=excess,
+            beyond=self.beyond[rows],
+        )
 
     def by_row(self, values: Array, rows: Array | slice = slice(None)) -> Array:
         """Turn values along the curves into values along the rows."""
@@ -184,16 +190,19 @@ class Curves:
         n = np.arange(order + 1)
         powers = self.lags[:, None] ** (1.0 * n) / factorial(n) * np.exp(tilt * self.lags)[:, None]
         out = self.table @ powers
-        cut = np.flatnonzero(self.beyond > ROUND_OFF)
-        if len(cut):
-            edge = self.edge[cut].astype(int)
-            hidden = self.table[cut, edge] * powers[edge, -1] > CENSORED_MOMENT * out[cut, -1]
-            unbounded = ~np.isfinite(self.excess[min(order, 2) - 1, cut]) if tilt == 0 else tilt > 0
-            out[cut[hidden | unbounded]] = np.inf
+        truncated = np.flatnonzero(self.beyond > ROUND_OFF)
+        if len(truncated):
+            truncation_point = self.truncation_point[truncated].astype(int)
+            hidden = (
+                self.table[truncated, truncation_point] * powers[truncation_point, -1]
+                > CENSORED_MOMENT * out[truncated, -1]
+            )
+            unbounded = ~np.isfinite(self.excess[min(order, 2) - 1, truncated]) if tilt == 0 else tilt > 0
+            out[truncated[hidden | unbounded]] = np.inf
         return self.by_row(out).T
 
     @cached_property
-    def _lumped(self) -> Array:
+    def _censored(self) -> Array:
         if self.is_sparse:
             terms = self.table.data[:, None] * self.table.indices[:, None] ** np.array([1.0, 2.0])
             return np.add.reduceat(terms, self.table.indptr[:-1])
@@ -202,7 +211,7 @@ class Curves:
 
     def moments(self, part: Part) -> Array:
         """Return each row's mean claim and mean squared claim."""
-        out = self.excess.T if part == "excess" else self._lumped + (self.excess.T if part == "true" else 0)
+        out = self.excess.T if part == "excess" else self._censored + (self.excess.T if part == "true" else 0)
         return self.by_row(out).T
 
 
@@ -292,17 +301,19 @@ class TiltedCurves:
             return weights @ self.values
         return np.bincount(self.lags, np.repeat(weights, np.diff(self.bounds)) * self.values)
 
-    def less_one(self, band: Band) -> Array:
+    def less_one(self, subset: FrequencySubset) -> Array:
         """Return each curve's transform less 1."""
         if self.bounds is None:
-            return band.less_sum(self.values)
-        return self._sums(band.powers_less_one(self.lags) * self.values[:, None])
+            return subset.less_sum(self.values)
+        return self._sums(subset.powers_less_one(self.lags) * self.values[:, None])
 
-    def weighted(self, band: Band, power: int = 1) -> Array:
+    def weighted(self, subset: FrequencySubset, power: int = 1) -> Array:
         """Return the transform of each curve times a power of the amount."""
         values = self.values * self.lags ** float(power)
         return (
-            band.of(values) if self.bounds is None else self._sums(band.powers(self.lags) * values[:, None])
+            subset.of(values)
+            if self.bounds is None
+            else self._sums(subset.powers(self.lags) * values[:, None])
         )
 
 

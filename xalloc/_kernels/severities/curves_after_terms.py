@@ -33,15 +33,18 @@ def fixed_sums(curves: Curves) -> Array:
     return curves.table @ curves.lags if curves.atoms is None else curves.atoms
 
 
-def placed(chances: Array, paid: Array) -> Array:
+def placed(probabilities: Array, paid: Array) -> Array:
     """Put each row's payments on the lattice; one between two points is split to keep its mean."""
     width = int(np.ceil(paid.max(initial=0))) + 1
-    places, size = width * np.arange(len(chances))[:, None] + paid.astype(np.intp), len(chances) * width
+    places, size = (
+        width * np.arange(len(probabilities))[:, None] + paid.astype(np.intp),
+        len(probabilities) * width,
+    )
     part = paid - np.floor(paid)
     if not part.any():
-        return np.bincount(places.ravel(), chances.ravel(), size).reshape(-1, width)
-    out = np.bincount(places.ravel(), (chances * (1 - part)).ravel(), size)
-    out[1:] += np.bincount(places.ravel(), (chances * part).ravel(), size)[:-1]
+        return np.bincount(places.ravel(), probabilities.ravel(), size).reshape(-1, width)
+    out = np.bincount(places.ravel(), (probabilities * (1 - part)).ravel(), size)
+    out[1:] += np.bincount(places.ravel(), (probabilities * part).ravel(), size)[:-1]
     return out.reshape(-1, width)
 
 
@@ -82,58 +85,77 @@ def covered(curves: Curves, layers: Layers) -> Curves:
         paid = layers[rows, None](curves.lags[:stop]) if shared is None else shared[:, :stop]
         block = placed(curves.table[rows if pick is None else source[rows], :stop], paid)[:, : out.shape[1]]
         out[rows, : block.shape[1]] = block
-    edge, mass = curves.edge[source], curves.beyond[source]
-    found = with_tails(out, pick, layers, edge, mass, curves.excess[:, source])
-    for n in np.flatnonzero((found.edge < np.inf) & (layers.ending()[1] % 1 > 0)):
+    truncation_point, mass = curves.truncation_point[source], curves.beyond[source]
+    found = with_tails(out, pick, layers, truncation_point, mass, curves.excess[:, source])
+    for n in np.flatnonzero((found.truncation_point < np.inf) & (layers.ending()[1] % 1 > 0)):
         # The tail is taken to fall as its last cell does; the fall that its mean implies checks that.
-        last, excess = curves.table[source[n], max(int(edge[n]) - 1, 0)], curves.excess[0, source[n]]
+        last, excess = (
+            curves.table[source[n], max(int(truncation_point[n]) - 1, 0)],
+            curves.excess[0, source[n]],
+        )
         hazards = last / (last + mass[n]), mass[n] / (mass[n] + excess)
-        added, other = (mass[n] * _splitting(edge[n], each, layers[n : n + 1]) for each in hazards)
+        added, other = (
+            mass[n] * _splitting(truncation_point[n], each, layers[n : n + 1]) for each in hazards
+        )
         square = out[n] @ np.arange(out.shape[1]) ** 2.0 + found.excess[1, n]
         found.excess[1, n] += np.nan if abs(added - other) > TRUNCATION_TOLERANCE * square else added
     return found
 
 
 def with_tails(
-    table: Array, pick: Array | None, layers: Layers, edge: Array, mass: Array, lacking: Array
+    table: Array, pick: Array | None, layers: Layers, truncation_point: Array, mass: Array, lacking: Array
 ) -> Curves:
-    """Make curves of payments, given the ``mass`` of losses that are known only to reach an ``edge``.
+    """Make curves of payments, given the ``mass`` of losses that are known only to reach an
+    ``truncation_point``.
 
     ``lacking`` holds the mean and mean square by which those losses were understated.
     """
-    paid_edge, excess, beyond = np.full(len(table), np.inf), np.zeros((2, len(table))), np.zeros(len(table))
-    cut, guessed = np.flatnonzero(edge < np.inf), False
-    if len(cut):
+    paid_at_truncation, excess, beyond = (
+        np.full(len(table), np.inf),
+        np.zeros((2, len(table))),
+        np.zeros(len(table)),
+    )
+    truncated, guessed = np.flatnonzero(truncation_point < np.inf), False
+    if len(truncated):
         # A tail is unknown only where the layers pass some of it on.
-        _, slope, intercept = layers[cut].ending()
-        cut = cut[(slope > 0) | (layers[cut](edge[cut]) < intercept * (1 - SAME))]
-    if len(cut):
-        paid_edge[cut], beyond[cut] = np.floor(layers[cut](edge[cut])), mass[cut]
-        known = (table @ np.arange(table.shape[1])[:, None] ** np.array([1.0, 2.0]))[cut].T
-        excess[:, cut], straight = _excess(edge[cut], mass[cut], lacking[:, cut], layers[cut], known)
+        _, slope, intercept = layers[truncated].ending()
+        truncated = truncated[
+            (slope > 0) | (layers[truncated](truncation_point[truncated]) < intercept * (1 - SAME))
+        ]
+    if len(truncated):
+        paid_at_truncation[truncated], beyond[truncated] = (
+            np.floor(layers[truncated](truncation_point[truncated])),
+            mass[truncated],
+        )
+        known = (table @ np.arange(table.shape[1])[:, None] ** np.array([1.0, 2.0]))[truncated].T
+        excess[:, truncated], straight = _excess(
+            truncation_point[truncated], mass[truncated], lacking[:, truncated], layers[truncated], known
+        )
         guessed = bool(np.any(~straight[0]))
-    capped = bool(len(cut)) and not layers[cut].ending()[1].any()
-    return Curves(table, pick, paid_edge, excess, None, beyond, guessed=guessed, capped=capped)
+    capped = bool(len(truncated)) and not layers[truncated].ending()[1].any()
+    return Curves(table, pick, paid_at_truncation, excess, None, beyond, guessed=guessed, capped=capped)
 
 
-def _excess(edge: Array, mass: Array, lacking: Array, layers: Layers, known: Array) -> tuple[Array, Array]:
+def _excess(
+    truncation_point: Array, mass: Array, lacking: Array, layers: Layers, known: Array
+) -> tuple[Array, Array]:
     """Return the moments that are lacking after the layers, and whether they are exact.
 
     Where the tail's shape decides them, they are a bound if that is small, and otherwise NaN.
     """
     (mean, square), (last, slope, intercept) = lacking, layers.ending()
-    powers, jumps = np.array([[1], [2]]), layers.jumps_from(edge)
+    powers, jumps = np.array([[1], [2]]), layers.jumps_from(truncation_point)
     with np.errstate(invalid="ignore"):
         shifted = np.where(square == np.inf, 0, times(2 * slope * intercept, mean))
-        exact = times(slope**powers, lacking) + np.array([0 * edge, shifted])
-    most = times(layers.steepest() ** powers, lacking + jumps * mass * edge**powers)
+        exact = times(slope**powers, lacking) + np.array([0 * truncation_point, shifted])
+    most = times(layers.steepest() ** powers, lacking + jumps * mass * truncation_point**powers)
     most = np.where(slope > 0, most, np.fmin(most, mass * intercept**powers))
-    straight = ((last <= edge) & ~jumps) | (exact == np.inf)
+    straight = ((last <= truncation_point) & ~jumps) | (exact == np.inf)
     return np.where(straight, exact, np.where(most <= TAIL_MOMENT_TOLERANCE * known, most, np.nan)), straight
 
 
-def _splitting(edge: float, hazard: float, layers: Layers) -> float:
+def _splitting(truncation_point: float, hazard: float, layers: Layers) -> float:
     """Return the variance that splitting adds to a payment beyond the grid, less what it adds to the atom."""
-    part = layers(edge + np.arange(FOLLOWED)) % 1
+    part = layers(truncation_point + np.arange(FOLLOWED)) % 1
     variance, weights = part * (1 - part), hazard * (1 - hazard) ** np.arange(FOLLOWED)
     return float(weights @ variance + (1 - weights.sum()) * variance.mean() - variance[0])

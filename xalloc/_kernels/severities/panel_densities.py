@@ -1,7 +1,7 @@
-"""Many smooth laws on one lattice, held as polynomials on shared dyadic panels.
+"""Many smooth distributions on one lattice, held as polynomials on shared dyadic panels.
 
-A law needs a few panels for each doubling of its range, where the lattice has a cell for each
-step. Laws are mixed on the panels, and only the mixture is spread over the cells. Every amount
+A distribution needs a few panels for each doubling of its range, where the lattice has a cell for each
+step. Distributions are mixed on the panels, and only the mixture is spread over the cells. Every amount
 goes to its two neighbouring points so as to keep its mean.
 """
 
@@ -38,7 +38,7 @@ def _halving() -> Array:
 
 @cache
 def to_cells(width: int) -> Array:
-    """Return the matrix from a panel's values to the chances of its ``width + 1`` points."""
+    """Return the matrix from a panel's values to the probabilities of its ``width + 1`` points."""
     part = (NODES + 1) / 2
     points = 2 * (np.arange(width)[:, None] + part).ravel() / width - 1
     weighted = _lagrange(points).reshape(len(NODES), width, len(NODES)) * WEIGHTS / 2
@@ -47,27 +47,31 @@ def to_cells(width: int) -> Array:
 
 @dataclass(frozen=True)
 class Panels:
-    """Law ``law[n]`` has the densities ``values[n]`` on panel ``place[n]``; ``law`` is sorted."""
+    """Distribution ``law[n]`` has the densities ``values[n]`` on panel ``place[n]``; ``distribution`` is
+    sorted.
+    """
 
-    law: Array
+    distribution: Array
     place: Array
     values: Array
 
     def mix(self, weights: sparse.csr_array, places: int) -> Array:
-        chosen = weights[:, self.law].tocoo()
+        chosen = weights[:, self.distribution].tocoo()
         index = chosen.row.astype(np.intp) * places + self.place[chosen.col], chosen.col
-        summing = sparse.coo_array((chosen.data, index), (weights.shape[0] * places, len(self.law)))
+        summing = sparse.coo_array((chosen.data, index), (weights.shape[0] * places, len(self.distribution)))
         return (summing @ self.values).reshape(weights.shape[0], places, len(NODES))
 
-    def expect(self, values: Array, laws: int) -> Array:
-        starts = np.searchsorted(self.law, np.arange(laws + 1))
-        matrix = sparse.bsr_array((self.values[:, None], self.place, starts), (laws, values[0].size))
+    def expect(self, values: Array, distributions: int) -> Array:
+        starts = np.searchsorted(self.distribution, np.arange(distributions + 1))
+        matrix = sparse.bsr_array((self.values[:, None], self.place, starts), (distributions, values[0].size))
         return matrix @ values.reshape(len(values), -1).T
 
 
 @dataclass(frozen=True)
-class PanelLaws:
-    """The chances of each law are its row of ``points``, and its panels of width ``LEAF * 2**level``."""
+class PanelDensities:
+    """The probabilities of each distribution are its row of ``points``, and its panels of width
+    ``LEAF * 2**level``.
+    """
 
     points: sparse.csr_array
     levels: list[Panels]
@@ -80,7 +84,7 @@ class PanelLaws:
         return -(-self.size // (LEAF << level))
 
     def mix(self, weights: sparse.csr_array) -> Array:
-        """Return ``weights @ chances``."""
+        """Return ``weights @ probabilities``."""
         out, height = np.empty((weights.shape[0], self.size)), max(BLOCK_CELLS // self.size, 1)
         for first in range(0, len(out), height):
             block = weights[first : first + height]
@@ -89,18 +93,22 @@ class PanelLaws:
 
     @property
     def cells(self) -> int:
-        """About how many chances are not 0."""
-        return self.points.nnz + sum(len(each.law) * (LEAF << n) for n, each in enumerate(self.levels))
+        """About how many probabilities are not 0."""
+        return self.points.nnz + sum(
+            len(each.distribution) * (LEAF << n) for n, each in enumerate(self.levels)
+        )
 
     def listed(self) -> tuple[Array, Array, Array]:
-        """Write out the chances that are not 0, with their laws and their points."""
+        """Write out the probabilities that are not 0, with their distributions and their points."""
         count, height, found = self.points.shape[0], max(BLOCK_CELLS // self.size, 1), []
         for first in range(0, count, height):
-            chances = self.mix(sparse.eye_array(min(height, count - first), count, k=first, format="csr"))
-            law, point = np.nonzero(chances)
-            found.append((law + first, point, chances[law, point]))
-        law, point, chance = map(np.concatenate, zip(*found, strict=True))
-        return law, point, chance
+            probabilities = self.mix(
+                sparse.eye_array(min(height, count - first), count, k=first, format="csr")
+            )
+            distribution, point = np.nonzero(probabilities)
+            found.append((distribution + first, point, probabilities[distribution, point]))
+        distribution, point, probability = map(np.concatenate, zip(*found, strict=True))
+        return distribution, point, probability
 
     def _smooth(self, weights: sparse.csr_array) -> Array:
         rows = weights.shape[0]
@@ -114,7 +122,7 @@ class PanelLaws:
         return cells[..., :LEAF].reshape(rows, -1)[:, : self.size]
 
     def expect(self, values: Array) -> Array:
-        """Return ``chances @ values``."""
+        """Return ``probabilities @ values``."""
         out = self.points @ values
         padded = np.pad(values.T, [(0, 0), (0, self._places(0) * LEAF + 1 - self.size)])
         matrix = to_cells(LEAF).T

@@ -1,4 +1,4 @@
-"""Loss laws given by their distribution functions, and the integrals of those."""
+"""Loss distributions given by their distribution functions, and the integrals of those."""
 
 from __future__ import annotations
 
@@ -18,7 +18,7 @@ AGREE, MOMENTS_AGREE = 1e-13, 1e-10
 SAME_POWER = 1e-4
 # Atoms that lie on a cell's edge are seen from this far to its proper side, relatively.
 NUDGE = 1e-12
-# No law is read beyond this amount, whose cube is still a float.
+# No distribution is read beyond this amount, whose cube is still a float.
 FAR = 1e100
 # A probability under this is close to underflow, and counts as 0.
 TINY = 1e-300
@@ -28,7 +28,7 @@ CAUTION = 10
 
 @dataclass(frozen=True)
 class Distributions:
-    """Several laws at once, each of ``min(X, high)``; the functions are those of ``X``.
+    """Several distributions at once, each of ``min(X, high)``; the functions are those of ``X``.
 
     ``noise`` is the absolute error of a survival function computed as ``1 - cdf``. Where the far
     tail is an extrapolation, ``guessed`` is set and ``other`` is a second one, to judge it by.
@@ -53,42 +53,46 @@ class Distributions:
 
     def integrals(self, panels: Panels, survival: bool = True, agree: float = AGREE, order: int = 6) -> Array:
         """Integrate the survival or distribution function over each panel."""
-        function, laws = self.sf if survival else self.cdf, len(self.high)
+        function, distributions = self.sf if survival else self.cdf, len(self.high)
         # Outside the support the function is constant, and cutting there removes its kinks.
-        low, high = np.minimum(self.low, self.high)[panels.law], self.high[panels.law]
+        low, high = np.minimum(self.low, self.high)[panels.distribution], self.high[panels.distribution]
         start, stop = np.clip(panels.start, low, high), np.clip(panels.stop, low, high)
         ones = np.minimum(panels.stop, low) - panels.start
         out = np.maximum(ones if survival else panels.stop - np.maximum(panels.start, high), 0)
         inside = stop > start
-        cut = Panels(panels.law[inside], start[inside], stop[inside])
+        truncated = Panels(panels.distribution[inside], start[inside], stop[inside])
         # Any distribution function may be computed as 1 - sf.
-        noise = np.broadcast_to(self.noise, laws)[cut.law] if survival else EPSILON * self._rounded(cut)
+        noise = (
+            np.broadcast_to(self.noise, distributions)[truncated.distribution]
+            if survival
+            else EPSILON * self._rounded(truncated)
+        )
         pieces = refine(
-            lambda law, x: at(function, laws, law, x)[None],
-            cut,
+            lambda distribution, x: at(function, distributions, distribution, x)[None],
+            truncated,
             agree,
             order,
             slack=TINY * AGREE,
             noise=noise,
         )
-        out[inside] += summed(pieces, 1, len(cut.law))[0]
+        out[inside] += summed(pieces, 1, len(truncated.distribution))[0]
         return out
 
     def _rounded(self, panels: Panels) -> Array:
         """Tell in which panels the distribution function is a whole multiple of the round-off of 1."""
-        if not len(panels.law):
+        if not len(panels.distribution):
             return np.zeros(0)
-        units = at(self.cdf, len(self.high), panels.law, panels.stop[None])[0] * (2 / EPSILON)
+        units = at(self.cdf, len(self.high), panels.distribution, panels.stop[None])[0] * (2 / EPSILON)
         return units == np.floor(units)
 
     def moments_between(self, edges: Array, shift: float, orders: int, tilt: float = 0.0) -> Array:
         """Integrate ``n (x - shift)**(n - 1) exp(tilt x) sf(x)`` across the edges, for n = 1, 2, ..."""
-        laws, agree = len(self.high), MOMENTS_AGREE
+        distributions, agree = len(self.high), MOMENTS_AGREE
         n = np.arange(1, orders + 1)[:, None, None]
 
-        def integrand(law: Array, log: Array) -> Array:
-            x = edges[0, law] * np.exp(log)
-            terms = [at(self.sf, laws, law, x) * x * (np.exp(tilt * x) if tilt else 1.0)]
+        def integrand(distribution: Array, log: Array) -> Array:
+            x = edges[0, distribution] * np.exp(log)
+            terms = [at(self.sf, distributions, distribution, x) * x * (np.exp(tilt * x) if tilt else 1.0)]
             for _ in range(1, orders):
                 terms.append(terms[-1] * (x - shift))
             return n * np.array(terms)
@@ -102,22 +106,25 @@ class Distributions:
             integrand,
             panels,
             agree,
-            slack=agree * least[:, panels.law] + TINY * AGREE,
-            noise=TINY * (np.broadcast_to(self.noise, laws) > 0)[panels.law],
+            slack=agree * least[:, panels.distribution] + TINY * AGREE,
+            noise=TINY * (np.broadcast_to(self.noise, distributions) > 0)[panels.distribution],
         )
         return np.array(
-            [np.bincount(panels.law, row, laws) for row in summed(pieces, orders, len(panels.law))]
+            [
+                np.bincount(panels.distribution, row, distributions)
+                for row in summed(pieces, orders, len(panels.distribution))
+            ]
         )
 
     def far_moments(self, start: Array | float, shift: float, orders: int) -> Array:
         """Integrate ``n (x - shift)**(n - 1) sf(x)`` from ``start`` on, for n = 1, 2, ...; NaN if unknown."""
-        start, laws = start + np.zeros(len(self.high)), np.arange(len(self.high))
+        start, distributions = start + np.zeros(len(self.high)), np.arange(len(self.high))
         spans = np.concatenate([[0], 2.0 ** np.arange(-2, 10)])[:, None]
         edges = np.minimum(start * np.exp(spans), np.maximum(np.minimum(self.high, FAR), start))
         if (self.high < FAR).all():
             return self.moments_between(edges, shift, orders)
         # What lies beyond the last edge before underflow falls like a power, or has vanished.
-        end = edges[np.maximum((self.sf(edges) > TINY).sum(axis=0) - 1, 0), laws]
+        end = edges[np.maximum((self.sf(edges) > TINY).sum(axis=0) - 1, 0), distributions]
         stride = np.minimum(np.log(end / start) / 2, 4.0)
         heights = self.sf(end * np.exp(-stride * np.arange(3)[:, None]))
         index, before = np.log(heights[1:] / heights[:-1]) / stride
@@ -137,12 +144,14 @@ class Distributions:
         return out + np.where(power, np.where(known, rest, np.nan), 0.0)
 
     def medians(self) -> Array:
-        """Return a rough median of each law's positive values."""
+        """Return a rough median of each distribution's positive values."""
         grid = 2 ** np.arange(-60, 80, 0.5)
         return grid[self.first_under(grid, self.read(grid[:1], False) / 2, False)[0].clip(max=len(grid) - 1)]
 
     def first_under(self, grid: Array, levels: Array, inclusive: bool) -> Array:
-        """Find where on a grid each law's tail first falls to each level; past its end if it never does."""
+        """Find where on a grid each distribution's tail first falls to each level; past its end if it never
+        does.
+        """
         low = np.zeros((len(levels), len(self.high)), int)
         high = low + len(grid)
         while (open_ := low < high).any():
@@ -153,7 +162,7 @@ class Distributions:
 
     def raw_moments(self, order: int, tilt: float = 0.0) -> Array:
         """Return ``E[X**n exp(tilt X)]`` for n = 0, 1, ..., from integrals of the survival function."""
-        # Up to the first edge, a law that starts at 0 has no part in any moment.
+        # Up to the first edge, a distribution that starts at 0 has no part in any moment.
         scale, low = self.medians(), np.minimum(self.low, self.high)
         edges = scale * np.concatenate([2.0 ** np.array([-60, -40, -20]), 4.0 ** np.arange(-5, 13)])[:, None]
         edges = np.maximum(np.clip(edges, low, self.high), TINY)
@@ -172,6 +181,6 @@ class Distributions:
 
 
 def vouched(found: Array, other: Array, whole: Array) -> Array:
-    """Keep the moments on which two extrapolations agree, as a part of the whole law's."""
+    """Keep the moments on which two extrapolations agree, as a part of the whole distribution's."""
     close = np.isfinite(found) & (CAUTION * np.abs(found - other) <= TRUNCATION_TOLERANCE * whole)
     return np.where(close | (found == other), found, np.nan)

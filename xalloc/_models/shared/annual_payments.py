@@ -12,7 +12,7 @@ from xalloc._base.variables import Variables
 from xalloc._frequency.stored_counts import family_of
 from xalloc._kernels import Array
 from xalloc._kernels.arithmetic.splitting import added_variance
-from xalloc._kernels.compound.annual_losses import SMALLEST, Years, year_laws
+from xalloc._kernels.compound.annual_losses import SMALLEST, Years, annual_pmfs
 from xalloc._kernels.severities.curves import Curves, times
 from xalloc._kernels.severities.curves_after_terms import distinct, placed, with_tails
 from xalloc._kernels.severities.layer_chains import Layers
@@ -20,10 +20,10 @@ from xalloc._kernels.tolerances import ANNUAL_CAP_TOLERANCE
 from xalloc._models.shared import claim_moments
 from xalloc._models.shared.claim_variables import claim_curves, is_discretized, paid_sums, require_room
 
-# This relative error in the chance of reaching a cap cannot show in the judgement of a step.
+# This relative error in the probability of reaching a cap cannot show in the judgement of a step.
 ROUGH = 1e-4
-# A law with a probability as small as this may have lost others to underflow.
-FAINTEST = 1e-290
+# A distribution with a probability as small as this may have lost others to underflow.
+LEAST_PROBABILITY = 1e-290
 
 
 class _Rows:
@@ -38,7 +38,7 @@ class _Rows:
             unit = paid_sums(pool)
             curves = Curves.of(np.eye(2), (unit > 0).astype(np.intp), np.zeros(2), np.zeros((3, 2)))
         else:
-            unit, curves = np.ones(size), claim_curves(replace(pool, outline=False))
+            unit, curves = np.ones(size), claim_curves(replace(pool, as_moments=False))
         parameters = [column for each in count.arrays() for column in each.reshape(size, -1).T]
         kind = curves.by_row(np.arange(len(curves.table)))
         first, self.pick = distinct(kind, [unit, *parameters, *layers.columns])
@@ -48,65 +48,73 @@ class _Rows:
         #: A point past the last kink, from which the payment is constant.
         self.flat = np.where(slope > 0, np.inf, np.floor(last / self.unit) + 1)
 
-    def laws(self, allowed: float) -> Iterator[Years]:
-        return year_laws(self.curves, self.count, self.flat, allowed)
+    def distributions(self, allowed: float) -> Iterator[Years]:
+        return annual_pmfs(self.curves, self.count, self.flat, allowed)
 
     def tails(self) -> tuple[Array, Array, Array]:
-        """Return where the years with a claim beyond its grid start, their chance, and what they lack."""
+        """Return where the years with a claim beyond its grid start, their probability, and what they
+        lack.
+        """
         curves, (claims, variance) = self.curves, self.count.moments()
-        (mean, square), lumped = curves.moments("excess"), curves.moments("lumped")[0]
+        (mean, square), censored = curves.moments("excess"), curves.moments("censored")[0]
         pairs = np.maximum(variance + claims * (claims - 1), 0)
-        lacking = [times(claims, mean), times(claims, square) + times(pairs, mean * (2 * lumped + mean))]
+        lacking = [times(claims, mean), times(claims, square) + times(pairs, mean * (2 * censored + mean))]
         mass = np.minimum(claims * curves.by_row(curves.beyond), 1)
-        return np.where(mass > 0, curves.by_row(curves.edge), np.inf), mass, np.array(lacking)
+        return np.where(mass > 0, curves.by_row(curves.truncation_point), np.inf), mass, np.array(lacking)
 
 
 def annual_curves(pool: Variables, layers: Layers) -> Curves:
-    """Return the law of what each member pays in a year, as if that were one claim."""
+    """Return the distribution of what each member pays in a year, as if that were one claim."""
     if not len(pool.risks):
         return Curves.fixed(np.zeros(0))
-    return _outline(pool, _Rows(pool, layers)) if pool.outline else paid_years(pool, layers)[0]
+    return _as_moments(pool, _Rows(pool, layers)) if pool.as_moments else paid_years(pool, layers)[0]
 
 
 def paid_years(
     pool: Variables, layers: Layers, allowed: float = ANNUAL_CAP_TOLERANCE
 ) -> tuple[Curves, Array]:
-    """Return those laws on the lattice, and what splitting the payments added to each one's variance."""
+    """Return those distributions on the lattice, and what splitting the payments added to each one's
+    variance.
+    """
     rows = _Rows(pool, layers)
-    means = rows.count.moments()[0] * rows.curves.moments("lumped")[0]
+    means = rows.count.moments()[0] * rows.curves.moments("censored")[0]
     require_room(float(np.max(np.minimum(means, rows.flat) * np.maximum(rows.unit, 1))), pool.step)
-    (edge, mass, lacking), found, added = rows.tails(), [], np.zeros(len(rows.unit))
+    (truncation_point, mass, lacking), found, added = rows.tails(), [], np.zeros(len(rows.unit))
     nothing = rows.count.log_pgf(rows.curves.by_row(rows.curves.nothing))
-    underflowed = bool(np.any((nothing < np.log(FAINTEST)) & (nothing > -np.inf)))
+    underflowed = bool(np.any((nothing < np.log(LEAST_PROBABILITY)) & (nothing > -np.inf)))
     tops = np.minimum(times(rows.count.largest(), rows.curves.by_row(rows.curves.largest)), rows.flat)
-    for own, table in rows.laws(allowed):
+    for own, table in rows.distributions(allowed):
         points, lost = rows.unit[own, None] * np.arange(table.shape[1]), _lost_top(table, tops[own])
         table[lost, -1], points[lost, -1] = (
             np.maximum(table[lost, -1], SMALLEST),
             (rows.unit * tops)[own][lost],
         )
-        cut = (table[:, -1] > 0) & (table.shape[1] <= rows.flat[own]) & ~lost
-        underflowed |= bool(table.min(where=table > 0, initial=1) < FAINTEST)
+        truncated = (table[:, -1] > 0) & (table.shape[1] <= rows.flat[own]) & ~lost
+        underflowed |= bool(table.min(where=table > 0, initial=1) < LEAST_PROBABILITY)
         paid = rows.layers[own, None](points)
         found.append((own, placed(table, paid)))
         added[own] = np.einsum("ij,ij->i", table, added_variance(paid))
-        edge[own], mass[own] = (
-            np.minimum(edge[own], np.where(cut, points[:, -1], np.inf)),
-            mass[own] + cut * table[:, -1],
+        truncation_point[own], mass[own] = (
+            np.minimum(truncation_point[own], np.where(truncated, points[:, -1], np.inf)),
+            mass[own] + truncated * table[:, -1],
         )
-    curves = with_tails(_one_table(found, len(edge)), rows.pick, rows.layers, edge, mass, lacking)
+    curves = with_tails(
+        _one_table(found, len(truncation_point)), rows.pick, rows.layers, truncation_point, mass, lacking
+    )
     return replace(curves, underflowed=underflowed), added
 
 
 def _lost_top(table: Array, tops: Array) -> Array:
-    """Mark the laws that underflow before their largest loss or cap. A trace there stands for the rest."""
+    """Mark the distributions that underflow before their largest loss or cap. A trace there stands for the
+    rest.
+    """
     last = table.shape[1] - 1 - (table[:, ::-1] > 0).argmax(axis=1)
-    return (tops < np.inf) & (last < tops) & (table[:, -1] < FAINTEST)
+    return (tops < np.inf) & (last < tops) & (table[:, -1] < LEAST_PROBABILITY)
 
 
 def _one_table(blocks: list[tuple[Array, Array]], rows: int) -> Array:
     width = max(block.shape[1] for _, block in blocks)
-    what = f"The annual laws of {rows:,} risks on {width:,} points"
+    what = f"The annual distributions of {rows:,} risks on {width:,} points"
     require_memory(8.0 * rows * width, what, "Use a larger step, or .chunk(risk=...).")
     out = np.zeros((rows, width))
     while blocks:
@@ -115,14 +123,14 @@ def _one_table(blocks: list[tuple[Array, Array]], rows: int) -> Array:
     return out
 
 
-def _outline(pool: Variables, rows: _Rows) -> Curves:
+def _as_moments(pool: Variables, rows: _Rows) -> Curves:
     facts, added = np.zeros((len(claim_moments.Facts._fields), len(rows.unit))), np.zeros(len(rows.unit))
     if "amount" not in pool:
         claims = claim_curves(pool)
-        assert isinstance(claims, claim_moments.Outline)
+        assert isinstance(claims, claim_moments.ClaimMoments)
         added = rows.count.moments()[0] * claim_moments.Facts(*claims.facts.T).added[rows.first]
-    for own, table in rows.laws(ROUGH):
+    for own, table in rows.distributions(ROUGH):
         facts[:, own] = claim_moments.of_years(
             table, rows.unit[own], added[own], rows.layers[own], is_discretized(pool)
         )
-    return claim_moments.Outline.of_facts(claim_moments.Facts(*facts[:, rows.pick]))
+    return claim_moments.ClaimMoments.of_facts(claim_moments.Facts(*facts[:, rows.pick]))

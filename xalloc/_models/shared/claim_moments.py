@@ -1,6 +1,6 @@
 """Claims known only by a few moments, before and after they are put on a lattice.
 
-A plan made with these in place of the claims' laws tells what the step does to any kind of pool.
+A plan made with these in place of the claims' distributions tells what the step does to any kind of pool.
 """
 
 from __future__ import annotations
@@ -38,13 +38,13 @@ class Facts(NamedTuple):
 
 
 @dataclass(frozen=True)
-class Outline(Curves):
+class ClaimMoments(Curves):
     """Claims of size 1, whose moments are thus those of their number, with the ``facts`` beside them."""
 
     facts: Array = field(kw_only=True)
 
     @classmethod
-    def of_facts(cls, facts: Facts) -> Outline:
+    def of_facts(cls, facts: Facts) -> ClaimMoments:
         table = np.array(np.broadcast_arrays(*facts)).T
         rows = len(table)
         return cls(
@@ -52,15 +52,17 @@ class Outline(Curves):
         )
 
     def moments(self, part: Part) -> Array:
-        return np.ones((2, len(self.by_row(self.edge))))
+        return np.ones((2, len(self.by_row(self.truncation_point))))
 
 
-def _single(claims: Array, mean: Array, square: Array, added: Array, shift: Array | None = None) -> Outline:
+def _single(
+    claims: Array, mean: Array, square: Array, added: Array, shift: Array | None = None
+) -> ClaimMoments:
     shift = np.zeros(len(mean)) if shift is None else shift
-    return Outline.of_facts(Facts(claims, mean, square, added, square, added, shift))
+    return ClaimMoments.of_facts(Facts(claims, mean, square, added, square, added, shift))
 
 
-def of_sums(paid: Array) -> Outline:
+def of_sums(paid: Array) -> ClaimMoments:
     return _single(1.0 * (paid > 0), paid, paid**2, added_variance(paid))
 
 
@@ -77,7 +79,7 @@ def of_events(
     rate: Array,
     spread: Array | float,
     added: Array | None = None,
-) -> Outline:
+) -> ClaimMoments:
     """Outline a year of events, in each of which a risk owns its part of one claim.
 
     ``spread`` is the variance of an event's total over its squared mean. What the lattice has
@@ -88,7 +90,7 @@ def of_events(
     wider = rate * (1 + spread)
     claims, mean, square, all_added = (loss @ np.column_stack([rate * inverse, rate, wider * total, added])).T
     own, own_added = (_squares(loss) @ np.column_stack([wider, added * inverse])).T
-    return Outline.of_facts(Facts(claims, mean, square, all_added, own, own_added, 0 * mean))
+    return ClaimMoments.of_facts(Facts(claims, mean, square, all_added, own, own_added, 0 * mean))
 
 
 class _Pieces:
@@ -115,21 +117,21 @@ class _Pieces:
         return (self.slope**2 * sums).sum(axis=0) / np.maximum(sums.sum(axis=0), np.finfo(float).tiny)
 
     def shift(self, blur: Array | float = 0.0) -> Array:
-        """Estimate how far the mean is from that of a smooth law, whose points stand for cells.
+        """Estimate how far the mean is from that of a smooth distribution, whose points stand for cells.
 
         ``blur`` is the variance of an error that the points have besides.
         """
-        at, bend, rise = self.kinks[1:], np.diff(self.slope, axis=0), np.diff(self.intercept, axis=0)
+        at, curvature, rise = self.kinks[1:], np.diff(self.slope, axis=0), np.diff(self.intercept, axis=0)
         below, beyond = (self.table[self.row, side(at).astype(np.intp)] for side in (np.floor, np.ceil))
-        error = bend * (added_variance(at) + blur / 2) + (bend * at + rise) * (at % 1 - 0.5)
+        error = curvature * (added_variance(at) + blur / 2) + (curvature * at + rise) * (at % 1 - 0.5)
         inside = (at > 0) & (at < self.table.shape[1] - 1)
         return np.abs((error * np.minimum(below, beyond)).sum(axis=0, where=inside))
 
 
-def of_tables(curves: Curves, added: Array, terms: Layers | None, smooth: bool) -> Outline:
-    """Outline laws to whose variances the lattice has ``added``, after any terms.
+def of_tables(curves: Curves, added: Array, terms: Layers | None, smooth: bool) -> ClaimMoments:
+    """Outline distributions to whose variances the lattice has ``added``, after any terms.
 
-    If they are ``smooth``, they stand for laws that have mass between their points.
+    If they are ``smooth``, they stand for distributions that have mass between their points.
     """
     if terms is None:
         mean, square = curves.moments("true")
@@ -138,12 +140,12 @@ def of_tables(curves: Curves, added: Array, terms: Layers | None, smooth: bool) 
         covered(curves, terms),
         _Pieces(curves.table, curves.by_row(np.arange(len(curves.table))), terms),
     )
-    chance, first, second = map(pieces.sums, range(3))
+    probability, first, second = map(pieces.sums, range(3))
     slope, intercept = pieces.slope, pieces.intercept
-    unsplit = (slope**2 * second + intercept * (2 * slope * first + intercept * chance)).sum(axis=0)
-    added = added * pieces.passed(chance) + np.maximum(paid.moments("lumped")[1] - unsplit, 0)
+    unsplit = (slope**2 * second + intercept * (2 * slope * first + intercept * probability)).sum(axis=0)
+    added = added * pieces.passed(probability) + np.maximum(paid.moments("censored")[1] - unsplit, 0)
     mean, square = paid.moments("true")
-    claims = chance.sum(axis=0, where=(slope > 0) | (intercept > 0))
+    claims = probability.sum(axis=0, where=(slope > 0) | (intercept > 0))
     return _single(claims, mean, np.maximum(square - added, mean**2), added, pieces.shift() * smooth)
 
 

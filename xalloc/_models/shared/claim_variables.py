@@ -1,4 +1,6 @@
-"""What most kinds of pool have in common: a law for the size of each risk's claims, and their number."""
+"""What most kinds of pool have in common: a distribution for the size of each risk's claims, and their
+number.
+"""
 
 from __future__ import annotations
 
@@ -79,7 +81,7 @@ CLAIM_FIELDS = WHOLE_LOSS | SEVERITY | AMOUNTS | _CLASSES | TERMS | COVERS | UNB
 
 def claim_layout(pool: Variables, ways: Sequence[Fields] = (SEVERITY, AMOUNTS)) -> dict[str, Field]:
     """Return the variables that describe the sizes of a pool's claims."""
-    fields = dict(one_of(pool, "law of the claims' sizes", ways))
+    fields = dict(one_of(pool, "distribution of the claims' sizes", ways))
     table = pool[next(iter(fields))]
     if "amount" not in fields and ("curve" in table.dims or "curve_index" in pool):
         fields = along(fields, "curve") | _CLASSES
@@ -144,13 +146,13 @@ def claim_curves(pool: Variables) -> Curves:
     """Return the claims' sizes in steps, after the terms and the covers on each claim."""
     if "amount" in pool:
         paid = paid_sums(pool)
-        if pool.outline:
+        if pool.as_moments:
             return claim_moments.of_sums(paid)
         require_room(paid.max(initial=0), pool.step)
         return Curves.fixed(paid)
     name = "pmf" if "pmf" in pool else "severity"
     curves, terms = _tabulated(pool, name), terms_of(pool)
-    if pool.outline:
+    if pool.as_moments:
         dim = "risk" if "risk" in pool[name].dims else "curve"
         added = pool.get("variance_added", dim, default=_unrecorded(pool, terms))
         return claim_moments.of_tables(
@@ -160,12 +162,14 @@ def claim_curves(pool: Variables) -> Curves:
 
 
 def is_discretized(pool: Variables) -> bool:
-    """Say whether a pool's tables stand for laws that have mass between their points."""
+    """Say whether a pool's tables stand for distributions that have mass between their points."""
     return "amount" not in pool and ("tail_start" in pool or "claim_unbiased" in pool)
 
 
 def _unrecorded(pool: Variables, terms: Layers | None) -> float:
-    """Return the variance that a step adds to a smooth law. Unrecorded, it matters only in a thin layer."""
+    """Return the variance that a step adds to a smooth distribution. Unrecorded, it matters only in a thin
+    layer.
+    """
     if terms is None or not cover_layout(pool) or "tail_start" not in pool:
         return 0.0
     return 1 / 6 if "claim_unbiased" in pool else 1 / 12

@@ -13,7 +13,7 @@ from xalloc._kernels.pools.chunk import Chunk
 from xalloc._kernels.pools.event_source import Events
 from xalloc._kernels.pools.outcomes import FewOutcomes
 from xalloc._kernels.tolerances import ROUND_OFF
-from xalloc._severity.tail_records import cuts
+from xalloc._severity.tail_records import truncation_points
 
 
 def cells_chunk(pmf: xr.DataArray, dims: list[Hashable], strides: list[int], step: float) -> Chunk:
@@ -23,7 +23,7 @@ def cells_chunk(pmf: xr.DataArray, dims: list[Hashable], strides: list[int], ste
     loss, rate = np.array(index, dtype=float) * np.array(strides)[:, None], values[index].astype(float)
     total, start, excess = loss.sum(axis=0).astype(np.intp), np.inf, None
     if (mass := float(tail_mass(pmf))) > ROUND_OFF:
-        start = np.rint(min(cuts(pmf, dims).values()) / step)
+        start = np.rint(min(truncation_points(pmf, dims).values()) / step)
         means = np.array([float(pmf.coords.get(f"tail_mean_{dim}", np.nan)) for dim in dims]) / step
         split = (
             means / means.sum()

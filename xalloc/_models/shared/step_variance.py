@@ -18,7 +18,7 @@ from xalloc._kernels.pools.plan import Draws
 from xalloc._kernels.pools.sources import Source
 from xalloc._kernels.severities.curves import times
 from xalloc._kernels.tolerances import DISCRETIZATION_TOLERANCE
-from xalloc._models.shared.claim_moments import Facts, Outline
+from xalloc._models.shared.claim_moments import ClaimMoments, Facts
 from xalloc._models.shared.datasets import in_floats, stamped
 from xalloc._models.shared.kind import Sources, batch_dims, field_of, kind_of, model_variables
 from xalloc._severity.step_size import Volumes, fine_enough, settled
@@ -67,18 +67,18 @@ def _per_draw(source: Source) -> tuple[Facts, Array]:
     """Return the rows' facts for one draw, and what the spread of their counts adds to their squares."""
     first, second = source.moments("true")
     curves = getattr(source, "curves", None)
-    if not isinstance(curves, Outline):  # it lies on the lattice as it was given
+    if not isinstance(curves, ClaimMoments):  # it lies on the lattice as it was given
         return Facts(0 * first, first, second, 0 * first, second, 0 * first, 0 * first), 0 * first
     facts = Facts(*curves.by_row(curves.facts).T)
     return Facts(*times(first, np.array(facts))), times(second - first, facts.mean**2)
 
 
-class Outlined:
+class ChunkMoments:
     """A chunk of a pool, for one element of its batch, as a plan over outlines."""
 
     def __init__(self, pool: Variables, alone: bool = False) -> None:
         self._pool, self.sources, self.size = pool, Sources(alone=alone), len(pool.risks)
-        self.draws = kind_of(pool).plan(replace(pool, outline=True), self.sources).draws()
+        self.draws = kind_of(pool).plan(replace(pool, as_moments=True), self.sources).draws()
         self._sums, self._means = np.zeros((len(Facts._fields) + 1, self.size)), np.zeros(len(self.sources))
         with np.errstate(invalid="ignore"):
             for number, source in self.sources.single.items():
@@ -96,7 +96,7 @@ class Outlined:
         self._sums += [np.bincount(risks, each, self.size) for each in values]
 
     def _add_factor(self, numbers: range, factor: Factor) -> None:
-        assert isinstance(factor.curves, Outline)
+        assert isinstance(factor.curves, ClaimMoments)
         facts = Facts(*factor.curves.by_row(factor.curves.facts).T)
         p, pq = (each[:, 0] for each in factor.over_states(np.array([[self.draws.mean[n]] for n in numbers])))
         self._add(factor.risks, np.array([*(p * np.array(facts)), (pq - p) * facts.mean**2]))
@@ -106,7 +106,7 @@ class Outlined:
     def variances(self) -> Array:
         """Each risk's variance, off the lattice."""
         if self.sources.factors:
-            return Outlined(self._pool, alone=True).variances
+            return ChunkMoments(self._pool, alone=True).variances
         means = np.array([np.bincount(s.risks, _per_draw(s)[0].mean, self.size) for s in self.sources])
         with np.errstate(invalid="ignore"):
             return self.facts.own_square + self._sums[-1] + _between(self.draws, means)
@@ -169,7 +169,7 @@ def _models(whole: Variables) -> Iterator[Variables]:
 
 
 def _needed(pool: Variables) -> float:
-    found = Outlined(pool)
+    found = ChunkMoments(pool)
     volumes = Volumes(found.facts.claims, found.facts.mean * pool.step, found.facts.square * pool.step**2)
     return fine_enough(found.spread.variance * pool.step**2, volumes)
 

@@ -1,4 +1,6 @@
-"""Secondary uncertainty: the deviations and exposures of event losses, and the laws that they give."""
+"""Secondary uncertainty: the deviations and exposures of event losses, and the distributions that they
+give.
+"""
 
 from __future__ import annotations
 
@@ -32,7 +34,7 @@ _STORED = {
     "sd_correlated": "correlated standard deviation",
     "exposure": "largest possible amount",
 }
-#: Once it has covers, an event keeps the law of its whole loss, whichever risks are selected. A risk
+#: Once it has covers, an event keeps the distribution of its whole loss, whichever risks are selected. A risk
 #: then bears ``loss / event_whole_mean`` of what the event's covers leave of that.
 WHOLE_EVENT = {
     f"event_whole_{name}": Field(
@@ -68,7 +70,7 @@ def looks_like_deviation(header: object) -> bool:
 
 
 def usable(given: Mapping[str, object]) -> bool:
-    """Say whether these of ``COLUMNS`` make a law, and warn or refuse if they would go unused."""
+    """Say whether these of ``COLUMNS`` make a distribution, and warn or refuse if they would go unused."""
     deviations = [name for name in DEVIATIONS if name in given]
     if "sd" in given and len(deviations) > 1:
         raise ValueError(
@@ -117,14 +119,14 @@ def faults(pool: Variables, prefix: str) -> Iterator[Fault]:
 
 
 def sums(table: Callable[[str], Array | sparse.csr_array]) -> dict[str, Array]:
-    """Add up what an event's law depends on, from the named ``(risk, event)`` tables."""
+    """Add up what an event's distribution depends on, from the named ``(risk, event)`` tables."""
     independent, correlated, exposure = map(table, _STORED)
     tables = {"variance": independent * independent, "deviation": correlated, "largest": exposure}
     return {name: np.ones(exposure.shape[0]) @ values for name, values in tables.items()}
 
 
-def event_laws(total: Callable[[str], Array]) -> Payments:
-    """Return the law of each event's total from the ``sums`` over all risks, in steps.
+def event_distributions(total: Callable[[str], Array]) -> Payments:
+    """Return the distribution of each event's total from the ``sums`` over all risks, in steps.
 
     Homer and Li (2017): means, exposures and correlated deviations add up, and independent
     deviations add in squares.
@@ -140,8 +142,8 @@ def beta_losses(mean: Array, deviation: Array, exposure: Array) -> BetaLosses:
     return BetaLosses(mean, deviation * uncertain, np.maximum(positions(exposure * uncertain, 1.0), mean))
 
 
-def covered_laws(pool: Variables) -> Payments:
-    """Return the law of what each event costs the pool's risks after its covers."""
+def covered_distributions(pool: Variables) -> Payments:
+    """Return the distribution of what each event costs the pool's risks after its covers."""
     whole = beta_losses(
         *(pool.get(f"event_whole_{n}", "event") / pool.step for n in ("mean", "sd", "exposure"))
     )
@@ -149,16 +151,16 @@ def covered_laws(pool: Variables) -> Payments:
     return Payments(whole, Layers(covers_of(pool, "event")), np.where(abs(scale - 1) < ON_LATTICE, 1, scale))
 
 
-def warn_if_coarse(laws: Payments, rate: Array, step: float) -> None:
+def warn_if_coarse(distributions: Payments, rate: Array, step: float) -> None:
     """Compare the year's standard deviation on the lattice with the true one."""
-    losses = laws.losses
+    losses = distributions.losses
     variance = np.minimum(losses.deviation**2, losses.mean * losses.room)
     true = rate @ (losses.mean**2 + variance)
     allowed = (1 + DISCRETIZATION_TOLERANCE) ** 2 * true
     # Splitting an amount between its neighbours adds at most this to its mean square.
     if true + rate @ np.minimum(losses.mean, 0.25) <= allowed:
         return
-    if (found := rate @ beta_outcomes(laws).moments[1]) > allowed:
+    if (found := rate @ beta_outcomes(distributions).moments[1]) > allowed:
         better = step_that_does(true * step**2, 0.0, rate.sum(), step)
         warn(
             f"The step {step:,.12g} raises the standard deviation of the total by "
