@@ -1,6 +1,7 @@
-"""Imports run down the layers."""
+"""Imports run down the layers, the measures know only the engine's interface, and tests can be found."""
 
 import ast
+import re
 from collections import Counter
 from functools import cache
 from graphlib import TopologicalSorter
@@ -11,6 +12,7 @@ import pytest
 import xalloc
 
 PACKAGE = Path(xalloc.__file__).parent
+TESTS = Path(__file__).parent
 LAYERS = [
     *["__init__", "_accessor", "_plots", "_io", "_reinsurance", "_measures", "_joint"],
     *["_engine", "_models", "_severity", "_frequency", "_base"],
@@ -73,7 +75,16 @@ def test_the_layers_above_the_engine_use_only_its_api():
 
 
 def test_the_measures_know_no_solver_kernel_kind_of_pool_or_truncation():
-    hidden = {"of_trials", "kinds", "step", "cut", "truncation", "truncation_point", "plan", "memo"}
+    hidden = {
+        "of_trials",
+        "kinds",
+        "step",
+        "truncation",
+        "count_truncation",
+        "truncation_point",
+        "plan",
+        "memo",
+    }
     for module in (module for module in MODULES if module.startswith("_measures")):
         names = {name for name in imported(MODULES[module]) if name.startswith("xalloc._kernels")}
         names = {name for name in names if not name.startswith("xalloc._kernels.tolerances")}
@@ -98,3 +109,20 @@ def test_no_imports_form_a_cycle():
 def test_no_two_modules_need_their_folders_to_be_told_apart():
     names = Counter(path.name for path in MODULES.values() if path.name != "__init__.py")
     assert [name for name, count in names.items() if count > 1] == []
+
+
+def test_the_tests_mirror_the_source():
+    for path in TESTS.glob("*/**/test_*.py"):
+        top, *rest = path.parent.relative_to(TESTS).parts
+        if top != "random_models":
+            folder = PACKAGE.joinpath(f"_{top}", *rest)
+            names = [top, *(each.stem for each in folder.glob("*.py"))]
+            assert any(f"{path.stem}_".startswith(f"test_{name}_") for name in names), path
+
+
+def test_each_kernel_has_tests_that_can_be_found():
+    index = (TESTS / "kernels" / "README.md").read_text(encoding="utf-8")
+    assert all((TESTS / name).is_file() for name in re.findall(r"`(\S+/test_\w+\.py)`", index))
+    kernels = {path.stem for module, path in MODULES.items() if module.startswith("_kernels")} - {"__init__"}
+    own = {path.stem.removeprefix("test_") for path in (TESTS / "kernels").rglob("test_*.py")}
+    assert kernels - own == set(re.findall(r"`(\w+)`", index))

@@ -231,7 +231,7 @@ def test_a_tontine_credits_are_settled_at_the_chosen_step(data, smallest):
 
 def test_a_file_of_format_version_2_opens_whole():
     """This file is never regenerated."""
-    pool = X.open_netcdf(Path(__file__).parents[1] / "data" / "format_2_amounts.nc")
+    pool = X.open_netcdf(Path(__file__).parents[2] / "data" / "format_2_amounts.nc")
     assert_allclose(pool.alloc.mean(), [0.5 * (59_487.82 - 0.75), 2 * 0.04 * 999.25])
     with pytest.warns(X.AccuracyWarning, match="standard deviation of the total"):
         pool.sel(risk=["small"]).alloc.tvar(0.9)

@@ -158,7 +158,7 @@ def test_a_new_unit_for_k_alone_is_refused(name):
 
 def test_a_new_unit_is_refused_on_a_cut_pmf_and_on_an_old_file():
     pmf = X.discretize(stats.lomax(3, scale=2000), 100, 500)
-    old = X.open_netcdf(Path(__file__).parents[1] / "data" / "format_1_pool.nc")
+    old = X.open_netcdf(Path(__file__).parents[2] / "data" / "format_1_pool.nc")
     for call in (pmf.assign_coords(k=pmf.k / 1000).alloc.mean, old.assign_coords(k=old.k / 2).alloc.mean):
         with pytest.raises(ValueError, match="To change the unit"):
             call()

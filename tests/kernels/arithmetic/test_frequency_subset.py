@@ -1,13 +1,10 @@
-"""Long convolutions and recursions keep the digits of every coefficient, whatever its size."""
+"""Transforms at some frequencies, against the whole FFT."""
 
 import numpy as np
 import pytest
-from scipy import special, stats
+from scipy import stats
 
-from xalloc._kernels.arithmetic.convolve import convolve
 from xalloc._kernels.arithmetic.frequency_subset import FrequencySubset
-from xalloc._kernels.arithmetic.panjer import panjer, reachable
-from xalloc._kernels.arithmetic.series import Series
 
 SIZE = 30_000
 K = np.arange(SIZE)
@@ -24,36 +21,6 @@ LOGS = {
     "troughs": -0.5 * (K % 7000) - K / 1000,
 }
 CHECKED = np.unique([*np.geomspace(1, SIZE - 1, 40), *RNG.integers(1, SIZE, 80), 8001, 16_001]).astype(int)
-
-
-def log_product(a, b, k):
-    return special.logsumexp(a[: k + 1] + b[k::-1])
-
-
-@pytest.mark.parametrize(
-    ("a", "b"), [*zip(LOGS, LOGS, strict=True), ("bell", "limited"), ("troughs", "heavy")]
-)
-def test_convolution(a, b):
-    found = convolve(Series.exp(LOGS[a]), Series.exp(LOGS[b]), 0, SIZE).window(0, SIZE).log()
-    expected = [log_product(LOGS[a], LOGS[b], k) for k in CHECKED]
-    np.testing.assert_allclose(found[CHECKED], expected, rtol=0, atol=1e-10)
-
-
-@pytest.mark.parametrize("name", LOGS)
-@pytest.mark.parametrize("dispersed", [False, True])
-def test_each_total_satisfies_the_recursion(name, dispersed):
-    logs = np.where(K > 0, LOGS[name] - special.logsumexp(LOGS[name]), -np.inf)
-    claim = Series.exp(logs)
-    y = panjer(claim * K * 4.0, SIZE, claim * (0.5 * dispersed)).window(0, SIZE).log()
-    with np.errstate(divide="ignore"):
-        expected = [log_product(logs + np.log(4 * K + 0.5 * dispersed * abs(k - K)), y, k) for k in CHECKED]
-    np.testing.assert_allclose(y[CHECKED] + np.log(CHECKED), expected, rtol=0, atol=1e-10)
-
-
-def test_totals_that_many_large_claims_reach():
-    claims = np.arange(1, 21)[:, None]
-    expected = (K == 0) | ((claims * 1500 <= K) & (claims * 1600 >= K)).any(axis=0)
-    assert np.array_equal(reachable(np.arange(1500, 1601), SIZE), expected)
 
 
 @pytest.mark.parametrize("rows", [1, 500])
