@@ -94,7 +94,7 @@ def test_the_measures_know_no_solver_kernel_kind_of_pool_or_truncation():
         }
         tree = ast.parse(MODULES[module].read_text(encoding="utf-8"))
         used = {node.attr for node in ast.walk(tree) if isinstance(node, ast.Attribute)}
-        assert used & hidden <= ({"step"} if module == "_measures.design" else set()), module
+        assert not used & hidden, module
 
 
 def test_no_imports_form_a_cycle():

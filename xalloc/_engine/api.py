@@ -8,9 +8,9 @@ from xalloc._engine.approximate_rules import (
     RuleOptions,
     approximate_shares,
     approximate_stop_loss,
-    central_totals,
     checked_rule,
     optional_rule,
+    sound_shares,
 )
 from xalloc._engine.batch import Arguments, Batch, is_pool
 from xalloc._engine.discretization_error import collect_step_warnings, judge_sums
@@ -85,7 +85,6 @@ __all__ = [
     "approximate_shares",
     "approximate_stop_loss",
     "by_recursion",
-    "central_totals",
     "checked_rule",
     "collect_step_warnings",
     "compound_pmf",
@@ -107,6 +106,7 @@ __all__ = [
     "require_occurrences",
     "sampler_of",
     "scan_shares",
+    "sound_shares",
     "standalone_deviations",
     "standalone_tvars",
     "stratified",

@@ -100,7 +100,7 @@ def approximate_shares(
     return batch.wrap(tables, arguments.sizes, arguments.coords, *names, **asdict(rule))
 
 
-def central_totals(batch: Batch, rule: Rule) -> Array:
+def _central_totals(batch: Batch, rule: Rule) -> Array:
     """Spread totals over the range in which the rule can be expected to hold."""
     ends = [
         Expanded(batch, index, replace(rule, basis="laguerre", order=2)).centre for index in batch.indexes()
@@ -136,3 +136,16 @@ def approximate_stop_loss(batch: Batch, rule: Rule, arguments: Arguments) -> lis
 def optional_rule(batch: Batch, options: RuleOptions) -> Rule | None:
     """Return the approximate rule, if one is asked for or the pool allows no other."""
     return checked_rule(batch, options) if options or batch.moments_only else None
+
+
+def sound_shares(batch: Batch, rule: Rule, size: int | None, at: Values | slice | None) -> xr.DataArray:
+    """Return the shares with NaN where they are not sound, by default at the totals where the rule should
+    hold.
+    """
+    if size is not None and at is not None:
+        raise ValueError("Give size= for a grid from 0 or at= for some totals, not both.")
+    if size is not None:
+        at = amounts(np.arange(whole_number("size", size)), batch.step)
+    return approximate_shares(
+        batch, rule, _central_totals(batch, rule) if at is None else at, only_sound=True
+    )

@@ -10,9 +10,9 @@ import numpy as np
 import xarray as xr
 
 from xalloc._base.dask import ByRisk
-from xalloc._base.errors import listing, warn, whole_number
+from xalloc._base.errors import listing, warn
 from xalloc._base.labels import Pool, Values, result_table
-from xalloc._base.lattice import amounts, tail_mass, without_records
+from xalloc._base.lattice import tail_mass, without_records
 from xalloc._engine.api import (
     At,
     Batch,
@@ -23,12 +23,11 @@ from xalloc._engine.api import (
     Solution,
     Thresholds,
     Weight,
-    approximate_shares,
     approximate_stop_loss,
-    central_totals,
     evaluate,
     optional_rule,
     scan_shares,
+    sound_shares,
     totals_up_to,
     variance_of_shares,
     with_standard_error,
@@ -150,14 +149,6 @@ def _drops(shares: Array, totals: Array, risks: int) -> Array:
     return np.where(drop > FALLING_SHARE_TOLERANCE * (np.abs(shares) + np.abs(totals) / risks), drop, 0.0)
 
 
-def _sound_shares(batch: Batch, rule: Rule, size: int | None, at: At) -> xr.DataArray:
-    if size is not None and at is not None:
-        raise ValueError("Give size= for a grid from 0 or at= for some totals, not both.")
-    if size is not None:
-        at = amounts(np.arange(whole_number("size", size)), batch.step)
-    return approximate_shares(batch, rule, central_totals(batch, rule) if at is None else at, only_sound=True)
-
-
 def falling_shares(
     pool: Pool,
     size: int | None = None,
@@ -197,7 +188,7 @@ def falling_shares(
     batch = Batch(as_dataset(pool), by=by)
     approximate = optional_rule(batch, rule)
     shares = (
-        _sound_shares(batch, approximate, size, at) if approximate else conditional_mean(pool, size, at, by)
+        sound_shares(batch, approximate, size, at) if approximate else conditional_mean(pool, size, at, by)
     )
     if "k" not in shares.dims or np.any(np.diff(shares["k"]) <= 0):
         raise ValueError("falling_shares needs two or more totals in rising order.")

@@ -2,26 +2,11 @@
 
 import numpy as np
 import pytest
-from scipy import special, stats
+from long_series import CHECKED, LOGS, SIZE, K, log_product
+from scipy import special
 
 from xalloc._kernels.arithmetic.panjer import panjer, reachable
 from xalloc._kernels.arithmetic.series import Series
-
-SIZE = 30_000
-K = np.arange(SIZE)
-RNG = np.random.default_rng(0)
-PARETO = stats.lomax.logpdf(K, 3, scale=5)
-LOGS = {
-    "heavy": PARETO,
-    "lognormal": stats.lognorm.logpdf(K + 0.5, 0.5, scale=100),
-    "limited": np.where(K < 8000, PARETO, np.where(K == 8000, stats.lomax.logsf(8000, 3, scale=5), -np.inf)),
-    "bell": stats.poisson.logpmf(K, 10_000),
-    "round amounts": PARETO - 30 * (K % 100 != 0),
-    "only even": np.where(K % 2, -np.inf, PARETO),
-    "rough": np.where(RNG.random(SIZE) < 0.05, 3 * RNG.normal(size=SIZE) - K / 1500, -np.inf),
-    "troughs": -0.5 * (K % 7000) - K / 1000,
-}
-CHECKED = np.unique([*np.geomspace(1, SIZE - 1, 40), *RNG.integers(1, SIZE, 80), 8001, 16_001]).astype(int)
 
 
 @pytest.mark.parametrize("name", LOGS)
