@@ -139,9 +139,7 @@ def optional_rule(batch: Batch, options: RuleOptions) -> Rule | None:
 
 
 def sound_shares(batch: Batch, rule: Rule, size: int | None, at: Values | slice | None) -> xr.DataArray:
-    """Return the shares with NaN where they are not sound, by default at the totals where the rule should
-    hold.
-    """
+    """Return the shares, NaN where they are not sound; by default at the totals near the mean."""
     if size is not None and at is not None:
         raise ValueError("Give size= for a grid from 0 or at= for some totals, not both.")
     if size is not None:

@@ -12,9 +12,9 @@ from xalloc._kernels import Array
 TILTS = 2.0 ** np.arange(-28, 7, 0.5)
 # A milder tilt, which shortens the transforms, may make a total this much less likely (in logs).
 MILDER = 3.5
-# A circle may be this much longer, in logs, than the best bound would allow.
+# An FFT grid may be this much longer, in logs, than the best bound would allow.
 LONGER = 0.3
-# A circle from 0 to here costs less than finding where the distribution starts.
+# An FFT grid from 0 to here costs less than finding where the distribution starts.
 SHORT_FFT = 2**13
 # Tilts that differ by this part give much the same bound.
 NEAR = 0.1
@@ -102,9 +102,7 @@ class Cumulants:
         return float(near[0] if downward and near[-1] < 0 else near[np.abs(near).argmin()])
 
     def span(self, tilt: float, log_p: float) -> tuple[int, int]:
-        """Return the totals below which, and from which on, the tilted distribution has under
-        ``exp(log_p)``.
-        """
+        """Return the totals below which, and from which on, the tilted pmf has under ``exp(log_p)``."""
         if not tilt and (high := self.reach(log_p)) < SHORT_FFT:
             return 0, int(high) + 1
         self._both_sides()

@@ -19,8 +19,7 @@ from xalloc._kernels.tolerances import LEVEL_REACHED
 
 @dataclass(frozen=True)
 class GridWeight:
-    """``w`` is ``scale`` times ``values`` from the position ``first`` on, and 0 on the rest of a
-    distribution's grid.
+    """``w`` is ``scale`` times ``values`` from the position ``first`` on, and 0 on the rest of the grid.
 
     ``far`` is the value that goes with them for losses beyond a severity's grid. Errors are judged
     against the mean of ``w``, or against ``beside`` if it is only a small part of some figure. For a
@@ -87,9 +86,7 @@ class Distribution(ABC):
 
     @abstractmethod
     def between(self, lower: float, upper: float = np.inf, inclusive: bool = False) -> GridWeight:
-        """Return the weight that is 1 where ``lower < S <= upper``, and if ``inclusive`` at the total
-        ``lower``.
-        """
+        """Return the weight that is 1 where ``lower < S <= upper``, and if ``inclusive`` at ``lower``."""
 
     @abstractmethod
     def mean_of(self, weight: GridWeight) -> Series:
@@ -119,9 +116,7 @@ class Distribution(ABC):
     def _centred(
         self, weights: Sequence[GridWeight | None], groups: Groups, more: Sequence[GridWeight | None] = ()
     ) -> tuple[ByRisk, Array, ByRisk]:
-        """Return ``E[X (S - c) w(S)]``, the means ``c`` of the total, and `expect` of some ``more``
-        weights.
-        """
+        """Return ``E[X (S - c) w(S)]``, the total's means ``c``, and `expect` of ``more`` weights."""
         centres, count = np.array([self.typical(each) if each else 0.0 for each in weights]), len(weights)
         # Centring the total first leaves little to cancel.
         sides = [

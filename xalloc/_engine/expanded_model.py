@@ -182,7 +182,7 @@ class Expanded:
             )
 
     def stop_loss(self, attachment: float) -> tuple[ByRisk, bool]:
-        """Return the mean and the largest of ``h(min(S, attachment))`` and the mean rest, and any doubt.
+        """Return the mean and the largest of ``h(min(S, attachment))``, the mean rest, and if unsound.
 
         ``E[X_i] f_i(s)`` is ``h_i(s)`` times the density of ``S``, so the means need no ratio.
         """

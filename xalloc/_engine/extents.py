@@ -23,7 +23,7 @@ from xalloc._kernels.tolerances import LOG_TAIL_LEFT_OUT, TAIL_MARGIN
 
 # A tail at least this likely may be found as the mean less the rest, or without a tilt.
 LIKELY = 1e-4
-# Claims of this many steps make that route worth several tries at the grid.
+# Claims of this many steps make that worth several tries at the grid.
 LONG_CLAIM = 4096
 # A window for one total of a tail leaves out this much less, in logs, than one for the whole tail.
 SINGLE = -4.0

@@ -37,9 +37,7 @@ UNKNOWN_MOMENT = "A moment beyond a severity's grid is not known, so some figure
 
 
 def _on_grid(model: LatticeModel, thresholds: Array, order: int, model_plan: plan.Sum, risks: Array) -> Tail:
-    """Find a joint tail, cutting the lines' distributions ever deeper until the rest is negligible beside
-    it.
-    """
+    """Find a joint tail, lengthening the lines' pmfs until the rest is negligible beside it."""
     s, why = thresholds[risks], why_on_grid(len(risks))
     require_memory(BYTES_PER_CELL * np.exp(min(np.log(s + 4).sum(), 600)), f"{why}. That", REMEDY)
     if model.truncation.plain_truncation_point < np.inf:

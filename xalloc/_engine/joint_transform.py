@@ -102,9 +102,7 @@ class JointTransform:
         return np.nan_to_num(np.concatenate(found), nan=np.inf, posinf=np.inf)
 
     def transform(self, axes: Sequence[Axis], tilts: Array, log_scale: float = 0.0) -> tuple[Array, float]:
-        """Return the tilted distribution's transform over ``exp(log_scale)``, and its error in last
-        places.
-        """
+        """Return the tilted transform over ``exp(log_scale)``, and its error in last places."""
         lengths = [each.length for each in axes]
         logs = self._log_pgf([tilt - each.damping for tilt, each in zip(tilts, axes, strict=True)], lengths)
         # The transform's sensitivity to rounding is about the number of claims.

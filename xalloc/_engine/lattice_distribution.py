@@ -95,9 +95,7 @@ class LatticeDistribution(Distribution):
         return reduce(add, (piece.mean_of(*part) for piece, *part in self.parts(weight)), ZERO.sum())  # type: ignore[arg-type]
 
     def _error(self, weight: GridWeight, total: float | None, size: Series) -> Series:
-        """Bound what the pieces' errors do to the shares of about some total, on the scale of
-        ``probability``.
-        """
+        """Bound what the pieces' errors do to the shares of about some total, as `mean_of` is scaled."""
         errors = [(piece, piece.error(first, values)) for piece, first, values in self.parts(weight)]
         if total is None:  # no shares are asked for
             return reduce(add, (error for _, error in errors), ZERO.sum())

@@ -71,9 +71,7 @@ class LatticeModel(Model):
 
     @classmethod
     def of_compound(cls, count: Family, claim: Array, stop: int) -> LatticeModel:
-        """Make a model that has the distribution of a compound sum below ``stop``; claims may lack some
-        mass.
-        """
+        """Make a model that has a compound sum's pmf below ``stop``; the claim may lack some mass."""
         lacking = 1 - claim.sum()
         beyond = claim[stop:].sum() + (lacking if lacking > ROUND_OFF else 0)
         table = (

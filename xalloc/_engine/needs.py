@@ -31,9 +31,7 @@ class Need:
 
 @dataclass(frozen=True, eq=False)
 class Levels(Need):
-    """The quantiles at some levels and the tails above them; ``exact`` if the quantile itself is the
-    figure.
-    """
+    """The quantiles at some levels and the tails above them; ``exact`` if a quantile is the figure."""
 
     levels: Array
     exact: bool = False
@@ -84,9 +82,7 @@ class Totals(Need):
 
 @dataclass(frozen=True, eq=False)
 class WholeDistribution(Need):
-    """Every total, down to a tail of the probability ``rarest`` and as far as any of the ``distortions``
-    sees.
-    """
+    """Every total, down to a tail of probability ``rarest``, and as far as the ``distortions`` see."""
 
     rarest: float = 1.0
     distortions: Sequence[Distortion] = ()

@@ -130,7 +130,7 @@ class LargestOccurrence:
         return 0
 
     def expect(self, size_weights: SizeWeights, groups: Groups) -> ByRisk:
-        """Return ``E[X w(M)]`` in amounts, for each part ``X`` of the largest occurrence and each cut."""
+        """Return ``E[X w(M)]`` in amounts, for each part ``X`` of the largest occurrence and each weight."""
         model = self.model
         probabilities = {
             n: each if n in self._rows else self._by_size(each) for n, each in self._probabilities.items()

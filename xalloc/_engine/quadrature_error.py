@@ -115,7 +115,7 @@ def _continuous_states(model: LatticeModel, part: plan.Continuous) -> Iterator[_
 
 
 def _unjudged_states(model: LatticeModel) -> list[_States]:
-    """Return a model's grains the first time that it is judged: a measure may ask several things of it."""
+    """Return a model's continuous mixtures, but only once: a measure may ask several things of it."""
     if "judged" in model.memo:
         return []
     model.memo["judged"] = True

@@ -1,6 +1,4 @@
-"""Which totals a call wants of each model: those that it names, or a default grid that holds the
-distribution.
-"""
+"""Which totals a call wants of each model: those that it names, or a default grid."""
 
 from __future__ import annotations
 
@@ -52,7 +50,7 @@ def _totals_needed(model: LatticeModel, stop: int, tail: float) -> int:
 
 
 def _whole_size(model: LatticeModel) -> int:
-    """Return the size of a grid that holds the distribution, or that ends where a severity is plainly cut."""
+    """Return the size of a grid that holds the pmf, or that ends where a severity is truncated."""
     if model.truncation.plain_truncation_point < np.inf and model.truncation.count > FEW_TRUNCATED:
         return int(model.truncation_point)
     if model.largest < SHORT_SUPPORT and not model.count_truncation:

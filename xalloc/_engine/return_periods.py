@@ -95,7 +95,7 @@ def _beyond_grids(distribution: LargestOccurrence, periods: Array, loss: Array, 
             probability > 0 and harmless(model, np.inf, size, np.log(probability))
         ):
             raise short_grid(model, 2 * size, f"The return period {period:,.12g}")
-    # Such a claim's excess is counted in full, though another claim past the edge may be larger.
+    # Such a claim's excess is counted in full, though another claim beyond the grid may be larger.
     if not 0 < (excess := model.truncation.excess) < np.inf:
         return
     figure = (

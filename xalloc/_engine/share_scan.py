@@ -37,9 +37,7 @@ def scan_shares(model: Model, totals: Array, groups: Groups) -> Iterator[tuple[B
 
 
 class Retained(NamedTuple):
-    """The possible ``totals`` up to the first that reaches the ``attachment``, which is at most the
-    largest.
-    """
+    """The possible ``totals`` up to the first that reaches the ``attachment``, or up to the largest."""
 
     attachment: float
     totals: Array

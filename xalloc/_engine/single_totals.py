@@ -58,9 +58,7 @@ class SingleTotals:
         refuse_early(model, self.at.max())
 
     def known(self, pmf: Series, in_floats: bool = False) -> Array:
-        """Return 1 for each lattice point, and NaN with a warning where a truncated tail may have moved
-        it.
-        """
+        """Return 1 for each lattice point, and NaN with a warning where truncation may have moved it."""
         model, factor = self.model, np.ones(len(self.totals))
         if not isinstance(model, LatticeModel):
             return factor

@@ -37,10 +37,9 @@ Answer = TypeVar("Answer")
 
 @dataclass(frozen=True)
 class Weight:
-    """``w(s) = scale * function(s)`` for ``lower < s <= upper``, ``scale * atom`` at ``lower``, and 0
-    elsewhere.
+    """``w(s) = scale * function(s)`` for ``lower < s <= upper``, and ``scale * atom`` at ``lower``.
 
-    Weights are never negative. With no ``function``, that factor is 1.
+    It is 0 elsewhere, and never negative. With no ``function``, that factor is 1.
     """
 
     lower: float = -np.inf
@@ -65,9 +64,7 @@ class Weight:
 
 
 class Bounded:
-    """Some values, and bounds on their absolute errors, which are 0 where only the last places are in
-    doubt.
-    """
+    """Some values, and bounds on their absolute errors: 0 if they are exact but for their last places."""
 
     def __init__(self, value: Array, error: Callable[[], Array]) -> None:
         self.value, self._error = value, error
@@ -140,9 +137,7 @@ class Solution:
         )
 
     def support(self) -> tuple[Array, Array]:
-        """Return the totals that were solved and their probabilities, which may have a little absolute
-        noise.
-        """
+        """Return the totals that were solved and their probabilities, which may have absolute noise."""
         return self._model.in_amounts(self._distribution.k), self._distribution.pmf
 
     def quantile(self, level: float) -> float:
@@ -209,8 +204,7 @@ class Solution:
     def at(
         self, totals: ArrayLike | slice, groups: Groups, order: int = 1, conditional: bool = True
     ) -> ByRisk:
-        """Return ``E[X | S = total]``, or to the second order ``Var[X | S = total]``; NaN at an impossible
-        total.
+        """Return ``E[X | S = total]``, or to the second order ``Var[X | S = total]``; NaN if impossible.
 
         Unless it is ``conditional``, it is ``E[X 1{S = total}]``.
         """
@@ -295,7 +289,8 @@ class Solution:
         top = max(np.ceil(straight), np.floor(lower) + 1)
         if top > model.truncation_point:
             raise short_grid(model, top, f"{weight.name} {top * model.step:,.12g}")
-        # The pool's own figure is now exact, but a loss beyond the edge is shared as if it were at the edge.
+        # The pool's own figure is now exact, but a loss beyond the truncation point is shared as if it were
+        # at the truncation point.
         constant = abs(float(weight.function(model.in_amounts([top]))[0]) - weight.limit) * top
         unknown = constant * (
             distribution.pmf @ np.maximum(1 - model.truncation_point / np.maximum(distribution.k, 1), 0)

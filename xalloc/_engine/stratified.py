@@ -61,7 +61,5 @@ def _strata(count: int, distribution: Distribution) -> Array:
 
 
 def stratified(model: Model, count: int) -> Array:
-    """Return the strata in amounts, then the amount from which they are a guess, and the spread that they
-    lose.
-    """
+    """Return the strata in amounts, the amount from which they are a guess, and the spread lost."""
     return solve(model, WholeDistribution(), partial(_strata, count))

@@ -1,6 +1,6 @@
 """What the unknown distribution beyond a severity's grid, or a count's table, may do to an answer.
 
-A claim there stands as an atom at the grid's edge. Answers are exact wherever that makes no
+A claim there stands as an atom at its truncation point. Answers are exact wherever that makes no
 difference. Elsewhere the difference is bounded by the probability of such a claim, and must be small.
 """
 
@@ -131,7 +131,8 @@ def moved(model: LatticeModel, totals: Array, pmf: Series, pmf_at: Probabilities
     if len(index):
         index = index[_log_probability(model, totals[first:][index]) > allowed[index]]
     if len(index) and truncation.leverage < np.inf:
-        # Such a claim gives a total only if all the others give some total that is an edge lower.
+        # Such a claim gives a total only if all the others give some total that is lower by the truncation
+        # point.
         rest = np.minimum(totals[first:][index] - truncation.truncation_point, model.reach(-50.0)).astype(
             np.intp
         )
@@ -145,9 +146,7 @@ def moved(model: LatticeModel, totals: Array, pmf: Series, pmf_at: Probabilities
 
 
 def tail_shape(truncation: Truncation) -> float:
-    """Fit the shape of a generalized Pareto distribution to the recorded moments of the claims over the
-    edges.
-    """
+    """Fit a generalized Pareto shape to the recorded moments of the claims beyond their grids."""
     spread = truncation.square / truncation.count / max(truncation.excess / truncation.count, 1.0) ** 2 - 1
     return max((1 - 1 / max(spread, 1)) / 2, 1e-3) if spread < np.inf else HEAVIEST
 
@@ -155,7 +154,7 @@ def tail_shape(truncation: Truncation) -> float:
 def guessed_tail(model: LatticeModel, first: int, above: Array) -> tuple[Array, Array, Array, float] | None:
     """Return some totals, ``P(S > k)`` there, what the tails may raise it to, and their shape.
 
-    ``above`` is ``P(S > k)`` from ``first`` on. The claims over the edges are taken for a generalized
+    ``above`` is ``P(S > k)`` from ``first`` on. The claims beyond their grids are taken for a generalized
     Pareto distribution with their recorded mean and variance, which gives back a Pareto tail and an
     exponential one.
     """

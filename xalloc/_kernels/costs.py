@@ -71,9 +71,7 @@ class SourceShape(Protocol):
 
 
 def source_by_convolution(source: SourceShape, stop: int, columns: int, exact: bool) -> float:
-    """Cost a source's pmf below ``stop`` and some columns of shares; ``exact`` without De Pril's
-    transform.
-    """
+    """Cost a source's pmf below ``stop`` and some shares; ``exact`` leaves out De Pril's transform."""
     points = min(source.points, stop)
     recursion = SOURCE + stop * (2.5e-7 + 5e-10 * min(points, 4096))
     if source.rates is not None:

@@ -1,6 +1,4 @@
-"""Loss, premium and capital under limited liability, as sums of weights on the totals (Mildenhall and Major,
-2022).
-"""
+"""Loss, premium and capital under limited liability, as weights (Mildenhall and Major, 2022)."""
 
 from __future__ import annotations
 

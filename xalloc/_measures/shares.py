@@ -47,9 +47,7 @@ def _table(
 
 
 def shares_of_draws(pool: Pool, totals: xr.DataArray, by: Hashable | None) -> xr.DataArray:
-    """Return the shares of totals that were drawn from the pool. One that only one trial has is shared as
-    there.
-    """
+    """Return the shares of totals that were drawn from the pool, which need not repeat among trials."""
     return _table(Batch(pool, None, by), None, totals, SHARE, drawn=True)
 
 
@@ -81,7 +79,7 @@ def conditional_mean(
     dims : sequence of str, optional
         The lattice dimensions of a joint pmf.
     method : {"auto", "recursion"}
-        "recursion" checks independent risks and event tables by a second, slower route: each risk's
+        "recursion" checks independent risks and event tables by a second, slower method: each risk's
         distribution by Panjer's recursion or the H family's, size-biased and convolved with the others'.
 
     Returns

@@ -70,7 +70,7 @@ def total(
     dims : sequence of str, optional
         The dimensions of a joint pmf to add; its other lattice dimensions are summed out.
     method : {"auto", "recursion"}
-        "recursion" checks a pool by a second route: Panjer's recursion or the H family's
+        "recursion" checks a pool by a second method: Panjer's recursion or the H family's
         for each risk, one total at a time.
 
     Returns

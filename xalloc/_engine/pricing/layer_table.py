@@ -124,9 +124,7 @@ class LayerTable:
         return np.abs(self.ends[stop]) * np.where(inside < self.middle, self.rarer[inside], 1)
 
     def _settle_lowest(self, ratio: Array, certain: int) -> None:
-        """Mend the ratios of the lowest layers if the distribution's errors spoil them, or else bound the
-        harm.
-        """
+        """Recompute the ratios of the lowest layers if the pmf's errors spoil them, or bound the harm."""
         distribution, g, layers, scale = self.distribution, self.g, self.layers, self.scale(self.capital)
         if g.error_bound:
             moved = self._margins_moved(np.array([0]), np.array([certain]))[0]

@@ -11,7 +11,7 @@ from xalloc._engine.pricing.layer_table import LayerTable
 from xalloc._engine.truncation import concentration, guessed_tail, short_grid
 from xalloc._kernels.tolerances import COMPUTED_PMF_TOLERANCE, TRUNCATION_TOLERANCE
 
-# Totals at which the effect of a cut is summed.
+# Totals at which the effect of a truncation is summed.
 SAMPLES = 512
 
 
@@ -72,7 +72,7 @@ def _truncated_years(distribution: LatticeDistribution) -> float:
 
 
 def _premium_moved(table: LayerTable, assets: float, probability: float) -> float:
-    """Bound what such claims add to the premium of the layers between the edge and the assets."""
+    """Bound what such claims add to the premium of the layers between the truncation point and the assets."""
     distribution, layers = table.distribution, table.layers
     ends = np.append(
         np.linspace(
@@ -98,7 +98,7 @@ def _distorted_probability(table: LayerTable, model: LatticeModel, probability: 
 
 
 def _curved(table: LayerTable, probability: float) -> float:
-    """Return how far the distortion is from straight beyond the edge, where the years' order is unknown."""
+    """Return how far the distortion is from straight among the years with a truncated claim."""
     distribution = table.distribution
     near = max(distribution.exceeds(distribution.model.truncation_point - 1), probability, 1e-290) * np.array(
         [1, 1e-6]
@@ -112,7 +112,8 @@ def _shares_moved(
 ) -> float:
     """Bound how far such claims move the shares, as a part of the premium or the capital.
 
-    A larger claim takes more of the assets from the others, who have at most their part at the edge.
+    A larger claim takes more of the assets from the others, who have at most their part at the truncation
+    point.
     """
     truncation = model.truncation
     rest = model.censored_mean * max(truncation.leverage / truncation.count, 1)
@@ -138,7 +139,7 @@ def _shares_moved(
 
 
 def require_grid(table: LayerTable, assets: float, shared: bool, at_default: float | None = None) -> None:
-    """Refuse a price that the unknown tails may move. Assets below the edge leave the pool's own exact.
+    """Refuse a price that truncated tails may move. Assets below them leave the pool's own exact.
 
     The assets are in steps. If the capital is shared, ``at_default`` is the size of its weights on the years
     of default, beside those of the loss.

@@ -19,9 +19,7 @@ RAREST_LAYER = 1e-280
 
 
 def unseen(g: Distortion, beside: float) -> float:
-    """Return a probability that a distortion makes negligible beside a distorted one, or 0 if there is
-    none.
-    """
+    """Return a probability that a distortion makes negligible beside a distorted one, or else 0."""
     return float(
         TRIED_PROBABILITIES[g(TRIED_PROBABILITIES) < np.exp(LOG_TAIL_LEFT_OUT + 2) * beside].max(initial=0)
     )
@@ -69,9 +67,7 @@ class PlacedQuote:
         return cls(g, assets, used, lifted, quote.shared, shares_capital)
 
     def log_depth(self, log_default: float) -> float:
-        """Return the tail that a distribution must hold. The lifted rule weighs the totals beyond the assets
-        too.
-        """
+        """Return the tail that a grid must hold. The lifted rule weighs the totals beyond the assets."""
         if not self.lifted:
             return log_default
         seen = float(self.g(np.exp([log_default]))[0])

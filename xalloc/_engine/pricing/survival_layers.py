@@ -25,9 +25,7 @@ DROPPED_TAIL = 0.05
 
 
 def reaches_top(distribution: Distribution) -> bool:
-    """Say whether a distribution ends at the largest possible total, with a probability that floats can
-    hold.
-    """
+    """Say whether a grid ends at the largest possible total, with a probability that floats can hold."""
     return bool(
         distribution.total_at(distribution.stop - 1) >= distribution.model.largest
         and distribution.pmf[-1] >= RAREST_LAYER
@@ -50,8 +48,7 @@ def _running_sums(pmf: Array, count: int) -> tuple[Array, int]:
 
 
 class SurvivalLayers:
-    """Layer ``j`` ends at the distribution's total ``j``. After ``count`` such totals, one more layer is left
-    open.
+    """Layer ``j`` ends at the total number ``j``. After ``count`` totals, one more layer is left open.
 
     A layer is ``hit`` if the total is above it. So that both ends of the distribution keep their digits,
     ``rarer`` holds the probability of a miss for the first ``middle`` layers, and that of a hit for the
@@ -94,9 +91,7 @@ class SurvivalLayers:
         return out
 
     def _changes(self, g: Distortion, layers: Array, lower: Array, upper: Array) -> Array:
-        """Return by how much the distorted probabilities of some rising layers differ between two of
-        ``rarer``.
-        """
+        """Return how the distorted probabilities of some rising layers differ between two ``rarer``."""
         middle = int(np.searchsorted(layers, self.middle))
         sides: list[tuple[Callable[[Array], Array], slice]] = [
             (g.dual, slice(middle)),

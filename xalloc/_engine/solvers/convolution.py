@@ -32,8 +32,7 @@ FEW_TOTALS = 16
 
 
 class ConvolvedPiece(Piece):
-    """With a ``tilt``, many risks go through De Pril's transform on that circle, which leaves a
-    ``error_bound``.
+    """With a ``tilt``, many risks go through De Pril's transform, which leaves an ``error_bound``.
 
     So do the ``factors``, which have been solved already.
     """
@@ -98,7 +97,7 @@ class ConvolvedPiece(Piece):
         return next((each for each in whole if isinstance(each, ByStates)), None)
 
     def request(self, columns: Columns, place: slice, leave_one_out: Series = ONE) -> list[Request]:
-        """Pull contexts down to the sources, and deal them to the chunks."""
+        """Run the reverse pass down to the sources, and hand the results to the chunks."""
         shared: dict[Hashable, Series] = {}
         own: list[dict[Hashable, Series]] = [{} for _ in range(self.chunks)]
         # A second moment pairs claims, whose summed lag may reach back to any total.

@@ -1,7 +1,8 @@
-"""The route for a factor with many states: each state matters only near its own mean.
+"""A factor's part of the total, ``sum_s w_s P(S = k | s)``, from a short FFT for each run of states.
 
-Neighbouring states share a short circle, on which few frequencies count. The states take the place of
-tilts, so the error stays small beside the distribution wherever some state has its bulk.
+Each state matters only near its own mean, between the two ends that Chernoff's bound gives it. Neighbouring
+states therefore share a short grid, on which few frequencies count. The states take the place of tilts, so
+the error stays small beside the pmf wherever some state has its bulk.
 """
 
 from __future__ import annotations
@@ -31,19 +32,19 @@ from xalloc._kernels.pools.factor_terms import Derivatives
 from xalloc._kernels.pools.share_table import Columns
 from xalloc._kernels.tolerances import BOUND_OVERSTATES, EPSILON, ERROR_DEVIATIONS, SOLVER_TOLERANCE
 
-# Each state's circle and frequencies leave out between these parts of it, in logs: more if it is unlikely.
+# Each state's FFT grid and frequencies leave out between these parts of it, in logs: more if it is unlikely.
 LOG_LEAST_LEFT_OUT, LOG_MOST_LEFT_OUT = np.log(1e-21), -4.0
 # States that are less likely than this, in logs, are never solved: Chernoff's bound stands for them.
 LOG_RAREST_STATE = np.log(1e-40)
-# A run has at most so many states and entries, on a circle at most so many times what any of them needs.
+# A run has at most so many states and entries, on an FFT grid at most so many times what any of them needs.
 MOST_STATES, MOST_ENTRIES, STRETCH = 128, 2**22, 1.6
-# Totals at which the bound on what lies off the circles is found.
+# Totals at which the bound on what lies off the FFT grids is found.
 PROBES = 512
 # Bytes for each frequency of each state: its transform, for a chunk and for the whole.
 BYTES_PER_FREQUENCY = 48
-# The doubt of a total at which every bound underflows.
+# The error bound of a total at which every bound underflows.
 FLOOR = 1e-300
-# A total whose probability is lost in the noise gets this part of its doubt, so as not to pass for
+# A total whose probability is lost in the noise gets this part of its error bound, so as not to pass for
 # impossible.
 NEGLIGIBLE_PART = 1e-6
 # With more frequencies than this, a weight's own transform bounds its error far better than its norm.
@@ -127,8 +128,7 @@ class SolvedFactor:
     def products(
         self, groups: Groups, rest: Series, columns: Columns, diagonal: bool, with_firsts: bool
     ) -> tuple[Array, list[Series]]:
-        """Return the groups' products within this factor, given the ``rest``, as `GroupedModel.products`
-        does.
+        """Return the groups' products within this factor, as `GroupedModel.products` lays them out.
 
         Given a state the groups are independent, so each product's transform is the state's times two of
         its groups' `Derivatives`. ``with_firsts`` also returns each group's size-weighted pmf.
@@ -182,7 +182,7 @@ class SolvedFactor:
 
 
 class ByStates(SolvedFactor):
-    """Each state has a circle around its mean, and may lose ``exp(log_least)`` of the whole."""
+    """Each state has an FFT grid around its mean, and may lose ``exp(log_least)`` of the whole."""
 
     def __init__(self, model: LatticeModel, factor: plan.OneFactor, stop: int, log_least: float) -> None:
         surveys = model.sources[factor.first : factor.first + len(factor.parts)]
@@ -196,7 +196,7 @@ class ByStates(SolvedFactor):
         self._high = high.clip(self._low, largest) + 1
         self._wanted = (self._low < stop) & (factor.log_weights > max(log_least, LOG_RAREST_STATE))
         self._solve(*self._with_subsets(list(self._neighbours())), self._left_out)
-        self._off = self._off_fft_grids()
+        self._off = self._off_grids()
         self._assemble(self._off)
 
     def _neighbours(self) -> Iterator[Array]:
@@ -214,7 +214,7 @@ class ByStates(SolvedFactor):
             yield np.array(run)
 
     def _with_subsets(self, groups: list[Array]) -> tuple[list[Run], list[float]]:
-        """Choose each group's circle and frequencies, and find its largest mean of one risk."""
+        """Choose each group's FFT grid and frequencies, and find its largest mean of one risk."""
         found = self.model.chunks.then(Chunk.factor_damping, self.first, groups).gather()
         runs, means, room = [], [], memory_budget() / BYTES_PER_FREQUENCY
         for states, *chunks in zip(groups, *found, strict=True):
@@ -233,8 +233,8 @@ class ByStates(SolvedFactor):
             room -= len(states) * len(runs[-1].subset)
         return runs, means
 
-    def _off_fft_grids(self) -> Array:
-        """Bound the probability of each total off the states' circles, and what wraps onto it."""
+    def _off_grids(self) -> Array:
+        """Bound the probability of each total off the states' FFT grids, and what wraps onto it."""
         width = -(-self._stop // PROBES)
         starts, parts = np.arange(0, self._stop, width), [each.run.states for each in self.solved]
         # No one tilt bounds both the states that lie past the grid and the rare ones that do not.
@@ -291,7 +291,7 @@ class LowTotals(SolvedFactor):
         super().__init__(model, factor, stop)
         decay, bounds = self._best_decay()
         least = special.logsumexp(bounds) + TILTED_LEFT_OUT
-        # What wraps around has decayed over a whole circle, and the probability of the last total is the
+        # What wraps around has decayed over a whole FFT grid, and the probability of the last total is the
         # measure.
         length = max(int(-(least + decay * (self._stop - 1)) / decay) + 1, self._stop)
         wanted = bounds > least - np.log(len(bounds))

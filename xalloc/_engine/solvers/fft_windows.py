@@ -31,7 +31,7 @@ WINDOW_DEVIATIONS = 6.0
 CENTRED = 0.5
 # Steeper tilts underflow within one block of a moment generating function.
 STEEPEST = 4.0
-# Working memory for each point of a circle, and the longest that is taken when the route is forced.
+# Working memory for each point of an FFT grid, and the longest that is taken when the solver is forced.
 BYTES_PER_POINT, LONGEST_FORCED = 120, 2**22
 
 # With more columns than this, a table from claim rates is one matrix product, and a window saves nothing.

@@ -77,9 +77,7 @@ class GroupedModel:
         return self._rates.whole_factor(first)
 
     def products(self, leave_one_out: Series, columns: Columns, diagonal: bool) -> Array:
-        """Return ``E[X_g X_h 1{S = k}]``, convolved with a context, as ``(g, h, k)`` or as its
-        ``diagonal``.
-        """
+        """Convolve ``E[X_g X_h 1{S = k}]`` with a series; return ``(g, h, k)``, or its ``diagonal``."""
         count, firsts = self.groups.count, {}
         out = np.zeros((count, *[count] * (not diagonal), len(columns.totals)))
         alone = not self.sources and len(self._factors) == 1

@@ -48,9 +48,7 @@ def log_allowed(tail: Tail) -> float:
 
 
 def _by_fft(lines: JointTransform, risks: Array, s: Array, order: int, seconds: float) -> Tail:
-    """Invert the distribution under the tilt that centres the thresholds, unless that is too slow or is not
-    sound.
-    """
+    """Invert the transform under the tilt that centres the thresholds, if that takes under ``seconds``."""
     left_out, what = LOG_JOINT_LEFT_OUT, f"{why_on_grid(len(s))}. That"
     require_memory(BYTES_PER_CELL * np.exp(min(np.log(2 * np.maximum(s, 0) + 8).sum(), 600)), what, REMEDY)
     while True:

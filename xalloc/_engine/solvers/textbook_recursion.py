@@ -88,9 +88,7 @@ def _leaves(pmfs: list[Series]) -> list[Leaf]:
 
 
 class _Recursions:
-    """The distribution below ``known``, from a part for each chunk's rows and then for each Poisson
-    source.
-    """
+    """The pmf below ``known``, from a part for each chunk's rows and then for each Poisson source."""
 
     def __init__(self, model: LatticeModel, stop: int) -> None:
         if not all(

@@ -1,7 +1,10 @@
-"""The route by transforms: a window of totals under one tilt, with a bound on its error.
+"""One FFT window: the totals from ``low`` to ``high`` under an exponential tilt, with a bound on the error.
 
-The circle holds all but ``left_out`` of the tilted distribution, and only frequencies at which the transform
-may be over ``left_out`` are evaluated. What remains is round-off, which the plan's parts bound.
+``P(S = k) = exp(K(t) - t k) q(k)``, where ``K`` is the cumulant function and ``q`` the inverse transform of
+the tilted distribution. The grid holds all but ``left_out`` of ``q``, and only frequencies at which the
+transform may be over ``left_out`` are evaluated. What remains is round-off: with errors ``e_f`` at the
+frequencies, a mean ``sum_k w(k) q(k)`` errs by at most ``|e| |w| / sqrt(length)``, by Parseval and by Cauchy
+and Schwarz.
 """
 
 from __future__ import annotations
@@ -94,7 +97,7 @@ class FFTWindow(Piece):
         return np.log(self.noise) + self.root.tilted.log_scale - self.tilt * totals
 
     def _run(self, first: int, stop: int) -> Array:
-        """Return the tilted distribution on a run of totals, which is 0 off the circle."""
+        """Return the tilted distribution on a run of totals, which is 0 off the FFT grid."""
         start, values = self._known
         if first < start or stop > start + len(values):
             low, high = max(first, self.low), min(stop, self.high)
@@ -167,7 +170,7 @@ class FFTWindow(Piece):
         )
 
     def _requests(self, columns: Columns, place: slice, weights: Array | None = None) -> list[Request]:
-        """Deal the contexts to the chunks; ``weights`` is a weight's transform at the live frequencies."""
+        """Hand each chunk its leave-one-out transforms, times the transform of some ``weights``."""
         totals = columns.totals
         spectra: dict[int, Wanted] = {}
         scale = (columns.scale * self.untilt(totals)).values()
@@ -215,7 +218,7 @@ class FFTWindow(Piece):
     def _transform(self, first: int, weights: Array) -> tuple[Array, Array, Series]:
         """Return a weight's tilted transform, the total that it counts from, and its factor."""
         weights, unit = self._tilted(first, weights)
-        # Off the circle the distribution counts as 0, and a weight there would fall on other totals.
+        # Off the FFT grid the distribution counts as 0, and a weight there would fall on other totals.
         skipped = max(self.low - first, 0)
         weights = weights[skipped : max(self.high - first, 0)]
         return self.live.of(weights) if len(weights) else 0 * self.spectrum, np.array([first + skipped]), unit
