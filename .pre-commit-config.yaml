@@ -1,4 +1,4 @@
-# Run `pip install ".[dev]"` and then `pre-commit install`. The hooks use that environment's ruff and mypy,
+# Run `pip install -e ".[dev]"` and then `pre-commit install`. The hooks use that environment's ruff and mypy,
 # so they check what .ci/run does.
 repos:
   - repo: local
