@@ -25,7 +25,7 @@ from xalloc._kernels.threads import in_threads
 HEAD = 2**19
 # This many cells show whether a column repeats itself enough to be worth factorizing.
 SAMPLE = 2**12
-# Bytes are searched, and cells are cut, in blocks that stay in the processor's cache.
+# Bytes are searched, and cells are extracted, in blocks that stay in the processor's cache.
 BLOCK, CELLS = 2**18, 2**15
 _FEED, _RETURN, _SPACE, _QUOTE = b'\n\r "'
 _QUOTED = re.compile(r' *"((?:[^"]|"")*+)"?(.*)', re.DOTALL)
@@ -158,9 +158,9 @@ def _swallows_cells(cells: _Cells, start: int, stop: int, width: int) -> bool:
     row = int(np.searchsorted(cells.bounds, start)) - 1
     row = int(np.searchsorted(cells.rows, row, "right")) - 1
     separator, inner = bytes([cells.separator]), cells.text[start + 1 : stop]
-    edges = (separator, b"\r", b"\n")
+    delimiters = (separator, b"\r", b"\n")
     broken = b"\n" in inner or b"\r" in inner
-    if inner.strip(b" ").startswith(edges) and inner.strip(b" ").endswith(edges):
+    if inner.strip(b" ").startswith(delimiters) and inner.strip(b" ").endswith(delimiters):
         return separator in inner and (broken or cells.widths[row] < width)
     if not broken:
         return False

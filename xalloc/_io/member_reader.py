@@ -32,8 +32,8 @@ from xalloc._severity.step_size import Volumes, fine_enough, settled
 SHORT = 64
 # The default grid of an unlimited claim reaches the pool's mean plus this many standard deviations.
 DEVIATIONS = 12
-# A year is added up on a step that puts so many in a mean claim, so that its terms keep the mean within 0.5%;
-# but on none that puts over MOST_POINTS in the claim's limit.
+# A year's claims are added up on a lattice with ANNUAL_POINTS in a mean claim, so that the annual terms keep
+# the mean within 0.5%; but with no more than MOST_POINTS up to the claim's limit.
 ANNUAL_POINTS, MOST_POINTS = 8, 2**12
 
 
@@ -101,7 +101,7 @@ class _Members:
         return replace(self, limit=np.where((self.limit >= enough) & (self.family != ""), past, self.limit))
 
     def finer(self, step: float) -> Array:
-        """Return into how many parts the step is cut while each member's year is added up."""
+        """Return the number of parts into which the step is divided while each member's year is added up."""
         reach = np.minimum(self.limit, self.annual_deductible + self.annual_cap)
         with np.errstate(all="ignore"):
             wanted = np.ceil(np.log2(ANNUAL_POINTS * step / np.minimum(self.amount, reach)))

@@ -20,7 +20,7 @@ from xalloc._base.labels import Pool
 from xalloc._io import stores
 from xalloc._models.shared import stored_pools
 
-# The newest that opens. A file is marked with the lowest version that holds its content.
+# The newest format that can be opened. A file is marked with the lowest version that holds its content.
 FORMAT_VERSION = 2
 # Level 1 with shuffling gets nearly all of zlib's gain on floats, in a third of the time.
 COMPRESSION = {"zlib": True, "complevel": 1, "shuffle": True}
@@ -84,7 +84,7 @@ def _for_file(name: Hashable, variable: xr.Variable) -> xr.Variable:
     out = xr.Variable(dims, data, attrs)
     if out.ndim and out.size and data.dtype.kind in "biuf":
         shape = [sizes[0] or 1 for sizes in out.chunks] if out.chunks else list(out.shape)
-        # Cutting the later axes first keeps each dask chunk to whole stored chunks.
+        # Splitting the later axes first keeps each dask chunk to whole stored chunks.
         order = sorted(
             range(out.ndim), key=lambda n: (dims[n] == "risk") != bool(out.chunks), reverse=not out.chunks
         )
@@ -203,7 +203,7 @@ def open_netcdf(path: str | os.PathLike[str], chunks: Any = None) -> Any:
         raise FileNotFoundError(f"There is no file {source}.")
     try:
         with warnings.catch_warnings():
-            # Stored chunks are small, so cutting through one costs little.
+            # Stored chunks are small, so splitting one costs little.
             warnings.filterwarnings("ignore", "The specified chunks separate")
             chunks = {"risk": chunks} if isinstance(chunks, int) else chunks
             with stores.opened(source, chunks) as ds:

@@ -132,7 +132,7 @@ def _headings(ds: xr.Dataset, attrs: Mapping[Hashable, Any], table: pd.DataFrame
 def _with_totals(
     table: pd.DataFrame, keys: list[Hashable], size: int, figures: list[Hashable]
 ) -> pd.DataFrame:
-    """Put a row of totals under each run of so many rows, along which the last of the keys runs."""
+    """Put a row of totals under each run of ``size`` rows, along which the last of the keys runs."""
     rows: list[dict[Hashable, object]] = []
     for first in range(0, len(table), size):
         part = table.iloc[first : first + size]

@@ -63,11 +63,11 @@ def _agreement(values: Array, worded: Array, tolerance: float) -> tuple[Array, A
 
 
 def _worded_sums(table: Table, name: str, values: Array) -> tuple[Array, Array]:
-    """Return the rows whose label and numbers make them surely a sum, and perhaps one."""
-    labels, (sure, inaccurate) = table.labels(name), np.zeros((2, len(table)), dtype=bool)
+    """Mark the rows that are surely sums, by their label and numbers, and those that possibly are."""
+    labels, (sure, possible) = table.labels(name), np.zeros((2, len(table)), dtype=bool)
     suspect = labels.matching(_WORDED, _HINTS)
     if not suspect.any():
-        return sure, inaccurate
+        return sure, possible
     worded = suspect[labels.codes]
     codes = (np.cumsum(suspect) - 1)[labels.codes[worded]]
     phrase, strong = (
@@ -82,8 +82,8 @@ def _worded_sums(table: Table, name: str, values: Array) -> tuple[Array, Array]:
     some, every = _agreement(values, worded, ROUNDED)
     exact = _agreement(values, worded, EXACT)[1]
     sure[worded] = np.where(phrase, some > 1, mostly(exact >= np.where(strong, 2, SUMMED_ROWS)))
-    inaccurate[worded] = mostly((every > 1) | (some >= np.where(strong, 2, SUMMED_ROWS)))
-    return sure, inaccurate
+    possible[worded] = mostly((every > 1) | (some >= np.where(strong, 2, SUMMED_ROWS)))
+    return sure, possible
 
 
 def refuse_sums(table: Table, name: str, columns: Sequence[Array]) -> None:
@@ -91,16 +91,16 @@ def refuse_sums(table: Table, name: str, columns: Sequence[Array]) -> None:
     if len(columns) == 1 and not table.labels(name).matching(_WORDED, _HINTS).any():
         return
     values = np.fmax(columns, 0)
-    found, inaccurate = _worded_sums(table, name, values)
+    found, possible = _worded_sums(table, name, values)
     if len(table) > SUMMED_ROWS:
         ends = values[:, [0, -1]]
         found[[0, -1]] |= (np.abs(values.sum(axis=1)[:, None] - 2 * ends) < EXACT * ends).sum(axis=0) >= 2
     table.refuse(
         found, name, "adds up other rows, so it is a totals row. Delete it; if it is none, rename or move it."
     )
-    if inaccurate.any():
+    if possible.any():
         warn(
-            f"{table.place(int(inaccurate.argmax()), name)} is read like any other row, though it is close "
+            f"{table.place(int(possible.argmax()), name)} is read like any other row, though it is close "
             "to the sum of others. If it is a totals row, delete it.",
             UserWarning,
         )

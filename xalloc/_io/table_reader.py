@@ -54,8 +54,8 @@ def read_pool(
     (Bernoulli); ``amount``, or ``mean`` and ``cv`` with an optional ``family``; and optionally
     ``deductible``, ``limit``, ``members`` and the count's ``variance``. Each claim pays
     ``min((C - deductible)+, limit)``. With ``annual deductible`` and ``annual cap``, a member's
-    payments in a year are cut in the same way. An event loss table has ``event``, ``rate``, ``risk`` and
-    ``loss``, and may have an ``exposure`` with ``sd``, or with ``sd_independent`` and
+    payments in a year are reduced in the same way. An event loss table has ``event``, ``rate``, ``risk``
+    and ``loss``, and may have an ``exposure`` with ``sd``, or with ``sd_independent`` and
     ``sd_correlated``; those of RMS, eltr and Oasis are known by their own headers. A claim
     listing has ``risk`` and ``loss``. A year-event table has ``trial``, ``risk``, ``loss`` and perhaps
     ``event`` and ``weight``, or Verisk's or Oasis's headers, and gives a `scenario_pool`.

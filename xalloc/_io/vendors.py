@@ -21,7 +21,7 @@ _VERISK_LOSSES = ("grossloss", "grounduploss", "retainedloss", "netofprecatloss"
 
 @dataclass(frozen=True)
 class Layout:
-    """It fits a table with all the headers of one of the ``marks``, squeezed and in lower case."""
+    """A layout fits a table with all the headers of one of the ``marks``, squeezed and in lower case."""
 
     marks: tuple[set[str], ...]
     #: From its headers to the usual names. One that ``columns=`` has mapped is left alone.

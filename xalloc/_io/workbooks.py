@@ -98,7 +98,7 @@ class Sheet:
 
     def _rows(self) -> Iterator[list[Any]]:
         for each in (self.values, self.formulas or self.values):
-            each.reset_dimensions()  # some programs record a wrong extent, which would cut rows off
+            each.reset_dimensions()  # some programs record a wrong extent, which would drop rows
         formulas = self.formulas.iter_rows() if self.formulas else iter(())
         for row in self.values.iter_rows():
             yield [

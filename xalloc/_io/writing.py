@@ -21,7 +21,7 @@ from xalloc._io.reports import Style, as_report, bill_decimals, summary_styles
 EXCEL_ROWS, CSV_ROWS = 2**20, 50_000_000
 # A sum of bills is a whole number of units to within this part of itself.
 HIDDEN_DIGITS = 1e-14
-# The characters of a spreadsheet's column.
+# The greatest width of a spreadsheet's column, in characters.
 WIDEST = 60
 
 

@@ -40,7 +40,7 @@ def _account_product(
 
 
 def _stacked(pmfs: Sequence[xr.DataArray], dims: Dims) -> xr.DataArray:
-    """Lay pmfs with grids of different lengths along ``risk``."""
+    """Stack pmfs, whose grids may differ in length, along ``risk``."""
     if not len(pmfs):
         raise ValueError("convolve needs at least one pmf.")
     found = [opened(pmf, dims) for pmf in pmfs]

@@ -83,7 +83,7 @@ def _each(
 
 
 def _bounds(claim: Array, count: Family) -> tuple[Array, Array]:
-    """Return each axis's cumulant function followed by its largest total, and the claim's mass."""
+    """Return each axis's cumulant generating function followed by its largest total, and the claim's mass."""
     rows = []
     for margin in margins(claim):
         with np.errstate(over="ignore"):
@@ -92,51 +92,45 @@ def _bounds(claim: Array, count: Family) -> tuple[Array, Array]:
     return np.array(rows), np.asarray(claim.sum() if claim.min() >= 0 else np.nan)
 
 
-def _distribution(axes: Sequence[Axis], method: str, claim: Array, count: Family) -> tuple[Array, Array]:
+def _aggregate_pmf(axes: Sequence[Axis], method: str, claim: Array, count: Family) -> tuple[Array, Array]:
     if method == "fft":
         values, error = random_sum(claim, count, axes)
         return values, np.asarray(error)
     stop = axes[0].size
     if method == "auto":
-        distribution = compound_pmf(count, claim, stop)
+        pmf = compound_pmf(count, claim, stop)
     else:
-        distribution = by_recursion(count, Series.of(claim), stop)
-    return distribution.window(0, stop).values(), np.asarray(0.0)
+        pmf = by_recursion(count, Series.of(claim), stop)
+    return pmf.window(0, stop).values(), np.asarray(0.0)
 
 
 def _leverage(claim: Array, count: Family) -> tuple[Array, Array]:
     return np.array([count.moments()[0], count.leverage(claim[0])]), np.asarray(0.0)
 
 
-def _known_totals(
-    distribution: xr.DataArray, dim: Hashable, truncation_point: int, probabilities: xr.DataArray
-) -> int:
-    """Count the first totals of an exact distribution that a negligible cut at ``truncation_point`` cannot
-    have moved.
+def _known_totals(pmf: xr.DataArray, dim: Hashable, truncation_point: int, beyond: xr.DataArray) -> int:
+    """Count the first totals of an exact pmf that a negligible truncation of the severity cannot affect.
 
-    ``probabilities`` holds the expected number of claims beyond the edge, and their leverage.
+    ``beyond`` holds the expected number of claims beyond ``truncation_point``, and the count's
+    `Family.leverage` times the probability of such a claim.
     """
-    values = distribution.transpose(..., dim).values
+    values = pmf.transpose(..., dim).values
     count, leverage = np.moveaxis(
-        probabilities.broadcast_like(distribution.isel({dim: 0}))
-        .transpose(*distribution.isel({dim: 0}).dims, "_")
-        .values,
+        beyond.broadcast_like(pmf.isel({dim: 0})).transpose(*pmf.isel({dim: 0}).dims, "_").values,
         -1,
         0,
     )[..., None]
     highest = np.maximum.accumulate(values[..., :-truncation_point], axis=-1)
     unknown = np.fmin(count * np.cumsum(values, axis=-1)[..., truncation_point:], times(leverage, highest))
     # Totals between those of a coarser lattice stay impossible, as far as a pmf can tell.
-    between = (values == 0) & (np.cumsum(values[..., ::-1], axis=-1)[..., ::-1] > 0)
-    moved = (unknown > TRUNCATION_TOLERANCE * values[..., truncation_point:]) & ~between[
-        ..., truncation_point:
-    ]
+    gap = (values == 0) & (np.cumsum(values[..., ::-1], axis=-1)[..., ::-1] > 0)
+    moved = (unknown > TRUNCATION_TOLERANCE * values[..., truncation_point:]) & ~gap[..., truncation_point:]
     moved = moved.reshape(-1, highest.shape[-1]).any(axis=0)
     return truncation_point + int(np.flatnonzero(moved).min(initial=len(moved)))
 
 
-def _judge_step(severity: xr.DataArray, dim: Hashable, frequency: Frequency) -> None:
-    """Warn if putting the claims on the lattice has changed the standard deviation of their sum."""
+def _check_step(severity: xr.DataArray, dim: Hashable, frequency: Frequency) -> None:
+    """Warn if discretizing the claims has changed the standard deviation of their sum."""
     step, claims = step_of(severity, dim), xr.DataArray(frequency.mean())
     mean, square = (full_mean(severity, [dim], dim, power) / step**power for power in (1, 2))
     added = claims * severity["variance_added"].reset_coords(drop=True)
@@ -149,7 +143,7 @@ def _judge_step(severity: xr.DataArray, dim: Hashable, frequency: Frequency) -> 
 def _with_negligible_tail(
     out: xr.DataArray, severity: xr.DataArray, frequency: Frequency, bounds: xr.DataArray, dim: Hashable
 ) -> xr.DataArray:
-    """Record a bound on what lies beyond a whole grid: Chernoff's, and the claims beyond their own grid."""
+    """Bound the tail beyond an untruncated grid: Chernoff's bound, plus the claims beyond their own grid."""
     size, step = out.sizes[dim], step_of(out, dim)
     bounds = without_records(bounds.isel(_axis=0))
     logs = (bounds.isel(_tilt=slice(-1)) - xr.Variable("_tilt", fourier.TILTS * size)).min("_tilt")
@@ -173,7 +167,7 @@ def aggregate(
 ) -> xr.DataArray:
     """The joint distribution of the sums over ``N`` claims: ``IFFT(pgf(FFT(severity)))``.
 
-    Nothing wraps around, so a short grid is a corner of a long one.
+    Nothing wraps around, so the cells of a short grid equal the first cells of a longer one.
 
     Parameters
     ----------
@@ -254,7 +248,7 @@ def aggregate(
         .max(axis=0)
     )
     if len(lattice) == 1 and "variance_added" in severity.coords:
-        _judge_step(severity, lattice[0], frequency)
+        _check_step(severity, lattice[0], frequency)
     axes, short = choose_axes(lattice, steps, size, worst[:, :-1], worst[:, -1], starts)
     held = int(np.prod([sizes[0] for sizes in mass.chunks] if mass.chunks else mass.shape)) * bool(mass.ndim)
     cells = np.prod([each.size for each in axes], dtype=float)
@@ -262,7 +256,7 @@ def aggregate(
         (workspace(axes) if method == "fft" else 200 * cells) + 8 * cells * held, axes, lattice, steps
     )
     temporary: dict[Hashable, int] = {f"_{dim}": each.size for dim, each in zip(lattice, axes, strict=True)}
-    out, error = apply(partial(_distribution, axes, method), temporary)
+    out, error = apply(partial(_aggregate_pmf, axes, method), temporary)
     out = out.rename(dict(zip(temporary, lattice, strict=True)))
     first, truncation_point = lattice[0], severity.sizes[lattice[0]]
     known = whole = out.sizes[first]
@@ -284,7 +278,7 @@ def aggregate(
             "method": method,
         },
     )
-    # A lazy result cannot measure its round-off yet, so it gets the usual upper end.
+    # A lazy result cannot measure its round-off yet, so it gets the upper end of the usual range.
     exact = method == "auto" and not out.chunks
     inherited = severity.attrs.get(ERROR, 0.0) * float(np.max(frequency.mean())) + left_out(frequency)
     out.attrs[ERROR] = (

@@ -78,7 +78,7 @@ def _rectangles(family: str, first: Array, second: Array, theta: float) -> Array
 
 
 def copula(margins: Mapping[Hashable, xr.DataArray], family: str, theta: Values) -> xr.DataArray:
-    """Join two margins by a copula: ``P(X <= x, Y <= y) = C(F(x), G(y))``.
+    """Join two marginal distributions by a copula: ``P(X <= x, Y <= y) = C(F(x), G(y))``.
 
     Parameters
     ----------
@@ -86,7 +86,7 @@ def copula(margins: Mapping[Hashable, xr.DataArray], family: str, theta: Values)
         Two names, each with a one-dimensional pmf on its own step.
     family : {"gaussian", "clayton", "gumbel", "frank"}
     theta : float, list or DataArray
-        The correlation in [-1, 1]; at least -1; at least 1; any number, in turn.
+        Gaussian: the correlation, in [-1, 1]. Clayton: at least -1. Gumbel: at least 1. Frank: any number.
 
     Returns
     -------
@@ -127,7 +127,7 @@ def copula(margins: Mapping[Hashable, xr.DataArray], family: str, theta: Values)
     out = out.assign_coords(
         {name: resized(pmf, name, pmf.sizes[name]) for name, pmf in lines.items()}
     ).rename("pmf")
-    # Each cell is a difference of values near 1, and cutting off negative ones adds mass.
+    # Each cell is a difference of values near 1, and clipping negative ones to 0 adds mass.
     out.attrs = {
         "long_name": "probability",
         "copula": family,

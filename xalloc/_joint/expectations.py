@@ -16,36 +16,37 @@ from xalloc._kernels import Array
 from xalloc._kernels.tolerances import COMPUTED_PMF_TOLERANCE, ROUND_OFF, TRUNCATION_TOLERANCE
 from xalloc._severity.tail_records import full_mean, has_tail, opened, truncation_points
 
-# Beyond a grid, values are taken to be at most so many times those at its end, on average.
+# Beyond a grid, values are taken to be at most this many times those at its end, on average.
 GROWTH = 10.0
 
 
-def vouched(
+def _unless_inaccurate(
     figure: xr.DataArray, pmf: xr.DataArray, support: xr.DataArray, outside: Any = True, what: str = "figures"
 ) -> xr.DataArray:
-    """Turn to NaN the figures whose ``support`` is too little probability beside a pmf's error.
+    """Set to NaN the figures that rest on a probability, ``support``, too small for the pmf's error bound.
 
     ``outside`` says whether the outcomes that the cells leave out could be in the event.
     """
     error = pmf.attrs.get(ERROR, 0.0) + (tail_mass(pmf) * outside if has_tail(pmf) else 0.0)
-    rough = (support * COMPUTED_PMF_TOLERANCE < error).compute()
-    if rough.any():
+    inaccurate = (support * COMPUTED_PMF_TOLERANCE < error).compute()
+    if inaccurate.any():
         warn(
-            f"{int(rough.sum()):,} {what}, which rest on a probability of "
-            f"{float(support.where(rough).sum()):.3g} in all, "
+            f"{int(inaccurate.sum()):,} {what}, which rest on a probability of "
+            f"{float(support.where(inaccurate).sum()):.3g} in all, "
             "are NaN: that is too little beside this pmf's round-off and the mass beyond its grid. "
             "Use a longer grid or a likelier event."
         )
-    return figure.where(~rough)
+    return figure.where(~inaccurate)
 
 
 def _unless_truncated(
-    figure: xr.DataArray, pmf: xr.DataArray, dim: Hashable, parts: xr.DataArray
+    figure: xr.DataArray, pmf: xr.DataArray, dim: Hashable, relative: xr.DataArray
 ) -> xr.DataArray:
-    """Turn to NaN the means that a negligible tail may move; ``parts`` are the values over their mean
-    size.
+    """Set to NaN the means that even a negligible tail may change.
+
+    ``relative`` holds the absolute values divided by their mean.
     """
-    moved = (GROWTH * tail_mass(pmf) * parts.isel({dim: -1}, drop=True) > TRUNCATION_TOLERANCE).compute()
+    moved = (GROWTH * tail_mass(pmf) * relative.isel({dim: -1}, drop=True) > TRUNCATION_TOLERANCE).compute()
     if moved.any():
         warn(
             f"{int(moved.sum()):,} figures are NaN: the values are so large at the grid's end that the mass "
@@ -55,7 +56,7 @@ def _unless_truncated(
 
 
 def _support(pmf: xr.DataArray, size: xr.DataArray, largest: xr.DataArray | float = 1.0) -> xr.DataArray:
-    """Express a mean as a probability of its largest term; on a whole grid, a mean of 0 stands."""
+    """Divide a mean by the largest value, to give a probability. With no truncation, a mean of 0 is kept."""
     return (size / largest).where((size > 0) | has_tail(pmf))
 
 
@@ -72,7 +73,7 @@ def given(pmf: xr.DataArray, dim: Hashable, *, dims: Dims = None) -> xr.DataArra
     Returns
     -------
     DataArray
-        NaN where ``x`` is impossible, and with a warning where it is too rare to vouch for.
+        NaN where ``x`` is impossible, and with a warning where it is too rare for an accurate result.
 
     References
     ----------
@@ -93,7 +94,7 @@ def given(pmf: xr.DataArray, dim: Hashable, *, dims: Dims = None) -> xr.DataArra
     values, starts = without_records(pmf), truncation_points(pmf, lattice)
     probability = values.sum([d for d in lattice if d != dim], skipna=False)
     outside = pmf[dim].reset_coords(drop=True) >= starts[dim] if list(starts) == [dim] else True
-    out = vouched(
+    out = _unless_inaccurate(
         values / probability.where(probability > 0),
         pmf,
         probability.where((probability > 0) | (has_tail(pmf) & outside)),
@@ -139,8 +140,8 @@ def probability(pmf: xr.DataArray, event: Any, *, dims: Dims = None) -> xr.DataA
     0.25
     """
     pmf, lattice = opened(pmf, dims)
-    probability = _event(pmf, lattice, event)[1]
-    return vouched(probability, pmf, _support(pmf, probability)).rename("probability")
+    mass = _event(pmf, lattice, event)[1]
+    return _unless_inaccurate(mass, pmf, _support(pmf, mass)).rename("probability")
 
 
 def expect(pmf: xr.DataArray, values: Any, where: Any = None, *, dims: Dims = None) -> xr.DataArray:
@@ -180,11 +181,12 @@ def expect(pmf: xr.DataArray, values: Any, where: Any = None, *, dims: Dims = No
     largest = abs(amount).where(np.isfinite(amount)).max([d for d in lattice if d in amount.dims])
     if len(lattice) == 1 and not has_tail(pmf):
         figure = _unless_truncated(figure, pmf, lattice[0], abs(amount).where(cells != 0, 0.0) / size)
-    return vouched(figure, pmf, np.fmin(probability, _support(pmf, size, largest))).rename("expectation")  # type: ignore[arg-type]
+    support = np.fmin(probability, _support(pmf, size, largest))
+    return _unless_inaccurate(figure, pmf, support).rename("expectation")  # type: ignore[arg-type]
 
 
 def _square_matters(pmf: xr.DataArray, mean: xr.DataArray) -> bool:
-    """Say whether a tail of little mass has enough of the mean square to be worth a subtraction."""
+    """Say whether a tail of little mass adds enough to the mean square to justify ``E[X^2] - E[X]^2``."""
     return "tail_square" in pmf.coords and bool((pmf["tail_square"] > ROUND_OFF * mean**2).any())
 
 
@@ -234,11 +236,11 @@ def pmf_moments(pmf: xr.DataArray, dims: Dims, where: Any, order: int) -> xr.Dat
         support = along(
             "risk", [(m / float(a[-1] or 1)).where(m > 0) for m, a in zip(means, amounts, strict=True)]
         )
-        return vouched(found, pmf, support.where(not has_tail(pmf), 1.0), False)
+        return _unless_inaccurate(found, pmf, support.where(not has_tail(pmf), 1.0), False)
     if order == 1:
-        return vouched(along("risk", means), pmf, probability)
+        return _unless_inaccurate(along("risk", means), pmf, probability)
     centred = [amount - mean for amount, mean in zip(amounts, means, strict=True)]
-    return vouched(
+    return _unless_inaccurate(
         along("risk2", [along("risk", [moment(a, b) for a in centred]) for b in centred]), pmf, probability
     )
 
@@ -268,7 +270,7 @@ def pmf_reinstatements(
     factor = sum((price * (used / limit - n).clip(0, 1) for n, price in enumerate(prices)), 0 * used)
     cells, beyond = without_records(line), tail_mass(line)
     loss = (cells * recovery).sum([dim]) + beyond * (top - deductible)
-    loss = vouched(loss, line, _support(line, loss, top - deductible), False)
+    loss = _unless_inaccurate(loss, line, _support(line, loss, top - deductible), False)
     paid = (cells * factor).sum([dim]) + beyond * prices.sum()
     base = loss / (1 + paid) if premium is None else xr.DataArray(float(premium))
     variables = {

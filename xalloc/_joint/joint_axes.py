@@ -7,9 +7,7 @@ from collections.abc import Hashable, Mapping, Sequence
 import numpy as np
 
 from xalloc._base.errors import memory_budget, require_memory, whole_number
-from xalloc._base.lattice import (
-    by_dim,
-)
+from xalloc._base.lattice import by_dim
 from xalloc._kernels import Array
 from xalloc._kernels.joint import fourier
 from xalloc._kernels.joint.fourier import Axis
@@ -30,7 +28,7 @@ def choose_axes(
     largest: Sequence[float],
     starts: Mapping[Hashable, float],
 ) -> tuple[list[Axis], dict[Hashable, float]]:
-    """Choose each dimension's grid; also give the amounts at which some are cut short."""
+    """Choose each dimension's grid; also give the amounts at which some are truncated."""
     sizes, short = [], {}
     for dim, step, given, cgf, top in zip(
         dims, steps, by_dim("size", size, dims), cgfs, largest, strict=True

@@ -33,7 +33,7 @@ from xalloc._severity.tail_records import full_mean, grid_end, opened, truncatio
 def _require_amounts(
     values: pd.DataFrame | pd.Series | xr.DataArray, steps: Mapping[Hashable, float]
 ) -> None:
-    """Refuse a table whose labels say that its cells are at other amounts than their positions give."""
+    """Refuse a table whose labels disagree with the amounts that its cells' positions imply."""
     labels = [values.get_index(d) for d in values.dims] if isinstance(values, xr.DataArray) else values.axes
     for index, (dim, step) in zip(labels, steps.items(), strict=True):
         if index.dtype.kind not in "iuf" or np.array_equal(index, places := np.arange(len(index))):
@@ -163,7 +163,7 @@ def _divided(
 
 
 def _with_negligible_error(out: xr.DataArray, severity: xr.DataArray) -> xr.DataArray:
-    """Count as an error the negligible tail that a joint grid has no cells for."""
+    """Add to the error bound the negligible tail that a joint grid has no cells for."""
     mass = float(tail_mass(severity).max())
     return out.assign_attrs({ERROR: out.attrs.get(ERROR, 0.0) + mass}) if mass else out
 
@@ -175,18 +175,17 @@ def _in_layers(j: Array, *tops: Any) -> list[Array]:
 def _layered(
     severity: xr.DataArray, dim: Hashable, tops: Sequence[xr.DataArray], names: Sequence[Hashable]
 ) -> xr.DataArray:
-    """Cut a claim into layers that end at the positions ``tops``."""
+    """Split a claim into layers that end at the positions ``tops``."""
     step, starts = step_of(severity, dim), truncation_points(severity, [dim])
-    truncation_point = round(starts[dim] / step) if starts else severity.sizes[dim] - 1
-    if starts and (last := max(float(top.where(top < np.inf, 0).max()) for top in tops)) > truncation_point:
+    end = round(starts[dim] / step) if starts else severity.sizes[dim] - 1
+    if starts and (last := max(float(top.where(top < np.inf, 0).max()) for top in tops)) > end:
         raise ValueError(
             f"A layer ends at {last * step:,.12g}, which needs a longer severity grid: "
             "the distribution is unknown from "
-            f"{truncation_point * step:,.12g} on. Discretize with at least size={last:.0f}."
+            f"{end * step:,.12g} on. Discretize with at least size={last:.0f}."
         )
     widths = [
-        np.minimum(high, truncation_point) - np.minimum(low, truncation_point)
-        for low, high in pairwise([xr.DataArray(0), *tops])
+        np.minimum(high, end) - np.minimum(low, end) for low, high in pairwise([xr.DataArray(0), *tops])
     ]
     sizes = [max(int(width.max()) + 1, 2) for width in widths]
     if unlimited := bool(starts) and bool((tops[-1] == np.inf).any()):
@@ -205,7 +204,7 @@ def _layered(
         {name: axis(name, n, step, units) for name, n in zip(names, sizes, strict=True)},
     )
     if not unlimited:
-        return _with_negligible_error(out, severity) if (tops[-1] > truncation_point).any() else out
+        return _with_negligible_error(out, severity) if (tops[-1] > end).any() else out
     values, amount = without_records(severity), severity[dim].reset_coords(drop=True)
     means = {}
     for name, (low, high) in zip(names[:-1], pairwise([xr.DataArray(0), *tops]), strict=False):
@@ -262,7 +261,7 @@ def split(severity: xr.DataArray, retention: Values, limit: Values | None = None
 def tower(
     severity: xr.DataArray, tops: Sequence[float | None], names: Sequence[Hashable] | None = None
 ) -> xr.DataArray:
-    """Cut a claim into layers: layer ``n`` takes ``min(X, tops[n]) - min(X, tops[n - 1])``.
+    """Split a claim into layers: layer ``n`` takes ``min(X, tops[n]) - min(X, tops[n - 1])``.
 
     Parameters
     ----------
@@ -307,7 +306,7 @@ def _two_amounts(j: Array, threshold: Array) -> list[Array]:
 
 
 def _small_and_large(severity: xr.DataArray, dim: Hashable, first: xr.DataArray, size: int) -> xr.DataArray:
-    """Set the two amounts against each other; a recorded tail is all large."""
+    """Return the joint pmf of the small and large amounts; a recorded tail is all large."""
     step, units, starts = (
         step_of(severity, dim),
         severity[dim].attrs.get("units"),
@@ -325,7 +324,7 @@ def _small_and_large(severity: xr.DataArray, dim: Hashable, first: xr.DataArray,
 
 
 def split_large(severity: xr.DataArray, threshold: Values, *, amounts: bool = False) -> xr.DataArray:
-    """Set small losses against the count of large ones: ``(X 1{X < t}, 1{X >= t})``.
+    """The joint pmf of small losses and the count of large ones: ``(X 1{X < t}, 1{X >= t})``.
 
     Parameters
     ----------

@@ -48,7 +48,7 @@ SPLIT_POINTS = 600
 def one_of(
     pmf: xr.DataArray, dim: Hashable | None, dims: Dims
 ) -> tuple[xr.DataArray, list[Hashable], Hashable]:
-    """Open a pmf for work along one dimension, which needs no mark to count as a lattice."""
+    """Check a pmf for work along one dimension, which counts as a lattice even if not marked as one."""
     if isinstance(pmf, xr.DataArray) and dims is None and dim is not None:
         if dim not in pmf.dims:
             raise ValueError(f"{dim!r} is not among the pmf's dimensions {pmf.dims}.")
@@ -119,7 +119,7 @@ def _less(moments: Sequence[xr.DataArray], amount: xr.DataArray) -> list[xr.Data
 def _with_negligible_tail(
     out: xr.DataArray, pmf: xr.DataArray, dim: Hashable, low: xr.DataArray, width: xr.DataArray
 ) -> xr.DataArray:
-    """Put such a tail at the cover's limit if that is on the grid, or keep its record if there is none."""
+    """Put a negligible tail at the cover's limit if that is on the grid; with no limit, keep its record."""
     step = step_of(pmf, dim)
     left = np.rint(grid_end(pmf, dim) / step) - low
     capped, (mass, *moments) = width < left, _less(tail_moments(pmf, dim), low * step)
@@ -170,26 +170,26 @@ def cover(
     low, width = aligned(
         {"attachment": in_steps("attachment", attachment, step), "limit": in_steps("limit", limit, step)}
     ).values()
-    truncation_point = round(starts[dim] / step) if dim in starts else pmf.sizes[dim] - 1
-    if dim in starts and low.max() >= truncation_point + (len(lattice) == 1 and bool((width == 0).all())):
+    end = round(starts[dim] / step) if dim in starts else pmf.sizes[dim] - 1
+    if dim in starts and low.max() >= end + (len(lattice) == 1 and bool((width == 0).all())):
         raise ValueError(
             f"The attachment lies beyond the grid along {dim!r}, where the distribution is unknown. "
             f"Use a size of over {float(low.max()):.0f}."
         )
-    top = np.minimum((truncation_point - low).clip(0), width)
+    top = np.minimum((end - low).clip(0), width)
     out = _along(pmf, dim, _layer_of, [low, width], resized(pmf, dim, max(int(top.max()) + 1, 2)))
     if has_negligible_tail(pmf, lattice):
         return _with_negligible_tail(out, pmf, dim, low, width)
     if not starts:
         return out
-    mass, beyond, capped = tail_mass(pmf), record(pmf, "tail_mean", dim), low + width <= truncation_point
+    mass, beyond, capped = tail_mass(pmf), record(pmf, "tail_mean", dim), low + width <= end
     if len(lattice) == 1 and capped.all():
         return (
             (out + mass * (xr.DataArray(np.arange(out.sizes[dim]), dims=[dim]) == width))
             .rename(pmf.name)
             .assign_attrs(pmf.attrs)
         )
-    # The payment on the outcomes left out is known only if they all lie beyond this dimension's cut.
+    # The payment on the outcomes left out is known only if no other dimension is truncated.
     paid = xr.where(
         capped,
         mass * top * step,
@@ -208,7 +208,7 @@ def cover(
 
 
 def _split_tail(pmf: xr.DataArray, dim: Hashable, new: float) -> list[xr.DataArray]:
-    """Return a tail's moments on another step, taking its first points to fall as the last cell does."""
+    """Return a tail's moments on another step, assuming geometric decay from the last cell."""
     (mass, mean, square), step = tail_moments(pmf, dim), step_of(pmf, dim)
     ahead, last = xr.Variable("_", np.arange(SPLIT_POINTS)), without_records(pmf).isel({dim: -1}, drop=True)
     part = ahead.copy(data=positions(grid_end(pmf, dim) + step * ahead.values, new) % 1)
@@ -226,7 +226,7 @@ def regrid(pmf: xr.DataArray, step: float | Mapping[Hashable, float], *, dims: D
     pmf, dims
         As for `cover`.
     step : float or mapping
-        The new step of every dimension but counts, or of some.
+        The new step of every dimension except counts; a mapping sets it for the dimensions that it names.
 
     Returns
     -------
@@ -288,7 +288,7 @@ def pmf_total(pmf: xr.DataArray, dims: Dims, size: int | None) -> xr.DataArray:
     known = min(whole, round(min(starts.values()) / step)) if starts else whole
     if starts and size is not None and size > known:
         raise ValueError(
-            f"size={size} needs a longer grid: this pmf is cut short at {known * step:,.12g}. "
+            f"size={size} needs a longer grid: this pmf is truncated at {known * step:,.12g}. "
             "Give it a larger size."
         )
     require_memory(

@@ -33,11 +33,10 @@ _SUFFIX = "_frequency"
 _MOMENTS = ("tail_mass", "tail_mean", "tail_square")
 # A tilt may drop the mass beyond a grid once it has shrunk to this.
 DROPPED_MASS = 1e-10
-# A tilted distribution whose error may be over this is no distribution. Measures judge any smaller error
-# themselves.
-SWAMPED = 0.01
-# A tilt is taken to stretch a tail at most so many times; under a steeper one it would never end.
-STRETCHED = 100.0
+# A tilted pmf whose error bound exceeds this may be meaningless. Measures check smaller errors themselves.
+MAX_TILT_ERROR = 0.01
+# A tilt is taken to multiply a tail's mean excess by at most this; under a steeper one it would diverge.
+MAX_TAIL_GAIN = 100.0
 
 
 def _reweighted(
@@ -110,7 +109,7 @@ def size_biased(
     if bad := [power for power in orders if not 0 <= power < np.inf]:
         raise ValueError(f"order must be 0 or more, not {bad[0]}.")
     # A tail that is negligible in the distribution may not be so in the transform, or in its mean.
-    counts = has_tail(pmf) or (
+    tail_matters = has_tail(pmf) or (
         len(lattice) == 1 and (part_beyond(pmf, lattice[0], orders[0] + 1) > TRUNCATION_TOLERANCE).any()
     )
     for dim, power in zip(lattice, orders, strict=True):
@@ -121,9 +120,9 @@ def size_biased(
             else None
         )
         weights = weights * xr.DataArray(
-            (x if counts else x / (x[-1] or 1)) ** power if falling is None else falling, dims=[dim]
+            (x if tail_matters else x / (x[-1] or 1)) ** power if falling is None else falling, dims=[dim]
         )
-    if not counts:
+    if not tail_matters:
         out = _reweighted(pmf, lattice, weights, "size-biased")[0]
         return (
             _with_biased_tail(out, pmf, lattice[0], orders[0]) if has_negligible_tail(pmf, lattice) else out
@@ -137,7 +136,7 @@ def size_biased(
 def _with_new_tail(
     out: xr.DataArray, dim: Hashable, start: float, moments: list[xr.DataArray]
 ) -> xr.DataArray:
-    """Add a tail, given as a part of the cells, and scale the two to sum to 1."""
+    """Add a tail, given relative to the cells' total mass, and scale the two to sum to 1."""
     scaled = out.copy(data=(out / (1 + moments[0])).transpose(*out.dims).data)
     return with_records(scaled, start, [each / (1 + moments[0]) for each in moments])
 
@@ -148,13 +147,13 @@ def _with_biased_tail(out: xr.DataArray, pmf: xr.DataArray, dim: Hashable, order
 
 
 def _with_tilted_tail(
-    out: xr.DataArray, pmf: xr.DataArray, dim: Hashable, slope: xr.DataArray, hidden: xr.DataArray
+    out: xr.DataArray, pmf: xr.DataArray, dim: Hashable, theta: xr.DataArray, tilted_mass: xr.DataArray
 ) -> xr.DataArray:
-    """Take the tail for an exponential one; ``hidden`` is its tilted mass if it all lay at its start."""
+    """Treat the tail as exponential; ``tilted_mass`` is its mass after the tilt if all lay at its start."""
     (mass, mean, _), start = tail_moments(pmf, dim), grid_end(pmf, dim)
     excess = (mean / mass.where(mass > 0) - start).fillna(0).clip(0, start)
-    gain = 1 / (1 - slope * excess).clip(1 / STRETCHED)
-    excess, mass = excess * gain, hidden * gain
+    gain = 1 / (1 - theta * excess).clip(1 / MAX_TAIL_GAIN)
+    excess, mass = excess * gain, tilted_mass * gain
     return _with_new_tail(
         out, dim, start, [mass, mass * (start + excess), mass * ((start + excess) ** 2 + excess**2)]
     )
@@ -202,43 +201,42 @@ def tilt(pmf: xr.DataArray, h: Values | Mapping[Hashable, Values], *, dims: Dims
     """
     pmf, lattice = opened(pmf, dims)
     given = by_dim("h", h, lattice) if isinstance(h, Mapping) else [h] * len(lattice)
-    slopes = {
+    thetas = {
         d: aligned({"the pmf": pmf, "h": sweep("h", 0 if each is None else each)})["h"]
         for d, each in zip(lattice, given, strict=True)
     }
-    if not all(np.isfinite(slope).all() for slope in slopes.values()):
+    if not all(np.isfinite(theta).all() for theta in thetas.values()):
         raise ValueError(f"h must be finite, not {h}.")
-    if all(not slope.ndim and slope == 0 for slope in slopes.values()):
+    if all(not theta.ndim and theta == 0 for theta in thetas.values()):
         return pmf
     with np.errstate(divide="ignore"):
         logs: Any = np.log(without_records(pmf)) + sum(
-            slope * pmf[d].reset_coords(drop=True) for d, slope in slopes.items()
+            theta * pmf[d].reset_coords(drop=True) for d, theta in thetas.items()
         )
     top = logs.max(lattice)
     out, total = _reweighted(np.exp(logs - top).drop_attrs(deep=False), lattice, xr.DataArray(1.0), "tilted")
     log_scale = -top - np.log(total)
     # Even a tail of round-off matters once a tilt has magnified it.
     ends = {d: pmf.sizes[d] * step_of(pmf, d) for d in lattice if "tail_mass" in pmf.coords}
-    # A computed distribution's negligible tail is only a bound, which becomes an error if a tilt magnifies
-    # it.
-    bounded, hidden = ERROR in pmf.attrs and has_negligible_tail(pmf, lattice), xr.DataArray(0.0)
+    # A computed pmf's negligible tail is only a bound, which joins the error bound if a tilt magnifies it.
+    bounded, tilted_mass = ERROR in pmf.attrs and has_negligible_tail(pmf, lattice), xr.DataArray(0.0)
     for dim, start in (truncation_points(pmf, lattice) or ends).items():
-        hidden = tail_mass(pmf) * np.exp((slopes[dim] * start + log_scale).clip(max=700))
-        rising = has_tail(pmf) and any((slope > 0).any() for slope in slopes.values())
-        if rising or ((hidden > DROPPED_MASS).any() and not bounded):
+        tilted_mass = tail_mass(pmf) * np.exp((thetas[dim] * start + log_scale).clip(max=700))
+        rising = has_tail(pmf) and any((theta > 0).any() for theta in thetas.values())
+        if rising or ((tilted_mass > DROPPED_MASS).any() and not bounded):
             raise ValueError(
                 "This tilt needs a longer grid: it leaves weight on the mass beyond it. "
                 "Use a more negative h, a larger size or a limit."
             )
     if ERROR in pmf.attrs:
-        steepest = sum(slope.clip(0) * float(pmf[d][-1]) for d, slope in slopes.items())
+        steepest = sum(theta.clip(0) * float(pmf[d][-1]) for d, theta in thetas.items())
         out.attrs[ERROR] = pmf.attrs[ERROR] * float(np.exp((steepest + log_scale).clip(max=700)).max())
     out = out.transpose(..., *pmf.dims).assign_coords({d: pmf[d].variable for d in lattice})
-    if (hidden > DROPPED_MASS).any():
-        out.attrs[ERROR] += float(hidden.max())
+    if (tilted_mass > DROPPED_MASS).any():
+        out.attrs[ERROR] += float(tilted_mass.max())
     elif len(lattice) == 1 and tail_mass(pmf).any() and not out.chunks:
-        out = _with_tilted_tail(out, pmf, lattice[0], slopes[lattice[0]], hidden)
-    if out.attrs.get(ERROR, 0.0) > SWAMPED:
+        out = _with_tilted_tail(out, pmf, lattice[0], thetas[lattice[0]], tilted_mass)
+    if out.attrs.get(ERROR, 0.0) > MAX_TILT_ERROR:
         warn(
             "This tilt magnifies the round-off of a computed pmf, or the mass beyond it, so far that the "
             "result may be all error. Use a milder one, or tilt the severity before it is aggregated."

@@ -61,9 +61,9 @@ def joint(pool: Pool, risks: Sequence[Any] | None = None, size: Size = None) -> 
     cgfs = np.max([[lines.cgf(np.zeros(count), n) for n in range(count)] for lines in found], axis=0)
     alone = [list(Batch(batch.ds.isel(risk=[n])).lattice_models()) for n in range(count)]
     starts = {
-        dim: truncation_point * step
+        dim: point * step
         for dim, each in zip(dims, alone, strict=True)
-        if (truncation_point := min(m.truncation.plain_truncation_point for m in each)) < np.inf
+        if (point := min(m.truncation.plain_truncation_point for m in each)) < np.inf
     }
     size = {str(name): n for name, n in size.items()} if isinstance(size, dict) else size
     axes, short = choose_axes(

@@ -55,15 +55,14 @@ def whole_model(pool: Pool, rarest: float, largest: bool = False) -> LatticeMode
 def visible_pmf(pool: Pool, rarest: float) -> tuple[Array, Array]:
     """Return the possible totals and their probabilities, past the total that is exceeded this rarely.
 
-    `total` keeps the digits of the least probability, which takes many times as long as a measure's
-    distribution.
+    `total` is accurate even at the smallest probability, which takes many times as long as a measure needs.
     """
     if model := whole_model(pool, rarest):
-        if rarest < LIKELY:  # the whole distribution, whose noise is far under any probability that is drawn
+        if rarest < LIKELY:  # the whole pmf, whose noise is far under any probability that is drawn
             return evaluate(model, WholeDistribution(LIKELY), _visible)
         return evaluate(model, Levels(np.array([0.5, 1 - max(rarest, 1.01 * LIKELY)])), _visible)
-    distribution = single(total(pool), "k")
-    return distribution["k"].values[distribution.values > 0], distribution.values[distribution.values > 0]
+    pmf = single(total(pool), "k")
+    return pmf["k"].values[pmf.values > 0], pmf.values[pmf.values > 0]
 
 
 def _is_factor_book(pool: Pool) -> bool:
@@ -72,9 +71,9 @@ def _is_factor_book(pool: Pool) -> bool:
 
 
 def shares_under_factor(pool: Pool, at: Array, by: Hashable | None) -> xr.DataArray | None:
-    """Return the shares at some visible totals by a factor's states, or None if it is no such book.
+    """Return the shares at some visible totals by a factor's states; None unless `_is_factor_book`.
 
-    `conditional_mean` leaves that solver where it cannot vouch for nine digits, and a picture needs two.
+    `conditional_mean` leaves that solver where it cannot guarantee nine digits; a picture needs only two.
     """
     batch = Batch(pool, by=by)
     if not _is_factor_book(pool) or not (model := whole_model(pool, UNSEEN)):

@@ -28,8 +28,7 @@ class Plots:
         return self.joint(ax=ax) if joint else self.total(ax=ax)
 
     def total(self, level: float = 0.995, *, ax: Axes | None = None) -> Axes:
-        """Draw the distribution of the total and its tail, with the value at risk and TVaR at ``level``
-        marked.
+        """Draw the distribution of the total and its tail, marking the VaR and TVaR at ``level``.
 
         The bars are the probabilities of bands of a round width, or of single totals if those are few.
         The curve is ``P(S > x)``, on a logarithmic axis at the right.

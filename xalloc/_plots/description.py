@@ -31,7 +31,7 @@ Rows = Iterator[tuple[str, str]]
 PARTS, WIDTH = 12, 300
 # More parts of one kind than this share a row: `read_pool` makes such parts of capped members.
 ALIKE_PARTS = 4
-# The mean is shown if it takes about a second at most: so many stored values, and models of a batch.
+# The mean is shown if it takes about a second at most: this many stored values, and models of a batch.
 QUICK_VALUES, QUICK_MODELS = 5e7, 20
 # A cover per year needs each risk's annual distribution, which takes this many times as long.
 ANNUAL_COST = 6
@@ -177,7 +177,7 @@ def _pool_rows(ds: xr.Dataset) -> Rows:
         yield "step", amount(step_of(ds), EXACT) + (", chosen by xalloc" if chosen else "")
     yield (
         "truncated tail",
-        "; ".join(dict.fromkeys(truncated for inner in pools for truncated in _cuts(inner))),
+        "; ".join(dict.fromkeys(tail for inner in pools for tail in _truncated_tails(inner))),
     )
     yield "mean", _mean(ds, int(np.prod(list(sizes.values()))))
 
@@ -240,11 +240,11 @@ def _known(pool: Variables, name: str) -> Array | None:
 
 def _terms(pool: Variables) -> str:
     found = []
-    for name, idle in zip(TERMS, (0, np.inf, 1), strict=True):
+    for name, neutral in zip(TERMS, (0, np.inf, 1), strict=True):
         word, values = name.removeprefix("claim_"), _known(pool, name)
         if values is None:
             found += [word] if name in pool else []
-        elif (values != idle).any():
+        elif (values != neutral).any():
             found.append(f"{word} {_span(values)}".replace("infinite", "none"))
     return ", ".join(found)
 
@@ -286,7 +286,7 @@ def _beyond(mass: xr.Variable, start: Array | None, what: str) -> str:
     return f"{most} of {what} lies beyond {first}"
 
 
-def _cuts(pool: Variables) -> Iterator[str]:
+def _truncated_tails(pool: Variables) -> Iterator[str]:
     found = []
     if "tail_mass" in pool:
         what = "a risk's probability" if "pmf" in pool else "a claim's probability"

@@ -23,7 +23,7 @@ def _draw_margins(ax: Axes, across: xr.DataArray, up: xr.DataArray) -> None:
     side.fill_betweenx(up[up.dims[0]], up, step="mid", color="0.6", linewidth=0)
     for inset, set_limits, margin in ((top, top.set_ylim, across), (side, side.set_xlim, up)):
         inset.set_axis_off()
-        # An atom at 0 is cut off where it would flatten the rest.
+        # An atom at 0 is clipped where it would flatten the rest.
         set_limits(0, 1.05 * min(float(margin.max()), 3 * float(margin[len(margin) > 1 :].max())))
     ax.set(xlim=limits[0], ylim=limits[1])
 

@@ -1,6 +1,4 @@
-"""Pictures of who pays what: shares against the total, approximate rules, and the distributions of the
-shares.
-"""
+"""Pictures of who pays what: shares against the total, their distributions, and approximate rules."""
 
 from __future__ import annotations
 
@@ -40,7 +38,7 @@ if TYPE_CHECKING:
 
 # Risks that are drawn where each has two curves or a staircase, and lines that colour alone tells apart.
 FEW, PLAIN = 8, 3
-# Trials are averaged in at most so many bands of totals, each with about this many trials or more.
+# Trials are averaged in at most this many bands of totals, each with about this many trials or more.
 BANDS, TRIALS_IN_BAND = 40, 100
 # Where gains offset losses, parts of a total under this much of the largest would swamp the picture.
 NEAR_ZERO = 0.05
@@ -56,7 +54,7 @@ def _totals(pool: Pool, count: int = POINTS) -> Array:
 
 
 def _band_ends(k: Array) -> Array:
-    """Cut sorted totals into even bands, joining those with few trials; return each band's last position."""
+    """Bin sorted totals evenly, merging bands with few trials; return each band's last position."""
     least = min(TRIALS_IN_BAND, max(len(k) // BANDS, 1))
     ends = [-1]
     for end in np.searchsorted(k, np.linspace(k[0], k[-1 - least // 2], BANDS + 1)[1:], "right") - 1:
@@ -171,16 +169,16 @@ def draw_approximation(
 
 def draw_contributions(pool: Pool, risks: Sequence[Hashable] | None, ax: Axes | None) -> Axes:
     risks = as_dataset(pool)["risk"].values[:FEW].tolist() if risks is None else risks
-    distribution = distributions_of_shares(pool, risks, None)[0]
+    found = distributions_of_shares(pool, risks, None)[0]
     values, cdf, ax = (
-        single(distribution["contribution"], "risk", "outcome"),
-        distribution["cdf"].values,
+        single(found["contribution"], "risk", "outcome"),
+        found["cdf"].values,
         axes(ax),
     )
-    for label, x, y in zip(distribution["risk"].values, values.values, cdf, strict=True):
+    for label, x, y in zip(found["risk"].values, values.values, cdf, strict=True):
         shown = slice(max(np.searchsorted(y, UNSEEN) - 1, 0), np.searchsorted(y, 1 - 10 * UNSEEN) + 1)
         ax.step(np.append(x[shown][0], x[shown]), np.append(0, y[shown]), where="post", label=text(label))
     ax.legend(edgecolor="none", fontsize="small", loc="lower right")
-    mass = float(distribution["tail_mass"].max())
+    mass = float(found["tail_mass"].max())
     note = f" (years beyond the grid, {mass:.2g} of all, are left out)" if mass > TRUNCATION_TOLERANCE else ""
     return finish(ax, "What each risk may pay", f"Contribution{note}", "Probability of paying no more")

@@ -30,7 +30,7 @@ BARS, FEW_BARS = 120, 40
 RARER = 10
 # The bounds on that total's probability; the lower keeps clear of a distribution's noise.
 RAREST = 1e-8, 1e-3
-# A bar that is this many times the next tallest is cut off.
+# A bar that is this many times the next tallest is clipped.
 TOWERING = 3
 TAIL = "C3"
 

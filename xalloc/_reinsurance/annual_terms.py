@@ -17,8 +17,8 @@ from xalloc._models.shared.kind import model_variables
 from xalloc._reinsurance.cover_calls import ceded
 from xalloc._reinsurance.pool_parts import parts_of, rejoined
 
-# The variance that a step adds to a smooth claim, in squared steps, where none is recorded.
-SMOOTH = 1 / 6
+# The variance that discretization adds to a continuous claim, in squared steps, where none is recorded.
+DEFAULT_VARIANCE_ADDED = 1 / 6
 
 
 def with_annual_terms(claims: xr.Dataset, deductible: Array, cap: Array, step: float) -> xr.Dataset:
@@ -35,19 +35,19 @@ def with_annual_terms(claims: xr.Dataset, deductible: Array, cap: Array, step: f
     layers = Layers(np.array([[*positions([deductible, cap], own), ones * own / step, 0 * ones, ones]]))
     curves, added = paid_years(named, layers, TRUNCATION_TOLERANCE)
     assert curves.pick is not None
-    each = named.get("variance_added", "curve", default=SMOOTH)[claims["curve_index"].values]
-    blur = np.zeros(len(added))
-    blur[curves.pick] = family_of(named, "risk").moments()[0] * each * (own / step) ** 2
+    each = named.get("variance_added", "curve", default=DEFAULT_VARIANCE_ADDED)[claims["curve_index"].values]
+    from_claims = np.zeros(len(added))
+    from_claims[curves.pick] = family_of(named, "risk").moments()[0] * each * (own / step) ** 2
     table = np.pad(curves.table, [(0, 0), (0, 1)]) if curves.table.shape[1] < 2 else curves.table
     records = {
         "tail_mass": curves.beyond,
         "tail_start": np.minimum(curves.truncation_point, table.shape[1]) * step,
-        "variance_added": added + blur,
+        "variance_added": added + from_claims,
     }
     coords = {name: xr.Variable("curve", values) for name, values in records.items()}
     distributions = xr.DataArray(table, coords | {"k": axis("k", table.shape[1], step)}, ["curve", "k"])
     years = pool(distributions, curve=curves.pick, members=claims.get("members"))
-    # A cover that passes everything marks these as years, so that none is taken for a claim.
+    # A cover that passes everything marks these as annual losses, so that none is taken for a claim.
     (part,) = parts_of(years)
     part.append([xr.Variable((), value) for value in (0.0, np.inf, 1.0, 0.0, np.int8(1))], annual=True)
     return rejoined(years, [part])

@@ -13,7 +13,7 @@ from xalloc._reinsurance.pool_parts import Part
 
 
 def _annual_risks(part: Part) -> Array:
-    """Mark the risks whose claims no longer tell what they pay, as a cover on their year has acted."""
+    """Mark the risks with an annual cover, whose single claims no longer determine what they pay."""
     out = np.zeros(len(part.mine), dtype=bool)
     for cover in part.covers():
         if cover[len(LAYERS)].any():
@@ -46,12 +46,12 @@ def _require_single_claims(part: Part, cover: Cover) -> None:
 
 def cover_claims(part: Part, cover: Cover) -> None:
     """Store a cover. One on a year's loss needs independent risks, unless it amounts to one on each claim."""
-    bends, after = cover.bends(part.mine), _annual_risks(part) & cover.covered.values
-    if bends and cover.per == "event":
+    nonlinear, after = cover.is_nonlinear(part.mine), _annual_risks(part) & cover.covered.values
+    if nonlinear and cover.per == "event":
         _require_single_claims(part, cover)
-    if cover.per != "year" and cover.bends(after):
+    if cover.per != "year" and cover.is_nonlinear(after):
         raise ValueError(
             f"Risk {listing(part.labels[after])} already has a cover on its year's loss, after which its "
             "single claims are not known. Apply terms and covers per claim or per event first."
         )
-    part.append(cover.terms, after.any() or (bends and cover.per == "year" and not has_one_claim(part)))
+    part.append(cover.terms, after.any() or (nonlinear and cover.per == "year" and not has_one_claim(part)))

@@ -23,7 +23,7 @@ from xalloc._models.shared.datasets import as_dataset, finish
 from xalloc._reinsurance.correlations import DIMS, lined_up
 from xalloc._reinsurance.uncertain_event_covers import with_fixed_shares
 
-# Independent scramblings: the first of these that divides the trials. More would each be less even.
+# Independent scramblings: the first of these that divides the trials. With more, each would be less uniform.
 RUNS = (16, 20, 10)
 # With fewer degrees of freedom, the t copula's divisor underflows.
 LEAST_DF = 0.1
@@ -38,7 +38,7 @@ def _margin(count: int, line: xr.Dataset) -> Array:
 
 
 def _margins(batch: Batch, count: int) -> tuple[xr.DataArray, dict[str, xr.DataArray]]:
-    """Return each line's strata, and the variables that record what those lack."""
+    """Return each line's strata, and the variables that record what the strata leave out."""
     coords = {n: v for n, v in coords_along(batch.ds, batch.sizes).items() if v.ndim and not is_record(n)}
     found = xr.DataArray(
         np.array(each_alone(batch, partial(_margin, count))), coords, ["risk", *batch.sizes, "trial"]
@@ -53,7 +53,7 @@ def _margins(batch: Batch, count: int) -> tuple[xr.DataArray, dict[str, xr.DataA
     return found.isel(trial=slice(count)), records | ({"spread_lost": spread} if spread.any() else {})
 
 
-def _dealt(strata: Array, ranks: Array) -> Array:
+def _by_rank(strata: Array, ranks: Array) -> Array:
     strata, ranks = np.broadcast_arrays(strata, ranks)
     out = np.empty(strata.shape)
     for index in np.ndindex(strata.shape[:-1]):
@@ -96,7 +96,7 @@ def correlate(
 ) -> xr.Dataset:
     """Join a pool's risks by a Gaussian or t copula: ``X_i = F_i^-1(U_i)``. This call simulates.
 
-    Each risk's exact distribution is cut into ``trials`` equally likely strata, and their means are dealt
+    Each risk's exact distribution is divided into ``trials`` equally likely strata, whose means are assigned
     to the trials in the order of scrambled Sobol points of the copula. So each risk keeps its
     mean, and its own TVaR at every multiple of ``1 / trials``. Any dependence between the risks
     is replaced. Measures of the result carry a ``standard_error`` from 16 independent scramblings.
@@ -148,7 +148,7 @@ def correlate(
             vectorize=True,
         )
     both = aligned({"the pool": strata, "the correlation": ranks}).values()
-    loss = xr.apply_ufunc(_dealt, *both, input_core_dims=[["trial"]] * 2, output_core_dims=[["trial"]])
+    loss = xr.apply_ufunc(_by_rank, *both, input_core_dims=[["trial"]] * 2, output_core_dims=[["trial"]])
     arrays = {
         "trial_loss": loss.assign_coords(_line_coords(batch)),
         "trial_replicate": xr.DataArray(np.arange(runs, dtype=np.int8).repeat(trials // runs), dims="trial"),

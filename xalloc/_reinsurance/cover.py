@@ -33,7 +33,7 @@ def _passed(loss: Array, *terms: Array) -> Array:
 
 @dataclass(frozen=True)
 class Cover:
-    """The fields of a `Layer` in amounts, what it acts on, and the mark of the ``covered`` risks."""
+    """The fields of a `Layer` in amounts, what it acts on, and a mask of the ``covered`` risks."""
 
     attachment: xr.Variable
     limit: xr.Variable
@@ -49,12 +49,12 @@ class Cover:
         share = self.share if self.covered.all() else self.share * self.covered
         return [self.attachment, self.limit, share, self.franchise, xr.Variable((), np.int8(self.ceded))]
 
-    def bends(self, risks: Array) -> bool:
+    def is_nonlinear(self, risks: Array) -> bool:
         """Say whether it is more than a quota share on some of these risks."""
         if not (own := self.covered.values & risks).any():
             return False
         terms = (self.attachment, 0), (self.limit, np.inf), (self.franchise, 0)
-        return any((v.isel(risk=own, missing_dims="ignore").values != idle).any() for v, idle in terms)
+        return any((v.isel(risk=own, missing_dims="ignore").values != neutral).any() for v, neutral in terms)
 
     def on(self, per: Basis) -> Cover:
         return replace(self, per=per)

@@ -56,7 +56,7 @@ def _check_values(ds: xr.Dataset) -> None:
 
 def _cover_part(part: Part, cover: Cover) -> None:
     kind = part.kind
-    if cover.per != "terms" and not cover.bends(part.mine) and "row_occurrence" not in part:
+    if cover.per != "terms" and not cover.is_nonlinear(part.mine) and "row_occurrence" not in part:
         cover = cover.on("quota")  # a quota share is the same on any basis
     if isinstance(kind, Scenarios):
         cover_trials(part, cover)
@@ -202,7 +202,7 @@ def net(
     -------
     Dataset
         A pool with the same risks. Each keeps its recoveries when others are selected away.
-        A model that cannot carry the cover exactly is refused, with one that can.
+        A model that cannot carry the cover exactly is refused, and the error names one that can.
 
     Examples
     --------

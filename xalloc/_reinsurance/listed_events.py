@@ -1,4 +1,4 @@
-"""Uncertain events as lists of certain ones, an outcome for each step of their range.
+"""Events with secondary uncertainty as lists of fixed losses, one outcome for each step of their range.
 
 An outcome stands at the mean of its cell, and cells end at every kink of the covers, so all means are kept.
 """
@@ -34,7 +34,7 @@ def _flat(variable: xr.Variable, batch: Mapping[Hashable, int], **cells: int) ->
 
 
 def _kinks(part: Part, cells: Cells, levels: list[xr.Variable], events: int) -> tuple[Array, Array]:
-    """Return the events and whole losses at which the stored covers bend, or pass on some cells' levels."""
+    """Return the events and whole losses at which the stored covers have kinks or pay the cells' levels."""
     chain = [term for cover in part.covers() for term in cover[: len(LAYERS)]]
     batch = _batch([*chain, *levels])
     shape = -1 if chain else 0, len(LAYERS), int(np.prod(list(batch.values()))), events
@@ -52,7 +52,7 @@ def _kinks(part: Part, cells: Cells, levels: list[xr.Variable], events: int) -> 
 
 
 def _cells(steps: Array, event: Array, kink: Array) -> tuple[Array, Array, Array]:
-    """Cut each event's range of so many steps, at each step and kink. Return the cells' events and ends."""
+    """Divide each event's range, ``steps`` long, at each step and kink. Return the cells' events and ends."""
     inside = kink < steps[event]
     high = np.r_[np.arange(steps.sum()) - np.repeat(np.cumsum(steps) - steps, steps) + 1, kink[inside]]
     event = np.r_[np.repeat(np.arange(len(steps)), steps), event[inside]]
@@ -112,12 +112,12 @@ def _make_certain(part: Part, listed: xr.Variable, amount: xr.Variable) -> None:
         factor, name = factor.isel(event=named["entry_event"]), "entry_loss"
     named |= {name: named[name] * factor, "event_whole_sd": named["event_whole_sd"].where(~listed, 0.0)}
     if "inuring_ceded" in part:
-        idle = zip(LAYERS, (0.0, np.inf, named["inuring_ceded"], 0.0), strict=False)
-        named |= {name: named[name].where(~listed, value) for name, value in idle}
+        neutral = zip(LAYERS, (0.0, np.inf, named["inuring_ceded"], 0.0), strict=False)
+        named |= {name: named[name].where(~listed, value) for name, value in neutral}
 
 
 def list_outcomes(part: Part, cells: Cells, uneven: xr.Variable, levels: list[xr.Variable]) -> None:
-    """Replace the ``uneven`` events by their outcomes. A new cover bends at the cells' ``levels``."""
+    """Replace the ``uneven`` events by their outcomes. A new cover has kinks at the cells' ``levels``."""
     events = next((v.sizes["event"] for v in part.named.values() if "event" in v.dims), 1)
     batch = _batch([part.named[name] for name in _WHOLE])
     whole = np.stack([_flat(part.named[name], batch, event=events) for name in _WHOLE], axis=1) / part.step

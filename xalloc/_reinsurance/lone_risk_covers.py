@@ -1,4 +1,4 @@
-"""A cover on the year of one risk of a dependent model, where no other risk is left beside it."""
+"""An annual cover on one risk of a dependent model, where no other risk remains beside it."""
 
 from __future__ import annotations
 
@@ -16,17 +16,17 @@ from xalloc._reinsurance.pool_parts import Part
 from xalloc._reinsurance.uncertain_event_covers import fix_shares, is_uncertain
 
 
-def _distribution(ds: xr.Dataset) -> xr.DataArray:
+def _total_pmf(ds: xr.Dataset) -> xr.DataArray:
     """Return the distribution of a pool's total, with a record of whatever it leaves out."""
     with collect_step_warnings():
         models = list(Batch(ds).lattice_models())
     if any(model.truncation for model in models):
         return total(ds)
     size = int(max(min(model.reach(np.log(DEEP_ENOUGH)), model.largest) for model in models)) + 2
-    distribution = total(ds, size=size)
-    if "tail_mass" in distribution.coords or all(model.largest < size for model in models):
-        return distribution
-    return distribution.assign_coords(tail_mass=DEEP_ENOUGH, tail_start=amounts(size, models[0].step))
+    pmf = total(ds, size=size)
+    if "tail_mass" in pmf.coords or all(model.largest < size for model in models):
+        return pmf
+    return pmf.assign_coords(tail_mass=DEEP_ENOUGH, tail_start=amounts(size, models[0].step))
 
 
 def cover_alone(part: Part, cover: Cover) -> None:
@@ -43,13 +43,9 @@ def cover_alone(part: Part, cover: Cover) -> None:
     fix_shares(part)
     named = {name: v.isel(risk=own, missing_dims="ignore") for name, v in part.named.items()}
     size = max((v.sizes.get("k", 2) for v in named.values() if "k" in v.dims), default=2)
-    distribution = _distribution(
-        xr.Dataset(named, {"risk": part.labels[own], "k": axis("k", size, part.step)})
-    )
-    smooth = "tail_start" in part or is_uncertain(part)
-    part.named = {
-        name: xr.Variable(v.dims, v.data) for name, v in loss_variables("pmf", distribution).items()
-    }
-    if not smooth:  # this record marks a distribution that has mass between its points
+    pmf = _total_pmf(xr.Dataset(named, {"risk": part.labels[own], "k": axis("k", size, part.step)}))
+    continuous = "tail_start" in part or is_uncertain(part)
+    part.named = {name: xr.Variable(v.dims, v.data) for name, v in loss_variables("pmf", pmf).items()}
+    if not continuous:  # this record marks a distribution that has mass between its points
         part.drop("tail_start")
     part.append(cover.terms, annual=True)

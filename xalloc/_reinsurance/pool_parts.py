@@ -26,7 +26,7 @@ def _renamed(variable: xr.Variable, names: Mapping[Hashable, Hashable]) -> xr.Va
 
 @dataclass
 class Part:
-    """Its variables, without their ``prefix`` and over all the pool's risks, of which it has ``mine``."""
+    """One part's variables, without their ``prefix`` and over all risks; ``mine`` marks its own risks."""
 
     named: Named
     prefix: str

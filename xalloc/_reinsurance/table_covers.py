@@ -1,4 +1,4 @@
-"""Covers on tables of known losses, which take them at once: each loss becomes what passes the cover.
+"""Covers on tables of known losses, applied immediately: each loss becomes its net or ceded amount.
 
 A risk thus keeps its recoveries when others are selected away.
 """

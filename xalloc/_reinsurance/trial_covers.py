@@ -1,4 +1,4 @@
-"""Covers on simulated years, which take them at once."""
+"""Covers on simulated years, which are applied immediately."""
 
 from __future__ import annotations
 
@@ -36,7 +36,7 @@ def _rows(part: Part, by_event: bool) -> Rows:
 
 
 def cover_trials(part: Part, cover: Cover) -> None:
-    """Cover the trials. A risk's events share what passes a cover on its year, in proportion."""
+    """Cover the trials. A risk's events share its net or ceded annual loss in proportion."""
     if cover.per in ("claim", "event") and "row_occurrence" not in part:
         raise ValueError(
             f"These trials hold each risk's loss in the year, so they cannot carry a cover "

@@ -1,7 +1,7 @@
 """Covers on events with secondary uncertainty.
 
-Each loss is a fixed part of its event's whole. A cover that keeps those proportions becomes a layer on
-the whole. One that does not needs the event's outcomes listed.
+Each loss is a fixed fraction of its event's total. A cover that keeps those proportions becomes a layer on
+the total. One that does not needs the event's outcomes listed.
 """
 
 from __future__ import annotations
@@ -38,13 +38,13 @@ def _keep_whole_distributions(part: Part, prefix: str) -> None:
 
 @dataclass(frozen=True)
 class _Effect:
-    """What a cover does to each cell: it has a ``bent`` payment, or else its ``loss`` changes in proportion.
+    """What a cover does to each cell: the payment is ``nonlinear``, or else its ``loss`` is scaled.
 
     ``layer`` holds its terms as they would be on the event's whole loss.
     """
 
     loss: xr.Variable
-    bent: xr.Variable
+    nonlinear: xr.Variable
     layer: list[xr.Variable]
 
     @classmethod
@@ -61,20 +61,20 @@ class _Effect:
         scale = scale.where(scale > 0, 1.0)
         layer = [attachment * scale, limit * scale, share, franchise * scale, ceded]
         start = layer[0].where(attachment > franchise, layer[3])
-        bent = (start < most) & ((start > 0) | (layer[1] < most)) & (share > 0) & (limit > 0)
-        bent = bent & (loss > 0) & cells.of_group(deviation > 0)
-        return cls(loss.where(bent, loss * ratio(passed(most, layer), most)), bent, layer)
+        nonlinear = (start < most) & ((start > 0) | (layer[1] < most)) & (share > 0) & (limit > 0)
+        nonlinear = nonlinear & (loss > 0) & cells.of_group(deviation > 0)
+        return cls(loss.where(nonlinear, loss * ratio(passed(most, layer), most)), nonlinear, layer)
 
     def uneven(self, cells: Cells, cover: Cover) -> xr.Variable:
         """Mark the events in which the risks' proportions would change with the outcome."""
-        bent, payers = cells.sums(self.bent), cells.sums(self.loss > 0)
-        return (bent > 0) & (payers > (bent if cover.per == "event" else 1))
+        nonlinear, payers = cells.sums(self.nonlinear), cells.sums(self.loss > 0)
+        return (nonlinear > 0) & (payers > (nonlinear if cover.per == "event" else 1))
 
     def on_wholes(self, cells: Cells, ceded: bool) -> list[xr.Variable]:
-        """Return each event's layer: the one that its bent cells have in common, or one that does nothing."""
-        count, idle = cells.sums(self.bent), (0.0, np.inf, float(ceded), 0.0)
-        sums = (cells.sums(term.where(self.bent, 0)) for term in self.layer)
-        return [*(ratio(total, count, x) for x, total in zip(idle, sums, strict=False)), self.layer[-1]]
+        """Return each event's layer: the one that its nonlinear cells share, or one that does nothing."""
+        count, neutral = cells.sums(self.nonlinear), (0.0, np.inf, float(ceded), 0.0)
+        sums = (cells.sums(term.where(self.nonlinear, 0)) for term in self.layer)
+        return [*(ratio(total, count, x) for x, total in zip(neutral, sums, strict=False)), self.layer[-1]]
 
 
 def fix_shares(part: Part) -> None:
@@ -102,7 +102,7 @@ def cover_uncertain(part: Part, cover: Cover) -> None:
     effect = _Effect.of(part, cells, cover, part.named[name])
     if (uneven := effect.uneven(cells, cover)).any():
         attachment, limit, _, franchise, _ = effect.layer
-        kinks = [each.where(effect.bent, 0) for each in (attachment, attachment + limit, franchise)]
+        kinks = [each.where(effect.nonlinear, 0) for each in (attachment, attachment + limit, franchise)]
         list_outcomes(part, cells, uneven, kinks)
         cells = event_cells(part)
         effect = _Effect.of(part, cells, cover, part.named[name])
