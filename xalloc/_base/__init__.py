@@ -1,1 +1,1 @@
-"""Labels, lattices, errors, progress and dask: what every other layer stands on."""
+"""Labels, lattices, errors, progress and dask: the basics that the labelled layers share."""

@@ -16,7 +16,7 @@ from xalloc._kernels.tolerances import DISCRETIZATION_TOLERANCE, SUMS_TO_ONE
 
 # A sum of probabilities that xalloc made misses 1 by no more than this.
 SUMMED = 1e-12
-# A recorded mass beyond a grid may differ from what the cells lack by this part of itself.
+# A recorded mass beyond a grid may differ from what the cells lack by this relative error.
 RECORDED = 1e-3
 COARSE_REMEDY = (
     "Use a smaller step (see xalloc.suggest_step). method='unbiased' keeps the mean, "
@@ -50,7 +50,7 @@ def fault(pool: Variables, bad: xr.Variable, values: xr.Variable, problem: str, 
 
 
 def rule_faults(pool: Variables, fields: Fields) -> Iterator[Fault]:
-    """Hold each variable to the rule of its declaration."""
+    """Check each variable against the rule in its declaration."""
     for name, field in fields.items():
         if name in pool and field.rule and not np.all(valid := field.rule.valid(pool[name].values)):
             bad = pool[name].copy(data=~valid)

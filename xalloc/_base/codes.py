@@ -1,4 +1,4 @@
-"""Numbers for the distinct values of a long column."""
+"""Integer codes for the distinct values of a long column."""
 
 from __future__ import annotations
 
@@ -9,9 +9,9 @@ import pandas as pd
 
 from xalloc._kernels import Array
 
-# This many rows show whether equal values stand together, as a sorted table's years and events do.
+# A sample of this many rows shows whether equal values come in runs, as a sorted table's years and events do.
 SAMPLE = 2**12
-# A hash table starts this small and grows: one sized for millions of rows misses the cache at each.
+# A hash table starts this small and grows: one sized for millions of rows misses the cache on every row.
 FIRST_SIZE = 2**12
 
 
@@ -22,7 +22,7 @@ def hashed(values: Array) -> tuple[Array, Array]:
 
 
 def _by_lookup(values: Array) -> tuple[Array, Array]:
-    """Number small whole values in the order of their first rows, with no hash table."""
+    """Factorize small integers in order of first appearance, with no hash table."""
     first = np.full(int(values.max()) + 1, len(values))
     np.minimum.at(first, values, np.arange(len(values)))
     found = values[np.sort(first[first < len(values)])]
@@ -31,7 +31,7 @@ def _by_lookup(values: Array) -> tuple[Array, Array]:
 
 
 def factorized(values: Array, work: Callable[[Array], tuple[Array, Array]] = hashed) -> tuple[Array, Array]:
-    """Do as ``pandas.factorize``, or ``work``, but look at a run of equal values only once."""
+    """Factorize with ``work``, by default as pandas does, but look at each run of equal values only once."""
     sample = values[:SAMPLE]
     if values.dtype.kind not in "iuS" or 2 * np.count_nonzero(sample[1:] == sample[:-1]) <= len(sample):
         return work(values)
@@ -41,7 +41,7 @@ def factorized(values: Array, work: Callable[[Array], tuple[Array, Array]] = has
 
 
 def of_column(column: pd.Series) -> tuple[Array, pd.Index]:
-    """Do as ``pandas.factorize``, more quickly for whole numbers."""
+    """Factorize a column as ``pandas.factorize`` does, but more quickly for integers."""
     if not (isinstance(column.dtype, np.dtype) and column.dtype.kind in "iu"):
         return pd.factorize(column)
     codes, labels = factorized(column.to_numpy())

@@ -104,7 +104,7 @@ class PerChunk:
 
     @classmethod
     def of(cls, variables: Mapping[str, xr.Variable], size: int, dim: str = "risk") -> PerChunk:
-        """Cut variables along ``dim`` only, as the largest chunked one is cut."""
+        """Split variables along ``dim`` only, into the chunks of the largest chunked one."""
         chunked = [v for v in variables.values() if v.chunks is not None]
         if not chunked:
             return cls([{n: xr.Variable(v.dims, v.values) for n, v in variables.items()}], [0, size], False)

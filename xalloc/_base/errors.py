@@ -16,12 +16,12 @@ import numpy as np
 
 from xalloc._base.memory import usable_memory
 
-# An array may take this much of the usable memory; the rest is for work space and others.
+# One array may take this fraction of the usable memory; the rest is for work space and other arrays.
 MEMORY_SHARE = 0.6
 
 
 class AccuracyWarning(UserWarning):
-    """Some values are NaN because xalloc cannot vouch for them, or a lattice is too coarse.
+    """Some values are NaN because xalloc cannot compute them accurately, or a lattice is too coarse.
 
     Examples
     --------

@@ -1,4 +1,4 @@
-"""Arguments as labelled arrays, lined up by their labels."""
+"""Arguments as labelled arrays, aligned by their labels."""
 
 from __future__ import annotations
 
@@ -125,7 +125,7 @@ def coords_along(obj: Pool, dims: Iterable[Hashable]) -> dict[Hashable, xr.Varia
 
 
 def result_table(call: str, variables: Mapping[str, tuple[xr.DataArray, str]], **settings: Any) -> xr.Dataset:
-    """Gather results with their long names; a coordinate that has one of their names gives way."""
+    """Gather results with their long names; a coordinate named like one of them is dropped."""
     named = {
         name: array.drop_vars(variables, errors="ignore").drop_attrs(deep=False).assign_attrs(long_name=text)
         for name, (array, text) in variables.items()

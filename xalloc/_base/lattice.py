@@ -17,7 +17,7 @@ from xalloc._kernels.tolerances import ON_LATTICE
 TAIL = ("tail_mass", "tail_mean", "tail_square", "tail_start")
 #: The attribute that bounds the summed absolute error of a computed pmf's cells.
 ERROR = "error_mass"
-# A coordinate may stray by this part of a step, which admits one built by repeated adding.
+# A coordinate may be off by this fraction of a step, which admits one built by repeated addition.
 EVEN = 1e-6
 
 Dims = Hashable | Sequence[Hashable] | None
@@ -32,7 +32,7 @@ def check_step(step: Any, name: str = "step") -> float:
 
 
 def as_written(values: Array) -> Array:
-    """Widen to float64 so that a float32 that reads 0.3 still does, as lattice points must."""
+    """Convert to float64 by decimal value, so that a float32 0.3 stays on a lattice of step 0.1."""
     narrow = values.dtype.kind == "f" and values.dtype.itemsize < 8
     return (values.astype(str) if narrow else values).astype(float, copy=False)
 
@@ -105,7 +105,7 @@ def on_lattice(name: str, amount: Any, step: float) -> Array:
 
 
 def lattice_dims(pmf: xr.DataArray, dims: Dims = None) -> list[Hashable]:
-    """Name a pmf's lattice dimensions: those given, or else those known by name or by mark."""
+    """Name a pmf's lattice dimensions: those given, or else those known by name or attribute."""
     if dims is None:
         found = [dim for dim in pmf.dims if pmf[dim].attrs.get("lattice", dim in ("k", "retained", "excess"))]
         if not found:
@@ -151,7 +151,7 @@ def by_dim(name: str, value: Any, dims: Sequence[Hashable]) -> list[Any]:
 
 
 def is_record(name: Hashable) -> bool:
-    """Say whether a coordinate describes a pmf's tail or its rounding, and so is no label."""
+    """Say whether a coordinate describes a pmf's tail or its rounding, and so is not a label."""
     return name in (*TAIL, "mean_moved", "variance_added") or str(name).startswith(
         ("tail_mean_", "tail_start_")
     )

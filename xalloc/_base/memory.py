@@ -41,7 +41,7 @@ def _group_limits(process: Path) -> Iterator[int]:
     for folder in _group_folders(process):
         for name in ("memory.max", "memory.limit_in_bytes", "memory.stat"):
             for line in _lines(folder / name):
-                # In v1 this statistic includes the limits of groups that are out of sight.
+                # In v1 this statistic includes the limits of ancestor groups that are not mounted.
                 if (text := line.removeprefix("hierarchical_memory_limit ")).isdigit():
                     yield int(text)
 

@@ -48,9 +48,9 @@ class Field:
     #: Those of them that it must have.
     needs: tuple[str, ...] = ()
     optional: bool = False
-    #: Whether it is in the unit of the lattice, and so must not outlive a change of that unit.
+    #: Whether it is in the unit of the lattice, and so becomes invalid if that unit changes.
     money: bool = False
-    #: Whether it holds numbers that stand for rows of another variable.
+    #: Whether it holds indices of the rows of another variable.
     pointer: bool = False
     #: Whether a 0 differs from its absence, so that filling it in for the risks of another pool changes them.
     fragile: bool = False
@@ -81,21 +81,21 @@ def split_name(name: Hashable) -> tuple[str, str]:
 class Variables:
     """A model's variables for the risks at the positions ``risks`` of a chunk.
 
-    Inside a part of a joined pool, ``prefix`` is what has been taken off the names. A plan made
-    with ``as_moments`` needs only the moments of the claims, and no lattice. In one made with
-    ``largest``, a trial is only its largest occurrence.
+    Inside a part of a joined pool, ``prefix`` is what has been removed from the names. With
+    ``moments_only``, a plan needs only the moments of the claims, and no lattice. With ``largest``,
+    each trial is reduced to its largest occurrence.
     """
 
     named: dict[str, xr.Variable]
     risks: Array
     step: float = 1.0
     prefix: str = ""
-    as_moments: bool = False
+    moments_only: bool = False
     largest: bool = False
 
     @classmethod
     def of(cls, named: Mapping[str, xr.Variable], step: float = 1.0) -> Variables:
-        """Take variables that cover all their risks."""
+        """Wrap the variables of a whole pool, as one chunk."""
         size = next((v.sizes["risk"] for v in named.values() if "risk" in v.dims), 1)
         return cls(dict(named), np.arange(size), step)
 

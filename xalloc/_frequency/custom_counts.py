@@ -21,7 +21,7 @@ from xalloc._kernels.counts.count_family import Family
 from xalloc._kernels.counts.count_table import TruncatedTable
 from xalloc._kernels.tolerances import SUMS_TO_ONE, TRUNCATION_TOLERANCE
 
-# Without a size, a table has at most so many counts. The recursion's cost is their square.
+# Without a size, a table has at most this many counts. The recursion's cost is their square.
 LONGEST, LONGEST_RECURSION = 2**20, 2**15
 # Working memory for each entry of a table.
 BYTES_PER_ENTRY = 80
@@ -32,8 +32,8 @@ Function = Callable[..., ArrayLike]
 class CustomCount(Frequency):
     """A count distribution of your own: ``P(N = n) = pmf(n, **parameters)``.
 
-    It is held as a table of log probabilities, which goes on until under 1e-304 is left and records
-    what is. A result that this may have moved by 1e-6 is NaN, with a warning.
+    It is held as a table of log probabilities, which goes on until under 1e-304 of the probability is left,
+    and records that remainder. A result that the truncation may have moved by 1e-6 is NaN, with a warning.
 
     Parameters
     ----------
@@ -105,7 +105,7 @@ class CustomCount(Frequency):
 class HFamily(CustomCount):
     """A count of Ambagaspitiya's H family: ``p_n(a, b) = (h1(a, b) + h2(a, b) / n) p_{n-1}(a + b, b)``.
 
-    With ``b = 0`` this is Panjer's class. It is held as a `CustomCount` is.
+    With ``b = 0`` this is Panjer's class. It is held as a table, like a `CustomCount`.
 
     Parameters
     ----------
@@ -224,7 +224,7 @@ def _tabulated(
     table = tabulating.tabulated(lambda stop: _checked(formula, distributions.size, stop), size, longest)
     table = TruncatedTable(table.logs, np.logaddexp(table.log_tail, log_lost))
     total = np.exp(table.logs).sum(axis=1)
-    _require_whole(table, total, distributions)
+    _require_complete(table, total, distributions)
     early = table.log_tail > tabulating.DEPTH / 2
     if (lost := tabulating.lost_square(table.logs).max(where=early, initial=0)) > TRUNCATION_TOLERANCE:
         warn(
@@ -239,7 +239,7 @@ def _tabulated(
     }
 
 
-def _require_whole(table: TruncatedTable, total: Array, distributions: xr.DataArray) -> None:
+def _require_complete(table: TruncatedTable, total: Array, distributions: xr.DataArray) -> None:
     if (bad := (abs(total - 1) > SUMS_TO_ONE) | (table.log_tail > np.log(SUMS_TO_ONE))).any():
         labels = (
             distributions.copy(data=bad.reshape(distributions.shape)).to_series()

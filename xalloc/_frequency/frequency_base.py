@@ -20,9 +20,10 @@ from xalloc._kernels.counts import count_family, count_table, modified_counts
 from xalloc._kernels.tolerances import TRUNCATION_TOLERANCE
 
 Seed = int | np.random.Generator | np.random.SeedSequence | None
-# Those counts are taken to weigh at most so many times as much as the first of them.
+# In a moment or pgf, the counts beyond a table are taken to weigh at most this many times the first of them.
 HEAVIER = 100.0
-# A factorial moment under this part of the mean's power has lost digits, and is summed over so many counts.
+# A factorial moment under this fraction of mean**order has lost digits to cancellation. It is then summed
+# directly, over at most LONGEST_SUM counts.
 CANCELLED, LONGEST_SUM = 1e-4, 1000
 
 
@@ -55,7 +56,7 @@ class Frequency:
 
     @staticmethod
     def _faults(pool: Variables) -> Iterator[Fault]:
-        """Check what the rule of no single parameter can."""
+        """Check the conditions that the rules for single parameters cannot express."""
         yield from ()
 
     @classmethod
@@ -254,7 +255,7 @@ class Frequency:
         factorial : bool
             Weight by ``n (n - 1) ... (n - order + 1)`` instead.
         shifted : bool
-            Subtract ``order``. Of order 1, that is the number of other claims that a claim finds.
+            Subtract ``order``. Of order 1, that is the number of other claims seen by a given claim.
 
         References
         ----------
@@ -271,16 +272,14 @@ class Frequency:
 def _unless_truncated(
     family: count_family.Family, values: Array, log_weight: Callable[[Array], Array]
 ) -> Array:
-    """Turn to NaN the means of a rising weight to which the counts beyond a table may add too much."""
+    """Set ``E[w(N)]``, for an increasing ``w``, to NaN where the counts beyond a table may add too much."""
     if np.all((left_out := family.log_left_out()) == -np.inf):
         return values
     with np.errstate(divide="ignore", invalid="ignore"):
         beyond = left_out + log_weight(family.largest() + 1.0) + np.log(HEAVIER)
         lost = beyond > np.log(TRUNCATION_TOLERANCE * np.abs(values))
     if np.any(lost):
-        warn(
-            "Some values are NaN, as they rest on the counts beyond the table. Give the count a larger size."
-        )
+        warn("Some values are NaN, as they depend on counts beyond the table. Give the count a larger size.")
     return np.where(lost, np.nan, values)
 
 
@@ -294,7 +293,7 @@ def _uncancelled(family: count_family.Family, moments: Array, order: int) -> Arr
 
 
 _NO_FAMILY = (
-    "{} is no count family of xalloc's, so a pool cannot use its methods. "
+    "{} is not one of xalloc's count families, so a pool cannot use its methods. "
     "Give its formula to xalloc.CustomCount(pmf), or a list of its probabilities to xalloc.Counts(pmf)."
 )
 

@@ -10,12 +10,7 @@ import xarray as xr
 from xalloc._base.checks import Fault, rule_faults
 from xalloc._base.errors import choice
 from xalloc._base.labels import Values, labelled
-from xalloc._base.variables import (
-    Field,
-    Fields,
-    Rule,
-    Variables,
-)
+from xalloc._base.variables import Field, Fields, Rule, Variables
 from xalloc._frequency.stored_counts import COUNT_FIELDS
 from xalloc._kernels.counts.count_family import Binomial
 from xalloc._kernels.factors import frailty
@@ -32,11 +27,7 @@ from xalloc._models.shared.claim_variables import (
     finished,
     size_variables,
 )
-from xalloc._models.shared.kind import (
-    Kind,
-    Sources,
-    one_of,
-)
+from xalloc._models.shared.kind import Kind, Sources, one_of
 
 _THETAS = {
     "amh": Rule(lambda x: (x >= 0) & (x < 1), "theta in [0, 1)"),

@@ -12,13 +12,7 @@ import xarray as xr
 
 from xalloc._base.checks import Fault, fault, rule_faults
 from xalloc._base.labels import Values, labelled
-from xalloc._base.variables import (
-    TRUTH,
-    Field,
-    Fields,
-    Variables,
-    along,
-)
+from xalloc._base.variables import TRUTH, Field, Fields, Variables, along
 from xalloc._frequency.frequency_base import ZERO_FIELD, Frequency, variables_of
 from xalloc._frequency.stored_counts import COUNT_FIELDS, FAMILIES, count_faults, family_of
 from xalloc._kernels import Array
@@ -37,10 +31,7 @@ from xalloc._models.shared.claim_variables import (
     require_given,
     size_variables,
 )
-from xalloc._models.shared.kind import (
-    Kind,
-    Sources,
-)
+from xalloc._models.shared.kind import Kind, Sources
 
 _HITS = {"shock_hits": Field("mark that the shock hits the risk", TRUTH, ("shock", "risk"), ("shock",))}
 
@@ -123,7 +114,7 @@ def _along_shock(frequency: Frequency) -> dict[str, xr.DataArray]:
 
 
 def _each_shock(frequencies: Sequence[Frequency] | Mapping[Any, Frequency]) -> dict[str, xr.DataArray]:
-    """Lay counts of several families along ``shock``, with NaN where a parameter does not apply."""
+    """Arrange counts of several families along ``shock``, with NaN where a parameter does not apply."""
     named = isinstance(frequencies, Mapping)
     found = [
         variables_of(each)

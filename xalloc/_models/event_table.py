@@ -14,20 +14,8 @@ from scipy import sparse
 from xalloc._base.checks import Fault, rule_faults
 from xalloc._base.errors import choice, listing, warn
 from xalloc._base.labels import Values, aligned, labelled
-from xalloc._base.lattice import (
-    axis,
-    check_step,
-    positions,
-    rounded,
-)
-from xalloc._base.variables import (
-    AMOUNT,
-    TRUTH,
-    WHOLE,
-    Field,
-    Fields,
-    Variables,
-)
+from xalloc._base.lattice import axis, check_step, positions, rounded
+from xalloc._base.variables import AMOUNT, TRUTH, WHOLE, Field, Fields, Variables
 from xalloc._kernels import Array
 from xalloc._kernels.pools import plan
 from xalloc._kernels.pools.claim_rates import ClaimRates
@@ -47,13 +35,7 @@ from xalloc._models.shared.event_entries import (
     entries_by_risk,
     long_table,
 )
-from xalloc._models.shared.kind import (
-    Kind,
-    Sources,
-    model_variables,
-    one_of,
-    other_dims,
-)
+from xalloc._models.shared.kind import Kind, Sources, model_variables, one_of, other_dims
 from xalloc._models.shared.step_variance import with_chosen_step
 from xalloc._models.shared.stored_terms import COVERS, TERMS, term_faults, term_layout, terms_of
 
@@ -110,8 +92,8 @@ class EventTable(Kind):
     def plan(self, pool: Variables, sources: Sources) -> plan.Plan:
         total, rate = positions(pool.get("event_total", "event"), 1.0), pool.get("event_rate", "event")
         distributions, loss = _distributions(pool), _losses(pool)
-        if pool.as_moments:
-            year = _as_moments(loss, total, rate, distributions)
+        if pool.moments_only:
+            year = _annual_moments(loss, total, rate, distributions)
             return plan.CompoundPoisson(sources.add(ClaimRates(pool.risks, np.ones(len(pool.risks)), year)))
         outcomes = FewOutcomes.around(total) if distributions is None else beta_outcomes(distributions)
         require_room(
@@ -126,9 +108,7 @@ def _is_uncertain(pool: Variables) -> bool:
 
 
 def _distributions(pool: Variables) -> Payments | None:
-    """Return the distributions of uncertain events, whose outcomes the risks share in proportion to their
-    losses.
-    """
+    """Return the distributions of uncertain events, which the risks share in proportion to their losses."""
     if "event_whole_mean" in pool:
         return uncertainty.covered_distributions(pool)
     return (
@@ -138,7 +118,7 @@ def _distributions(pool: Variables) -> Payments | None:
     )
 
 
-def _as_moments(
+def _annual_moments(
     loss: Array | sparse.csr_array, total: Array, rate: Array, distributions: Payments | None
 ) -> ClaimMoments:
     if distributions is None:

@@ -10,13 +10,7 @@ import xarray as xr
 
 from xalloc._base.checks import Fault, rule_faults
 from xalloc._base.labels import Values, labelled
-from xalloc._base.variables import (
-    AMOUNT,
-    POSITIVE,
-    Field,
-    Fields,
-    Variables,
-)
+from xalloc._base.variables import AMOUNT, POSITIVE, Field, Fields, Variables
 from xalloc._frequency.stored_counts import COUNT_FIELDS
 from xalloc._kernels.counts.count_family import NegativeBinomial
 from xalloc._kernels.pools import plan
@@ -30,10 +24,7 @@ from xalloc._models.shared.claim_variables import (
     require_given,
     size_variables,
 )
-from xalloc._models.shared.kind import (
-    Kind,
-    Sources,
-)
+from xalloc._models.shared.kind import Kind, Sources
 
 _FACTORS = {
     "factor_loading": Field("claim rate driven by the factor", AMOUNT, ("factor", "risk"), ("factor",)),

@@ -10,12 +10,7 @@ import xarray as xr
 
 from xalloc._base.checks import Fault, rule_faults
 from xalloc._base.labels import Values, labelled
-from xalloc._base.variables import (
-    WHOLE,
-    Field,
-    Fields,
-    Variables,
-)
+from xalloc._base.variables import WHOLE, Field, Fields, Variables
 from xalloc._frequency.frequency_base import Frequency, variables_of
 from xalloc._frequency.stored_counts import COUNT_FIELDS, count_faults, family_of
 from xalloc._kernels.counts.count_family import Binomial
@@ -37,10 +32,7 @@ from xalloc._models.shared.claim_variables import (
     finished,
     size_variables,
 )
-from xalloc._models.shared.kind import (
-    Kind,
-    Sources,
-)
+from xalloc._models.shared.kind import Kind, Sources
 from xalloc._models.shared.stored_terms import covers_of
 
 MEMBERS = {"members": Field("number of members in the row", WHOLE, optional=True, fragile=True)}
@@ -62,7 +54,7 @@ class Independent(Kind):
     def plan(self, pool: Variables, sources: Sources) -> plan.Plan:
         if not len(annual := covers_of(pool, annual=True)):
             return independent_plan(pool, claim_curves(pool), sources)
-        # Risks that no annual cover touches keep their claims, for which the routes are quicker.
+        # Risks that no annual cover touches keep their claims, for which the solvers are quicker.
         layers = Layers(annual)
         touched = ~np.all([layer.is_idle() for layer in layers], axis=0)
         others, own = pool.isel(risk=np.flatnonzero(~touched)), pool.isel(risk=np.flatnonzero(touched))
@@ -100,7 +92,7 @@ def pool(
     Parameters
     ----------
     severity : DataArray or array
-        The pmf of a claim ``C``: ``(k)`` if shared, ``(risk, k)``, or one curve a class with
+        The pmf of a claim ``C``: ``(k)`` if shared, ``(risk, k)``, or one curve per class with
         ``curve``. With no frequency it is the pmf of each participant's whole loss.
     frequency : count distribution, optional
         The number of claims ``N``, such as ``Poisson(mean)``.

@@ -14,25 +14,13 @@ from xalloc._base.checks import Fault, fault
 from xalloc._base.errors import listing, warn
 from xalloc._base.labels import Pool, aligned, coords_along, require_unique
 from xalloc._base.lattice import amounts, axis, is_record, step_of
-from xalloc._base.variables import (
-    Field,
-    Fields,
-    Variables,
-    split_name,
-)
+from xalloc._base.variables import Field, Fields, Variables, split_name
 from xalloc._kernels import Array
 from xalloc._kernels.pools import plan
 from xalloc._kernels.tolerances import ON_LATTICE
 from xalloc._models.independent_pool import Independent
 from xalloc._models.shared.datasets import as_dataset, described
-from xalloc._models.shared.kind import (
-    Kind,
-    Sources,
-    batch_dims,
-    field_of,
-    kind_of,
-    model_variables,
-)
+from xalloc._models.shared.kind import Kind, Sources, batch_dims, field_of, kind_of, model_variables
 from xalloc._models.shared.step_variance import is_movable, on_step, with_chosen_step
 from xalloc._models.shared.stored_terms import COVERS, TERMS, term_layout
 from xalloc._models.shared.trial_tables import as_rows
@@ -206,7 +194,7 @@ def _as_part(
 
 
 def _risk_coords(pools: list[xr.Dataset]) -> dict[Hashable, Any]:
-    """Join the labels and coordinates along ``risk``; pools that only count their risks are counted on."""
+    """Join the labels and coordinates along ``risk``; default labels 0, 1, 2, ... are renumbered in turn."""
     indexes = [ds.get_index("risk") for ds in pools]
     counted = all(index.equals(pd.RangeIndex(len(index))) for index in indexes)
     labels = pd.RangeIndex(sum(map(len, indexes))) if counted else indexes[0].append(indexes[1:])
@@ -252,7 +240,7 @@ def concat(pools: Iterable[Pool]) -> xr.Dataset:
     ----------
     pools : iterable of pools
         Of any count families, support lengths and dependence, with one step and distinct
-        labels. Pools whose labels are all just 0, 1, 2, ... are numbered on. Fixed sums and
+        labels. If every pool's labels are just 0, 1, 2, ..., the risks are renumbered. Fixed sums and
         events whose step xalloc chose take that of the others, or one chosen for the whole.
 
     Returns

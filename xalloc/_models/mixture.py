@@ -13,25 +13,13 @@ from scipy import special
 from xalloc._base.checks import Fault, fault, rule_faults
 from xalloc._base.errors import warn, whole_number
 from xalloc._base.labels import Pool, Values, aligned, labelled
-from xalloc._base.variables import (
-    PROBABILITY,
-    Field,
-    Fields,
-    Variables,
-    split_name,
-)
+from xalloc._base.variables import PROBABILITY, Field, Fields, Variables, split_name
 from xalloc._kernels import Array
 from xalloc._kernels.factors import mixing_states
 from xalloc._kernels.pools import plan
 from xalloc._kernels.tolerances import SUMS_TO_ONE
 from xalloc._models.shared.datasets import as_dataset, checked, described
-from xalloc._models.shared.kind import (
-    Kind,
-    Sources,
-    batch_dims,
-    kind_of,
-    model_variables,
-)
+from xalloc._models.shared.kind import Kind, Sources, batch_dims, kind_of, model_variables
 from xalloc._models.shared.step_variance import is_movable, with_chosen_step
 
 #: The attribute of a coordinate whose states stand for a continuous distribution.
@@ -144,7 +132,7 @@ def mixture(pool: Pool, weights: Values) -> xr.Dataset:
 
 
 def _quantiles(dist: Any, scores: Array) -> Array:
-    """Return the quantiles at some normal scores, with NaN from where SciPy's are unsound outwards."""
+    """Return the quantiles at some normal scores, with NaN from SciPy's first inaccurate one outwards."""
     names = ("ppf", "cdf", "isf", "sf") if hasattr(dist, "isf") else ("icdf", "cdf", "iccdf", "ccdf")
     lower, below, upper, above = (getattr(dist, name) for name in names)
     out = np.full(len(scores), np.nan)
@@ -153,10 +141,10 @@ def _quantiles(dist: Any, scores: Array) -> Array:
         probabilities = special.ndtr(-np.abs(scores[index]))
         values = inverse(probabilities)
         step = sign * (NEAR * np.abs(values) + np.finfo(float).tiny)
-        sound = (tail(values - step) >= probabilities / SLACK) & (
+        accurate = (tail(values - step) >= probabilities / SLACK) & (
             tail(values + step) <= probabilities * SLACK
         )
-        out[index] = np.where(np.logical_and.accumulate(sound), values, np.nan)
+        out[index] = np.where(np.logical_and.accumulate(accurate), values, np.nan)
     return out
 
 
@@ -201,7 +189,7 @@ def states(dist: Any, n: int = 160, dim: Hashable = "state") -> xr.DataArray:
     if not hasattr(dist, "isf") and not hasattr(dist, "iccdf"):
         raise TypeError(f"dist must be a SciPy distribution with its parameters, not {type(dist).__name__}.")
     with warnings.catch_warnings(), np.errstate(all="ignore"):
-        warnings.simplefilter("ignore", RuntimeWarning)  # SciPy's, of quantiles that are then left out
+        warnings.simplefilter("ignore", RuntimeWarning)  # from SciPy, about quantiles that are then left out
         values = _quantiles(dist, scores)
     if np.isnan(values[len(scores) // 2]):
         raise ValueError(

@@ -13,13 +13,7 @@ from xalloc._base.checks import Fault, rule_faults
 from xalloc._base.dask import all_cores
 from xalloc._base.errors import whole_number
 from xalloc._base.labels import Values, labelled, sweep
-from xalloc._base.variables import (
-    NOT_NEGATIVE,
-    Field,
-    Fields,
-    Variables,
-    split_name,
-)
+from xalloc._base.variables import NOT_NEGATIVE, Field, Fields, Variables, split_name
 from xalloc._frequency.frequency_base import Frequency, variables_of
 from xalloc._frequency.stored_counts import COUNT_FIELDS, count_faults
 from xalloc._kernels import Array
@@ -27,16 +21,12 @@ from xalloc._kernels.pools import plan
 from xalloc._kernels.severities.curves import Moments
 from xalloc._kernels.severities.survival_integrals import Distributions
 from xalloc._models.independent_pool import MEMBERS, Independent, independent_plan
-from xalloc._models.shared.claim_variables import (
-    count_layout,
-)
+from xalloc._models.shared.claim_variables import count_layout
 from xalloc._models.shared.datasets import finish
-from xalloc._models.shared.kind import (
-    Sources,
-)
+from xalloc._models.shared.kind import Sources
 from xalloc._severity.discretize import check_distributions, parametric
 
-# A fixed sum's second moment may round to this part of its squared mean.
+# A fixed sum's second moment may round to this fraction of its squared mean.
 SQUARED_MEAN = 1 - 1e-12
 
 _MOMENTS = {
@@ -79,7 +69,7 @@ def tilts_of(variables: Mapping[str, xr.Variable]) -> set[float]:
 
 
 def _tilted_moments(order: int, tilt: float, distribution: Distributions, deductible: Array) -> Array:
-    """Return ``E[C**n exp(tilt C)]`` for ``C = (X - deductible)+``, with the distributions down."""
+    """Return ``E[C**n exp(tilt C)]`` for ``C = (X - deductible)+``, with a row for each distribution."""
     moved = Distributions(
         distribution.cdf,
         lambda x: distribution.sf(x + deductible),

@@ -8,13 +8,7 @@ import xarray as xr
 
 from xalloc._base.checks import Fault, rule_faults
 from xalloc._base.labels import Values, labelled
-from xalloc._base.variables import (
-    PROBABILITY,
-    Field,
-    Fields,
-    Variables,
-    along,
-)
+from xalloc._base.variables import PROBABILITY, Field, Fields, Variables, along
 from xalloc._frequency.frequency_base import Frequency, variables_of
 from xalloc._frequency.stored_counts import COUNT_FIELDS, count_faults, family_of
 from xalloc._kernels.pools import plan
@@ -30,10 +24,7 @@ from xalloc._models.shared.claim_variables import (
     require_given,
     size_variables,
 )
-from xalloc._models.shared.kind import (
-    Kind,
-    Sources,
-)
+from xalloc._models.shared.kind import Kind, Sources
 
 _SHARE = {"claim_share": Field("probability that a claim falls to the risk", PROBABILITY)}
 # Shares that miss 1 by less than this were meant to add up to it.

@@ -24,7 +24,7 @@ from xalloc._models.shared.datasets import finish
 from xalloc._models.shared.kind import Kind, Sources
 
 # With a larger summed error than this, no measure would be given.
-USELESS = 1e-7
+MAX_ERROR = 1e-7
 # Working memory for each total, beside the table.
 BYTES_PER_TOTAL = 700
 
@@ -46,7 +46,8 @@ class Generated(Kind):
         ),
         "pgf_zero": Field("probability of no loss", PROBABILITY, (), since=2),
         "pgf_beyond": Field("probability of a total beyond the grid", PROBABILITY, (), since=2),
-        "pgf_error": Field("summed error of the total's distribution", PROBABILITY, (), since=2),
+        # Files store this long name, and it is compared when they are read, so its wording is fixed.
+        "pgf_error": Field("summed error of the total's law", PROBABILITY, (), since=2),
         "pgf_risks": Field("number of the function's risks", WHOLE, (), since=2),
     }
     has_census = True
@@ -56,7 +57,7 @@ class Generated(Kind):
 
     def census(self, pool: Variables) -> dict[str, xr.Variable]:
         held = pool.by_risk("pgf_part").sum(["risk", "k"])
-        return {"risks_held": xr.Variable((), len(pool.risks)), "chance_held": held}
+        return {"risks_held": xr.Variable((), len(pool.risks)), "probability_held": held}
 
     def plan(self, pool: Variables, sources: Sources) -> plan.Plan:
         zero, beyond, error, count = (
@@ -64,7 +65,7 @@ class Generated(Kind):
         )
         if not pool.get("risks_held"):
             return plan.Sum([])
-        whole = abs(pool.get("chance_held") + zero + beyond - 1) <= 2 * error + SUMS_TO_ONE
+        whole = abs(pool.get("probability_held") + zero + beyond - 1) <= 2 * error + SUMS_TO_ONE
         if pool.get("risks_held") != count or not whole:
             raise ValueError(
                 "A pool from pgf_pool knows only how all its risks share their total, so it must stay whole. "
@@ -121,7 +122,7 @@ def pgf_pool(
     step : float
         The amount of one step.
     size : int, optional
-        Number of totals from 0. The default holds the distribution, and a heavy tail needs one.
+        Number of totals from 0. The default holds the whole distribution; for a heavy tail, give a size.
 
     Returns
     -------
@@ -154,7 +155,7 @@ def pgf_pool(
     what = f"A table of {count:,} x {size:,} shares"
     require_memory(size * (BYTES_PER_TOTAL + 32.0 * count), what, "Use a larger step.")
     found = joint.parts(size)
-    if found.error > USELESS:
+    if found.error > MAX_ERROR:
         raise ValueError(
             f"pgf's coefficients are negative or inconsistent, by {found.error:.2g} in all. "
             "Check that it is a generating function of whole numbers, with no abs, real part or branch cut."

@@ -51,8 +51,9 @@ _DENSE = {
     "trial_loss": Field(
         "loss of the risk in the trial", None, ("trial", "risk"), _TRIAL, money=True, since=2
     ),
+    # Files store this long name, and it is compared when they are read, so its wording is fixed.
     "guessed_from": Field(
-        "loss from which the risk's distribution is a guess", NOT_NEGATIVE, optional=True, money=True, since=2
+        "loss from which the risk's law is a guess", NOT_NEGATIVE, optional=True, money=True, since=2
     ),
 }
 _SPARSE = {
@@ -77,7 +78,7 @@ class Scenarios(Kind):
     """The losses are a ``(trial, risk)`` table, or rows that name their trial and risk by number.
 
     Rows are sorted by risk. Those of one event in one trial share an occurrence's number, which no
-    other trial has. Alone, such a pool is opened by `trials_of`; `plan` is for it inside another.
+    other trial has. Alone, such a pool is opened by `trials_of`; `plan` is used when it is part of another.
     """
 
     name = "a scenario pool"
@@ -116,9 +117,9 @@ class Scenarios(Kind):
                 "Add the premium back, so that the trials hold losses."
             )
         loss = trials.merged(None, 0)
-        if pool.as_moments:
-            as_moments = claim_moments.of_events(loss, total, probability, 0.0)
-            return plan.OneClaim(sources.add(ClaimRates(pool.risks, np.ones(len(pool.risks)), as_moments)))
+        if pool.moments_only:
+            moments = claim_moments.of_events(loss, total, probability, 0.0)
+            return plan.OneClaim(sources.add(ClaimRates(pool.risks, np.ones(len(pool.risks)), moments)))
         require_room(total.max(), pool.step)
         events = SignedEvents if (totals.gross > totals.net).any() else Events
         source = sources.add(
@@ -130,10 +131,10 @@ class Scenarios(Kind):
 def _other_faults(pool: Variables) -> Iterator[Fault]:
     """Check all but the losses."""
     # Whole numbers need only their sign checked, which is far quicker on millions of rows.
-    sound = [
+    valid = [
         n for n in _ALL if n in pool and pool[n].dtype.kind in "iu" and pool[n].values.min(initial=0) >= 0
     ]
-    yield from (*rule_faults(pool.without(*sound), _ALL | TERMS), *account_faults(pool))
+    yield from (*rule_faults(pool.without(*valid), _ALL | TERMS), *account_faults(pool))
     if any(v.sizes.get("trial") == 0 for v in pool.named.values()):
         raise ValueError("The pool is empty: it has no trials. Give it at least one, or check the selection.")
     if "trial_weight" in pool:
@@ -183,7 +184,7 @@ def _numbers(pool: Variables, name: str) -> Array:
 
 
 def opened_trials(pool: Variables) -> tuple[list[Fault], Trials | None, TrialTotals | None]:
-    """Check and open a chunk that stands alone. Finite totals vouch for the losses, which saves a pass."""
+    """Check and open a chunk that stands alone. Finite totals imply finite losses, which saves a pass."""
     if faults := [*_other_faults(pool), *(_loss_faults(pool) if term_layout(pool) else [])]:
         return faults, None, None
     totals = (trials := trials_of(pool)).totals()

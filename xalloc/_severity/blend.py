@@ -15,7 +15,7 @@ from xalloc._kernels.severities.curves import times
 from xalloc._kernels.tolerances import ON_LATTICE, SUMS_TO_ONE
 from xalloc._severity.tail_records import opened, record, tail_moments
 
-# A grid that leaves out no more than this beside a longer one is taken as whole.
+# A grid that leaves out no more than this beside a longer one is taken as complete.
 NEGLIGIBLE_MASS = 1e-20
 
 
@@ -35,7 +35,7 @@ def blend(pmfs: Sequence[xr.DataArray], weights: Sequence[Values]) -> xr.DataArr
 
     ``P(k) = sum_n weights[n] P_n(k)``. Unlike plain arithmetic, this pads grids of different
     lengths and mixes the mass and moments beyond them too. The grid ends where the first of
-    the distributions is cut, unless that cut leaves out under 1e-20.
+    the distributions is truncated, unless that truncation leaves out under 1e-20.
 
     Parameters
     ----------

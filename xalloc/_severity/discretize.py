@@ -23,15 +23,18 @@ from xalloc._kernels.threads import in_threads
 from xalloc._kernels.tolerances import SEVERITY_LEFT_OUT, SUMS_TO_ONE
 from xalloc._severity.scipy_distributions import Given, called, classic, layout, whole
 
-# It goes on to this, which moves no total of probability 1e-16 by 1e-6, at up to FURTHER times the length.
+# The default grid goes on past SEVERITY_LEFT_OUT until REMOTE is left, which changes no total's probability
+# of 1e-16 by a relative 1e-6. It grows to at most FURTHER times the length for that.
 REMOTE, FURTHER = 1e-26, 4
-# A tail that needs more points than LONGEST is cut: the more distributions there are, the shorter.
+# A tail that needs more points than LONGEST is truncated: the more distributions there are, the earlier.
 LONGEST, TRUNCATED_SIZES, TRUNCATED_ENTRIES = 2**18, (2**15, 2**17), 2**24
 # This much probability of a negative loss is round-off, and goes to 0.
 NEGATIVE = 1e-14
 # Entries evaluated at once.
 BATCH = 2**18
-TAIL_REMEDY = "Give the distribution a survival function or a density that holds far out, or give a limit."
+TAIL_REMEDY = (
+    "Give the distribution a survival function or a density that is accurate in the tail, or a limit."
+)
 
 
 @dataclass(frozen=True)
@@ -44,9 +47,7 @@ class Parametric:
     def apply(
         self, work: Callable[..., Array], width: int, cost: int, *more: xr.DataArray, extrapolate: bool = True
     ) -> xr.DataArray:
-        """Return ``work(distribution, *more)``, of shape ``(distributions, width)``, along a last dimension
-        ``_``.
-        """
+        """Return ``work(distribution, *more)``, with its ``width`` columns along a last dimension ``_``."""
         return xr.apply_ufunc(
             partial(_in_batches, self.make, work, width, cost, len(more), extrapolate),
             *more,
@@ -88,7 +89,7 @@ def _in_batches(
     def fill(rows: Array) -> None:
         out[rows] = batch(rows)
 
-    # Distributions with like limits go together, as a batch is read as far as its largest.
+    # Distributions with similar limits go together, as a batch is evaluated up to its largest limit.
     list(in_threads(fill, np.array_split(np.argsort(flat[-1], kind="stable"), -(-total // count))))
     return out.reshape(*shape, width)
 
@@ -131,7 +132,7 @@ def parametric(
     return out
 
 
-def _soundness(distribution: Distributions) -> Array:
+def _validity(distribution: Distributions) -> Array:
     """Return, for each distribution, whether it is invalid and its probability of a negative loss."""
     negative = distribution.cdf(np.array([[-1e-300]]))[0] + np.where(np.isnan(distribution.low), np.nan, 0.0)
     return np.stack([np.isnan(negative) | ~(distribution.high >= 0), negative], axis=1)
@@ -144,7 +145,7 @@ def _which(bad: xr.DataArray) -> str:
 
 
 def check_distributions(distributions: Parametric) -> None:
-    found = distributions.apply(_soundness, 2, 1, extrapolate=False)
+    found = distributions.apply(_validity, 2, 1, extrapolate=False)
     if (bad := found.isel(_=0) > 0).any():
         raise ValueError(
             f"The distribution has invalid parameters or a negative limit{_which(bad)}. "
@@ -169,7 +170,7 @@ def warn_if_unknown(moments: xr.DataArray) -> None:
 
 
 def _check_table(found: xr.DataArray, size: int) -> None:
-    """Refuse probabilities that are not a distribution's, and warn of tails that are not known."""
+    """Refuse probabilities that do not sum to 1, and warn of unknown tail moments or a coarse step."""
     total = found.isel(_=0).copy(data=found.values[..., : size + 1].sum(axis=-1))
     if (bad := ~(abs(total - 1) <= SUMS_TO_ONE)).any():
         raise ValueError(
@@ -180,12 +181,13 @@ def _check_table(found: xr.DataArray, size: int) -> None:
     warn_if_coarse(found.isel(_=-1))
 
 
-def _needed(step: float, distribution: Distributions) -> Array:
-    """Return, for each distribution, the points that hold half of it, nearly all and all; and if it is
-    bounded.
+def _sizes_needed(step: float, distribution: Distributions) -> Array:
+    """Return three grid sizes for each distribution, and whether it is bounded.
+
+    The grids leave out at most a half, `SEVERITY_LEFT_OUT` and `REMOTE` of the probability.
     """
     sizes = np.unique(np.ceil(2 ** np.arange(0, 40, 0.125)))
-    # An extrapolated tail is better recorded as a cut than spread over cells.
+    # An extrapolated tail is better truncated and recorded than spread over cells.
     levels = np.array(
         np.broadcast_arrays(
             0.5,
@@ -200,9 +202,9 @@ def _needed(step: float, distribution: Distributions) -> Array:
 
 
 def default_size(distributions: Parametric, step: float, least: int = 0) -> int:
-    """Choose a grid that holds the distributions; if one must be cut, make it ``least`` points or more."""
+    """Choose a grid size that holds the distributions, or is at least ``least`` if one must be truncated."""
     with all_cores():
-        found = distributions.apply(partial(_needed, step), 4, 200).compute().values.reshape(-1, 4)
+        found = distributions.apply(partial(_sizes_needed, step), 4, 200).compute().values.reshape(-1, 4)
     half, enough, remote = found[:, :3].max(axis=0)
     if enough <= max(LONGEST, least) or found[:, 3].all():
         return int(max(enough, min(remote, FURTHER * enough, LONGEST, TRUNCATED_ENTRIES // len(found)), 2))
@@ -218,7 +220,7 @@ def default_size(distributions: Parametric, step: float, least: int = 0) -> int:
 def lattice_table(step: float, size: int, method: str, distribution: Distributions) -> Array:
     found = cell_probabilities.discretize(distribution, step, size, float(amounts(size, step)), method)
     # Only a lazy table gets here unchecked; as NaN it fails the pool's own check by name.
-    invalid, negative = _soundness(distribution).T
+    invalid, negative = _validity(distribution).T
     found[(invalid > 0) | (negative > NEGATIVE)] = np.nan
     return found
 
@@ -238,19 +240,19 @@ def discretize(
     Mass beyond the last point is neither dropped nor piled on it: the coordinates
     ``tail_mass``, ``tail_mean`` and ``tail_square`` record it, for the tail measures.
     Where the survival function turns to round-off, the density is integrated instead. With
-    no density the tail is extrapolated, and a moment that rests on that is NaN, with a warning.
+    no density the tail is extrapolated, and a moment that depends on it is NaN, with a warning.
 
     Parameters
     ----------
     dist : frozen distribution or random variable
         Array parameters run along ``risk``; Series and DataArrays keep their labels.
-        A new-style variable warns where SciPy has lost them: use ``parameters`` then.
+        If SciPy has dropped a new-style variable's labels, xalloc warns: use ``parameters`` then.
     step : float
-        The distance ``h`` between points. One that moves a mean by over 1% warns here, and one
-        that so moves the standard deviation of what is measured warns when it is measured.
+        The distance ``h`` between points. xalloc warns here if it moves a mean by over 1%, and
+        later if it moves the standard deviation of what is being measured by that much.
     size : int, optional
         Number of points. The default holds all but 1e-16, and goes on towards 1e-26 for up
-        to four times as many, within 262,144 points and 2**24 entries. It cuts a heavier tail
+        to four times as many, within 262,144 points and 2**24 entries. A heavier tail is truncated
         at between 32,768 and 131,072 points.
     method : {"rounding", "unbiased", "upper", "lower"}
         ``P(lattice > j h)`` is ``P(X >= (j + 1/2) h)``; the mean of ``P(X > x)`` over the
@@ -260,8 +262,8 @@ def discretize(
         Discretize ``min(X, limit)``, which has an atom at the limit.
     parameters : mapping, optional
         Keywords for ``dist``, which is then a family such as ``stats.gamma``, not a
-        frozen distribution. Chunked parameters give a lazy result, discretized inside the tasks that
-        use it.
+        frozen distribution. Chunked parameters give a lazy result, which is discretized inside
+        the tasks that use it.
     chunks : int or mapping, optional
         Chunk the parameters first, along ``risk`` if a number.
 
@@ -299,9 +301,7 @@ def discretize(
 
 
 def tabulated(distributions: Parametric, step: float, size: int, method: str) -> xr.DataArray:
-    """Put valid distributions on a lattice, with the records of their tails and of what the step does to
-    them.
-    """
+    """Put valid distributions on a lattice, and record their tails and their discretization error."""
     if not distributions.lazy:
         count = int(np.prod(list(distributions.parameters.sizes.values())))
         require_memory(

@@ -21,7 +21,7 @@ from xalloc._kernels.severities.survival_integrals import OFFSETS
 
 
 def placed(losses: Array, step: float, method: str) -> list[tuple[Array, Array | float]]:
-    """Return the positions to which losses go, with the part that goes to each."""
+    """Return the lattice positions to which losses go, with the fraction that goes to each."""
     exact = positions(losses, step)
     if method == "unbiased":
         return [(points * 1.0, parts) for points, parts in zip(*neighbours(exact), strict=True)]
@@ -64,21 +64,21 @@ def empirical(
     method: str = "rounding",
     by: Values | None = None,
 ) -> xr.DataArray:
-    """Put observed losses on a lattice: ``P(k)`` is the weighted part of them that goes to ``k``.
+    """Put observed losses on a lattice: ``P(k)`` is the weighted fraction of them that goes to ``k``.
 
     Parameters
     ----------
     losses : array, Series or DataFrame
         Not negative. A DataFrame gives a joint pmf, with a dimension for each column.
     step : float, sequence or mapping
-        One step, or one for each column. One that moves a mean by over 1% warns.
+        One step, or one for each column. xalloc warns if it moves a mean by over 1%.
     weights : array or Series, optional
         The weight of each loss; equal by default.
     method : {"rounding", "unbiased", "upper", "lower"}
         To the nearest point with halves upward; split between the two neighbours so as to
         keep the mean; down; or up.
     by : array or Series, optional
-        A class for each loss: gives one curve a class, for ``pool(curve=)``. The dimension
+        A class for each loss: gives one curve per class, for ``pool(curve=)``. The dimension
         takes the Series' name, or is ``curve``.
 
     Returns

@@ -19,10 +19,9 @@ FAMILIES = {
     "pareto": stats.lomax,
     "weibull": stats.weibull_min,
 }
-# A Weibull shape is sought between these, with enough halvings of its logarithm for every digit.
+# A Weibull shape is sought between these, by enough bisections of its logarithm for full precision.
 WEIBULL_SHAPES, HALVINGS = (0.01, 1e7), 58
-# From this gamma shape on, the probability of exceeding the scale is over 1%, so a difference keeps 14
-# digits.
+# From this gamma shape on, P(X > scale) is over 1%, so 1 - cdf keeps 14 digits.
 LEAST_SHAPE = 0.05
 
 
@@ -77,7 +76,7 @@ def payment_moments(family: str, mean: Array, cv: Array, deductible: Array, limi
 
 
 def _gamma_sf(x: Array, shape: Array) -> Array:
-    """Up to 1, SciPy's complement of a small shape takes fifty times as long as the function itself."""
+    """Return ``P(X > x)``. For ``x <= 1`` and small shapes, SciPy's takes 50 times as long as its cdf."""
     near = (x <= 1) & (shape >= LEAST_SHAPE) & (shape < 1)
     if not near.any():
         return special.gammaincc(shape, x)
@@ -100,9 +99,7 @@ def _payments(family: str, shape: Array, scale: Array, deductible: Array, limit:
 def payments(
     family: str, labels: Array, mean: Array, cv: Array, deductible: Array, limit: Array
 ) -> Parametric:
-    """Return the distributions of ``min((C - deductible)+, limit)``, under the labels that a warning would
-    name.
-    """
+    """Return the distributions of ``min((C - deductible)+, limit)``, with ``labels`` for any warning."""
     shape, scale = shape_and_scale(family, mean, cv)
     columns = {"shape": shape, "scale": scale, "deductible": deductible, "limit": limit}
     parameters = xr.Dataset({name: ("risk", values) for name, values in columns.items()}, {"risk": labels})

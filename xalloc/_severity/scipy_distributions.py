@@ -18,12 +18,12 @@ from xalloc._kernels.severities.adaptive_panels import Function
 from xalloc._kernels.severities.survival_integrals import Distributions
 from xalloc._kernels.severities.tail_extrapolation import BODY, with_extrapolated_tail
 
-# These families' formulas broadcast and hold from the start of the support to underflow. So they
+# These families' formulas broadcast and are accurate from the start of the support to underflow. So they
 # are called without SciPy's checks of each amount, which cost more than the formulas do.
 DIRECT = tuple(
     type(getattr(stats, name)) for name in ("expon", "gamma", "lognorm", "lomax", "pareto", "weibull_min")
 )
-# An endless discrete distribution with no formula for its distribution function is summed to this many terms.
+# An unbounded discrete distribution with no formula for its cdf is summed to this many terms.
 LONGEST_SUM = 2**16
 BY_LABEL = "Pass its class and parameters={...} to match them by label."
 
@@ -35,13 +35,14 @@ class Given:
     distribution: Distributions
     limit: Array
     pdf: Function | None = None
-    sound: bool = False
+    accurate_tail: bool = False
     only_pdf: bool = False
 
     def limited(self, extrapolate: bool = True) -> Distributions:
         distribution = self.distribution
-        if extrapolate and not self.sound:
-            # A discrete distribution that ends is short, and a tail that is cut off early has not yet failed.
+        if extrapolate and not self.accurate_tail:
+            # No extrapolation is needed for a bounded discrete distribution, which is short, or where
+            # the limit comes before the survival function loses accuracy.
             wanted = ~np.isnan(distribution.low) & (self.limit > 0)
             if distribution.discrete:
                 wanted &= np.isinf(np.minimum(distribution.high, self.limit))
@@ -57,7 +58,7 @@ def _distribution(
     zeros = np.zeros(len(limit))
 
     def across(function: Function) -> Function:
-        """Give a column for each limit, even if the distributions are all one."""
+        """Give a column for each limit, even if all the limits share one distribution."""
         return lambda x: np.broadcast_to(function(x), (len(x), len(limit)))
 
     return Distributions(across(cdf), across(sf), support[0] + zeros, support[1] + zeros, discrete)
@@ -74,7 +75,7 @@ def _direct(family: stats.rv_continuous, formula: Callable[..., Array], named: d
     loc, scale = named.get("loc", np.zeros(1)), named.get("scale", np.ones(1))
 
     def function(x: Array) -> Array:
-        # In this order each distribution's amounts lie together, which is what makes the loops long.
+        # In this order each distribution's amounts lie together, which makes the inner loops long.
         z = np.divide(np.subtract(x, loc, order="F") if loc.any() else x, scale, order="F")
         z = np.maximum(z, family.a, out=z)
         return formula(z if z.shape[1] > 1 or not shapes else _wide(z, len(shapes[0])), *shapes)
@@ -112,7 +113,7 @@ def classic(
         order = [*(family.shapes or "").replace(",", " ").split(), "loc", "scale"]
         named = {n: np.atleast_1d(v) for n, v in (dict(zip(order, args, strict=False)) | keywords).items()}
         cdf, sf = _direct(family, family._cdf, named), _direct(family, formula or family._sf, named)
-        return Given(_distribution(cdf, sf, support, False, limit), limit, sound=True)
+        return Given(_distribution(cdf, sf, support, False, limit), limit, accurate_tail=True)
     # Between the integers, some discrete families interpolate instead of staying flat.
     origin = np.where(np.isfinite(support[0]), support[0], 0)
     closed = _defines(family, "_cdf", "cdf", "_sf", "sf")

@@ -53,10 +53,10 @@ def check_lattice(
     limit: Values | None = None,
     frequency: Frequency | None = None,
 ) -> xr.Dataset:
-    """Set a discretized model's mean, CV and skewness beside the exact ones.
+    """Compare a discretized model's mean, CV and skewness with the exact ones.
 
     The CV is ``sd / mean`` and the skewness ``E[(X - mean)**3] / sd**3``. The lattice's
-    figures count what lies beyond the grid, so they show the error of the step alone.
+    figures include what lies beyond the grid, so they show the error of the step alone.
 
     Parameters
     ----------
@@ -152,10 +152,10 @@ def suggest_step(dist: Any, *, limit: Values | None = None, frequency: Frequency
         raise ValueError("The distribution is always 0, so any step will do.")
     smallest = float(sizes.where(sizes > 0).min())
     claims = 0.0 if frequency is None else _factorial_moments(frequency, sizes, 1)[0]
-    crowded = float((sizes * claims).sum()) / 1e5
+    pool_step = float((sizes * claims).sum()) / 1e5
     for power in range(int(np.log10(smallest)) + 1, int(np.log10(smallest)) - 9, -1):
         for step in (float(f"{digit}e{power}") for digit in (5, 2, 1)):
-            if step <= max(smallest / 20 * (1 + 1e-6), min(2.5 * crowded, smallest)):
+            if step <= max(smallest / 20 * (1 + 1e-6), min(2.5 * pool_step, smallest)):
                 moved = distributions.apply(partial(lattice_table, step, 1024, "rounding"), 1029, 1024).isel(
                     _=-1
                 )

@@ -1,7 +1,7 @@
 """How fine a step a pool needs, from a few moments of its claims.
 
 Splitting a claim between its neighbours keeps its mean and adds ``t (1 - t) h**2`` to its variance,
-where ``t`` is its place in the cell. Everything here bounds what that does: see docs/numerics.md.
+where ``t`` is its place in the cell. Everything here bounds the effect of that: see docs/numerics.md.
 """
 
 from __future__ import annotations
@@ -17,13 +17,13 @@ from xalloc._base.lattice import positions
 from xalloc._kernels import Array
 from xalloc._kernels.tolerances import CHOSEN_STEP_TOLERANCE, DISCRETIZATION_TOLERANCE
 
-# A chosen step is judged at totals up to so many standard deviations from the mean.
+# A chosen step is judged at totals up to this many standard deviations from the mean.
 REACH = 4
 # A quantile is a lattice point, so a chosen step puts at least this many in a standard deviation.
 POINTS = 200
-# A total that is nearly certain is judged as if it had this part of the variance of Poisson counts.
+# A total that is nearly certain is judged as if it had this fraction of the variance of Poisson counts.
 CERTAIN = 1e-6
-# A step that divides every amount has no error at all, which is worth this many times the points.
+# A step that divides every amount has no discretization error, which is worth this many times as many points.
 WORTH = 2.5
 # Amounts are searched for a common divisor to this many decimals.
 DECIMALS = 4
@@ -84,7 +84,7 @@ def fine_enough(variance: float, volumes: Volumes) -> float:
 
 
 def settled(needed: float, amounts: Array | None = None) -> float:
-    """Take the step that is needed, or a divisor of all the amounts that there are if it costs little."""
+    """Return the step that is needed, or a common divisor of the amounts if that costs little more."""
     exact = 0.0 if amounts is None else divisor(amounts)
     if exact * WORTH >= needed or (exact and needed == np.inf):
         return exact
@@ -99,7 +99,7 @@ def sd_moved(variance: Array, added: Array, square: Array) -> Array:
 
 
 def step_that_does(variance: float, square: float, claims: float, step: float) -> float:
-    """Return a round step at which splitting moves a standard deviation by under half of what may pass."""
+    """Return a round step at which splitting moves a standard deviation by under half the tolerance."""
     most = (
         2 * math.sqrt(DISCRETIZATION_TOLERANCE * max(variance, CERTAIN * square) / claims)
         if claims > 0

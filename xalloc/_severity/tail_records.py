@@ -65,7 +65,7 @@ def unit_faults(pool: Variables, table: xr.Variable, dim: Hashable = "k") -> lis
 
 
 def _with_left_out(pmf: xr.DataArray) -> xr.DataArray:
-    """Record as a negligible tail what lies beyond the default grid of a pool's distribution."""
+    """Record the mass beyond the default grid of a pool's total as a negligible tail."""
     whole = pmf.attrs.get("long_name") == POOL_TOTAL and ERROR in pmf.attrs and "k" in pmf.dims
     if not whole or "tail_mass" in pmf.coords:
         return pmf
@@ -117,9 +117,7 @@ def has_tail(pmf: xr.DataArray) -> bool:
 
 
 def has_negligible_tail(pmf: xr.DataArray, dims: Sequence[Hashable]) -> bool:
-    """Say whether a distribution of one amount has a tail of mere round-off, which remote figures still
-    feel.
-    """
+    """Say whether a univariate pmf has a tail of round-off size, which still affects far-tail measures."""
     return len(dims) == 1 and not has_tail(pmf) and bool(tail_mass(pmf).any())
 
 
@@ -146,7 +144,7 @@ def record(pmf: xr.DataArray, name: str, dim: Hashable) -> xr.DataArray | None:
 
 
 def truncation_points(pmf: xr.DataArray, dims: Sequence[Hashable]) -> dict[Hashable, float]:
-    """Return, for each dimension that is cut short, the first amount at which cells lack mass."""
+    """Return, for each truncated dimension, the first amount at which cells lack mass."""
     if not has_tail(pmf):
         return {}
     starts = {
@@ -163,7 +161,7 @@ def cell_mean(pmf: xr.DataArray, dims: Sequence[Hashable], dim: Hashable, power:
 def full_mean(pmf: xr.DataArray, dims: Sequence[Hashable], dim: Hashable, power: int = 1) -> xr.DataArray:
     """Return a dimension's mean or mean square with its recorded tail; NaN if that is unknown."""
     beyond = tail_moments(pmf, dim)[power]
-    # A tail of mere round-off needs no record of its moments.
+    # A tail of round-off size needs no record of its moments.
     beyond = beyond.where(beyond.notnull() | (tail_mass(pmf) > ROUND_OFF), 0.0)
     return cell_mean(pmf, dims, dim, power) + beyond.where(tail_mass(pmf) > 0, 0.0)
 
@@ -175,8 +173,9 @@ def grid_end(pmf: xr.DataArray, dim: Hashable) -> float:
 
 
 def part_beyond(pmf: xr.DataArray, dim: Hashable, power: float) -> xr.DataArray:
-    """Estimate a moment beyond the grid, over that on it, from a Pareto distribution with the tail's mass and
-    mean.
+    """Estimate the ratio of a moment's part beyond the grid to its part on the grid.
+
+    The tail is taken to be Pareto, with the recorded mass and mean.
     """
     mass, end, mean = tail_mass(pmf), grid_end(pmf, dim), record(pmf, "tail_mean", dim)
     inverse_shape = xr.DataArray(0.0) if mean is None else (1 - end * mass / mean).fillna(0).clip(0)
@@ -210,7 +209,7 @@ def with_tail(
 
 
 def margin(pmf: xr.DataArray, dims: Sequence[Hashable]) -> xr.DataArray:
-    """Sum out the other dimensions that xalloc made, and settle the records of any that are gone."""
+    """Sum out the other dimensions that xalloc made, and update the records of any that are gone."""
     others = [
         d for d in pmf.dims if d not in dims and pmf[d].attrs.get("lattice", d in ("retained", "excess"))
     ]
@@ -224,9 +223,8 @@ def margin(pmf: xr.DataArray, dims: Sequence[Hashable]) -> xr.DataArray:
             truncated = [n.removeprefix("tail_start_") for n in gone if n.startswith("tail_start_")]
             raise ValueError(
                 f"The distribution of {list(dims)} alone is not known: "
-                f"the grid along {truncated} leaves out {mass:.3g} of the "
-                "probability. Give that dimension a larger size or a limit, "
-                "or aggregate the margin by itself."
+                f"the grid along {truncated} leaves out {mass:.3g} of the probability. "
+                "Give that dimension a larger size or a limit, or aggregate the margin by itself."
             )
         error = pmf.attrs.get(ERROR, 0.0) + 2 * mass
         return (without_records(pmf) / (1 - tail_mass(pmf))).assign_attrs(pmf.attrs | {ERROR: error})

@@ -20,7 +20,7 @@ from xalloc._kernels.tolerances import ANNUAL_CAP_TOLERANCE
 from xalloc._models.shared import claim_moments
 from xalloc._models.shared.claim_variables import claim_curves, is_discretized, paid_sums, require_room
 
-# This relative error in the probability of reaching a cap cannot show in the judgement of a step.
+# This relative error in the probability of reaching a cap is too small to affect the check of a step.
 ROUGH = 1e-4
 # A distribution with a probability as small as this may have lost others to underflow.
 LEAST_PROBABILITY = 1e-290
@@ -38,7 +38,7 @@ class _Rows:
             unit = paid_sums(pool)
             curves = Curves.of(np.eye(2), (unit > 0).astype(np.intp), np.zeros(2), np.zeros((3, 2)))
         else:
-            unit, curves = np.ones(size), claim_curves(replace(pool, as_moments=False))
+            unit, curves = np.ones(size), claim_curves(replace(pool, moments_only=False))
         parameters = [column for each in count.arrays() for column in each.reshape(size, -1).T]
         kind = curves.by_row(np.arange(len(curves.table)))
         first, self.pick = distinct(kind, [unit, *parameters, *layers.columns])
@@ -52,9 +52,7 @@ class _Rows:
         return annual_pmfs(self.curves, self.count, self.flat, allowed)
 
     def tails(self) -> tuple[Array, Array, Array]:
-        """Return where the years with a claim beyond its grid start, their probability, and what they
-        lack.
-        """
+        """For years with a claim past the grid, return the truncation point, mass and missing moments."""
         curves, (claims, variance) = self.curves, self.count.moments()
         (mean, square), censored = curves.moments("excess"), curves.moments("censored")[0]
         pairs = np.maximum(variance + claims * (claims - 1), 0)
@@ -67,15 +65,13 @@ def annual_curves(pool: Variables, layers: Layers) -> Curves:
     """Return the distribution of what each member pays in a year, as if that were one claim."""
     if not len(pool.risks):
         return Curves.fixed(np.zeros(0))
-    return _as_moments(pool, _Rows(pool, layers)) if pool.as_moments else paid_years(pool, layers)[0]
+    return _annual_moments(pool, _Rows(pool, layers)) if pool.moments_only else paid_years(pool, layers)[0]
 
 
 def paid_years(
     pool: Variables, layers: Layers, allowed: float = ANNUAL_CAP_TOLERANCE
 ) -> tuple[Curves, Array]:
-    """Return those distributions on the lattice, and what splitting the payments added to each one's
-    variance.
-    """
+    """Return the annual payments' distributions on the lattice, and the variance that splitting added."""
     rows = _Rows(pool, layers)
     means = rows.count.moments()[0] * rows.curves.moments("censored")[0]
     require_room(float(np.max(np.minimum(means, rows.flat) * np.maximum(rows.unit, 1))), pool.step)
@@ -84,7 +80,7 @@ def paid_years(
     underflowed = bool(np.any((nothing < np.log(LEAST_PROBABILITY)) & (nothing > -np.inf)))
     tops = np.minimum(times(rows.count.largest(), rows.curves.by_row(rows.curves.largest)), rows.flat)
     for own, table in rows.distributions(allowed):
-        points, lost = rows.unit[own, None] * np.arange(table.shape[1]), _lost_top(table, tops[own])
+        points, lost = rows.unit[own, None] * np.arange(table.shape[1]), _underflows_early(table, tops[own])
         table[lost, -1], points[lost, -1] = (
             np.maximum(table[lost, -1], SMALLEST),
             (rows.unit * tops)[own][lost],
@@ -104,9 +100,10 @@ def paid_years(
     return replace(curves, underflowed=underflowed), added
 
 
-def _lost_top(table: Array, tops: Array) -> Array:
-    """Mark the distributions that underflow before their largest loss or cap. A trace there stands for the
-    rest.
+def _underflows_early(table: Array, tops: Array) -> Array:
+    """Mark the distributions that underflow before their largest loss or cap.
+
+    The caller puts a tiny probability at that point, to stand for the rest.
     """
     last = table.shape[1] - 1 - (table[:, ::-1] > 0).argmax(axis=1)
     return (tops < np.inf) & (last < tops) & (table[:, -1] < LEAST_PROBABILITY)
@@ -123,7 +120,7 @@ def _one_table(blocks: list[tuple[Array, Array]], rows: int) -> Array:
     return out
 
 
-def _as_moments(pool: Variables, rows: _Rows) -> Curves:
+def _annual_moments(pool: Variables, rows: _Rows) -> Curves:
     facts, added = np.zeros((len(claim_moments.Facts._fields), len(rows.unit))), np.zeros(len(rows.unit))
     if "amount" not in pool:
         claims = claim_curves(pool)

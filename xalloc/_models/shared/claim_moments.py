@@ -39,7 +39,7 @@ class Facts(NamedTuple):
 
 @dataclass(frozen=True)
 class ClaimMoments(Curves):
-    """Claims of size 1, whose moments are thus those of their number, with the ``facts`` beside them."""
+    """Claims of size 1, so that a sum's moments are those of its count; ``facts`` has the true moments."""
 
     facts: Array = field(kw_only=True)
 
@@ -80,10 +80,10 @@ def of_events(
     spread: Array | float,
     added: Array | None = None,
 ) -> ClaimMoments:
-    """Outline a year of events, in each of which a risk owns its part of one claim.
+    """Return the claim moments of a year of events, in each of which a risk owns its part of one claim.
 
     ``spread`` is the variance of an event's total over its squared mean. What the lattice has
-    ``added`` to an uncertain total may be left out, if it was judged when the pool was made.
+    ``added`` to an uncertain total may be left out, if it was checked when the pool was made.
     """
     inverse = np.divide(1, total, out=np.zeros(len(total)), where=total > NO_LOSS)
     added = rate * inverse * (added_variance(total) * (spread == 0) if added is None else added)
@@ -116,20 +116,22 @@ class _Pieces:
         """Return the part of an error's variance that passes the layers, weighting the pieces by ``sums``."""
         return (self.slope**2 * sums).sum(axis=0) / np.maximum(sums.sum(axis=0), np.finfo(float).tiny)
 
-    def shift(self, blur: Array | float = 0.0) -> Array:
+    def shift(self, error_variance: Array | float = 0.0) -> Array:
         """Estimate how far the mean is from that of a smooth distribution, whose points stand for cells.
 
-        ``blur`` is the variance of an error that the points have besides.
+        ``error_variance`` is the variance of any further error in the points.
         """
         at, curvature, rise = self.kinks[1:], np.diff(self.slope, axis=0), np.diff(self.intercept, axis=0)
         below, beyond = (self.table[self.row, side(at).astype(np.intp)] for side in (np.floor, np.ceil))
-        error = curvature * (added_variance(at) + blur / 2) + (curvature * at + rise) * (at % 1 - 0.5)
+        error = curvature * (added_variance(at) + error_variance / 2) + (curvature * at + rise) * (
+            at % 1 - 0.5
+        )
         inside = (at > 0) & (at < self.table.shape[1] - 1)
         return np.abs((error * np.minimum(below, beyond)).sum(axis=0, where=inside))
 
 
 def of_tables(curves: Curves, added: Array, terms: Layers | None, smooth: bool) -> ClaimMoments:
-    """Outline distributions to whose variances the lattice has ``added``, after any terms.
+    """Return the claim moments, after any terms, of pmfs to whose variances the lattice has ``added``.
 
     If they are ``smooth``, they stand for distributions that have mass between their points.
     """
@@ -150,13 +152,13 @@ def of_tables(curves: Curves, added: Array, terms: Layers | None, smooth: bool) 
 
 
 def of_years(table: Array, unit: Array, added: Array, layers: Layers, smooth: bool) -> Facts:
-    """Outline the payments on years' losses, whose points are ``unit`` apart."""
+    """Return the moments of the payments on annual losses, whose points are ``unit`` apart."""
     paid = layers[:, None](unit[:, None] * np.arange(table.shape[1]))
     claims, mean, square, split = (
         np.einsum("ij,ij->i", table, x) for x in (paid > 0, paid, paid**2, added_variance(paid))
     )
     pieces = _Pieces(table, np.arange(len(table)), layers, unit)
-    # The years of more claims have more of their error.
+    # Years with more claims carry more of the discretization error.
     shift, added = pieces.shift(added) * smooth, added * pieces.passed(pieces.sums(1))
     square, added = np.maximum(square - added, mean**2), added + split
     return Facts(claims, mean, square, added, square, added, shift)

@@ -1,6 +1,4 @@
-"""What most kinds of pool have in common: a distribution for the size of each risk's claims, and their
-number.
-"""
+"""What most kinds of pool have in common: the distributions of each risk's claim sizes and claim count."""
 
 from __future__ import annotations
 
@@ -14,15 +12,7 @@ from xalloc._base.checks import Fault, coarse_faults, fault, pmf_faults, rule_fa
 from xalloc._base.errors import listing, require_memory
 from xalloc._base.labels import Values, labelled, require_unique
 from xalloc._base.lattice import axis, check_step, is_record, positions, step_of, without_records
-from xalloc._base.variables import (
-    AMOUNT,
-    PROBABILITY,
-    WHOLE,
-    Field,
-    Fields,
-    Variables,
-    along,
-)
+from xalloc._base.variables import AMOUNT, PROBABILITY, WHOLE, Field, Fields, Variables, along
 from xalloc._frequency.frequency_base import ZERO_FIELD
 from xalloc._frequency.stored_counts import FAMILIES
 from xalloc._kernels import Array
@@ -32,9 +22,7 @@ from xalloc._kernels.severities.layer_chains import Layers
 from xalloc._kernels.tolerances import DISCRETIZATION_TOLERANCE, ON_LATTICE
 from xalloc._models.shared import claim_moments
 from xalloc._models.shared.datasets import finish
-from xalloc._models.shared.kind import (
-    one_of,
-)
+from xalloc._models.shared.kind import one_of
 from xalloc._models.shared.step_variance import with_chosen_step
 from xalloc._models.shared.stored_terms import (
     COVERS,
@@ -113,7 +101,7 @@ def claim_faults(pool: Variables) -> Iterator[Fault]:
 
 
 def _curve_ids(pool: Variables, table: xr.Variable) -> xr.Variable:
-    """Return the numbers by which risks name the curves; they outlast a reordering, as positions do not."""
+    """Return the numbers by which risks name the curves; unlike positions, they survive a reordering."""
     count = table.sizes.get("curve", 1)
     ids = pool.named.get("curve_id", xr.Variable("curve", np.arange(count)))
     return ids.set_dims({"curve": count, **ids.sizes})
@@ -146,15 +134,15 @@ def claim_curves(pool: Variables) -> Curves:
     """Return the claims' sizes in steps, after the terms and the covers on each claim."""
     if "amount" in pool:
         paid = paid_sums(pool)
-        if pool.as_moments:
+        if pool.moments_only:
             return claim_moments.of_sums(paid)
         require_room(paid.max(initial=0), pool.step)
         return Curves.fixed(paid)
     name = "pmf" if "pmf" in pool else "severity"
     curves, terms = _tabulated(pool, name), terms_of(pool)
-    if pool.as_moments:
+    if pool.moments_only:
         dim = "risk" if "risk" in pool[name].dims else "curve"
-        added = pool.get("variance_added", dim, default=_unrecorded(pool, terms))
+        added = pool.get("variance_added", dim, default=_default_variance_added(pool, terms))
         return claim_moments.of_tables(
             curves, curves.by_row(np.nan_to_num(added)), terms, is_discretized(pool)
         )
@@ -166,9 +154,10 @@ def is_discretized(pool: Variables) -> bool:
     return "amount" not in pool and ("tail_start" in pool or "claim_unbiased" in pool)
 
 
-def _unrecorded(pool: Variables, terms: Layers | None) -> float:
-    """Return the variance that a step adds to a smooth distribution. Unrecorded, it matters only in a thin
-    layer.
+def _default_variance_added(pool: Variables, terms: Layers | None) -> float:
+    """Return the variance that a step adds to a smooth distribution, for pools that do not record it.
+
+    There it matters only in a thin layer.
     """
     if terms is None or not cover_layout(pool) or "tail_start" not in pool:
         return 0.0
@@ -176,7 +165,7 @@ def _unrecorded(pool: Variables, terms: Layers | None) -> float:
 
 
 def paid_sums(pool: Variables) -> Array:
-    """Return the fixed sums in steps, after any terms. Round-off goes, but none is too small to count."""
+    """Return the fixed sums in steps, after any terms. Round-off is removed, but no sum is rounded to 0."""
     sums, terms = pool.get("amount", "risk") / pool.step, terms_of(pool)
     sums = np.where(sums > 0.5, positions(sums, 1.0), sums)
     return sums if terms is None else terms(sums)

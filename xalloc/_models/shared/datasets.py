@@ -91,7 +91,7 @@ def checked(ds: xr.Dataset) -> xr.Dataset:
 
 
 def check_layout(ds: xr.Dataset) -> None:
-    """Hold a pool's variables and dimensions to its kind, without reading a value."""
+    """Check a pool's variables and dimensions against its kind, without reading a value."""
     whole = Variables(model_variables(ds), np.zeros(0, dtype=int), step_of(ds))
     for kind, pool in kinds_in(whole):
         _check_names(kind, pool)
@@ -176,7 +176,7 @@ def _with_plain_labels(ds: xr.Dataset) -> xr.Dataset:
 
 
 def as_dataset(pool: Pool) -> xr.Dataset:
-    """Return a pool as a Dataset that has ``risk`` and fits its kind, or say why it is none."""
+    """Return a pool as a Dataset that has ``risk`` and fits its kind, or say why it is not a pool."""
     if isinstance(pool, xr.DataArray):
         if "k" not in pool.dims:
             raise ValueError(
@@ -209,6 +209,6 @@ def as_dataset(pool: Pool) -> xr.Dataset:
 
 
 def as_one_group(pool: Pool) -> tuple[xr.Dataset, str]:
-    """Return a pool and a ``by`` for its own figure, which is quicker to find than the risks' parts."""
+    """Return a pool and a ``by`` that makes it one group, which is quicker than a result for each risk."""
     ds = as_dataset(pool)
     return ds.assign_coords(_whole=("risk", np.zeros(ds.sizes["risk"], dtype=np.int8))), "_whole"

@@ -71,7 +71,7 @@ def _refuse_rows(table: pd.DataFrame, bad: Array, problem: str) -> None:
 
 
 def _uncertain_columns(table: pd.DataFrame, given: Mapping[str, Values]) -> dict[str, xr.DataArray]:
-    """Find the deviations and the exposure: each is a keyword's value, a column it names, or its own."""
+    """Find the deviations and exposure: as keyword values, columns that keywords name, or known headers."""
     named = {value for value in given.values() if isinstance(value, str)}
     if missing := named - set(table.columns):
         raise ValueError(f"The event table has no column {listing(missing)}; it has {listing(table, 20)}.")

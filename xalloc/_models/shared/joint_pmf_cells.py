@@ -1,4 +1,4 @@
-"""A joint pmf as a model, whose lattice dimensions stand as its risks."""
+"""A joint pmf as a model, whose lattice dimensions are its risks."""
 
 from __future__ import annotations
 

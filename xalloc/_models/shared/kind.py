@@ -24,7 +24,7 @@ class Kind(ABC):
 
     #: Finishes "this is ..." in messages.
     name: ClassVar[str]
-    #: A Dataset is of the first kind in the list of which it has a marker.
+    #: The variables that identify this kind: see `KINDS`.
     markers: ClassVar[tuple[str, ...]]
     #: Every variable that such a pool can have.
     fields: ClassVar[Fields]
@@ -54,8 +54,7 @@ class Kind(ABC):
         """Add the chunk's sources, and return a plan that is the same for every chunk."""
 
 
-#: A Dataset is of the first of these that finds one of its markers in it. The package's ``__init__`` lists
-#: them.
+#: A Dataset is of the first of these kinds that has a marker in it. ``xalloc._models`` fills the list.
 KINDS: list[Kind] = []
 
 
@@ -84,7 +83,7 @@ def open_chunk(pool: Variables, alone: bool = False) -> Chunk:
 
 
 def one_of(pool: Variables, what: str, groups: Sequence[Fields]) -> Fields:
-    """Return the one group of variables, among several alternatives, whose first a pool has."""
+    """Of several alternative groups of variables, return the one whose first variable the pool has."""
     firsts = [next(iter(group)) for group in groups]
     found = [n for n, name in enumerate(firsts) if name in pool]
     if len(found) > 1:
@@ -110,7 +109,7 @@ def all_fields() -> dict[str, Field]:
 def model_dims() -> frozenset[str]:
     """Return the dimensions that describe any model which has them.
 
-    Those of later versions do so only beside their own variables: elsewhere they may name a batch.
+    Dimensions from later file versions do so only beside their own variables: elsewhere they may be batches.
     """
     return frozenset(dim for field in all_fields().values() if field.since == 1 for dim in field.dims)
 

@@ -25,8 +25,8 @@ from xalloc._severity.step_size import Volumes, fine_enough, settled
 
 #: The attribute of ``k`` that says that xalloc chose the step, and so may choose again.
 CHOSEN = "chosen"
-# Amounts are measured in this step while one is chosen: no amount is then near enough to 0 to pass for it.
-TRIAL_STEP = 2.0**-20
+# Amounts are measured in this step while one is chosen: it is so fine that no amount is mistaken for 0.
+PROVISIONAL_STEP = 2.0**-20
 # Every loss is a sum or a difference of these, unless a pool has other amounts too.
 _TRIALS = ("trial_loss", "row_loss")
 _KINKS = ("claim_deductible", "claim_limit", "inuring_attachment", "inuring_limit", "inuring_franchise")
@@ -74,11 +74,11 @@ def _per_draw(source: Source) -> tuple[Facts, Array]:
 
 
 class ChunkMoments:
-    """A chunk of a pool, for one element of its batch, as a plan over outlines."""
+    """A chunk of a pool, for one element of its batch, as a plan over claim moments."""
 
     def __init__(self, pool: Variables, alone: bool = False) -> None:
         self._pool, self.sources, self.size = pool, Sources(alone=alone), len(pool.risks)
-        self.draws = kind_of(pool).plan(replace(pool, as_moments=True), self.sources).draws()
+        self.draws = kind_of(pool).plan(replace(pool, moments_only=True), self.sources).draws()
         self._sums, self._means = np.zeros((len(Facts._fields) + 1, self.size)), np.zeros(len(self.sources))
         with np.errstate(invalid="ignore"):
             for number, source in self.sources.single.items():
@@ -104,7 +104,7 @@ class ChunkMoments:
 
     @cached_property
     def variances(self) -> Array:
-        """Each risk's variance, off the lattice."""
+        """Each risk's variance before discretization."""
         if self.sources.factors:
             return ChunkMoments(self._pool, alone=True).variances
         means = np.array([np.bincount(s.risks, _per_draw(s)[0].mean, self.size) for s in self.sources])
@@ -118,7 +118,7 @@ class ChunkMoments:
         ):
             return []
         problem = "A cover, or a deductible or limit between two lattice points may move the mean by over 1%"
-        remedy = "Discretize the severity with a smaller step, best one that divides them."
+        remedy = "Discretize the severity with a smaller step, ideally one that divides them."
         moved = self.facts.shift[where[0]] / self.facts.mean[where[0]]
         return [Fault(problem, remedy, float(moved), "risk", where, fatal=False)]
 
@@ -190,7 +190,7 @@ def with_chosen_step(ds: xr.Dataset, most: float = np.inf) -> xr.Dataset:
     Any kind can use this, if its plan takes the claims from ``curves_of``.
     """
     loaded = {name: xr.Variable(v.dims, v.values) for name, v in model_variables(ds).items()}
-    whole = in_floats(loaded, ds.sizes["risk"], TRIAL_STEP)
+    whole = in_floats(loaded, ds.sizes["risk"], PROVISIONAL_STEP)
     if ds.chunks:  # its values have not been checked yet
         report([each for each in kind_of(whole).faults(whole) if each.fatal], ds.coords)
     step = settled(min(map(_needed, _models(whole)), default=np.inf), _exact_amounts(whole))

@@ -84,7 +84,7 @@ def covers_of(pool: Variables, dim: str = "risk", annual: bool = False) -> Array
 
 
 def terms_of(pool: Variables) -> Layers | None:
-    """Return all that acts on each risk's claims."""
+    """Return the terms and covers that act on each risk's claims, in order."""
     found = [covers] if len(covers := covers_of(pool)) else []
     if term_layout(pool):
         deductible, limit, share = (pool.get(name, "risk") for name in TERMS)

@@ -130,7 +130,7 @@ def _dense(loss: Values) -> xr.DataArray:
     if isinstance(loss, pd.Series):
         loss = loss.to_frame()
     if isinstance(loss, pd.DataFrame) and isinstance(loss.index, pd.RangeIndex):
-        # Counted trials need no array of labels, nor a search for duplicates.
+        # Trials with a RangeIndex need no array of labels, nor a search for duplicates.
         rows = labelled("loss", loss[:0], "trial", "risk")
         loss = xr.DataArray(
             loss.to_numpy(), {"trial": loss.index.rename("trial"), "risk": rows["risk"]}, rows.dims
@@ -175,7 +175,7 @@ def _require_columns(table: pd.DataFrame, names: list[str]) -> None:
 
 
 def _in_order(codes: Array) -> bool:
-    """Say whether codes already count their values as they first appear."""
+    """Say whether codes already number their values in order of first appearance."""
     return bool(
         codes[0] == 0 and codes.min() == 0 and np.diff(np.maximum.accumulate(codes)).max(initial=0) <= 1
     )
@@ -293,7 +293,7 @@ def _checked_count(count: int | None, known: int) -> int:
 
 
 def _labels(known: pd.Index, count: int) -> pd.Index | None:
-    """Label all the trials, if the absent ones' labels are plain."""
+    """Label all the trials, if the absent ones' labels can be inferred."""
     whole = known.dtype.kind in "iu" or (known.dtype.kind == "f" and not (known.to_numpy() % 1).any())
     if whole and known.min() >= 0 and known.max() < count + (first := int(known.min() > 0)):
         return pd.RangeIndex(first, first + count)
@@ -308,12 +308,12 @@ def _labels(known: pd.Index, count: int) -> pd.Index | None:
 
 
 def _by_position(weights: xr.DataArray, present: pd.Index, trials: xr.DataArray) -> xr.DataArray:
-    """Accept weights without labels only where it is plain which trial each belongs to."""
+    """Accept weights without labels only where it is clear which trial each belongs to."""
     labels = trials.get_index("trial")
     counted = "trial" in trials.indexes and isinstance(labels, pd.RangeIndex)
     if not (counted and (present.min() == 0 or present.max() == len(labels))):
         raise ValueError(
-            "It is not plain which trial each weight belongs to. Give a Series indexed by trial."
+            "It is not clear which trial each weight belongs to. Give a Series indexed by trial."
         )
     return aligned({"the table": trials, "weights": weights})["weights"]
 

@@ -1,6 +1,4 @@
-"""Secondary uncertainty: the deviations and exposures of event losses, and the distributions that they
-give.
-"""
+"""Secondary uncertainty: the distributions of event losses, from their deviations and exposures."""
 
 from __future__ import annotations
 
@@ -26,7 +24,7 @@ from xalloc._severity.step_size import step_that_does
 DEVIATIONS = ("sd", "sd_independent", "sd_correlated")
 #: The columns of a long table, and the keywords of ``event_pool``.
 COLUMNS = (*DEVIATIONS, "exposure")
-# Vendors keep losses in single precision, so a mean may exceed its exposure by this part.
+# Vendors keep losses in single precision, so a mean may exceed its exposure by this fraction.
 SINGLE_PRECISION = 1e-6
 
 _STORED = {
