@@ -33,7 +33,7 @@ NEGATIVE = 1e-14
 # Entries evaluated at once.
 BATCH = 2**18
 TAIL_REMEDY = (
-    "Give the distribution a survival function or a density that is accurate in the tail, or a limit."
+    "Give the distribution a survival function or density that is accurate far out, or give a limit."
 )
 
 
