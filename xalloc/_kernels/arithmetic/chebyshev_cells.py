@@ -1,4 +1,4 @@
-"""Many points stood in for by a few nodes, for sums of any function that is smooth within cells."""
+"""Piecewise Chebyshev interpolation: a few nodes stand for many points in sums of a smooth function."""
 
 from __future__ import annotations
 
@@ -90,7 +90,7 @@ class Condensed:
     """``f(points[:, i])`` is a weighted sum of ``f`` at the ``nodes`` of that point's cell.
 
     Points with equal ``keys`` share a cell, which has up to ``counts`` nodes along the axes. In a cell
-    that is ``exact`` the nodes are the distinct points.
+    that is ``exact`` the nodes are the distinct points. ``points`` and ``nodes`` have a row for each axis.
     """
 
     def __init__(self, points: Array, keys: Sequence[Array], counts: Sequence[int]) -> None:

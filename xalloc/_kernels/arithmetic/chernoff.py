@@ -1,7 +1,7 @@
-"""Chernoff's (1952) bound: ``P(S >= s) <= exp(K(t) - t s)`` for every ``t > 0``, with ``K`` the cumulant
-function.
+"""Chernoff's (1952) bound: ``P(S >= s) <= exp(K(t) - t s)`` for every ``t > 0``.
 
-It holds at any tilt, so the best of a fixed grid of tilts is a bound too. Tilts run along the last axis.
+``K`` is the cumulant function. The bound holds at any tilt, so the best of a fixed grid of tilts is a bound
+too. Tilts run along the last axis.
 """
 
 from __future__ import annotations

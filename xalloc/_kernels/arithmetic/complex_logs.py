@@ -6,6 +6,7 @@ from xalloc._kernels import Array
 
 
 def log1p_parts(x: Array, y: Array) -> tuple[Array, Array]:
+    """Return the real and imaginary parts of ``log(1 + x + i y)``."""
     return 0.5 * np.log1p(x * (2 + x) + y * y), np.arctan2(y, 1 + x)
 
 

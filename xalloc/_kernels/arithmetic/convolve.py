@@ -1,9 +1,9 @@
 """Convolution that keeps the relative accuracy of every coefficient, in near-linear time.
 
 An FFT's error is a small part of its largest terms, so it is of no use where a result is far
-below them. The table of products is therefore cut into tiles. Each is tilted to be as flat as
+below them. The table of products is therefore split into tiles. Each is tilted to be as flat as
 it can, and then is dropped if it cannot matter, transformed where its bound is small beside
-the result, summed directly if it is thin, and otherwise cut again.
+the result, summed directly if it is thin, and otherwise split again.
 """
 
 from __future__ import annotations
@@ -33,7 +33,8 @@ from xalloc._kernels.tolerances import TILE_TOLERANCE
 THIN = 6144
 # The same for operands that span more than floats can, whose products cost far more.
 THIN_DEEP = 1024
-# A coefficient this many bits under the largest of the COMB around it lies between a comb's teeth.
+# Spikes, as at round amounts, form a comb. A coefficient this many bits under the largest of the COMB
+# around it lies between its teeth.
 BETWEEN_TEETH, COMB = 8, 1024
 # A convolution by FFT is off by under this, times the Euclidean norms of its operands.
 NOISE = 4 * np.finfo(float).eps
@@ -69,7 +70,7 @@ class _Tile(NamedTuple):
         return int(self.todo[-1] - self.todo[0]) + 1
 
     def halves(self) -> list[_Tile]:
-        """Cut across the longest side."""
+        """Split the longest side in two."""
         x, y = (self.x, self.y) if len(self.x) >= len(self.y) else (self.y, self.x)
         if self.span >= len(x) * 0.7:
             middle = np.searchsorted(self.todo, self.todo[0] + self.span // 2)
@@ -185,13 +186,13 @@ def _one_product(x: Series, y: Series, todo: Array) -> Array:
 
 
 def _combed(tile: _Tile, slope: float) -> list[_Tile]:
-    """Part an operand's teeth, such as round amounts, from the far smaller values between them."""
+    """Separate an operand's spikes, such as round amounts, from the far smaller values between them."""
     for x, y in ((tile.x, tile.y), (tile.y, tile.x)):
         heights = x.heights(slope)
         teeth = heights > maximum_filter1d(heights, COMB) - BETWEEN_TEETH
         used = x.mantissa != 0
-        edges = np.diff(teeth[used]) & (np.abs(np.diff(heights[used])) > BETWEEN_TEETH / 2)
-        if np.count_nonzero(edges) * COMB > 4 * len(x):
+        jumps = np.diff(teeth[used]) & (np.abs(np.diff(heights[used])) > BETWEEN_TEETH / 2)
+        if np.count_nonzero(jumps) * COMB > 4 * len(x):
             return [_Tile(part, y, tile.todo).reached() for part in (x * teeth, x * ~teeth)]
     return []
 

@@ -132,15 +132,19 @@ def _fill(a: Series, b: Series, out: Series, wanted: Array) -> None:
         middle = int(todo[len(todo) // 2])
         left = todo[~_tilted(x, y, out, todo, centring_tilt(x, y, middle))]
         # What is left lies to either side of the window, or in a trough too deep for the
-        # tilt. Halving helps there too: a shorter range cuts the operands' peaks away.
+        # tilt. Halving helps there too: a shorter range leaves out the operands' peaks.
         pending += [left[left < middle], left[left >= middle]]
 
 
 def centring_tilt(a: Series, b: Series, position: int) -> float:
-    """Find the slope, in bits a step, that puts the product's peak at ``position``."""
+    """Find the slope, in bits a step, that puts the product's peak at ``position``.
+
+    With ``e`` the exponents, it minimizes ``max_j (e_a[j] + s j) + max_j (e_b[j] + s j) - s position`` over
+    ``s``.
+    """
     peaks = [peaks_of(a), peaks_of(b)]
     steepest = sum(high - low for low, high in (_span(a), _span(b))) + 1
-    # Spaced by sinh, the slopes are fine near 0 and reach the steepest edge.
+    # Spaced by sinh, the slopes are fine near 0 and reach the steepest that can be needed.
     unit = 1 / (len(a) + len(b))
     low, high = np.arcsinh(np.array([-steepest, steepest]) / unit)
     for _ in range(3):
@@ -154,7 +158,7 @@ def centring_tilt(a: Series, b: Series, position: int) -> float:
 
 
 def peaks_of(a: Series) -> tuple[Array, Array]:
-    """Sample the upper outline of the exponents at no more than about 256 positions."""
+    """Sample the upper envelope of the exponents at no more than about 256 positions."""
     width = -(-len(a) // 256)
     whole = len(a) // width * width
     best = a.exponent[:whole].reshape(-1, width).argmax(axis=1) + np.arange(0, whole, width)

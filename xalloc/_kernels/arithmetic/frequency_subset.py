@@ -1,4 +1,4 @@
-"""Discrete Fourier transforms at some of a circle's frequencies, for less than the whole FFT costs.
+"""Discrete Fourier transforms at some of an FFT grid's frequencies, for less than the whole FFT costs.
 
 Low frequencies are smooth within a block of values, so a block acts as a few values at Chebyshev
 nodes would. What is left goes through short FFTs or, for many rows, through one matrix product.
@@ -22,7 +22,7 @@ from xalloc._kernels.threads import in_slices
 BLOCKS = (1024, 512, 256, 128, 64, 32)
 # Nodes are added until the first Chebyshev term that they miss is this small, in logs.
 MISSED = np.log(2e-17)
-# Points of the circle on which frequencies are first ruled out, and the logs that this may cost.
+# Points of the FFT grid on which frequencies are first ruled out, and the logs that this may cost.
 COARSE_GRID, SLACK = 2**16, 4.0
 # The most entries of a matrix of powers, and the most terms that a product sums: unlike an FFT's, its
 # round-off grows with them.
@@ -70,7 +70,7 @@ def padded_sum(a: Array, b: Array) -> Array:
 
 
 def folded(values: Array, length: int) -> Array:
-    """Wrap the last axis around a circle, if it is longer."""
+    """Sum the last axis modulo ``length``, if it is longer."""
     if values.shape[-1] <= length:
         return values
     return in_blocks(values, length).sum(axis=-2)
@@ -211,7 +211,10 @@ class FrequencySubset:
         return out * self.powers(np.asarray(first)) if first % self.length else out
 
     def less_sum(self, values: Array) -> Array:
-        """Return ``sum_j values[..., j] (z**j - 1)``, which subtracting would leave with few digits."""
+        """Return ``sum_j values[..., j] (z**j - 1)``, which subtracting would leave with few digits.
+
+        It is formed as ``(z - 1) sum_j z**j sum_{i > j} values[..., i]``.
+        """
         return self._transform(folded(values, self.length), True) * self.less_one
 
     def _transform(self, values: Array, of_tails: bool) -> Array:
@@ -248,7 +251,7 @@ class FrequencySubset:
         return self.run(spectrum, first, count)[..., (positions - first) % self.length]
 
     def run(self, spectrum: Array, first: int, count: int) -> Array:
-        """Return the inverse transform at ``count`` positions, at most a circle's, from ``first`` on."""
+        """Return the inverse transform at ``count`` positions, at most ``length``, from ``first`` on."""
         if not len(self):
             return np.zeros((*spectrum.shape[:-1], count))
         method = self._method(spectrum.size // len(self), count)
@@ -291,9 +294,11 @@ def _gathered(values: Array, method: _Method, of_tails: bool) -> Array:
 
 
 def _coarsely(rates: Array, length: int, least: float) -> Array:
-    """Bound the sum between the points of a coarse circle, by its curvature.
+    """Find the frequencies for `FrequencySubset.where` from a coarse FFT grid.
 
-    Leaving out long claims only raises the sum, so those that bend it too much are left out.
+    Between two angles ``h`` apart, the sum exceeds the larger of its two values by at most
+    ``h**2 sum_j rates[j] j**2 / 8``. Leaving out large claims only raises the sum, so those that add too
+    much curvature are left out.
     """
     head = rates[:COARSE_GRID]
     curvature = np.cumsum(head * np.arange(len(head)) ** 2.0) * (2 * np.pi / COARSE_GRID) ** 2 / 8
@@ -301,6 +306,6 @@ def _coarsely(rates: Array, length: int, least: float) -> Array:
     spectrum = scipy.fft.rfft(head, COARSE_GRID).real
     highest = np.maximum(spectrum[1:], spectrum[:-1]) - spectrum[0] + curvature[len(head) - 1]
     cells = np.flatnonzero(highest > least)
-    first, stop = (-(-edge * length // COARSE_GRID) for edge in (cells, cells + 1))
+    first, stop = (-(-end * length // COARSE_GRID) for end in (cells, cells + 1))
     counts = stop + (cells == COARSE_GRID // 2 - 1) * (1 - length % 2) - first
     return np.repeat(first - np.cumsum(counts) + counts, counts) + np.arange(counts.sum())

@@ -1,4 +1,4 @@
-"""Panjer's recursion, in near-linear time and without underflow.
+"""Panjer's (1981) recursion, in near-linear time and without underflow.
 
 Short lags are solved a block of totals at a time. Longer ones come in segments that grow
 fourfold: a stretch of totals as long as a segment's shortest lag needs only totals that are
@@ -54,8 +54,9 @@ def reachable(sizes: Array, stop: int) -> Array:
 def panjer(v: Series, stop: int, u: Series = ZERO) -> Series:
     """Solve ``k y[k] = sum_j (v[j] + (k - j) u[j]) y[k - j]`` from ``y[0] = 1``.
 
-    Written this way, every term of the Poisson and negative binomial recursions is
-    non-negative, which makes them stable.
+    For an ``(a, b, 0)`` count and a claim pmf ``f``, ``v[j] = (a + b) j f[j] / (1 - a f[0])`` and
+    ``u[j] = a f[j] / (1 - a f[0])``. Written this way, every term of the Poisson and negative binomial
+    recursions is non-negative, which makes them stable.
     """
     v, u = v.clip(1, stop), u.clip(1, stop)
     if not len(v):

@@ -1,4 +1,4 @@
-"""Log probabilities of counts in Loader's saddle-point form, in which no large terms cancel.
+"""Log probabilities of counts in Loader's (2000) saddle-point form, in which no large terms cancel.
 
 Each takes ``excess``, the count less its mean, as an argument: at a large volume its rounding
 is the whole error, and only the caller can form it exactly.
@@ -21,7 +21,7 @@ ARTANH = 1 / np.arange(3, 27, 2)
 
 
 def exact_product(a: Array, b: Array) -> tuple[Array, Array]:
-    """Return ``a * b`` and its rounding error, by Dekker's splitting."""
+    """Return ``a * b`` and its rounding error, by Dekker's (1971) splitting."""
 
     def halves(x: Array) -> tuple[Array, Array]:
         mantissa, exponent = np.frexp(np.asarray(x, dtype=float))

@@ -52,9 +52,7 @@ class Series:
 
     @classmethod
     def with_bits(cls, values: Array | float, bits: Array) -> Series:
-        """Return ``values * 2**bits``, for bits that need not be whole. This is how a tilt is applied or
-        undone.
-        """
+        """Return ``values * 2**bits``, which applies or undoes a tilt. The bits need not be whole."""
         whole = np.floor(bits)
         return cls.of(values * np.exp2(bits - whole), 0, whole)
 

@@ -20,6 +20,7 @@ def multiply(a: Array, b: Array) -> Array:
 
 
 def exp(a: Array) -> Array:
+    """Solve ``n b[n] = sum_j j a[j] b[n - j]`` for the series ``b = exp(a)``."""
     out = [np.exp(a[0])]
     for n in range(1, len(a)):
         out.append(sum(j * a[j] * out[n - j] for j in range(1, n + 1)) / n)
@@ -27,6 +28,7 @@ def exp(a: Array) -> Array:
 
 
 def log(a: Array) -> Array:
+    """Invert the recurrence of `exp`."""
     out = [np.log(a[0])]
     for n in range(1, len(a)):
         out.append((a[n] - sum(j * out[j] * a[n - j] for j in range(1, n)) / n) / a[0])

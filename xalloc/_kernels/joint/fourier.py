@@ -29,8 +29,10 @@ def log_mgf(pmf: Array, tilts: Array = TILTS) -> Array:
 
 
 def reach(cgf: Array, log_p: float, damping: float = 0.0) -> float:
-    """Return Chernoff's bound, from the cumulant function at ``TILTS``, on a length that holds the
-    distribution.
+    """Return a length beyond which the damped distribution has under ``exp(log_p)``.
+
+    By Chernoff's bound that is ``min_t (K(t) - log_p) / (t + damping)``, with ``cgf`` giving ``K`` at
+    ``TILTS``.
     """
     found = min(float(upper_end(cgf, TILTS + damping, log_p)), -log_p / damping if damping else np.inf)
     return float(np.ceil(max(found, 0))) + 1

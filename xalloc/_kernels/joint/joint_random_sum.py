@@ -1,4 +1,8 @@
-"""The joint distribution of the sums over a random number of claims."""
+"""The joint distribution of the sums over a random number of claims.
+
+Its transform is ``P_N(C(z_1, ..., z_d))``, with ``P_N`` the count's pgf and ``C`` the claim's joint
+transform (Homer and Clark, 2003).
+"""
 
 from __future__ import annotations
 
@@ -18,7 +22,7 @@ from xalloc._kernels.progress_hook import report
 from xalloc._kernels.threads import in_threads
 from xalloc._kernels.tolerances import LOG_JOINT_LEFT_OUT
 
-# On a grid of fewer cells, looking for a short cut takes longer than the transform.
+# On a grid of fewer cells, looking for a shortcut takes longer than the transform.
 SMALL_GRID = 2**16
 # With more terms than this, a matrix product is slower than the transform.
 MOST_LAYERS = 512
@@ -26,7 +30,7 @@ MOST_LAYERS = 512
 ROUNDING = 8 * np.finfo(float).eps
 # An entry of a spectrum this far under 1, in logs, is far under its round-off.
 VANISHED = 100
-# Rows in one matrix product. Fewer follow the distribution's outline better, but on a busy machine
+# Rows in one matrix product. Fewer follow the distribution's support better, but on a busy machine
 # each product waits for BLAS's threads.
 ROWS = 512
 
@@ -91,10 +95,7 @@ def _powers(pmf: Array, terms: int, axis: Axis) -> tuple[Array, Array]:
     powers = np.einsum("ij,ij->i", *[spectra.view(float)] * 2)
     pmfs = scipy.fft.irfft(spectra, axis.length)[:, : axis.kept]
     errors = np.array(
-        [
-            fourier.cleared(distribution, fourier.round_off(powers[n], n, axis.length))
-            for n, distribution in enumerate(pmfs)
-        ]
+        [fourier.cleared(row, fourier.round_off(powers[n], n, axis.length)) for n, row in enumerate(pmfs)]
     )
     if not axis.damping:
         return pmfs, errors
@@ -145,9 +146,7 @@ def _polynomial(coefficients: Array, z: Array) -> Array:
 
 
 def _add_few_claims(pmf: Array, claim: Array, probabilities: Array, axes: Sequence[Axis]) -> float:
-    """Add the part of the distribution that has under ``len(probabilities)`` claims, and return its summed
-    error.
-    """
+    """Add the terms with under ``len(probabilities)`` claims to ``pmf``, and return their summed error."""
     if len(probabilities) <= 2:
         pmf[(0,) * claim.ndim] += probabilities[0]
         pmf[tuple(map(slice, claim.shape))] += claim * probabilities[1:].sum()

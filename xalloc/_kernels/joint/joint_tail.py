@@ -125,7 +125,11 @@ def _by_cells(lines: dict[int, Line], counts: Iterable[Array], logs: Array, log_
 
 
 def _by_split(lines: dict[int, Line], count: Family, shares: dict[int, float], log_left_out: float) -> Tail:
-    """Sum over a multinomial split, which is a product of series in ``share**n / n!``."""
+    """Sum over a multinomial split, which is a product of series in ``share**n / n!``.
+
+    The lines' counts have the probability ``P(N = n) n! prod_i share_i**n_i / n_i!``, with
+    ``n = sum_i n_i``. Claims that fall to no line are one more factor.
+    """
     pmf = count_pmf(count, log_left_out)
     n, stop = np.arange(len(pmf)), len(pmf)
 
@@ -266,7 +270,7 @@ def _split(part: plan.RandomSum, sources: Sequence[Source]) -> Split:
 def _linked(
     lines: dict[int, Line], links: Sequence[tuple[Simple, Array]], sources: Sequence[Source]
 ) -> Tail | None:
-    """Solve lines that share only split counts or only shocks, cutting counts ever later."""
+    """Solve lines that share only split counts or only shocks, lengthening the counts' tables as needed."""
     counts = [(part, rows) for part, rows in links if isinstance(part, plan.RandomSum)]
     splits = [part for part, _ in counts if part.of_claims]
     of_events = any(isinstance(sources[part.source], Events) for part in splits)

@@ -1,6 +1,6 @@
 """Joint tails by sums of non-negative terms, on a grid that ends at the thresholds.
 
-Along each line's axis come the losses up to its threshold, and then the moments ``C(m, r)`` of the
+Along each line's axis come the losses up to its threshold, and then the binomial moments ``C(m, r)`` of the
 steps ``m`` by which a loss passes the next point. A claim acts on these by a non-negative matrix.
 """
 
@@ -61,7 +61,10 @@ def total_rate(kind: str, data: Any) -> float:
 
 
 class CappedLines:
-    """Some lines, from the sources that `JointTransform` lists. Counts are cut where ``exp(cut)`` is left."""
+    """Some lines, from the sources that `JointTransform` lists.
+
+    Counts are truncated where ``exp(log_left_out)`` is left.
+    """
 
     def __init__(
         self,

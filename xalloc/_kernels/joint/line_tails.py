@@ -21,8 +21,9 @@ MOST_CLAIMS = 2.0**32
 
 
 def count_pmf(count: Family, log_left_out: float, members: int = 1) -> Series:
-    """Return the distribution of the sum ``N`` of copies of a count, less a tail with ``E[N**2] <
-    exp(cut)``.
+    """Return the pmf of the sum ``N`` of ``members`` copies of a count.
+
+    It leaves out a tail with ``E[N**2; tail] < exp(log_left_out)``.
     """
     # Chernoff's bound also holds with the weight N**2, taken where the tail starts.
     stop = int(count.reach(log_left_out - 1 - 2 * np.log(MOST_CLAIMS), members)) + 1
@@ -38,7 +39,7 @@ class ClaimSums:
 
     def __init__(self, pmf: Array, excess: Array, threshold: int) -> None:
         self._pmf, self._excess, self._threshold = pmf, excess, threshold
-        self._distribution = np.eye(1, threshold + 1)[0]
+        self._sum_pmf = np.eye(1, threshold + 1)[0]
         self._table = np.array([[float(threshold < 0), 0.0, 0.0]])
         #: The claim's mean square, of which an infinite part is left out.
         self.square = pmf @ np.arange(len(pmf)) ** 2.0 + excess[np.isfinite(excess)].sum()
@@ -67,9 +68,9 @@ class ClaimSums:
             p, m1, m2 = row
             (first, second), (product, _) = times(np.array([[p], [m1]]), claim)
             row = np.array([p, m1 + first, m2 + 2 * product + second])
-            if self._distribution.any():
-                row += times(near, self._distribution[end - near.shape[1] :]).sum(axis=1)
-                self._distribution = direct(self._distribution, self._pmf[:end], 0, end)
+            if self._sum_pmf.any():
+                row += times(near, self._sum_pmf[end - near.shape[1] :]).sum(axis=1)
+                self._sum_pmf = direct(self._sum_pmf, self._pmf[:end], 0, end)
             yield row
 
 

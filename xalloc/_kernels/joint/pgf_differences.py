@@ -1,7 +1,8 @@
 """Each risk's part of each total, from a joint generating function that can only be evaluated.
 
-``E[X_i t**S]`` is the derivative of ``P(t, ..., t e**(i a), ..., t)`` by ``i a``. In that angle the
-function has no frequency above the risk's largest loss, so a long central difference finds it.
+``E[X_i t**S]`` is the derivative of ``P(t, ..., t e**(i a), ..., t)`` by ``i a`` at ``a = 0`` (Blier-Wong,
+Cossette and Marceau, 2022). In that angle the function has no frequency above the risk's largest loss, so a
+long central difference finds it.
 """
 
 from __future__ import annotations
@@ -36,7 +37,7 @@ Function = Callable[[Array], Array]
 
 @dataclass(frozen=True)
 class _DampedGrid:
-    """``length`` points on a circle inside the unit one, which give ``size`` coefficients."""
+    """``length`` FFT points on ``|z| = exp(-damping)``, which give ``size`` coefficients."""
 
     size: int
     length: int
@@ -44,7 +45,7 @@ class _DampedGrid:
 
     @classmethod
     def holding(cls, size: int, beyond: float, longer: float) -> _DampedGrid:
-        """Damp what lies ``beyond`` the grid, on a circle so long that this magnifies round-off little."""
+        """Damp what lies ``beyond`` the grid, with an FFT so long that this magnifies round-off little."""
         length = scipy.fft.next_fast_len(int(size * longer * (8 if beyond else 4)), real=True)
         return cls(size, length, np.log(max(beyond, HIDDEN_MASS) / WRAPPED) / length)
 
@@ -58,9 +59,7 @@ class _DampedGrid:
 
 @dataclass(frozen=True)
 class Parts:
-    """``E[X_i / S; S = k]`` for each risk and total, with the probabilities of 0 and of a total beyond
-    them.
-    """
+    """``E[X_i / S; S = k]`` as ``(risk, total)``, with the probabilities of 0 and of a larger total."""
 
     table: Array
     nothing: float
@@ -86,10 +85,10 @@ class JointPgf:
 
     def beyond(self, size: int, risk: int | None = None) -> float:
         """Estimate the probability that the total, or one risk's loss, is ``size`` or more."""
-        circle = _DampedGrid(size, 2 * size, 2 / size)
-        z = np.exp(circle.logs)
+        grid = _DampedGrid(size, 2 * size, 2 / size)
+        z = np.exp(grid.logs)
         values = self.at(z) if risk is None else self.at(np.ones_like(z), risk, z)
-        lacking = abs(1 - circle.inverse(values).sum())
+        lacking = abs(1 - grid.inverse(values).sum())
         return lacking if lacking > max(HIDDEN_MASS, 4 * EPSILON * size) else 0.0
 
     def reach(self, longest: int, risk: int | None = None) -> int:
@@ -100,6 +99,10 @@ class JointPgf:
         return min(size, longest)
 
     def _derivative(self, logs: Array, risk: int, largest: int) -> Array:
+        """Return ``E[X_i t**S]`` at ``t = exp(logs)``, by a central difference with ``m = SIDE``.
+
+        ``f'(0)`` is about ``sum_n (-1)**(n + 1) C(2 m, m - n) (f(n h) - f(-n h)) / (n h C(2 m, m))``.
+        """
         z, angle = np.exp(logs), SPACING / largest
         out = np.zeros(len(z), dtype=complex)
         for n in range(1, SIDE + 1):
@@ -108,28 +111,26 @@ class JointPgf:
             out += weight * (ahead - behind)
         return out / (1j * angle)
 
-    def _allocations(self, circle: _DampedGrid, spectrum: Array) -> Array:
+    def _allocations(self, grid: _DampedGrid, spectrum: Array) -> Array:
         """Return ``E[X_i 1{S = k}]``."""
         live = ndimage.maximum_filter1d(abs(spectrum), 2 * NEIGHBOURS + 1) > NEGLIGIBLE_TRANSFORM
-        table, derivative = np.zeros((self.risks, circle.size)), np.zeros_like(spectrum)
+        table, derivative = np.zeros((self.risks, grid.size)), np.zeros_like(spectrum)
         for risk in track(range(self.risks), "derivatives"):
-            derivative[live] = self._derivative(circle.logs[live], risk, self.reach(circle.size, risk))
-            table[risk] = circle.inverse(derivative)
+            derivative[live] = self._derivative(grid.logs[live], risk, self.reach(grid.size, risk))
+            table[risk] = grid.inverse(derivative)
         return table
 
     def parts(self, size: int) -> Parts:
-        """Solve for ``size`` totals, and measure the error against the total's distribution from another
-        circle.
-        """
+        """Solve for ``size`` totals, and measure the error against the total's pmf from a second FFT grid."""
         beyond, totals = self.beyond(size), np.arange(size)
-        circle, other = (_DampedGrid.holding(size, beyond, longer) for longer in (1, 1.25))
-        spectrum = self.at(np.exp(circle.logs))
-        pmf = circle.inverse(spectrum)
+        grid, other = (_DampedGrid.holding(size, beyond, longer) for longer in (1, 1.25))
+        spectrum = self.at(np.exp(grid.logs))
+        pmf = grid.inverse(spectrum)
         # The rounding of the points moves each value by about the mean total in last places.
-        noise = EPSILON * (4 + abs(pmf) @ totals) * np.linalg.norm(spectrum) * np.sqrt(2) / circle.length
-        noise *= np.exp(circle.damping * totals)
+        noise = EPSILON * (4 + abs(pmf) @ totals) * np.linalg.norm(spectrum) * np.sqrt(2) / grid.length
+        noise *= np.exp(grid.damping * totals)
         possible = pmf > noise
-        table = np.maximum(self._allocations(circle, spectrum), 0) * possible / np.append(np.inf, totals[1:])
+        table = np.maximum(self._allocations(grid, spectrum), 0) * possible / np.append(np.inf, totals[1:])
         found = np.append(pmf[0] * possible[0], table.sum(axis=0)[1:])
         error = (
             np.abs(found - other.inverse(self.at(np.exp(other.logs)))).sum() + noise @ possible + HIDDEN_MASS

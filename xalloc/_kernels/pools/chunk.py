@@ -34,9 +34,10 @@ from xalloc._kernels.severities.curves import LARGEST_EXPONENT, Part, times
 class Survey:
     """One source's summary: ``rates`` by claim size, or else the ``cgf`` of independent risks.
 
-    The rest says what it costs: its claims have up to so many ``points``; and of its independent
-    ``risks`` so many ``kinds`` differ, whose logs may be a short ``series``, and whose claims are
-    nearly all among the first ``bulk`` points. So many are ``likely`` to have a loss, of a bounded count.
+    The other fields estimate its cost. Its claims have up to ``points`` lattice points, and nearly all lie
+    among the first ``bulk``. It has ``risks`` independent risks of ``kinds`` distinct kinds, whose log
+    transforms may be a short ``series``. ``likely`` counts the binomial risks that are more likely to have
+    a loss than not.
     """
 
     rates: Array | None
@@ -119,11 +120,11 @@ class Survey:
 
 @dataclass(frozen=True)
 class Request:
-    """Some columns of a result, with the contexts of this chunk's sources.
+    """Some columns of a result, with the leave-one-out distributions of this chunk's sources.
 
-    Contexts are keyed by a source's number, or by ``(number,)`` for the tree of its rows.
-    Independent risks that are answered by transform have theirs in ``spectra`` instead. A factor
-    among the ``factors`` has one context, under the number of its first state.
+    Those are keyed by a source's number, or by ``(number,)`` for the tree of its rows. Independent risks
+    that are solved by transform have theirs in ``spectra`` instead. Each of the ``factors`` has just one,
+    under the number of its first state.
     """
 
     stop: int
@@ -167,19 +168,19 @@ class _Table:
                 self.values[targets, place] += summing @ values
         self.touched.add(place.start)
 
-    def add_factor(self, book: FactorTable, first: int, request: Request, order: int) -> None:
-        rows = book.factor.risks if self.codes is None else self.codes[book.factor.risks]
+    def add_factor(self, table: FactorTable, first: int, request: Request, order: int) -> None:
+        rows = table.factor.risks if self.codes is None else self.codes[table.factor.risks]
         out, solved, rest = (
             self.values[:, request.place],
             request.factors[first],
             request.leave_one_outs[first],
         )
         summing = sparse.csr_array((np.ones(len(rows)), (rows, np.arange(len(rows)))), (len(out), len(rows)))
-        width = book.columns_at_once(solved)
+        width = table.columns_at_once(solved)
         for block in (slice(n, n + width) for n in range(0, len(request.columns.totals), width)):
             totals, scale = request.columns.totals[block].tolist(), request.columns.scale[block]
             columns = [column(solved, rest * scale[n : n + 1], total) for n, total in enumerate(totals)]
-            out[:, block] += summing @ book.shares(solved, columns, order)
+            out[:, block] += summing @ table.shares(solved, columns, order)
         self.touched.add(request.place.start)
 
     def add_tree(self, solved: SolvedRisks, source: int, requests: Sequence[Request], order: int) -> None:
@@ -193,7 +194,10 @@ class _Table:
 
 
 class Chunk:
-    """``reopen`` makes a chunk in which each risk has the same distribution by itself, but with no factor."""
+    """The sources of ``size`` risks, and the plan that combines them.
+
+    ``reopen`` makes a chunk in which each risk has the same marginal distribution, but there is no factor.
+    """
 
     def __init__(
         self,
@@ -225,22 +229,22 @@ class Chunk:
 
     def factor_falling(self, first: int, decays: Array) -> dict[int, Array]:
         nothing = np.zeros((len(self.sources.factors[first]), len(decays)))
-        return {first: sum((book.falling(decays) for book in self._factor_tables[first]), nothing)}
+        return {first: sum((table.falling(decays) for table in self._factor_tables[first]), nothing)}
 
     def factor_probabilities(self, first: int, groups: Sequence[Array]) -> list[float]:
         """Return the largest probability of a claim in each group of a factor's states."""
         return [
-            max((book.largest_probability(states) for book in self._factor_tables[first]), default=0.0)
+            max((table.largest_probability(states) for table in self._factor_tables[first]), default=0.0)
             for states in groups
         ]
 
     def factor_damping(self, first: int, groups: Sequence[Array]) -> list[tuple[Array, float]]:
         """Return, for each group of a factor's states, their least damping and the largest mean of a risk."""
-        books = self._factor_tables[first]
+        tables = self._factor_tables[first]
         return [
             (
-                reduce(padded_sum, (book.damping(states) for book in books), np.zeros(1)),
-                max((book.largest_mean(states) for book in books), default=0.0),
+                reduce(padded_sum, (table.damping(states) for table in tables), np.zeros(1)),
+                max((table.largest_mean(states) for table in tables), default=0.0),
             )
             for states in groups
         ]
@@ -248,7 +252,9 @@ class Chunk:
     def factor_transforms(self, first: int, runs: Sequence[Run]) -> list[Transforms]:
         return [
             reduce(
-                mul, (book.transforms(run) for book in self._factor_tables[first]), Transforms.of_nothing(run)
+                mul,
+                (table.transforms(run) for table in self._factor_tables[first]),
+                Transforms.of_nothing(run),
             )
             for run in track(runs, "states")
         ]
@@ -257,8 +263,8 @@ class Chunk:
         self, first: int, runs: Sequence[Run], codes: Array, groups: int
     ) -> list[Derivatives]:
         out = [Derivatives.of_nothing(groups, len(run.states), len(run.subset)) for run in runs]
-        for book, (run, found) in product(self._factor_tables[first], zip(runs, out, strict=True)):
-            book.add_derivatives(run, codes[book.factor.risks], found)
+        for table, (run, found) in product(self._factor_tables[first], zip(runs, out, strict=True)):
+            table.add_derivatives(run, codes[table.factor.risks], found)
         return out
 
     def factor_excess(
@@ -268,8 +274,8 @@ class Chunk:
         columns = [column(solved, given, total)]
         return max(
             (
-                float(np.max(book.means(weights) / (book.shares(solved, columns)[:, 0] + floor)))
-                for book in self._factor_tables[first]
+                float(np.max(table.means(weights) / (table.shares(solved, columns)[:, 0] + floor)))
+                for table in self._factor_tables[first]
             ),
             default=0.0,
         )
@@ -324,7 +330,7 @@ class Chunk:
     def _solve(self, number: int, stop: int, tilt: float | None, order: int) -> SolvedRisks:
         key = stop, tilt, order
         if key not in self._solved:
-            # A table may need more solutions for its first totals; older ones are spent.
+            # A table may need more solutions for its first totals; older ones are no longer needed.
             self._solved = dict(list(self._solved.items())[-2:]) | {key: {}}
         if number not in self._solved[key]:
             self._solved[key][number] = self.sources.risks(number).solve(stop, tilt, merge=order == 1)
@@ -346,8 +352,8 @@ class Chunk:
                     TiltedRisks(self.sources.risks(number), request.tilt or 0.0), wanted, request.place
                 )
             for number in request.factors.keys() & request.leave_one_outs.keys():
-                for book in self._factor_tables[number]:
-                    table.add_factor(book, number, request, order)
+                for factor_table in self._factor_tables[number]:
+                    table.add_factor(factor_table, number, request, order)
         for stop, tilt in dict.fromkeys((r.stop, r.tilt) for r in requests):
             asked = [r for r in requests if (r.stop, r.tilt) == (stop, tilt)]
             for number in range(len(self.sources)):
@@ -458,7 +464,7 @@ class Chunk:
     def merged(
         self, codes: Array, groups: int, stop: int, tilt: float | None, skipped: Sequence[int]
     ) -> dict[int, ClaimRates | Events | dict[int, IndependentPmf]]:
-        """Return the sources with one row for each group, but for the states of some factors."""
+        """Return the sources with one row for each group, except the states of the ``skipped`` factors."""
         out: dict[int, ClaimRates | Events | dict[int, IndependentPmf]] = dict(
             self.merged_rates(codes, groups)
         )

@@ -1,6 +1,6 @@
 """Sources that are rates of claims, each paid by one risk.
 
-All claims of such a source have the same context, so its rows need no tree.
+All claims of such a source have the same leave-one-out distribution, so its rows need no tree.
 """
 
 from __future__ import annotations
@@ -82,7 +82,8 @@ def _own_curves(table: Array) -> ClaimRates:
 def squared(claims: Claims, stop: int) -> Iterator[Claims]:
     """Turn a Poisson source's claims for ``E[X 1{S = k}]`` into those for ``E[X**2 1{S = k}]``.
 
-    The square of a sum of claims is their squares plus the products of every pair.
+    The square of a sum of claims is their squares plus the products of every pair. So the size-weighted
+    rates ``a[j]`` become ``j a[j]`` plus the convolution of ``a`` with itself.
     """
     yield replace(claims, factor=claims.factor * claims.lags)
     if sparse.issparse(claims.basis):

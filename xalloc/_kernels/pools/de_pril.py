@@ -1,9 +1,9 @@
-"""De Pril's transform by FFT: any risk written as a Poisson stream with signed rates.
+"""The De Pril (1989) transform by FFT: any risk written as a Poisson stream with signed rates.
 
 With ``G`` a risk's generating function and ``c`` the coefficients of ``z G'(z) / G(z)``,
-``E[X 1{S = k}] = sum_j c[j] P(S = k - j)``. The series converges only inside the nearest
-zero of ``G``, so each row is tried on the circle of the tilt that the totals need, and rows
-whose coefficients do not die away there are left to the exact tree.
+``E[X 1{S = k}] = sum_j c[j] P(S = k - j)``. The series converges only inside the nearest zero of ``G``, so
+each row is tried on ``|z| = exp(tilt)``, at the tilt that the totals need. Rows whose coefficients do not
+die away there are left to the exact tree.
 """
 
 from __future__ import annotations
@@ -39,7 +39,7 @@ BATCH, KEPT = 2**18, 2**25
 
 @dataclass(frozen=True)
 class DePrilTransform:
-    """IndependentRisks, their coefficients from lag 0 on, and a bound on each tilted coefficient's error."""
+    """Some rows, their coefficients from lag 0 on, and a bound on each tilted coefficient's error."""
 
     rows: Array
     coefficients: Any
@@ -100,9 +100,9 @@ def _tilted_claims(curves: Curves, rows: Array, stop: int, tilt: float) -> tuple
     """Return the rows' tilted curves and the tilt of each; fixed sums count in claims."""
     if curves.atoms is not None:
         amount = curves.by_row(curves.atoms, rows)[:, None]
-        slope = np.where(amount < stop, tilt * amount, 0.0)
-        claim = np.exp(np.minimum(slope, LARGEST_EXPONENT)) * (amount < stop)
-        return claim * (np.minimum(amount, 1) == np.arange(2)), slope
+        tilts = np.where(amount < stop, tilt * amount, 0.0)
+        claim = np.exp(np.minimum(tilts, LARGEST_EXPONENT)) * (amount < stop)
+        return claim * (np.minimum(amount, 1) == np.arange(2)), tilts
     lags = curves.lags[:stop]
     table = curves.dense(rows, stop) * np.exp(np.minimum(tilt * lags, LARGEST_EXPONENT))
     weighted = table * lags
@@ -114,7 +114,7 @@ def _attempt(
     curves: Curves, count: Family, stop: int, tilt: float, size: int, rows: Array
 ) -> list[tuple[int, DePrilTransform]]:
     """Lengthen the transform for as long as that helps some of the rows."""
-    table, slope = _tilted_claims(curves, rows, stop, tilt)
+    table, tilts = _tilted_claims(curves, rows, stop, tilt)
     size = max(size, scipy.fft.next_fast_len(table.shape[1] * 5 // 4 + 30, real=True))
     longest = max(8 * stop, 2048) if curves.atoms is None else 512
     before, out = np.full(len(rows), np.inf), []
@@ -125,7 +125,7 @@ def _attempt(
             spectrum *= family.dlog_pgf(scipy.fft.rfft(table, size))
             series = scipy.fft.irfft(spectrum, size, overwrite_x=True)
             norm = np.sqrt(np.einsum("ij,ij->i", series, series))
-            # Zeros inside the circle give negative powers and a constant, which land here too.
+            # Zeros inside ``|z| = exp(tilt)`` give negative powers and a constant, which land here too.
             noise = np.maximum(np.abs(series[:, size * 7 // 8 :]).max(axis=1), np.abs(series[:, 0]))
             # The check adds up the noise of every coefficient, and only what is beyond that counts.
             wrapped = _wrapped(series, table, family) - 8 * np.sqrt(size) * noise
@@ -134,13 +134,13 @@ def _attempt(
         if good.any():
             floor = np.maximum(noise, EPSILON / 4 * norm)[good]
             keep = min(size * 7 // 8, stop)
-            out.append((size, _untilted(rows[good], series[good, :keep], slope[good], floor)))
+            out.append((size, _untilted(rows[good], series[good, :keep], tilts[good], floor)))
         # A series that revives need not improve at each try, but it is already small.
         again = ~good & ((noise < before * 0.9) | (noise < 1e-4 * norm) & (noise > 1e-13 * norm))
         size = scipy.fft.next_fast_len(size * 3 // 2, real=True)
         if not again.any() or size > longest:
             return out
-        rows, table, slope, before = rows[again], table[again], slope[again], noise[again]
+        rows, table, tilts, before = rows[again], table[again], tilts[again], noise[again]
 
 
 @lru_cache(maxsize=4)
@@ -154,8 +154,8 @@ def _between(size: int) -> Array:
 def _wrapped(series: Array, table: Array, family: Family) -> Array:
     """Measure what has wrapped around, by checking the series between the transform's frequencies.
 
-    A quiet end proves nothing by itself: after a rare large claim the series dies away, and
-    revives at each multiple of that claim.
+    Small last terms prove nothing by themselves: after a rare large claim the series dies away,
+    and revives at each multiple of that claim.
     """
     points, length = _between(series.shape[1]), table.shape[1]
     claim = (table @ points[:length]).view(complex)
@@ -167,10 +167,10 @@ def _column(rows: Array, parameter: Array) -> Array:
     return parameter[rows, None]
 
 
-def _untilted(rows: Array, series: Array, slope: Array, noise: Array) -> DePrilTransform:
+def _untilted(rows: Array, series: Array, tilts: Array, noise: Array) -> DePrilTransform:
     seen = np.abs(series) > 2 * noise[:, None]
     length = np.flatnonzero(seen.any(axis=0)).max(initial=0) + 1
-    series, exponent = series[:, :length], -(slope if np.ptp(slope) else slope[:1]) * np.arange(length)
+    series, exponent = series[:, :length], -(tilts if np.ptp(tilts) else tilts[:1]) * np.arange(length)
     far = np.abs(exponent) > LARGEST_UNTILT
     series *= np.exp(np.where(far, -np.inf, exponent))
     series[:, 0] = 0

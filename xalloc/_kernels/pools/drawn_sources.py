@@ -21,7 +21,8 @@ from xalloc._kernels.pools.outcomes import FewOutcomes, SpreadOutcomes
 from xalloc._kernels.severities.curves import Curves
 from xalloc._kernels.severities.panel_densities import LEAF, WEIGHTS, Panels
 
-# A row with so many claims in a trial is drawn as one sum. If over CROWD rows have, it takes CROWDED claims.
+# A row with MANY claims in a trial is drawn as one sum. If over CROWD rows have that many, the threshold
+# rises to CROWDED claims.
 MANY, CROWD, CROWDED = 4, 256, 64
 # The cells of the longest distribution in the tables of sums, added over a source's rows.
 TABLED = 2**23
@@ -50,7 +51,8 @@ class Block:
 def _with_unknown(curves: Curves, chosen: Array) -> Array:
     """Return some curves with a last column for the claims beyond their grids.
 
-    Those stand at the edge, which after terms they may share with known payments and the next point.
+    Such claims stand at the truncation point. After policy terms they may share that point, and the next,
+    with known payments.
     """
     table = np.pad(dense(curves.table[chosen]), [(0, 0), (0, 2)])
     if len(truncated := np.flatnonzero(curves.truncation_point[chosen] < np.inf)):
@@ -102,7 +104,7 @@ def _busy(expected: Array) -> Array:
 
 
 class Rows(ABC):
-    """Sorts of claim. Those that are ``busy`` have so many in a trial that only their sum is drawn."""
+    """Kinds of claim. Those that are ``busy`` have so many in a trial that only their sum is drawn."""
 
     busy: Array
 
@@ -203,9 +205,7 @@ class SharedClaims(Rows):
 
 
 class Stream:
-    """Claims that arrive at the rows' rates; or, where the rates are probabilities, fall on one row or on
-    none.
-    """
+    """Claims that arrive at the rows' rates or, if those are probabilities, fall on at most one row."""
 
     def __init__(self, rows: Rows, rates: Array) -> None:
         self.rows, quiet = rows, rates.copy()
@@ -280,7 +280,7 @@ class EachRisk:
             self.claims.add_each(block, trials[owners // len(rows)], rows[owners % len(rows)])
 
     def _add_rare(self, block: Block, trials: Array, rare: Inverter) -> None:
-        """A row claims if a Poisson stream at its hazard hits it at all."""
+        """A row has a claim if a Poisson process of rate ``-log(1 - p)`` has any arrival."""
         rate, size = self.hazards.sum(), len(self.hazards)
         height = int(max(BATCH / max(rate, 1), 1))
         for first in range(0, len(trials), height):

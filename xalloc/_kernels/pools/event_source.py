@@ -32,7 +32,7 @@ class Events:
     #: As for ``Curves``: where one event stands for all outcomes beyond a grid, and the mean it lacks.
     start: float = np.inf
     excess: Array | None = None
-    #: What to say if it is asked for something that it does not know. The layer above words this for users.
+    #: The error message for a quantity that these events do not determine. The caller words it for users.
     refusal: str = "These events have no such moment."
 
     def refuse(self) -> NoReturn:
@@ -109,7 +109,8 @@ class Events:
 class SignedEvents(Events):
     """Events in which a risk may gain, though no total is negative; at a total of 0, gains and losses cancel.
 
-    Routes take only claims that are not negative, so shares are a difference of two and products have none.
+    Solvers take only non-negative claims. So a share is that of the losses less that of the gains, and
+    allocations of products of losses are refused.
     """
 
     @cached_property

@@ -3,6 +3,7 @@
 ``E[X_i exp(t S)] = D_i(t) E[exp(t S)]`` for a series ``D_i`` that needs only risk ``i``'s own
 moments and a few shared series. So ``T_i``, the total with ``X_i`` size-biased, has the
 cumulant function of ``S`` plus ``log D_i``, and the cost is linear in the number of risks.
+The expansions are those of Denuit and Robert (2021).
 """
 
 from __future__ import annotations
@@ -113,9 +114,9 @@ def cumulants(model_plan: plan.Plan, sums: Array, rates: Array) -> PartSeries:
     def random_sum(part: plan.RandomSum) -> PartSeries:
         mgf = sums[part.source] + part.nothing * one if part.of_claims else taylor.exp(sums[part.source])
         outer = part.count.expansion(mgf[0], len(mgf))
-        slope = taylor.compose(_derivative(outer), mgf)
+        dlog_pgf = taylor.compose(_derivative(outer), mgf)
         return taylor.compose(outer[:-1], mgf), {
-            part.source: slope if part.of_claims else taylor.multiply(slope, mgf)
+            part.source: dlog_pgf if part.of_claims else taylor.multiply(dlog_pgf, mgf)
         }
 
     def joint_counts(part: plan.JointCounts) -> PartSeries:
@@ -125,7 +126,7 @@ def cumulants(model_plan: plan.Plan, sums: Array, rates: Array) -> PartSeries:
 
 
 def survey(chunk: Chunk, tilt: float, order: int) -> tuple[plan.Plan, Array, Array]:
-    """Return the outline, each source's series, and the untilted rate of each set of claim rates."""
+    """Return the plan, each source's series, and the untilted rate of each set of claim rates."""
     chunk.require_losses()
     with np.errstate(all="ignore"):
         sums = np.array([row_series(source, tilt, order)[0] for source in chunk.sources])
@@ -164,8 +165,8 @@ class Expansion:
         series = taylor.log(np.where(own[0] > 0, own, np.eye(len(own), 1))) + self.series[: len(own), None]
         mean, variance = (x + np.zeros(own.shape[1]) for x in self.shared or (series[1], 2 * series[2]))
         series[1] -= self._least
-        distribution = NEAREST[self.basis](mean[:, None] - self._least, variance[:, None])
-        return distribution, series[: self.order + 1, :, None]
+        reference = NEAREST[self.basis](mean[:, None] - self._least, variance[:, None])
+        return reference, series[: self.order + 1, :, None]
 
     @property
     def _least(self) -> int:
@@ -173,8 +174,10 @@ class Expansion:
         return int(self.basis in DISCRETE)
 
     def terms(self, own: Array, totals: Array) -> tuple[Array, Array]:
-        """Return ``E[X_i] f_i(total)`` as a logarithm and a polynomial factor; NaN off the reference
-        distribution.
+        """Return ``E[X_i] f_i(total)`` as a logarithm and a polynomial factor, each ``(risk, total)``.
+
+        ``f_i`` is the density of ``T_i``. The logarithm is NaN outside the reference distribution's
+        support.
         """
         log, factor = np.empty((2, len(totals), own.shape[1])).swapaxes(1, 2)
         height = max(CACHED // max(len(totals), 1), FEWEST_RISKS)
@@ -184,12 +187,12 @@ class Expansion:
         return log, factor
 
     def _terms(self, own: Array, totals: Array) -> tuple[Array, Array]:
-        live, (distribution, series) = own[0, :, None] > 0, self._fit(own)
+        live, (reference, series) = own[0, :, None] > 0, self._fit(own)
         # With each total's values together, NumPy's loops run along the many risks.
         x = np.tile(totals - self._least, (len(live), 1)).astype(float, order="F")
-        log = distribution.log_density(x) + np.log(own[0, :, None])
+        log = reference.log_density(x) + np.log(own[0, :, None])
         log = np.where(live, np.where(np.isfinite(log), log, np.nan), -np.inf)
-        return log, np.where(live, distribution.series(series, x), 0.0)
+        return log, np.where(live, reference.series(series, x), 0.0)
 
     def covered(self, own: Array, attachment: float, tilt: float) -> Array:
         """Return ``E[X_i w(S)]`` and ``E[X_i w(S) / S]`` as two columns, under the tilt.
@@ -201,20 +204,18 @@ class Expansion:
             return np.concatenate([self._covered(block, attachment, tilt) for block in blocks])
 
     def _covered(self, own: Array, attachment: float, tilt: float) -> Array:
-        distribution, series = self._fit(own)
+        reference, series = self._fit(own)
         depth = TAIL_DEPTH + 2 * self.order
-        reach = np.sqrt(2 * depth * distribution.variance)
+        reach = np.sqrt(2 * depth * reference.variance)
         low, high = (
-            np.maximum(distribution.mean - reach, 0),
-            distribution.mean + reach + depth * distribution.slope / 2,
+            np.maximum(reference.mean - reach, 0),
+            reference.mean + reach + depth * reference.slope / 2,
         )
         middle, out = np.clip(attachment, low, high), np.zeros((own.shape[1], 2))
         for start, stop in [(middle, high), (low, middle)][: 1 + bool(tilt)]:
             x, widths = _nodes(start, stop, NODES + 2 * self.order)
             weight = np.where(x > attachment, 1, -np.expm1(-tilt * x))
-            mass = times(
-                widths, weight * np.exp(distribution.log_density(x)) * distribution.series(series, x)
-            )
+            mass = times(widths, weight * np.exp(reference.log_density(x)) * reference.series(series, x))
             out += np.column_stack([mass.sum(axis=1), times(mass, 1 / x).sum(axis=1)])
         return times(own[0, :, None], out)
 

@@ -1,7 +1,7 @@
-"""Fixed sums that claim at most once, and independently given one factor with many states.
+"""Fixed sums that claim at most once, and are independent given one factor with many states.
 
-A risk's probability of a claim is a smooth function of a point that describes it. So a few *grades* stand for
-all the risks, and no table over states and risks is ever formed.
+A risk's probability of a claim is a smooth function of a point that describes it. So a few interpolation
+nodes, the *grades*, stand for all the risks, and no table over states and risks is ever formed.
 """
 
 from __future__ import annotations
@@ -37,7 +37,7 @@ class Link(Protocol):
     """How the factor sets the probability of a claim."""
 
     def probabilities(self, points: Array, value: Array) -> tuple[Array, Array]:
-        """Return the probabilities of a claim and of none; ``points`` has its coordinates down."""
+        """Return the probabilities of a claim and of none; ``points`` is ``(coordinate, risk)``."""
 
     def grades(self, points: Array) -> Condensed:
         """Condense the points so that, in any state, the probabilities are interpolated to round-off."""
@@ -45,9 +45,7 @@ class Link(Protocol):
 
 @dataclass(frozen=True)
 class Factor:
-    """Risk ``risks[i]`` is described by ``points[:, i]``, and over all states claims with probability
-    ``p[i]``.
-    """
+    """Risk ``risks[i]`` is described by ``points[:, i]``. Its unconditional claim probability is ``p[i]``."""
 
     risks: Array
     curves: Curves
@@ -72,7 +70,7 @@ class Factor:
         return self._risks(*self.link.probabilities(self.points, self.values[state]))
 
     def alone(self) -> IndependentRisks:
-        """Return independent risks with the same distributions."""
+        """Return independent risks with the same marginal distributions."""
         return self._risks(self.p, 1 - self.p)
 
     @cached_property
@@ -151,7 +149,12 @@ class Factor:
         return self._classes[2].sum(axis=1)
 
     def cgf_bounds(self, tilts: Array) -> Array:
-        """Bound each state's cumulant function: many claims by Bennett's inequality, and few by Jensen's."""
+        """Bound each state's cumulant function ``K``, as ``(state, tilt)``, by a sum over classes of claims.
+
+        For ``n`` claims of at most ``b``, whose sum has mean ``m`` and variance ``v``, Bennett (1962) gives
+        ``K(t) <= m t + v (exp(|t| b) - 1 - |t| b) / b**2``. For a few claims, Jensen's inequality may do
+        better: ``K(t) <= n log(1 + m (exp(t b) - 1) / (n b))``.
+        """
         out = np.zeros((len(self), len(tilts)))
         for size, count, mean, variance in zip(*(each.T for each in self._classes), strict=True):
             steep = np.minimum(np.abs(tilts) * size, STEEPEST)

@@ -1,4 +1,7 @@
-"""A factor's risks tabled by grade and amount, and dealt for each run of states to the cheapest way."""
+"""A factor's risks, tabulated by grade and amount.
+
+In each run of states, each cell of the table takes the cheapest of the methods in `factor_terms`.
+"""
 
 from __future__ import annotations
 
@@ -26,7 +29,7 @@ AMOUNT_NODES = 14
 RATIO = 0.5
 # The log of a split claim's transform is interpolated only where ``|z - 1|`` is under this.
 SMOOTH = 0.4
-# Claims that are nearly sure count the misses, unless ``1 / transform - 1`` is over this.
+# Nearly certain claims are expanded in powers of ``q``, unless ``1 / transform - 1`` is over this.
 LARGEST_GAP = 4.0
 # The most entries of a table by grade and amount, and of one by amount and frequency.
 LARGEST_FACTOR_TABLE, BATCH = 2**22, 2**18
@@ -35,12 +38,12 @@ IRRELEVANT = 1e-20
 
 
 class Run(NamedTuple):
-    """Some states that share a circle, which holds their totals from ``low`` on."""
+    """Some states that share an FFT grid, which holds their totals from ``low`` on."""
 
     states: Array
     low: int
     subset: FrequencySubset
-    #: A downward tilt: the circle has the radius ``exp(-decay)``.
+    #: A downward tilt: transforms are taken on ``|z| = exp(-decay)``.
     decay: float = 0.0
 
     def growth(self, first: int, count: int) -> Array | float:
@@ -50,7 +53,7 @@ class Run(NamedTuple):
 
 @dataclass(frozen=True)
 class Transforms:
-    """Those of a run's states, and at each frequency the roundings in their logs."""
+    """A run's transforms as ``(state, frequency)``, and by frequency the round-off scale of their logs."""
 
     values: Array
     roundings: Array
@@ -64,9 +67,7 @@ class Transforms:
 
 
 class Solved(NamedTuple):
-    """A run's transforms, each times the probability of its state, and their distribution from ``run.low``
-    on.
-    """
+    """A run's transforms, each times its state's probability, and their summed pmf from ``run.low`` on."""
 
     run: Run
     spectra: Array
@@ -74,7 +75,11 @@ class Solved(NamedTuple):
 
 
 def column(solved: Sequence[Solved], rest: Series, total: int) -> dict[int, Array]:
-    """Return a weight by frequency for each run that has a part in a total, given all the ``rest``."""
+    """Return a weight by frequency for each run that contributes to a total.
+
+    ``rest`` is the distribution of everything but the factor's risks. The weight is the conjugate transform
+    of ``rest[total - k]`` over the run's totals ``k``, scaled for an inverse transform.
+    """
     rest = rest.clip(rest.start, total)  # at a total of 0 the factor's risks have nothing
     near, parts = {}, {}
     for number, (run, _, pmf) in enumerate(solved):
@@ -99,6 +104,8 @@ class _SeriesCells(NamedTuple):
 
 
 class FactorTable:
+    """A factor's risks, interpolated onto the nodes of a ``(grade, amount)`` table."""
+
     def __init__(self, factor: Factor) -> None:
         self.factor, self.grades = factor, factor.grades
         #: Each risk's own amount.
@@ -111,14 +118,14 @@ class FactorTable:
 
     @classmethod
     def all_of(cls, factor: Factor) -> list[FactorTable]:
-        """Table the risks that can have a loss, cut by amount if they are of too many sorts."""
+        """Tabulate the risks that can have a loss, split by amount if one table would be too large."""
         if not len(live := np.flatnonzero(factor.largest > 0)):
             return []
-        book = cls(factor if len(live) == len(factor.risks) else factor.select(live))
-        if len(book.grades) * len(book.sizes) <= LARGEST_FACTOR_TABLE:
-            return [book]
-        halves = np.array_split(np.argsort(book.own.whole + book.own.part), 2)
-        return [each for half in halves for each in cls.all_of(book.factor.select(half))]
+        table = cls(factor if len(live) == len(factor.risks) else factor.select(live))
+        if len(table.grades) * len(table.sizes) <= LARGEST_FACTOR_TABLE:
+            return [table]
+        halves = np.array_split(np.argsort(table.own.whole + table.own.part), 2)
+        return [each for half in halves for each in cls.all_of(table.factor.select(half))]
 
     @cached_property
     def _weights(self) -> sparse.csr_array:
@@ -137,7 +144,11 @@ class FactorTable:
         return np.bincount(cells, minlength=shape[0] * shape[1]).reshape(shape)
 
     def damping(self, states: Array) -> Array:
-        """Return rates by lag that damp the transform in each of some states, as `Tilted` defines them."""
+        """Return rates by lag that damp the transform in each of some states, as `Tilted` defines them.
+
+        For a claim with the transform ``C``, split between two points with the probabilities ``1 - f`` and
+        ``f``, ``log |q + p C| <= -p q (1 - Re C) - p**2 f (1 - f) (1 - Re z)``.
+        """
         (p, q), (whole, part) = self.factor.probabilities(states), self.amounts
         lags, pick = np.unique(np.concatenate([whole, whole + 1, [1]]), return_inverse=True)
         places = np.tile(np.arange(len(whole)), 2), pick[:-1]
@@ -161,19 +172,22 @@ class FactorTable:
         return float(self.factor.probabilities(states)[0].max())
 
     def falling(self, decays: Array) -> Array:
-        """Bound each state's cumulant function at downward tilts, by that of Poisson claims."""
+        """Bound each state's cumulant function at downward tilts, as ``(state, decay)``.
+
+        The bound is that of Poisson claims ``B_i``: ``K(-d) <= sum_i p_i (E[exp(-d B_i)] - 1)``.
+        """
         whole, part = (each[:, None] for each in self.amounts)
         gaps = np.expm1(-decays * whole) + part * np.exp(-decays * whole) * np.expm1(-decays)
         return self.factor.in_states(self.held @ gaps)
 
     def transforms(self, run: Run) -> Transforms:
-        deal, roundings = _RunMethods(self, run), np.zeros(len(run.subset))
+        methods, roundings = _RunMethods(self, run), np.zeros(len(run.subset))
         out = np.ones((len(run.states), len(run.subset)), dtype=complex)
-        if deal.by_odds:
-            assert isinstance(deal.by_odds.series, OddsSeries)
-            logs, roundings = deal.by_odds.series.logs()
+        if methods.by_odds:
+            assert isinstance(methods.by_odds.series, OddsSeries)
+            logs, roundings = methods.by_odds.series.logs()
             out = complex_exp(logs)
-        for place, part in deal.slices():
+        for place, part in methods.slices():
             out[:, place] *= part.transforms()
             roundings[place] += part.roundings()
         return Transforms(out, roundings)
@@ -183,21 +197,21 @@ class FactorTable:
         return max(LARGEST_FACTOR_TABLE // largest, 1)
 
     def shares(self, solved: Sequence[Solved], columns: Sequence[dict[int, Array]], order: int = 1) -> Array:
-        """Return each risk's share in each `column`, or to the second order that of its square."""
-        table = np.zeros((len(columns), *self.held.shape))
+        """Return each risk's share in each `column`; with ``order=2``, that of its squared loss."""
+        at_nodes = np.zeros((len(columns), *self.held.shape))
         out = np.zeros((len(columns), len(self.factor.risks)))
         for number, (run, spectra, _) in enumerate(solved):
             if not (used := [n for n, each in enumerate(columns) if number in each]):
                 continue
             span, nothing = slice(used[0], used[-1] + 1), np.zeros(len(run.subset))
-            leave_one_out = spectra * np.array([each.get(number, nothing) for each in columns[span]])[:, None]
-            deal = _RunMethods(self, run, order)
-            if deal.by_odds:
-                series, amounts, taken = deal.by_odds
-                table[span, :, amounts] += taken * series.shares(leave_one_out)
-            for place, part in deal.slices():
-                part.add_shares(np.ascontiguousarray(leave_one_out[..., place]), table[span], out[span])
-        return (self.grades.paired(table, self._weights) + out.T).clip(0)
+            adjoint = spectra * np.array([each.get(number, nothing) for each in columns[span]])[:, None]
+            methods = _RunMethods(self, run, order)
+            if methods.by_odds:
+                series, amounts, taken = methods.by_odds
+                at_nodes[span, :, amounts] += taken * series.shares(adjoint)
+            for place, part in methods.slices():
+                part.add_shares(np.ascontiguousarray(adjoint[..., place]), at_nodes[span], out[span])
+        return (self.grades.paired(at_nodes, self._weights) + out.T).clip(0)
 
     def held_by(self, codes: Array) -> dict[int, Array]:
         """Return `held` for each group that has a risk here."""
@@ -211,70 +225,73 @@ class FactorTable:
 
     def add_derivatives(self, run: Run, codes: Array, out: Derivatives) -> None:
         """Include each group's risks in a ``(group, state, frequency)`` table."""
-        deal = _RunMethods(self, run, groups=len(np.unique(codes)))
-        if deal.by_odds:
-            (series, amounts, taken), held = deal.by_odds, self.held_by(codes)
+        methods = _RunMethods(self, run, groups=len(np.unique(codes)))
+        if methods.by_odds:
+            (series, amounts, taken), held = methods.by_odds, self.held_by(codes)
             assert isinstance(series, OddsSeries)
             found = series.derivatives([each[:, amounts] * taken for each in held.values()])
             for group, own in zip(held, found, strict=True):
                 out.include((group,), own)
-        for place, part in deal.slices():
+        for place, part in methods.slices():
             for group, own in part.derivatives(codes):
                 out.include((group, slice(None), place), own)
 
 
 class _RunMethods:
-    """A book in one run. Whole cells go one way, as only their sums of nodes mean anything."""
+    """The choice of methods for a table in one run.
 
-    def __init__(self, book: FactorTable, run: Run, order: int = 1, groups: int = 1) -> None:
-        self.book, self.run, self.order, self.groups = book, run, order, groups
-        self.p, self.q = book.factor.probabilities(run.states)
-        self.most_p, self.most_q = (book.grades.cell_max(each.max(axis=0)) for each in (self.p, self.q))
+    A whole cell takes one method, because only the sum over its interpolation nodes has a meaning.
+    """
+
+    def __init__(self, table: FactorTable, run: Run, order: int = 1, groups: int = 1) -> None:
+        self.table, self.run, self.order, self.groups = table, run, order, groups
+        self.p, self.q = table.factor.probabilities(run.states)
+        self.most_p, self.most_q = (table.grades.cell_max(each.max(axis=0)) for each in (self.p, self.q))
         #: The cells of grades and amounts that the series in the odds leaves.
-        self.left = book.counts > 0
+        self.left = table.counts > 0
         self.by_odds = self._by_odds()
 
     @cached_property
     def claims_left(self) -> Array:
         """The expected number of claims of each amount in the cells that are left, in the worst state."""
-        taken = self.left[:, self.book.sizes.cell][self.book.grades.cell]
-        return self.p[self.p.sum(axis=1).argmax()] @ (self.book.held * taken)
+        taken = self.left[:, self.table.sizes.cell][self.table.grades.cell]
+        return self.p[self.p.sum(axis=1).argmax()] @ (self.table.held * taken)
 
     def nodes_of(self, cells: Array) -> tuple[Array, Array]:
         """Return the amounts in some cells, and which pairs of a grade and such an amount those hold."""
-        amounts = np.flatnonzero(np.take(cells.any(axis=0), self.book.sizes.cell))
-        return amounts, cells[:, self.book.sizes.cell[amounts]][self.book.grades.cell]
+        amounts = np.flatnonzero(np.take(cells.any(axis=0), self.table.sizes.cell))
+        return amounts, cells[:, self.table.sizes.cell[amounts]][self.table.grades.cell]
 
     def costs(self, cells: Array, ratios: Array, frequencies: int) -> tuple[float, float]:
         """Return what some cells would cost by the power series, and one by one."""
         states, grades = self.p.shape
         terms = terms_needed((cells * ratios).max(axis=0)) * cells.any(axis=0)
         product = min(states * (grades + 2 * frequencies), 2 * grades * frequencies)
-        series = terms[self.book.sizes.cell].sum() * (frequencies * NS_ENTRY + product * NS_PRODUCT)
+        series = terms[self.table.sizes.cell].sum() * (frequencies * NS_ENTRY + product * NS_PRODUCT)
         return self.groups * series, 2 * NS_ENTRY * states * frequencies * float(
-            self.book.counts[cells].sum()
+            self.table.counts[cells].sum()
         )
 
     def _by_odds(self) -> _SeriesCells | None:
-        book, subset = self.book, self.run.subset
+        table, subset = self.table, self.run.subset
         small = self.most_p <= RATIO / (1 + RATIO)
         cells, most = self.left & small[:, None], self.most_p * small
         if not cells.any():
             return None
         amounts, taken = self.nodes_of(cells)
-        terms = terms_needed((cells * (most / (1 - most))[:, None]).max(axis=0))[book.sizes.cell[amounts]]
-        entries = terms @ np.where(book.amounts.part.any(), terms / 2 + 1, np.ones(len(terms)))
+        terms = terms_needed((cells * (most / (1 - most))[:, None]).max(axis=0))[table.sizes.cell[amounts]]
+        entries = terms @ np.where(table.amounts.part.any(), terms / 2 + 1, np.ones(len(terms)))
         cost = self.groups * (
             entries * NS_SPARSE_ENTRY * (len(self.p) + 10) + len(self.p) * subset.length * NS_FFT_POINT
         )
         if cost > min(self.costs(cells, np.minimum(2 * most, RATIO)[:, None], len(subset))):
             return None
         self.left = self.left & ~cells
-        odds = np.divide(self.p, self.q, out=np.zeros(self.p.shape), where=small[book.grades.cell])
+        odds = np.divide(self.p, self.q, out=np.zeros(self.p.shape), where=small[table.grades.cell])
         series = OddsSeries(
             odds,
-            book.held[:, amounts] * taken,
-            book.amounts.at(amounts),
+            table.held[:, amounts] * taken,
+            table.amounts.at(amounts),
             terms,
             subset,
             self.run.decay,
@@ -292,72 +309,80 @@ class _RunMethods:
 
 
 class _Slice:
-    """Risks go by a series in the probability of a claim, by one in the probability of none, or one by
-    one.
+    """The cells that the series in the odds leaves, at some of a run's frequencies.
+
+    With ``C`` a claim's transform, ``hits`` expands ``log(1 + p (C - 1))`` in powers of ``p``. For likely
+    claims, ``misses`` writes it as ``log C + log(1 + q (1 / C - 1))`` and expands in powers of ``q``. The
+    remaining ``rows`` are multiplied in one by one.
     """
 
-    def __init__(self, deal: _RunMethods, amounts: Array, subset: FrequencySubset) -> None:
-        self.deal, self.book, self.amounts, self.subset = deal, deal.book, amounts, subset
-        self.gap, self.slope = self.book.amounts.at(amounts).transforms(subset, deal.run.decay, deal.order)
-        self.left = deal.left
-        self.hits = self._series(deal.p, deal.most_p, self.gap, self.slope, True)
-        likely = not deal.run.decay and (self.left.any(axis=1) & (deal.most_q < 0.9)).any()
+    def __init__(self, methods: _RunMethods, amounts: Array, subset: FrequencySubset) -> None:
+        self.methods, self.table, self.amounts, self.subset = methods, methods.table, amounts, subset
+        self.gap, self.dgap = self.table.amounts.at(amounts).transforms(
+            subset, methods.run.decay, methods.order
+        )
+        self.left = methods.left
+        self.hits = self._series(methods.p, methods.most_p, self.gap, self.dgap, True)
+        likely = not methods.run.decay and (self.left.any(axis=1) & (methods.most_q < 0.9)).any()
         self.misses = self._misses() if likely else None
         self.rows = np.zeros(0, dtype=np.intp)
         if self.left.any():
-            self.rows = np.flatnonzero(self.left[self.book.grades.cell_of, self.book.sizes.cell_of])
+            self.rows = np.flatnonzero(self.left[self.table.grades.cell_of, self.table.sizes.cell_of])
 
     def _misses(self) -> _SeriesCells | None:
         with np.errstate(all="ignore"):
             inverse = 1 / (1 + self.gap)
-            gap, slope = -self.gap * inverse, -self.slope * inverse**2
-        allowed = self.book.sizes.exact | (np.abs(self.subset.less_one).max() <= SMOOTH)
-        return self._series(self.deal.q, self.deal.most_q, gap, slope, allowed)
+            gap, dgap = -self.gap * inverse, -self.dgap * inverse**2
+        allowed = self.table.sizes.exact | (np.abs(self.subset.less_one).max() <= SMOOTH)
+        return self._series(self.methods.q, self.methods.most_q, gap, dgap, allowed)
 
     def _series(
-        self, probability: Array, most: Array, gap: Array, slope: Array, allowed: Array | bool
+        self, probability: Array, most: Array, gap: Array, dgap: Array, allowed: Array | bool
     ) -> _SeriesCells | None:
-        book, size = self.book, np.zeros(len(self.book.sizes))
+        table, size = self.table, np.zeros(len(self.table.sizes))
         size[self.amounts] = np.nan_to_num(
             np.abs(gap).max(axis=1), nan=2 * LARGEST_GAP, posinf=2 * LARGEST_GAP
         )
-        size = book.sizes.cell_max(size)
+        size = table.sizes.cell_max(size)
         ratios = np.outer(most, size)
         cells = self.left & (ratios <= RATIO) & (allowed & (size <= LARGEST_GAP))
         ratios[~cells] = 0
-        if not cells.any() or np.greater(*self.deal.costs(cells, ratios, len(self.subset))):
+        if not cells.any() or np.greater(*self.methods.costs(cells, ratios, len(self.subset))):
             return None
         self.left = self.left & ~cells
-        amounts, taken = self.deal.nodes_of(cells)
-        terms = terms_needed(ratios.max(axis=0))[book.sizes.cell[amounts]]
+        amounts, taken = self.methods.nodes_of(cells)
+        terms = terms_needed(ratios.max(axis=0))[table.sizes.cell[amounts]]
         order = np.argsort(-terms, kind="stable")
         amounts, taken, own = amounts[order], taken[:, order], np.searchsorted(self.amounts, amounts[order])
-        series = PowerSeries(probability, book.held[:, amounts] * taken, gap[own], slope[own], terms[order])
+        series = PowerSeries(probability, table.held[:, amounts] * taken, gap[own], dgap[own], terms[order])
         return _SeriesCells(series, amounts, taken)
 
     def _one_by_one(self) -> Iterator[tuple[Array, OneByOne]]:
-        factor = self.book.factor
-        values, size = factor.values[self.deal.run.states, None], max(BATCH // len(self.subset), 1)
+        factor = self.table.factor
+        values, size = factor.values[self.methods.run.states, None], max(BATCH // len(self.subset), 1)
         for rows in (self.rows[first : first + size] for first in range(0, len(self.rows), size)):
             p = factor.link.probabilities(factor.points[:, rows], values)[0]
             yield (
                 rows,
                 OneByOne(
-                    p, *self.book.own.at(rows).transforms(self.subset, self.deal.run.decay, self.deal.order)
+                    p,
+                    *self.table.own.at(rows).transforms(
+                        self.subset, self.methods.run.decay, self.methods.order
+                    ),
                 ),
             )
 
-    def _sure_logs(self, dealt: _SeriesCells) -> Array:
-        """Return the log transform that the risks which count their misses would have with none."""
-        whole, part = self.book.amounts.at(dealt.amounts)
+    def _sure_logs(self, chosen: _SeriesCells) -> Array:
+        """Return the sum of ``log C`` over the risks that are expanded in powers of ``q``."""
+        whole, part = self.table.amounts.at(chosen.amounts)
         gap = part[:, None] * self.subset.less_one
         logs = 0.5 * np.log1p(gap.real * (2 + gap.real) + gap.imag**2) + 1j * np.angle(1 + gap)
-        return dealt.series.held.sum(axis=0) @ (logs + 1j * self.subset.angles(whole))
+        return chosen.series.held.sum(axis=0) @ (logs + 1j * self.subset.angles(whole))
 
     def transforms(self) -> Array:
-        logs = np.zeros((len(self.deal.p), len(self.subset)), dtype=complex)
-        for dealt in filter(None, (self.hits, self.misses)):
-            logs += dealt.series.logs()
+        logs = np.zeros((len(self.methods.p), len(self.subset)), dtype=complex)
+        for chosen in filter(None, (self.hits, self.misses)):
+            logs += chosen.series.logs()
         out = complex_exp(logs + self._sure_logs(self.misses) if self.misses else logs)
         for _, risks in self._one_by_one():
             out *= risks.transforms()
@@ -365,46 +390,44 @@ class _Slice:
 
     def roundings(self) -> Array:
         """Return the size of what is summed in the logs. Factors of a product err independently."""
-        claims = np.abs(self.deal.claims_left[self.amounts])
+        claims = np.abs(self.methods.claims_left[self.amounts])
         return claims @ np.abs(self.gap) + len(self.rows) ** 0.5
 
     def derivatives(self, codes: Array) -> Iterator[tuple[int, Derivatives]]:
         """Yield groups, each with the derivatives of some of its risks."""
-        decay = self.deal.run.decay
-        curvature = self.book.amounts.at(self.amounts).transforms(self.subset, decay, 2)[1]
-        for dealt in filter(None, (self.hits, self.misses)):
-            assert isinstance(dealt.series, PowerSeries)
-            groups, own = self.book.held_by(codes), np.searchsorted(self.amounts, dealt.amounts)
-            held = [each[:, dealt.amounts] * dealt.taken for each in groups.values()]
-            if dealt is self.hits:
-                yield from zip(groups, dealt.series.derivatives(held, curvature[own]), strict=True)
+        decay = self.methods.run.decay
+        d2gap = self.table.amounts.at(self.amounts).transforms(self.subset, decay, 2)[1]
+        for chosen in filter(None, (self.hits, self.misses)):
+            assert isinstance(chosen.series, PowerSeries)
+            groups, own = self.table.held_by(codes), np.searchsorted(self.amounts, chosen.amounts)
+            held = [each[:, chosen.amounts] * chosen.taken for each in groups.values()]
+            if chosen is self.hits:
+                yield from zip(groups, chosen.series.derivatives(held, d2gap[own]), strict=True)
                 continue
             inverse = 1 / (1 + self.gap[own])
-            first, second = self.slope[own] * inverse, curvature[own] * inverse
+            first, second = self.dgap[own] * inverse, d2gap[own] * inverse
             yield from zip(
-                groups, dealt.series.derivatives(held, (2 * first**2 - second) * inverse), strict=True
+                groups, chosen.series.derivatives(held, (2 * first**2 - second) * inverse), strict=True
             )
-            for group, each in zip(groups, held, strict=True):  # what they would lose with no miss
+            for group, each in zip(groups, held, strict=True):  # the derivatives of log C
                 yield (
                     group,
                     Derivatives.of_log(each.sum(axis=0) @ first, each.sum(axis=0) @ (second - first**2)),
                 )
         for rows, risks in self._one_by_one():
-            curvature = self.book.own.at(rows).transforms(self.subset, decay, 2)[1]
+            d2gap = self.table.own.at(rows).transforms(self.subset, decay, 2)[1]
             for group in np.unique(codes[rows]).tolist():
                 yield (
                     group,
-                    reduce(
-                        Derivatives.times, risks.derivatives(curvature, np.flatnonzero(codes[rows] == group))
-                    ),
+                    reduce(Derivatives.times, risks.derivatives(d2gap, np.flatnonzero(codes[rows] == group))),
                 )
 
-    def add_shares(self, leave_one_out: Array, table: Array, by_risk: Array) -> None:
+    def add_shares(self, adjoint: Array, at_nodes: Array, by_risk: Array) -> None:
         for series, amounts, taken in filter(None, (self.hits, self.misses)):
-            table[..., amounts] += taken * series.shares(leave_one_out)
+            at_nodes[..., amounts] += taken * series.shares(adjoint)
         if self.misses:
             own = np.searchsorted(self.amounts, self.misses.amounts)
-            sure = leave_one_out.sum(axis=1) @ (self.slope[own] / (1 + self.gap[own])).T
-            table[..., self.misses.amounts] += self.misses.taken * sure.real[:, None]
+            sure = adjoint.sum(axis=1) @ (self.dgap[own] / (1 + self.gap[own])).T
+            at_nodes[..., self.misses.amounts] += self.misses.taken * sure.real[:, None]
         for rows, risks in self._one_by_one():
-            by_risk[:, rows] += risks.shares(leave_one_out)
+            by_risk[:, rows] += risks.shares(adjoint)

@@ -1,10 +1,12 @@
-"""Three ways to the transform of some fixed sums in a run of states, and to their shares.
+"""Three methods for the transform of some fixed sums in a run of states, and for their shares.
 
-A risk's log transform is ``log(1 + p g)``, where ``g`` is its claim's transform less 1. In either series
-each term is a function of the grade times one of the amount, so all risks and states take one product.
-Tables have states down. A ``leave_one_out`` is such that the real part of its product with the derivative of
-a risk's log, summed over states and frequencies, is that risk's share. Its first axis runs along the
-columns of a result.
+A risk's log transform is ``log(1 + p g)``, where the *gap* ``g`` is its claim's transform less 1. In either
+series each term is a function of the grade times one of the amount, so one matrix product serves all risks
+and states. Derivatives are by ``log z``.
+
+Probabilities and odds are ``(state, grade)``, ``held`` counts the risks by ``(grade, amount)``, and gaps
+are ``(amount, frequency)``. An ``adjoint`` is ``(column, state, frequency)``: a risk's share in a column of
+the result is ``Re sum adjoint p g' / (1 + p g)``, over states and frequencies.
 """
 
 from __future__ import annotations
@@ -35,9 +37,7 @@ def _flushed(powers: Array) -> Array:
 
 
 class Derivatives(NamedTuple):
-    """For some sums ``X``, the transforms of ``x P(X = x)`` and of ``x**2 P(X = x)``, each over that of
-    ``X``.
-    """
+    """``E[X z**X] / E[z**X]`` and ``E[X**2 z**X] / E[z**X]``, for some sums ``X``."""
 
     first: Array
     second: Array
@@ -58,7 +58,7 @@ class Derivatives(NamedTuple):
         )
 
     def include(self, place: tuple[int | slice, ...], other: Derivatives) -> None:
-        """Do that to some of the entries, in place."""
+        """Add an independent sum to some of the entries, in place."""
         self.first[place], self.second[place] = Derivatives(self.first[place], self.second[place]).times(
             other
         )
@@ -66,22 +66,18 @@ class Derivatives(NamedTuple):
 
 @dataclass(frozen=True)
 class PowerSeries:
-    """``log(1 + probability * gap)`` in powers of that product; ``held`` counts the risks by grade and
-    amount.
-    """
+    """``log(1 + p g) = sum_m (-1)**(m - 1) (p g)**m / m``, summed over the risks that are ``held``."""
 
     probability: Array
     held: Array
     gap: Array
-    #: The derivative of ``gap``.
-    slope: Array
-    #: The number for each amount, falling.
+    #: The derivative of ``gap``; its second derivative gives the shares of squared losses instead.
+    dgap: Array
+    #: The number of terms for each amount, in falling order.
     terms: Array
 
     def _powers(self, first: Array) -> Iterator[tuple[int, Array, Array]]:
-        """Yield the signed powers of the probabilities, and ``first`` times one less of the gaps that need
-        it.
-        """
+        """Yield ``m``, ``(-1)**(m - 1) p**m``, and ``first g**(m - 1)`` for the amounts that need it."""
         probability, gap = _flushed(self.probability), first.copy()
         for power in range(1, self.terms[0] + 1):
             gap = gap[: np.count_nonzero(self.terms >= power)]
@@ -95,13 +91,11 @@ class PowerSeries:
             out += np.linalg.multi_dot([probability / power, self.held[:, : len(gap)], gap])
         return out.view(complex)
 
-    def derivatives(self, held: Sequence[Array], curvature: Array) -> list[Derivatives]:
-        """Return those of some groups, given the risks ``held`` by each and the second derivative of
-        ``gap``.
-        """
+    def derivatives(self, held: Sequence[Array], d2gap: Array) -> list[Derivatives]:
+        """Return the `Derivatives` of some groups, given the risks ``held`` by each."""
         out = np.zeros((len(held), len(self.probability), 4 * self.gap.shape[1]))
         # These are the first two derivatives of gap**power / power.
-        probability, first, second = _flushed(self.probability), self.slope, curvature
+        probability, first, second = _flushed(self.probability), self.dgap, d2gap
         for power in range(1, self.terms[0] + 3):
             count = np.count_nonzero(self.terms + 2 >= power)
             first, second = first[:count], second[:count]
@@ -109,27 +103,27 @@ class PowerSeries:
             for own, sums in zip(held, out, strict=True):
                 sums += np.linalg.multi_dot([probability, own[:, :count], both])
             probability = _flushed(probability * -self.probability)
-            first, second = first * self.gap[:count], second * self.gap[:count] + first * self.slope[:count]
+            first, second = first * self.gap[:count], second * self.gap[:count] + first * self.dgap[:count]
         return [Derivatives.of_log(*np.hsplit(each.view(complex), 2)) for each in out]
 
-    def shares(self, leave_one_out: Array) -> Array:
+    def shares(self, adjoint: Array) -> Array:
         """Return a risk's share for each column, grade and amount."""
-        (states, grades), floats = self.probability.shape, leave_one_out.conj().view(float)
-        out = np.zeros((self.held.shape[1], len(leave_one_out), grades))
-        for _, probability, slope in self._powers(self.slope):
+        (states, grades), floats = self.probability.shape, adjoint.conj().view(float)
+        out = np.zeros((self.held.shape[1], len(adjoint), grades))
+        for _, probability, dgap in self._powers(self.dgap):
             if grades <= states:
-                found = slope @ (probability.T @ floats).reshape(-1, slope.shape[1]).T
+                found = dgap @ (probability.T @ floats).reshape(-1, dgap.shape[1]).T
             else:
-                found = (slope @ floats.reshape(-1, slope.shape[1]).T).reshape(-1, states) @ probability
-            out[: len(slope)] += found.reshape(len(slope), -1, grades)
+                found = (dgap @ floats.reshape(-1, dgap.shape[1]).T).reshape(-1, states) @ probability
+            out[: len(dgap)] += found.reshape(len(dgap), -1, grades)
         return out.transpose(1, 2, 0)
 
 
 @dataclass(frozen=True)
 class OddsSeries:
-    """The log in powers of the odds: Poisson claims of several times the amount, at signed rates.
+    """The log transform as the series of `odds_series`: Poisson multiples of the amounts, at signed rates.
 
-    One FFT for each state then serves all frequencies. ``terms`` is the number for each amount.
+    One FFT for each state then serves all frequencies. ``terms`` is the number of terms for each amount.
     """
 
     odds: Array
@@ -146,7 +140,7 @@ class OddsSeries:
         return Multiples(self.amounts, self.terms)
 
     def _distributions(self, factor: Array | float) -> sparse.csr_array:
-        """Return the distributions of the multiples on the circle, times a factor for each entry."""
+        """Return the distributions of the multiples on the FFT grid, times a factor for each entry."""
         own = self._multiples
         shape = len(own.bounds) - 1, min(int(own.lag.max()) + 1, self.subset.length)
         return sparse.csr_array((own.probability * factor, own.lag % shape[1], own.bounds), shape)
@@ -180,19 +174,22 @@ class OddsSeries:
         return out - lost, np.minimum(turned, largest.sum()) + lost.max()
 
     def derivatives(self, held: Sequence[Array]) -> Iterator[Derivatives]:
-        """Yield those of some groups, given the risks that each holds."""
+        """Yield the `Derivatives` of some groups, given the risks ``held`` by each.
+
+        With signed rates ``c[j]``, the log's derivative of order ``n`` is ``sum_j j**n c[j] z**j``.
+        """
         lag, powers = self._multiples.lag, list(self._powers())
         pmfs = [self._distributions(lag**n * np.exp(-self.decay * lag)) for n in (1.0, 2.0)]
         for own in held:
             counts = np.hstack([odds @ own[:, index] for index, odds in powers])
             yield Derivatives.of_log(*(self.subset.of(np.ascontiguousarray(counts @ each)) for each in pmfs))
 
-    def shares(self, leave_one_out: Array) -> Array:
-        return np.array([self._column(each) for each in leave_one_out])
+    def shares(self, adjoint: Array) -> Array:
+        return np.array([self._column(each) for each in adjoint])
 
-    def _column(self, leave_one_out: Array) -> Array:
+    def _column(self, adjoint: Array) -> Array:
         pmfs = self._size_weighted
-        found = pmfs @ self.subset.run(leave_one_out.conj() / self.subset.weights, 0, pmfs.shape[1]).T
+        found = pmfs @ self.subset.run(adjoint.conj() / self.subset.weights, 0, pmfs.shape[1]).T
         out, first = np.zeros(self.held.shape[::-1]), 0
         for index, odds in self._powers():
             out[index] += found[first : first + len(index)] @ odds
@@ -202,41 +199,41 @@ class OddsSeries:
 
 @dataclass(frozen=True)
 class OneByOne:
-    """Risks that are evaluated in each state at each frequency."""
+    """The product of ``1 + p g``, risk by risk. ``p`` is ``(state, risk)``, ``gap`` ``(risk, frequency)``."""
 
     p: Array
     gap: Array
-    slope: Array
+    dgap: Array
 
-    def _trials(self) -> Iterator[tuple[int, slice, Array]]:
+    def _risk_transforms(self) -> Iterator[tuple[int, slice, Array]]:
         size = math.ceil(CACHED / self.gap.shape[1])
         for rows in (slice(first, first + size) for first in range(0, len(self.gap), size)):
             gap = self.gap[rows].view(float)
             for state, p in enumerate(self.p[:, rows, None]):
-                trial = (gap * p).view(complex)
-                trial += 1 + NOT_ZERO
-                yield state, rows, trial
+                transform = (gap * p).view(complex)
+                transform += 1 + NOT_ZERO
+                yield state, rows, transform
 
     def transforms(self) -> Array:
         out = np.ones((len(self.p), self.gap.shape[1]), dtype=complex)
-        for state, _, trial in self._trials():
-            out[state] *= trial.prod(axis=0)
+        for state, _, transform in self._risk_transforms():
+            out[state] *= transform.prod(axis=0)
         return out
 
-    def derivatives(self, curvature: Array, rows: Array) -> Iterator[Derivatives]:
-        """Yield those of some risks, a few at a time, given the second derivative of ``gap``."""
+    def derivatives(self, d2gap: Array, rows: Array) -> Iterator[Derivatives]:
+        """Yield the `Derivatives` of the sum of some ``rows``, a few rows at a time."""
         size = math.ceil(CACHED / (len(self.p) * self.gap.shape[1]))
         for own in (rows[first : first + size] for first in range(0, len(rows), size)):
             p = self.p.T[own, :, None]
             ratio = p / (p * self.gap[own, None] + (1 + NOT_ZERO))
-            first, second = ratio * self.slope[own, None], (ratio * curvature[own, None]).sum(axis=0)
+            first, second = ratio * self.dgap[own, None], (ratio * d2gap[own, None]).sum(axis=0)
             # Pairs are summed as such: a square less its diagonal would cancel near a zero of a transform.
             running = np.cumsum(first, axis=0)
             yield Derivatives(running[-1], second + 2 * (first[1:] * running[:-1]).sum(axis=0))
 
-    def shares(self, leave_one_out: Array) -> Array:
-        out = np.zeros((len(leave_one_out), len(self.gap)))
-        for state, rows, trial in self._trials():
-            slopes = np.divide(self.slope[rows], trial, out=trial)
-            out[:, rows] += self.p[state, rows] * (leave_one_out[:, state] @ slopes.T).real
+    def shares(self, adjoint: Array) -> Array:
+        out = np.zeros((len(adjoint), len(self.gap)))
+        for state, rows, transform in self._risk_transforms():
+            ratios = np.divide(self.dgap[rows], transform, out=transform)
+            out[:, rows] += self.p[state, rows] * (adjoint[:, state] @ ratios.T).real
         return out

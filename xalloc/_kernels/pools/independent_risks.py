@@ -61,9 +61,7 @@ class IndependentRisks:
 
     @property
     def are_fixed_sums(self) -> bool:
-        """Whether each row has a binomial number of claims of one amount, which may lie between two
-        points.
-        """
+        """Whether each row is a binomial number of claims of one amount, possibly off the lattice."""
         return self.curves.is_sparse and isinstance(self.count, Binomial)
 
     @cached_property
@@ -136,7 +134,7 @@ class IndependentRisks:
         return merged, Owners(self.risks, kind, size / np.where(volume > 0, volume, 1)[kind])
 
     def solve(self, stop: int, tilt: float | None, merge: bool = True) -> SolvedRisks:
-        """Find the distribution below ``stop``, trying transforms on the circle of ``tilt`` if given."""
+        """Find the distribution below ``stop``, trying De Pril transforms at ``tilt`` if given."""
         source, owners = self.alike if merge else (self, Owners(self.risks))
         return SolvedRisks(source, owners, stop, tilt)
 
@@ -265,7 +263,7 @@ class SolvedRisks:
         return out
 
     def stream_claims(self) -> Iterator[Claims]:
-        """Yield the claims of the transformed rows, which share the Poisson context."""
+        """Yield the claims of the transformed rows, which share one leave-one-out distribution."""
         for part in self._transforms():
             risks, weight, pick = self.owners[part.rows]
             members = self.source.members[part.rows]
@@ -274,7 +272,7 @@ class SolvedRisks:
             yield Claims(risks, weight, part.coefficients, lags, np.ones(len(lags)), pick, True)
 
     def leaf_claims(self, leaf: Leaf, order: int) -> tuple[Claims, Series | None]:
-        """Return a leaf's claims; a row too deep for floats comes as a series beside them."""
+        """Return a leaf's claims; a row that would underflow in floats comes as a series beside them."""
         if not isinstance(leaf.key, tuple):
             risks, weight, pick = self.owners[np.array([leaf.key])]
             claims = Claims(risks, weight, np.ones((1, 1)), np.zeros(1, dtype=int), np.ones(1), pick)

@@ -32,7 +32,7 @@ RULES = ((1, 1e-6), (2, 1e-3), (4, 0.1), (8, 2.0))
 RAREST_COUNT = -37.0
 # Entries of a (row, node) table formed at once.
 BLOCK = 2**18
-# Entries of a (size, cut) table that go through the claims in one pass.
+# Entries of a (size, column) table that go through the claims in one pass.
 COLUMN_BLOCK = 2**22
 # Rows in one block, at most, since fixed sums are written out over all the sizes that they have.
 BLOCK_ROWS = 512
@@ -90,21 +90,27 @@ NoneAhead = tuple[Array, dict[int, Array | float]]
 
 
 def _sum(parts: Iterable[NoneAhead]) -> NoneAhead:
-    logs, slopes = zip(*parts, strict=True)
-    return np.sum(logs, axis=0), {source: slope for each in slopes for source, slope in each.items()}
+    logs, derivatives = zip(*parts, strict=True)
+    return np.sum(logs, axis=0), {
+        source: derivative for each in derivatives for source, derivative in each.items()
+    }
 
 
 def _mixture(states: Iterable[NoneAhead], log_weights: Array) -> NoneAhead:
-    own, slopes = zip(*states, strict=True)
+    own, derivatives = zip(*states, strict=True)
     logs = np.array(own) + log_weights[:, None]
     whole = special.logsumexp(logs, axis=0)
-    weighted = zip(np.nan_to_num(np.exp(logs - whole)), slopes, strict=True)
-    return whole, {source: times(p, slope) for p, each in weighted for source, slope in each.items()}
+    weighted = zip(np.nan_to_num(np.exp(logs - whole)), derivatives, strict=True)
+    return whole, {
+        source: times(p, derivative) for p, each in weighted for source, derivative in each.items()
+    }
 
 
 def none_ahead(model_plan: plan.Plan, given: Mapping[int, Array]) -> NoneAhead:
-    """``given`` holds each source's own ``log G`` or, if it is repeated, the probability that one draw is
-    behind the node.
+    """Return ``log G`` for the whole plan, and its derivative by what is ``given`` for each source.
+
+    That is the source's own ``log G`` or, in a random sum, the probability that one draw is behind the
+    node.
     """
 
     def source(part: plan.CompoundPoisson | plan.EachRisk) -> NoneAhead:
@@ -208,7 +214,7 @@ class SizeWeights:
 
 
 def _claim_sums(claims: Claims, probability: Array, size_weights: SizeWeights) -> Array:
-    """Sum each row's claims, times the probability that one of that size is the largest, for each cut."""
+    """Sum each row's claims, times the probability that one of that size is the largest, for each column."""
     factor = np.append(probability, 0)[np.minimum(claims.lags, len(probability))] * claims.factor
     columns = (np.atleast_2d(weight * factor).sum(axis=0) for weight in size_weights.weights(claims.lags))
     width = max(COLUMN_BLOCK // claims.basis.shape[1], 1)

@@ -32,7 +32,7 @@ def _log_complement(probability: Array, complement: Array) -> Array:
 
 
 class FactorOccurrences:
-    """The risks that can reach the least of some nodes' sizes, with one row for each sort of them."""
+    """The risks that can reach the least of some nodes' sizes, with one row for each distinct kind."""
 
     def __init__(self, factor: Factor, size: Array, rank: Array) -> None:
         self.factor, self.size, self.rank = factor, size, rank
@@ -49,15 +49,14 @@ class FactorOccurrences:
             yield part, *self.factor.link.probabilities(self.points[:, part], self.factor.values[:, None])
 
     def _next_to(self, size: int) -> Iterator[tuple[Array, Array, Array, Array]]:
-        """Yield rows that may have this size, its nodes, and by state their ``log G`` and its fall."""
+        """Yield rows that may have this size, its nodes, and by state ``log G`` and ``-d log G / dv``."""
         (whole, part), nodes = self.amounts, np.flatnonzero(self.size == size)
         at = np.where(whole == size, 1 - part, part * (whole + 1 == size))
         above, below, rank = part * (whole == size), (1 - part) * (whole < size), self.rank[nodes]
         for rows, p, q in self._probabilities(np.flatnonzero(at), len(nodes)):
             ahead = above[rows, None] + np.outer(at[rows], rank)
             behind = q[..., None] + p[..., None] * (below[rows, None] + np.outer(at[rows], 1 - rank))
-            # Where the probability of being behind is all but lost to underflow, so is all that the rate
-            # weighs.
+            # Where the probability of being behind nearly underflows, so does all that the rate multiplies.
             kept = behind > np.finfo(float).tiny / np.finfo(float).eps
             rate = np.divide((p * at[rows])[..., None], behind, out=np.zeros(behind.shape), where=kept)
             yield rows, nodes, _log_complement(p[..., None] * ahead, behind), rate
@@ -75,8 +74,9 @@ class FactorOccurrences:
         return out
 
     def losses(self, probabilities: Array, weights: Array) -> tuple[Array, Array]:
-        """Return risks and their weighted sums, given each state's ``probabilities`` and each node's
-        weights.
+        """Return some risks and their weighted parts of the largest occurrence, as ``(risk, column)``.
+
+        ``probabilities`` is ``(state, node)`` and ``weights`` is ``(node, column)``.
         """
         out = np.zeros((len(self.members), weights.shape[1]))
         for size in np.unique(self.size).tolist():

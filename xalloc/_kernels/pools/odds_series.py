@@ -21,6 +21,7 @@ SERIES_END = 41.0
 
 
 def terms_needed(ratio: Array | float) -> Array:
+    """Return the least ``m >= 1`` with ``ratio**m <= exp(-SERIES_END)``, for ratios under 1."""
     with np.errstate(divide="ignore"):
         return np.ceil(SERIES_END / -np.log(ratio)).astype(np.intp).clip(1)
 
@@ -41,8 +42,9 @@ class Amounts(NamedTuple):
         return Amounts(self.whole[index], self.part[index])
 
     def transforms(self, subset: FrequencySubset, decay: float, *orders: int) -> list[Array]:
-        """Return each claim's transform less 1, and those weighted by powers of its size, at
-        ``z exp(-decay)``.
+        """Return ``E[w**B] - 1``, and ``E[B**n w**B]`` for each order ``n``, at ``w = z exp(-decay)``.
+
+        ``B`` is a claim, and each result is ``(claim, frequency)``.
         """
         sizes, pick = np.unique(self.whole, return_inverse=True)
         gap = subset.powers_less_one(sizes)[pick]
@@ -55,8 +57,7 @@ class Amounts(NamedTuple):
 
 
 class Multiples:
-    """The sums of 1 to ``terms[i]`` copies of each claim, with a row for each sum and an entry for each
-    outcome.
+    """The sums of 1 to ``terms[i]`` copies of each claim: a row for each sum, an entry for each outcome.
 
     The rows of ``m`` copies belong to the claims ``live[m - 1]``. Row ``n`` has the entries from
     ``bounds[n]`` on, each with its ``lag`` and ``probability``.

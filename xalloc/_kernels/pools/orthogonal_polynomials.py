@@ -28,7 +28,7 @@ STIRLING = 100
 
 @dataclass(frozen=True)
 class Reference:
-    """Distributions with ``V(mean + u) = variance + slope u + bend u**2``, and their log density or pmf."""
+    """Distributions with ``V(mean + u) = variance + slope u + curvature u**2``, and their log density."""
 
     mean: Array
     variance: Array
@@ -53,7 +53,11 @@ class Reference:
         return taylor.exp(taylor.compose(centred, natural) - own)
 
     def series(self, cumulants: Array, x: Array) -> Array:
-        """Return the factor that corrects this density at ``x``, from a cumulant function's series."""
+        """Return the factor that corrects this density at ``x``, from the cumulant series of some ``T``.
+
+        It is ``sum_k E[P_k(T)] P_k(x) / (k! prod_{j < k} (1 + j curvature))``, where ``P_k`` is the monic
+        orthogonal polynomial in ``(x - mean) / sd``.
+        """
         sd = np.sqrt(self.variance)
         z, skew = (x - self.mean) / sd, self.slope / sd
         before, current, factor = np.zeros(1), np.ones(1), np.ones_like(z)
@@ -90,10 +94,8 @@ def _gamma(mean: Array, variance: Array) -> Reference:
 
 def _negative_binomial(mean: Array, variance: Array) -> Reference:
     dispersion = np.maximum(variance / mean - 1, 0)
-    distribution = NegativeBinomial(mean, dispersion)
-    return Reference(
-        mean, mean * (1 + dispersion), 1 + 2 * dispersion, dispersion / mean, distribution.log_pmf
-    )
+    count = NegativeBinomial(mean, dispersion)
+    return Reference(mean, mean * (1 + dispersion), 1 + 2 * dispersion, dispersion / mean, count.log_pmf)
 
 
 def _poisson(mean: Array, variance: Array) -> Reference:
@@ -106,7 +108,7 @@ def _binomial(mean: Array, variance: Array) -> Reference:
     return Reference(mean, mean * (1 - p), 1 - 2 * p, -1 / trials, Binomial(trials, p, 1 - p).log_pmf)
 
 
-#: For each family of polynomials, the distribution of its reference that is nearest to a mean and a variance.
+#: For each family of polynomials, the reference distribution that is nearest to a mean and a variance.
 NEAREST = dict(
     zip(CONTINUOUS + DISCRETE, (_gamma, _normal, _poisson, _binomial, _negative_binomial), strict=True)
 )

@@ -1,7 +1,7 @@
-"""A model's outline: how its sources make up the total, with no data on single risks.
+"""A model's plan: how its sources make up the total, with no data on single risks.
 
-A source is a numbered set of rows that may be spread over many chunks. Each part of the
-outline knows its generating function and its counts in terms of the sources'.
+A source is a numbered set of rows that may be spread over many chunks. Each part of the plan knows its
+generating function and its counts in terms of those of its sources.
 """
 
 from __future__ import annotations
@@ -63,9 +63,7 @@ P = TypeVar("P", bound="Plan")
 
 @dataclass(frozen=True)
 class Rules(Generic[T]):
-    """A quantity that is defined on every plan, by a rule for each kind of part. `Plan.evaluate` applies
-    them.
-    """
+    """A quantity defined on every plan by a rule for each kind of part, for `Plan.evaluate` to apply."""
 
     #: One draw of a source: its Poisson claims, or a loss from each of its independent risks.
     source: Callable[[CompoundPoisson | EachRisk], T]
@@ -141,8 +139,9 @@ class CompoundPoisson(Plan):
 
 @dataclass(frozen=True)
 class OneClaim(Plan):
-    """One claim, or with probability ``nothing`` a claim of 0. A computed distribution has a summed
-    ``error``.
+    """One claim, or with probability ``nothing`` a claim of 0.
+
+    ``error`` bounds the summed error of a claim distribution that was itself computed.
     """
 
     source: int
@@ -357,9 +356,7 @@ class OneFactor(Mixture):
 
 @dataclass(frozen=True)
 class Continuous(Mixture):
-    """The parts are the ``possible`` cells of a table, along some of whose ``axes`` a distribution is
-    continuous.
-    """
+    """A mixture over the ``possible`` cells of a table, which discretizes a density along ``axes``."""
 
     possible: Array
     axes: tuple[int, ...]

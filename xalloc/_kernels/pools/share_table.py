@@ -1,4 +1,7 @@
-"""The last step of every allocation: rows of size-weighted claims times their context."""
+"""The last step of every allocation: ``E[X_i 1{S = k}] = sum_j a_i[j] R[k - j]``.
+
+``a_i`` is a row of size-weighted claims, and ``R`` is their leave-one-out distribution.
+"""
 
 from __future__ import annotations
 
@@ -22,10 +25,10 @@ from xalloc._kernels.severities.curves import LARGEST_EXPONENT
 from xalloc._kernels.threads import in_threads
 from xalloc._kernels.tolerances import DROPPED_LAGS_TOLERANCE, SHARE_FFT_TOLERANCE
 
-# Row weights carry this power of two and contexts its inverse, so that a subnormal
+# Row weights carry this power of two and leave-one-out distributions its inverse, so that a subnormal
 # probability can meet a ratio beyond 1e308.
 LIFT = 100
-# Totals and entries in one block of the context matrix, chosen to stay in cache.
+# Totals and entries in one block of the leave-one-out matrix, chosen to stay in cache.
 BLOCK_TOTALS, BLOCK_ENTRIES = 1024, 2**22
 # A smooth block is interpolated through one of these numbers of totals, if every entry is then within
 # INTERPOLATED of its value, or if what is over that adds up to little beside the slack in any row.
@@ -87,7 +90,7 @@ class Columns:
 def add_shares(
     claims: Claims, leave_one_out: Series, columns: Columns, out: Array, fresh: bool = False
 ) -> None:
-    """Add ``scale[k] * sum_j claims[i, j] context[k - j]`` to ``out``, all zero if ``fresh``."""
+    """Add ``scale[k] * sum_j claims[i, j] leave_one_out[k - j]`` to ``out``, all zero if ``fresh``."""
     if not len(leave_one_out) or not len(claims.risks):
         return
     rows, mix, claims = _merged(claims, columns.wide)
@@ -128,7 +131,7 @@ def add_shares(
 
 @dataclass(frozen=True)
 class _Target:
-    """Where results go. Signed rows can come out a round-off below 0, which is cut off."""
+    """Where results go. Signed rows can come out a round-off below 0, and are clipped at 0."""
 
     out: Array
     rows: Array | slice
@@ -141,7 +144,7 @@ class _Target:
         self.out[self.rows, block] += values if self.mix is None else self.mix @ values
 
     def add_product(self, block: slice, left: Array, right: Array, signed: bool | None = None) -> None:
-        """Add ``left @ right``; ``signed`` says whether it needs cutting off, if the rows do not."""
+        """Add ``left @ right``; ``signed`` says whether to clip it at 0, and defaults to the rows'."""
         positive = not (self.signed if signed is None else signed)
         mixed = self.mix is not None and positive and left.shape[1] <= NODES[-1]
         left = self.mix @ left if mixed else left
@@ -197,7 +200,7 @@ def _keep(claims: Claims, size: Array, used: Array) -> tuple[Claims, Array]:
 
 
 def _matrix(lags: Array, leave_one_out: Series, columns: Columns, lift: int) -> Array:
-    """Return ``context[k - j] * scale[k] * 2**lift`` with lags down and totals across."""
+    """Return ``leave_one_out[k - j] * scale[k] * 2**lift`` with lags down and totals across."""
     totals, scale = columns.totals, columns.scale
     first, last, longest = int(totals[0]), int(totals[-1]), int(lags.max())
     part = leave_one_out.window(first - longest, last - int(lags.min()) + 1)

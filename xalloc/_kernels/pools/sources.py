@@ -53,7 +53,7 @@ class Sources:
         return source
 
     def independent(self, skipped: Iterable[int] = ()) -> Iterator[tuple[int, IndependentRisks]]:
-        """Yield the sources that are independent risks, but for the states of some factors."""
+        """Yield the sources that are independent risks, except the states of the ``skipped`` factors."""
         yield from ((n, each) for n, each in self.single.items() if isinstance(each, IndependentRisks))
         for first in sorted(self.factors.keys() - skipped):
             yield from ((n, self._state(n)) for n in range(first, first + len(self.factors[first])))

@@ -1,7 +1,7 @@
 """A plan under an exponential tilt, evaluated only at the frequencies that a bound cannot rule out.
 
-As in ``tree``, a pass up gives the total's transform and a pass down each source's context.
-All transforms are those of tilted distributions, so they are 1 at the frequency 0.
+As in `tree`, a forward pass gives the total's transform, and a reverse pass each source's leave-one-out
+transform. All transforms are those of tilted distributions, so they are 1 at the frequency 0.
 """
 
 from __future__ import annotations
@@ -30,17 +30,15 @@ from xalloc._kernels.severities.curves import LARGEST_EXPONENT
 from xalloc._kernels.threads import in_slices
 from xalloc._kernels.tolerances import EPSILON
 
-#: A source's number, a band, and the source's context there.
+#: A source's number, a frequency subset, and the source's leave-one-out transform there.
 LeaveOneOuts = Iterator[tuple[int, FrequencySubset, Array]]
 
 
 @dataclass(frozen=True)
 class Pairing:
-    """Products of the losses of ``count`` groups: of every two, or on the ``diagonal`` of each with
-    itself.
-    """
+    """Products of the losses of ``count`` groups: of every pair or, if ``diagonal``, just the squares."""
 
-    #: For each source, its groups' size-weighted transforms, at the frequencies where it has a context.
+    #: For each source, its groups' size-weighted transforms, at the frequencies of its reverse pass.
     firsts: Mapping[int, Array]
     count: int
     diagonal: bool
@@ -48,12 +46,12 @@ class Pairing:
     def of(self, source: int) -> Array:
         return self.firsts.get(source, np.zeros((self.count, 0), dtype=complex))
 
-    def outer(self, a: Array, b: Array, leave_one_out: Array) -> Array:
-        return ((a * b) @ leave_one_out if self.diagonal else (a * leave_one_out) @ b.T).real
+    def outer(self, a: Array, b: Array, adjoint: Array) -> Array:
+        return ((a * b) @ adjoint if self.diagonal else (a * adjoint) @ b.T).real
 
 
 def _places(subset: FrequencySubset, damping: Array, least: float) -> Array:
-    """Return the positions in a band at which a transform with this damping may count."""
+    """Return the positions in a subset at which a transform with this damping may exceed ``exp(least)``."""
     own = FrequencySubset.where(damping, subset.length, least)
     return np.flatnonzero(np.isin(subset.frequencies, own.frequencies, kind="table"))
 
@@ -68,9 +66,9 @@ class Part(ABC):
 
     @abstractmethod
     def choose(self, subset: FrequencySubset, outside: Array, least: float) -> dict[int, FrequencySubset]:
-        """Take a band, and return that of each source.
+        """Take a frequency subset, and return that of each source.
 
-        ``outside`` is the damping by the rest of the total, and ``least`` the log of a transform that counts.
+        ``outside`` is the damping by the rest of the total. Transforms under ``exp(least)`` are negligible.
         """
 
     @abstractmethod
@@ -78,13 +76,13 @@ class Part(ABC):
 
     @abstractmethod
     def reverse_pass(self, others: Array, keep: Array) -> LeaveOneOuts:
-        """Yield the contexts at the positions ``keep`` of the band, given the transform of all the rest."""
+        """Yield the leave-one-out transforms at the positions ``keep``, given the rest's transform."""
 
     @abstractmethod
-    def pairs(self, leave_one_out: Array, keep: Array, pairing: Pairing) -> tuple[Array, Array]:
+    def pairs(self, adjoint: Array, keep: Array, pairing: Pairing) -> tuple[Array, Array]:
         """Return the derivative of ``logs`` by each group, and what pairs of claims add to the products.
 
-        ``leave_one_out`` is the transform of the whole total times that of ``w``, weighted for an inverse.
+        ``adjoint`` is the transform of the whole total times that of ``w``, weighted for an inverse.
         """
 
     def _rounding(self, mean: float, gain: Array | float = 1.0) -> Array:
@@ -102,13 +100,16 @@ class _Leaf(Part):
     def reverse_pass(self, others: Array, keep: Array) -> LeaveOneOuts:
         yield self.source, self.subset[keep], others * complex_exp(self.logs[keep])
 
-    def pairs(self, leave_one_out: Array, keep: Array, pairing: Pairing) -> tuple[Array, Array]:
+    def pairs(self, adjoint: Array, keep: Array, pairing: Pairing) -> tuple[Array, Array]:
         first = pairing.of(self.source)
-        return first, pairing.outer(first, first, leave_one_out)
+        return first, pairing.outer(first, first, adjoint)
 
 
 class CompoundPoisson(_Leaf):
-    """Claims at tilted ``rates``. Its context multiplies their size-weighted transform."""
+    """Claims at tilted ``rates``, with the log transform ``sum_j rates[j] (z**j - 1)``.
+
+    The leave-one-out transform multiplies their size-weighted transform.
+    """
 
     def __init__(self, source: int, rates: Array, tilt: float) -> None:
         self.source, self.rates = source, rates
@@ -123,7 +124,7 @@ class CompoundPoisson(_Leaf):
 
 
 class EachRisk(_Leaf):
-    """Independent risks. Its context multiplies the derivative of each one's log."""
+    """Independent risks. The leave-one-out transform multiplies the derivative of each one's log."""
 
     def __init__(self, source: int, tilted: Tilted) -> None:
         self.source, self.tilted = source, tilted
@@ -165,33 +166,33 @@ class RandomSum(Part):
         else:
             gap, self.factor = np.full(len(self.subset), -1 + 0j), np.zeros(len(self.subset), dtype=complex)
             gap[self.place], self.factor[self.place] = complex_expm1(inner.logs), np.exp(inner.logs)
-        self.logs, self.slope = in_slices(self.count.near_one, gap)
-        self.gap, gain = gap, gain_of(self.claims, gap, self.logs, self.slope)
+        self.logs, self.dlog_pgf = in_slices(self.count.near_one, gap)
+        self.gap, gain = gap, gain_of(self.claims, gap, self.logs, self.dlog_pgf)
         self.error = self._rounding(self.tilted.mean, gain) + self.count.cancellation(gap, self.logs)
         if isinstance(inner, EachRisk):
-            own = np.abs(self.slope * self.factor)[self.place]
+            own = np.abs(self.dlog_pgf * self.factor)[self.place]
             self.error[self.place] += own * (inner.error - 2 * EPSILON)
 
     def _own(self, keep: Array) -> Array | slice:
-        """Find which of some positions of the band the copied part has too."""
+        """Find which of some positions of the subset the copied part has too."""
         return slice(None) if len(self.place) == len(self.subset) else np.isin(keep, self.place, kind="table")
 
     def reverse_pass(self, others: Array, keep: Array) -> LeaveOneOuts:
         own = self._own(keep)
         others, keep = others[own], keep[own]
-        leave_one_out = others * complex_exp(self.logs[keep]) * (self.slope * self.factor)[keep]
+        leave_one_out = others * complex_exp(self.logs[keep]) * (self.dlog_pgf * self.factor)[keep]
         yield self.inner.source, self.subset[keep], leave_one_out
 
-    def pairs(self, leave_one_out: Array, keep: Array, pairing: Pairing) -> tuple[Array, Array]:
+    def pairs(self, adjoint: Array, keep: Array, pairing: Pairing) -> tuple[Array, Array]:
         own = self._own(keep)
         found = pairing.of(self.inner.source)
         first = np.zeros((len(found), len(keep)), dtype=complex)
         first[:, own] = found
-        slope, factor = self.slope[keep], self.factor[keep]
-        second = (slope**2 + self.count.d2log_pgf(1 + self.gap[keep])) * factor**2
+        dlog_pgf, factor = self.dlog_pgf[keep], self.factor[keep]
+        second = (dlog_pgf**2 + self.count.d2log_pgf(1 + self.gap[keep])) * factor**2
         if isinstance(self.inner, EachRisk):  # two claims of one copy
-            second += slope * factor
-        return first * (slope * factor), pairing.outer(first, first, leave_one_out * second)
+            second += dlog_pgf * factor
+        return first * (dlog_pgf * factor), pairing.outer(first, first, adjoint * second)
 
 
 class JointCounts(Part):
@@ -214,27 +215,29 @@ class JointCounts(Part):
         self.z = [1 + claim.logs / scale for claim, scale in zip(self.claims, self.scales, strict=True)]
         value = self.counts.pgf(self.z)
         self.value = np.where(np.abs(value) < UNDERFLOWN, UNDERFLOWN, value)
-        self.slopes = [self.counts.derivative(n).pgf(self.z) for n in range(len(self.z))]
+        self.derivatives = [self.counts.derivative(n).pgf(self.z) for n in range(len(self.z))]
         # The terms may cancel, and each has the rounding of its powers.
         rounded = JointTable(
             self.counts.claims, self.counts.logs + np.log1p(self.counts.claims.sum(axis=1) / 2)
         )
         error = EPSILON * rounded.pgf([np.abs(z) for z in self.z]) + NEGLIGIBLE_CELLS
-        for slope, mean in zip(self.slopes, self.means, strict=True):
-            error += np.abs(slope) * self._rounding(mean)
+        for derivative, mean in zip(self.derivatives, self.means, strict=True):
+            error += np.abs(derivative) * self._rounding(mean)
         self.logs, self.error = np.log(self.value), error / np.abs(self.value)
 
     def reverse_pass(self, others: Array, keep: Array) -> LeaveOneOuts:
-        for claim, slope, scale in zip(self.claims, self.slopes, self.scales, strict=True):
-            yield claim.source, self.subset[keep], others * slope[keep] / scale
+        for claim, derivative, scale in zip(self.claims, self.derivatives, self.scales, strict=True):
+            yield claim.source, self.subset[keep], others * derivative[keep] / scale
 
-    def pairs(self, leave_one_out: Array, keep: Array, pairing: Pairing) -> tuple[Array, Array]:
+    def pairs(self, adjoint: Array, keep: Array, pairing: Pairing) -> tuple[Array, Array]:
         own = [pairing.of(c.source) / s for c, s in zip(self.claims, self.scales, strict=True)]
         z, value, out = [each[keep] for each in self.z], self.value[keep], np.zeros(())
         for i, j in combinations_with_replacement(range(len(own)), 2):
-            both = pairing.outer(own[i], own[j], leave_one_out / value * self.counts.derivative(i, j).pgf(z))
+            both = pairing.outer(own[i], own[j], adjoint / value * self.counts.derivative(i, j).pgf(z))
             out = out + (both if i == j else both + both.T)
-        return np.sum([a * (b[keep] / value) for a, b in zip(own, self.slopes, strict=True)], axis=0), out
+        return np.sum(
+            [a * (b[keep] / value) for a, b in zip(own, self.derivatives, strict=True)], axis=0
+        ), out
 
 
 class Sum(Part):
@@ -262,17 +265,17 @@ class Sum(Part):
                 keep,
             )
 
-    def pairs(self, leave_one_out: Array, keep: Array, pairing: Pairing) -> tuple[Array, Array]:
-        first, out = self.parts[0].pairs(leave_one_out, keep, pairing)
+    def pairs(self, adjoint: Array, keep: Array, pairing: Pairing) -> tuple[Array, Array]:
+        first, out = self.parts[0].pairs(adjoint, keep, pairing)
         for part in self.parts[1:]:
-            own, within = part.pairs(leave_one_out, keep, pairing)
-            between = pairing.outer(first, own, leave_one_out)
+            own, within = part.pairs(adjoint, keep, pairing)
+            between = pairing.outer(first, own, adjoint)
             first, out = first + own, out + within + between + between.T
         return first, out
 
 
 class Mixture(Part):
-    """States that the tilt leaves too unlikely are dropped, and each of the others has its own band."""
+    """States that the tilt leaves too unlikely are dropped. Each of the others has its own frequencies."""
 
     def __init__(self, states: Sequence[Part], log_weights: Array) -> None:
         logs = log_weights + np.array([state.tilted.log_scale for state in states])
@@ -306,12 +309,12 @@ class Mixture(Part):
             _, outer, inner = np.intersect1d(keep, place, assume_unique=True, return_indices=True)
             yield from state.reverse_pass(others[outer] * np.exp(log), inner)
 
-    def pairs(self, leave_one_out: Array, keep: Array, pairing: Pairing) -> tuple[Array, Array]:
+    def pairs(self, adjoint: Array, keep: Array, pairing: Pairing) -> tuple[Array, Array]:
         found = []
         for log, state, place in self.live:
             _, outer, inner = np.intersect1d(keep, place, assume_unique=True, return_indices=True)
             part = complex_exp(log + state.logs[inner] - self.logs[keep[outer]])
-            found.append((outer, part, *state.pairs(leave_one_out[outer] * part, inner, pairing)))
+            found.append((outer, part, *state.pairs(adjoint[outer] * part, inner, pairing)))
         first = np.zeros((len(found[0][2]), len(keep)), dtype=complex)
         for outer, part, own, _ in found:
             first[:, outer] += own * part

@@ -1,7 +1,7 @@
 """The TVaR of each risk by itself, for many risks at once.
 
 ``TVaR = v + (E[X] - sum_{k < v} P(X > k)) / (1 - level)`` needs the distribution only up to its quantile
-``v``. That comes from one FFT a risk, damped so that what lies beyond cannot wrap around.
+``v``. That comes from one FFT for each risk, damped so that what lies beyond cannot wrap around.
 """
 
 from __future__ import annotations
@@ -20,7 +20,7 @@ from xalloc._kernels.pools.independent_risks import IndependentRisks
 from xalloc._kernels.threads import in_threads
 from xalloc._kernels.tolerances import EPSILON, SOLVER_TOLERANCE
 
-# The circle is so many times the grid, and wrap-around is damped by this much in logs.
+# The FFT is so many times as long as the grid, and wrap-around is damped by this much in logs.
 PADDING, DAMPED = 4, 29.0
 # The first grid and the last. A risk that needs more is worth a model of its own.
 SHORTEST, LONGEST = 32, 2**13
@@ -32,7 +32,7 @@ BATCH = 2**17
 
 
 class _DampedGrid:
-    """Some risks' generating functions on a damped circle, each as if it were the only one in the pool."""
+    """Some risks' generating functions on a damped FFT grid, each as if it were alone in the pool."""
 
     def __init__(self, sources: Sequence[ClaimRates | IndependentRisks], risks: Array, stop: int) -> None:
         self.sources, self.risks, self.stop = sources, risks, stop

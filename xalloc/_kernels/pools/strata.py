@@ -1,4 +1,4 @@
-"""A line's distribution as equally likely strata, and the order in which a copula deals them out."""
+"""A line's distribution as equally likely strata, and the order in which a copula assigns them to trials."""
 
 from __future__ import annotations
 
@@ -32,7 +32,11 @@ def stratum_means(totals: Array, above: Array, count: int) -> Array:
 
 
 def pareto_strata(shape: float, probability: float, count: int) -> Array:
-    """Return each stratum's part of the mean of a generalized Pareto loss that has this probability."""
+    """Return each stratum's part of the mean of a generalized Pareto loss that has this probability.
+
+    The largest fraction ``u`` of such losses holds ``(u**(1 - shape) - (1 - shape) u) / shape`` of the
+    mean.
+    """
     ends = np.minimum(np.arange(int(np.ceil(probability * count)) + 1) / (probability * count), 1)
     return np.diff((ends ** (1 - shape) - (1 - shape) * ends) / shape)
 

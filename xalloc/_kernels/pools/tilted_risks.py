@@ -1,4 +1,4 @@
-"""Independent risks under an exponential tilt: their transforms, and their shares from a context."""
+"""Independent risks under an exponential tilt: their transforms, and their shares of given totals."""
 
 from __future__ import annotations
 
@@ -63,8 +63,9 @@ class Logs:
 
 @dataclass(frozen=True)
 class Wanted:
-    """The inverse transform of a risk's size-weighted distribution times ``leave_one_out``, at some totals,
-    scaled.
+    """A request for each risk's shares of some ``totals``, each times its ``scale``.
+
+    They are the inverse transform of ``leave_one_out`` times the derivative of the risk's log transform.
     """
 
     subset: FrequencySubset
@@ -73,12 +74,12 @@ class Wanted:
     scale: Array
 
 
-def gain_of(mean: Array | float, gaps: Array, logs: Array, slope: Array) -> Array:
+def gain_of(mean: Array | float, gaps: Array, logs: Array, dlog_pgf: Array) -> Array:
     """Return how far a count magnifies an error in its claim's transform, beside a Poisson count.
 
     The chord from the frequency 0 stands for the rounding of the count's own formula.
     """
-    gain = np.maximum(np.abs(slope), np.fmin(np.abs(logs) / np.abs(gaps), mean)) / np.where(mean, mean, 1)
+    gain = np.maximum(np.abs(dlog_pgf), np.fmin(np.abs(logs) / np.abs(gaps), mean)) / np.where(mean, mean, 1)
     return np.where(np.isnan(gain), np.inf, gain)
 
 
@@ -106,7 +107,7 @@ class _Batch:
         return Tilted(float(self.members @ self.plain.log_pgf(self.scale)), float(self.means().sum()), rates)
 
     def _spread(self, count: Binomial, table: Array) -> Array:
-        """Return the rates of the gaps between two positive losses, which damp a transform too."""
+        """Return the rates of the differences between two positive losses, which damp a transform too."""
         weights = np.bincount(self.curves.pick, self.members * count.n * count.p**2, len(table))
         spectra = scipy.fft.rfft(table[:, 1 : HEAD + 1], 2 * HEAD) if table.shape[1] > 1 else table * 0
         gaps = scipy.fft.irfft(weights @ (spectra.real**2 + spectra.imag**2), 2 * HEAD)
@@ -118,8 +119,8 @@ class _Batch:
         copied = 0.0 if count.additive else ROUNDED_LOG * float(np.linalg.norm(self.members))
 
         def evaluate(gaps: Array) -> tuple[Array, Array, Array]:
-            logs, slope = count.near_one(gaps)
-            gain = gain_of(mean, gaps, logs, slope).max(axis=0)
+            logs, dlog_pgf = count.near_one(gaps)
+            gain = gain_of(mean, gaps, logs, dlog_pgf).max(axis=0)
             lost = count.cancellation(gaps, logs)
             lost = np.dot(self.members, lost) if np.ndim(lost) else np.zeros(len(gain))
             return np.dot(self.members, logs), gain, lost + copied
@@ -142,17 +143,19 @@ class _Batch:
             each[curves.pick]
             for each in (1 + curves.less_one(subset), curves.weighted(subset), curves.weighted(subset, 2))
         )
-        slope = count.dlog_pgf(z)
+        dlog_pgf = count.dlog_pgf(z)
         return (
-            np.array([slope * first, slope * second + count.d2log_pgf(z) * first**2]) * self.members[:, None]
+            np.array([dlog_pgf * first, dlog_pgf * second + count.d2log_pgf(z) * first**2])
+            * self.members[:, None]
         )
 
 
 class _OddsSeries:
     """Fixed sums with binomial counts, as `odds_series` writes them.
 
-    With odds over 1 the series counts the claims that do not happen, at negative lags. That needs a whole
-    amount.
+    The log transform is ``sum(sure) log z + sum_e terms[e] (z**lags[e] - 1)``, and entry ``e`` belongs to
+    the row ``owner[e]``. With odds over 1 the series counts the claims that do not happen, at negative
+    lags, from the loss ``sure`` that all claims would make. That needs a whole amount.
     """
 
     def __init__(self, count: Binomial, amounts: Amounts, members: Array) -> None:
@@ -238,9 +241,9 @@ class TiltedRisks:
         return max(self._each(self.live, 1, largest), default=0.0)
 
     def _split(self, subset: FrequencySubset, passes: int = 1) -> tuple[Array, Array, _OddsSeries | None]:
-        """Part the risks into those that are evaluated at each frequency and those that are a series.
+        """Return the rows to evaluate at each frequency, the rows to expand in the odds, and their series.
 
-        The series is read so many times, each of which may take an FFT.
+        The series will be read ``passes`` times, each of which may take an FFT.
         """
         count, curves, live = self.source.count, self.source.curves, self.live
         if (
@@ -272,7 +275,7 @@ class TiltedRisks:
         return sum(self._each(direct, len(subset), partial(_Batch.logs, subset=self._for_all(subset))), start)
 
     def derivatives(self, subset: FrequencySubset, codes: Array, groups: int) -> Array:
-        """Return those of each group's log; the risks must not have been merged."""
+        """Return the first two derivatives of each group's log. The risks must not have been merged."""
         out = np.zeros((2, groups, len(subset)), dtype=complex)
         direct, rest, series = (
             self._split(subset)
@@ -294,12 +297,14 @@ class TiltedRisks:
 
         batched = replace(wanted, subset=self._for_all(subset))
 
-        def dealt(index: Array, values: Array) -> tuple[Array, Array]:
+        def to_owners(index: Array, values: Array) -> tuple[Array, Array]:
             values *= wanted.scale
             np.maximum(values, 0, out=values)
             rows, part, pick = self.owners[index]
             return rows, values if pick is None else values[pick] * part[:, None]
 
         if series is not None and len(rest):
-            yield dealt(rest, series.shares(wanted))
-        yield from self._each(direct, max(len(subset), count), lambda b: dealt(b.index, b.shares(batched)))
+            yield to_owners(rest, series.shares(wanted))
+        yield from self._each(
+            direct, max(len(subset), count), lambda b: to_owners(b.index, b.shares(batched))
+        )

@@ -1,9 +1,9 @@
-"""How independent sources combine into the total, and what each sees of the rest.
+"""How independent sources combine into the total, and the leave-one-out distribution of each.
 
 A node holds the distribution of its part of the total, below a common ``stop``. Going down again,
-``reverse_pass`` gives each leaf its *context*: the series by which the leaf's size-weighted distribution
-must be multiplied to give ``E[X 1{S = k}]``. Starting from a reversed weight function
-instead of from 1, the same pass gives ``E[X w(S)]``.
+``reverse_pass`` gives each leaf its leave-one-out distribution ``R``, so that
+``E[X 1{S = k}] = sum_j a[j] R[k - j]`` with ``a`` the leaf's size-weighted distribution. Starting from a
+reversed weight function instead of from 1, the same pass gives ``E[X w(S)]``.
 """
 
 from __future__ import annotations
@@ -32,9 +32,9 @@ IRRELEVANT, FEW_TOTALS = 100, 64
 class Node:
     """A distribution, and an estimate of its error where a transform went into it.
 
-    Two methods carry a second size-weighting, for products of losses. ``changes`` holds
-    the size-weighted distributions of some leaves, ``change`` the resulting derivative of a node's
-    distribution, and ``reverse_pass`` passes down the derivative of each context beside the context.
+    Two methods carry a second size-weighting, for products of losses. ``changes`` holds the size-weighted
+    distributions of some leaves, and ``change`` gives the resulting derivative of a node's distribution.
+    ``reverse_pass`` carries the derivative of each leave-one-out distribution as ``second``.
     """
 
     pmf: Series
@@ -62,7 +62,7 @@ class Node:
         second: Series = ZERO,
         changes: Changes | None = None,
     ) -> LeaveOneOuts:
-        """Yield each leaf's key, context and its derivative, for totals in ``[start, stop)``."""
+        """Yield each leaf's key, leave-one-out distribution and its derivative, for ``[start, stop)``."""
         return self._reverse_pass(leave_one_out, second, start, stop, changes or {})
 
     def inside(
@@ -75,7 +75,7 @@ class Node:
         stop: int,
         changes: Changes,
     ) -> LeaveOneOuts:
-        """Pull with the context multiplied by ``by``, on the positions that can matter."""
+        """Continue the reverse pass with ``leave_one_out`` convolved with ``by``, where that can matter."""
         low = start - self.pmf.stop + 1
         second = convolve(second, by, low, stop) + convolve(leave_one_out, by_change, low, stop)
         return self._reverse_pass(convolve(leave_one_out, by, low, stop), second, start, stop, changes)
@@ -166,7 +166,7 @@ class RandomSum(Node):
 
     @cached_property
     def others(self) -> Series:
-        """What one copy sees of the others."""
+        """One copy's leave-one-out series: the derivative of the count's pgf at the copy's pgf."""
         return compound(self.count, self.claim.pmf, self.stop, 1)
 
     @cached_property
@@ -195,7 +195,7 @@ class JointSum(Node):
         self.pmf = self.others()
 
     def others(self, *lines: int) -> Series:
-        """What one claim of each of these lines sees of all the rest."""
+        """Return the leave-one-out series for one claim of each of these lines."""
         if (key := tuple(sorted(lines))) not in self._others:
             self._others[key] = self.counts.derivative(*key).compound(self._sums, self.stop)
         return self._others[key]
@@ -257,15 +257,15 @@ class Arrivals(Node):
         possible = reachable(sizes.positions[sizes.mantissa != 0], stop)
         weighted = weighted * possible[weighted.positions]
         pmf = (panjer(weighted, stop) * first).window(0, stop)
-        # Cancellation shows as a gap to a second run whose input is shaken by its own error.
+        # Cancellation shows as a gap to a second run whose input is perturbed by its own error.
         rng = np.random.default_rng(0)
-        shake = Series.exp(np.log(noise) - tilt * weighted.positions, weighted.start)
-        shake = (shake * 0.25 + abs(weighted) * EPSILON) * possible[weighted.positions]
-        shaken = panjer(weighted + shake * rng.choice([-1.0, 1.0], len(shake)), stop) * first
-        gap = abs(pmf + shaken * -1.0)
+        jitter = Series.exp(np.log(noise) - tilt * weighted.positions, weighted.start)
+        jitter = (jitter * 0.25 + abs(weighted) * EPSILON) * possible[weighted.positions]
+        perturbed = panjer(weighted + jitter * rng.choice([-1.0, 1.0], len(jitter)), stop) * first
+        gap = abs(pmf + perturbed * -1.0)
         # Neighbours share the larger gap, in case the two runs cross at some total.
         gap += (gap[2:] + gap[1:-1]).moved(0) * np.exp(tilt)
-        # In a trough, what was cut from the far end of each row's series counts as well.
+        # In a trough, the truncated end of each row's series counts as well.
         k = np.arange(stop)
         below = np.logaddexp.accumulate(abs(pmf).log() + tilt * k)[:-1] - tilt * k[1:]
         truncated = Series.exp(below + np.log(noise / k[1:]), 1)
@@ -279,7 +279,7 @@ class Arrivals(Node):
     def _reverse_pass(
         self, leave_one_out: Series, second: Series, start: int, stop: int, changes: Changes
     ) -> LeaveOneOuts:
-        # One more arrival leaves the distribution of the others as it is, so all streams share a context.
+        # Given one arrival, the others keep their distribution, so one convolution serves all streams.
         low = start - max(s.claim.pmf.stop for s in self.streams) + 1
         second = convolve(second, self.pmf, low, stop) + convolve(
             leave_one_out, changes.get(self, ZERO), low, stop

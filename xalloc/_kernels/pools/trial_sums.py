@@ -27,7 +27,7 @@ class TrialTotals:
 
     net: Array
     gross: Array
-    #: The part of it that lies beyond the severities' grids, if it was simulated from any that are cut.
+    #: The part of it that lies beyond the severities' grids, if it was simulated from truncated ones.
     guessed: Array | None = None
 
     def __add__(self, other: TrialTotals) -> TrialTotals:
@@ -50,7 +50,7 @@ class Odds:
     trial_of: Array | None = None
 
     def weights(self, totals: TrialTotals) -> Array:
-        """Weigh each column. A trial stands for its largest occurrence, and equal ones take turns."""
+        """Weigh each column. A trial stands for its largest occurrence, and equal ones share its weight."""
         weight = self.weight / self.weight.max()  # equal weights become ones, whose sums are exact
         if (trial := self.trial_of) is None:
             return weight
@@ -153,8 +153,7 @@ def variances_given(table: Table, probabilities: sparse.csr_array) -> Array:
     """Return each row's variance under each row of ``probabilities``, which sum to 1 or are empty."""
     out, given = np.zeros((table.shape[0], probabilities.shape[0])), np.diff(probabilities.indptr)
     column = np.repeat(np.arange(len(given)), given)
-    # Each trial that a row of probabilities has gets a column of its own, which is centred on that row's
-    # mean.
+    # Each stored probability gets a column of its own, which is centred on its row's mean.
     own = sparse.csr_array(
         (probabilities.data, np.arange(probabilities.nnz), probabilities.indptr),
         (len(given), probabilities.nnz),

@@ -14,9 +14,9 @@ from xalloc._kernels.tolerances import ROUND_OFF
 
 @dataclass(frozen=True)
 class Truncation:
-    """Such a claim is at least its grid's edge, where it stands as an atom, and is otherwise unknown."""
+    """Claims beyond a grid. Each stands as an atom at the truncation point, and is otherwise unknown."""
 
-    #: The first edge, the last, and the first beyond which there is more than round-off.
+    #: The first truncation point, the last, and the first beyond which there is more than round-off.
     truncation_point: float = np.inf
     last: float = 0.0
     plain_truncation_point: float = np.inf
@@ -27,7 +27,7 @@ class Truncation:
     leverage: float = 0.0
     #: The highest ratio, over the risks, of the mass beyond a grid to the mean claim.
     density: float = 0.0
-    #: Their expected sum, and sum of squares, over the edge.
+    #: Their expected sum, and sum of squares, in excess of the truncation point.
     excess: float = 0.0
     square: float = 0.0
     #: The parts of the excess, and of the mean square that the atoms lack, that may be only bounds.
@@ -105,7 +105,7 @@ class Truncation:
         )
 
     def drawn(self, mean: float, most: float, leverage: float) -> Truncation:
-        """Return the cut of a source that is drawn so often."""
+        """Return the summary for a source that is drawn so often."""
         if not self or not mean:
             return Truncation()
         return replace(
@@ -124,8 +124,8 @@ class Truncation:
 class CountTruncation:
     """The years in which a count is beyond its table, which the model lacks.
 
-    In logs: their ``log_probability``, and their ``weight``, which is that times how much larger such a count
-    is.
+    ``log_probability`` is the log of their probability. ``weight`` adds to it the log of how many times
+    larger than its mean such a count is.
     """
 
     log_probability: float = -np.inf
