@@ -18,28 +18,29 @@ from xalloc._kernels.counts.count_family import Family, NegativeBinomial
 from xalloc._kernels.severities.curves import Curves, times
 from xalloc._kernels.tolerances import ANNUAL_CAP_TOLERANCE
 
-# A distribution with no end is cut where this much is left: far out while the claims have at most FEW_CELLS
-# points in all, and else under the round-off of 1.
+# An unbounded distribution is truncated where this much is left: far out while the claims have at most
+# FEW_CELLS points in all, and otherwise under the round-off of 1.
 DEEP, DEEP_ENOUGH, FEW_CELLS = 1e-100, 1e-18, 2**13
-# A distribution with a cap is not cut short of it, if that is within so many claims or points.
+# A distribution with a cap is not truncated before it, if the cap is within so many claims or points.
 NEAR_CLAIMS, NEAR_POINTS = 8, 2**8
-# A difference gives that probability within this part of the probability of any loss, for each claim.
+# Found by subtraction, the probability of reaching a cap errs by this part of the probability of any loss,
+# for each claim.
 DIFFERENCE = 1e-16
-# A long distribution's values may be off by a fiftieth of the contract, so there a difference must be this
-# large.
+# A long pmf may be off by a fiftieth of the contract, so there the subtraction must leave this much.
 VERY_LIKELY = 0.1
 # Rows go through Panjer's recursion together if there are so many, with claims and counts up to these.
 FEWEST, LONGEST, BUSIEST = 8, 2**12, 100.0
 # Entries of the claims' table that go together, to stay in cache; and totals that are found at a time.
 BLOCK, STRIDE = 2**18, 16
-# Chernoff's bound holds at any of these tilts; they are spaced to lose a few percent of a reach.
+# Chernoff's bound holds at any of these tilts. Their spacing adds a few percent to the total that it gives.
 TILTS = 2.0 ** np.arange(-30, 9, 0.25)
 SMALLEST = np.finfo(float).tiny
 
 
 class Years(NamedTuple):
-    """The distributions of some rows. The last column holds the probability of that loss or more, or a bound
-    on it.
+    """The annual pmfs of some rows, as ``(row, loss)``.
+
+    The last column holds the probability of that loss or more, or a bound on it.
     """
 
     rows: Array
@@ -49,10 +50,10 @@ class Years(NamedTuple):
 def annual_pmfs(
     curves: Curves, count: Family, flat: Array, allowed: float = ANNUAL_CAP_TOLERANCE
 ) -> Iterator[Years]:
-    """Yield the distributions in blocks. From ``flat`` on, which may be infinite, a row's losses are all
-    alike.
+    """Yield the annual pmfs, in blocks of rows.
 
-    The probability of those is within the relative error that is ``allowed``.
+    A row's losses from ``flat`` on, which may be infinite, all pay the same. Their total probability is found
+    within the relative error ``allowed``.
     """
     length = np.minimum(curves.by_row(curves.largest), flat).astype(np.intp)
     near = flat <= np.maximum(NEAR_CLAIMS * length, NEAR_POINTS)
@@ -83,16 +84,20 @@ def _blocks(rows: Array, length: Array, flat: Array) -> Iterator[Array]:
 
 
 def _claims(curves: Curves, rows: Array, last: int) -> Array:
-    """Return some rows' claims, with all those from ``last`` on at that point."""
+    """Return the claim pmfs of some rows, censored at ``last``."""
     table = curves.dense(rows, curves.table.shape[1])
     return np.column_stack([table[:, :last], table[:, last:].sum(axis=1)])
 
 
 @dataclass
 class _Recursion:
-    """Panjer's recursion for many rows, as ``k f(k) = sum_j a(j) f(k - j) + b(j) (k - j) f(k - j)``.
+    """The recursion of Panjer (1981), for many rows at once.
 
-    All arrays run along rows, blocks of lags or totals, the two terms (Poisson counts have one) and a block.
+        k f(k) = sum_j (a(j) + (k - j) b(j)) f(k - j)
+
+    For the claim pmf ``c`` and ``s = 1 + dispersion (1 - c(0))``, ``a(j) = mean j c(j) / s`` and
+    ``b(j) = dispersion c(j) / s``. The tables' axes are the row, the block of lags or totals, the term (``a``
+    and ``b``; Poisson counts have only ``a``) and the place in the block.
     """
 
     #: The weights of the lags within a block; from each earlier block, the last first; and of those or more.
@@ -100,7 +105,7 @@ class _Recursion:
     far: Array
     at_least: Array
     #: ``f(k)`` and ``k f(k)``, with room for more blocks; and the probability of any loss.
-    distributions: Array
+    pmfs: Array
     some: Array
 
     @classmethod
@@ -125,7 +130,7 @@ class _Recursion:
     def _recent(self, weights: Array, done: int) -> tuple[Array, Array]:
         """Return the blocks that the claims can reach back to, and their weights."""
         blocks, rows = min(done, weights.shape[1]), len(weights)
-        recent, weights = self.distributions[:, done - blocks : done], weights[:, -blocks:]
+        recent, weights = self.pmfs[:, done - blocks : done], weights[:, -blocks:]
         return recent.reshape(rows, -1, STRIDE), weights.reshape(rows, -1, weights.shape[3])
 
     def _from_earlier(self, done: int) -> Array:
@@ -138,37 +143,37 @@ class _Recursion:
 
     def advance(self, done: int) -> None:
         """Find the block of totals that follows those done."""
-        if done == self.distributions.shape[1]:
-            self.distributions = np.concatenate(
-                [self.distributions, np.zeros_like(self.distributions)], axis=1
-            )
-        block, near = self.distributions[:, done].T.copy(), self.near[:, 0].T.copy()
+        if done == self.pmfs.shape[1]:
+            self.pmfs = np.concatenate([self.pmfs, np.zeros_like(self.pmfs)], axis=1)
+        block, near = self.pmfs[:, done].T.copy(), self.near[:, 0].T.copy()
         earlier = self._from_earlier(done) if done else np.zeros((STRIDE, len(self.some)))
         for n in range(not done, STRIDE):
             block[n, -1] = weighted = earlier[n] + np.einsum("jtr,jtr->r", block[:n], near[n:0:-1])
             block[n, 0] = weighted / (done * STRIDE + n)
-        self.distributions[:, done] = block.T
+        self.pmfs[:, done] = block.T
 
     def bound(self, done: int) -> Array:
-        """Bound the probability of the totals that are left, by summing the recursion over all of them."""
+        """Bound the probability of the totals from ``K = done * STRIDE`` on.
+
+        Summing the recursion over them gives ``P(S >= K) <= E / (K (1 - sum b) - sum a)``, where ``E`` is the
+        sum of the terms that come from totals below ``K``.
+        """
         whole = self.at_least[:, -1, :, -1]
         slack = done * STRIDE * (1 - whole[:, 1:].sum(axis=1)) - whole[:, 0]
         entering = np.einsum("rbt,rbt->r", *self._recent(self.at_least, done))
         return np.divide(entering, slack, out=np.ones(len(slack)), where=slack > 0)
 
-    def distribution(self, done: int) -> Array:
-        return self.distributions[:, :done, 0].reshape(len(self.some), -1)
+    def pmf(self, done: int) -> Array:
+        return self.pmfs[:, :done, 0].reshape(len(self.some), -1)
 
 
 def _rest(recursion: _Recursion, done: int, flat: Array, floor: Array, allowed: float) -> Array:
-    """Return the probability of the totals that are left, or a bound on it; NaN where that will not do
-    yet.
-    """
-    pmf, some, bound = recursion.distribution(done)[:, 1:], recursion.some, recursion.bound(done)
+    """Return the probability of the remaining totals, or a bound on it; NaN if more totals are needed."""
+    pmf, some, bound = recursion.pmf(done)[:, 1:], recursion.some, recursion.bound(done)
     early, reached = np.arange(1, done * STRIDE) < flat[:, None], flat <= done * STRIDE
     below, beyond = pmf.sum(axis=1, where=early), pmf.sum(axis=1, where=~early)
     likely = reached & (
-        some - below >= DIFFERENCE / allowed * some * (1 - np.log(recursion.distributions[:, 0, 0, 0]))
+        some - below >= DIFFERENCE / allowed * some * (1 - np.log(recursion.pmfs[:, 0, 0, 0]))
     )
     settled = bound <= np.where(reached, allowed * beyond, floor)
     bound = np.where(~reached & (some > 0), np.maximum(bound, SMALLEST), bound)
@@ -186,7 +191,7 @@ def _by_recursion(
         done, blocks = blocks, blocks + blocks // 4 + 1
         rest = _rest(recursion, done, flat, floor, allowed)
         if (finished := ~np.isnan(rest)).any():
-            pmf, last = recursion.distribution(done)[finished], int(min(flat[finished].max(), done * STRIDE))
+            pmf, last = recursion.pmf(done)[finished], int(min(flat[finished].max(), done * STRIDE))
             yield Years(
                 rows[finished], np.column_stack([pmf[:, :last], pmf[:, last:].sum(axis=1) + rest[finished]])
             )
@@ -195,6 +200,8 @@ def _by_recursion(
 
 
 def _one_pmf(count: Family, claim: Array, flat: float, floor: float) -> Array:
+    """Return one row of a `Years` table, for any count, leaving out at most ``floor``."""
+
     def below(stop: float) -> Array:
         return compound(count, Series.of(claim), int(stop)).window(0, int(stop)).values()
 

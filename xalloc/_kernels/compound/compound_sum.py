@@ -18,11 +18,11 @@ from xalloc._kernels.counts.lagrangian import Borel, GeneralizedNegativeBinomial
 from xalloc._kernels.counts.logarithmic import Logarithmic
 from xalloc._kernels.counts.modified_counts import ZeroModified
 
-# The spacing of floats under 1, which is all that 1 - P(C = 0) knows of the probability of a loss.
+# The spacing of floats under 1, which limits the accuracy of 1 - P(C = 0) as the probability of a loss.
 SPACING = 2.0**-53
 # Under this probability of a loss, the sum of its terms has digits that the difference lacks.
 RARE_LOSS = 0.01
-# With a smaller probability of no loss, a count's rise from 0 may underflow.
+# With a smaller probability of no loss, a count's ``rise`` may underflow.
 RARE_NOTHING = 1e-100
 
 
@@ -101,6 +101,7 @@ def _by_family(count: Family, claim: _Claim, stop: int, derivative: int) -> Seri
 
 
 def _binomial(count: Binomial, claim: _Claim, stop: int, derivative: int) -> Series:
+    """Raise one trial's series, ``q + p claim(z)``, to a power, as Panjer's recursion would cancel."""
     trials, p = int(count.n) - derivative, float(count.p)
     trial, factor = Series.of(count.q) + claim.pmf * p, math.perm(int(count.n), derivative) * p**derivative
     gap = p * claim.loss
@@ -112,6 +113,12 @@ def _binomial(count: Binomial, claim: _Claim, stop: int, derivative: int) -> Ser
 
 
 def _negative_binomial(mean: float, dispersion: float, claim: _Claim, stop: int, derivative: int) -> Series:
+    """Run the recursion of Panjer (1981) on the claim pmf ``c``, in a form with non-negative terms.
+
+        k f(k) = sum_{j >= 1} (mean j + dispersion (k - j)) c(j) f(k - j) / (1 + dispersion (1 - c(0)))
+
+    A derivative of ``G`` is a multiple of the ``G`` whose mean is larger by ``dispersion``.
+    """
     factor = math.prod(mean + n * dispersion for n in range(derivative))
     mean += derivative * dispersion
     pmf, scale = claim.pmf, 1 + dispersion * claim.loss
@@ -124,12 +131,11 @@ def _negative_binomial(mean: float, dispersion: float, claim: _Claim, stop: int,
 def _logarithmic(count: Logarithmic, claim: _Claim, stop: int, derivative: int) -> Series:
     """Integrate the generating function's derivative, which is a geometric count's times the mean."""
     odds, pmf = float(count.p / count.q), claim.pmf
-    slope = _negative_binomial(odds, odds, claim, stop, max(derivative - 1, 0)) * count.dlog_pgf(
-        np.asarray(1.0)
-    )
+    mean = count.dlog_pgf(np.asarray(1.0))
+    dpgf = _negative_binomial(odds, odds, claim, stop, max(derivative - 1, 0)) * mean
     if derivative:
-        return slope
-    weighted = convolve(pmf * pmf.positions, slope, 1, stop)
+        return dpgf
+    weighted = convolve(pmf * pmf.positions, dpgf, 1, stop)
     if claim.nothing > RARE_NOTHING:
         first = Series.exp(claim.log_no_loss(count))
     else:
@@ -138,16 +144,16 @@ def _logarithmic(count: Logarithmic, claim: _Claim, stop: int, derivative: int) 
 
 
 def _inverse_gaussian(count: PoissonInverseGaussian, claim: _Claim, stop: int, derivative: int) -> Series:
-    """Solve ``G' = slope G``, where ``slope`` is a negative binomial's generating function times the mean."""
+    """Solve ``G' = G dlog_pgf``, where ``dlog_pgf`` is a negative binomial's pgf times the mean."""
     dispersion, pmf = float(count.dispersion), claim.pmf
-    slopes = [
+    dlog_pgfs = [
         _negative_binomial(dispersion / 2, dispersion, claim, stop, n) * count.mean
         for n in range(max(derivative, 1))
     ]
-    rates = convolve(pmf * pmf.positions, slopes[0], 1, stop)
+    rates = convolve(pmf * pmf.positions, dlog_pgfs[0], 1, stop)
     found = [levelled(rates, stop) * Series.exp(count.near_one(np.asarray(-claim.loss))[0])]
     for n in range(derivative):
-        terms = (convolve(slopes[j], found[n - j], 0, stop) * float(math.comb(n, j)) for j in range(n + 1))
+        terms = (convolve(dlog_pgfs[j], found[n - j], 0, stop) * float(math.comb(n, j)) for j in range(n + 1))
         found.append(sum(terms, ZERO))
     return found[derivative]
 

@@ -21,7 +21,7 @@ LOG_NEGLIGIBLE_REST = -40.0
 LARGEST_GROUP = 128
 # So few groups are quicker to sum than to bound.
 FEW_GROUPS = 12
-# The bound is compared with the distribution over this many stretches of totals.
+# The bound is compared with the distribution over this many ranges of totals.
 STRETCHES = 256
 # Under this, in logs, an argument of the generating function is no longer a normal float.
 LOG_TINY = -700.0
@@ -34,9 +34,10 @@ def log_weights(count: Family, n: Array, derivative: int) -> Array:
 
 @dataclass(frozen=True)
 class CountSum:
-    """The claim's distribution is ``claim * exp(log_scale)``.
+    """The series ``sum_n P(N = n) c(z)**n`` below ``stop``, or a derivative of it in ``c``.
 
-    That lets its first coefficient be exactly 1, whose rounding a billion claims cannot magnify.
+    The claim's series is ``c = claim * exp(log_scale)``. The scale lets the first coefficient of ``claim`` be
+    exactly 1, which has no rounding for a billion claims to magnify.
     """
 
     count: Family
@@ -46,7 +47,7 @@ class CountSum:
     derivative: int
 
     def pmf(self) -> Series:
-        """Sum in groups, which takes about ``2 sqrt(n)`` convolutions for ``n`` counts."""
+        """Sum ``n`` counts in about ``2 sqrt(n)`` convolutions (Paterson and Stockmeyer, 1973)."""
         claim, stop = self.claim, self.stop
         last = float(self.count.largest()) - self.derivative
         if claim.start or not len(claim):
@@ -98,7 +99,8 @@ class CountSum:
     def _fewest(self) -> int:
         """Return a number of claims below which the sum is negligible.
 
-        It is enough to bound that at a total of 0, as any other favours larger counts.
+        It is enough to bound that at a total of 0, as any other favours larger counts. There the counts up to
+        ``n`` add at most ``G(x) (c(0) / x)**n``, for any ``x < c(0)``.
         """
         if self._log_nothing < LOG_TINY:
             return 0
@@ -121,7 +123,10 @@ class CountSum:
         return reachable(sizes.positions[sizes.mantissa != 0], self.stop)
 
     def _settled(self, pmf: Series, n: int) -> bool:
-        """Say whether Chernoff's bound on the terms from ``n`` on is negligible at every total."""
+        """Say whether Chernoff's bound on the terms from ``n`` on is negligible at every total.
+
+        With ``M = E[exp(t C)]``, they add at most ``G(x) (M / x)**n exp(-t k)`` at ``k``, for any ``x >= M``.
+        """
         (logs, cumulants), (tilts, masses) = self._cumulants, self._tilts
         claims = n + self.derivative
         # A derivative's factor grows by at most exp(derivative / claims) with each claim.

@@ -13,11 +13,11 @@ from numpy.random import Generator
 from xalloc._kernels import Array
 from xalloc._kernels.severities.panel_densities import NODES
 
-# The guide has up to so many entries for each cell, and about so many in all.
+# The guide table has up to so many entries for each cell, and about so many in all.
 FINER, GUIDE = 4, 2**18
 # A sum's claims beyond the body of their distribution, so many on average, are drawn one by one.
 SINGLED_OUT = 0.1
-# A cell of a squared distribution under this part of the highest is round-off.
+# In a pmf convolved with itself by FFT, a cell under this part of the highest is round-off.
 NOISE = 8 * np.finfo(float).eps
 # Claims that are drawn at once.
 BATCH = 2**18
@@ -26,7 +26,10 @@ ENVELOPE_POINTS, OVERSHOOT = 33, 1.05
 
 
 class Inverter:
-    """Draws a column of a table's rows in proportion to its entry. A guide saves most of the search."""
+    """Draws a column from a row of ``weights``, in proportion to its entry, by inversion.
+
+    A guide table (Chen and Asau, 1974) saves most of the search.
+    """
 
     def __init__(self, weights: Array) -> None:
         cdf = np.cumsum(np.atleast_2d(weights), axis=1, dtype=float)
@@ -77,25 +80,23 @@ class _ClaimPmf:
 
 
 class Sums:
-    """Draws the sum of ``n`` claims from the distributions of 1, 2, 4, ... claims, one for each binary digit
-    of ``n``.
+    """Draws the sum of ``n`` claims from the pmfs of 1, 2, 4, ... claims, by the binary digits of ``n``.
 
-    The rarest claims are drawn singly. That keeps those distributions short, and their round-off out of the
-    tail. A claim at or past ``truncation_point`` is of unknown size, and makes its sum NaN.
+    ``usual`` is a typical ``n``, and no pmf is doubled beyond ``longest`` points. The rarest claims are drawn
+    singly, which keeps those pmfs short and their round-off out of the tail. A claim at or past
+    ``truncation_point`` is of unknown size, and makes its sum NaN.
     """
 
     def __init__(self, pmf: Array, usual: float, longest: int, truncation_point: float = np.inf) -> None:
         above = np.cumsum(pmf[::-1])[::-1] / pmf.sum()
         self.split = int(min(float(np.count_nonzero(above * usual > SINGLED_OUT)), truncation_point))
-        self.truncation_point, self.rare = (
-            truncation_point,
-            float(above[self.split]) if self.split < len(pmf) else 0.0,
-        )
+        self.truncation_point = truncation_point
+        self.rare = float(above[self.split]) if self.split < len(pmf) else 0.0
         self.tail = Inverter(pmf[self.split :]) if self.rare else None
         pmfs = [_ClaimPmf.trimmed(0, pmf[: self.split])]
         while 2 ** len(pmfs) <= 2 * usual and 2 * len(pmfs[-1].pmf) <= longest:
             pmfs.append(pmfs[-1].doubled())
-        self.powers = [(distribution.first, Inverter(distribution.pmf)) for distribution in pmfs]
+        self.powers = [(each.first, Inverter(each.pmf)) for each in pmfs]
 
     def draw(self, rng: Generator, counts: Array) -> Array:
         rare = rng.binomial(counts, self.rare) if self.rare else 0

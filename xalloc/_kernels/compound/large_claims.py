@@ -1,7 +1,10 @@
 """The far totals of a heavy-tailed compound distribution, from the years that have a large claim.
 
-No tilt lifts such totals beside the bulk, whose round-off hides them in a transform. So the years
-with only small claims, which cannot reach them, are taken out of the transform before it is inverted.
+No tilt lifts such totals above the round-off that the bulk leaves in a transform. So the years with only
+small claims, which almost never reach them, are taken out of the transform before it is inverted. With ``A``
+and ``B`` the transforms of the small and the large claims, what remains is
+
+    G(A + B) - G(A) = G(A) expm1(log G(A + B) - log G(A))
 """
 
 from __future__ import annotations
@@ -39,8 +42,11 @@ BATCH = 2**14
 def _log_bounds(count: Family, claim: Array, tilts: Array, total: float) -> Array:
     """Return, for each tilt, a ``c`` with ``P(S = k) <= exp(c - tilt k)`` for every ``k`` from ``total`` on.
 
-    This is Chernoff's bound on the other claims, in ``k P(S = k) = E[N C 1{S = k}]``. In each block of
-    claim sizes, the exponential is bounded by its chord.
+    Chernoff's bound on the other claims, in ``k P(S = k) = E[N C 1{S = k}]``, gives
+
+        k P(S = k) <= max_j (j claim[j] exp(tilt j)) G'(E[exp(tilt C)]) exp(-tilt k)
+
+    In each block of claim sizes, the exponential is bounded by its chord.
     """
     width = -(-len(claim) // BLOCKS)
     blocks, edges = in_blocks(claim, width), np.arange(0, len(claim) + width, width)
@@ -53,7 +59,7 @@ def _log_bounds(count: Family, claim: Array, tilts: Array, total: float) -> Arra
 
 
 def _growth(count: Family, z: Array, step: Array, nodes: int) -> Array:
-    """Return ``log_pgf(z + step) - log_pgf(z)`` without subtracting."""
+    """Return ``log_pgf(z + step) - log_pgf(z)`` without subtracting, by Gauss's rule on ``dlog_pgf``."""
     if isinstance(count, NegativeBinomial) and not count.dispersion:
         return count.mean * step
     return (
@@ -63,8 +69,9 @@ def _growth(count: Family, z: Array, step: Array, nodes: int) -> Array:
 
 
 def far_totals(count: Family, claim: Array, stop: int, trusted: float) -> Array:
-    """Return the distribution at as many of the last totals below ``stop`` as are within ``trusted``, if
-    any.
+    """Return the pmf at the last totals below ``stop``, as far back as it is accurate.
+
+    ``trusted`` is the relative error allowed. The result is empty where the method does not apply.
     """
     large, nothing = int(stop * LARGE), np.zeros(0)
     if len(claim) < stop or not large:
@@ -81,7 +88,7 @@ def far_totals(count: Family, claim: Array, stop: int, trusted: float) -> Array:
         )
         if not first < stop / 2:
             return nothing
-        # Whatever lies past the circle's end comes back, magnified by the tilt, among the first totals.
+        # Whatever lies past the FFT grid wraps around, magnified by the tilt, onto the first totals.
         length = float(
             upper_end(_log_bounds(count, claim, tilts, stop) - tilts * first, tilts - tilt, log_floor)
         )
@@ -90,14 +97,14 @@ def far_totals(count: Family, claim: Array, stop: int, trusted: float) -> Array:
         first, length = int(first) + 1, fft_length(max(int(length), stop))
         rise = np.exp(tilt * np.arange(stop)) if tilt else np.ones(1)
         values, noise = _with_a_large_claim(count, claim * rise if tilt else claim, large, length, first)
-    unsound = np.flatnonzero(~(values * trusted > noise))
-    return (values / rise[first:] if tilt else values)[unsound.max(initial=-1) + 1 :]
+    inaccurate = np.flatnonzero(~(values * trusted > noise))
+    return (values / rise[first:] if tilt else values)[inaccurate.max(initial=-1) + 1 :]
 
 
 def _with_a_large_claim(
     count: Family, claim: Array, large: int, length: int, first: int
 ) -> tuple[Array, float]:
-    """Return the distribution of such years from ``first`` on, and a bound on its round-off."""
+    """Return ``P(S = k, some claim is large)`` from ``k = first`` on, and a bound on its round-off."""
     small = claim[:large]
     scale, share = np.asarray(small.sum()), np.asarray(claim[large:].sum() / small.sum())
     log_scale, count = count.log_pgf(scale), count.tilted(scale)

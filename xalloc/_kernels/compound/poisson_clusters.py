@@ -1,8 +1,9 @@
-"""Random sums whose claims come in Poisson clusters, by Newton's doubling of a power series.
+"""Random sums whose claims come in Poisson clusters, by Newton's method on a power series.
 
 With ``f`` the claim's series, generalized Poisson and generalized negative binomial sums are
 ``exp(size x)``, where ``h = rate f exp(shift x)`` and ``x`` is ``h - 1`` for the first and
 ``log(1 - rate) - log(1 - h)`` for the second. Past the constant, every term is non-negative.
+Each of Newton's steps doubles the number of known coefficients (Brent and Kung, 1978).
 """
 
 from __future__ import annotations
@@ -53,7 +54,11 @@ def _renewal(h: Series, factor: float, stop: int) -> Series:
 
 @dataclass(frozen=True)
 class Clusters:
-    """``constant`` is that of ``x``, and ``curvature`` is 1 where ``x`` is a logarithm and else 0."""
+    """The parameters of the module's equations.
+
+    ``constant`` is the constant term of ``x``. ``curvature`` is 1 where ``x`` is a logarithm, and otherwise
+    0.
+    """
 
     size: float
     shift: float

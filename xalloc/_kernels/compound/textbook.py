@@ -1,4 +1,4 @@
-"""Compound distributions by the textbook recursions, one step at a time, to check the main route."""
+"""Compound distributions by the textbook recursions, one step at a time, to check the main solvers."""
 
 from __future__ import annotations
 
@@ -68,7 +68,7 @@ def _integrated(count: Family, claim: Series, stop: int) -> Series:
 
 
 def sound(pmf: Series, error: Series, stop: int) -> Series:
-    """Turn to NaN the totals at which a recursion has lost its digits."""
+    """Set to NaN the totals at which a recursion's error bound exceeds ``RECURSION_TOLERANCE``."""
     pmf, error = pmf.window(0, stop), error.window(0, stop)
     return Series(
         np.where(error.log() > abs(pmf).log() + np.log(RECURSION_TOLERANCE), np.nan, pmf.mantissa),
@@ -77,10 +77,13 @@ def sound(pmf: Series, error: Series, stop: int) -> Series:
 
 
 def _panjer(count: Family, a: float, first: float, claim: Series, stop: int) -> tuple[Series, Series]:
-    """Run Panjer's recursion, in which ``first`` is ``a + b``."""
+    """Run the recursion of Panjer (1981) on the claim pmf ``c``; ``first`` is ``a + b``.
+
+    f(k) = sum_{j >= 1} (a + b j / k) c(j) f(k - j) / (1 - a c(0))
+    """
     nothing = claim.window(0, 1).values()
     sizes, scale = claim.window(1, max(claim.stop, 2)), 1 / (1 - a * nothing[0])
-    # A binomial's terms cancel; the same recursion on their sizes bounds the damage.
+    # A binomial's terms cancel; the same recursion on their absolute values bounds the error.
     runs = [Series.exp(count.log_pgf(nothing)).window(0, stop) for _ in range(1 + (a < 0))]
     for k in range(1, stop):
         j = np.arange(1, min(k, len(sizes)) + 1)
@@ -92,10 +95,12 @@ def _panjer(count: Family, a: float, first: float, claim: Series, stop: int) -> 
 
 
 def _h_family(count: GeneralizedPoisson | GeneralizedNegativeBinomial, claim: Series, stop: int) -> Series:
-    """Faroughi, Li and Ren's equation 7, which goes from the parameter ``a + b`` to ``a``.
+    """Run equation 7 of Faroughi, Li and Ren (2024), which goes from the parameter ``a + b`` to ``a``.
 
-    Each level is one claim. Claims of 0 make the levels endless, so they are cut where it
-    makes no difference whether the next level's probabilities are all 0 or all 1.
+        f_a(k) = sum_{j >= 0} (h1(a) + h2(a) j / k) c(j) f_{a + b}(k - j)
+
+    Each level is one claim. Claims of 0 make the levels endless, so they are truncated where it makes no
+    difference whether the next level's probabilities are all 0 or all 1.
     """
     if not count.largest():
         return ONE

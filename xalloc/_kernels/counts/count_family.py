@@ -1,6 +1,7 @@
-"""What every claim-count family provides, and Panjer's two: the negative binomial and the binomial.
+"""The interface of a claim-count family, and Panjer's class: the negative binomial and the binomial.
 
-Parameters are arrays that broadcast against the argument of each method.
+``G(z) = E[z**N]`` is the generating function. Parameters are arrays that broadcast against the argument of
+each method.
 """
 
 from __future__ import annotations
@@ -18,7 +19,7 @@ from xalloc._kernels.arithmetic.chernoff import upper_end
 from xalloc._kernels.arithmetic.complex_logs import exp, log1p, log1p_parts, polar, scaled_log
 from xalloc._kernels.arithmetic.saddle_point import exact_product, less, log_binomial, log_poisson
 
-# Chernoff's bound holds at any of these points; they are spaced to lose about 1% of a reach.
+# Chernoff's bound holds at any of these points. Their spacing adds about 1% to the count that it gives.
 CHERNOFF_POINTS = np.exp(2.0 ** np.arange(-44, 6.5, 0.25))
 # A uniform draw cannot tell a probability this small, in logs, from 0.
 NEVER_DRAWN = -40.0
@@ -61,18 +62,19 @@ class Family(ABC):
         return by_inversion(self, rng.random(shape))
 
     def log_left_out(self) -> Array | float:
-        """Return the log probability of the counts that the user's distribution has and this one lacks."""
+        """Return the log probability of the counts that truncation has removed."""
         return -np.inf
 
     def divisible(self) -> Array | bool:
-        """Say whether the count is a Poisson number of clusters."""
+        """Say whether the count is infinitely divisible, and so a Poisson number of clusters."""
         return False
 
     def damping(self, nothing: Array) -> Array:
         """Return a ``d`` with ``|pgf(u)| <= exp(-d (1 - Re u))``, for a claim's transform ``u``.
 
-        ``nothing`` is the probability that the claim is 0. Clusters of one claim give a bound. So do two
-        neighbouring counts, as ``|a + b u| <= a + b - a b (1 - Re u) / (a + b)``.
+        ``nothing`` is the probability that the claim is 0. For a divisible count, ``d`` is the rate of
+        clusters of one claim. Otherwise the probabilities ``a`` and ``b`` of two neighbouring counts give
+        it, as ``|a + b u| <= a + b - a b (1 - Re u) / (a + b)``.
         """
         zero = np.zeros(np.shape(nothing))
         with np.errstate(all="ignore"):
@@ -82,18 +84,20 @@ class Family(ABC):
             return np.where(self.divisible(), self.dlog_pgf(zero), 1 / (one + np.minimum(none, two)))
 
     def leverage(self, nothing: Array) -> Array:
-        """Bound the mean count, times the highest probability of a sum given one claim, over that without
-        it.
+        """Return an ``L`` with ``max_{j <= k} r(j) <= L max_{j <= k} P(S = j)`` for every ``k``.
+
+        ``S`` is the compound sum of claims that are 0 with probability ``nothing``. ``r`` holds the
+        coefficients of ``G'(claim(z))``: the mean count times the pmf of the other claims, given one claim.
         """
         with np.errstate(all="ignore"):
             return self.moments()[0] / np.where(self.divisible(), 1.0, self.pgf(nothing))
 
     def d2log_pgf(self, z: Array) -> Array:
-        """Return the derivative of ``slope``."""
+        """Return the derivative of ``dlog_pgf``."""
         return 2 * self.expansion(z, 2)[2]
 
     def near_one(self, gap: Array) -> tuple[Array, Array]:
-        """Return ``log_pgf`` and ``slope`` at ``1 + gap``, making up for the rounding of that sum."""
+        """Return ``log_pgf`` and ``dlog_pgf`` at ``1 + gap``, corrected for the rounding of that sum."""
         z = 1 + gap
         slope = self.dlog_pgf(z)
         return self.log_pgf(z) + slope * (gap - (z - 1)), slope
@@ -111,7 +115,10 @@ class Family(ABC):
         return self.log_pgf(z) - self.log_pgf(np.asarray(0.0))
 
     def reach(self, log_p: float, copies: int = 1) -> Array:
-        """Return what a sum of copies exceeds with probability under ``exp(log_p)``, by Chernoff."""
+        """Return a count that a sum of ``copies`` exceeds with probability under ``exp(log_p)``.
+
+        This is Chernoff's bound, ``P(N >= n) <= G(z)**copies / z**n`` for ``z > 1``.
+        """
         z = CHERNOFF_POINTS.reshape(-1, *[1] * np.ndim(self.log_pgf(np.asarray(1.0))))
         counts = upper_end(np.moveaxis(copies * self.log_pgf(z), 0, -1), np.log(CHERNOFF_POINTS), log_p)
         return np.fmin(np.floor(np.maximum(counts, 0)), copies * self.largest() if copies else 0)
@@ -144,7 +151,10 @@ class Family(ABC):
 
 @dataclass(frozen=True)
 class NegativeBinomial(Family):
-    """Variance ``mean * (1 + dispersion)``; a dispersion of 0 is the Poisson distribution."""
+    """``G(z) = (1 + dispersion (1 - z))**(-mean / dispersion)``.
+
+    The variance is ``mean * (1 + dispersion)``. A dispersion of 0 is the Poisson distribution.
+    """
 
     mean: Array
     dispersion: Array
@@ -224,7 +234,10 @@ class NegativeBinomial(Family):
 
 @dataclass(frozen=True)
 class Binomial(Family):
-    """``q`` is ``1 - p``, kept apart because a frailty can make it far smaller than 1e-16."""
+    """``G(z) = (q + p z)**n``.
+
+    ``q`` is ``1 - p``, stored separately because a frailty can make it far smaller than 1e-16.
+    """
 
     n: Array
     p: Array
@@ -290,26 +303,26 @@ class Binomial(Family):
 
 
 def by_inversion(family: Family, mass: Array) -> Array:
-    """Find the counts at which the probabilities add up to ``mass``."""
+    """Return the least count whose distribution function exceeds each uniform draw in ``mass``."""
     shape = np.shape(family.log_pmf(np.asarray(0)))
-    pmfs = int(np.prod(shape))
-    pmf, wanted = np.broadcast_to(np.arange(pmfs).reshape(shape), mass.shape).ravel(), mass.ravel()
+    distributions = int(np.prod(shape))
+    which, wanted = np.broadcast_to(np.arange(distributions).reshape(shape), mass.shape).ravel(), mass.ravel()
     out, todo = np.zeros(mass.size, dtype=np.int64), np.arange(mass.size)
-    below, last = np.zeros(pmfs), np.broadcast_to(family.largest(), shape).ravel()
+    below, last = np.zeros(distributions), np.broadcast_to(family.largest(), shape).ravel()
     first, bits = 0, 3
     while len(todo):
         n = np.arange(first, first + 2**bits).reshape(-1, *[1] * len(shape))
-        cdf = below + np.cumsum(np.exp(family.log_pmf(n)).reshape(len(n), pmfs), axis=0)
-        inside = wanted[todo] < cdf[-1, pmf[todo]]
+        cdf = below + np.cumsum(np.exp(family.log_pmf(n)).reshape(len(n), distributions), axis=0)
+        inside = wanted[todo] < cdf[-1, which[todo]]
         found, todo = todo[inside], todo[~inside]
-        index, column, target = np.zeros(len(found), dtype=np.int64), pmf[found], wanted[found]
+        index, column, target = np.zeros(len(found), dtype=np.int64), which[found], wanted[found]
         for bit in range(bits)[::-1]:
             index += (cdf[index + 2**bit - 1, column] <= target) * 2**bit
         out[found], first = first + index, first + len(n)
         # Round-off can keep a sum short of a draw. Only a bound tells that from a trough.
-        if np.isinf(last[pmf[todo][cdf[-1, pmf[todo]] == below[pmf[todo]]]]).any():
+        if np.isinf(last[which[todo][cdf[-1, which[todo]] == below[which[todo]]]]).any():
             last = np.where(np.isinf(last), np.broadcast_to(family.reach(NEVER_DRAWN), shape).ravel(), last)
-        ended = last[pmf[todo]] < first
-        out[todo[ended]], todo = last[pmf[todo[ended]]], todo[~ended]
+        ended = last[which[todo]] < first
+        out[todo[ended]], todo = last[which[todo[ended]]], todo[~ended]
         below, bits = cdf[-1], bits + (2 * cdf.size <= INVERSION_BLOCK)
     return out.reshape(mass.shape)

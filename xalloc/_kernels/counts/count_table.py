@@ -13,7 +13,7 @@ from xalloc._kernels.arithmetic.complex_logs import log1p
 from xalloc._kernels.arithmetic.polynomials import log_polynomial, polynomial
 from xalloc._kernels.counts.count_family import Family
 
-# A transform that underflows stands at this, which no sum notices, and keeps a logarithm.
+# A transform that underflows is raised to this, which changes no sum and has a finite logarithm.
 UNDERFLOWN = 1e-280
 # With the log of P(N = 0) above this, the generating function's log is so small that a sum loses its digits.
 RARE = -1e-3
@@ -71,7 +71,7 @@ class Table(Family):
         return np.log(value) + slope * (gap - (z - 1)), slope
 
     def cancellation(self, gap: Array, logs: Array) -> Array | float:
-        """The terms may cancel, and each has the rounding of a power."""
+        """Bound the round-off of the polynomial, whose terms may cancel and each have a rounded power."""
         sizes = polynomial(self.logs + np.log1p(np.arange(self.logs.shape[-1]) / 2), np.abs(1 + gap))
         return np.finfo(float).eps * sizes * np.exp(-logs.real)
 
@@ -103,9 +103,7 @@ class Table(Family):
 
 @dataclass(frozen=True)
 class TruncatedTable(Table):
-    """The first counts of a distribution that goes on, with a probability of ``exp(log_tail)`` beyond
-    them.
-    """
+    """The first counts of a longer distribution, which has probability ``exp(log_tail)`` beyond them."""
 
     log_tail: Array
 

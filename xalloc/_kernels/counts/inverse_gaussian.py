@@ -14,7 +14,7 @@ from xalloc._kernels.arithmetic import taylor
 from xalloc._kernels.arithmetic.saddle_point import log_poisson
 from xalloc._kernels.counts.count_family import Family
 
-# From this curvature on, so many terms of Debye's series for Bessel's K leave under 1e-15.
+# From this ``hypot(order, x)`` on, so many terms of Debye's series for Bessel's K err by under 1e-15.
 DEBYE_FROM, DEBYE_TERMS = 50, 12
 
 
@@ -28,7 +28,7 @@ def _debye() -> list[Polynomial]:
 
 
 def _log_peak(order: Array, x: Array) -> Array:
-    """Return the log of the integral of ``exp(order u - x cosh u)`` over its largest value.
+    """Return the log of the integral of ``exp(order u - x cosh u)`` over its integrand's maximum.
 
     The integral is twice Bessel's ``K``, which at half an odd ``order`` is a finite sum.
     """
@@ -47,7 +47,10 @@ def _log_peak(order: Array, x: Array) -> Array:
 
 @dataclass(frozen=True)
 class PoissonInverseGaussian(Family):
-    """Variance ``mean * (1 + dispersion / 2)``; ``slope`` is ``mean / sqrt(1 + dispersion (1 - z))``."""
+    """``log G(z) = (2 mean / dispersion) (1 - sqrt(1 + dispersion (1 - z)))``; see Willmot (1987).
+
+    The variance is ``mean * (1 + dispersion / 2)``.
+    """
 
     mean: Array
     dispersion: Array
@@ -58,15 +61,15 @@ class PoissonInverseGaussian(Family):
             return np.sqrt(1 + self.dispersion * (1 - z))
 
     def log_pmf(self, n: Array) -> Array:
-        """Take the mixing integral at its peak, in a form in which no large terms cancel."""
+        """Factor the mixing integral at its peak, in a form in which no large terms cancel."""
         mean, dispersion, order = self.mean, self.dispersion, np.maximum(n, 1) - 0.5
         with np.errstate(all="ignore"):
             x = 2 * mean * self._root(0.0) / dispersion
             peak = (np.hypot(order, x) + order) * dispersion / (2 * (1 + dispersion))
-            pull = (peak + mean) / (dispersion * peak)
-            shift = (order - mean) / (1 + pull)  # from the mean to the peak
+            ratio = (peak + mean) / (dispersion * peak)
+            shift = (order - mean) / (1 + ratio)  # from the mean to the peak
             density = np.log(mean / np.sqrt(np.pi * dispersion * peak)) - shift**2 / (dispersion * peak)
-            mixed = log_poisson(n, peak, 0.5 + shift * pull) + density + _log_peak(order, x)
+            mixed = log_poisson(n, peak, 0.5 + shift * ratio) + density + _log_peak(order, x)
         logs = np.where((x > 0) & (x < np.inf), mixed, log_poisson(n, mean, n - mean))
         return np.where(n == 0, self.log_pgf(np.asarray(0.0)), logs)
 
@@ -101,16 +104,17 @@ class PoissonInverseGaussian(Family):
         return True
 
     def damping(self, nothing: Array) -> Array:
-        """Take the chord of ``-log_pgf(Re u)``, which bounds a mixed Poisson distribution's and is
-        concave.
-        """
+        """Take the chord of the concave ``-log G(Re u)``, as ``|G(u)| <= G(Re u)`` for a mixed Poisson."""
         return 2 * self.mean / (1 + self._root(2 * nothing - 1))
 
     def largest(self) -> Array:
         return np.where(self.mean > 0, np.inf, 0.0)
 
     def sample(self, rng: np.random.Generator, shape: tuple[int, ...]) -> Array:
-        """Draw the mean as Michael, Schucany and Haas do; NumPy's ``wald`` cancels at a small shape."""
+        """Draw the mean as in Michael, Schucany and Haas (1976).
+
+        NumPy's ``wald`` loses its digits to cancellation at a small shape.
+        """
         half = rng.chisquare(1, shape) * self.dispersion / (4 * np.where(self.mean > 0, self.mean, 1))
         ratio = 1 + half + np.sqrt(half * (2 + half))
         factor = np.where(rng.random(shape) * (1 + ratio) < 1, ratio, 1 / ratio)

@@ -48,20 +48,23 @@ class Powers:
 
 @dataclass(frozen=True)
 class JointTable:
-    """Each row of ``claims`` is a distinct count for every line, with the probability ``exp(logs)``."""
+    """The generating function ``sum_i exp(logs[i]) prod_l z[l]**claims[i, l]``.
+
+    ``claims`` has shape ``(cells, lines)`` and distinct rows; ``logs`` has shape ``(cells,)``.
+    """
 
     claims: Array
     logs: Array
 
     @classmethod
     def of(cls, claims: Array, probabilities: Array) -> JointTable:
-        """Merge equal rows, as selecting some lines leaves, and drop those that cannot occur."""
+        """Merge equal rows, which arise when lines are selected, and drop those of probability 0."""
         claims, probabilities = claims[probabilities > 0].astype(np.int64), probabilities[probabilities > 0]
         distinct, row = _distinct_rows(claims)
         return cls(distinct, np.log(np.bincount(row, probabilities)))
 
     def derivative(self, *lines: int) -> JointTable:
-        """Return the coefficients of the generating function's derivative by these lines."""
+        """Return the coefficients of the generating function's partial derivative in these lines."""
         claims, logs = self.claims, self.logs
         for line in lines:
             some = claims[:, line] > 0
@@ -80,9 +83,7 @@ class JointTable:
         return sum(terms, self.logs)
 
     def tilted(self, log_z: Array) -> tuple[JointTable, float]:
-        """Return the distribution in proportion to ``P(n) z**n``, and the log of the generating function at
-        ``z``.
-        """
+        """Return the distribution in proportion to ``P(n) z**n``, and the log pgf at ``z``."""
         logs = self._tilted_logs([np.asarray(each) for each in log_z])
         scale = float(special.logsumexp(logs))
         return JointTable(self.claims, logs - scale), scale
@@ -100,8 +101,9 @@ class JointTable:
 
     @cached_property
     def _matrix(self) -> tuple[int, Array, Array, Array]:
-        """Return the line with the most counts; the others' distinct rows; its counts; and their
-        probabilities.
+        """Lay the probabilities out as a matrix, with the line that has the most distinct counts across.
+
+        Return that line, the other lines' distinct rows, that line's counts, and the matrix.
         """
         last = int(np.argmax([len(np.unique(column)) for column in self.claims.T]))
         heads, row = _distinct_rows(np.delete(self.claims, last, axis=1))
@@ -129,7 +131,10 @@ class JointTable:
         return out.reshape(points.shape[1:])
 
     def _pgf(self, z: Array, row_mass: Array, column_mass: Array) -> Array:
-        """Leave out the counts that these points make negligible, as most of a transform's do to most."""
+        """Evaluate at ``z``, of shape ``(lines, points)``, skipping the counts whose terms are negligible.
+
+        At most frequencies of a transform, that is most of the counts.
+        """
         last, heads, counts, probabilities = self._matrix
         radii, least = np.abs(z).max(axis=1), NEGLIGIBLE_CELLS * row_mass.sum() / sum(probabilities.shape)
         rows = ~(row_mass * (np.delete(radii, last) ** heads).prod(axis=1) < least)
@@ -161,8 +166,9 @@ def _distinct_rows(table: Array) -> tuple[Array, Array]:
 
 
 def _mixed(pmfs: Sequence[Series], weights: Array) -> Iterator[Series]:
-    """Yield the sum of the distributions under each row of weights: in floats, but for the totals that
-    underflow.
+    """Yield the mixture of the pmfs under each row of weights.
+
+    The sums are in plain floats. Totals that may have underflowed are redone with their own exponents.
     """
     windows = [pmf.window(0, max(each.stop for each in pmfs)) for pmf in pmfs]
     mantissas, exponents = (
@@ -182,7 +188,10 @@ def _mixed(pmfs: Sequence[Series], weights: Array) -> Iterator[Series]:
 
 
 def _nested(pmfs: Iterator[tuple[list[int], Series]], sums: Sequence[Powers], line: int, stop: int) -> Series:
-    """Add each distribution's claims from this line on, once for all that have the same number of them."""
+    """Convolve each pmf with its claims from ``line`` on, and add up the results.
+
+    Consecutive pmfs with the same count in a line share one convolution.
+    """
     if line == len(sums):
         return next(pmfs)[1]
     out = ZERO

@@ -1,4 +1,7 @@
-"""Counts that are the size of a family tree: Borel's, and the generalized Poisson and negative binomial."""
+"""Lagrangian counts: the Borel, generalized Poisson and generalized negative binomial distributions.
+
+Each is the total progeny of a branching process, so its generating function solves an implicit equation.
+"""
 
 from __future__ import annotations
 
@@ -27,7 +30,7 @@ LONGEST_TABLE = 256
 
 
 def _newton(step: Callable[..., Array], root: Array, *parameters: Array, limit: int = NEWTON_LIMIT) -> Array:
-    """Repeat ``root -= step(root, *parameters)`` on the entries that have not settled."""
+    """Repeat ``root -= step(root, *parameters)`` on the entries that have not converged."""
     change = step(root, *parameters)
     root, moving = np.asarray(root - change), np.abs(change) > NEWTON_STEP * np.maximum(np.abs(root), 1)
     if limit and moving.any():
@@ -51,7 +54,7 @@ def _near_critical(z: Array, theta: Array) -> Array:
 
 
 def _branching(first: Array, offspring: Callable[[Array], Array]) -> Array:
-    """Count a whole family tree: Lagrangian counts are such totals."""
+    """Simulate the total progeny of a branching process whose first generation is ``first``."""
     total = generation = np.asarray(first)
     while generation.any():
         generation = np.asarray(offspring(generation))
@@ -61,7 +64,11 @@ def _branching(first: Array, offspring: Callable[[Array], Array]) -> Array:
 
 @dataclass(frozen=True)
 class GeneralizedPoisson(Family):
-    """Consul's distribution; for ``theta < 0`` it stops where ``lam + n theta`` reaches 0."""
+    """``P(N = n) = lam (lam + n theta)**(n - 1) exp(-lam - n theta) / n!`` (Consul and Jain, 1973).
+
+    ``G(z) = exp(lam (t - 1))``, where ``t = z exp(theta (t - 1))``. For ``theta < 0`` the distribution stops
+    where ``lam + n theta`` reaches 0, and is renormalized.
+    """
 
     lam: Array
     theta: Array
@@ -79,7 +86,7 @@ class GeneralizedPoisson(Family):
 
     @cached_property
     def _truncated(self) -> tuple[Table, Array]:
-        """Tabulate the short distributions whole; also give the log of their raw sums."""
+        """Tabulate the short distributions whole; also return the logs of their unnormalized sums."""
         lam, last = np.where(self._short, self.lam, 0.0), np.max(np.where(self._short, self.largest(), 0))
         logs = self._formula(np.arange(int(last) + 1), lam[..., None], np.asarray(self.theta)[..., None])
         total = special.logsumexp(logs, axis=-1)
@@ -205,7 +212,10 @@ class GeneralizedPoisson(Family):
 
 @dataclass(frozen=True)
 class Borel(Family):
-    """One claim, and the generalized Poisson count of its descendants."""
+    """``P(N = n) = (n theta)**(n - 1) exp(-n theta) / n!`` for ``n >= 1``.
+
+    That is one claim and the generalized Poisson count of its descendants.
+    """
 
     theta: Array
 
@@ -246,7 +256,10 @@ class Borel(Family):
 
 @dataclass(frozen=True)
 class GeneralizedNegativeBinomial(Family):
-    """Jain and Consul's distribution: ``u**a`` with ``u = 1 - alpha + alpha z u**b``."""
+    """``G(z) = u**a``, where ``u = 1 - alpha + alpha z u**b`` (Jain and Consul, 1971).
+
+    ``P(N = n) = a / (a + b n) binom(a + b n, n) alpha**n (1 - alpha)**(a + b n - n)``.
+    """
 
     a: Array
     b: Array
@@ -257,7 +270,7 @@ class GeneralizedNegativeBinomial(Family):
         """Return ``u - 1``, which keeps its digits when alpha is small."""
         b, alpha = self.b, self.alpha
         with np.errstate(all="ignore"):
-            # The solution turns back where u = b (1 - alpha) / (b - 1).
+            # The solution has its branch point where u = b (1 - alpha) / (b - 1).
             turn = b * (1 - alpha) / (b - 1)
             radius = np.where(b > 1, turn ** (1 - b), 1.0) / (alpha * b)
         beyond = np.abs(z) >= radius

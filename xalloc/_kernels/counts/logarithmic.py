@@ -15,7 +15,10 @@ from xalloc._kernels.counts.count_family import Family
 
 @dataclass(frozen=True)
 class Logarithmic(Family):
-    """``P(N = n)`` in proportion to ``p**n / n`` from 1 on; ``q`` is ``1 - p``, with its own digits."""
+    """``P(N = n) = -p**n / (n log(q))`` for ``n >= 1``.
+
+    ``q`` is ``1 - p``, stored separately to keep its digits.
+    """
 
     p: Array
     q: Array

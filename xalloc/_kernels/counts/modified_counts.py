@@ -21,7 +21,10 @@ HARDLY_EVER = -40.0
 
 @dataclass(frozen=True)
 class ZeroModified(Family):
-    """A base distribution whose probability of no claim is replaced by ``zero``."""
+    """A base distribution whose probability of no claim is replaced by ``zero``.
+
+    ``G(z) = zero + factor (B(z) - B(0))``, where ``B`` is the base distribution's generating function.
+    """
 
     base: Family
     zero: Array
@@ -70,7 +73,7 @@ class ZeroModified(Family):
 
     @property
     def _is_mixture(self) -> bool:
-        """Whether the base distribution's own probability of 0 is nothing beside ``zero``."""
+        """Whether the base distribution's own probability of 0 is negligible beside ``zero``."""
         return bool(np.all((self._base_zero > -np.inf) & (self.zero > np.exp(self._base_zero - HARDLY_EVER))))
 
     def near_one(self, gap: Array) -> tuple[Array, Array]:
@@ -87,7 +90,7 @@ class ZeroModified(Family):
             return base * self.base.dlog_pgf(z) / (self.zero + base)
         with np.errstate(all="ignore"):
             derivative = self.base.pgf(z) * self.base.dlog_pgf(z)
-            if np.any(z == 0):  # where a base distribution that is never 0 has an infinite slope
+            if np.any(z == 0):  # where a base distribution that is never 0 has an infinite dlog_pgf
                 derivative = np.where(z == 0, np.exp(self.base.log_pmf(np.asarray(1))), derivative)
             return self.factor * derivative / self.pgf(z)
 
@@ -102,8 +105,11 @@ class ZeroModified(Family):
             return ZeroModified(self.base.tilted(x), np.exp(np.log(self.zero) - self.log_pgf(x)).clip(max=1))
 
     def damping(self, nothing: Array) -> Array:
-        """Where the base distribution is hardly ever 0, its bound has a floor, and a chord to that is a bound
-        too.
+        """Improve the general bound where the base distribution is hardly ever 0.
+
+        With ``d`` the base distribution's damping and ``x = 1 - Re u``,
+        ``|G(u)| <= zero + B(0) + factor exp(-d x)``. The log of that is convex, so its chord over
+        ``0 <= x <= 2`` is a bound too.
         """
         with np.errstate(all="ignore"):
             floor = np.logaddexp(np.log(self.zero), self._base_zero)

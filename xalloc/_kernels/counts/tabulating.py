@@ -14,12 +14,12 @@ from xalloc._kernels.counts.count_table import TruncatedTable
 DEPTH = -700.0
 # The first length that is tried.
 SHORTEST = 64
-# A tail is continued from two stretches of counts, each this many times as far out as the one before.
+# A tail is extrapolated from two ranges of counts, the second this many times as far out as the first.
 STRETCH = 1.1
 # A distribution that seems to have ended has done so if it lacks less than this of its probability.
 COMPLETE = 1e-6
-# A tail that falls by under HEAVY, in logs, as the count doubles would never get there. Its table
-# ends once it is LONG and the mean square lacks only ENOUGH of itself.
+# A tail that falls by under HEAVY, in logs, as the count doubles would never reach DEPTH. Its table ends once
+# it has LONG counts and the mean square lacks only ENOUGH of itself.
 HEAVY, LONG, ENOUGH = 12.0, 2**14, 1e-9
 # A factor of a recursion that cancels to this part of its terms is meant to be 0.
 ENDED = 1e-13
@@ -29,9 +29,11 @@ Formula = Callable[[int], Array]
 
 
 def log_beyond(logs: Array, power: int = 0) -> Array:
-    """Estimate ``log E[N**power; beyond the table]`` by continuing its end as a power law.
+    """Estimate ``log E[N**power; beyond the table]`` by extrapolating its end as a power law.
 
-    That is right for such a tail, and too much for a lighter one.
+    ``logs`` has shape ``(distribution, count)``. If the last two ranges of counts sum to ``A`` and ``B``, the
+    rest is the geometric series ``B**2 / (A - B)``. That is right for a power tail, and too much for a
+    lighter one.
     """
     stop = logs.shape[1]
     width = max(int(stop * (1 - 1 / STRETCH)), 1)
@@ -45,9 +47,7 @@ def log_beyond(logs: Array, power: int = 0) -> Array:
 
 
 def underflows(logs: Array) -> Array:
-    """Mark the distributions whose last positive terms fall so low that the zeros after them may be
-    underflow.
-    """
+    """Mark the distributions whose last positive terms are so small that later zeros may be underflow."""
     positive = logs > -np.inf
     last = logs.shape[1] - 1 - positive[:, ::-1].argmax(axis=1)
     rows = np.arange(len(logs))
@@ -100,7 +100,8 @@ def tabulated(formula: Formula, size: int | None, longest: int) -> TruncatedTabl
 def by_recursion(h1: Array, h2: Array, log_p0: Array) -> Array:
     """Unroll ``p[j, n] = (h1[j] + h2[j] / n) p[j + 1, n - 1]`` from ``p[j, 0]``, and return ``log p[0, n]``.
 
-    A factor of 0 ends the distribution, as a binomial's does; a negative one that counts gives NaN.
+    This is the H family of Faroughi, Li and Ren (2024). All arguments have shape ``(distribution, j)``. A
+    factor of 0 ends the distribution, as a binomial's does; a negative one before that end gives NaN.
     """
     out = log_p0.copy()
     inverse = 1 / np.arange(out.shape[1], 0, -1)

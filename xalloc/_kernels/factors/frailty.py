@@ -1,9 +1,11 @@
 """The frailties behind Archimedean copulas, as finitely many states.
 
-Given the frailty ``t``, a risk claims with probability ``exp(-t u)``, where its hazard ``u``
-is the copula's generator at its claim probability. The probability of any one set of claimants is
-a single peak in ``log t``, so Gauss panels a few of its widths across are accurate at every
-total, however rare.
+Given the frailty ``T = t``, risks claim independently with probabilities ``exp(-t u)`` (Marshall and Olkin,
+1988). A risk's hazard ``u`` is the copula's generator at its claim probability ``p``, so that
+``E[exp(-T u)] = p``.
+
+The probability of any one set of claimants is a single peak in ``log t``, so Gauss panels a few of its widths
+across are accurate at every total, however rare.
 """
 
 from __future__ import annotations
@@ -30,9 +32,9 @@ NODES, WIDTHS = 20, 9.0
 FAR = 40.0
 # Where the frailty times all hazards is under this, one state at the mean serves (error: its square).
 TINY = 1e-6
-# The probability of no claim errs by that product itself, so such a state may hold only the first part
-# of that probability. The probability of two risks' having none errs in full, so it may hold only the second
-# of that.
+# In that merged state, a risk's probability of no claim has a relative error of about that product, so the
+# state may hold only the first of these parts of it. The probability that two risks have no claim has a
+# relative error of order 1, so the state may hold only the second part of that.
 MERGED_STATE = 1e-5, 1e-11
 # Cells of log hazards, and the nodes that interpolate a state's series in one to round-off.
 HAZARD_CELL, HAZARD_NODES = 0.5, 20
@@ -60,7 +62,10 @@ class Hazards:
 
 
 def _whole_numbers(first: float, count: float) -> tuple[Array, Array]:
-    """Return a Gauss rule for a sum over consecutive integers."""
+    """Return the nodes and weights of a Gauss rule for a sum over ``count`` integers from ``first`` on.
+
+    They come from the Jacobi matrix of the discrete Chebyshev polynomials (Golub and Welsch, 1969).
+    """
     if count <= NODES:
         return first + np.arange(count), np.ones(int(count))
     n = np.arange(1.0, NODES)
@@ -74,7 +79,7 @@ class Frailty:
 
     theta: float
     discrete = True
-    #: The exponential rate at which the density finally falls, and else its power.
+    #: The exponential rate at which the density finally falls; 0 if it falls as a power.
     decay = 0.0
 
     def _hazard(self, p: Array) -> Array:
@@ -85,6 +90,7 @@ class Frailty:
         raise NotImplementedError
 
     def lowest(self, total: float) -> float:
+        """Return the ``log t`` at which the quadrature starts, for hazards that add up to ``total``."""
         return 0.0
 
     def shape(self, x: float) -> tuple[float, float]:
@@ -115,7 +121,7 @@ class Frailty:
 
     def _states(self, total: float, low: Array, counts: Array, p: Array) -> tuple[Array, Array]:
         risks = counts.sum()
-        # Beyond this, a claim is nothing beside its own probability.
+        # Beyond this log frailty, each risk's claim probability is negligible beside its unconditional one.
         silent = np.log(np.max((FAR + np.log(risks) - np.log(p)) / low))
         last = 700.0
         if self.decay:
@@ -173,7 +179,7 @@ def _kept_states(frailty: Frailty, counts: bytes) -> tuple[Array, Array]:
 
 
 class AliMikhailHaq(Frailty):
-    """A geometric frailty."""
+    """A geometric frailty: ``P(T = t) = (1 - theta) theta**(t - 1)``."""
 
     @property
     def decay(self) -> float:  # type: ignore[override]
@@ -187,7 +193,7 @@ class AliMikhailHaq(Frailty):
 
 
 class Frank(Frailty):
-    """A logarithmic frailty."""
+    """A logarithmic frailty: ``P(T = t) = (1 - exp(-theta))**t / (theta t)``."""
 
     @property
     def decay(self) -> float:  # type: ignore[override]
@@ -201,7 +207,7 @@ class Frank(Frailty):
 
 
 class Joe(Frailty):
-    """A Sibuya frailty."""
+    """A Sibuya frailty: ``P(T = t)`` is in proportion to ``Gamma(t - 1 / theta) / t!``."""
 
     def _hazard(self, p: Array) -> Array:
         return np.log1p(1 / np.expm1(-self.theta * np.log1p(-p)))
@@ -216,7 +222,7 @@ class Joe(Frailty):
 
 
 class Clayton(Frailty):
-    """A gamma frailty."""
+    """A gamma frailty of shape ``1 / theta`` and scale 1."""
 
     discrete, decay = False, 1.0
 
@@ -235,7 +241,10 @@ class Clayton(Frailty):
 
 
 class Gumbel(Frailty):
-    """A positive stable frailty, whose density is Zolotarev's integral or a series."""
+    """A positive stable frailty: ``E[exp(-s T)] = exp(-s**(1 / theta))``.
+
+    Its density is Zolotarev's integral or, far out, a series in ``t**(-1 / theta)``.
+    """
 
     discrete = False
 

@@ -1,8 +1,10 @@
-"""The normal factor of a credit model, as finitely many states.
+"""The normal factor of a credit model (Vasicek, 2002), as finitely many states.
 
-Given the factor ``z``, an obligor defaults with probability ``Phi(offset + slope z)``. The probability of any
-one set of defaults is a single log-concave peak in ``z``. The trapezoid rule is exact to round-off with
-a node or two in each width of such a peak, and stays so under a smooth change of variable.
+Given the factor ``z``, an obligor defaults with probability ``Phi(offset + slope z)``, where
+``offset = Phi^-1(p) / sqrt(1 - rho)`` and ``slope = sqrt(rho / (1 - rho))``.
+
+The probability of any one set of defaults is a single log-concave peak in ``z``. The trapezoid rule is exact
+to round-off with a node or two in each width of such a peak, and stays so under a smooth change of variable.
 """
 
 from __future__ import annotations
@@ -18,15 +20,15 @@ THRESHOLD_BIN, LOWEST_THRESHOLD, THRESHOLD_BINS = 0.05, -38.5, 940
 SLOPE_BIN, LOWEST_SLOPE, SLOPE_BINS = 0.1, 1e-4, 140
 # Nodes are this many peak widths apart, which leaves ``2 exp(-2 pi**2 / SPACING**2)`` of a normal peak.
 SPACING = 0.75
-# The edge where the first few obligors default is as hard to integrate as the peak of so many more.
-EDGE = 5.0
-# An edge with a probability under this, of any obligor's doing what it was not expected to, has been passed.
+# The onset of the first few defaults is as hard to integrate as the peak of so many more.
+ONSET = 5.0
+# The onset has been passed once the probability that any obligor has its rarer outcome is under this.
 PASSED = 1e-9
 # The spacing changes by at most this part from node to node, and is smoothed over so many nodes.
 CHANGE, SMOOTHED = 0.08, 2.5
 # Every peak is at least as steep as the factor's own density, which this far out has fallen by 1e-18.
 FAR = 9.0
-# Offsets this far apart bring a probability near the end of floats, which lies at 37 deviations.
+# Offsets this far apart bring a probability near underflow, which comes at 37 standard deviations.
 APART = 30.0
 # Cells of offsets and of slopes, and the nodes that interpolate a state's series in one to round-off.
 CELLS, NODES = (0.8, 0.04), (22, 13)
@@ -58,12 +60,12 @@ def histogram(p: Array, correlation: Array) -> Array:
     return np.bincount(down * SLOPE_BINS + across, minlength=THRESHOLD_BINS * SLOPE_BINS)
 
 
-def _pull(level: Array) -> Array:
-    """Return the slope of ``log Phi``."""
+def _inverse_mills(level: Array) -> Array:
+    """Return the inverse Mills ratio ``phi / Phi``, which is the derivative of ``log Phi``."""
     return np.sqrt(2 / np.pi) / special.erfcx(-np.maximum(np.minimum(level, 35.0), -1e8) / np.sqrt(2))
 
 
-class _Census:
+class _BinnedObligors:
     """The obligors of each bin, at its middle."""
 
     def __init__(self, counts: Array) -> None:
@@ -74,35 +76,39 @@ class _Census:
         self.blur = THRESHOLD_BIN / 2 * scale
 
     def end(self, sign: int) -> float:
-        """Return a factor past the peak at which all obligors default, or for -1 none."""
+        """Return a factor value past the peak at which all obligors default, or none if ``sign`` is -1."""
         z = 1.0
-        while self.counts @ (self.slopes * _pull(sign * self.offsets + self.slopes * z - self.blur)) > z:
+        while (
+            self.counts @ (self.slopes * _inverse_mills(sign * self.offsets + self.slopes * z - self.blur))
+            > z
+        ):
             z *= 1.05
         return sign * (z * np.exp(SLOPE_BIN) + FAR)
 
     def curvature(self, z: Array) -> Array:
-        """Bound that of the log probability of any set of defaults that peaks at each ``z``.
+        """Bound the curvature of the log probability of any set of defaults that peaks at each ``z``.
 
-        An obligor that does the unexpected adds up to its slope squared. It also pulls the peak away by
-        about its slope, and only so many can be held against the pull of the others and of the density.
+        An obligor with its rarer outcome adds up to its slope squared. It also adds about its slope to the
+        gradient, which is 0 at a peak, so the gradients of the other obligors and of the factor's density
+        limit how many such obligors there can be.
         """
         level, squares = self.offsets + np.outer(z, self.slopes), self.counts * self.slopes**2
         distance = np.maximum(np.abs(level) - self.blur, 0)
-        expected = _pull(distance)
-        pulls = [
+        expected = _inverse_mills(distance)
+        gradients = [
             np.where(sign * level > 0, expected, distance + 1) @ (self.counts * self.slopes)
             for sign in (1, -1)
         ]
-        held = np.minimum(pulls[0] + np.maximum(-z, 0), pulls[1] + np.maximum(z, 0))
+        held = np.minimum(gradients[0] + np.maximum(-z, 0), gradients[1] + np.maximum(z, 0))
         peaks = (expected * (expected + distance)) @ squares
         for side in (level > 0, level <= 0):
             peaks += np.minimum(held * (side * self.slopes / (distance + 0.8)).max(axis=1), side @ squares)
-        edges = np.where(expected * self.counts.sum() > PASSED, self.slopes**2 * (1 + distance**2), 0)
-        return 1 + np.minimum(peaks, squares.sum()) + EDGE * edges.max(axis=1)
+        onsets = np.where(expected * self.counts.sum() > PASSED, self.slopes**2 * (1 + distance**2), 0)
+        return 1 + np.minimum(peaks, squares.sum()) + ONSET * onsets.max(axis=1)
 
 
 def _smooth_rule(grid: Array, spacing: Array) -> tuple[Array, Array]:
-    """Return nodes that are at most about so far apart, and their weights in an integral."""
+    """Return nodes at most about ``spacing`` apart, and their weights, up to a common factor."""
     for sign in (1, -1):
         ramp = sign * CHANGE * grid
         spacing = np.minimum.accumulate((spacing - ramp)[::sign])[::sign] + ramp
@@ -119,18 +125,18 @@ def _smooth_rule(grid: Array, spacing: Array) -> tuple[Array, Array]:
 
 
 def may_underflow(counts: Array) -> bool:
-    """Say whether, where one obligor's fate is open, another's may be surer than floats can tell."""
-    return bool(counts.any() and np.ptp(_Census(counts).offsets) > APART)
+    """Say whether one obligor's probability may underflow in a state where another's is near 1/2."""
+    return bool(counts.any() and np.ptp(_BinnedObligors(counts).offsets) > APART)
 
 
 def states(counts: Array) -> tuple[Array, Array]:
     """Return log weights and values of the factor, for obligors with this ``histogram``."""
     if not counts.any():
         return np.zeros(1), np.zeros(1)
-    census = _Census(counts)
-    low, high = census.end(-1), census.end(1)
-    grid = np.linspace(low, high, int((high - low) * max(4 * census.slopes.max(), 2)))
-    parts = np.array_split(grid, 1 + len(grid) * len(census.counts) // 2**18)
-    values, weights = _smooth_rule(grid, SPACING / np.sqrt(np.concatenate([*map(census.curvature, parts)])))
+    obligors = _BinnedObligors(counts)
+    low, high = obligors.end(-1), obligors.end(1)
+    grid = np.linspace(low, high, int((high - low) * max(4 * obligors.slopes.max(), 2)))
+    parts = np.array_split(grid, 1 + len(grid) * len(obligors.counts) // 2**18)
+    values, weights = _smooth_rule(grid, SPACING / np.sqrt(np.concatenate([*map(obligors.curvature, parts)])))
     logs = np.log(weights) - values**2 / 2
     return logs - special.logsumexp(logs), values

@@ -7,8 +7,8 @@ from scipy import special
 
 from xalloc._kernels import Array
 
-# Up to so many states are Gauss-Hermite's, which give the best moments. More would mostly lie where
-# no probability can be seen.
+# Up to so many states are Gauss-Hermite nodes, which give the best moments. More would mostly lie where the
+# probability is negligible.
 HERMITE = 32
 # More are evenly spaced up to about the first of these scores, and end at the second: a probability of 1e-23.
 EVEN, FARTHEST = 4.0, 10.0
@@ -16,7 +16,10 @@ _LENGTH = 2 * EVEN * np.arcsinh(FARTHEST / EVEN)
 
 
 def scores(count: int) -> tuple[Array, Array]:
-    """Return rising normal scores and their weights."""
+    """Return rising normal scores and their weights.
+
+    Past ``HERMITE`` states, this is the trapezoid rule in ``s``, where ``score = EVEN sinh(s)``.
+    """
     if count <= HERMITE:
         nodes, weights = special.roots_hermitenorm(count)
     else:

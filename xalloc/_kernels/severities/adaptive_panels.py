@@ -19,12 +19,12 @@ SPARE_PANELS = 2**14
 # In a function known to be noisy, a relative gap under this that halving does not close is noise.
 NOISE = 1e-7
 
-#: Takes amounts down a column, or a column for each distribution, and gives the distributions across.
+#: Maps amounts of shape ``(n, 1)`` or ``(n, distributions)`` to values of shape ``(n, distributions)``.
 Function = Callable[[Array], Array]
 
 
 class Panels(NamedTuple):
-    """Intervals, each with the number of its distribution; those numbers never fall."""
+    """Intervals, each with the index of its distribution; they are sorted by that index."""
 
     distribution: Array
     start: Array
@@ -48,8 +48,9 @@ def gauss(count: int) -> tuple[Array, Array]:
 def _rules(count: int) -> tuple[Array, Array]:
     """Return nodes, with weights for an integral and for its error.
 
-    Gauss's rule is set against Lobatto's, which looks at the ends so that no jump near one goes
-    unseen. Their leading errors have opposite signs and cancel in the integral.
+    Gauss's rule ``G`` on ``n = count`` nodes is compared with Lobatto's rule ``L`` on ``n + 1``, which
+    includes the ends so that no jump near one goes unseen. The error estimate is ``G - L``. The integral is
+    ``((n + 1) G + n L) / (2 n + 1)``, in which their leading errors cancel.
     """
     polynomial = legendre.Legendre.basis(count)
     ends = np.concatenate([[-1], np.sort(polynomial.deriv().roots().real), [1]])
@@ -59,7 +60,7 @@ def _rules(count: int) -> tuple[Array, Array]:
 
 
 def at(function: Function, distributions: int, distribution: Array, x: Array) -> Array:
-    """Evaluate column ``i`` of ``x`` under distribution ``law[i]``, for numbers that never fall."""
+    """Evaluate column ``i`` of ``x`` under ``distribution[i]``; those indices must be sorted."""
     if distributions == 1:
         return function(x.reshape(-1, 1)).reshape(x.shape)
     counts = np.bincount(distribution, minlength=distributions)
@@ -83,11 +84,11 @@ def refine(
     noise: Array | float = 0.0,
     local: bool = False,
 ) -> Iterator[tuple[Array, Panels, Array]]:
-    """Halve panels until two rules agree; yield each piece's first panel, the pieces and their integrals.
+    """Halve panels until two rules agree; yield the original panels' indices, the pieces and integrals.
 
     ``integrand(distribution, x)`` has shape ``(integrals, nodes, panels)``. A piece may be off by ``agree``
-    times its first panel's integral (its own if ``local``), plus that panel's ``slack``, plus that
-    panel's ``noise`` for each unit of length.
+    times its original panel's integral (its own if ``local``), plus that panel's ``slack``, plus that panel's
+    ``noise`` for each unit of length.
     """
     (nodes, weights), (distribution, start, stop) = _rules(order), panels
     first, most = np.arange(len(distribution)), 4 * np.bincount(distribution) + SPARE_PANELS
@@ -122,7 +123,7 @@ def refine(
 
 
 def summed(pieces: Iterator[tuple[Array, Panels, Array]], integrals: int, panels: int) -> Array:
-    """Add up what `refine` yields, for each first panel."""
+    """Add up what `refine` yields, for each original panel."""
     out = np.zeros((integrals, panels))
     for first, _, values in pieces:
         for row, value in zip(out, values, strict=True):

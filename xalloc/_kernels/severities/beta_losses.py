@@ -1,6 +1,6 @@
 """Losses that are an exposure times a beta variable, under layers, put on the lattice.
 
-The layers cut a loss's range into stretches on which the payment is linear. Each is halved until
+The layers divide a loss's range into intervals on which the payment is linear. Each is halved until
 its density is a polynomial on every panel, to relative accuracy. Only a cell at either end, where
 the density may be infinite, needs the incomplete beta function.
 """
@@ -19,7 +19,7 @@ from xalloc._kernels.arithmetic.splitting import added_variance, neighbours
 from xalloc._kernels.severities.layer_chains import SAME, Layers, snapped
 from xalloc._kernels.severities.panel_densities import LEAF, NODES, WEIGHTS, PanelDensities, Panels, to_cells
 
-# A deviation under this part of the mean is none: it is 1e-12 of the mean square.
+# A standard deviation under this part of the mean counts as 0: it adds 1e-12 to the mean square.
 NEGLIGIBLE_DEVIATION = 1e-6
 # The log of a density may change by this much over a panel, with its curvature counted at
 # this weight. The polynomial is then within 1e-10 of the density at every point.
@@ -33,9 +33,11 @@ BLOCK = 1024
 
 @dataclass(frozen=True)
 class BetaLosses:
-    """Each is an ``X`` for which ``X / exposure`` is beta; all are in steps.
+    """Losses ``X`` for which ``X / exposure`` is beta; all amounts are in steps.
 
-    Where the variance is too large for any beta, ``X`` is 0 or the exposure.
+    The shapes match the moments: ``a + b = mean (exposure - mean) / deviation**2 - 1`` and
+    ``a / (a + b) = mean / exposure``. Where the variance is too large for any beta, ``X`` is 0 or the
+    exposure.
     """
 
     mean: Array
@@ -58,7 +60,10 @@ class BetaLosses:
             return np.where(~self.certain & (both > 0), both * [self.mean, self.room] / self.exposure, 0)
 
     def part(self, distribution: Array, low: Array, high: Array, power: int = 0) -> Array:
-        """Return ``E[X**power; low < X <= high]`` for losses that have a beta, from the nearer tail."""
+        """Return ``E[X**power; low < X <= high]`` for losses that have a beta, from the nearer tail.
+
+        It is ``E[X**power]`` times the probability of that range under the shapes ``a + power`` and ``b``.
+        """
         (a, b), exposure = self.shapes[:, distribution], self.exposure[distribution]
         factor = exposure**power * special.poch(a, power) / special.poch(a + b, power)
         upper = low >= self.mean[distribution]
@@ -69,7 +74,7 @@ class BetaLosses:
 
 @dataclass(frozen=True)
 class Stretches(BetaLosses):
-    """Ranges on which loss ``owner`` pays ``X - deductible``, from ``start`` to ``top``.
+    """Intervals on which loss ``owner`` pays ``X - deductible``, from ``start`` to ``top``.
 
     ``end`` is the exposure, counted from the deductible.
     """
@@ -94,7 +99,7 @@ class Stretches(BetaLosses):
             return self.exposure * a / (a + b) - self.deductible
 
     def log_density(self, distribution: Array, at: Array) -> Array:
-        """Work from the mean, so that large shapes keep their digits."""
+        """Evaluate relative to the density at the mean, so that large shapes keep their digits."""
         mean, room, (a, b) = self.mean[distribution], self.room[distribution], self.shapes[:, distribution]
         loss = at + self.deductible[distribution]
         with np.errstate(all="ignore"):
@@ -103,7 +108,7 @@ class Stretches(BetaLosses):
             return self._at_mean[distribution] + (a - 1) * below + (b - 1) * above
 
     def is_smooth(self, distribution: Array, middle: Array, half: Array | float) -> Array:
-        """Say which panels are their own width from both ends, and not too steep."""
+        """Say which panels are at least their own width from both ends, and not too steep."""
         (a, b), (u, v) = self.shapes[:, distribution] - 1, self._nearness(distribution, middle, half)
         change = 2 * np.abs(a * u - b * v) + 4 * CURVATURE * (np.abs(a) * u * u + np.abs(b) * v * v)
         return (np.maximum(u, v) <= 1 / 3) & (change <= STEEPEST)
@@ -114,10 +119,8 @@ class Stretches(BetaLosses):
     def densities(self, distribution: Array, middle: Array, half: Array | float) -> Array:
         """Return the density at the nodes of each panel."""
         (a, b), (u, v) = self.shapes[:, distribution, None] - 1, self._nearness(distribution, middle, half)
-        centre, out = (
-            self.log_density(distribution, middle)[:, None],
-            np.empty((len(distribution), len(NODES))),
-        )
+        centre = self.log_density(distribution, middle)[:, None]
+        out = np.empty((len(distribution), len(NODES)))
         for first in range(0, len(distribution), BLOCK):
             n = slice(first, first + BLOCK)
             logs = a[n] * np.log1p(u[n, None] * NODES) + b[n] * np.log1p(v[n, None] * -NODES)
@@ -153,7 +156,7 @@ class _Points:
 
 
 class Payments:
-    """Each loss after its layers and times its ``scale``, as atoms and stretches."""
+    """Each loss after its layers and times its ``scale``, as atoms and intervals with a density."""
 
     def __init__(self, losses: BetaLosses, layers: Layers, scale: Array) -> None:
         self.losses, self.layers, self.scale = losses, layers, scale
@@ -239,10 +242,8 @@ def on_lattice(payments: Payments) -> PanelDensities:
     points.add_amounts(owner, amount, np.where(probability > np.exp(floor), probability, 0))
     corner, width = np.zeros(len(distribution)), 2.0 ** np.ceil(np.log2(losses.top.max(initial=LEAF)))
     while len(distribution) or width >= LEAF:
-        left, right = (
-            np.maximum(corner, losses.start[distribution]),
-            np.minimum(corner + width, losses.top[distribution]),
-        )
+        left = np.maximum(corner, losses.start[distribution])
+        right = np.minimum(corner + width, losses.top[distribution])
         peak = losses.log_density(distribution, np.clip(losses.mode[distribution], left, right))
         live = (left < right) & ~(peak < floor)
         if width == 1:
@@ -250,10 +251,8 @@ def on_lattice(payments: Payments) -> PanelDensities:
         distribution, corner, left, right = distribution[live], corner[live], left[live], right[live]
         half = (right - left) / 2
         done = losses.is_smooth(distribution, left + half, half) & ((width <= 1) | (2 * half == width))
-        owner, panels = (
-            losses.owner[distribution[done]],
-            (distribution[done], (left + half)[done], half[done]),
-        )
+        owner = losses.owner[distribution[done]]
+        panels = distribution[done], (left + half)[done], half[done]
         if width >= LEAF:
             levels.append(Panels(owner, (left[done] / width).astype(np.intp), losses.densities(*panels)))
             size = max(size, int(right.max(where=done, initial=0)) + 1)

@@ -19,11 +19,11 @@ SUMMED_TAIL = 64
 BLOCK = 2**16
 # Where the survival function is over this, the distribution function has a digit more.
 NEAR_ONE = 0.9
-# The shift of the mean is only held against 1% and 0.1%.
+# The shift of the mean is only compared with 1% and 0.1%.
 ROUGHLY = 1e-5
-# A lattice adds about 1/6 to a variance in squared steps, which matters to none over this.
+# A lattice adds about 1/6 to a variance in squared steps, which is negligible beside a variance over this.
 NARROW = 50
-# The shift of the variance is only held against 2%.
+# The shift of the variance is only compared with 2%.
 SPREAD = 1e-4
 # Differences that miss quadrature by this much have been misled by a pattern as fine as the cells.
 MISLED = 1e-11
@@ -78,7 +78,11 @@ def _cell_means(distribution: Distributions, step: float, start: int, stop: int,
 def exceedance(
     distribution: Distributions, step: float, size: int, method: str, survival: bool = True
 ) -> Array:
-    """Return the probability that the lattice variable exceeds each position, with the distributions down."""
+    """Return ``P(Y > j)`` for the lattice variable ``Y``, as ``(distribution, j)``.
+
+    With ``h`` the step, that is the mean of ``sf`` over ``[j h, (j + 1) h]`` for the unbiased method, and
+    otherwise ``sf`` at ``(j + OFFSETS[method]) h``. If ``survival`` is false, return ``P(Y <= j)``.
+    """
     out = np.empty((len(distribution.high), size))
     used = int(min(np.nan_to_num(distribution.high.max() / step, nan=size) + 2, size))
     out[:, used:] = 1.0 - survival
@@ -126,13 +130,13 @@ def _far_sums(distribution: Distributions, step: float, first: int, method: str)
             return left + part * (right - left)
 
         joined = replace(distribution, sf=line, high=stop * step)
-        truncation_point = step * distribution.read(np.array([(first + offset) * step]), inclusive)[0]
-        ends = np.array([truncation_point / 2, truncation_point * step * (first + 1 / 6)])
+        first_term = step * distribution.read(np.array([(first + offset) * step]), inclusive)[0]
+        ends = np.array([first_term / 2, first_term * step * (first + 1 / 6)])
         return joined.far_moments(start, -step / 2, 2) + ends
 
-    def correction(truncation_point: Array) -> Array:
-        """Euler and Maclaurin's terms for the midpoint rule, from differences across an edge."""
-        a, b, c, d = np.moveaxis(terms(truncation_point + np.arange(-2.0, 2)[:, None]), 1, 0)
+    def correction(boundary: Array) -> Array:
+        """Return the Euler-Maclaurin terms for the midpoint rule, from differences across a boundary."""
+        a, b, c, d = np.moveaxis(terms(boundary + np.arange(-2.0, 2)[:, None]), 1, 0)
         return (c - b) / 24 - 17 / 5760 * (d - 3 * c + 3 * b - a)
 
     shift, bounded = (offset - 0.5) * step, np.isfinite(stop)
@@ -177,12 +181,10 @@ def _mean_moved(distribution: Distributions, step: float, above: Array, beyond: 
 
 
 def _variance_added(distribution: Distributions, step: float, above: Array, method: str) -> Array:
-    """Return the change of each variance in squared steps, for distributions that are capped at the grid's
-    end.
-    """
+    """Return the change of each variance, in squared steps, with losses capped at the grid's end."""
     (distributions, size), mean = above.shape, above.sum(axis=1)
     variance = above @ (2.0 * np.arange(size) + 1) - mean**2
-    # Sheppard's correction does for a distribution that is spread over many cells.
+    # Sheppard's correction suffices for a distribution that is spread over many cells.
     rough = np.minimum((1 + (method == "unbiased")) / 12, above[:, 0]) * (not distribution.discrete)
     if not (narrow := variance < NARROW).any():
         return rough
@@ -205,8 +207,10 @@ def _variance_added(distribution: Distributions, step: float, above: Array, meth
 
 
 def discretize(distribution: Distributions, step: float, size: int, end: float, method: str) -> Array:
-    """Return a row for each distribution: its pmf, three moments from ``end`` on, and what the step has
-    moved.
+    """Put the distributions on the lattice, as an array of shape ``(distributions, size + 5)``.
+
+    A row holds the pmf; the mass, mean and mean square from ``end`` on; the change of the variance, in
+    squared steps; and the relative change of the mean.
     """
     above = exceedance(distribution, step, size + SUMMED_TAIL, method)
     out = np.empty((len(above), size + 5))

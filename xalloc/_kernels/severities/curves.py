@@ -19,7 +19,7 @@ from xalloc._kernels.tolerances import ROUND_OFF
 CENSORED_MOMENT = 0.02
 # exp() of more than this overflows once it is summed.
 LARGEST_EXPONENT = 690.0
-# Under a tilt, claims that it has shrunk by this much in logs, beside the least, are left out.
+# Claims are left out where a negative tilt's factor is this far, in logs, under the least P(C = 0).
 SHRUNK = 70.0
 # Amounts in a block of a moment generating function, whose exponentials are found once.
 BLOCK = 128
@@ -30,12 +30,14 @@ Part = Literal["true", "censored", "excess"]
 
 @dataclass(frozen=True)
 class Curves:
-    """A table of pmfs on ``0, 1, 2, ...``; ``pick`` is None when each row has its own.
+    """A table of pmfs on ``0, 1, 2, ...``, as ``(curve, amount)``.
 
-    Mass recorded beyond a curve's grid stands as one atom at ``truncation_point``, the first position
-    past that grid. This changes no smaller total and makes every tail light. ``excess``
-    holds the first and second moments that the atom lacks, and ``beyond`` its mass. Fixed sums
-    have a sparse table; if all are on the lattice, ``atoms`` lists their sizes.
+    Row ``i`` of a pool uses curve ``pick[i]``; ``pick`` is None when each row has its own.
+
+    Mass recorded beyond a curve's grid stands as one atom at ``truncation_point``, the first position past
+    that grid. This changes no smaller total and makes every tail light. ``excess``, of shape ``(2, curves)``,
+    holds the first and second moments that the atom lacks, and ``beyond`` its mass. Fixed sums have a sparse
+    table; if all are on the lattice, ``atoms`` lists their sizes.
     """
 
     table: Any
@@ -108,7 +110,7 @@ class Curves:
         return int(np.flatnonzero(sample > ROUND_OFF).max(initial=0)) + 1
 
     def useful_width(self, tilt: float) -> int:
-        """Return how many points of the curves a tilt leaves any weight."""
+        """Return how many points of the curves keep any weight under a tilt."""
         if tilt >= 0 or not (least := self._least_nothing):
             return self.table.shape[1]
         return int(min(self.table.shape[1], (SHRUNK - np.log(least)) / -tilt + 1))
@@ -186,7 +188,7 @@ class Curves:
         return np.where(np.outer(self.largest, tilts) > LARGEST_EXPONENT, np.inf, out)
 
     def expansion(self, tilt: float, order: int) -> Array:
-        """Return the Taylor series of each row's mgf about ``tilt``; infinite if a tail hides it."""
+        """Return the Taylor series of each row's mgf about ``tilt``; infinite if truncation hides it."""
         n = np.arange(order + 1)
         powers = self.lags[:, None] ** (1.0 * n) / factorial(n) * np.exp(tilt * self.lags)[:, None]
         out = self.table @ powers
@@ -232,7 +234,7 @@ def exponential_sums(table: Array, tilts: Array) -> Array:
 
 
 def log_exponential_sum(rates: Array, tilts: Array) -> Array:
-    """Return ``log(sum_j rates[j] exp(tilt j))``, which is infinite where it would be of no use."""
+    """Return ``log(sum_j rates[j] exp(tilt j))``, or infinity at a tilt too steep to be of use."""
     sizes, out = np.flatnonzero(rates), np.full(len(tilts), np.inf)
     live = np.flatnonzero(tilts * (len(rates) - 1) < 2 * LARGEST_EXPONENT)
     if not len(sizes):

@@ -54,7 +54,7 @@ def blocks(rows: int, width: int) -> list[slice]:
 
 
 def _on_lattice(layers: Layers, stop: int) -> Array:
-    """Apply one chain to ``0, 1, 2, ...``, a straight piece at a time."""
+    """Apply one chain to ``0, 1, 2, ...``, a linear piece at a time."""
     kinks, slopes, intercepts = (each[:, 0] for each in layers.pieces())
     out, starts = np.arange(stop, dtype=float), np.minimum(np.floor(kinks) + 1, stop).astype(np.intp)
     for piece, slope, intercept in zip(np.split(out, starts)[1:], slopes, intercepts, strict=True):
@@ -88,11 +88,10 @@ def covered(curves: Curves, layers: Layers) -> Curves:
     truncation_point, mass = curves.truncation_point[source], curves.beyond[source]
     found = with_tails(out, pick, layers, truncation_point, mass, curves.excess[:, source])
     for n in np.flatnonzero((found.truncation_point < np.inf) & (layers.ending()[1] % 1 > 0)):
-        # The tail is taken to fall as its last cell does; the fall that its mean implies checks that.
-        last, excess = (
-            curves.table[source[n], max(int(truncation_point[n]) - 1, 0)],
-            curves.excess[0, source[n]],
-        )
+        # The tail is taken to be geometric, at its last cell's hazard rate. The rate that its mean implies
+        # serves as a check.
+        last = curves.table[source[n], max(int(truncation_point[n]) - 1, 0)]
+        excess = curves.excess[0, source[n]]
         hazards = last / (last + mass[n]), mass[n] / (mass[n] + excess)
         added, other = (
             mass[n] * _splitting(truncation_point[n], each, layers[n : n + 1]) for each in hazards
@@ -105,16 +104,12 @@ def covered(curves: Curves, layers: Layers) -> Curves:
 def with_tails(
     table: Array, pick: Array | None, layers: Layers, truncation_point: Array, mass: Array, lacking: Array
 ) -> Curves:
-    """Make curves of payments, given the ``mass`` of losses that are known only to reach an
-    ``truncation_point``.
+    """Make curves of payments, given the ``mass`` of losses that are censored at ``truncation_point``.
 
-    ``lacking`` holds the mean and mean square by which those losses were understated.
+    ``lacking``, of shape ``(2, curves)``, holds the mean and mean square that the censoring removed.
     """
-    paid_at_truncation, excess, beyond = (
-        np.full(len(table), np.inf),
-        np.zeros((2, len(table))),
-        np.zeros(len(table)),
-    )
+    paid_at_truncation = np.full(len(table), np.inf)
+    excess, beyond = np.zeros((2, len(table))), np.zeros(len(table))
     truncated, guessed = np.flatnonzero(truncation_point < np.inf), False
     if len(truncated):
         # A tail is unknown only where the layers pass some of it on.
@@ -123,15 +118,13 @@ def with_tails(
             (slope > 0) | (layers[truncated](truncation_point[truncated]) < intercept * (1 - SAME))
         ]
     if len(truncated):
-        paid_at_truncation[truncated], beyond[truncated] = (
-            np.floor(layers[truncated](truncation_point[truncated])),
-            mass[truncated],
-        )
+        paid_at_truncation[truncated] = np.floor(layers[truncated](truncation_point[truncated]))
+        beyond[truncated] = mass[truncated]
         known = (table @ np.arange(table.shape[1])[:, None] ** np.array([1.0, 2.0]))[truncated].T
-        excess[:, truncated], straight = _excess(
+        excess[:, truncated], linear = _excess(
             truncation_point[truncated], mass[truncated], lacking[:, truncated], layers[truncated], known
         )
-        guessed = bool(np.any(~straight[0]))
+        guessed = bool(np.any(~linear[0]))
     capped = bool(len(truncated)) and not layers[truncated].ending()[1].any()
     return Curves(table, pick, paid_at_truncation, excess, None, beyond, guessed=guessed, capped=capped)
 
@@ -141,7 +134,9 @@ def _excess(
 ) -> tuple[Array, Array]:
     """Return the moments that are lacking after the layers, and whether they are exact.
 
-    Where the tail's shape decides them, they are a bound if that is small, and otherwise NaN.
+    If the payment is ``slope x + intercept`` over the whole tail, lacking moments ``m1`` and ``m2`` become
+    ``slope m1`` and ``slope**2 m2 + 2 slope intercept m1``. Where the tail's shape decides them, they are a
+    bound if that is small, and otherwise NaN.
     """
     (mean, square), (last, slope, intercept) = lacking, layers.ending()
     powers, jumps = np.array([[1], [2]]), layers.jumps_from(truncation_point)
@@ -150,8 +145,8 @@ def _excess(
         exact = times(slope**powers, lacking) + np.array([0 * truncation_point, shifted])
     most = times(layers.steepest() ** powers, lacking + jumps * mass * truncation_point**powers)
     most = np.where(slope > 0, most, np.fmin(most, mass * intercept**powers))
-    straight = ((last <= truncation_point) & ~jumps) | (exact == np.inf)
-    return np.where(straight, exact, np.where(most <= TAIL_MOMENT_TOLERANCE * known, most, np.nan)), straight
+    linear = ((last <= truncation_point) & ~jumps) | (exact == np.inf)
+    return np.where(linear, exact, np.where(most <= TAIL_MOMENT_TOLERANCE * known, most, np.nan)), linear
 
 
 def _splitting(truncation_point: float, hazard: float, layers: Layers) -> float:

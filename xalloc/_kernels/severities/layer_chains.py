@@ -18,7 +18,7 @@ SAME = 1e-12
 
 
 class Layer(NamedTuple):
-    """It takes ``share * min((loss - attachment)+, limit)`` of a loss that is above the franchise.
+    """A layer takes ``share * min((loss - attachment)+, limit)`` of a loss that is above the franchise.
 
     What passes on is that amount if ``ceded``, and else the rest. Only a ceded side has a franchise.
     """
@@ -65,7 +65,7 @@ class Layer(NamedTuple):
         return np.where(amount > 0, np.where(self.ceded, ceded, net), 0.0)
 
     def kinks(self) -> list[Array]:
-        """Return the losses at which it bends or jumps, with 0 for none."""
+        """Return the losses at which the payment has a kink or a jump, with 0 for none."""
         used = (self.share > 0) & (self.limit > 0)
         start, top = np.maximum(self.attachment, self.franchise), self.attachment + self.limit
         return [np.where(used, start, 0.0), np.where(used & (top > start), top, 0.0)]
@@ -107,14 +107,14 @@ class Layers:
         return amount
 
     def kinks(self) -> Array:
-        """Return, along a first axis, the losses at which the chain may bend or jump, with 0 for none."""
+        """Return, along a first axis, the losses at the chain's possible kinks or jumps; 0 for none."""
         found = [np.zeros(self.terms.shape[2:])]
         for n, layer in enumerate(self):
             found += [Layers(self.terms[:n]).needed(amount) for amount in layer.kinks()]
         return np.nan_to_num(found, posinf=0)
 
     def pieces(self) -> tuple[Array, Array, Array]:
-        """Return the rising kinks along a first axis, and the slope and the intercept after each."""
+        """Return the sorted kinks along a first axis, and the slope and the intercept after each."""
         kinks = np.sort(self.kinks(), axis=0)
         return kinks, *self.line((kinks + np.concatenate([kinks[1:], 2 * kinks[-1:] + 1])) / 2)
 
@@ -137,5 +137,6 @@ class Layers:
 
 
 def snapped(amount: Array) -> Array:
+    """Round an amount that is within ``WHOLE`` of a positive lattice point to that point."""
     nearest = np.rint(amount)
     return np.where((nearest > 0) & (np.abs(amount - nearest) < WHOLE), nearest, amount)

@@ -25,7 +25,7 @@ BLOCK_CELLS = 2**21
 
 
 def _lagrange(points: Array) -> Array:
-    """Return the polynomial of each node, down, at some points, across."""
+    """Return the Lagrange basis polynomials of ``NODES`` at some points, as ``(node, point)``."""
     at_nodes, at_points = (legendre.legvander(x, len(NODES) - 1).T for x in (NODES, points))
     return np.linalg.solve(at_nodes, at_points)
 
@@ -38,7 +38,10 @@ def _halving() -> Array:
 
 @cache
 def to_cells(width: int) -> Array:
-    """Return the matrix from a panel's values to the probabilities of its ``width + 1`` points."""
+    """Return the matrix from a panel's values to the probabilities of its ``width + 1`` points.
+
+    Point ``j`` gets the integral of the density times ``max(1 - |x - j|, 0)``, with ``x`` in steps.
+    """
     part = (NODES + 1) / 2
     points = 2 * (np.arange(width)[:, None] + part).ravel() / width - 1
     weighted = _lagrange(points).reshape(len(NODES), width, len(NODES)) * WEIGHTS / 2
@@ -47,8 +50,9 @@ def to_cells(width: int) -> Array:
 
 @dataclass(frozen=True)
 class Panels:
-    """Distribution ``law[n]`` has the densities ``values[n]`` on panel ``place[n]``; ``distribution`` is
-    sorted.
+    """Distribution ``distribution[n]`` has the densities ``values[n]`` on panel ``place[n]``.
+
+    ``distribution`` is sorted, and ``values`` has shape ``(panels, nodes)``.
     """
 
     distribution: Array
@@ -69,8 +73,9 @@ class Panels:
 
 @dataclass(frozen=True)
 class PanelDensities:
-    """The probabilities of each distribution are its row of ``points``, and its panels of width
-    ``LEAF * 2**level``.
+    """A matrix of probabilities, ``(distribution, point)``, held as ``points`` plus polynomial panels.
+
+    The panels in ``levels[n]`` are ``LEAF * 2**n`` steps wide.
     """
 
     points: sparse.csr_array

@@ -16,7 +16,7 @@ OFFSETS = {"rounding": 0.5, "unbiased": 0.5, "upper": 1.0, "lower": 0.0}
 AGREE, MOMENTS_AGREE = 1e-13, 1e-10
 # A tail's power is measured to this, so a moment nearer to diverging counts as infinite.
 SAME_POWER = 1e-4
-# Atoms that lie on a cell's edge are seen from this far to its proper side, relatively.
+# An amount is moved by this part of itself, so that an atom on a cell boundary falls on the proper side.
 NUDGE = 1e-12
 # No distribution is read beyond this amount, whose cube is still a float.
 FAR = 1e100
@@ -54,28 +54,28 @@ class Distributions:
     def integrals(self, panels: Panels, survival: bool = True, agree: float = AGREE, order: int = 6) -> Array:
         """Integrate the survival or distribution function over each panel."""
         function, distributions = self.sf if survival else self.cdf, len(self.high)
-        # Outside the support the function is constant, and cutting there removes its kinks.
+        # Outside the support the function is constant, and clipping the panels to it removes its kinks.
         low, high = np.minimum(self.low, self.high)[panels.distribution], self.high[panels.distribution]
         start, stop = np.clip(panels.start, low, high), np.clip(panels.stop, low, high)
         ones = np.minimum(panels.stop, low) - panels.start
         out = np.maximum(ones if survival else panels.stop - np.maximum(panels.start, high), 0)
         inside = stop > start
-        truncated = Panels(panels.distribution[inside], start[inside], stop[inside])
+        clipped = Panels(panels.distribution[inside], start[inside], stop[inside])
         # Any distribution function may be computed as 1 - sf.
         noise = (
-            np.broadcast_to(self.noise, distributions)[truncated.distribution]
+            np.broadcast_to(self.noise, distributions)[clipped.distribution]
             if survival
-            else EPSILON * self._rounded(truncated)
+            else EPSILON * self._rounded(clipped)
         )
         pieces = refine(
             lambda distribution, x: at(function, distributions, distribution, x)[None],
-            truncated,
+            clipped,
             agree,
             order,
             slack=TINY * AGREE,
             noise=noise,
         )
-        out[inside] += summed(pieces, 1, len(truncated.distribution))[0]
+        out[inside] += summed(pieces, 1, len(clipped.distribution))[0]
         return out
 
     def _rounded(self, panels: Panels) -> Array:
@@ -86,7 +86,10 @@ class Distributions:
         return units == np.floor(units)
 
     def moments_between(self, edges: Array, shift: float, orders: int, tilt: float = 0.0) -> Array:
-        """Integrate ``n (x - shift)**(n - 1) exp(tilt x) sf(x)`` across the edges, for n = 1, 2, ..."""
+        """Integrate ``n (x - shift)**(n - 1) exp(tilt x) sf(x)`` across the edges, for n = 1, 2, ...
+
+        ``edges`` has shape ``(edges, distributions)``, and the result ``(orders, distributions)``.
+        """
         distributions, agree = len(self.high), MOMENTS_AGREE
         n = np.arange(1, orders + 1)[:, None, None]
 
@@ -149,9 +152,7 @@ class Distributions:
         return grid[self.first_under(grid, self.read(grid[:1], False) / 2, False)[0].clip(max=len(grid) - 1)]
 
     def first_under(self, grid: Array, levels: Array, inclusive: bool) -> Array:
-        """Find where on a grid each distribution's tail first falls to each level; past its end if it never
-        does.
-        """
+        """Return the first grid index at which each tail is at most each level; ``len(grid)`` if none is."""
         low = np.zeros((len(levels), len(self.high)), int)
         high = low + len(grid)
         while (open_ := low < high).any():
@@ -161,7 +162,10 @@ class Distributions:
         return low
 
     def raw_moments(self, order: int, tilt: float = 0.0) -> Array:
-        """Return ``E[X**n exp(tilt X)]`` for n = 0, 1, ..., from integrals of the survival function."""
+        """Return ``E[X**n exp(tilt X)]`` for n = 0, 1, ..., as ``(order + 1, distributions)``.
+
+        This is ``E[g(X)] = g(0) + integral of g'(x) sf(x)``, for ``g(x) = x**n exp(tilt x)``.
+        """
         # Up to the first edge, a distribution that starts at 0 has no part in any moment.
         scale, low = self.medians(), np.minimum(self.low, self.high)
         edges = scale * np.concatenate([2.0 ** np.array([-60, -40, -20]), 4.0 ** np.arange(-5, 13)])[:, None]
@@ -181,6 +185,6 @@ class Distributions:
 
 
 def vouched(found: Array, other: Array, whole: Array) -> Array:
-    """Keep the moments on which two extrapolations agree, as a part of the whole distribution's."""
+    """Keep the moments on which two extrapolations agree, relative to ``whole``; the others are NaN."""
     close = np.isfinite(found) & (CAUTION * np.abs(found - other) <= TRUNCATION_TOLERANCE * whole)
     return np.where(close | (found == other), found, np.nan)

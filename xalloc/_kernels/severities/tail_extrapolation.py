@@ -39,13 +39,12 @@ _EIGHTHS = np.arange(1, 8)[:, None] / 8
 def with_extrapolated_tail(
     distribution: Distributions, pdf: Function | None, wanted: Array, only_pdf: bool = False
 ) -> Distributions:
-    """Return the distributions with survival functions that hold to underflow, for those that are
-    ``wanted``.
-    """
+    """Give the ``wanted`` distributions survival functions that are accurate down to underflow."""
     if only_pdf and pdf is not None and (whole := _from_density_alone(distribution, pdf)) is not None:
         return whole
-    # Without a formula a discrete distribution sums its terms, and a density is integrated: neither far.
-    failing = wanted if distribution.discrete or only_pdf else wanted & ~_sound(distribution)
+    # With no formula for the tail, a discrete distribution sums its terms and a density is integrated.
+    # Neither is accurate far out.
+    failing = wanted if distribution.discrete or only_pdf else wanted & ~_holds_to_underflow(distribution)
     if failing.any() and not (distribution.discrete or only_pdf):
         failing = failing & ~_ends_in_a_peak(distribution, failing)
     out = replace(distribution, sf=_cleaned(distribution), noise=EPSILON * failing)
@@ -60,7 +59,7 @@ def with_extrapolated_tail(
     return _extrapolated(distribution, out, failing) if failing.any() else out
 
 
-def _sound(distribution: Distributions) -> Array:
+def _holds_to_underflow(distribution: Distributions) -> Array:
     """Tell which survival functions fall to underflow, or to their end, without breaking down."""
     distributions = np.arange(len(distribution.high))
     low, high = (
@@ -69,18 +68,18 @@ def _sound(distribution: Distributions) -> Array:
     )
     try:
         last = distribution.sf(np.exp(high)[None])[0]
-        sound = (last > 0) & ((last < UNDER_ROUND_OFF) | (distribution.high < FAR))
+        holds = (last > 0) & ((last < UNDER_ROUND_OFF) | (distribution.high < FAR))
         for _ in range(8):
-            if sound.all():
+            if holds.all():
                 break
             logs = np.vstack([low, low + (high - low) * _EIGHTHS, high])
             values = distribution.sf(np.exp(logs[1:-1]))
-            sound |= ((values > 0) & (values <= TINY)).any(axis=0)
+            holds |= ((values > 0) & (values <= TINY)).any(axis=0)
             above = np.cumprod(values > TINY, axis=0).sum(axis=0)
             low, high = logs[above, distributions], logs[above + 1, distributions]
     except OUT_OF_RANGE:
         return np.zeros(len(distributions), bool)
-    return sound
+    return holds
 
 
 def _ends_in_a_peak(distribution: Distributions, wanted: Array) -> Array:
@@ -178,7 +177,7 @@ class _Density:
             values = given(x)
             return np.where((values > 0) & (values < np.inf), values, 0.0)
 
-        edges, end, rest, index = _reach(pdf, start, width, high)
+        edges, end, rest, index = _integration_range(pdf, start, width, high)
         distributions, first = len(start), Panels.between(np.minimum(edges, end))
         pieces = refine(
             lambda distribution, x: at(pdf, distributions, distribution, x)[None],
@@ -240,7 +239,9 @@ class _Density:
         )
 
 
-def _reach(pdf: Function, start: Array, width: Array, high: Array) -> tuple[Array, Array, Array, Array]:
+def _integration_range(
+    pdf: Function, start: Array, width: Array, high: Array
+) -> tuple[Array, Array, Array, Array]:
     """Return edges that double, how far to integrate, the mass beyond that and the power of its tail."""
     distributions = np.arange(len(start))
     count = int(np.log2(FAR / np.fmin.reduce(width, initial=1.0))) // 16 * 16 + 16
@@ -283,7 +284,10 @@ def _from_density_alone(distribution: Distributions, pdf: Function) -> Distribut
 
 
 def _extrapolated(given: Distributions, distribution: Distributions, failing: Array) -> Distributions:
-    """Continue each failing tail as a generalized Pareto distribution, fitted in two ways."""
+    """Continue each failing tail as a generalized Pareto distribution, fitted in two ways.
+
+    sf(y) = sf(start) (1 + shape (y - start) / scale)**(-1 / shape)
+    """
     level, accurate = np.full(len(failing), LAST_READ), failing
     for depth in (LAST_READ, UNDER_ROUND_OFF):
         past = _crossings(given, accurate, np.array([[depth]]), 7)[1]
@@ -300,7 +304,10 @@ def _extrapolated(given: Distributions, distribution: Distributions, failing: Ar
     height = np.where(np.isnan(height), np.nan, np.maximum(height, 0) if distribution.discrete else level)
 
     def fitted(far: Array, middle: Array, near: Array, gap: float) -> Function:
-        """Fit the amounts at levels 100 times apart, as Pickands did; at the lightest, an exponential."""
+        """Fit three quantiles at levels 100 times apart, as in Pickands (1975).
+
+        The shape is kept positive, so the lightest tail is exponential.
+        """
         shape = np.log((far - middle) / (middle - near)) / np.log(100)
         shape = np.where(np.isfinite(shape) & (shape > NUDGE), shape, NUDGE)
         scale = shape * (far - middle) / -np.expm1(-shape * np.log(100)) * gap**shape + TINY
