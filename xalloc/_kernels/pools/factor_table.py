@@ -215,13 +215,12 @@ class FactorTable:
 
     def held_by(self, codes: Array) -> dict[int, Array]:
         """Return `held` for each group that has a risk here."""
-        if not np.array_equal(codes, self._by_group[0]):
+        known, held = self._by_group
+        if not np.array_equal(codes, known):
             masks = {int(group): (codes == group)[:, None] for group in np.unique(codes)}
-            self._by_group = (
-                codes,
-                {g: self.grades.gathered((self._weights * own).tocsr()) for g, own in masks.items()},
-            )
-        return self._by_group[1]
+            held = {g: self.grades.gathered((self._weights * own).tocsr()) for g, own in masks.items()}
+            self._by_group = codes, held
+        return held
 
     def add_derivatives(self, run: Run, codes: Array, out: Derivatives) -> None:
         """Include each group's risks in a ``(group, state, frequency)`` table."""

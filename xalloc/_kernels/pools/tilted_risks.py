@@ -176,7 +176,9 @@ class _OddsSeries:
             if (side := sign * self.lags > 0).any():
                 part = subset.less_sum(np.bincount(sign * self.lags[side] % subset.length, self.terms[side]))
                 out = out + (part if sign > 0 else part.conj())
-        return Logs(out)
+        # The terms alternate in sign, so their round-off goes by their sizes and not by the mean.
+        sizes = self.terms * self.lags
+        return Logs(out, max(np.abs(sizes).sum() / (abs(sizes.sum() + self.sure.sum()) or 1), 1.0))
 
     def shares(self, wanted: Wanted) -> Array:
         length, count = wanted.subset.length, len(self.sure)
@@ -303,7 +305,7 @@ class TiltedRisks:
             rows, part, pick = self.owners[index]
             return rows, values if pick is None else values[pick] * part[:, None]
 
-        if series is not None and len(rest):
+        if series is not None:
             yield to_owners(rest, series.shares(wanted))
         yield from self._each(
             direct, max(len(subset), count), lambda b: to_owners(b.index, b.shares(batched))
