@@ -26,12 +26,12 @@ from xalloc._engine.model import Groups, Model
 from xalloc._engine.trial_model import TrialModel
 from xalloc._kernels import Array
 from xalloc._kernels.pools.chunk import Chunk
-from xalloc._kernels.pools.trial_sums import Odds, Trials, TrialTotals
+from xalloc._kernels.pools.trial_sums import Trials, TrialTotals, TrialWeights
+from xalloc._models.joint_pmf_cells import cells_chunk
 from xalloc._models.mixture import continuous_marks
 from xalloc._models.moment_pool import MomentsOnly
 from xalloc._models.scenarios import Scenarios, opened_trials
 from xalloc._models.shared.datasets import as_dataset, in_floats
-from xalloc._models.shared.joint_pmf_cells import cells_chunk
 from xalloc._models.shared.kind import batch_dims, kind_of, kinds_in, model_variables, open_chunk
 from xalloc._models.shared.step_variance import ChunkMoments, Spread, may_be_moved
 from xalloc._severity.tail_records import addable_steps, margin
@@ -84,7 +84,9 @@ def _chunk(opened: Opened | OpenedTrials) -> Chunk | Trials | None:
     return opened[1]
 
 
-def _trial_totals(opened: OpenedTrials) -> tuple[list[checks.Fault], tuple[TrialTotals | None, Odds | None]]:
+def _trial_totals(
+    opened: OpenedTrials,
+) -> tuple[list[checks.Fault], tuple[TrialTotals | None, TrialWeights | None]]:
     faults, trials, totals = opened
     return faults, (totals, None if trials is None else trials.odds)
 

@@ -14,7 +14,7 @@ from xalloc._engine.model import Groups, Model
 from xalloc._engine.needs import Totals
 from xalloc._kernels import Array
 from xalloc._kernels.arithmetic.series import ONE, Series
-from xalloc._kernels.tolerances import LEVEL_REACHED
+from xalloc._kernels.tolerances import EPSILON, LEVEL_REACHED
 
 
 @dataclass(frozen=True)
@@ -163,5 +163,5 @@ class Distribution(ABC):
 
     def _upper_quantile(self, level: float, exactly: bool) -> int:
         # The level itself is rounded to 1e-16, which is not small beside every 1 - level.
-        reached = self.above <= (1 - level) * (1 + LEVEL_REACHED) + np.finfo(float).eps / 4 * exactly
+        reached = self.above <= (1 - level) * (1 + LEVEL_REACHED) + EPSILON / 4 * exactly
         return int(reached.argmax()) if reached.any() else self.stop

@@ -21,10 +21,10 @@ from xalloc._engine.needs import Totals
 from xalloc._engine.pieces import Inaccurate, Piece
 from xalloc._kernels import Array
 from xalloc._kernels.arithmetic.frequency_subset import tails
+from xalloc._kernels.arithmetic.infinities import times
 from xalloc._kernels.arithmetic.series import ONE, ZERO, Series
 from xalloc._kernels.pools.chunk import Request
 from xalloc._kernels.pools.share_table import Columns
-from xalloc._kernels.severities.curves import times
 from xalloc._kernels.tolerances import (
     COMPUTED_PMF_TOLERANCE,
     LEVEL_REACHED,

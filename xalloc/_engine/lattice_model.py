@@ -18,6 +18,7 @@ from xalloc._engine.cumulants import TILTS, Cumulants
 from xalloc._engine.model import Groups, Model
 from xalloc._kernels import Array
 from xalloc._kernels.arithmetic.frequency_subset import padded_sum
+from xalloc._kernels.arithmetic.infinities import times
 from xalloc._kernels.arithmetic.series import LN2
 from xalloc._kernels.counts.count_family import Family, NegativeBinomial
 from xalloc._kernels.pools import plan
@@ -25,7 +26,7 @@ from xalloc._kernels.pools.chunk import Chunk, Request, Survey
 from xalloc._kernels.pools.claim_rates import ClaimRates
 from xalloc._kernels.pools.share_table import LIFT
 from xalloc._kernels.pools.truncated_tails import CountTruncation, Truncation
-from xalloc._kernels.severities.curves import Curves, Part, log_exponential_sum, times
+from xalloc._kernels.severities.curves import Curves, Part, log_exponential_sum
 from xalloc._kernels.tolerances import ROUND_OFF
 
 T = TypeVar("T")

@@ -20,11 +20,11 @@ from xalloc._engine.router import first_accurate
 from xalloc._engine.solvers.convolution import Convolution
 from xalloc._kernels import Array
 from xalloc._kernels.arithmetic.frequency_subset import padded_sum
+from xalloc._kernels.arithmetic.infinities import times
 from xalloc._kernels.pools import largest_occurrence, plan
 from xalloc._kernels.pools.chunk import Chunk
 from xalloc._kernels.pools.largest_occurrence import Nodes, SizeWeights
 from xalloc._kernels.pools.share_table import LIFT
-from xalloc._kernels.severities.curves import times
 
 # The sizes that are kept have this much more probability than is asked for, against round-off in the search.
 SEARCH_MARGIN = 1e-6

@@ -20,9 +20,9 @@ from xalloc._engine.solution import Weight, evaluate
 from xalloc._engine.trial_model import TrialModel
 from xalloc._engine.truncation import harmless, short_grid
 from xalloc._kernels import Array
+from xalloc._kernels.arithmetic.infinities import times
 from xalloc._kernels.pools.largest_occurrence import SizeWeights
-from xalloc._kernels.severities.curves import times
-from xalloc._kernels.tolerances import TRUNCATION_TOLERANCE
+from xalloc._kernels.tolerances import EPSILON, TRUNCATION_TOLERANCE
 from xalloc._models.scenarios import lacks_events
 from xalloc._models.shared.datasets import as_dataset
 from xalloc._models.shared.kind import model_variables
@@ -36,7 +36,7 @@ def period_levels(periods: Periods) -> tuple[Periods, Periods]:
     """Return the levels of the losses and of the TVaRs."""
     level = 1 - 1 / periods
     # The loss is the upper quantile, which is the lower one of a level just above.
-    return (level + PERIOD_REACHED / periods + np.finfo(float).eps) * (periods > 1), level
+    return (level + PERIOD_REACHED / periods + EPSILON) * (periods > 1), level
 
 
 def warn_beyond_trials(pool: Pool, longest: float) -> None:

@@ -19,9 +19,8 @@ from xalloc._kernels import Array
 from xalloc._kernels.pools.chunk import Chunk
 from xalloc._kernels.pools.event_source import Events
 from xalloc._kernels.pools.standalone_tvars import tvars_alone
-from xalloc._models.event_table import with_step
 from xalloc._models.shared.kind import field_of, model_variables
-from xalloc._models.shared.step_variance import is_movable
+from xalloc._models.shared.step_variance import is_movable, on_step
 from xalloc._models.shared.stored_terms import TERMS
 
 # Steps to the largest event of accounts that are solved alone.
@@ -36,7 +35,7 @@ def _finer(events: xr.Dataset) -> xr.Dataset:
     step, batch = step_of(events), Batch(events)
     with discretization_error.collect_step_warnings():
         largest = max(float(np.max(model.chunks.then(_largest_event).gather())) for model in batch.models())
-    return with_step(events, step / max(EVENT_STEPS // largest, 1)) if largest else events
+    return on_step(events, step / max(EVENT_STEPS // largest, 1), chosen=False) if largest else events
 
 
 def _largest_event(chunk: Chunk) -> float:

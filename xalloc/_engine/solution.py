@@ -28,8 +28,8 @@ from xalloc._engine.router import at_totals, pmf_at, solve
 from xalloc._engine.single_totals import SingleTotals
 from xalloc._engine.truncation import longer_grid, moved, short_grid
 from xalloc._kernels import Array
+from xalloc._kernels.arithmetic.infinities import times
 from xalloc._kernels.arithmetic.series import Series
-from xalloc._kernels.severities.curves import times
 from xalloc._kernels.tolerances import COMPUTED_PMF_TOLERANCE, TRUNCATION_TOLERANCE
 
 Answer = TypeVar("Answer")

@@ -16,10 +16,10 @@ from xalloc._base.errors import warn
 from xalloc._engine.lattice_model import LatticeModel
 from xalloc._engine.model import Groups, Model
 from xalloc._kernels import Array
+from xalloc._kernels.arithmetic.infinities import times
 from xalloc._kernels.arithmetic.series import Series
 from xalloc._kernels.pools.truncated_tails import Truncation
-from xalloc._kernels.severities.curves import times
-from xalloc._kernels.tolerances import COMPUTED_PMF_TOLERANCE, TRUNCATION_TOLERANCE, UNDER_FLOATS
+from xalloc._kernels.tolerances import COMPUTED_PMF_TOLERANCE, EPSILON, TRUNCATION_TOLERANCE, UNDER_FLOATS
 
 # A tail whose recorded variance is infinite is taken to be almost without a mean.
 HEAVIEST = 0.99
@@ -238,7 +238,7 @@ def counts_matter(model: LatticeModel, last: float, log_probability: float, log_
 def products_beyond(model: LatticeModel, groups: Groups, others: Groups, far: Array) -> Any:
     """Return what the censored tail leaves out of ``E[X Y | tail]``, with a last axis for ``far``."""
     true, censored = (model.products(groups, others, part) for part in ("true", "censored"))
-    if far.max() > 1 / (np.finfo(float).eps / COMPUTED_PMF_TOLERANCE):
+    if far.max() > 1 / (EPSILON / COMPUTED_PMF_TOLERANCE):
         raise short_grid(model, 2 * model.truncation_point, "A second moment this far out", "about")
     return times((true - censored)[..., None] * model.step**2, far)
 

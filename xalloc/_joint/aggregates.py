@@ -29,12 +29,12 @@ from xalloc._frequency.frequency_base import Frequency, left_out, variables_of
 from xalloc._frequency.stored_counts import COUNT_FIELDS, family_of
 from xalloc._joint.joint_axes import Size, choose_axes, margins, require_grid
 from xalloc._kernels import Array
+from xalloc._kernels.arithmetic.infinities import times
 from xalloc._kernels.arithmetic.series import Series
 from xalloc._kernels.counts.count_family import Family
 from xalloc._kernels.joint import fourier
 from xalloc._kernels.joint.fourier import Axis
 from xalloc._kernels.joint.joint_random_sum import random_sum, workspace
-from xalloc._kernels.severities.curves import times
 from xalloc._kernels.tolerances import LOG_JOINT_LEFT_OUT, ROUND_OFF, TRUNCATION_TOLERANCE
 from xalloc._severity.tail_records import (
     full_mean,

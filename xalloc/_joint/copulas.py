@@ -14,6 +14,7 @@ from xalloc._base.labels import Values, aligned, sweep
 from xalloc._base.lattice import ERROR, resized, without_records
 from xalloc._joint.joint_severities import one_amount
 from xalloc._kernels import Array
+from xalloc._kernels.tolerances import EPSILON
 from xalloc._severity.tail_records import full_mean, truncation_points, with_tail
 
 
@@ -131,7 +132,7 @@ def copula(margins: Mapping[Hashable, xr.DataArray], family: str, theta: Values)
     out.attrs = {
         "long_name": "probability",
         "copula": family,
-        ERROR: float(np.sqrt(np.prod(shape)) * np.finfo(float).eps),
+        ERROR: float(np.sqrt(np.prod(shape)) * EPSILON),
     }
     starts = {name: start for name, pmf in lines.items() for start in truncation_points(pmf, [name]).values()}
     if not starts:

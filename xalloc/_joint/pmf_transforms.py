@@ -15,7 +15,7 @@ from xalloc._base.errors import require_memory, warn, whole_number
 from xalloc._base.labels import Values, aligned, sweep
 from xalloc._base.lattice import ERROR, Dims, axis, by_dim, step_of, tail_mass, without_records
 from xalloc._joint.joint_axes import Size
-from xalloc._kernels.tolerances import TRUNCATION_TOLERANCE
+from xalloc._kernels.tolerances import EPSILON, TRUNCATION_TOLERANCE
 from xalloc._severity.tail_records import (
     cell_mean,
     grid_end,
@@ -378,7 +378,7 @@ def invert(transformed: xr.DataArray) -> xr.DataArray:
             transformed[dim].attrs.get("lattice_units"),
         )
     out = _fourier(scipy.fft.ifftn, transformed, old, new, complex).real
-    error = np.finfo(float).eps * float(np.prod([len(grid) for grid in new.values()])) ** 0.5
+    error = EPSILON * float(np.prod([len(grid) for grid in new.values()])) ** 0.5
     return (
         out.where((out > 0) | (out < -1e-13), 0.0)
         .rename("pmf")

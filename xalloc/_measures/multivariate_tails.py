@@ -14,7 +14,7 @@ from xalloc._base.lattice import Dims, lattice_dims, positions, step_of
 from xalloc._engine.api import Batch, Model, is_pool, joint_tail_moments, with_standard_error
 from xalloc._joint.expectations import pmf_moments
 from xalloc._kernels import Array
-from xalloc._kernels.severities.curves import times
+from xalloc._kernels.arithmetic.infinities import times
 from xalloc._models.shared.datasets import as_dataset
 
 

@@ -14,7 +14,7 @@ from scipy import sparse
 from xalloc._base.checks import Fault, rule_faults
 from xalloc._base.errors import choice, listing, warn
 from xalloc._base.labels import Values, aligned, labelled
-from xalloc._base.lattice import axis, check_step, positions, rounded
+from xalloc._base.lattice import check_step, positions, rounded
 from xalloc._base.variables import AMOUNT, TRUTH, WHOLE, Field, Fields, Variables
 from xalloc._kernels import Array
 from xalloc._kernels.pools import plan
@@ -27,7 +27,7 @@ from xalloc._kernels.tolerances import DISCRETIZATION_TOLERANCE
 from xalloc._models.shared import claim_moments, uncertainty
 from xalloc._models.shared.claim_moments import ClaimMoments
 from xalloc._models.shared.claim_variables import require_room
-from xalloc._models.shared.datasets import finish, in_floats, stamped
+from xalloc._models.shared.datasets import finish, in_floats
 from xalloc._models.shared.event_entries import (
     ACCOUNT_ID,
     account_faults,
@@ -164,11 +164,6 @@ def _losses(pool: Variables) -> Array | sparse.csr_array:
 def _sums(pool: Variables) -> dict[str, Array]:
     total = {"total": np.ones(len(pool.risks)) @ _losses(pool)}
     return total | uncertainty.sums(partial(_table, pool)) if _is_uncertain(pool) else total
-
-
-def with_step(events: xr.Dataset, step: float) -> xr.Dataset:
-    """Put an event pool, whose losses are stored as they were given, on another lattice."""
-    return stamped(events.assign_coords(k=axis("k", 2, step)).copy())
 
 
 def event_pool(

@@ -29,7 +29,7 @@ from xalloc._kernels.pools import plan
 from xalloc._kernels.pools.claim_rates import ClaimRates
 from xalloc._kernels.pools.event_source import Events, SignedEvents
 from xalloc._kernels.pools.outcomes import FewOutcomes
-from xalloc._kernels.pools.trial_sums import Odds, Trials, TrialTotals
+from xalloc._kernels.pools.trial_sums import Trials, TrialTotals, TrialWeights
 from xalloc._models.shared import claim_moments, trial_tables
 from xalloc._models.shared.claim_variables import require_room
 from xalloc._models.shared.datasets import finish
@@ -162,7 +162,9 @@ def trials_of(pool: Variables) -> Trials:
     """Open a chunk's trials. In a sparse table, a trial that was selected away has the weight 0."""
     weight = pool.get("trial_weight", "trial", default=1.0)
     if "trial_loss" in pool:
-        return Trials(_paid(pool, pool.get("trial_loss", "risk", "trial"), np.s_[:, None]), Odds(weight))
+        return Trials(
+            _paid(pool, pool.get("trial_loss", "risk", "trial"), np.s_[:, None]), TrialWeights(weight)
+        )
     own, counts = entries_by_risk(pool.get("row_account", "row"), pool.get("account_id", "risk"))
     trial = _numbers(pool, "row_trial")
     weight = np.bincount(pool.get("trial_id", "trial").astype(np.intp), weight, trial.max(initial=0) + 1)
@@ -170,12 +172,14 @@ def trials_of(pool: Variables) -> Trials:
     starts = np.r_[0, np.cumsum(counts)].astype(np.int32 if len(trial) < 2**31 else np.int64)
     loss = _paid(pool, pool.get("row_loss", "row")[own], risk)
     if not pool.largest:
-        return Trials(sparse.csr_array((loss, trial[own], starts), (len(counts), len(weight))), Odds(weight))
+        return Trials(
+            sparse.csr_array((loss, trial[own], starts), (len(counts), len(weight))), TrialWeights(weight)
+        )
     occurrence = _numbers(pool, "row_occurrence")
     trial_of = np.zeros(occurrence.max(initial=-1) + 1, dtype=trial.dtype)
     trial_of[occurrence] = trial
     table = sparse.csr_array((loss, occurrence[own], starts), (len(counts), len(trial_of) + 1))
-    return Trials(table, Odds(weight, trial_of))
+    return Trials(table, TrialWeights(weight, trial_of))
 
 
 def _numbers(pool: Variables, name: str) -> Array:

@@ -23,8 +23,7 @@ from xalloc._reinsurance.claim_covers import cover_claims, has_one_claim
 from xalloc._reinsurance.cover import Cover, Per, Risks, covered_risks, lined_up, require, term_of
 from xalloc._reinsurance.lone_risk_covers import cover_alone
 from xalloc._reinsurance.pool_parts import Part, parts_of, rejoined
-from xalloc._reinsurance.table_covers import cover_events
-from xalloc._reinsurance.trial_covers import cover_trials
+from xalloc._reinsurance.table_covers import cover_events, cover_trials
 from xalloc._reinsurance.uncertain_event_covers import cover_uncertain, is_uncertain
 
 _RULES = (AMOUNT, NOT_NEGATIVE, PROBABILITY, AMOUNT)

@@ -12,7 +12,8 @@ import xarray as xr
 
 from xalloc._base.errors import require_memory
 from xalloc._kernels import Array
-from xalloc._kernels.severities.layer_chains import SAME, Layers
+from xalloc._kernels.severities.layer_chains import Layers
+from xalloc._kernels.tolerances import ON_LATTICE
 from xalloc._models.shared.stored_terms import LAYERS
 from xalloc._models.shared.uncertainty import beta_losses
 from xalloc._reinsurance.cover import passed
@@ -59,7 +60,7 @@ def _cells(steps: Array, event: Array, kink: Array) -> tuple[Array, Array, Array
     order = np.lexsort((high, event))
     event, high = event[order], high[order]
     low = np.where(np.diff(event, prepend=-1) > 0, 0, np.roll(high, 1))
-    wide = high - low > SAME * high
+    wide = high - low > ON_LATTICE * high
     return event[wide], low[wide], high[wide]
 
 

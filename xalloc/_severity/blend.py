@@ -11,7 +11,7 @@ import xarray as xr
 from xalloc._base.errors import listing
 from xalloc._base.labels import Values, aligned, labelled
 from xalloc._base.lattice import ERROR, TAIL, amounts, axis, step_of, tail_mass, without_records
-from xalloc._kernels.severities.curves import times
+from xalloc._kernels.arithmetic.infinities import times
 from xalloc._kernels.tolerances import ON_LATTICE, SUMS_TO_ONE
 from xalloc._severity.tail_records import opened, record, tail_moments
 

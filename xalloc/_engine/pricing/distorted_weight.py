@@ -12,7 +12,7 @@ from xalloc._engine.pricing.distortion_base import Distortion
 from xalloc._engine.pricing.quotes import least_weight, unseen_in_mean
 from xalloc._engine.pricing.survival_layers import SurvivalLayers, reaches_top
 from xalloc._engine.truncation import distorted_tail, short_grid, warn_of_counts
-from xalloc._kernels.severities.curves import times
+from xalloc._kernels.arithmetic.infinities import times
 from xalloc._kernels.tolerances import COMPUTED_PMF_TOLERANCE, SOLVER_TOLERANCE, TRUNCATION_TOLERANCE
 
 

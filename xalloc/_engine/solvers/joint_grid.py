@@ -23,7 +23,7 @@ from xalloc._kernels.joint import fourier
 from xalloc._kernels.joint.fourier import Axis
 from xalloc._kernels.joint.joint_tail import Tail
 from xalloc._kernels.joint.joint_tail_sums import CappedLines
-from xalloc._kernels.tolerances import COMPUTED_PMF_TOLERANCE, LOG_JOINT_LEFT_OUT
+from xalloc._kernels.tolerances import COMPUTED_PMF_TOLERANCE, EPSILON, LOG_JOINT_LEFT_OUT
 
 # Joint tails less likely than this, in logs, are beyond plain floats.
 LOG_RAREST_JOINT_TAIL = -660.0
@@ -104,7 +104,7 @@ def _untilted(risks: Array, pmf: Array, condition: float, tilts: Array, s: Array
     ``condition`` last places times the root mean square of ``w``. Cells of round-off stay,
     of either sign: clearing them would lose what a remote peak adds to a variance.
     """
-    noise = np.finfo(float).eps * (condition + 4) / np.sqrt(pmf.size)
+    noise = EPSILON * (condition + 4) / np.sqrt(pmf.size)
     pmf = pmf[tuple(slice(int(t) + 1, None) for t in s)]
     over = np.ogrid[tuple(slice(int(t >= 0), n + int(t >= 0)) for n, t in zip(pmf.shape, s, strict=True))]
     weights = [np.exp(-tilt * steps) for tilt, steps in zip(tilts, over, strict=True)]

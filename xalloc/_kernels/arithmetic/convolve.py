@@ -27,7 +27,7 @@ from xalloc._kernels.arithmetic.direct_convolution import (
     store,
 )
 from xalloc._kernels.arithmetic.series import ONE, ZERO, Series
-from xalloc._kernels.tolerances import TILE_TOLERANCE
+from xalloc._kernels.tolerances import EPSILON, TILE_TOLERANCE
 
 # With an operand or a result no longer than this, BLAS beats transforms.
 THIN = 6144
@@ -37,7 +37,7 @@ THIN_DEEP = 1024
 # around it lies between its teeth.
 BETWEEN_TEETH, COMB = 8, 1024
 # A convolution by FFT is off by under this, times the Euclidean norms of its operands.
-NOISE = 4 * np.finfo(float).eps
+NOISE = 4 * EPSILON
 # Products that sum to this many bits under a coefficient are left out.
 NEGLIGIBLE_BITS = 56
 # Positions at which a tile is searched for its largest products.

@@ -12,10 +12,11 @@ from numpy.lib.stride_tricks import sliding_window_view
 
 from xalloc._kernels import Array
 from xalloc._kernels.arithmetic.chernoff import upper_end
+from xalloc._kernels.arithmetic.infinities import times
 from xalloc._kernels.arithmetic.series import Series
 from xalloc._kernels.compound.compound_sum import compound
 from xalloc._kernels.counts.count_family import Family, NegativeBinomial
-from xalloc._kernels.severities.curves import Curves, times
+from xalloc._kernels.severities.curves import Curves
 from xalloc._kernels.tolerances import ANNUAL_CAP_TOLERANCE
 
 # An unbounded distribution is truncated where this much is left: far out while the claims have at most

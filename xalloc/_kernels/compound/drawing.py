@@ -12,13 +12,14 @@ from numpy.random import Generator
 
 from xalloc._kernels import Array
 from xalloc._kernels.severities.panel_densities import NODES
+from xalloc._kernels.tolerances import EPSILON
 
 # The guide table has up to so many entries for each cell, and about so many in all.
 FINER, GUIDE = 4, 2**18
 # A sum's claims beyond the body of their distribution, so many on average, are drawn one by one.
 SINGLED_OUT = 0.1
 # In a pmf convolved with itself by FFT, a cell under this part of the highest is round-off.
-NOISE = 8 * np.finfo(float).eps
+NOISE = 8 * EPSILON
 # Claims that are drawn at once.
 BATCH = 2**18
 # Between so many points of a panel, a density exceeds the highest of them by less than this factor.

@@ -16,7 +16,7 @@ from xalloc._kernels.counts.inverse_gaussian import PoissonInverseGaussian
 from xalloc._kernels.counts.lagrangian import Borel, GeneralizedNegativeBinomial, GeneralizedPoisson
 from xalloc._kernels.counts.logarithmic import Logarithmic
 from xalloc._kernels.counts.modified_counts import ZeroModified
-from xalloc._kernels.tolerances import RECURSION_TOLERANCE
+from xalloc._kernels.tolerances import EPSILON, RECURSION_TOLERANCE
 
 
 def recursion(count: Family, claim: Series, stop: int) -> tuple[Series, Series]:
@@ -91,7 +91,7 @@ def _panjer(count: Family, a: float, first: float, claim: Series, stop: int) -> 
         for run, weight in zip(runs, (weights, np.abs(weights)), strict=False):
             value = (sizes[: len(j)] * run[k - j] * weight).sum()
             run.mantissa[k], run.exponent[k] = value.mantissa[0], value.exponent[0]
-    return runs[0], runs[-1] * (np.finfo(float).eps * (np.arange(stop) + 1) * (a < 0))
+    return runs[0], runs[-1] * (EPSILON * (np.arange(stop) + 1) * (a < 0))
 
 
 def _h_family(count: GeneralizedPoisson | GeneralizedNegativeBinomial, claim: Series, stop: int) -> Series:

@@ -12,6 +12,7 @@ from xalloc._kernels.arithmetic import taylor
 from xalloc._kernels.arithmetic.complex_logs import log1p
 from xalloc._kernels.arithmetic.polynomials import log_polynomial, polynomial
 from xalloc._kernels.counts.count_family import Family
+from xalloc._kernels.tolerances import EPSILON
 
 # A transform that underflows is raised to this, which changes no sum and has a finite logarithm.
 UNDERFLOWN = 1e-280
@@ -73,7 +74,7 @@ class Table(Family):
     def cancellation(self, gap: Array, logs: Array) -> Array | float:
         """Bound the round-off of the polynomial, whose terms may cancel and each have a rounded power."""
         sizes = polynomial(self.logs + np.log1p(np.arange(self.logs.shape[-1]) / 2), np.abs(1 + gap))
-        return np.finfo(float).eps * sizes * np.exp(-logs.real)
+        return EPSILON * sizes * np.exp(-logs.real)
 
     def d2log_pgf(self, z: Array) -> Array:
         first, half = (polynomial(self._derived(n), z) / self._transform(z) for n in (1, 2))

@@ -11,6 +11,7 @@ from xalloc._kernels import Array
 from xalloc._kernels.arithmetic import taylor
 from xalloc._kernels.arithmetic.complex_logs import log1p, scaled_log
 from xalloc._kernels.counts.count_family import Family
+from xalloc._kernels.tolerances import EPSILON
 
 
 @dataclass(frozen=True)
@@ -33,7 +34,7 @@ class Logarithmic(Family):
         with np.errstate(all="ignore"):
             log = np.log(rest if np.iscomplexobj(rest) else np.maximum(rest, 0))
             out = np.where(np.abs(w) < 0.5, log1p(-w), log) / -w
-        return np.where(np.abs(w) < np.finfo(float).eps, 1.0, np.where(w == np.inf, np.inf, out))
+        return np.where(np.abs(w) < EPSILON, 1.0, np.where(w == np.inf, np.inf, out))
 
     @cached_property
     def _whole(self) -> Array:

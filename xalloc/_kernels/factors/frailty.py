@@ -20,8 +20,8 @@ from scipy.linalg import eigh_tridiagonal
 
 from xalloc._kernels import Array
 from xalloc._kernels.arithmetic.chebyshev_cells import Condensed
+from xalloc._kernels.arithmetic.infinities import times
 from xalloc._kernels.severities.adaptive_panels import gauss
-from xalloc._kernels.severities.curves import times
 from xalloc._kernels.tolerances import FRAILTY_TOLERANCE
 
 # Chunks report their claim probabilities as counts in these bins of the log-odds.

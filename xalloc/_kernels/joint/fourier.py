@@ -12,7 +12,7 @@ from xalloc._kernels import Array
 from xalloc._kernels.arithmetic.chernoff import upper_end
 from xalloc._kernels.severities.curves import log_exponential_sum
 from xalloc._kernels.threads import in_threads
-from xalloc._kernels.tolerances import LOG_JOINT_LEFT_OUT
+from xalloc._kernels.tolerances import EPSILON, LOG_JOINT_LEFT_OUT
 
 TILTS = 2.0 ** np.arange(-24, 6, 0.125)
 # Damping may magnify round-off by this much in logs, over all axes together.
@@ -97,7 +97,7 @@ def round_off(power: float, condition: float, cells: float) -> float:
     Each entry of the spectrum is off by about ``condition`` units in its last place, and
     those errors spread evenly over the cells.
     """
-    return float(np.finfo(float).eps * (condition + 4) * np.sqrt(2 * power) / cells)
+    return float(EPSILON * (condition + 4) * np.sqrt(2 * power) / cells)
 
 
 def cleared(values: Array, floor: float) -> float:
@@ -161,7 +161,7 @@ def last_inverse(
 
     error = sum(in_threads(block, range(0, len(rows), height)))
     # Neighbouring low frequencies can be rounded alike, which scales the distribution instead of spreading.
-    error += 2 * np.finfo(float).eps * condition * min(np.sqrt(power), 1)
+    error += 2 * EPSILON * condition * min(np.sqrt(power), 1)
     return out.reshape(sizes), error
 
 

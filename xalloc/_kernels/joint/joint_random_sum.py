@@ -20,14 +20,14 @@ from xalloc._kernels.joint.fourier import BLOCK, Axis
 from xalloc._kernels.joint.pruning import PRUNING_ERROR, Pruning, few_lengths, prune
 from xalloc._kernels.progress_hook import report
 from xalloc._kernels.threads import in_threads
-from xalloc._kernels.tolerances import LOG_JOINT_LEFT_OUT
+from xalloc._kernels.tolerances import EPSILON, LOG_JOINT_LEFT_OUT
 
 # On a grid of fewer cells, looking for a shortcut takes longer than the transform.
 SMALL_GRID = 2**16
 # With more terms than this, a matrix product is slower than the transform.
 MOST_LAYERS = 512
 # A claim this close to a product, summed over its cells, differs from it only by rounding.
-ROUNDING = 8 * np.finfo(float).eps
+ROUNDING = 8 * EPSILON
 # An entry of a spectrum this far under 1, in logs, is far under its round-off.
 VANISHED = 100
 # Rows in one matrix product. Fewer follow the distribution's support better, but on a busy machine

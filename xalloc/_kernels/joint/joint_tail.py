@@ -15,6 +15,7 @@ from scipy import sparse, special
 
 from xalloc._kernels import Array
 from xalloc._kernels.arithmetic.convolve import convolve
+from xalloc._kernels.arithmetic.infinities import times
 from xalloc._kernels.arithmetic.series import ONE, Series
 from xalloc._kernels.counts.count_family import Family, NegativeBinomial
 from xalloc._kernels.joint.line_tails import KnownSums, Line, count_pmf
@@ -22,7 +23,6 @@ from xalloc._kernels.pools import plan
 from xalloc._kernels.pools.claim_rates import ClaimRates
 from xalloc._kernels.pools.event_source import Events
 from xalloc._kernels.pools.sources import Source
-from xalloc._kernels.severities.curves import times
 from xalloc._kernels.tolerances import LOG_COUNTS_LEFT_OUT
 
 # A first try holds for a joint tail this likely, in logs; a rarer one takes another.

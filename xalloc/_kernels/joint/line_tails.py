@@ -12,9 +12,10 @@ import numpy as np
 from xalloc._kernels import Array
 from xalloc._kernels.arithmetic.convolve import convolve, power
 from xalloc._kernels.arithmetic.direct_convolution import direct
+from xalloc._kernels.arithmetic.infinities import times
 from xalloc._kernels.arithmetic.series import Series
 from xalloc._kernels.counts.count_family import Family
-from xalloc._kernels.severities.curves import Curves, times
+from xalloc._kernels.severities.curves import Curves
 
 # No table of counts that fits in memory is longer.
 MOST_CLAIMS = 2.0**32

@@ -13,6 +13,7 @@ from scipy import sparse
 
 from xalloc._kernels import Array
 from xalloc._kernels.arithmetic.frequency_subset import FrequencySubset, padded_sum
+from xalloc._kernels.arithmetic.infinities import times
 from xalloc._kernels.arithmetic.series import Series
 from xalloc._kernels.counts.count_family import Binomial, Family
 from xalloc._kernels.pools.claim_rates import ClaimRates, squared
@@ -27,7 +28,7 @@ from xalloc._kernels.pools.sources import Source, Sources
 from xalloc._kernels.pools.tilted_risks import Logs, Tilted, TiltedRisks, Wanted
 from xalloc._kernels.pools.truncated_tails import CountTruncation, Truncation
 from xalloc._kernels.progress_hook import track
-from xalloc._kernels.severities.curves import LARGEST_EXPONENT, Part, times
+from xalloc._kernels.severities.curves import LARGEST_EXPONENT, Part
 
 
 @dataclass(frozen=True)

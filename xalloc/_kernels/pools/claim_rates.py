@@ -15,9 +15,10 @@ from scipy import sparse
 from xalloc._kernels import Array
 from xalloc._kernels.arithmetic.direct_convolution import direct
 from xalloc._kernels.arithmetic.frequency_subset import padded_sum
+from xalloc._kernels.arithmetic.infinities import times
 from xalloc._kernels.pools.share_table import LIFT, Claims
 from xalloc._kernels.pools.truncated_tails import Truncation
-from xalloc._kernels.severities.curves import Curves, Part, times
+from xalloc._kernels.severities.curves import Curves, Part
 
 
 def summing_matrix(rows: Array, weights: Array, columns: Array, shape: tuple[int, int]) -> Any:

@@ -16,13 +16,13 @@ from scipy import special
 
 from xalloc._kernels import Array
 from xalloc._kernels.arithmetic import taylor
+from xalloc._kernels.arithmetic.infinities import times
 from xalloc._kernels.pools import plan
 from xalloc._kernels.pools.chunk import Chunk
 from xalloc._kernels.pools.claim_rates import ClaimRates
 from xalloc._kernels.pools.event_source import Events
 from xalloc._kernels.pools.orthogonal_polynomials import DISCRETE, NEAREST, Reference
 from xalloc._kernels.pools.sources import Source
-from xalloc._kernels.severities.curves import times
 
 # Integrals end where a reference distribution's tail is this small in logs, and take so many nodes. Both grow
 # with the order. That leaves an error of about 1e-9 of the mean, far under the expansion's own.

@@ -15,6 +15,7 @@ from scipy import sparse
 
 from xalloc._kernels import Array
 from xalloc._kernels.arithmetic.chebyshev_cells import Condensed
+from xalloc._kernels.arithmetic.complex_logs import log1p
 from xalloc._kernels.arithmetic.frequency_subset import FrequencySubset, complex_exp
 from xalloc._kernels.arithmetic.series import Series
 from xalloc._kernels.costs import NS_ENTRY, NS_FFT_POINT, NS_PRODUCT, NS_SPARSE_ENTRY
@@ -374,8 +375,7 @@ class _Slice:
     def _sure_logs(self, chosen: _SeriesCells) -> Array:
         """Return the sum of ``log C`` over the risks that are expanded in powers of ``q``."""
         whole, part = self.table.amounts.at(chosen.amounts)
-        gap = part[:, None] * self.subset.less_one
-        logs = 0.5 * np.log1p(gap.real * (2 + gap.real) + gap.imag**2) + 1j * np.angle(1 + gap)
+        logs = log1p(part[:, None] * self.subset.less_one)
         return chosen.series.held.sum(axis=0) @ (logs + 1j * self.subset.angles(whole))
 
     def transforms(self) -> Array:

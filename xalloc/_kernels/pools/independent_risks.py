@@ -11,6 +11,7 @@ import numpy as np
 from xalloc._kernels import Array
 from xalloc._kernels.arithmetic.convolve import power
 from xalloc._kernels.arithmetic.frequency_subset import padded_sum
+from xalloc._kernels.arithmetic.infinities import times
 from xalloc._kernels.arithmetic.panjer import reachable
 from xalloc._kernels.arithmetic.series import ZERO, Series
 from xalloc._kernels.compound.compound_sum import compound
@@ -21,7 +22,7 @@ from xalloc._kernels.pools.share_table import Claims
 from xalloc._kernels.pools.tree import Leaf, Node, independent_sum
 from xalloc._kernels.pools.truncated_tails import Truncation
 from xalloc._kernels.progress_hook import track
-from xalloc._kernels.severities.curves import Curves, Part, times
+from xalloc._kernels.severities.curves import Curves, Part
 
 # Short rows are multiplied in plain floats, in blocks of at most so many rows and totals,
 # whose smallest product has at most so many bits below 1.

@@ -18,13 +18,13 @@ import numpy as np
 from scipy import special
 
 from xalloc._kernels import Array
+from xalloc._kernels.arithmetic.infinities import times
 from xalloc._kernels.pools import plan
 from xalloc._kernels.pools.chunk import Chunk
 from xalloc._kernels.pools.claim_rates import dense
 from xalloc._kernels.pools.independent_risks import IndependentRisks
 from xalloc._kernels.pools.largest_under_factor import FactorOccurrences, size_rates
 from xalloc._kernels.pools.share_table import Claims
-from xalloc._kernels.severities.curves import times
 
 # Gauss's rule is within 1e-13 with so many nodes, while a size has at most so many occurrences.
 RULES = ((1, 1e-6), (2, 1e-3), (4, 0.1), (8, 2.0))
@@ -140,12 +140,6 @@ def crowd(model_plan: plan.Plan, each: Mapping[int, Array]) -> Array:
     return model_plan.evaluate(rules)
 
 
-def _independent(chunk: Chunk, number: int) -> IndependentRisks:
-    rows = chunk.sources[number]
-    assert isinstance(rows, IndependentRisks)
-    return rows
-
-
 def row_rates(chunk: Chunk, numbers: list[int]) -> list[Array]:
     """Return for some sources of rows the mean number of claims of each size, and a bound for `crowd`.
 
@@ -156,7 +150,7 @@ def row_rates(chunk: Chunk, numbers: list[int]) -> list[Array]:
         if number in chunk.sources.factors:
             out.append(size_rates(chunk.sources.factors[number]))
             continue
-        source = _independent(chunk, number).alike[0]
+        source = chunk.sources.risks(number).alike[0]
         table, mean = source.curves.table, source.count.moments()[0] * source.members
         if not len(source):
             out.append(np.zeros((2, 1)))
@@ -195,7 +189,7 @@ def row_sums(chunk: Chunk, numbers: list[int], nodes: Nodes) -> Array:
         if (factor := chunk.sources.factors.get(number)) is not None:
             out[place : place + len(factor)] = FactorOccurrences(factor, nodes.size, nodes.rank).sums()
         elif number in chunk.sources.single:
-            for _, log, rate in _row_terms(_independent(chunk, number).alike[0], nodes):
+            for _, log, rate in _row_terms(chunk.sources.risks(number).alike[0], nodes):
                 out[place] += [log.sum(axis=0), rate.sum(axis=0)]
     return out
 

@@ -11,9 +11,10 @@ import numpy as np
 
 from xalloc._kernels import Array
 from xalloc._kernels.arithmetic.chebyshev_cells import codes
+from xalloc._kernels.arithmetic.infinities import times
 from xalloc._kernels.pools.factor import Factor
 from xalloc._kernels.pools.odds_series import Amounts
-from xalloc._kernels.severities.curves import times
+from xalloc._kernels.tolerances import EPSILON
 
 # Entries of a table over states, rows and nodes that are formed at once.
 BATCH = 2**18
@@ -57,7 +58,7 @@ class FactorOccurrences:
             ahead = above[rows, None] + np.outer(at[rows], rank)
             behind = q[..., None] + p[..., None] * (below[rows, None] + np.outer(at[rows], 1 - rank))
             # Where the probability of being behind nearly underflows, so does all that the rate multiplies.
-            kept = behind > np.finfo(float).tiny / np.finfo(float).eps
+            kept = behind > np.finfo(float).tiny / EPSILON
             rate = np.divide((p * at[rows])[..., None], behind, out=np.zeros(behind.shape), where=kept)
             yield rows, nodes, _log_complement(p[..., None] * ahead, behind), rate
 

@@ -14,11 +14,11 @@ from typing import Generic, Protocol, TypeVar
 import numpy as np
 
 from xalloc._kernels import Array
+from xalloc._kernels.arithmetic.infinities import times
 from xalloc._kernels.arithmetic.series import Series
 from xalloc._kernels.counts.count_family import Binomial, Family, NegativeBinomial
 from xalloc._kernels.counts.joint_count_table import JointTable
 from xalloc._kernels.pools import tree
-from xalloc._kernels.severities.curves import times
 
 Pieces = tuple[list[tree.Stream], list[tree.Node]]
 #: For a source's number, the log of its generating function, at whatever points are in hand.

@@ -23,7 +23,7 @@ from xalloc._kernels.costs import TABLE_MATRIX, TABLE_PRODUCT
 from xalloc._kernels.progress_hook import report, track
 from xalloc._kernels.severities.curves import LARGEST_EXPONENT
 from xalloc._kernels.threads import in_threads
-from xalloc._kernels.tolerances import DROPPED_LAGS_TOLERANCE, SHARE_FFT_TOLERANCE
+from xalloc._kernels.tolerances import DROPPED_LAGS_TOLERANCE, EPSILON, SHARE_FFT_TOLERANCE
 
 # Row weights carry this power of two and leave-one-out distributions its inverse, so that a subnormal
 # probability can meet a ratio beyond 1e308.
@@ -366,7 +366,7 @@ def _by_transform(claims: Claims, leave_one_out: Series, columns: Columns, targe
     top = leave_one_out.exponent.max()
     plain = unpack(leave_one_out.mantissa, leave_one_out.exponent - top)
     squares = np.einsum("ij,ij,j->i", claims.basis, claims.basis, claims.factor**2)
-    error = 2 * np.finfo(float).eps * np.linalg.norm(plain) * (np.sqrt(squares) * claims.weight).max()
+    error = 2 * EPSILON * np.linalg.norm(plain) * (np.sqrt(squares) * claims.weight).max()
     scale = unpack(columns.scale.mantissa, columns.scale.exponent + top)
     unsound = np.flatnonzero(error * scale > SHARE_FFT_TOLERANCE * columns.slack)
     left = int(unsound[-1]) + 1 if len(unsound) else 0

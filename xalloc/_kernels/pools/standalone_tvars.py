@@ -31,7 +31,7 @@ WIDE, LONGEST_IF_WIDE = 0.2, 2**21
 BATCH = 2**17
 
 
-class _DampedGrid:
+class _OwnTransforms:
     """Some risks' generating functions on a damped FFT grid, each as if it were alone in the pool."""
 
     def __init__(self, sources: Sequence[ClaimRates | IndependentRisks], risks: Array, stop: int) -> None:
@@ -101,7 +101,7 @@ def _below(
     risks: Array,
 ) -> tuple[Array, Array]:
     """Return the TVaRs that are sound, with NaN for the others; and whether each quantile was reached."""
-    fft_grid = _DampedGrid(sources, risks, stop)
+    fft_grid = _OwnTransforms(sources, risks, stop)
     with np.errstate(all="ignore"):
         pmf = scipy.fft.irfft(np.exp(fft_grid.logs(model_plan)))[:, :stop] / fft_grid.damping
     over = 1 - np.cumsum(pmf, axis=1) - (1 - level)

@@ -17,6 +17,7 @@ from xalloc._kernels.pools.independent_risks import IndependentRisks, Owners
 from xalloc._kernels.pools.odds_series import Amounts, Multiples, terms_needed
 from xalloc._kernels.severities.curves import Curves, TiltedCurves
 from xalloc._kernels.threads import in_slices, in_threads
+from xalloc._kernels.tolerances import EPSILON
 
 T = TypeVar("T")
 # Entries of a table over risks, and over frequencies or amounts, that are formed at once.
@@ -28,7 +29,7 @@ HEAD = 256
 # Fixed sums with odds under this, either way, are a short power series in those odds.
 ODDS = 0.7
 # The absolute error in the log of a generating function that is near 1.
-ROUNDED_LOG = 4 * np.finfo(float).eps
+ROUNDED_LOG = 4 * EPSILON
 
 
 @dataclass(frozen=True)

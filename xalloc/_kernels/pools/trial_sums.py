@@ -40,7 +40,7 @@ class TrialTotals:
 
 
 @dataclass(frozen=True)
-class Odds:
+class TrialWeights:
     """The trials' probabilities, in proportion to ``weight``.
 
     With ``trial_of``, the columns of a table are occurrences in those trials, and a last one of no loss.
@@ -66,7 +66,7 @@ class Trials:
     """``loss`` is ``(risk, trial)``. A sparse one may have several entries in a cell, which add up."""
 
     loss: Table
-    odds: Odds
+    odds: TrialWeights
 
     def totals(self) -> TrialTotals:
         if isinstance(self.loss, np.ndarray):

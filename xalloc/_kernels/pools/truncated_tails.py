@@ -7,9 +7,10 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from xalloc._kernels import Array
+from xalloc._kernels.arithmetic.infinities import times
 from xalloc._kernels.counts.count_family import Family
-from xalloc._kernels.severities.curves import Curves, times
-from xalloc._kernels.tolerances import ROUND_OFF
+from xalloc._kernels.severities.curves import Curves
+from xalloc._kernels.tolerances import EPSILON, ROUND_OFF
 
 
 @dataclass(frozen=True)
@@ -138,7 +139,7 @@ class CountTruncation:
         with np.errstate(divide="ignore"):
             logs = np.ravel(logs + np.log(copies))
         # A tail with a variance has its mean within twice its start.
-        larger = np.ravel(2 * count.largest() / np.maximum(count.moments()[0], np.finfo(float).eps))
+        larger = np.ravel(2 * count.largest() / np.maximum(count.moments()[0], EPSILON))
         return cls(
             *(float(np.logaddexp.reduce(each)) for each in (logs, logs + np.log(np.maximum(larger, 1))))
         )

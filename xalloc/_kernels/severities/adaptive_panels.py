@@ -23,7 +23,7 @@ NOISE = 1e-7
 Function = Callable[[Array], Array]
 
 
-class Panels(NamedTuple):
+class Intervals(NamedTuple):
     """Intervals, each with the index of its distribution; they are sorted by that index."""
 
     distribution: Array
@@ -31,7 +31,7 @@ class Panels(NamedTuple):
     stop: Array
 
     @classmethod
-    def between(cls, edges: Array, wanted: Array | bool = True) -> Panels:
+    def between(cls, edges: Array, wanted: Array | bool = True) -> Intervals:
         """Take the intervals between edges, which run down a column for each distribution."""
         distribution, row = np.nonzero(((edges[1:] > edges[:-1]) & wanted).T)
         return cls(distribution, edges[row, distribution], edges[row + 1, distribution])
@@ -76,14 +76,14 @@ def at(function: Function, distributions: int, distribution: Array, x: Array) ->
 
 def refine(
     integrand: Callable[[Array, Array], Array],
-    panels: Panels,
+    panels: Intervals,
     agree: float,
     order: int = 8,
     *,
     slack: Array | float = 0.0,
     noise: Array | float = 0.0,
     local: bool = False,
-) -> Iterator[tuple[Array, Panels, Array]]:
+) -> Iterator[tuple[Array, Intervals, Array]]:
     """Halve panels until two rules agree; yield the original panels' indices, the pieces and integrals.
 
     ``integrand(distribution, x)`` has shape ``(integrals, nodes, panels)``. A piece may be off by ``agree``
@@ -114,7 +114,7 @@ def refine(
             open_ &= ~np.repeat(stuck[::2] & stuck[1::2], 2)
         open_ &= (2 * np.bincount(distribution[open_], minlength=len(most)) <= most)[distribution]
         done = ~open_
-        yield first[done], Panels(distribution[done], start[done], stop[done]), value[:, done]
+        yield first[done], Intervals(distribution[done], start[done], stop[done]), value[:, done]
         distribution, first, start, stop, before = (
             np.repeat(a[open_], 2) for a in (distribution, first, start, stop, relative)
         )
@@ -122,7 +122,7 @@ def refine(
         start[1::2] = stop[::2] = (start[::2] + stop[::2]) / np.where(start[::2] == 0, 4, 2)
 
 
-def summed(pieces: Iterator[tuple[Array, Panels, Array]], integrals: int, panels: int) -> Array:
+def summed(pieces: Iterator[tuple[Array, Intervals, Array]], integrals: int, panels: int) -> Array:
     """Add up what `refine` yields, for each original panel."""
     out = np.zeros((integrals, panels))
     for first, _, values in pieces:

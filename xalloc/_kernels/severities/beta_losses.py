@@ -16,8 +16,9 @@ from scipy import sparse, special
 from xalloc._kernels import Array
 from xalloc._kernels.arithmetic.saddle_point import stirling
 from xalloc._kernels.arithmetic.splitting import added_variance, neighbours
-from xalloc._kernels.severities.layer_chains import SAME, Layers, snapped
+from xalloc._kernels.severities.layer_chains import Layers, snapped
 from xalloc._kernels.severities.panel_densities import LEAF, NODES, WEIGHTS, PanelDensities, Panels, to_cells
+from xalloc._kernels.tolerances import ON_LATTICE
 
 # A standard deviation under this part of the mean counts as 0: it adds 1e-12 to the mean square.
 NEGLIGIBLE_DEVIATION = 1e-6
@@ -161,9 +162,9 @@ class Payments:
     def __init__(self, losses: BetaLosses, layers: Layers, scale: Array) -> None:
         self.losses, self.layers, self.scale = losses, layers, scale
         kinks, exposure = np.sort(layers.kinks(), axis=0), losses.exposure
-        edges = np.vstack([np.where(kinks < exposure * (1 - SAME), kinks, exposure), exposure]).T
+        edges = np.vstack([np.where(kinks < exposure * (1 - ON_LATTICE), kinks, exposure), exposure]).T
         distribution, piece = np.nonzero(
-            (np.diff(edges) > SAME * edges[:, 1:]) & (losses.shapes[0, :, None] > 0)
+            (np.diff(edges) > ON_LATTICE * edges[:, 1:]) & (losses.shapes[0, :, None] > 0)
         )
         low, high = edges[distribution, piece], edges[distribution, piece + 1]
         slope, intercept = scale[distribution] * np.array(layers[distribution].line((low + high) / 2))
@@ -188,7 +189,7 @@ class Payments:
             slope * each[distribution] for each in (losses.mean, losses.deviation, losses.exposure)
         )
         ends = (snapped(slope * each + intercept) for each in (low, high, losses.exposure[distribution]))
-        start, top, end = (np.where(each > SAME * np.abs(intercept), each, 0) for each in ends)
+        start, top, end = (np.where(each > ON_LATTICE * np.abs(intercept), each, 0) for each in ends)
         return Stretches(mean, deviation, exposure, distribution, -intercept, start, top, end)
 
     def moments(self) -> Array:

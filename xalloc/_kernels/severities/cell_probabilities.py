@@ -8,8 +8,8 @@ import numpy as np
 from scipy import ndimage, special
 
 from xalloc._kernels import Array
-from xalloc._kernels.severities.adaptive_panels import Panels, at, refine, summed
-from xalloc._kernels.severities.curves import times
+from xalloc._kernels.arithmetic.infinities import times
+from xalloc._kernels.severities.adaptive_panels import Intervals, at, refine, summed
 from xalloc._kernels.severities.survival_integrals import AGREE, NUDGE, OFFSETS, TINY, Distributions, vouched
 from xalloc._kernels.threads import in_threads
 
@@ -61,7 +61,7 @@ def _cell_means(distribution: Distributions, step: float, start: int, stop: int,
 
     def integrate(wanted: Array) -> None:
         which, cell = np.divmod(np.flatnonzero(wanted), len(cells))
-        panels = Panels(which, cells[cell] * step, (cells[cell] + 1) * step)
+        panels = Intervals(which, cells[cell] * step, (cells[cell] + 1) * step)
         out[which, cell] = distribution.integrals(panels, survival) / (panels.stop - panels.start)
 
     # The first smooth cell of each distribution is integrated too, as a check.
@@ -171,7 +171,7 @@ def _mean_moved(distribution: Distributions, step: float, above: Array, beyond: 
     """Return the relative change of each mean, given the part of it that the exceedances leave out."""
     distributions, size = above.shape
     edges = np.concatenate([[0], np.minimum(4.0 ** np.arange(size.bit_length() // 2 + 2), size)]) * step
-    panels, lattice = Panels.between(edges[:, None] + np.zeros(distributions)), step * above.sum(axis=1)
+    panels, lattice = Intervals.between(edges[:, None] + np.zeros(distributions)), step * above.sum(axis=1)
     # Far panels need only be small beside the whole mean.
     rough = replace(distribution, noise=distribution.noise + ROUGHLY * lattice / (size * step))
     change = lattice - np.bincount(
@@ -192,7 +192,9 @@ def _variance_added(distribution: Distributions, step: float, above: Array, meth
     centre, end = mean * step, np.minimum(distribution.high, size * step)
     reach = np.concatenate([[0], 4.0 ** np.arange(-3, size.bit_length() // 2 + 2)])[:, None] * step
     edges = np.clip(centre + np.concatenate([-reach[:0:-1], reach]), 0, np.maximum(end, centre))
-    panels = Panels.between(np.sort(np.vstack([edges, np.broadcast_to(end, distributions)]), axis=0), narrow)
+    panels = Intervals.between(
+        np.sort(np.vstack([edges, np.broadcast_to(end, distributions)]), axis=0), narrow
+    )
 
     def integrand(which: Array, x: Array) -> Array:
         off = np.where(x < end[which], at(distribution.sf, distributions, which, x), 0.0) - (

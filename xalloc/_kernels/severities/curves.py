@@ -337,9 +337,3 @@ class Moments(Curves):
         if order >= self.table.shape[1]:
             raise TooFewMoments(self.table.shape[1] - 1)
         return self.by_row(self.table[:, : order + 1] / factorial(np.arange(order + 1))).T
-
-
-def times(a: Any, b: Any) -> Array:
-    """Multiply with ``0 * inf = 0``: a claim that cannot happen has no moments."""
-    with np.errstate(invalid="ignore"):
-        return np.where((a == 0) | (b == 0), 0.0, a * b)

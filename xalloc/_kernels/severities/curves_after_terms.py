@@ -7,9 +7,10 @@ from collections.abc import Iterable
 import numpy as np
 
 from xalloc._kernels import Array
-from xalloc._kernels.severities.curves import Curves, times
-from xalloc._kernels.severities.layer_chains import SAME, WHOLE, Layers, snapped
-from xalloc._kernels.tolerances import TRUNCATION_TOLERANCE
+from xalloc._kernels.arithmetic.infinities import times
+from xalloc._kernels.severities.curves import Curves
+from xalloc._kernels.severities.layer_chains import WHOLE, Layers, snapped
+from xalloc._kernels.tolerances import ON_LATTICE, TRUNCATION_TOLERANCE
 
 # A tail's moments may be this uncertain, as a part of the curve's, and still count as known.
 TAIL_MOMENT_TOLERANCE = 1e-7
@@ -115,7 +116,7 @@ def with_tails(
         # A tail is unknown only where the layers pass some of it on.
         _, slope, intercept = layers[truncated].ending()
         truncated = truncated[
-            (slope > 0) | (layers[truncated](truncation_point[truncated]) < intercept * (1 - SAME))
+            (slope > 0) | (layers[truncated](truncation_point[truncated]) < intercept * (1 - ON_LATTICE))
         ]
     if len(truncated):
         paid_at_truncation[truncated] = np.floor(layers[truncated](truncation_point[truncated]))

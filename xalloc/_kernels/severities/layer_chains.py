@@ -9,12 +9,11 @@ from typing import NamedTuple
 import numpy as np
 
 from xalloc._kernels import Array
-from xalloc._kernels.severities.curves import times
+from xalloc._kernels.arithmetic.infinities import times
+from xalloc._kernels.tolerances import ON_LATTICE
 
 # A payment this close to a lattice point is on it: 0.7 * 10 is 7.
 WHOLE = 1e-9
-# A loss that passes an amount by this part of it is that amount: 0.1 + 0.2 is 0.3.
-SAME = 1e-12
 
 
 class Layer(NamedTuple):
@@ -30,7 +29,7 @@ class Layer(NamedTuple):
     ceded: Array
 
     def _reached(self, loss: Array) -> Array:
-        return loss > np.maximum(self.attachment, self.franchise) * (1 + SAME)
+        return loss > np.maximum(self.attachment, self.franchise) * (1 + ON_LATTICE)
 
     def __call__(self, loss: Array) -> Array:
         reached, excess = self._reached(loss), loss - self.attachment
@@ -59,7 +58,7 @@ class Layer(NamedTuple):
         with np.errstate(all="ignore"):
             most = times(self.share, self.limit)
             ceded = np.maximum(self.attachment + amount / self.share, self.franchise)
-            ceded = np.where(amount <= most * (1 + SAME), ceded, np.inf)
+            ceded = np.where(amount <= most * (1 + ON_LATTICE), ceded, np.inf)
             inside = self.attachment + (amount - self.attachment) / (1 - self.share)
             net = np.where(amount <= self.attachment, amount, np.fmin(inside, amount + most))
         return np.where(amount > 0, np.where(self.ceded, ceded, net), 0.0)

@@ -7,7 +7,7 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from xalloc._kernels import Array
-from xalloc._kernels.severities.adaptive_panels import Function, Panels, at, refine, summed
+from xalloc._kernels.severities.adaptive_panels import Function, Intervals, at, refine, summed
 from xalloc._kernels.tolerances import EPSILON, TRUNCATION_TOLERANCE
 
 #: Where each method reads the survival function for position j: at j plus this many steps.
@@ -51,7 +51,9 @@ class Distributions:
             return values
         return np.where(np.greater(x * nudge, self.high, order="F"), 1.0 - survival, values)
 
-    def integrals(self, panels: Panels, survival: bool = True, agree: float = AGREE, order: int = 6) -> Array:
+    def integrals(
+        self, panels: Intervals, survival: bool = True, agree: float = AGREE, order: int = 6
+    ) -> Array:
         """Integrate the survival or distribution function over each panel."""
         function, distributions = self.sf if survival else self.cdf, len(self.high)
         # Outside the support the function is constant, and clipping the panels to it removes its kinks.
@@ -60,7 +62,7 @@ class Distributions:
         ones = np.minimum(panels.stop, low) - panels.start
         out = np.maximum(ones if survival else panels.stop - np.maximum(panels.start, high), 0)
         inside = stop > start
-        clipped = Panels(panels.distribution[inside], start[inside], stop[inside])
+        clipped = Intervals(panels.distribution[inside], start[inside], stop[inside])
         # Any distribution function may be computed as 1 - sf.
         noise = (
             np.broadcast_to(self.noise, distributions)[clipped.distribution]
@@ -78,7 +80,7 @@ class Distributions:
         out[inside] += summed(pieces, 1, len(clipped.distribution))[0]
         return out
 
-    def _rounded(self, panels: Panels) -> Array:
+    def _rounded(self, panels: Intervals) -> Array:
         """Tell in which panels the distribution function is a whole multiple of the round-off of 1."""
         if not len(panels.distribution):
             return np.zeros(0)
@@ -104,7 +106,7 @@ class Distributions:
         heights, widths = self.sf(edges) * np.exp(tilt * edges), np.diff((edges - shift) ** n, axis=1)
         least = np.where(heights[1:] > 0, heights[1:] * widths, 0.0).sum(axis=1)
         matters = (heights[:-1] != 0) & ~(heights[:-1] * widths < AGREE * least[:, None]).all(axis=0)
-        panels = Panels.between(np.log(edges / edges[0]), matters)
+        panels = Intervals.between(np.log(edges / edges[0]), matters)
         pieces = refine(
             integrand,
             panels,

@@ -10,7 +10,7 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from xalloc._kernels import Array
-from xalloc._kernels.severities.adaptive_panels import Function, Panels, at, gauss, refine
+from xalloc._kernels.severities.adaptive_panels import Function, Intervals, at, gauss, refine
 from xalloc._kernels.severities.survival_integrals import FAR, NUDGE, TINY, Distributions
 from xalloc._kernels.tolerances import EPSILON
 
@@ -159,7 +159,7 @@ class _Density:
     """Densities' integrals over panels on which they are smooth, and as a power beyond ``end``."""
 
     pdf: Function
-    panels: Panels
+    panels: Intervals
     #: The distribution and the start of each panel as one complex number, which sorts by both.
     keys: Array
     before: Array
@@ -178,7 +178,7 @@ class _Density:
             return np.where((values > 0) & (values < np.inf), values, 0.0)
 
         edges, end, rest, index = _integration_range(pdf, start, width, high)
-        distributions, first = len(start), Panels.between(np.minimum(edges, end))
+        distributions, first = len(start), Intervals.between(np.minimum(edges, end))
         pieces = refine(
             lambda distribution, x: at(pdf, distributions, distribution, x)[None],
             first,
@@ -207,7 +207,7 @@ class _Density:
         total = np.bincount(distribution, masses) + rest
         return cls(
             pdf,
-            Panels(distribution, left, right),
+            Intervals(distribution, left, right),
             distribution + 1j * left,
             before,
             after,

@@ -11,9 +11,10 @@ from xalloc._base.errors import require_memory
 from xalloc._base.variables import Variables
 from xalloc._frequency.stored_counts import family_of
 from xalloc._kernels import Array
+from xalloc._kernels.arithmetic.infinities import times
 from xalloc._kernels.arithmetic.splitting import added_variance
 from xalloc._kernels.compound.annual_losses import SMALLEST, Years, annual_pmfs
-from xalloc._kernels.severities.curves import Curves, times
+from xalloc._kernels.severities.curves import Curves
 from xalloc._kernels.severities.curves_after_terms import distinct, placed, with_tails
 from xalloc._kernels.severities.layer_chains import Layers
 from xalloc._kernels.tolerances import ANNUAL_CAP_TOLERANCE

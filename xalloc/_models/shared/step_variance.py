@@ -13,10 +13,10 @@ from xalloc._base.checks import Fault, report
 from xalloc._base.lattice import axis, positions, step_of
 from xalloc._base.variables import Variables, split_name
 from xalloc._kernels import Array
+from xalloc._kernels.arithmetic.infinities import times
 from xalloc._kernels.pools.factor import Factor
 from xalloc._kernels.pools.plan import Draws
 from xalloc._kernels.pools.sources import Source
-from xalloc._kernels.severities.curves import times
 from xalloc._kernels.tolerances import DISCRETIZATION_TOLERANCE
 from xalloc._models.shared.claim_moments import ClaimMoments, Facts
 from xalloc._models.shared.datasets import in_floats, stamped
