@@ -67,7 +67,7 @@ def test_parts_covers_and_cut_tails():
     found = rows(X.concat([fires, lives]))
     assert found["counts"] == "Poisson, Bernoulli"
     assert found["part 1"].startswith("'life'") and found["covers"] == "net of 50% of 20 xs 10 per claim"
-    assert found["cut tail"] == f"{np.exp(-10.05):.2g} of a claim's probability lies beyond 101"
+    assert found["truncated tail"] == f"{np.exp(-10.05):.2g} of a claim's probability lies beyond 101"
 
 
 @pytest.mark.parametrize("path", FILES, ids=lambda path: path.stem)
