@@ -6,7 +6,7 @@ The logger ``xalloc`` reports each attempt at the level DEBUG.
 from __future__ import annotations
 
 import logging
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Iterator, Sequence
 from dataclasses import replace
 from operator import itemgetter
 from typing import TypeVar
@@ -29,7 +29,7 @@ from xalloc._engine.solvers.solver import Solver, forced
 from xalloc._engine.solvers.sorted_trials import Sorting
 from xalloc._engine.solvers.textbook_recursion import TextbookRecursion
 from xalloc._kernels import Array
-from xalloc._kernels.arithmetic.series import Series
+from xalloc._kernels.arithmetic.series import ZERO, Series
 from xalloc._kernels.counts.count_family import Family
 from xalloc._kernels.joint.joint_tail import Tail
 from xalloc._kernels.tolerances import SOLVER_TOLERANCE
@@ -98,31 +98,46 @@ def solve(model: Model, need: Need, use: Callable[[Distribution], Answer]) -> An
     return first_accurate(SOLVERS, model, need, use)
 
 
+def _runs(model: LatticeModel, need: Totals) -> Iterator[LatticeDistribution]:
+    """Solve the highest totals that one solver serves, then the highest of the rest, and so on."""
+    judge_states(model, need)
+    count = len(need.totals)
+    while count:
+        found = first_accurate(SOLVERS, model, replace(need, at=need.totals[:count]), lambda found: found)
+        assert isinstance(found, LatticeDistribution)
+        count = int(np.searchsorted(need.totals, found.start))
+        yield found
+
+
+def _known_pmf(model: LatticeModel, need: Totals) -> KnownPmf:
+    """Solve a range of totals, and keep only their probabilities. Those from 0 on serve later needs too."""
+    first, stop = int(need.totals[0]), int(need.totals[-1]) + 1
+    pmf, exact = ZERO.window(0, stop - first), True
+    for found in _runs(model, need):
+        own, place = found.probabilities(found.k), slice(found.start - first, found.stop - first)
+        pmf.mantissa[place], pmf.exponent[place], exact = own.mantissa, own.exponent, exact and found.is_exact
+    known = KnownPmf(first, pmf, 0.0 if exact else need.tolerance)
+    if not first:
+        model.memo["pmf"] = known
+    return known
+
+
 def at_totals(model: Model, need: Totals) -> Distribution:
-    """Solve for single totals in steps. On a lattice, each solver serves a run of them, from the top down."""
+    """Solve for single totals in steps. On a lattice, several solvers may each serve a run of them."""
     if not isinstance(model, LatticeModel):
         return solve(model, need, lambda found: found)
-    plain = not need.order and need.method == "auto" and need.tolerance == SOLVER_TOLERANCE
     totals = need.totals[: np.searchsorted(need.totals, int(min(model.largest, 2**61)), "right")]
-    if plain and (known := model.memo.get("pmf")) and len(totals) and totals[-1] < len(known.values):
-        return LatticeDistribution(model, [known], [0, len(known.values)], False)
-    judge_states(model, need)
-    parts: list[LatticeDistribution] = []
-    count = len(totals)
-    while count:
-        found = first_accurate(SOLVERS, model, replace(need, at=totals[:count]), lambda found: found)
-        assert isinstance(found, LatticeDistribution)
-        parts.insert(0, found)
-        count = int(np.searchsorted(totals, found.start))
-    out = (
+    need = replace(need, at=totals)
+    if len(totals) and not need.order and need.method == "auto" and need.tolerance == SOLVER_TOLERANCE:
+        known = model.memo.get("pmf")
+        if not known or totals[-1] >= len(known.values):
+            known = _known_pmf(model, need) if totals[-1] - totals[0] == len(totals) - 1 else None
+        if known:
+            return LatticeDistribution(model, [known], [known.first, known.first + len(known.values)], False)
+    parts = list(_runs(model, need))[::-1]
+    return (
         parts[0] if len(parts) == 1 and parts[0].model is model else LatticeDistribution.joined(model, parts)
     )
-    if plain and len(totals) and totals[-1] == len(totals) - 1:
-        model.memo["pmf"] = known = KnownPmf(
-            0, out.probabilities(totals), 0.0 if out.is_exact else SOLVER_TOLERANCE
-        )
-        return LatticeDistribution(model, [known], [0, len(totals)], False)
-    return out
 
 
 def pmf_at(model: LatticeModel, totals: Array) -> Series:
