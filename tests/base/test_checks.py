@@ -104,7 +104,7 @@ def test_concat_needs_one_step_and_distinct_labels():
 
 
 def test_wrong_kinds_of_argument():
-    with pytest.raises(TypeError, match="count law"):
+    with pytest.raises(TypeError, match="count distribution"):
         xalloc.pool([0, 1], 0.1)
     with pytest.raises(TypeError, match="real numbers"):
         xalloc.pool(amount=["ten"], frequency=ONE)

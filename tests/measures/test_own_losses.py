@@ -5,8 +5,8 @@ import numpy as np
 import pandas as pd
 import pytest
 import xarray as xr
-from models.test_dependent import jiang_ren
-from models.test_edited_pools import every_kind
+from models.shared.test_datasets import every_kind
+from models.test_models_with_dependence import jiang_ren
 from numpy.testing import assert_allclose, assert_array_equal
 from scipy import stats
 

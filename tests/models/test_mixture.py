@@ -70,5 +70,5 @@ def test_states_reach_the_tails_and_no_further(law, n):
 
 
 def test_a_tail_that_no_states_reach_warns():
-    with pytest.warns(X.AccuracyWarning, match="mixing law 11"):
+    with pytest.warns(X.AccuracyWarning, match="mixing distribution 11"):
         X.states(stats.pareto(1.1))

@@ -99,7 +99,7 @@ class Work:
 
 
 class LatticeSolver(Solver[Distribution]):
-    """For `Totals`, it may serve only the highest of them: the solverr passes on the rest."""
+    """For `Totals`, it may serve only the highest of them: the router passes on the rest."""
 
     def cost(self, model: Model, need: Need) -> float:
         return self.cost_of(Work.of(model, need), need) if isinstance(model, LatticeModel) else np.inf
