@@ -220,3 +220,12 @@ def test_the_top_of_a_bounded_count_of_long_claims():
     with taking("transforms"):
         found = pool.alloc.total(at=40_000 - short[::-1], log=True)[::-1]
     assert_allclose(found, np.log(0.5 * special.comb(short + 19, 19)) - 20 * np.log(2001), atol=1e-9, rtol=0)
+
+
+def test_variances_at_totals_far_under_a_windows_centre():
+    # Every claim is one step, so given the total each risk's loss is binomial.
+    pool = X.multinomial([0, 1], X.NegativeBinomial(n=6.35, p=0.065), [0.2, 0.8])
+    with taking("tilted_fft"):
+        found = pool.alloc.conditional_variance(size=1200, by="risk")
+    k = np.arange(1200)
+    assert np.all(np.abs(found.values - 0.16 * k) <= 1e-9 * k**2)

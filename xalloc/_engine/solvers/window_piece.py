@@ -128,6 +128,8 @@ class FFTWindow(Piece):
         out, skipped = np.ones(len(totals), dtype=bool), int(np.searchsorted(totals, self.low))
         if skipped < len(totals):
             allowed = self._at(totals[skipped:]) * (need.tolerance / self.noise)
+            if need.order == 2:  # a square errs by a part of the tilted one, which at a low total is larger
+                allowed *= np.minimum(totals[skipped:] / max(self.root.tilted.mean, 1), 1) ** 2
             sound = (allowed > 1) & (totals[skipped:] >= shares)
             if shares:
                 errors = need.tolerance / allowed[sound]
