@@ -59,6 +59,7 @@ from xalloc._models.moment_pool import moment_pool
 from xalloc._models.multinomial import multinomial
 from xalloc._models.pgf_pool import pgf_pool
 from xalloc._models.scenarios import scenario_pool
+from xalloc._models.shared.step_checks import check_lattice, suggest_step
 from xalloc._models.vasicek import vasicek
 from xalloc._reinsurance.correlated import correlate
 from xalloc._reinsurance.cover_calls import ceded, net, with_terms
@@ -66,7 +67,6 @@ from xalloc._reinsurance.reinstatements import reinstatements
 from xalloc._severity.blend import blend
 from xalloc._severity.discretize import discretize
 from xalloc._severity.empirical import empirical
-from xalloc._severity.step_checks import check_lattice, suggest_step
 
 __version__ = _version("xalloc")
 __all__ = [

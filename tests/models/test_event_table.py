@@ -30,7 +30,7 @@ TOTALS = [(15, 8, 60), (8, 5, 30.5), (2.5, 0, 9)]
 
 
 def dense():
-    return xalloc.event_pool(rate=RATE, **DENSE)
+    return xalloc.event_pool(rate=RATE, step=1, **DENSE)
 
 
 def rows():
@@ -108,24 +108,24 @@ def test_laws_of_every_shape_keep_their_moments():
 
 
 def as_sparse():
-    return xalloc.event_pool(rate=RATE, **{name: sparse.csr_array(x) for name, x in DENSE.items()})
+    return xalloc.event_pool(rate=RATE, step=1, **{name: sparse.csr_array(x) for name, x in DENSE.items()})
 
 
 def named_columns():
     table = rows().rename(columns={"sd_independent": "own", "sd_correlated": "STDDEVC", "exposure": "TIV"})
-    return xalloc.event_pool(table, sd_independent="own", exposure=table["TIV"])
+    return xalloc.event_pool(table, step=1, sd_independent="own", exposure=table["TIV"])
 
 
 def in_two_rows():
     half = rows()
     half[["loss", "sd_correlated", "exposure"]] /= 2
     half["sd_independent"] /= 2**0.5
-    return xalloc.event_pool(pd.concat([half, half]))
+    return xalloc.event_pool(pd.concat([half, half]), step=1)
 
 
 @pytest.mark.parametrize("chunked", [False, True])
 @pytest.mark.parametrize(
-    "make", [dense, lambda: xalloc.event_pool(rows()), as_sparse, named_columns, in_two_rows]
+    "make", [dense, lambda: xalloc.event_pool(rows(), step=1), as_sparse, named_columns, in_two_rows]
 )
 def test_accounts_share_one_beta(make, chunked):
     pool = make().chunk(risk=1) if chunked else make()
@@ -160,7 +160,7 @@ def test_terms_act_on_the_outcomes():
 
 
 def test_joint_law_and_approximation():
-    pool = xalloc.event_pool([[10, 0], [0, 8]], RATE[:2], sd=5, exposure=[[40, 0], [0, 30.5]])
+    pool = xalloc.event_pool([[10, 0], [0, 8]], RATE[:2], 1, sd=5, exposure=[[40, 0], [0, 30.5]])
     first, second = (
         year(rate * law) for rate, law in zip(RATE[:2], chances([(10, 5, 40), TOTALS[1]]), strict=True)
     )
@@ -203,7 +203,7 @@ def test_unused_spread_and_coarse_step_warn():
         (lambda: xalloc.event_pool([[5]], [1], exposure=9), "only with a standard deviation"),
         (lambda: dense().drop_vars("event_exposure").alloc.mean(), "lacks 'event_exposure'"),
         (lambda: dense().assign(event_unbiased=0).alloc.mean(), "cannot be rounded"),
-        (lambda: xalloc.event_pool([[1]], [1], sd=1e7, exposure=1e15).alloc.mean(), "larger step"),
+        (lambda: xalloc.event_pool([[1]], [1], 1, sd=1e7, exposure=1e15).alloc.mean(), "larger step"),
     ],
 )
 def test_bad_uncertainty_is_refused(make, message):
@@ -212,7 +212,9 @@ def test_bad_uncertainty_is_refused(make, message):
 
 
 def saved():
-    return xalloc.concat([dense(), xalloc.event_pool(rows().assign(risk=lambda table: table["risk"] + 2))])
+    return xalloc.concat(
+        [dense(), xalloc.event_pool(rows().assign(risk=lambda table: table["risk"] + 2), step=1)]
+    )
 
 
 def test_format_2(tmp_path):

@@ -108,7 +108,9 @@ def test_a_broken_pool(broken, problem):
 
 def test_capped_members_are_described_briefly():
     members = pd.DataFrame({"risk": range(40), "rate": 0.5, "mean": np.geomspace(10, 1e5, 40), "cv": 1})
-    text = repr(X.read_pool(members.assign(**{"annual cap": 5 * members["mean"].round()})).alloc)
+    members["annual cap"] = 5 * members["mean"].round()
+    assert rows(X.read_pool(members))["covers"] == "an annual cap of 50 to 500k"
+    text = repr(X.read_pool(members, step=20, method="unbiased").alloc)
     assert "each a pool of independent risks" in text and "part 0" not in text and "xs 0" not in text
 
 

@@ -123,7 +123,7 @@ def test_every_total_of_a_net_event_has_relative_accuracy(shapes):
 
 
 def test_terms_come_before_rounding():
-    pool = X.event_pool([[1000.3], [20]], 1).alloc.with_terms(coinsurance=0.5, franchise=1000)
+    pool = X.event_pool([[1000.3], [20]], 1, step=1).alloc.with_terms(coinsurance=0.5, franchise=1000)
     assert_allclose(pool.alloc.mean(), 500)
 
 

@@ -162,6 +162,12 @@ class PerChunk:
             items = [call(*pair) if len(pair) == 2 else pair[0] for pair in pairs]
         return items[0].compute() if self.lazy else items[0]
 
+    def as_result(self, table: Any, grouped: bool) -> Any:
+        """Give a table that was found in memory the form that `joined` would: lazy if the pool is."""
+        if not self.lazy or not isinstance(table, np.ndarray):
+            return table
+        return da.from_array(table, (-1 if grouped else tuple(self.sizes), *table.shape[1:]), name=False)
+
     def joined(self, columns: int, groups: int | None = None) -> Any:
         """Join items that are rows of a result, or add up items that are group sums."""
         if not self.lazy:

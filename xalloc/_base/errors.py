@@ -37,22 +37,25 @@ class TooLargeError(ValueError, MemoryError):
     """A request that would not fit in memory, refused before anything is allocated."""
 
 
-_silent: ContextVar[bool] = ContextVar("silent", default=False)
+#: Messages that were held back, with their categories.
+Held = list[tuple[str, type[Warning]]]
+_silent: ContextVar[Held | None] = ContextVar("silent", default=None)
 
 
 @contextmanager
-def silenced() -> Iterator[None]:
-    """Drop xalloc's own warnings, in this thread only."""
-    token = _silent.set(True)
+def silenced() -> Iterator[Held]:
+    """List xalloc's own warnings instead of issuing them, in this thread only."""
+    token = _silent.set(held := Held())
     try:
-        yield
+        yield held
     finally:
         _silent.reset(token)
 
 
 def warn(message: str, category: type[Warning] = AccuracyWarning) -> None:
     """Issue a warning that points at the caller's own line."""
-    if _silent.get():
+    if (held := _silent.get()) is not None:
+        held.append((message, category))
         return
     frame, level, package = sys._getframe(), 1, os.path.dirname(os.path.dirname(__file__)) + os.sep
     while frame.f_back is not None and frame.f_code.co_filename.startswith(package):

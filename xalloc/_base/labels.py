@@ -124,6 +124,14 @@ def coords_along(obj: Pool, dims: Iterable[Hashable]) -> dict[Hashable, xr.Varia
     return {name: coord.variable for name, coord in obj.coords.items() if set(coord.dims) <= dims}
 
 
+def accuracy_of(*results: xr.DataArray) -> dict[str, float]:
+    """Return the finest step and the largest estimated errors of the results that record any."""
+    if not (found := [each.attrs for each in results if "part_error" in each.attrs]):
+        return {}
+    errors = {name: max(each[name] for each in found) for name in ("total_error", "part_error")}
+    return {"step": min((each["step"] for each in found if each["step"]), default=0.0)} | errors
+
+
 def result_table(call: str, variables: Mapping[str, tuple[xr.DataArray, str]], **settings: Any) -> xr.Dataset:
     """Gather results with their long names; a coordinate named like one of them is dropped."""
     named = {

@@ -14,6 +14,7 @@ import numpy as np
 import xarray as xr
 
 from xalloc._kernels import Array
+from xalloc._kernels.severities.payment_pieces import Discretization
 
 _PARTS = re.compile(r"^(part\d+_)*")
 
@@ -92,6 +93,8 @@ class Variables:
     prefix: str = ""
     moments_only: bool = False
     largest: bool = False
+    #: How claims that are kept as they were described go on the lattice.
+    discretization: Discretization | None = None
 
     @classmethod
     def of(cls, named: Mapping[str, xr.Variable], step: float = 1.0) -> Variables:

@@ -15,6 +15,7 @@ from xalloc._engine.approximate_rules import (
 from xalloc._engine.batch import Arguments, Batch, is_pool
 from xalloc._engine.discretization_error import collect_step_warnings, judge_sums
 from xalloc._engine.distribution import GridWeight
+from xalloc._engine.evaluation import evaluate, evaluate_prices, over_all, up_to
 from xalloc._engine.expanded_model import Rule
 from xalloc._engine.extents import LIKELY
 from xalloc._engine.joint_moments import joint_tail_moments
@@ -43,9 +44,16 @@ from xalloc._engine.risks_alone import (
     standalone_tvars,
 )
 from xalloc._engine.router import compound_pmf
-from xalloc._engine.samplers import BEYOND, Sampler, sampler_of
-from xalloc._engine.share_scan import scan_shares, totals_up_to, variance_of_shares
-from xalloc._engine.solution import Solution, Weight, evaluate
+from xalloc._engine.samplers import (
+    BEYOND,
+    Sampler,
+    distribution_to_draw,
+    sampler_of,
+    shares_of_drawn,
+    survival_curve,
+)
+from xalloc._engine.share_scan import scan_shares, shares_at_point_masses, totals_up_to, variance_of_shares
+from xalloc._engine.solution import GridSolution, Solution, Weight
 from xalloc._engine.solvers.textbook_recursion import by_recursion, warn_if_unstable
 from xalloc._engine.standard_errors import with_standard_error
 from xalloc._engine.stratified import stratified
@@ -65,6 +73,7 @@ __all__ = [
     "At",
     "Batch",
     "Distortion",
+    "GridSolution",
     "GridWeight",
     "Groups",
     "JointTransform",
@@ -90,8 +99,10 @@ __all__ = [
     "compound_pmf",
     "covariance_matrices",
     "deviation_of",
+    "distribution_to_draw",
     "each_alone",
     "evaluate",
+    "evaluate_prices",
     "has_occurrences",
     "is_pool",
     "joint_tail_moments",
@@ -101,16 +112,21 @@ __all__ = [
     "mean_losses",
     "on_own_steps",
     "optional_rule",
+    "over_all",
     "period_levels",
     "requested_totals",
     "require_occurrences",
     "sampler_of",
     "scan_shares",
+    "shares_at_point_masses",
+    "shares_of_drawn",
     "sound_shares",
     "standalone_deviations",
     "standalone_tvars",
     "stratified",
+    "survival_curve",
     "totals_up_to",
+    "up_to",
     "variance_of_shares",
     "warn_beyond_trials",
     "warn_if_unstable",

@@ -21,19 +21,21 @@ from xalloc._base.lattice import ERROR, Dims, as_written, is_record, lattice_dim
 from xalloc._base.variables import Variables, split_name
 from xalloc._engine import discretization_error
 from xalloc._engine.cumulants import TILTS
+from xalloc._engine.described.described_model import Accuracy, DescribedModel
 from xalloc._engine.lattice_model import LatticeModel
 from xalloc._engine.model import Groups, Model
 from xalloc._engine.trial_model import TrialModel
 from xalloc._kernels import Array
 from xalloc._kernels.pools.chunk import Chunk
 from xalloc._kernels.pools.trial_sums import Trials, TrialTotals, TrialWeights
+from xalloc._kernels.severities.payment_pieces import Discretization
 from xalloc._models.joint_pmf_cells import cells_chunk
 from xalloc._models.mixture import continuous_marks
 from xalloc._models.moment_pool import MomentsOnly
 from xalloc._models.scenarios import Scenarios, opened_trials
 from xalloc._models.shared.datasets import as_dataset, in_floats
 from xalloc._models.shared.kind import batch_dims, kind_of, kinds_in, model_variables, open_chunk
-from xalloc._models.shared.step_variance import ChunkMoments, Spread, may_be_moved
+from xalloc._models.shared.step_variance import ChunkMoments, Spread, Summary, is_described, may_be_moved
 from xalloc._severity.tail_records import addable_steps, margin
 
 
@@ -71,6 +73,11 @@ def _open(pool: Variables, check: bool, judge: bool) -> Opened:
         return faults, open_chunk(pool), None
     chunk_moments = ChunkMoments(pool)
     return faults + chunk_moments.faults(), open_chunk(pool), chunk_moments.spread
+
+
+def _summarized(pool: Variables, check: bool) -> tuple[list[checks.Fault], Summary | None]:
+    faults = list(kind_of(pool).faults(pool)) if check else []
+    return faults, None if any(f.fatal for f in faults) else Summary.of(pool)
 
 
 def _first(opened: Opened, work: Callable[..., Any], *args: Any) -> tuple[list[checks.Fault], Any]:
@@ -128,6 +135,9 @@ class Batch:
         if 0 in self.sizes.values():
             raise ValueError(f"A batch dimension is empty: the sizes are {self.sizes}. Check the selection.")
         self.lazy = any(v.chunks is not None for v in self.variables.values())
+        #: Whether the pool stands for its description, so that each question gets lattices of its own.
+        self.described = not self.of_trials and not self.moments_only and is_described(self.ds)
+        self.accuracy = Accuracy()
 
     def _from_pmf(self, pmf: xr.DataArray, dims: list[Hashable]) -> Pool:
         self.error = float(pmf.attrs.get(ERROR, 0.0))
@@ -159,16 +169,21 @@ class Batch:
     @property
     def has_whole_amounts(self) -> bool:
         """Whether every total is a whole number, so that an amount under 1 is probably meant as a level."""
-        return self.step % 1 == 0 and not self.of_trials
+        return (self.step >= 1 if self.described else self.step % 1 == 0) and not self.of_trials
 
     def indexes(self) -> Iterator[dict[Hashable, int]]:
         for index in np.ndindex(*self.sizes.values()):
             yield dict(zip(self.sizes, index, strict=True))
 
-    def loaded(self, index: Mapping[Hashable, int]) -> PerChunk:
+    def loaded(
+        self,
+        index: Mapping[Hashable, int],
+        step: float | None = None,
+        discretization: Discretization | None = None,
+    ) -> PerChunk:
         chosen = {name: v.isel(index, missing_dims="ignore") for name, v in self.variables.items()}
         chunks = PerChunk.of(chosen, self.size)
-        chunks = chunks.then(in_floats, Each(chunks.sizes), self.step)
+        chunks = chunks.then(in_floats, Each(chunks.sizes), step or self.step, discretization)
         return chunks.then(_as_largest) if self.largest else chunks
 
     def results(self, chunks: PerChunk) -> list[Any]:
@@ -190,9 +205,42 @@ class Batch:
         )
 
     def model(self, index: Mapping[Hashable, int]) -> Model:
+        if self.described:
+            return self._described_model(index)
         return self._trial_model(index) if self.of_trials else self._lattice_model(index)
 
-    def _lattice_model(self, index: Mapping[Hashable, int]) -> LatticeModel:
+    def _described_model(self, index: Mapping[Hashable, int]) -> DescribedModel:
+        def opened(step: float, discretization: Discretization) -> LatticeModel:
+            chunks = self._whole(index, step, discretization).then(open_chunk)
+            surveys = chunks.then(Chunk.survey, TILTS).gather()
+            return LatticeModel(chunks, surveys, step, independent=self._independent)
+
+        def summarized(cap: float) -> Summary:
+            whole = self._whole(index, self.step, Discretization(cap / self.step, False))
+            return reduce(add, self.results(whole.then(_summarized, cap == np.inf and not self._has_census)))
+
+        def in_memory() -> DescribedModel:
+            batch = Batch(self.ds.compute(), by=self.by, largest=self.largest)
+            batch.accuracy = self.accuracy
+            return batch._described_model(index)
+
+        return DescribedModel(self.loaded(index), self.step, opened, summarized, in_memory, self.accuracy)
+
+    @property
+    def _independent(self) -> bool:
+        return all(kind.independent for kind in self.kinds)
+
+    @property
+    def _has_census(self) -> bool:
+        return any(kind.has_census for kind in self.kinds)
+
+    def _on_own_step(self, index: Mapping[Hashable, int], size: int | None) -> Discretization | None:
+        """Return how any claims that are kept as they were described go on the pool's lattice."""
+        if not any(split_name(name)[1] == "severity_family" for name in self.variables):
+            return None
+        return self._described_model(index).table_discretization(size)
+
+    def _lattice_model(self, index: Mapping[Hashable, int], size: int | None = None) -> LatticeModel:
         if self.pmf is not None:
             chunks = PerChunk(
                 [cells_chunk(self.pmf.isel(index), self.dims, self.strides, self.step)], [0, self.size], False
@@ -204,8 +252,10 @@ class Batch:
                 "so it allows only approximate_conditional_mean, mean, stop_loss and falling_shares. "
                 "For exact results, build it with xalloc.pool and xalloc.discretize."
             )
-        independent = all(kind.independent for kind in self.kinds)
-        return LatticeModel(*self.opened(index, Chunk.survey, TILTS), self.step, self.error, independent)
+        opened = self.opened(index, Chunk.survey, TILTS, size=size)
+        model = LatticeModel(*opened, self.step, self.error, self._independent)
+        model.labels = None if self.single else self.ds["risk"].values
+        return model
 
     def _trial_model(self, index: Mapping[Hashable, int]) -> TrialModel:
         opened = self.loaded(index).then(opened_trials)
@@ -217,12 +267,12 @@ class Batch:
         return map(self._trial_model, self.indexes())
 
     def opened(
-        self, index: Mapping[Hashable, int], first: Callable[..., Any], *args: Any
+        self, index: Mapping[Hashable, int], first: Callable[..., Any], *args: Any, size: int | None = None
     ) -> tuple[PerChunk, list[Any]]:
         """Open the chunks, and do the ``first`` work on them in the pass that checks them."""
         self.require_lattice()
-        census = any(kind.has_census for kind in self.kinds)
-        opened = self._whole(index).then(_open, not census, self._judged)
+        whole = self._whole(index, self.step, self._on_own_step(index, size))
+        opened = whole.then(_open, not self._has_census, self._judged)
         found, spreads = zip(*self.results(opened.then(_first, first, *args)), strict=True)
         if self._judged:
             discretization_error.judge_total(reduce(add, spreads), self.step)
@@ -235,15 +285,20 @@ class Batch:
                 "or put the trials on a lattice with xalloc.concat([pool])."
             )
 
-    def _whole(self, index: Mapping[Hashable, int]) -> PerChunk:
-        loaded = self.loaded(index)
+    def _whole(
+        self,
+        index: Mapping[Hashable, int],
+        step: float | None = None,
+        discretization: Discretization | None = None,
+    ) -> PerChunk:
+        loaded = self.loaded(index, step, discretization)
         if marks := continuous_marks(self.ds):
             loaded = loaded.then(_with_census, marks)
-        return self.counted(loaded) if any(kind.has_census for kind in self.kinds) else loaded
+        return self.counted(loaded) if self._has_census else loaded
 
     @cached_property
     def _judged(self) -> bool:
-        return not self.of_trials and may_be_moved(self.variables, self.step)
+        return not self.of_trials and not self.described and may_be_moved(self.variables, self.step)
 
     def judge_risks(self) -> None:
         """Warn of the risks whose own standard deviations the step changes."""
@@ -259,8 +314,14 @@ class Batch:
     def models(self) -> Iterator[Model]:
         return map(self.model, self.indexes())
 
-    def lattice_models(self) -> Iterator[LatticeModel]:
-        return map(self._lattice_model, self.indexes())
+    def lattice_models(self, size: int | None = None) -> Iterator[LatticeModel]:
+        """Yield the models on the pool's own step. With a ``size``, only so many totals need be right."""
+        return (self._lattice_model(index, size) for index in self.indexes())
+
+    @property
+    def settings(self) -> dict[str, float]:
+        """What a result records of its lattice: the finest step that was used, and any estimated errors."""
+        return self.accuracy.settings or ({} if self.of_trials else {"step": self.step})
 
     @cached_property
     def _grouping(self) -> tuple[Groups, Hashable, dict[Hashable, Any]]:
@@ -368,7 +429,7 @@ class Batch:
             own[dim] = labels[dim]
         shape = [groups.count] * rows + list(sizes.values())
         data = stack([array.reshape(shape) for array in arrays], list(self.sizes.values()))
-        settings = {"step": None if self.of_trials else self.step, "by": self.by, **settings}
+        settings = {**self.settings, "by": self.by, **settings}
         attrs = {"long_name": long_name, "call": name} | {k: v for k, v in settings.items() if v is not None}
         out = xr.DataArray(
             data,

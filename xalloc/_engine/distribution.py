@@ -122,7 +122,10 @@ class Distribution(ABC):
         sides = [
             each
             and replace(
-                each, values=np.maximum(sign * (self.totals(each) - centre), 0), far=0.0, beside=centre
+                each,
+                values=each.values * np.maximum(sign * (self.totals(each) - centre), 0),
+                far=0.0,
+                beside=centre,
             )
             for sign in (1, -1)
             for each, centre in zip(weights, centres, strict=True)

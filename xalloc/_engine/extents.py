@@ -110,16 +110,17 @@ def _for_levels(model: LatticeModel, need: Levels) -> Extent:
         need.levels.max() == 1 and model.largest < np.inf and not (model.truncation or model.count_truncation)
     )
     least = model.largest if to_the_end else 0
-    short = tail >= LIKELY and _heavy(model) and not least
+    short, end = (
+        tail >= LIKELY and _heavy(model) and not least,
+        max(model.truncation.plain_truncation_point, 1),
+    )
 
     def search(model: LatticeModel, below: Below) -> LatticeDistribution:
-        stop = min(
-            2 * model.reach(-0.01) + 16 if model.reach(-0.01) < 2**60 else 256, max(model.truncation_point, 1)
-        )
+        stop = min(2 * model.reach(-0.01) + 16 if model.reach(-0.01) < 2**60 else 256, end)
         while short and 2 * stop < model.reach(np.log(tail) + LOG_TAIL_LEFT_OUT):
-            if (distribution := below(stop, False)).quantile(1 - tail) < min(stop, model.truncation_point):
+            if (distribution := below(stop, False)).quantile(1 - tail) < stop:
                 return distribution
-            stop = min(2 * stop, model.truncation_point) if stop < model.truncation_point else np.inf
+            stop = min(2 * stop, end) if stop < end else 2 * stop
         return _closed(np.log(tail), least, model, below)
 
     anchors: list[float] = [model.reach(np.log1p(-level) - 1e-9) for level in levels] or [model.censored_mean]
@@ -136,12 +137,7 @@ def _for_tails(model: LatticeModel, thresholds: Array, constant: bool = False) -
     thresholds = np.floor(thresholds[thresholds < model.largest].clip(0))
     highest = float(thresholds.max(initial=0))
     first_guess = model.log_bound(highest + 1) - LOOSE
-    short = (
-        constant
-        and highest < model.truncation_point
-        and first_guess > np.log(LIKELY) - LOOSE
-        and _heavy(model)
-    )
+    short = constant and first_guess > np.log(LIKELY) - LOOSE and _heavy(model)
     short = short and model.reach(first_guess + LOG_TAIL_LEFT_OUT) > 2 * highest
 
     def search(model: LatticeModel, below: Below) -> LatticeDistribution:

@@ -6,7 +6,7 @@ from collections.abc import Callable, Iterator, Sequence
 from dataclasses import replace
 from functools import cached_property, reduce
 from itertools import pairwise
-from operator import add
+from operator import add, attrgetter
 from typing import Self
 
 import numpy as np
@@ -25,11 +25,11 @@ from xalloc._kernels.arithmetic.infinities import times
 from xalloc._kernels.arithmetic.series import ONE, ZERO, Series
 from xalloc._kernels.pools.chunk import Request
 from xalloc._kernels.pools.share_table import Columns
+from xalloc._kernels.pools.truncated_tails import Truncation
 from xalloc._kernels.tolerances import (
     COMPUTED_PMF_TOLERANCE,
     LEVEL_REACHED,
     NEGLIGIBLE_EXCESS,
-    SOLVER_TOLERANCE,
     UNDER_FLOATS,
 )
 
@@ -120,9 +120,14 @@ class LatticeDistribution(Distribution):
     def totals(self, weight: GridWeight) -> Array:
         return np.arange(weight.first, weight.first + len(weight.values), dtype=float)
 
+    def _open_tail(self, weight: GridWeight) -> Series:
+        """Return the mean of a weight that is 1 past its first total, on a grid that ends before the tail."""
+        above, first = self.exceeds(weight.first - 1), float(np.append(weight.values, 1)[0])
+        return Series.of(above if first == 1 else above - (1 - first) * self.pmf[weight.first - self.start])
+
     def given(self, weight: GridWeight) -> GridWeight | None:
         whole = self.closed or not weight.far
-        probability = self.mean_of(weight) if whole else Series.of(self.exceeds(weight.first - 1))
+        probability = self.mean_of(weight) if whole else self._open_tail(weight)
         if self.model.count_truncation and not probability.mantissa[0] and weight.first >= self.stop:
             truncation.warn_of_counts(self.model, "Figures beyond the largest total are")
         # The largest total comes about in only one way, however rare it is.
@@ -144,24 +149,27 @@ class LatticeDistribution(Distribution):
     def typical(self, weight: GridWeight) -> float:
         return max(super().typical(weight), 0.0)
 
-    def extrapolated(self, probability: float) -> float:
+    def extrapolated(self, tail: Truncation, probability: float) -> float:
         """Guess the total exceeded with some probability, from a power law through the grid's end."""
-        truncation_point = int(min(self.model.truncation_point, self.stop))
-        half, end = self.exceeds(truncation_point // 2), self.exceeds(truncation_point - 1)
+        point = int(min(tail.truncation_point, self.stop))
+        half, end = self.exceeds(point // 2), self.exceeds(point - 1)
         if not 0 < end < half < 0.5:
-            return 2.0 * truncation_point
-        return float(
-            truncation_point * np.exp(min(max(np.log(end / probability), 0) / np.log2(half / end), 600))
-        )
+            return 2.0 * point
+        return float(point * np.exp(min(max(np.log(end / probability), 0) / np.log2(half / end), 600)))
 
-    def is_known(self, weight: GridWeight, settled: float) -> bool:
-        """Say whether the tails beyond the severities' grids leave a weight's figures alone."""
+    def size_of(self, weight: GridWeight) -> tuple[float, float]:
+        """Return a typical total under a weight, and the log of its mean as a part of its largest value."""
+        if weight.far and not self.closed:
+            return max(weight.first, self.model.censored_mean), float(self._open_tail(weight).log()[0])
+        return self.typical(weight), self.mean_of(weight).log()[0] - np.log(weight.values.max(initial=1e-300))
+
+    def moving_tail(self, weight: GridWeight, settled: float) -> Truncation | None:
+        """Return a tail beyond a severity's grid that may move a weight's figures, if there is one."""
         if self.rests_on_a_guess(weight):
-            return False
+            return max(self.model.tails, key=attrgetter("guessed"))
         if settled <= self.model.truncation_point:
-            return True
-        probability = self.mean_of(weight).log()[0] - np.log(weight.values.max(initial=1e-300))
-        return truncation.harmless(self.model, settled, self.typical(weight), probability)
+            return None
+        return truncation.moving_weight(self.model, settled, *self.size_of(weight))
 
     def rests_on_a_guess(self, weight: GridWeight, order: int = 1) -> bool:
         if not self.model.truncation.guessed * weight.far:
@@ -191,7 +199,7 @@ class LatticeDistribution(Distribution):
                 judge = (weight.scale * total).reciprocal() * weight.figure
             sized = replace(own, values=own.values * (self.totals(own) / (total or 1))) if whole else own
             error = self._error(sized, None if whole else total, judge)
-            if not error.log()[0] <= judge.log()[0] + np.log(SOLVER_TOLERANCE * (50 if complement else 1)):
+            if not error.log()[0] <= judge.log()[0] + np.log(model.tolerance * (50 if complement else 1)):
                 raise Inaccurate(f"its error bound is too large for a weight from the total {own.first:,} on")
             support = size.values()[0] / max(weight.values.max(initial=1e-300), weight.far)
             if model.error > max(COMPUTED_PMF_TOLERANCE * support, 0) and not weight.judged:
@@ -277,9 +285,8 @@ class LatticeDistribution(Distribution):
         """Return each weight on the losses beyond the grids, or zeros if they add nothing to a square."""
         model, far = self.model, np.array([each.scaled_far if each else 0.0 for each in weights])
         if any(each and each.first and self.rests_on_a_guess(each, 2) for each in weights):
-            raise truncation.short_grid(
-                model, 2 * model.truncation.last, "A second moment this far out", "about"
-            )
+            tail = max(model.tails, key=attrgetter("guessed_square"))
+            raise truncation.short_grid(model, tail, 2 * tail.last, "A second moment this far out", "about")
         lacking = (
             model.truncation.square + 2 * max(self.stop, model.truncation.last) * model.truncation.excess
         )

@@ -4,8 +4,9 @@ from __future__ import annotations
 
 import weakref
 from collections.abc import Callable, Sequence
+from dataclasses import replace
 from functools import cached_property, partial, reduce
-from operator import add
+from operator import add, methodcaller
 from typing import TypeVar
 
 import numpy as np
@@ -25,7 +26,7 @@ from xalloc._kernels.pools import plan
 from xalloc._kernels.pools.chunk import Chunk, Request, Survey
 from xalloc._kernels.pools.claim_rates import ClaimRates
 from xalloc._kernels.pools.share_table import LIFT
-from xalloc._kernels.pools.truncated_tails import CountTruncation, Truncation
+from xalloc._kernels.pools.truncated_tails import CountTruncation, TruncatedTails, Truncation
 from xalloc._kernels.severities.curves import Curves, Part, log_exponential_sum
 from xalloc._kernels.tolerances import ROUND_OFF
 
@@ -49,13 +50,19 @@ class LatticeModel(Model):
         self.error += sum(
             part.error for part in self.plan.find(plan.OneClaim) + self.plan.find(plan.JointCounts)
         )
-        self.sources: list[Survey] = [reduce(add, each) for each in zip(*(s for _, s in found), strict=True)]
+        surveys = (
+            [replace(s, tails=s.tails.shifted(first)) if first and s.tails else s for s in own]
+            for first, (_, own) in zip(chunks.bounds, found, strict=False)
+        )
+        self.sources: list[Survey] = [reduce(add, each) for each in zip(*surveys, strict=True)]
         self.draws = self.plan.draws()
         self.largest = self.plan.largest(lambda n: self.sources[n].largest)
         self.has_independent_risks = any(s.rates is None for s in self.sources)
         self.censored_mean = float(sum(self.draws.mean[n] * s.mean for n, s in enumerate(self.sources)))
         self.factors = self.plan.find(plan.OneFactor)
-        self.truncation = self._truncation()
+        #: The claims beyond the grids in several summaries, which ``truncation`` adds up.
+        self.tails = list(self._truncated_tails())
+        self.truncation = sum(self.tails, Truncation())
         self.truncation_point = self.truncation.truncation_point
         shared = [CountTruncation.of(part.count) for part in self.plan.find(plan.RandomSum)]
         self.count_truncation = sum(
@@ -88,9 +95,9 @@ class LatticeModel(Model):
         chunk = Chunk(model_plan, [ClaimRates(risk, rate, curves)], 1)
         return cls(PerChunk([chunk], [0, 1], False), [chunk.survey(TILTS)], 1.0)
 
-    def _truncation(self) -> Truncation:
-        if not any(source.truncation for source in self.sources):
-            return Truncation()
+    def _truncated_tails(self) -> TruncatedTails:
+        if not any(source.tails for source in self.sources):
+            return TruncatedTails()
         most, leverage = dict.fromkeys(self.draws.mean, 1.0), dict.fromkeys(self.draws.mean, 1.0)
         for part in self.plan.find(plan.RandomSum):
             most[part.source] = float(part.count.moments()[0])
@@ -98,13 +105,11 @@ class LatticeModel(Model):
         for joint in self.plan.find(plan.JointCounts):
             most |= joint.draws().mean
             leverage |= dict.fromkeys(joint.sources, np.inf)
-        return sum(
-            (
-                s.truncation.drawn(self.draws.mean[n], most[n], leverage[n])
-                for n, s in enumerate(self.sources)
-            ),
-            Truncation(),
+        drawn = (
+            s.tails.each(methodcaller("drawn", self.draws.mean[n], most[n], leverage[n]))
+            for n, s in enumerate(self.sources)
         )
+        return sum(drawn, TruncatedTails())
 
     def summed_over_chunks(self, work: Callable[..., dict[int, T]], *args: object) -> dict[int, T]:
         """Run work that gives something for each source, and add that up over the chunks."""
@@ -208,9 +213,13 @@ class LatticeModel(Model):
                 index, values = list(loading), np.array(list(loading.values()))[:, None]
                 weights[index] += times(coefficient * values, times(values, means[index]).sum(axis=0))
         own = self.chunks.cut(others.each(self.size))
-        return self.by_risk(
+        out = self.by_risk(
             Chunk.means, [part, np.hstack([weights, self._mean_draws])], groups, others.count, own
         )
+        if part == "censored" or not any(s.tails and s.rates is not None for s in self.sources):
+            return out
+        events = self.summed_over_chunks(Chunk.merged_events, own, others.count)
+        return out + self.by_risk(Chunk.products_lacking, [events, self.draws.mean], groups, others.count)
 
     def draw_squares(self) -> Array:
         """Return the total's second moment in one draw of each source, as ``Draws`` counts it."""

@@ -14,6 +14,7 @@ from xalloc._base.dask import ByRisk, Each, PerChunk
 from xalloc._base.lattice import amounts
 from xalloc._kernels import Array
 from xalloc._kernels.pools.truncated_tails import CountTruncation, Truncation
+from xalloc._kernels.tolerances import SOLVER_TOLERANCE
 
 
 @dataclass(frozen=True)
@@ -34,6 +35,10 @@ class Model(ABC):
     largest: float
     #: The claims beyond their severities' grids, and the first total that one of them could reach.
     truncation, truncation_point = Truncation(), np.inf
+    #: The bound on a solver's relative error under which its value is kept.
+    tolerance = SOLVER_TOLERANCE
+    #: The risks' labels, for messages.
+    labels: Array | None = None
     #: The numbers of claims beyond the tables of the counts.
     count_truncation = CountTruncation()
     #: Whether some input had probabilities that are too small for floats.

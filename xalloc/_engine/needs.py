@@ -61,8 +61,9 @@ class Thresholds(Need):
 
 @dataclass(frozen=True, eq=False)
 class Totals(Need):
-    """Single totals, each to a relative ``tolerance``: some amounts, or ``slice(lowest, highest, gap)``.
+    """Single totals, which are some amounts or ``slice(lowest, highest, gap)``.
 
+    Each is found to a relative ``tolerance``, or to the model's own if that is wider.
     ``method="recursion"`` asks for the textbook recursions, as a check on the other solvers.
     """
 

@@ -4,6 +4,7 @@ from __future__ import annotations
 
 from collections.abc import Iterator, Sequence
 from dataclasses import dataclass
+from operator import attrgetter
 
 import numpy as np
 import xarray as xr
@@ -18,7 +19,7 @@ from xalloc._engine.needs import Totals
 from xalloc._engine.router import at_totals, pmf_at
 from xalloc._engine.solvers.solver import require_grid_memory
 from xalloc._engine.trial_totals import all_totals, require_repeats
-from xalloc._engine.truncation import LOG_UNDERFLOW, moved, moved_by_counts, short_grid
+from xalloc._engine.truncation import LOG_UNDERFLOW, likeliest_tail, moved, moved_by_counts, short_grid
 from xalloc._kernels import Array
 from xalloc._kernels.arithmetic.frequency_subset import tails
 from xalloc._kernels.tolerances import ROUND_OFF
@@ -49,10 +50,17 @@ def _totals_needed(model: LatticeModel, stop: int, tail: float) -> int:
     return int(np.count_nonzero(tails(pmf_at(model, totals).values()) > tail)) + 1
 
 
+def _known_end(model: LatticeModel) -> float:
+    """Return the first total that is reached by more than a few claims beyond their severities' grids."""
+    tails = sorted(model.tails, key=attrgetter("truncation_point"))
+    many = np.cumsum([tail.count for tail in tails]) > FEW_TRUNCATED
+    return tails[many.argmax()].truncation_point if many.any() else np.inf
+
+
 def _whole_size(model: LatticeModel) -> int:
     """Return the size of a grid that holds the pmf, or that ends where a severity is truncated."""
-    if model.truncation.plain_truncation_point < np.inf and model.truncation.count > FEW_TRUNCATED:
-        return int(model.truncation_point)
+    if max(model.truncation.plain_truncation_point, end := _known_end(model)) < np.inf:
+        return int(end)
     if model.largest < SHORT_SUPPORT and not model.count_truncation:
         return int(model.largest) + 1
     stop = model.reach(np.log(DEFAULT_GRID_LEFT_OUT / 50)) + 1
@@ -67,10 +75,8 @@ def _known_size(model: LatticeModel, size: int) -> int:
         size = int(
             np.flatnonzero(moved_by_counts(model, totals, pmf_at(model, totals), True)).min(initial=size)
         )
-    if size <= model.truncation_point:
+    if (size := int(min(size, _known_end(model)))) <= model.truncation_point:
         return size
-    if model.truncation.count > FEW_TRUNCATED:
-        return int(model.truncation_point)
     totals = np.arange(size)
     return int(np.flatnonzero(moved(model, totals, pmf_at(model, totals), pmf_at)).min(initial=size))
 
@@ -150,7 +156,7 @@ def _of_trials(batch: Batch, size: int | None, at: At, table: bool, repeated: bo
     return Requested(batch, models, wanted, columns)
 
 
-def _listed(batch: Batch, at: Values, table: bool, between: bool) -> Requested:
+def _listed(batch: Batch, at: Values, table: bool, between: bool, as_described: bool) -> Requested:
     columns = _named(batch, at)
     wanted = [values[0] for values in columns.values]
     steps = [
@@ -162,7 +168,10 @@ def _listed(batch: Batch, at: Values, table: bool, between: bool) -> Requested:
         )
     if table:
         batch.require_room(len(wanted[0]))
-    return Requested(batch, list(batch.models()), wanted, columns)
+    size = int(max(each.max() for each in steps)) + 2
+    return Requested(
+        batch, list(batch.models() if as_described else batch.lattice_models(size)), wanted, columns
+    )
 
 
 def _on_grid(batch: Batch, size: int | None, at: slice | None, table: bool) -> Requested:
@@ -171,7 +180,7 @@ def _on_grid(batch: Batch, size: int | None, at: slice | None, table: bool) -> R
         size = whole_number("size", size)
     if at is not None:
         first, stride, size = slice_positions(at, batch.step)
-    models = list(batch.lattice_models())
+    models = list(batch.lattice_models(size))
     if size is None:
         if table:  # before any work: the distribution may take long on a grid that could never fit
             batch.require_room(
@@ -181,9 +190,8 @@ def _on_grid(batch: Batch, size: int | None, at: slice | None, table: bool) -> R
         size = max(map(_whole_size, models))
         size, shortest = min((_known_size(model, size), n) for n, model in enumerate(models))
         if not size:
-            raise short_grid(
-                models[shortest], 2 * models[shortest].truncation.last + 2, "Even a total of 0", "well over"
-            )
+            tail = likeliest_tail(models[shortest], 0)
+            raise short_grid(models[shortest], tail, 2 * tail.last + 2, "Even a total of 0", "well over")
     if size <= first:
         raise ValueError(
             f"at={at} holds no lattice point up to {(size - 1) * batch.step:,.12g}. Give amounts, lowest "
@@ -210,7 +218,7 @@ def requested_totals(
     """Work out the totals of a call that gives a ``table`` over the risks, or else only probabilities.
 
     A ``conditional`` figure is interpolated between lattice points. Among trials it needs totals that repeat,
-    unless they were ``drawn`` from the pool itself.
+    unless they were ``drawn`` from the pool itself. All other figures are on the pool's own step.
     """
     if batch.of_trials and method == "auto":
         return _of_trials(batch, size, at, table, conditional and not drawn)
@@ -219,4 +227,4 @@ def requested_totals(
         raise ValueError("Give size= for a grid from 0 or at= for some totals, not both.")
     if at is None or isinstance(at, slice):
         return _on_grid(batch, size, at, table)
-    return _listed(batch, at, table, conditional)
+    return _listed(batch, at, table, conditional, conditional and method == "auto")

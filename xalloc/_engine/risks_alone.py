@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Callable, Iterator
-from typing import TypeVar
+from typing import TypeVar, cast
 
 import numpy as np
 import xarray as xr
@@ -13,12 +13,15 @@ from xalloc._base.lattice import step_of
 from xalloc._base.variables import split_name
 from xalloc._engine import discretization_error
 from xalloc._engine.batch import Batch
+from xalloc._engine.described.described_model import Accuracy, DescribedModel
 from xalloc._engine.lattice_model import LatticeModel
 from xalloc._engine.model import Groups
 from xalloc._kernels import Array
 from xalloc._kernels.pools.chunk import Chunk
 from xalloc._kernels.pools.event_source import Events
 from xalloc._kernels.pools.standalone_tvars import tvars_alone
+from xalloc._kernels.severities.payment_pieces import Discretization
+from xalloc._kernels.tolerances import TOTAL_TOLERANCE
 from xalloc._models.shared.kind import field_of, model_variables
 from xalloc._models.shared.step_variance import is_movable, on_step
 from xalloc._models.shared.stored_terms import TERMS
@@ -27,6 +30,8 @@ from xalloc._models.shared.stored_terms import TERMS
 EVENT_STEPS = 2000
 # The deviations of so many groups come from their covariances, which need no distribution.
 FEW_GROUPS = 300
+# In a described pool of more risks than this, they are solved alone together, on so many points in turn.
+FEW_RISKS, POINTS_ALONE = 4, 2 ** np.arange(7, 15)
 T = TypeVar("T")
 
 
@@ -55,7 +60,7 @@ def each_alone(batch: Batch, work: Callable[[xr.Dataset], T]) -> list[T]:
         else [np.flatnonzero(groups.codes == g) for g in range(groups.count)]
     )
     pools: Iterator[xr.Dataset] = (ds.isel(risk=index) for index in rows)
-    if ds.get("event_unbiased"):
+    if ds.get("event_unbiased") and not batch.described:
         pools = map(_finer, pools)
     found = []
     coarse: dict[int, discretization_error.Coarse] = {}
@@ -76,12 +81,42 @@ def on_own_steps(pool: xr.Dataset) -> tuple[xr.Dataset, xr.Variable | float]:
         return pool, 1.0
     step = step_of(pool)
     steps = named["amount"].copy(data=np.full(named["amount"].shape, step))
-    return pool.assign(amount=steps), named["amount"].astype(float).compute() / step
+    return on_step(pool.assign(amount=steps), step), named["amount"].astype(float).compute() / step
 
 
 def _all_alone(model: LatticeModel, level: float) -> Array:
     means, variances = model.means(Groups(None, model.size))[:, 0], model.variances()[:, 0]
     return model.chunks.then(tvars_alone, float(level), means, variances).gather()[0] * model.step
+
+
+def _described_alone(ds: xr.Dataset, level: float, accuracy: Accuracy) -> Array:
+    """Solve the risks of about one size together, on ever finer steps. NaN marks those that do not settle."""
+    (whole,), out = Batch(ds).models(), np.full(ds.sizes["risk"], np.nan)
+    assert isinstance(whole, DescribedModel)
+    if not 0 < level < 1 or len(out) <= FEW_RISKS:
+        return out
+    if any(isinstance(source, Events) for source in whole.moments.chunks.items[0].sources.single.values()):
+        return out
+    means, variances = whole.means(Groups(None, whole.size))[:, 0], whole.variances()[:, 0]
+    # No TVaR is above Markov's bound or Cantelli's, and no quantile above its TVaR.
+    bound = np.fmin(means / (1 - level), means + np.sqrt(variances * level / (1 - level)))
+    out[bound == 0], known = 0.0, (bound > 0) & (bound < np.inf)
+    sizes = np.ceil(np.log2(bound, where=known, out=np.zeros(len(out))) / 2)
+    for size in np.unique(sizes[known]).tolist():
+        left, before = np.flatnonzero(known & (sizes == size)), None
+        for points in POINTS_ALONE:
+            (own,), step = Batch(ds.isel(risk=left)).models(), 4.0**size / points
+            assert isinstance(own, DescribedModel)
+            (chunk,) = own.lattice(step, Discretization(points + 1.0, False)).chunks.items
+            found = step * tvars_alone(chunk, level, means[left] / step, variances[left] / step**2)
+            error = np.abs(found / before - 1) if before is not None else np.full(len(left), np.inf)
+            done = error <= TOTAL_TOLERANCE
+            out[left[done]], left, before = found[done], left[~done], found[~done]
+            if done.any():
+                accuracy.add(step, part_error=float(error[done].max()))
+            if not len(left):
+                break
+    return out
 
 
 def standalone_tvars(batch: Batch, level: float) -> list[ByRisk] | None:
@@ -90,6 +125,11 @@ def standalone_tvars(batch: Batch, level: float) -> list[ByRisk] | None:
         return [model.tvars_alone(level, batch.groups) for model in batch.trial_models()]
     if batch.by is not None:
         return None
+    if batch.described:
+        return [
+            _described_alone(batch.ds.isel(index).compute(), level, batch.accuracy)
+            for index in batch.indexes()
+        ]
     return [_all_alone(model, level) for model in Batch(batch.ds.compute()).lattice_models()]
 
 
@@ -105,6 +145,8 @@ def standalone_deviations(batch: Batch, judged: bool) -> list[ByRisk] | None:
     """
     if batch.of_trials:
         return [model.variances(batch.groups) ** 0.5 for model in batch.trial_models()]
+    if batch.by is None and batch.described:
+        return [deviation_of(cast(DescribedModel, model).variances()) for model in batch.models()]
     if batch.by is None:
         with discretization_error.collect_step_warnings():
             found = [deviation_of(model.variances()) * model.step for model in batch.lattice_models()]

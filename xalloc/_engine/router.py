@@ -32,7 +32,6 @@ from xalloc._kernels import Array
 from xalloc._kernels.arithmetic.series import ZERO, Series
 from xalloc._kernels.counts.count_family import Family
 from xalloc._kernels.joint.joint_tail import Tail
-from xalloc._kernels.tolerances import SOLVER_TOLERANCE
 
 logger = logging.getLogger("xalloc")
 
@@ -127,8 +126,8 @@ def at_totals(model: Model, need: Totals) -> Distribution:
     if not isinstance(model, LatticeModel):
         return solve(model, need, lambda found: found)
     totals = need.totals[: np.searchsorted(need.totals, int(min(model.largest, 2**61)), "right")]
-    need = replace(need, at=totals)
-    if len(totals) and not need.order and need.method == "auto" and need.tolerance == SOLVER_TOLERANCE:
+    need = replace(need, at=totals, tolerance=max(need.tolerance, model.tolerance))
+    if len(totals) and not need.order and need.method == "auto" and need.tolerance == model.tolerance:
         known = model.memo.get("pmf")
         if not known or totals[-1] >= len(known.values):
             known = _known_pmf(model, need) if totals[-1] - totals[0] == len(totals) - 1 else None

@@ -16,9 +16,17 @@ from xalloc._engine.router import at_totals, pmf_at
 from xalloc._engine.single_totals import refuse_early
 from xalloc._engine.trial_model import TrialModel
 from xalloc._engine.trial_totals import warn_unless_repeated
-from xalloc._engine.truncation import moved, moved_by_counts, short_grid, warn_of_counts
+from xalloc._engine.truncation import (
+    blamed,
+    likeliest_tail,
+    moved,
+    moved_by_counts,
+    short_grid,
+    warn_of_counts,
+)
 from xalloc._kernels import Array
-from xalloc._kernels.tolerances import TAIL_MARGIN, TRUNCATION_TOLERANCE
+from xalloc._kernels.pools.truncated_tails import Truncation
+from xalloc._kernels.tolerances import TAIL_MARGIN
 
 # Entries of the table of shares that are held at once while it is scanned.
 SCANNED = 2**24
@@ -48,7 +56,8 @@ class Retained(NamedTuple):
 
 def _of_trials(model: TrialModel, attachment: float) -> Retained:
     found = model.sorted
-    warn_unless_repeated(found, "each member's cap rests on two trials", "Use layer to share the cover")
+    if not model.exhaustive:
+        warn_unless_repeated(found, "each member's cap rests on two trials", "Use layer to share the cover")
     count, pmf = found.count_to(attachment), found.mass / model.weight.sum()
     if found.find(np.array(attachment)) < 0:
         return Retained(attachment, found.k[: count + 1], pmf[: count + 1])
@@ -71,7 +80,12 @@ def _on_lattice(model: LatticeModel, attachment: float) -> Retained:
         )
     totals = totals[: np.searchsorted(totals, attachment) + 1]
     if moved(model, np.arange(totals[-1] + 1), pmf[: totals[-1] + 1], pmf_at).any():
-        raise short_grid(model, totals[-1] + 1, f"The attachment {attachment * model.step:,.12g}")
+        raise short_grid(
+            model,
+            likeliest_tail(model, totals[-1]),
+            totals[-1] + 1,
+            f"The attachment {attachment * model.step:,.12g}",
+        )
     last, known = totals[-2:], 1.0
     if model.count_truncation and (
         last[-1] >= model.largest or moved_by_counts(model, last, pmf[last], False).any()
@@ -86,18 +100,27 @@ def _on_lattice(model: LatticeModel, attachment: float) -> Retained:
 def totals_up_to(model: Model, attachment: float) -> Retained:
     steps = float(model.in_steps(attachment))
     if isinstance(model, TrialModel):
-        return _of_trials(model, min(steps, model.largest))
+        return _of_trials(model, min(steps, model.sorted.k[-1]))
     assert isinstance(model, LatticeModel)
     if model.truncation and steps > model.largest:
-        raise short_grid(model, steps + 1, "An attachment")
+        raise short_grid(model, likeliest_tail(model), steps + 1, "An attachment")
     return _on_lattice(model, min(steps, model.largest))
+
+
+def shares_at_point_masses(model: Model, attachment: float, groups: Groups) -> Iterator[ByRisk]:
+    """Yield the shares of a described model's point masses up to an amount, which its lattice blurs."""
+    if lattice := model.memo.get("point_masses", lambda: None)():
+        pmf = pmf_at(lattice, np.arange(int(lattice.in_steps(attachment)) + 1))
+        for table, _ in scan_shares(lattice, lattice.in_amounts(np.flatnonzero(pmf.mantissa)), groups):
+            yield table
 
 
 def _totals_with_weight(model: Model) -> Array:
     if isinstance(model, TrialModel):
-        warn_unless_repeated(
-            model.sorted, "pooling seems to remove nothing", "Use covariance or tail_variance"
-        )
+        if not model.exhaustive:
+            warn_unless_repeated(
+                model.sorted, "pooling seems to remove nothing", "Use covariance or tail_variance"
+            )
         return model.sorted.k
     assert isinstance(model, LatticeModel)
     end = max(model.reach(log_held(model, 0.0)), 1)
@@ -108,18 +131,19 @@ def _totals_with_weight(model: Model) -> Array:
 def variance_of_shares(model: Model, groups: Groups) -> ByRisk:
     """Return ``Var[E[X | S]]`` as one column."""
     if isinstance(model, LatticeModel) and model.truncation:
-        truncation, whole = model.truncation, model.mean_square()
+        whole = model.mean_square()
         if whole == np.inf:
             infinite = np.isinf(model.variances()) if groups.codes is None else True
             return np.where(infinite, np.inf, np.nan) * np.ones((groups.count, 1))
-        # The square of such a claim may all fall to one risk, whose share varies little otherwise.
-        unseen = (
-            truncation.square
-            + 2 * truncation.last * truncation.excess
-            + truncation.count * truncation.last**2
-        ) * groups.count
-        if not unseen <= 2 * TRUNCATION_TOLERANCE * (whole - model.mean() ** 2):
-            raise short_grid(model, 4 * truncation.last, "The standard deviation of the shares", "about")
+        spread = 2 * (whole - model.mean() ** 2) / groups.count
+
+        def change(tail: Truncation) -> float:
+            """The square of such a claim may all fall to one risk, whose share varies little otherwise."""
+            unseen = tail.square + 2 * tail.last * tail.excess + tail.count * tail.last**2
+            return unseen / spread if spread > 0 else np.inf
+
+        if tail := blamed(model, change):
+            raise short_grid(model, tail, 4 * tail.last, "The standard deviation of the shares", "about")
     centre, variance = model.means(groups) * model.step, np.zeros(groups.count)
     for table, pmf in scan_shares(model, _totals_with_weight(model), groups):
         variance = variance + (table - centre) ** 2 @ pmf

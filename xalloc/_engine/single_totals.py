@@ -12,6 +12,7 @@ from xalloc._engine.lattice_model import LatticeModel
 from xalloc._engine.model import Model
 from xalloc._engine.router import pmf_at
 from xalloc._engine.truncation import (
+    likeliest_tail,
     longer_grid,
     moved,
     moved_by_counts,
@@ -29,16 +30,16 @@ FAR_RARER = -25.0
 
 def refuse_early(model: Model, top: float) -> None:
     """Spend no work on a total, in steps, that is itself far rarer than a claim beyond a grid."""
-    if (
-        isinstance(model, LatticeModel)
-        and np.ceil(top) >= model.truncation.plain_truncation_point
-        and model.log_bound(top) < np.log(model.truncation.count) + FAR_RARER
-    ):
+    if not isinstance(model, LatticeModel) or np.ceil(top) < model.truncation.plain_truncation_point:
+        return
+    if model.log_bound(top) < np.log(likeliest_tail(model, np.ceil(top)).count) + FAR_RARER:
         raise _short(model, top)
 
 
-def _short(model: Model, top: float) -> ValueError:
-    return short_grid(model, np.ceil(top) + 1, f"The total {top * model.step:,.12g}")
+def _short(model: LatticeModel, top: float) -> ValueError:
+    return short_grid(
+        model, likeliest_tail(model, np.ceil(top)), np.ceil(top) + 1, f"The total {top * model.step:,.12g}"
+    )
 
 
 class SingleTotals:
@@ -69,7 +70,7 @@ class SingleTotals:
             if last >= model.truncation.plain_truncation_point:
                 raise _short(model, self.at.max())
             what = f"{len(lost):,} totals from {first * model.step:,.12g} on are NaN. The last of them"
-            warn(longer_grid(model, last + 1, what))
+            warn(longer_grid(model, likeliest_tail(model, last), last + 1, what))
             factor[lost] = np.nan
         if model.count_truncation and len(
             lost := np.flatnonzero(moved_by_counts(model, self.totals, pmf, in_floats))

@@ -6,9 +6,10 @@ or is NaN with a warning.
 
 from __future__ import annotations
 
+from abc import ABC, abstractmethod
 from collections.abc import Callable, Sequence
 from dataclasses import KW_ONLY, dataclass, replace
-from typing import TypeVar
+from typing import Any, TypeAlias, TypeVar
 
 import numpy as np
 from numpy.typing import ArrayLike
@@ -26,10 +27,11 @@ from xalloc._engine.pricing.quoted_layers import QuotedLayers
 from xalloc._engine.pricing.quotes import PlacedQuote
 from xalloc._engine.router import at_totals, pmf_at, solve
 from xalloc._engine.single_totals import SingleTotals
-from xalloc._engine.truncation import longer_grid, moved, short_grid
+from xalloc._engine.truncation import blamed, change_of_weight, likeliest_tail, longer_grid, moved, short_grid
 from xalloc._kernels import Array
 from xalloc._kernels.arithmetic.infinities import times
 from xalloc._kernels.arithmetic.series import Series
+from xalloc._kernels.pools.truncated_tails import Truncation
 from xalloc._kernels.tolerances import COMPUTED_PMF_TOLERANCE, TRUNCATION_TOLERANCE
 
 Answer = TypeVar("Answer")
@@ -85,8 +87,67 @@ def _scaled(table: ByRisk, factor: Array) -> ByRisk:
     return table
 
 
-class Solution:
+#: A `Weight`, or what a solution's own methods gave for one. None has a figure of NaN.
+AnyWeight: TypeAlias = Any
+
+
+class Solution(ABC):
     """It answers what was in its need. Any method may raise `Inaccurate`, which `evaluate` catches."""
+
+    @abstractmethod
+    def pmf(self, at: ArrayLike | slice, log: bool = False) -> Bounded:
+        """Return ``P(S = at)``, or its logarithm with the error of the probability itself."""
+
+    @abstractmethod
+    def cdf(self, at: ArrayLike, upper: bool = False) -> Bounded:
+        """Return ``P(S <= at)``, or if ``upper`` ``P(S > at)``."""
+
+    @abstractmethod
+    def support(self) -> tuple[Array, Array]:
+        """Return the totals that were solved and their probabilities, which may have absolute noise."""
+
+    @abstractmethod
+    def quantile(self, level: float) -> float:
+        """Return ``min{s: P(S <= s) >= level}``. It is NaN if the round-off of a computed pmf hides it."""
+
+    @abstractmethod
+    def at_level(self, level: float) -> AnyWeight:
+        """Return the weight that conditions on the total being that quantile."""
+
+    @abstractmethod
+    def above_level(self, level: float) -> AnyWeight:
+        """Return the weight that conditions on the worst ``1 - level`` of the years.
+
+        Of those at the quantile, it takes the part ``(P(S <= quantile) - level) / P(S = quantile)``.
+        """
+
+    @abstractmethod
+    def distorted(self, g: Distortion) -> AnyWeight:
+        """Return the weight ``(g(P(S >= s)) - g(P(S > s))) / P(S = s)``."""
+
+    @abstractmethod
+    def expect(self, weights: Sequence[AnyWeight], groups: Groups, order: int = 1) -> ByRisk:
+        """Return ``E[X w(S)]``, with a column for each weight.
+
+        To the second order it is ``Cov[X_g, X_h]`` under each conditional weight, along a last axis.
+        """
+
+    @abstractmethod
+    def covariance_with_total(self, weights: Sequence[Weight], groups: Groups) -> ByRisk:
+        """Return ``Cov[X, S]`` under each conditional weight, which needs only first moments."""
+
+    @abstractmethod
+    def at(
+        self, totals: ArrayLike | slice, groups: Groups, order: int = 1, conditional: bool = True
+    ) -> ByRisk:
+        """Return ``E[X | S = total]``, or to the second order ``Var[X | S = total]``; NaN if impossible.
+
+        Unless it is ``conditional``, it is ``E[X 1{S = total}]``.
+        """
+
+
+class GridSolution(Solution):
+    """The solution on one lattice, or on one set of trials."""
 
     def __init__(self, distribution: Distribution, need: Need, asked: SingleTotals | None = None) -> None:
         self._distribution, self._model, self._need, self._asked = (
@@ -96,17 +157,20 @@ class Solution:
             asked,
         )
 
+    @property
+    def step(self) -> float:
+        return self._model.step
+
     def _totals(self, at: ArrayLike | slice) -> SingleTotals:
         if self._asked and isinstance(self._need, Totals) and at is self._need.at:
             return self._asked
         asked = SingleTotals(
             self._model, at if isinstance(at, slice) else np.atleast_1d(np.asarray(at, dtype=float))
         )
-        self._distribution.require_digits(Totals(asked.totals))
+        self._distribution.require_digits(Totals(asked.totals, self._model.tolerance))
         return asked
 
     def pmf(self, at: ArrayLike | slice, log: bool = False) -> Bounded:
-        """Return ``P(S = at)``, or its logarithm with the error of the probability itself."""
         asked = self._totals(at)
         distribution = self._distribution.probabilities(asked.totals)
         values = (distribution.log() if log else distribution.values()) * asked.known(distribution, not log)
@@ -116,7 +180,6 @@ class Solution:
         )
 
     def cdf(self, at: ArrayLike, upper: bool = False) -> Bounded:
-        """Return ``P(S <= at)``, or if ``upper`` ``P(S > at)``."""
         distribution, totals = self._distribution, np.atleast_1d(self._model.in_steps(at)).tolist()
 
         def side(total: float) -> GridWeight:
@@ -137,11 +200,9 @@ class Solution:
         )
 
     def support(self) -> tuple[Array, Array]:
-        """Return the totals that were solved and their probabilities, which may have absolute noise."""
         return self._model.in_amounts(self._distribution.k), self._distribution.pmf
 
     def quantile(self, level: float) -> float:
-        """Return ``min{s: P(S <= s) >= level}``. It is NaN if the round-off of a computed pmf hides it."""
         model, exact = self._model, isinstance(self._need, Levels) and self._need.exact
         if level == 1 and (model.largest == np.inf or model.truncation or model.count_truncation):
             return np.inf
@@ -152,11 +213,10 @@ class Solution:
             else float(model.in_amounts(total))
         )
 
-    def above_level(self, level: float) -> Weight:
-        """Return the weight that conditions on the worst ``1 - level`` of the years.
+    def at_level(self, level: float) -> Weight:
+        return Weight.at(self.quantile(level))
 
-        Of those at the quantile, it takes the part ``(P(S <= quantile) - level) / P(S = quantile)``.
-        """
+    def above_level(self, level: float) -> Weight:
         if level in (0, 1):
             return Weight.at(self.quantile(1)) if level else Weight()
         distribution = self._distribution
@@ -166,7 +226,6 @@ class Solution:
         return Weight(float(self._model.in_amounts(total)), atom=part, scale=1 / (1 - level))
 
     def distorted(self, g: Distortion) -> Weight | GridWeight | None:
-        """Return the weight ``(g(P(S >= s)) - g(P(S > s))) / P(S = s)``."""
         if g.mass and self._model.largest == np.inf:
             return Weight.at(np.inf)
         return distorted_weight(self._distribution, g)
@@ -182,10 +241,6 @@ class Solution:
             raise Inaccurate(reason)
 
     def expect(self, weights: Sequence[Weight | GridWeight | None], groups: Groups, order: int = 1) -> ByRisk:
-        """Return ``E[X w(S)]``, with a column for each weight.
-
-        To the second order it is ``Cov[X_g, X_h]`` under each conditional weight, along a last axis.
-        """
         if order == 2:
             return self._distribution.covariances(self._placed(weights, groups), groups)
         endless = np.array([isinstance(w, Weight) and w.lower == np.inf and bool(w.atom) for w in weights])
@@ -198,16 +253,11 @@ class Solution:
         return np.concatenate([at_end, others], axis=1)[:, np.cumsum(~endless) * ~endless]
 
     def covariance_with_total(self, weights: Sequence[Weight], groups: Groups) -> ByRisk:
-        """Return ``Cov[X, S]`` under each conditional weight, which needs only first moments."""
         return self._distribution.covariances_with_total(self._placed(weights, groups), groups)
 
     def at(
         self, totals: ArrayLike | slice, groups: Groups, order: int = 1, conditional: bool = True
     ) -> ByRisk:
-        """Return ``E[X | S = total]``, or to the second order ``Var[X | S = total]``; NaN if impossible.
-
-        Unless it is ``conditional``, it is ``E[X 1{S = total}]``.
-        """
         asked = self._totals(totals)
         table, distribution = self._distribution.shares(asked.totals, groups)
         if order == 2:
@@ -228,7 +278,11 @@ class Solution:
             and model.truncation.capped
             and not model.count_truncation
         ):
-            warn(longer_grid(model, 2 * model.truncation.last, "The level 1 is NaN, as it", "about"))
+            warn(
+                longer_grid(
+                    model, model.truncation, 2 * model.truncation.last, "The level 1 is NaN, as it", "about"
+                )
+            )
             return np.full((groups.count, 1), np.nan)
         return times(model.means(groups), np.inf)
 
@@ -264,60 +318,62 @@ class Solution:
         return replace(found, scale=Series.of(weight.scale))
 
     def _require_point(self, distribution: LatticeDistribution, point: GridWeight | None, total: int) -> None:
-        if (
-            point is None
-            or moved(distribution.model, np.array([total]), distribution.mean_of(point), pmf_at)[0]
-        ):
-            raise self._too_short(
-                distribution, total + 1, f"The total {total * distribution.model.step:,.12g}"
-            )
+        model = distribution.model
+        if point is None or moved(model, np.array([total]), distribution.mean_of(point), pmf_at)[0]:
+            what = f"The total {total * model.step:,.12g}"
+            raise self._too_short(distribution, likeliest_tail(model, total), total + 1, what)
 
     def _require_known(
         self, distribution: LatticeDistribution, weight: Weight, found: GridWeight, end: float, shared: bool
     ) -> None:
         """Refuse a weight that truncated tails may move. With no function, it is constant after ``end``."""
         model = distribution.model
-        if not weight.function:
-            if not distribution.is_known(found, np.floor(end) + 1):
-                raise self._too_short(
-                    distribution, np.floor(end) + 1, f"{weight.name} {end * model.step:,.12g}"
-                )
+        if not (function := weight.function):
+            if tail := distribution.moving_tail(found, np.floor(end) + 1):
+                what = f"{weight.name} {end * model.step:,.12g}"
+                raise self._too_short(distribution, tail, np.floor(end) + 1, what)
             return
-        if distribution.is_known(found, np.inf):
+        if not distribution.moving_tail(found, np.inf):
             return
         straight, lower = model.in_steps([weight.linear_from, weight.lower]).tolist()
         top = max(np.ceil(straight), np.floor(lower) + 1)
-        if top > model.truncation_point:
-            raise short_grid(model, top, f"{weight.name} {top * model.step:,.12g}")
-        # The pool's own figure is now exact, but a loss beyond the truncation point is shared as if it were
-        # at the truncation point.
-        constant = abs(float(weight.function(model.in_amounts([top]))[0]) - weight.limit) * top
-        unknown = constant * (
-            distribution.pmf @ np.maximum(1 - model.truncation_point / np.maximum(distribution.k, 1), 0)
-        )
-        figure = float(
-            distribution.mean_of(replace(found, values=found.values * distribution.totals(found))).values()[0]
-        )
-        if shared and unknown > TRUNCATION_TOLERANCE * max(
-            figure, model.truncation.excess if weight.limit else 0
-        ):
-            needed = model.truncation_point * 1.5 * np.sqrt(unknown / (TRUNCATION_TOLERANCE * figure))
-            raise short_grid(model, needed, "Sharing this layer in proportion to losses", "about")
+        total, log_probability = distribution.size_of(found)
+        sized = replace(found, values=found.values * distribution.totals(found))
+        figure = float(distribution.mean_of(sized).values()[0])
 
-    def _too_short(self, distribution: LatticeDistribution, needed: float, what: str) -> ValueError:
+        def change(tail: Truncation) -> float:
+            bound = np.inf if tail.guessed else change_of_weight(model, tail, np.inf, total, log_probability)
+            if top > tail.truncation_point:
+                return bound
+            # The pool's own figure is now exact, but a loss beyond the truncation point is shared as if it
+            # were at the truncation point.
+            constant = abs(float(function(model.in_amounts([top]))[0]) - weight.limit) * top
+            beyond = distribution.pmf @ np.maximum(
+                1 - tail.truncation_point / np.maximum(distribution.k, 1), 0
+            )
+            whole = max(figure, model.truncation.excess if weight.limit else 0)
+            return float(np.fmin(bound, constant * beyond / whole)) if shared and constant * beyond else 0.0
+
+        if not (tail := blamed(model, change)):
+            return
+        if top > tail.truncation_point:
+            raise short_grid(model, tail, top, f"{weight.name} {top * model.step:,.12g}")
+        needed = tail.truncation_point * 1.5 * np.sqrt(change(tail) / TRUNCATION_TOLERANCE)
+        raise short_grid(model, tail, needed, "Sharing this layer in proportion to losses", "about")
+
+    def _too_short(
+        self, distribution: LatticeDistribution, tail: Truncation, needed: float, what: str
+    ) -> ValueError:
         if not isinstance(self._need, Levels):
-            return short_grid(distribution.model, needed, what)
+            return short_grid(distribution.model, tail, needed, what)
         level = self._need.levels[self._need.levels < 1].max()
-        needed = 1.5 * max(distribution.quantile(level), distribution.extrapolated(1 - level))
-        return short_grid(distribution.model, needed, f"The level {level:.15g}", "about")
+        needed = 1.5 * max(distribution.quantile(level), distribution.extrapolated(tail, 1 - level))
+        return short_grid(distribution.model, tail, needed, f"The level {level:.15g}", "about")
 
 
-def evaluate(model: Model, need: Need, measure: Callable[[Solution], Answer]) -> Answer:
-    """Return a measure of the first solution that is accurate enough for it.
-
-    The measure may run more than once, so it should have no effect but its result until its last step.
-    """
+def on_grid(model: Model, need: Need, measure: Callable[[GridSolution], Answer]) -> Answer:
+    """Return a measure of a lattice or of trials, from the first solver that is accurate enough for it."""
     if isinstance(need, Totals):
         asked = SingleTotals(model, need.at)
-        return measure(Solution(at_totals(model, replace(need, at=asked.totals)), need, asked))
-    return solve(model, need.in_steps(model), lambda distribution: measure(Solution(distribution, need)))
+        return measure(GridSolution(at_totals(model, replace(need, at=asked.totals)), need, asked))
+    return solve(model, need.in_steps(model), lambda distribution: measure(GridSolution(distribution, need)))

@@ -29,11 +29,16 @@ def _of_rows(chunk: Trials, work: Callable[..., Array], *args: object) -> Array:
 
 
 class TrialModel(Model):
-    """Trials with some ``totals``, and probabilities in proportion to ``weight``. Its step is 1."""
+    """Trials with some ``totals``, and probabilities in proportion to ``weight``. Its step is 1.
 
-    def __init__(self, chunks: PerChunk, totals: TrialTotals, weight: Array) -> None:
+    They are ``exhaustive`` if they are every outcome of a model, and not a sample of it.
+    """
+
+    def __init__(
+        self, chunks: PerChunk, totals: TrialTotals, weight: Array, exhaustive: bool = False
+    ) -> None:
         super().__init__(chunks, 1.0)
-        self.totals, self.weight = totals, weight
+        self.totals, self.weight, self.exhaustive = totals, weight, exhaustive
         self.largest = float(SortedTotals(totals, weight, np.inf).k[-1])
 
     def in_steps(self, amounts: ArrayLike) -> Array:

@@ -12,7 +12,7 @@ from typing import Any
 
 import numpy as np
 
-from xalloc._base.errors import warn
+from xalloc._base.errors import listing, warn
 from xalloc._engine.lattice_model import LatticeModel
 from xalloc._engine.model import Groups, Model
 from xalloc._kernels import Array
@@ -40,59 +40,97 @@ NO_SECOND_MOMENT = (
 Probabilities = Callable[[LatticeModel, Array], Series]
 
 
-def longer_grid(model: Model, needed: float, what: str, about: str = "at least") -> str:
+class ShortGrid(ValueError):
+    """A figure depends on claims beyond a severity's grid."""
+
+
+def _whose(model: Model, tail: Truncation) -> str:
+    if model.labels is None or tail.risk is None:
+        return "one"
+    return f"that of risk {listing(model.labels[[tail.risk]])}"
+
+
+def longer_grid(model: Model, tail: Truncation, needed: float, what: str, about: str = "at least") -> str:
     cause = (
-        f"{what} needs a longer severity grid: one has mass beyond its last point, "
-        f"{(model.truncation_point - 1) * model.step:,.12g}, where its distribution is unknown."
+        f"{what} needs a longer severity grid: {_whose(model, tail)} has mass beyond its last point, "
+        f"{(tail.truncation_point - 1) * model.step:,.12g}, where its distribution is unknown."
     )
+    described = "Or give xalloc.pool the SciPy distribution itself, with no step."
     if not needed < MOST_POINTS:
-        return f"{cause} No size may be enough, so give the severity a limit."
+        return f"{cause} No size may be enough, so give the severity a limit. {described}"
     size = math.ceil(needed)
     return (
-        f"{cause} Make it with {about} "
-        f"size={size} (amounts to {(size - 1) * model.step:,.12g}), with a larger step, or with a limit."
+        f"{cause} Make it with {about} size={size} (amounts to {(size - 1) * model.step:,.12g}), "
+        f"with a larger step, or with a limit. {described}"
     )
 
 
-def short_grid(model: Model, needed: float, what: str, about: str = "at least") -> ValueError:
-    return ValueError(longer_grid(model, needed, what, about))
+def short_grid(
+    model: Model, tail: Truncation, needed: float, what: str, about: str = "at least"
+) -> ShortGrid:
+    return ShortGrid(longer_grid(model, tail, needed, what, about))
 
 
-def concentration(model: LatticeModel, loss: Array | float, total: Array | float) -> Array:
+def likeliest_tail(model: LatticeModel, up_to: float = np.inf) -> Truncation:
+    """Return the tail with the most claims, among those that start by a total."""
+    return max(model.tails, key=lambda tail: (tail.truncation_point <= up_to, tail.count))
+
+
+def blamed(model: LatticeModel, change: Callable[[Truncation], float]) -> Truncation | None:
+    """Return the tail that may move a figure most, or None if together they leave it within the tolerance.
+
+    ``change`` bounds what some claims beyond their grids do to the figure, as a part of it.
+    """
+    if not model.truncation or change(model.truncation) <= TRUNCATION_TOLERANCE:
+        return None
+    if len(model.tails) == 1:
+        return model.truncation
+    changes = np.array([change(tail) for tail in model.tails])
+    return None if changes.sum() <= TRUNCATION_TOLERANCE else model.tails[int(changes.argmax())]
+
+
+def concentration(model: LatticeModel, tail: Truncation, loss: Array | float, total: Array | float) -> Array:
     """Return how much a share may move, relatively, for each unit of relative probability of such a claim.
 
     The claim puts ``loss`` on one risk, whose share of ``total`` is otherwise in line with its mean.
     """
     mean = max(model.censored_mean, 1e-300)
     with np.errstate(over="ignore"):
-        return max(model.truncation.density * mean / model.truncation.count, 1) * np.maximum(
-            loss / np.clip(total, 1e-300, mean), 1
-        )
+        return max(tail.density * mean / tail.count, 1) * np.maximum(loss / np.clip(total, 1e-300, mean), 1)
 
 
-def _log_probability(model: LatticeModel, totals: Array | float) -> Array:
+def _log_probability(model: LatticeModel, tail: Truncation, totals: Array | float) -> Array:
     """Bound the log probability that there is such a claim, and a total of at most each of these."""
-    truncation, below = model.truncation, model.cumulants.log_below
+    below = model.cumulants.log_below
     with np.errstate(invalid="ignore"):
         return np.fmin(
-            np.log(truncation.most) + below(totals),
-            np.log(truncation.leverage) + below(totals - truncation.truncation_point),
+            np.log(tail.most) + below(totals), np.log(tail.leverage) + below(totals - tail.truncation_point)
         )
 
 
-def harmless(model: LatticeModel, settled: float, total: float, log_probability: float) -> bool:
-    """Judge a weight of at most 1 and mean ``exp(log_chance)``, on totals of about ``total``.
+def change_of_weight(
+    model: LatticeModel, tail: Truncation, settled: float, total: float, log_probability: float
+) -> float:
+    """Bound the change under a weight of at most 1 and mean ``exp(log_probability)``, near a ``total``.
 
     From ``settled`` on it is constant, so that a larger loss changes only its own mean.
     """
-    if settled <= model.truncation_point:
-        return True
-    loss = np.fmin(settled, total + model.truncation.last + model.truncation.excess / model.truncation.count)
-    allowed = log_probability + np.log(TRUNCATION_TOLERANCE) - np.log(concentration(model, loss, total))
-    return bool(
-        np.log(model.truncation.count) <= allowed
-        or (settled < np.inf and _log_probability(model, settled - 1) <= allowed)
-    )
+    if settled <= tail.truncation_point:
+        return 0.0
+    loss = np.fmin(settled, total + tail.last + tail.excess / tail.count)
+    with np.errstate(over="ignore", invalid="ignore"):
+        beside = np.log(concentration(model, tail, loss, total)) - log_probability
+        change = np.exp(np.log(tail.count) + beside)
+        if settled < np.inf and not change <= TRUNCATION_TOLERANCE / len(model.tails):
+            change = np.fmin(change, np.exp(_log_probability(model, tail, settled - 1) + beside))
+    return float(change)
+
+
+def moving_weight(
+    model: LatticeModel, settled: float, total: float, log_probability: float
+) -> Truncation | None:
+    """Return the tail that is to blame, if the figures under such a weight may have moved by too much."""
+    return blamed(model, lambda tail: change_of_weight(model, tail, settled, total, log_probability))
 
 
 def guess_matters(model: LatticeModel, probability: float, total: float, order: int = 1) -> bool:
@@ -116,32 +154,40 @@ def _highest(model: LatticeModel, totals: Array, floor: float, pmf_at: Probabili
     return np.maximum.accumulate(np.append(floor, logs))[(totals - first + 1).clip(0)]
 
 
-def moved(model: LatticeModel, totals: Array, pmf: Series, pmf_at: Probabilities) -> Array:
-    """Mark the rising totals whose probabilities, or shares, may have moved by too much."""
-    truncation, out = model.truncation, np.zeros(len(totals), dtype=bool)
-    first = int(np.searchsorted(totals, int(min(truncation.truncation_point, 2**62))))
-    if first == len(totals):
-        return out
-    allowed = (
-        pmf[first:].log()
-        + np.log(TRUNCATION_TOLERANCE)
-        - np.log(concentration(model, totals[first:], totals[first:]))
-    )
-    index = np.flatnonzero(np.log(truncation.count) > allowed)
+def _moved_by(
+    model: LatticeModel, tail: Truncation, totals: Array, logs: Array, pmf_at: Probabilities
+) -> Array:
+    """Find the rising totals that a tail may move by more than some probabilities, which are in logs."""
+    first = int(np.searchsorted(totals, int(min(tail.truncation_point, 2**62))))
+    totals = totals[first:]
+    allowed = logs[first:] - np.log(concentration(model, tail, totals, totals))
+    index = np.flatnonzero(np.log(tail.count) > allowed)
     if len(index):
-        index = index[_log_probability(model, totals[first:][index]) > allowed[index]]
-    if len(index) and truncation.leverage < np.inf:
+        index = index[_log_probability(model, tail, totals[index]) > allowed[index]]
+    if len(index) and tail.leverage < np.inf:
         # Such a claim gives a total only if all the others give some total that is lower by the truncation
         # point.
-        rest = np.minimum(totals[first:][index] - truncation.truncation_point, model.reach(-50.0)).astype(
-            np.intp
+        others = totals[index] - tail.truncation_point
+        rest = np.minimum(others, model.reach(-50.0)).astype(np.intp)
+        highest = _highest(model, rest, allowed[index].min() - np.log(tail.leverage) - 1, pmf_at)
+        highest = np.where(rest < others, np.maximum(highest, -50.0), highest)
+        index = index[np.log(tail.leverage) + highest > allowed[index]]
+    return first + index
+
+
+def moved(model: LatticeModel, totals: Array, pmf: Series, pmf_at: Probabilities) -> Array:
+    """Mark the rising totals whose probabilities, or shares, may have moved by too much."""
+    out = np.zeros(len(totals), dtype=bool)
+    if not len(totals) or totals[-1] < model.truncation_point:
+        return out
+    logs = pmf.log() + np.log(TRUNCATION_TOLERANCE)
+    own = _moved_by(model, model.truncation, totals, logs, pmf_at)
+    if len(own) and (count := len(model.tails)) > 1:
+        each = (
+            _moved_by(model, tail, totals[own], logs[own] - np.log(count), pmf_at) for tail in model.tails
         )
-        highest = _highest(model, rest, allowed[index].min() - np.log(truncation.leverage) - 1, pmf_at)
-        highest = np.where(
-            rest < totals[first:][index] - truncation.truncation_point, np.maximum(highest, -50.0), highest
-        )
-        index = index[np.log(truncation.leverage) + highest > allowed[index]]
-    out[first + index] = True
+        own = own[np.concatenate([*each])]
+    out[own] = True
     return out
 
 
@@ -151,14 +197,15 @@ def tail_shape(truncation: Truncation) -> float:
     return max((1 - 1 / max(spread, 1)) / 2, 1e-3) if spread < np.inf else HEAVIEST
 
 
-def guessed_tail(model: LatticeModel, first: int, above: Array) -> tuple[Array, Array, Array, float] | None:
+def guessed_tail(
+    truncation: Truncation, first: int, above: Array
+) -> tuple[Array, Array, Array, float] | None:
     """Return some totals, ``P(S > k)`` there, what the tails may raise it to, and their shape.
 
     ``above`` is ``P(S > k)`` from ``first`` on. The claims beyond their grids are taken for a generalized
     Pareto distribution with their recorded mean and variance, which gives back a Pareto tail and an
     exponential one.
     """
-    truncation = model.truncation
     mean = max(truncation.excess / truncation.count, 1.0)
     if not np.isfinite(mean) or np.isnan(truncation.square):
         return None
@@ -180,19 +227,21 @@ def guessed_tail(model: LatticeModel, first: int, above: Array) -> tuple[Array, 
     )
 
 
-def distorted_tail(model: LatticeModel, g: Callable[[Array], Array], first: int, above: Array) -> float:
+def distorted_tail(
+    model: LatticeModel, tail: Truncation, g: Callable[[Array], Array], first: int, above: Array
+) -> float:
     """Estimate how far the tails may move a distorted mean, which no moment bounds."""
-    if (guess := guessed_tail(model, first, above)) is None:
+    if (guess := guessed_tail(tail, first, above)) is None:
         return np.inf
     totals, known, more, shape = guess
-    gaps = np.abs(g(more) - g(known)) * (totals >= model.truncation_point)
+    gaps = np.abs(g(more) - g(known)) * (totals >= tail.truncation_point)
     # Where the estimate underflows, a sum that is still rising would have diverged.
     last = int(np.flatnonzero(more > 1e-290).max(initial=0))
     terms = gaps[:-1] * np.diff(totals)
     return (
         np.inf
         if terms[max(last - 1, 0)] > TRUNCATION_TOLERANCE * terms.sum() > 0 and shape > 0.01
-        else float(terms.sum() * concentration(model, 0, 0))
+        else float(terms.sum() * concentration(model, tail, 0, 0))
     )
 
 
@@ -239,7 +288,8 @@ def products_beyond(model: LatticeModel, groups: Groups, others: Groups, far: Ar
     """Return what the censored tail leaves out of ``E[X Y | tail]``, with a last axis for ``far``."""
     true, censored = (model.products(groups, others, part) for part in ("true", "censored"))
     if far.max() > 1 / (EPSILON / COMPUTED_PMF_TOLERANCE):
-        raise short_grid(model, 2 * model.truncation_point, "A second moment this far out", "about")
+        tail = likeliest_tail(model)
+        raise short_grid(model, tail, 2 * tail.truncation_point, "A second moment this far out", "about")
     return times((true - censored)[..., None] * model.step**2, far)
 
 

@@ -12,9 +12,9 @@ import pandas as pd
 import xarray as xr
 
 from xalloc._base.errors import listing, whole_number
-from xalloc._base.lattice import positions
+from xalloc._base.lattice import positions, step_of
 from xalloc._frequency.families import Bernoulli, NegativeBinomial, Poisson
-from xalloc._frequency.frequency_base import Frequency
+from xalloc._frequency.frequency_base import Frequency, variables_of
 from xalloc._io.column_names import KNOWN, amounts, extras, first_rows, identifiers
 from xalloc._io.columns import objects
 from xalloc._io.subtotals import refuse_sums
@@ -22,12 +22,17 @@ from xalloc._io.table_cells import Table
 from xalloc._kernels import Array
 from xalloc._models.independent_pool import pool
 from xalloc._models.joined import PADDING, concat
-from xalloc._models.shared.step_variance import on_step
-from xalloc._reinsurance.annual_terms import with_annual_terms
+from xalloc._models.shared.datasets import finish
+from xalloc._models.shared.step_variance import on_step, with_chosen_step
+from xalloc._models.shared.stored_terms import unbiased
+from xalloc._reinsurance.annual_terms import with_annual_cover, with_annual_terms
 from xalloc._severity.discretize import default_size, tabulated
-from xalloc._severity.payments import FAMILIES, payment_moments, payments
-from xalloc._severity.step_size import Volumes, fine_enough, settled
+from xalloc._severity.payments import FAMILIES, described_claims, payments
 
+# In a table of more members than this, claims whose sizes differ by this factor are kept in separate parts.
+MANY_MEMBERS, SIZE_CLASS = 500, 2
+# Unless a limit ends it sooner, a claim reaches about so many times its size-biased mean.
+REACH = 50
 # Curves of up to this many points are not worth a table of their own.
 SHORT = 64
 # The default grid of an unlimited claim reaches the pool's mean plus this many standard deviations.
@@ -190,22 +195,6 @@ def _require_lattice(table: Table, rows: _Members, step: float) -> None:
         )
 
 
-def _chosen_step(rows: _Members) -> float:
-    most = rows.annual_deductible + rows.annual_cap
-    rows = replace(rows, limit=np.minimum(rows.limit, most))
-    probability, mean, square = moments = np.array([rows.paid > 0, rows.paid, rows.paid**2])
-    for family in FAMILIES:
-        own = rows.family == family
-        moments[:, own] = payment_moments(family, *rows.claims[:, own])
-    variance = rows.copies @ (rows.count * np.maximum(square - mean**2, 0) + rows.variance * mean**2)
-    needed = fine_enough(
-        variance, Volumes(*(rows.copies * rows.count * np.array([probability, mean, square])))
-    )
-    if (rows.family == "").all():
-        return settled(needed, np.r_[rows.paid, rows.annual_deductible, rows.annual_cap])
-    return settled(needed)
-
-
 def _alike(rows: _Members, step: float, finer: Array) -> Iterable[Array]:
     """Group the rows by family and count; in a large table by limit too, as curves are padded to match."""
     lengths = np.where(rows.family == "", 1, np.maximum(rows.limit / step, SHORT))
@@ -267,6 +256,50 @@ def _member_pools(rows: _Members, step: float, size: int | None, method: str) ->
         yield ds.assign_coords(risk=rows.risks[own])
 
 
+def _described_pools(rows: _Members) -> Iterator[xr.Dataset]:
+    """Yield a pool for each kind of count, whose claims are kept as the table describes them."""
+    fixed = rows.family == ""
+    reach = np.minimum(rows.limit, rows.annual_deductible + rows.annual_cap)
+    reach = np.minimum(reach, REACH * rows.amount * (1 + rows.cv**2))
+    # A table of curves is as wide as its longest, so in a large pool those of other sizes go apart.
+    size = np.floor(np.log(np.maximum(reach, 1e-300)) / np.log(SIZE_CLASS)) * (len(fixed) > MANY_MEMBERS)
+    keys = {
+        "fixed": fixed,
+        "poisson": rows.poisson,
+        "wider": rows.variance > rows.count,
+        "size": size * ~fixed,
+    }
+    for own in pd.DataFrame(keys).groupby(list(keys), sort=False).indices.values():
+        claims = (
+            {"amount": rows.paid[own]}
+            if fixed[own[0]]
+            else described_claims(rows.family[own], *rows.claims[:, own])
+        )
+        claims |= {} if rows.members is None else {"members": rows.members[own]}
+        arrays = {name: xr.DataArray(values, dims="risk") for name, values in claims.items()}
+        ds = finish(arrays | variables_of(_frequency(rows, own)) | unbiased("unbiased"), 1.0)
+        if rows.annual[own].any():
+            ds = with_annual_cover(ds, rows.annual_deductible[own], rows.annual_cap[own])
+        yield on_step(ds.assign_coords(risk=rows.risks[own]), 1.0)
+
+
+def _as_described(rows: _Members) -> xr.Dataset:
+    pools = list(_described_pools(rows))
+    return with_chosen_step(pools[0]) if len(pools) == 1 else concat(pools).sel(risk=rows.risks)
+
+
+def _on_lattice(table: Table, rows: _Members, step: float, size: int | None, method: str) -> xr.Dataset:
+    if method != "unbiased":
+        _require_lattice(table, rows, step)
+    pools = list(_member_pools(rows, step, size, method))
+    ds = pools[0] if len(pools) == 1 else concat(pools).sel(risk=rows.risks)
+    if not rows.annual.any():
+        return ds
+    # Their years are tabulated, so the variables no longer show these.
+    terms = [name for name in ("deductible", "limit", "annual deductible", "annual cap") if name in table]
+    return ds.assign_attrs(terms=", ".join(terms))
+
+
 def read_members(
     table: Table, step: float | None, size: int | None, method: str, as_given: bool
 ) -> xr.Dataset:
@@ -284,14 +317,8 @@ def read_members(
     unused = ("event", "loss") if table.filled("mean").any() else ("event", "loss", "family")
     coords = extras(table, tuple(name for name in KNOWN if name not in unused))
     rows, size = _checked(table, risks), None if size is None else whole_number("size", size)
-    used = _chosen_step(rows) if step is None else step
-    if method != "unbiased":
-        _require_lattice(table, rows, used)
-    pools = list(_member_pools(rows, used, size, method))
-    ds = pools[0] if len(pools) == 1 else concat(pools).sel(risk=risks)
-    if step is None and (rows.family == "").all():
-        ds = on_step(ds, used)
-    if rows.annual.any():  # their years are tabulated, so the variables no longer show these
-        terms = [name for name in ("deductible", "limit", "annual deductible", "annual cap") if name in table]
-        ds = ds.assign_attrs(terms=", ".join(terms))
+    if step is None and (size is None or (rows.family == "").all()):
+        ds = _as_described(rows)
+    else:
+        ds = _on_lattice(table, rows, step or step_of(_as_described(rows)), size, method)
     return ds.assign_coords({name: ("risk", values) for name, values in coords.items()})

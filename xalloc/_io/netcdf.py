@@ -21,7 +21,7 @@ from xalloc._io import stores
 from xalloc._models.shared import stored_pools
 
 # The newest format that can be opened. A file is marked with the lowest version that holds its content.
-FORMAT_VERSION = 2
+FORMAT_VERSION = 3
 # Level 1 with shuffling gets nearly all of zlib's gain on floats, in a third of the time.
 COMPRESSION = {"zlib": True, "complevel": 1, "shuffle": True}
 # A stored chunk holds at most this many values, so that reading a few risks stays cheap.

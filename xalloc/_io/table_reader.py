@@ -66,7 +66,8 @@ def read_pool(
     source : path or DataFrame
         Up to 500 MB and 5 million rows.
     step : float, optional
-        The lattice's step. By default xalloc chooses the coarsest that is fine enough for the pool.
+        The step of a lattice to put the model on. By default the pool keeps the claims as they are
+        described, and each call chooses its own step.
     columns : mapping, optional
         From your headers to these names, such as ``{"Policy no": "risk"}``.
     sheet : str or int, optional

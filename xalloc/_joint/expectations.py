@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Hashable
+from contextlib import suppress
 from typing import Any
 
 import numpy as np
@@ -10,7 +11,7 @@ import xarray as xr
 
 from xalloc._base.errors import warn
 from xalloc._base.labels import aligned
-from xalloc._base.lattice import ERROR, Dims, tail_mass, without_records
+from xalloc._base.lattice import ERROR, Dims, step_of, tail_mass, without_records
 from xalloc._joint.pmf_covers import one_of
 from xalloc._kernels import Array
 from xalloc._kernels.tolerances import COMPUTED_PMF_TOLERANCE, ROUND_OFF, TRUNCATION_TOLERANCE
@@ -18,6 +19,8 @@ from xalloc._severity.tail_records import full_mean, has_tail, opened, truncatio
 
 # Beyond a grid, values are taken to be at most this many times those at its end, on average.
 GROWTH = 10.0
+# A function is tried at these multiples of a grid's end. An array must be constant from this part of it on.
+FAR, FLAT_FROM = np.geomspace(1, 1e12, 1000), 0.9
 
 
 def _unless_inaccurate(
@@ -119,6 +122,42 @@ def _event(pmf: xr.DataArray, lattice: list[Hashable], where: Any) -> tuple[xr.D
     return values, values.sum(lattice, skipna=False)
 
 
+def _beyond_grid(pmf: xr.DataArray, dim: Hashable, values: Any) -> xr.DataArray:
+    """Return the one value that a function or an event has beyond a univariate grid, or NaN if it has more.
+
+    A callable is tried there. An array is taken to stay at a value to which it has changed, and has kept
+    over the end of the grid.
+    """
+    if values is None:
+        return xr.DataArray(1.0)
+    own = without_records(values(pmf) if callable(values) else values)
+    if dim not in own.dims:
+        return own * 1.0
+    own = aligned({"the pmf": without_records(pmf), "values": own})["values"] * 1.0
+    last = own.isel({dim: -1}, drop=True)
+    if callable(values):
+        far = pmf.isel({dim: [-1] * len(FAR)})
+        far = far.assign_coords({dim: (dim, (float(pmf[dim][-1]) + step_of(pmf, dim)) * FAR, pmf[dim].attrs)})
+        with np.errstate(all="ignore"), suppress(ValueError):  # it may hold arrays on the pmf's own grid
+            if (found := without_records(values(far)) * 1.0).sizes.get(dim) == len(FAR):
+                return found.isel({dim: 0}, drop=True).where(
+                    found.min([dim], skipna=False) == found.max([dim])
+                )
+    same, end = own == last, slice(int(FLAT_FROM * (own.sizes[dim] - 2)), None)
+    return last.where(same.isel({dim: end}).all([dim]) & ~same.all([dim]))
+
+
+def _tail_terms(
+    pmf: xr.DataArray, lattice: list[Hashable], values: Any, where: Any
+) -> tuple[xr.DataArray | float, xr.DataArray | float, xr.DataArray | bool]:
+    """Return what a truncated tail adds to an event's probability and a mean, and where it is unknown."""
+    if len(lattice) > 1 or not has_tail(pmf):
+        return 0.0, 0.0, True
+    mass = tail_mass(pmf) * _beyond_grid(pmf, lattice[0], where)
+    mean = (mass * _beyond_grid(pmf, lattice[0], values)).where(mass != 0, 0.0)
+    return mass.where(mean.notnull(), 0.0), mean.fillna(0.0), mean.isnull()
+
+
 def probability(pmf: xr.DataArray, event: Any, *, dims: Dims = None) -> xr.DataArray:
     """The probability of an event: the sum of the cells in it.
 
@@ -140,12 +179,17 @@ def probability(pmf: xr.DataArray, event: Any, *, dims: Dims = None) -> xr.DataA
     0.25
     """
     pmf, lattice = opened(pmf, dims)
-    mass = _event(pmf, lattice, event)[1]
-    return _unless_inaccurate(mass, pmf, _support(pmf, mass)).rename("probability")
+    mass, (beyond, _, unknown) = _event(pmf, lattice, event)[1], _tail_terms(pmf, lattice, None, event)
+    return _unless_inaccurate(mass + beyond, pmf, _support(pmf, mass + beyond), unknown).rename("probability")
 
 
 def expect(pmf: xr.DataArray, values: Any, where: Any = None, *, dims: Dims = None) -> xr.DataArray:
     """The expectation of any function of the amounts, given an event: ``E[values | where]``.
+
+    The mass beyond a one-dimensional grid counts if the values are constant there, as those of a
+    sliding-scale commission are. A callable is tried beyond the grid. An array counts as constant if it has
+    changed, and then keeps one value over the last tenth of the grid. Otherwise that mass may make the result
+    NaN, with a warning.
 
     Parameters
     ----------
@@ -174,15 +218,15 @@ def expect(pmf: xr.DataArray, values: Any, where: Any = None, *, dims: Dims = No
         )
     cells, probability = _event(pmf, lattice, where)
     amount = aligned({"the pmf": cells, "values": without_records(amount)})["values"]
-    figure = (cells * amount).where(cells != 0, 0.0).sum(lattice, skipna=False) / probability.where(
-        probability > 0
-    )
-    size = (cells * abs(amount)).where(cells != 0, 0.0).sum(lattice, skipna=False)
+    mass, beyond, unknown = _tail_terms(pmf, lattice, values, where)
+    probability, terms = probability + mass, (cells * amount).where(cells != 0, 0.0)
+    figure = (terms.sum(lattice, skipna=False) + beyond) / probability.where(probability > 0)
+    size = abs(terms).sum(lattice, skipna=False) + np.abs(beyond)
     largest = abs(amount).where(np.isfinite(amount)).max([d for d in lattice if d in amount.dims])
     if len(lattice) == 1 and not has_tail(pmf):
         figure = _unless_truncated(figure, pmf, lattice[0], abs(amount).where(cells != 0, 0.0) / size)
     support = np.fmin(probability, _support(pmf, size, largest))
-    return _unless_inaccurate(figure, pmf, support).rename("expectation")  # type: ignore[arg-type]
+    return _unless_inaccurate(figure, pmf, support, unknown).rename("expectation")  # type: ignore[arg-type]
 
 
 def _square_matters(pmf: xr.DataArray, mean: xr.DataArray) -> bool:

@@ -15,6 +15,8 @@ EPSILON = float(np.finfo(float).eps)
 
 #: A solver's value is kept if the bound on its relative error is under this: a fifth of the contract's 1e-9.
 SOLVER_TOLERANCE = 2e-10
+#: The same on a lattice that only approximates a described model: a thousandth of that contract's error.
+ROUGH_SOLVER_TOLERANCE = 1e-6
 #: The relative accuracy that is promised for measures of a pmf that was itself computed, as a joint pmf is.
 COMPUTED_PMF_TOLERANCE = 1e-7
 #: What lies beyond a severity's grid or a count's table may move a figure by this part of itself.
@@ -23,6 +25,10 @@ TRUNCATION_TOLERANCE = 1e-6
 DISCRETIZATION_TOLERANCE = 0.01
 #: A step that xalloc chooses moves a standard deviation or a share by no more than this.
 CHOSEN_STEP_TOLERANCE = 1e-3
+#: Where no step was given, the pool's own figure is within this part of the described model's.
+TOTAL_TOLERANCE = 1e-3
+#: There a risk's part is within this part of itself, or of `PART_FLOOR` times the average part if more.
+PART_TOLERANCE, PART_FLOOR = 1e-2, 0.1
 #: The states that stand for a continuous mixing distribution may move a figure by this much.
 QUADRATURE_TOLERANCE = 1e-3
 #: A user's probabilities may miss 1 by this much: more would break the contract unseen.

@@ -9,9 +9,10 @@ import pandas as pd
 import xarray as xr
 
 from xalloc._base.errors import listing
-from xalloc._base.labels import Pool, Values, labelled
-from xalloc._base.lattice import amounts, as_written, check_step
+from xalloc._base.labels import Pool, Values, accuracy_of, labelled
+from xalloc._base.lattice import amounts, as_written, check_step, positions
 from xalloc._kernels import Array
+from xalloc._measures import risk_measures
 from xalloc._measures.shares import conditional_mean
 from xalloc._models.shared.datasets import as_dataset
 
@@ -59,7 +60,18 @@ def _largest_remainder(shares: Array, units: float, ranks: Array) -> Array:
     return whole
 
 
-def bills(pool: Pool, total: Values, unit: float = 0.01) -> xr.DataArray:
+def _in_band(ds: xr.Dataset, total: xr.DataArray, width: float) -> xr.DataArray:
+    """Return ``total * E[X_i; band] / E[S; band]``, with the totals as ``k``."""
+    upper = width * np.ceil(total.copy(data=positions(total.values, width)))
+    means = (
+        risk_measures.band(ds, upper - width, upper).drop_vars(["lower", "upper"], errors="ignore").compute()
+    )
+    whole = means.sum("risk", skipna=False)
+    shares = (means / whole.where(whole > 0) * total).where(total > 0, 0.0)
+    return shares.assign_coords(k=total).assign_attrs(accuracy_of(means) | {"band": width})
+
+
+def bills(pool: Pool, total: Values, unit: float = 0.01, *, band: float | None = None) -> xr.DataArray:
     """Each participant's bill: ``E[X_i | S = total]`` in whole units that add up to the total.
 
     Each share is rounded down, and the units left over go to the largest remainders, so a
@@ -73,6 +85,10 @@ def bills(pool: Pool, total: Values, unit: float = 0.01) -> xr.DataArray:
         The amount to share, a whole number of units. It need not lie on the lattice.
     unit : float
         The smallest amount that can be billed.
+    band : float, optional
+        Group the totals into ``(0, band]``, ``(band, 2 band]`` and so on, and bill
+        ``total * E[X_i; the total's band] / E[S; the total's band]``. This keeps every mean. It suits
+        a pool of few fixed sums or events, whose exact total would reveal who claimed.
 
     Returns
     -------
@@ -94,14 +110,19 @@ def bills(pool: Pool, total: Values, unit: float = 0.01) -> xr.DataArray:
     asked = units.copy(data=amounts(units.values, unit))
     if "total" in asked.dims and "total" not in asked.coords:
         asked = asked.assign_coords(total=asked.values)
-    shares = conditional_mean(ds, at=asked).compute()
+    shares = (
+        conditional_mean(ds, at=asked).compute()
+        if band is None
+        else _in_band(ds, asked, check_step(band, "band"))
+    )
     at = shares["k"].reset_coords(drop=True)
     shares = shares.drop_vars("k")
     if (lost := shares.isnull().any("risk")).any():
         found = np.unique(at.broadcast_like(lost).transpose(*lost.dims).values[lost.values])
         raise ValueError(
             f"The pool cannot have a total of {listing(found)}, so it has no bills for it. Check the total "
-            "and the amounts. With amounts that were rounded to a step, use method='unbiased' instead."
+            "and the amounts. With amounts that were rounded to a step, use method='unbiased' instead; or "
+            "share over a band of totals that is wide enough to hold a possible one, with band=."
         )
     counts = xr.apply_ufunc(
         _largest_remainder,

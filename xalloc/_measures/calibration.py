@@ -11,7 +11,7 @@ from scipy import optimize
 from xalloc._base.errors import choice
 from xalloc._base.labels import Pool, Values
 from xalloc._base.lattice import Dims
-from xalloc._engine.api import Batch, Model, Prices, Quote, QuotedLayers, Solution, evaluate
+from xalloc._engine.api import Batch, GridSolution, Model, Prices, Quote, QuotedLayers, evaluate_prices
 from xalloc._kernels import Array
 from xalloc._measures.distortions import FAMILIES, ConstantCost, Named, TailValue
 from xalloc._measures.prices import DIM, check_assets
@@ -64,18 +64,22 @@ def _solved(family: type[Named], plain: QuotedLayers, premium_of: Callable[[floa
 
 
 def _tried(
-    family: type[Named], quote: Quote, premium_of: Callable[[float], float], last: bool, solution: Solution
-) -> float | None:
-    """Return the parameter, or None if it sees more of the tail than the quote's own distortion does."""
+    family: type[Named],
+    quote: Quote,
+    premium_of: Callable[[float], float],
+    last: bool,
+    solution: GridSolution,
+) -> Array:
+    """Return the parameter as a table, or NaN if it sees more of the tail than the quote's distortion."""
     parameter = _solved(family, solution.layers(quote, family(family.loaded(0.0))), premium_of)
     # A constant cost needs only the expected loss.
     if parameter is not None:
         fitted = family(family.loaded(0.0) if family is ConstantCost else parameter)
         if solution.layers(quote, fitted).has_premium():
-            return parameter
+            return np.array([[parameter]])
     if last:
         solution.pass_on("its round-off shows in the premium")
-    return None
+    return np.full((1, 1), np.nan)
 
 
 def _parameter(family: type[Named], is_cost: bool, model: Model, assets: float, target: float) -> float:
@@ -84,10 +88,10 @@ def _parameter(family: type[Named], is_cost: bool, model: Model, assets: float, 
 
     for loading in (loadings := (0.0,) if family is ConstantCost else SEEN):
         quote = Quote(family(family.loaded(loading)), assets)
-        found = evaluate(
-            model, Prices([quote]), partial(_tried, family, quote, premium_of, loading == loadings[-1])
-        )
-        if found is not None:
+        measure = partial(_tried, family, quote, premium_of, loading == loadings[-1])
+        if not np.isnan(
+            found := np.asarray(evaluate_prices(model, Prices([quote]), measure, model.whole)).item()
+        ):
             return found
     raise ValueError(
         f"This target needs a {family.family} distortion that weighs totals too rare to compute. "

@@ -8,7 +8,7 @@ import numpy as np
 import xarray as xr
 
 from xalloc._base.errors import warn
-from xalloc._base.labels import Pool, Values, result_table
+from xalloc._base.labels import Pool, Values, accuracy_of, result_table
 from xalloc._engine.api import (
     NO_SECOND_MOMENT,
     Batch,
@@ -119,5 +119,5 @@ def summary(
     }
     if charged is not None:
         variables |= returns(charged, means, capital)
-    out = result_table("summary", variables, level=level, by=by)
+    out = result_table("summary", variables, level=level, by=by, **accuracy_of(allocated))
     return out if np.ndim(level) or by == "level" else out.drop_vars("level")

@@ -7,7 +7,7 @@ from collections.abc import Hashable
 import xarray as xr
 
 from xalloc._base.errors import choice, listing
-from xalloc._base.labels import Pool, Values, labelled, result_table
+from xalloc._base.labels import Pool, Values, accuracy_of, labelled, result_table
 from xalloc._engine.api import (
     Batch,
     largest_occurrence,
@@ -98,5 +98,11 @@ def exceedance(
     warn_beyond_trials(pool, float(periods.max()))
     what = "the year's total" if basis == "aggregate" else "the year's largest occurrence"
     variables = {"loss": (loss, f"loss in {what}"), "tvar": (tail, f"tail value at risk of {what}")}
-    out = result_table("exceedance", variables, basis=basis, by=by, step=loss.attrs.get("step"))
+    out = result_table(
+        "exceedance",
+        variables,
+        basis=basis,
+        by=by,
+        **{"step": loss.attrs.get("step")} | accuracy_of(loss, tail),
+    )
     return out.assign_coords({DIM: periods.variable})

@@ -4,6 +4,7 @@ from __future__ import annotations
 
 from collections.abc import Hashable, Sequence
 from dataclasses import asdict
+from functools import partial
 from typing import Any, Unpack
 
 import numpy as np
@@ -26,9 +27,12 @@ from xalloc._engine.api import (
     approximate_stop_loss,
     evaluate,
     optional_rule,
+    over_all,
     scan_shares,
+    shares_at_point_masses,
     sound_shares,
     totals_up_to,
+    up_to,
     variance_of_shares,
     with_standard_error,
 )
@@ -38,6 +42,9 @@ from xalloc._measures.capital_table import deviation
 from xalloc._measures.shares import conditional_mean
 from xalloc._measures.total_and_moments import mean, total
 from xalloc._models.shared.datasets import as_dataset
+
+# Which of a stop loss's three columns add up to a figure of the pool's: the largest shares do not.
+SUMMED = np.array([True, False, True])
 
 
 def _ceded(model: Model, groups: Groups, attachment: float) -> tuple[ByRisk, float]:
@@ -50,28 +57,32 @@ def _ceded(model: Model, groups: Groups, attachment: float) -> tuple[ByRisk, flo
     return evaluate(model, Thresholds(np.array([attachment]), constant=True), measure)
 
 
+def _positions(groups: Groups, asked: float, model: Model) -> ByRisk:
+    """Return the mean and the largest of ``h(min(S, attachment))``, and the mean rest, as three columns."""
+    attachment, totals, probabilities, known = totals_up_to(model, asked)
+    # The share of the attachment itself, between the nearest totals that can occur
+    near = totals[-2:]
+    weights = (
+        np.array([near[-1] - attachment, attachment - near[0]]) / np.ptp(near)
+        if len(near) > 1
+        else np.array([attachment / near[0] if near[0] else 1.0])
+    )
+    cap = np.concatenate([table for table, _ in scan_shares(model, near, groups)], axis=1) @ weights
+    retained, largest = cap * (probabilities[-1] * (totals[-1] == attachment)), cap
+    for table, distribution in scan_shares(model, totals[:-1], groups):
+        retained, largest = retained + table @ distribution, np.maximum(largest, table.max(axis=1))
+    for table in shares_at_point_masses(model, attachment, groups):
+        largest = np.maximum(largest, table.max(axis=1))
+    # The rest is found from the tail: the mean less the retained part would cancel.
+    tail, probability = _ceded(model, groups, attachment)
+    return np.stack([retained + probability * cap, largest * known, tail - probability * cap], axis=1)
+
+
 def _stop_loss(groups: Groups, model: Model, attachments: Array) -> ByRisk:
-    """For each attachment: the mean and the largest of ``h(min(S, attachment))``, and the mean rest."""
-    columns = []
-    for asked in attachments:
-        attachment, totals, probabilities, known = totals_up_to(model, asked)
-        # The share of the attachment itself, between the nearest totals that can occur
-        near = totals[-2:]
-        weights = (
-            np.array([near[-1] - attachment, attachment - near[0]]) / np.ptp(near)
-            if len(near) > 1
-            else np.array([attachment / near[0] if near[0] else 1.0])
-        )
-        cap = np.concatenate([table for table, _ in scan_shares(model, near, groups)], axis=1) @ weights
-        retained, largest = cap * (probabilities[-1] * (totals[-1] == attachment)), cap
-        for table, distribution in scan_shares(model, totals[:-1], groups):
-            retained, largest = retained + table @ distribution, np.maximum(largest, table.max(axis=1))
-        # The rest is found from the tail: the mean less the retained part would cancel.
-        tail, probability = _ceded(model, groups, attachment)
-        columns.append(
-            np.stack([retained + probability * cap, largest * known, tail - probability * cap], axis=1)
-        )
-    return np.concatenate(columns, axis=1)
+    found = [
+        up_to(model, each, partial(_positions, groups, each), groups, summed=SUMMED) for each in attachments
+    ]
+    return np.concatenate(found, axis=1)
 
 
 def _settings(rule: Rule | None) -> dict[str, Any]:
@@ -138,7 +149,9 @@ def stop_loss(
         "largest_payment": (deposit + premium, "deposit and premium"),
         "cash_back": (deposit - retained, "mean part of the deposit that comes back"),
     }
-    return result_table("stop_loss", variables, loading=loading, by=by, **_settings(approximate))
+    return result_table(
+        "stop_loss", variables, loading=loading, by=by, **_settings(approximate), **batch.accuracy.settings
+    )
 
 
 def _drops(shares: Array, totals: Array, risks: int) -> Array:
@@ -239,15 +252,16 @@ def volatility(pool: Pool, *, by: Hashable | None = None) -> xr.Dataset:
     array([1. , 1. , 0.5])
     """
     batch = Batch(as_dataset(pool), by=by)
+    work = partial(variance_of_shares, groups=batch.groups)
     pooled = batch.wrap(
-        [variance_of_shares(model, batch.groups) ** 0.5 for model in batch.models()], {}, {}, "", ""
+        [over_all(model, work, batch.groups) ** 0.5 for model in batch.models()], {}, {}, "", ""
     )
     variables = {
         "mean": (mean(pool, by=by), "mean loss"),
         "alone": (deviation(pool, by).transpose(*pooled.dims), "standard deviation of the own loss"),
         "pooled": (pooled, "standard deviation of the share"),
     }
-    return result_table("volatility", variables, by=by)
+    return result_table("volatility", variables, by=by, **batch.accuracy.settings)
 
 
 def chosen_risks(ds: xr.Dataset, risks: Sequence[Any]) -> Array:

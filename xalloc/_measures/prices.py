@@ -17,12 +17,12 @@ from xalloc._base.lattice import Dims
 from xalloc._engine.api import (
     Arguments,
     Batch,
+    GridSolution,
     Groups,
     Model,
     Prices,
     Quote,
-    Solution,
-    evaluate,
+    evaluate_prices,
     with_standard_error,
 )
 from xalloc._kernels import Array
@@ -51,7 +51,7 @@ class _Column:
     warning: str = ""
 
 
-def _column(solution: Solution, quote: Quote) -> _Column:
+def _column(solution: GridSolution, quote: Quote) -> _Column:
     layers = solution.layers(quote)
     pricing = LayerPricing(layers)
     has_premium, has_capital, warning = layers.verdict(lambda: pricing.capital_at_default)
@@ -63,7 +63,7 @@ def _column(solution: Solution, quote: Quote) -> _Column:
     return _Column([], np.array([layers.loss, premium, layers.wanted - premium]), warning)
 
 
-def _figures(solution: Solution, columns: Sequence[_Column], groups: Groups) -> ByRisk:
+def _figures(solution: GridSolution, columns: Sequence[_Column], groups: Groups) -> ByRisk:
     """Return the figures of each price in turn; a NaN stays in those that it belongs to."""
     added = [each.added[used != 0] @ used[used != 0] for each in columns for used in COMBINED.T]
     out = np.tile(added, (groups.count, 1))
@@ -78,14 +78,14 @@ def _price(asked: Asked, lifted: bool, model: Model, groups: Groups, *chosen: Ar
     pairs = zip(asked.pick(*chosen[:2]), chosen[2].tolist(), strict=True)
     quotes = [Quote(g, assets, lifted, shared=groups.count > 1) for g, assets in pairs]
 
-    def measure(solution: Solution) -> ByRisk:
+    def measure(solution: GridSolution) -> ByRisk:
         columns = [_column(solution, quote) for quote in quotes]
         out = _figures(solution, columns, groups)
         for message in dict.fromkeys(each.warning for each in columns if each.warning):
             warn(message)
         return out
 
-    return evaluate(model, Prices(quotes), measure)
+    return evaluate_prices(model, Prices(quotes), measure, groups)
 
 
 def check_assets(batch: Batch, arguments: Arguments, row: int) -> None:
@@ -157,4 +157,4 @@ def price(
     arguments = Arguments(asked.arguments.values, asked.arguments.sizes | {"figure": len(FIGURES)}, coords)
     found = batch.measure(arguments, partial(_price, asked, rule == "lifted"), "price", "")
     variables = {name: (found.isel(figure=n), text) for n, (name, text) in enumerate(FIGURES.items())}
-    return result_table("price", variables, rule=rule, by=by, step=found.attrs.get("step"))
+    return result_table("price", variables, rule=rule, by=by, **batch.settings)

@@ -43,7 +43,7 @@ def _levels(batch: Batch, level: Values) -> Arguments:
 
 def _value_at_risk(model: Model, groups: Groups, levels: Array) -> ByRisk:
     def measure(solution: Solution) -> ByRisk:
-        return solution.expect([Weight.at(solution.quantile(level)) for level in levels], groups)
+        return solution.expect([solution.at_level(level) for level in levels], groups)
 
     return evaluate(model, Levels(levels, exact=True), measure)
 

@@ -14,7 +14,7 @@ from xalloc._base.dask import generated, stack
 from xalloc._base.errors import require_memory, warn, whole_number
 from xalloc._base.labels import Pool, coords_along, result_table
 from xalloc._base.lattice import Dims, positions, step_of, tail_mass, without_records
-from xalloc._engine.api import BEYOND, is_pool
+from xalloc._engine.api import BEYOND, Batch, distribution_to_draw, is_pool
 from xalloc._frequency.frequency_base import Frequency, Seed
 from xalloc._joint.aggregates import aggregate
 from xalloc._joint.joint_severities import split_large
@@ -110,8 +110,19 @@ def _sample_pmf(
     return xr.Dataset(variables, coords_along(without_records(pmf), batch) | {"trial": range(n)})
 
 
+def _described_totals(batch: Batch, n: int, entropy: int) -> xr.DataArray:
+    found = [
+        _draw(_Stream(pmf, [totals], 0.0, entropy, number), 0, n)
+        for number, (totals, pmf) in enumerate(map(distribution_to_draw, batch.models()))
+    ]
+    return batch.wrap(found, {"trial": n}, {"trial": range(n)}, "", "", rows=0)
+
+
 def _sample_pool(pool: Pool, n: int, entropy: int, by: Hashable | None) -> tuple[xr.DataArray, xr.DataArray]:
-    totals = _sample_pmf(known_part(total(pool)), ["k"], n, entropy, None)["k"]
+    if (batch := Batch(pool)).described:
+        totals = _described_totals(batch, n, entropy)
+    else:
+        totals = _sample_pmf(known_part(total(pool)), ["k"], n, entropy, None)["k"]
     if totals.isnull().any():
         raise ValueError(
             "A trial fell beyond a severity's grid. Discretize with a larger size or with a limit."

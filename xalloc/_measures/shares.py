@@ -11,7 +11,7 @@ from xalloc._base.dask import ByRisk
 from xalloc._base.errors import choice
 from xalloc._base.labels import Pool
 from xalloc._base.lattice import Dims
-from xalloc._engine.api import At, Batch, Model, Totals, evaluate, requested_totals
+from xalloc._engine.api import At, Batch, Model, Totals, evaluate, requested_totals, shares_of_drawn
 from xalloc._kernels import Array
 
 SHARE = "conditional_mean", "share of the total, E[X | S = k]"
@@ -40,6 +40,8 @@ def _table(
     )
 
     def of(model: Model, totals: Array | slice) -> ByRisk:
+        if drawn and batch.described and not isinstance(totals, slice):
+            return shares_of_drawn(model, totals, groups)
         need = Totals(totals, method=method, order=order, groups=groups)
         return evaluate(model, need, lambda solution: solution.at(totals, groups, order, conditional))
 

@@ -18,15 +18,12 @@ from xalloc._base.lattice import check_step, positions, rounded
 from xalloc._base.variables import AMOUNT, TRUTH, WHOLE, Field, Fields, Variables
 from xalloc._kernels import Array
 from xalloc._kernels.pools import plan
-from xalloc._kernels.pools.claim_rates import ClaimRates
 from xalloc._kernels.pools.event_source import Events
-from xalloc._kernels.pools.outcomes import FewOutcomes, SpreadOutcomes, beta_outcomes
 from xalloc._kernels.severities.beta_losses import Payments
 from xalloc._kernels.severities.layer_chains import Layers
 from xalloc._kernels.tolerances import DISCRETIZATION_TOLERANCE
-from xalloc._models.shared import claim_moments, uncertainty
-from xalloc._models.shared.claim_moments import ClaimMoments
-from xalloc._models.shared.claim_variables import require_room
+from xalloc._models.shared import uncertainty
+from xalloc._models.shared.claim_variables import LARGEST_IN_TABLE, LARGEST_ON_UNIT_STEP, needs_own_step
 from xalloc._models.shared.datasets import finish, in_floats
 from xalloc._models.shared.event_entries import (
     ACCOUNT_ID,
@@ -35,8 +32,9 @@ from xalloc._models.shared.event_entries import (
     entries_by_risk,
     long_table,
 )
+from xalloc._models.shared.event_sources import event_moments, events_on_lattice
 from xalloc._models.shared.kind import Kind, Sources, model_variables, one_of, other_dims
-from xalloc._models.shared.step_variance import with_chosen_step
+from xalloc._models.shared.step_variance import with_chosen_step, with_default_step
 from xalloc._models.shared.stored_terms import COVERS, TERMS, term_faults, term_layout, terms_of
 
 _EVENTS = {
@@ -54,7 +52,15 @@ _SPARSE = {
 } | ACCOUNT_ID
 _DENSE_UNCERTAINTY = uncertainty.fields("event", ("event", "risk"))
 _SPARSE_UNCERTAINTY = uncertainty.fields("entry", ("entry",), ("entry",))
-_ALL = _EVENTS | _DENSE | _SPARSE | _DENSE_UNCERTAINTY | _SPARSE_UNCERTAINTY | uncertainty.WHOLE_EVENT
+_SPREADS = {
+    f"{prefix}_spread": Field(
+        "half the range of the listed loss", AMOUNT, dims, optional=True, money=True, since=3
+    )
+    for prefix, dims in (("event", ("event", "risk")), ("entry", ("entry",)))
+}
+_ALL = (
+    _EVENTS | _DENSE | _SPARSE | _DENSE_UNCERTAINTY | _SPARSE_UNCERTAINTY | uncertainty.WHOLE_EVENT | _SPREADS
+)
 
 
 class EventTable(Kind):
@@ -68,7 +74,9 @@ class EventTable(Kind):
     def layout(self, pool: Variables) -> Fields:
         losses = one_of(pool, "table of event losses", [_DENSE, _SPARSE])
         spread = _DENSE_UNCERTAINTY if losses is _DENSE else _SPARSE_UNCERTAINTY
-        found = (each for each in (uncertainty.WHOLE_EVENT, spread) if each.keys() & pool.named)
+        listed = "event_spread" if losses is _DENSE else "entry_spread"
+        covered = uncertainty.WHOLE_EVENT | {listed: _SPREADS[listed]}
+        found = (each for each in (covered, spread) if each.keys() & pool.named)
         return {**_EVENTS, **losses, **next(found, term_layout(pool))}
 
     def faults(self, pool: Variables) -> Iterator[Fault]:
@@ -93,14 +101,10 @@ class EventTable(Kind):
         total, rate = positions(pool.get("event_total", "event"), 1.0), pool.get("event_rate", "event")
         distributions, loss = _distributions(pool), _losses(pool)
         if pool.moments_only:
-            year = _annual_moments(loss, total, rate, distributions)
-            return plan.CompoundPoisson(sources.add(ClaimRates(pool.risks, np.ones(len(pool.risks)), year)))
-        outcomes = FewOutcomes.around(total) if distributions is None else beta_outcomes(distributions)
-        require_room(
-            outcomes.distributions.size if isinstance(outcomes, SpreadOutcomes) else total.max(initial=0),
-            pool.step,
+            return plan.CompoundPoisson(sources.add(event_moments(pool, loss, total, rate, distributions)))
+        return plan.CompoundPoisson(
+            sources.add(events_on_lattice(Events, pool, loss, total, rate, distributions))
         )
-        return plan.CompoundPoisson(sources.add(Events(pool.risks, loss, total, rate, outcomes)))
 
 
 def _is_uncertain(pool: Variables) -> bool:
@@ -112,26 +116,9 @@ def _distributions(pool: Variables) -> Payments | None:
     if "event_whole_mean" in pool:
         return uncertainty.covered_distributions(pool)
     return (
-        uncertainty.event_distributions(lambda n: pool.get(f"event_{n}", "event"))
+        uncertainty.event_distributions(lambda n: pool.get(f"event_{n}", "event"), pool.discretization)
         if _is_uncertain(pool)
         else None
-    )
-
-
-def _annual_moments(
-    loss: Array | sparse.csr_array, total: Array, rate: Array, distributions: Payments | None
-) -> ClaimMoments:
-    if distributions is None:
-        return claim_moments.of_events(loss, total, rate, 0.0)
-    if not len(distributions.layers.terms):
-        whole = distributions.losses
-        variance = np.minimum(whole.deviation**2, whole.mean * whole.room)
-        return claim_moments.of_events(loss, total, rate, variance / np.where(total > 0, total**2, 1))
-    mean, square, added = distributions.moments()
-    spread = np.divide(square, mean**2, out=np.ones(len(mean)), where=mean**2 > 0) - 1
-    loss = loss * (mean / np.where(total > 0, total, 1))
-    return claim_moments.of_events(
-        sparse.csr_array(loss) if sparse.issparse(loss) else loss, mean, rate, spread, added
     )
 
 
@@ -163,6 +150,8 @@ def _losses(pool: Variables) -> Array | sparse.csr_array:
 
 def _sums(pool: Variables) -> dict[str, Array]:
     total = {"total": np.ones(len(pool.risks)) @ _losses(pool)}
+    if _SPREADS.keys() & pool.named:
+        total["total_spread"] = np.ones(len(pool.risks)) @ _table(pool, "spread")
     return total | uncertainty.sums(partial(_table, pool)) if _is_uncertain(pool) else total
 
 
@@ -171,7 +160,7 @@ def event_pool(
     rate: Values | None = None,
     step: float | None = None,
     *,
-    method: str = "rounding",
+    method: str | None = None,
     sd: Values | None = None,
     sd_independent: Values | None = None,
     sd_correlated: Values | None = None,
@@ -192,10 +181,11 @@ def event_pool(
     rate : float, array, Series or DataArray, optional
         Each event's mean number of occurrences, unless the table has it.
     step : float, optional
-        The lattice's step. By default xalloc chooses it for "unbiased", and it is 1 otherwise.
-    method : {"rounding", "unbiased"}
-        "rounding" takes each loss to the nearest point, and warns if that moves a risk's
-        mean by over 1%. "unbiased" splits each event's total between its two neighbouring
+        The step of a lattice to put the losses on. By default the pool stands for the losses as they are
+        given, and each call chooses its own step; but small whole losses that are certain are on the step 1.
+    method : {"rounding", "unbiased"}, optional
+        "rounding", the default with a step, takes each loss to the nearest point, and warns if that moves a
+        risk's mean by over 1%. "unbiased" splits each event's total between its two neighbouring
         points and shares it in the true proportions, which keeps every risk's mean.
         A table with deviations is always treated in that way.
     sd, sd_independent, sd_correlated : array, DataArray or str, optional
@@ -220,12 +210,11 @@ def event_pool(
     >>> xalloc.event_pool(table, [0.1, 0.2], step=100, method="unbiased").alloc.mean().values.round(9)
     array([199.,   1.])
     >>> uniform = xalloc.event_pool([[50]], [0.1], sd=100 / 12**0.5, exposure=100)
-    >>> uniform.alloc.value_at_risk(0.99).values.round(6)
-    array([92.])
+    >>> uniform.alloc.value_at_risk(0.99).values.round(2)
+    array([91.98])
     """
-    choice("method", method, ("rounding", "unbiased"))
-    chosen = step is None and method == "unbiased"
-    step, matrix = 1.0 if step is None else check_step(step), None
+    choice("method", "rounding" if method is None else method, ("rounding", "unbiased"))
+    chosen, step, matrix = step is None, 1.0 if step is None else check_step(step), None
     keywords = zip(uncertainty.COLUMNS, (sd, sd_independent, sd_correlated, exposure), strict=True)
     given = {name: value for name, value in keywords if value is not None}
     if sparse.issparse(loss):
@@ -245,12 +234,16 @@ def event_pool(
         raise ValueError(
             "An event has one rate for all the risks that it hits, so rate cannot vary along risk."
         )
-    ds = finish(arrays | {"event_unbiased": xr.DataArray(np.int8(uncertain or method == "unbiased"))}, step)
-    if chosen:
+    losses = arrays["event_loss" if "event_loss" in arrays else "entry_loss"]
+    split = uncertain or method == "unbiased" or (chosen and method is None and needs_own_step(losses))
+    ds = finish(arrays | {"event_unbiased": xr.DataArray(np.int8(split))}, step)
+    if chosen and method == "unbiased":
         return with_chosen_step(ds)
+    if chosen and split:
+        return with_default_step(ds, LARGEST_ON_UNIT_STEP if uncertain else LARGEST_IN_TABLE)
     if uncertain and not ds.chunks:
         _warn_if_widened(ds, step)
-    elif method == "rounding" and not ds.chunks:
+    elif not split and not ds.chunks:
         _warn_if_moved(ds, matrix, step)
     return ds
 

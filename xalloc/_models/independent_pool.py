@@ -11,6 +11,7 @@ import xarray as xr
 from xalloc._base.checks import Fault, rule_faults
 from xalloc._base.labels import Values, labelled
 from xalloc._base.variables import WHOLE, Field, Fields, Variables
+from xalloc._frequency.families import Bernoulli
 from xalloc._frequency.frequency_base import Frequency, variables_of
 from xalloc._frequency.stored_counts import COUNT_FIELDS, count_faults, family_of
 from xalloc._kernels.counts.count_family import Binomial
@@ -32,6 +33,7 @@ from xalloc._models.shared.claim_variables import (
     finished,
     size_variables,
 )
+from xalloc._models.shared.described_severities import DESCRIBED
 from xalloc._models.shared.kind import Kind, Sources
 from xalloc._models.shared.stored_terms import covers_of
 
@@ -40,12 +42,12 @@ MEMBERS = {"members": Field("number of members in the row", WHOLE, optional=True
 
 class Independent(Kind):
     name = "a pool of independent risks"
-    markers: ClassVar[tuple[str, ...]] = ("pmf", "severity", "amount")
+    markers: ClassVar[tuple[str, ...]] = ("pmf", "severity", "amount", "severity_family")
     fields = CLAIM_FIELDS | COUNT_FIELDS | MEMBERS
     independent = True
 
     def layout(self, pool: Variables) -> Fields:
-        claims = claim_layout(pool, (WHOLE_LOSS, SEVERITY, AMOUNTS))
+        claims = claim_layout(pool, (WHOLE_LOSS, SEVERITY, AMOUNTS, DESCRIBED))
         return claims | ({} if "pmf" in claims else count_layout(pool)) | MEMBERS
 
     def faults(self, pool: Variables) -> Iterator[Fault]:
@@ -91,9 +93,10 @@ def pool(
 
     Parameters
     ----------
-    severity : DataArray or array
-        The pmf of a claim ``C``: ``(k)`` if shared, ``(risk, k)``, or one curve per class with
-        ``curve``. With no frequency it is the pmf of each participant's whole loss.
+    severity : SciPy distribution, DataArray or array
+        The distribution of a claim ``C``, whose parameters may be labelled by risk or by class. Or its pmf:
+        ``(k)`` if shared, ``(risk, k)``, or one curve per class with ``curve``. With no frequency it is
+        each participant's whole loss.
     frequency : count distribution, optional
         The number of claims ``N``, such as ``Poisson(mean)``.
     pmf : DataArray or array, optional
@@ -103,8 +106,9 @@ def pool(
     amount : float, array, Series or DataArray, optional
         A fixed sum paid on each claim, instead of a severity.
     step : float, optional
-        The lattice's step, for amounts and for pmfs without a ``k`` coordinate. By default it is
-        1, but for unbiased amounts xalloc chooses the coarsest that is fine enough for the pool.
+        The step of a lattice to put the model on. Without one, a continuous distribution or unbiased amounts
+        are kept as they are, and each call chooses its own step. Other amounts, and pmfs without a ``k``
+        coordinate, are then on the step 1.
     method : {"unbiased"}, optional
         Split each amount between its two neighbouring points so as to keep its mean. Without
         it, amounts, deductibles and limits must lie on the lattice.
@@ -133,8 +137,8 @@ def pool(
         raise TypeError("amount= needs a frequency, such as xalloc.Bernoulli(p), and takes no curve.")
     name = "pmf" if frequency is None else "severity"
     arrays = size_variables(pmf if severity is None else severity, amount, curve, step, method, name)
-    if frequency is not None:
-        arrays |= variables_of(frequency)
+    if frequency is not None or "severity_family" in arrays:
+        arrays |= variables_of(Bernoulli(1) if frequency is None else frequency)
     if members is not None:
         arrays["members"] = labelled("members", members)
     return finished(arrays, step)

@@ -21,12 +21,21 @@ from xalloc._kernels.tolerances import ON_LATTICE
 from xalloc._models.independent_pool import Independent
 from xalloc._models.shared.datasets import as_dataset, described
 from xalloc._models.shared.kind import Kind, Sources, batch_dims, field_of, kind_of, model_variables
-from xalloc._models.shared.step_variance import is_movable, on_step, with_chosen_step
+from xalloc._models.shared.step_variance import (
+    is_chosen,
+    is_described,
+    is_movable,
+    on_step,
+    unrounded,
+    with_chosen_step,
+)
 from xalloc._models.shared.stored_terms import COVERS, TERMS, term_layout
 from xalloc._models.shared.trial_tables import as_rows
 
 # Rows of a joined pool that have no use for a table get zeros in it, up to this many entries.
 PADDING = 2**22
+# A part's curves are all as long as its longest, so a pool of more described claims than this stays apart.
+MANY_CLAIMS = 32
 _INDEX = {"part_index": Field("part of the pool that describes the risk", pointer=True)}
 
 
@@ -106,11 +115,14 @@ def _signature(ds: xr.Dataset, number: int) -> Hashable:
     variables = model_variables(ds)
     if not isinstance(kind_of(Variables.of(variables)), Independent) or variables.keys() & {
         "curve_index",
+        "severity_node",
         *COVERS,
     }:
         return number
     table = next((v for v in variables.values() if "k" in v.dims), None)
     if table is not None and "risk" not in table.dims and ds.sizes["risk"] > 1:
+        return number
+    if "severity_family" in variables and ds.sizes["risk"] > MANY_CLAIMS:
         return number
     # Tables within a factor of four in length are padded to match.
     length = 0 if table is None else ds.sizes["k"].bit_length() // 2
@@ -240,8 +252,9 @@ def concat(pools: Iterable[Pool]) -> xr.Dataset:
     ----------
     pools : iterable of pools
         Of any count families, support lengths and dependence, with one step and distinct
-        labels. If every pool's labels are just 0, 1, 2, ..., the risks are renumbered. Fixed sums and
-        events whose step xalloc chose take that of the others, or one chosen for the whole.
+        labels. If every pool's labels are just 0, 1, 2, ..., the risks are renumbered. Pools that were given
+        no step always join, and the whole stands for their descriptions. Beside a pool that has a step or a
+        pmf, they go on its lattice.
 
     Returns
     -------
@@ -265,7 +278,9 @@ def concat(pools: Iterable[Pool]) -> xr.Dataset:
             "A correlated line has losses beyond its severity's grid, of which only the mean is known, and "
             "the joined pool takes their spread for exact. Discretize with a larger size or a limit."
         )
-    chosen = all(map(is_movable, given))
+    if any(map(is_described, given)):
+        given = [ds if is_movable(ds) else unrounded(ds) for ds in given]
+    movable, chosen = all(map(is_movable, given)), any(map(is_chosen, given))
     given, step = _on_one_step(given)
     batches = aligned(
         {
@@ -307,4 +322,6 @@ def concat(pools: Iterable[Pool]) -> xr.Dataset:
             if (name := f"part{number}_{d}") in own and split_name(d)[1] not in ("k", "count")
         }
     joined = described(xr.Dataset(variables | {"part_index": ("risk", index)}, coords))
-    return with_chosen_step(joined) if chosen else joined
+    if movable and chosen:
+        return with_chosen_step(joined)
+    return on_step(joined, step, chosen=False, described=True) if movable else joined

@@ -26,14 +26,12 @@ from xalloc._base.variables import (
 )
 from xalloc._kernels import Array
 from xalloc._kernels.pools import plan
-from xalloc._kernels.pools.claim_rates import ClaimRates
 from xalloc._kernels.pools.event_source import Events, SignedEvents
-from xalloc._kernels.pools.outcomes import FewOutcomes
 from xalloc._kernels.pools.trial_sums import Trials, TrialTotals, TrialWeights
-from xalloc._models.shared import claim_moments, trial_tables
-from xalloc._models.shared.claim_variables import require_room
+from xalloc._models.shared import trial_tables
 from xalloc._models.shared.datasets import finish
 from xalloc._models.shared.event_entries import ACCOUNT_ID, account_faults, entries_by_risk
+from xalloc._models.shared.event_sources import event_moments, events_on_lattice
 from xalloc._models.shared.kind import Kind, Sources, one_of, other_dims
 from xalloc._models.shared.stored_terms import TERMS, term_layout, terms_of
 
@@ -118,12 +116,10 @@ class Scenarios(Kind):
             )
         loss = trials.merged(None, 0)
         if pool.moments_only:
-            moments = claim_moments.of_events(loss, total, probability, 0.0)
-            return plan.OneClaim(sources.add(ClaimRates(pool.risks, np.ones(len(pool.risks)), moments)))
-        require_room(total.max(), pool.step)
-        events = SignedEvents if (totals.gross > totals.net).any() else Events
+            return plan.OneClaim(sources.add(event_moments(pool, loss, total, probability)))
+        kind = SignedEvents if (totals.gross > totals.net).any() else Events
         source = sources.add(
-            events(pool.risks, loss, total, probability, FewOutcomes.around(total), refusal=_SIGNED)
+            replace(events_on_lattice(kind, pool, loss, total, probability), refusal=_SIGNED)
         )
         return plan.RandomSum(plan.ONCE, plan.OneClaim(source, float(probability @ np.maximum(1 - total, 0))))
 

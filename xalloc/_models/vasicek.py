@@ -82,7 +82,7 @@ def vasicek(
     correlation : float, array, Series or DataArray
         The asset correlation ``r``, from 0 to 0.9999, for all or for each. It is the square of the loading.
     step : float, optional
-        Of the lattice. By default xalloc chooses one.
+        Of a lattice to put the amounts on. By default each call chooses its own.
     method : {"unbiased", None}
         "unbiased" splits each amount between its two neighbours, keeping its mean. With None
         the amounts must be on the lattice.

@@ -11,8 +11,8 @@ from xalloc._base.labels import Pool
 from xalloc._engine.api import (
     LIKELY,
     Batch,
-    LatticeModel,
     Levels,
+    Model,
     Solution,
     Totals,
     WholeDistribution,
@@ -39,12 +39,12 @@ def _visible(solution: Solution) -> tuple[Array, Array]:
     return totals[possible], pmf[possible]
 
 
-def whole_model(pool: Pool, rarest: float, largest: bool = False) -> LatticeModel | None:
-    """Return a pool's one model, if it is on a lattice and no truncated tail could show in a picture."""
+def whole_model(pool: Pool, rarest: float, largest: bool = False) -> Model | None:
+    """Return a pool's one model, unless it is of trials or a truncated tail could show in a picture."""
     batch = Batch(pool, largest=largest)
     if not is_pool(pool) or batch.of_trials or batch.sizes:
         return None
-    model = next(batch.lattice_models())
+    model = next(batch.models())
     return (
         model
         if model.truncation.count + np.exp(model.count_truncation.log_probability) < INVISIBLE * rarest

@@ -23,8 +23,10 @@ from xalloc._models.joined import Joined
 from xalloc._models.scenarios import Scenarios
 from xalloc._models.shared.datasets import as_dataset, check_layout
 from xalloc._models.shared.kind import batch_dims, kind_of, kinds_in, model_variables
+from xalloc._models.shared.step_variance import CHOSEN, is_described
 from xalloc._models.shared.stored_terms import TERMS
 from xalloc._plots.number_formats import EXACT, amount, counted, percent
+from xalloc._severity.stored_distributions import FAMILY_NAMES, UNBOUNDED
 
 Rows = Iterator[tuple[str, str]]
 # Parts that get a row each, and the characters of a row.
@@ -173,8 +175,9 @@ def _pool_rows(ds: xr.Dataset) -> Rows:
     yield "covers", "; ".join(dict.fromkeys(cover for inner in pools for cover in _covers(inner)))
     yield "batch", _sizes(sizes)
     if not isinstance(kind_of(pool), Scenarios):
-        chosen = "k" in ds.coords and ds["k"].attrs.get("chosen")
-        yield "step", amount(step_of(ds), EXACT) + (", chosen by xalloc" if chosen else "")
+        chosen = ", chosen by xalloc" if "k" in ds.coords and ds["k"].attrs.get(CHOSEN) else ""
+        tables = " for tables along k; each other result gets its own" if is_described(ds) else ""
+        yield "step", amount(step_of(ds), EXACT) + chosen + tables
     yield (
         "truncated tail",
         "; ".join(dict.fromkeys(tail for inner in pools for tail in _truncated_tails(inner))),
@@ -207,6 +210,9 @@ def _model(pool: Variables) -> str:
     sizes = {dim: size for v in pool.named.values() for dim, size in v.sizes.items()}
     found = [counted(sizes[dim], noun) for dim, noun in NOUNS.items() if dim in sizes]
     found += [f"{name.removeprefix('copula_')} copula" for name in pool.named if name.startswith("copula_")]
+    if (codes := _known(pool, "severity_family")) is not None:
+        names = (FAMILY_NAMES[n] if n < UNBOUNDED else "other" for n in np.unique(codes).astype(int))
+        found.append(f"{' or '.join(dict.fromkeys(names))} claims")
     return ", ".join(found + [text for name, text in FEATURES.items() if name in pool])
 
 
@@ -240,8 +246,9 @@ def _known(pool: Variables, name: str) -> Array | None:
 
 def _terms(pool: Variables) -> str:
     found = []
-    for name, neutral in zip(TERMS, (0, np.inf, 1), strict=True):
-        word, values = name.removeprefix("claim_"), _known(pool, name)
+    policy = {"severity_deductible": 0, "severity_limit": np.inf}
+    for name, neutral in (policy | dict(zip(TERMS, (0, np.inf, 1), strict=True))).items():
+        word, values = name.partition("_")[2], _known(pool, name)
         if values is None:
             found += [word] if name in pool else []
         elif (values != neutral).any():
@@ -265,6 +272,9 @@ def _covers(pool: Variables) -> Iterator[str]:
             continue
         layer = f"{_span(limit[acts]).replace('infinite', 'unlimited')} xs {_span(attachment[acts])}"
         placed = " to ".join(dict.fromkeys(percent(round(f(share[acts]), 4)) for f in (np.min, np.max)))
+        if annual.all() and ceded.all() and placed == "100%" and not attachment[acts].any():
+            yield f"an annual cap of {_span(limit[acts])}"
+            continue
         per = "year" if annual.all() else "event" if "event_rate" in pool else "claim"
         yield (
             f"{'ceded to' if ceded.all() else 'net of'} {'' if placed == '100%' else placed + ' of '}"

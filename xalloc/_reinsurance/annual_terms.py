@@ -21,6 +21,13 @@ from xalloc._reinsurance.pool_parts import parts_of, rejoined
 DEFAULT_VARIANCE_ADDED = 1 / 6
 
 
+def with_annual_cover(members: xr.Dataset, deductible: Array | float, cap: Array | float) -> xr.Dataset:
+    """Store annual terms on independent members, to be applied when the pool is used."""
+    (part,), terms = parts_of(members), (deductible, cap, 1.0, 0.0, np.int8(1))
+    part.append([xr.Variable(["risk"][: np.ndim(value)], value) for value in terms], annual=True)
+    return rejoined(members, [part])
+
+
 def with_annual_terms(claims: xr.Dataset, deductible: Array, cap: Array, step: float) -> xr.Dataset:
     """Return members with their annual terms, on a ``step`` that is a multiple of their claims' own.
 
@@ -48,6 +55,4 @@ def with_annual_terms(claims: xr.Dataset, deductible: Array, cap: Array, step: f
     distributions = xr.DataArray(table, coords | {"k": axis("k", table.shape[1], step)}, ["curve", "k"])
     years = pool(distributions, curve=curves.pick, members=claims.get("members"))
     # A cover that passes everything marks these as annual losses, so that none is taken for a claim.
-    (part,) = parts_of(years)
-    part.append([xr.Variable((), value) for value in (0.0, np.inf, 1.0, 0.0, np.int8(1))], annual=True)
-    return rejoined(years, [part])
+    return with_annual_cover(years, 0.0, np.inf)

@@ -7,13 +7,15 @@ import xarray as xr
 
 from xalloc._base.errors import listing
 from xalloc._base.lattice import amounts, axis
-from xalloc._engine.api import Batch, collect_step_warnings
+from xalloc._engine.api import Batch, collect_step_warnings, survival_curve
 from xalloc._kernels.compound.annual_losses import DEEP_ENOUGH
 from xalloc._measures.total_and_moments import total
 from xalloc._models.shared.claim_variables import loss_variables
+from xalloc._models.shared.step_variance import on_step
 from xalloc._reinsurance.cover import Cover
 from xalloc._reinsurance.pool_parts import Part
 from xalloc._reinsurance.uncertain_event_covers import fix_shares, is_uncertain
+from xalloc._severity.stored_distributions import survival_table, tabulated_severity
 
 
 def _total_pmf(ds: xr.Dataset) -> xr.DataArray:
@@ -27,6 +29,20 @@ def _total_pmf(ds: xr.Dataset) -> xr.DataArray:
     if "tail_mass" in pmf.coords or all(model.largest < size for model in models):
         return pmf
     return pmf.assign_coords(tail_mass=DEEP_ENOUGH, tail_start=amounts(size, models[0].step))
+
+
+def _as_one_claim(ds: xr.Dataset) -> dict[str, xr.Variable]:
+    """Return the variables of a risk with at most one claim, whose size is a described pool's total."""
+    batch = Batch(ds)
+    some, *curves = zip(*map(survival_curve, batch.models()), strict=True)
+    tables = [
+        survival_table(*each) if len(each[0]) > 1 else np.eye(2)[::-1] for each in zip(*curves, strict=True)
+    ]
+    probability = xr.Variable(list(batch.sizes), np.reshape(some, tuple(batch.sizes.values())))
+    return tabulated_severity(tables, batch.sizes) | {
+        "bernoulli_p": probability,
+        "claim_unbiased": xr.Variable((), np.int8(1)),
+    }
 
 
 def cover_alone(part: Part, cover: Cover) -> None:
@@ -43,9 +59,12 @@ def cover_alone(part: Part, cover: Cover) -> None:
     fix_shares(part)
     named = {name: v.isel(risk=own, missing_dims="ignore") for name, v in part.named.items()}
     size = max((v.sizes.get("k", 2) for v in named.values() if "k" in v.dims), default=2)
-    pmf = _total_pmf(xr.Dataset(named, {"risk": part.labels[own], "k": axis("k", size, part.step)}))
-    continuous = "tail_start" in part or is_uncertain(part)
-    part.named = {name: xr.Variable(v.dims, v.data) for name, v in loss_variables("pmf", pmf).items()}
-    if not continuous:  # this record marks a distribution that has mass between its points
-        part.drop("tail_start")
+    alone = xr.Dataset(named, {"risk": part.labels[own], "k": axis("k", size, part.step)})
+    if part.described:
+        part.named = _as_one_claim(on_step(alone, part.step, described=True))
+    else:
+        pmf, continuous = _total_pmf(alone), "tail_start" in part or is_uncertain(part)
+        part.named = {name: xr.Variable(v.dims, v.data) for name, v in loss_variables("pmf", pmf).items()}
+        if not continuous:  # this record marks a distribution that has mass between its points
+            part.drop("tail_start")
     part.append(cover.terms, annual=True)

@@ -13,6 +13,7 @@ from xalloc._base.variables import Variables, split_name
 from xalloc._kernels import Array
 from xalloc._models.shared.datasets import described
 from xalloc._models.shared.kind import Kind, all_fields, kinds_in, model_variables
+from xalloc._models.shared.step_variance import is_described
 from xalloc._models.shared.stored_terms import COVERS, LAYERS, TERMS
 
 Named = dict[str, xr.Variable]
@@ -33,6 +34,8 @@ class Part:
     mine: Array
     labels: Array
     step: float
+    #: Whether the pool stands for its description, so that the step is only that of its tables.
+    described: bool
     #: For a dimension that it has changed, the old position of each element.
     moved: dict[str, Array] = field(default_factory=dict)
 
@@ -101,7 +104,9 @@ def parts_of(ds: xr.Dataset) -> list[Part]:
     for full, variable in model_variables(ds).items():
         prefix, name = split_name(full)
         groups.setdefault(prefix, {})[name] = variable
-    whole = Part({}, "", np.ones(ds.sizes["risk"], dtype=bool), ds["risk"].values, step_of(ds))
+    whole = Part(
+        {}, "", np.ones(ds.sizes["risk"], dtype=bool), ds["risk"].values, step_of(ds), is_described(ds)
+    )
     return list(_parts(whole, groups))
 
 

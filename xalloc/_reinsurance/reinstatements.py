@@ -53,7 +53,7 @@ def _allocated(batch: Batch, terms: dict[str, xr.DataArray], prices: xr.DataArra
         "expected_reinstatement": (later, "mean reinstatement premium"),
         "cost": (premium + later, "mean of all premiums"),
     }
-    out = result_table("reinstatements", variables, by=batch.by)
+    out = result_table("reinstatements", variables, by=batch.by, **batch.accuracy.settings)
     return out if "limit" in out.dims else out.assign_coords(limit=limit.variable)
 
 

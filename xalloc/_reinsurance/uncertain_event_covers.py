@@ -13,7 +13,7 @@ import xarray as xr
 
 from xalloc._models.shared.stored_terms import LAYERS
 from xalloc._models.shared.uncertainty import WHOLE_EVENT
-from xalloc._reinsurance.cover import Cover, passed
+from xalloc._reinsurance.cover import Cover, elementwise, passed
 from xalloc._reinsurance.listed_events import list_outcomes
 from xalloc._reinsurance.pool_parts import Part, parts_of, rejoined
 from xalloc._reinsurance.table_covers import Cells, event_cells, ratio
@@ -106,5 +106,13 @@ def cover_uncertain(part: Part, cover: Cover) -> None:
         list_outcomes(part, cells, uneven, kinks)
         cells = event_cells(part)
         effect = _Effect.of(part, cells, cover, part.named[name])
+    if (spread := part.named.get(f"{prefix}_spread")) is not None:
+        high, low = (
+            _Effect.of(part, cells, cover, part.named[name] + side * spread).loss for side in (1, -1)
+        )
+        # A cover per event may lower one risk's loss as the event's rises; their sum keeps its spread.
+        spread = elementwise(np.clip, (high - low) / 2, 0.0, effect.loss)
+        kept = ratio(cells.sums(high - low) / 2, cells.sums(spread))
+        part.named[f"{prefix}_spread"] = spread * cells.of_group(elementwise(np.clip, kept, 0.0, 1.0))
     part.named[name] = effect.loss
     part.append(effect.on_wholes(cells, cover.ceded))

@@ -12,6 +12,7 @@ from scipy import special, stats
 from xalloc._kernels import Array
 from xalloc._severity.discretize import Parametric
 from xalloc._severity.scipy_distributions import Given, classic
+from xalloc._severity.stored_distributions import FAMILY_NAMES
 
 FAMILIES = {
     "lognormal": stats.lognorm,
@@ -49,30 +50,19 @@ def shape_and_scale(family: str, mean: Array, cv: Array) -> tuple[Array, Array]:
     return shape, mean / special.gamma(1 + 1 / shape)
 
 
-def _part_above(family: str, shape: Array, x: Array, n: int) -> Array:
-    """Return ``E[C**n; C > x] / E[C**n]`` for a scale of 1."""
-    with np.errstate(divide="ignore", over="ignore"):
-        if family == "lognormal":
-            return special.ndtr(n * shape - np.log(x) / shape)
-        if family == "gamma":
-            return special.gammaincc(shape + n, x)
-        if family == "pareto":
-            return special.betainc(shape - n, n + 1, 1 / (1 + x))
-        return special.gammaincc(1 + n / shape, x**shape)
-
-
-def payment_moments(family: str, mean: Array, cv: Array, deductible: Array, limit: Array) -> Array:
-    """Return the probability of a payment, its mean and its mean square, well enough to choose a step."""
-    shape, scale = shape_and_scale(family, mean, cv)
-    whole = np.array([np.ones(len(mean)), mean, mean**2 * (1 + cv**2)])
-    start, stop = (
-        whole * np.array([_part_above(family, shape, x / scale, n) for n in range(3)])
-        for x in (deductible, deductible + limit)
-    )
-    inside, full = start - stop, np.where(stop[0] > 0, limit, 0.0)
-    first = np.maximum(inside[1] - deductible * inside[0], 0) + full * stop[0]
-    second = np.maximum(inside[2] - deductible * (2 * inside[1] - deductible * inside[0]), 0)
-    return np.array([start[0], first, second + full**2 * stop[0]])
+def described_claims(
+    family: Array, mean: Array, cv: Array, deductible: Array, limit: Array
+) -> dict[str, Array]:
+    """Return the variables in which a pool keeps claims of these families, by name."""
+    codes, shape, scale = np.zeros(len(mean), dtype=np.int8), np.empty(len(mean)), np.empty(len(mean))
+    for name in FAMILIES:
+        own = family == name
+        codes[own], (shape[own], scale[own]) = (
+            FAMILY_NAMES.index(name),
+            shape_and_scale(name, mean[own], cv[own]),
+        )
+    found: dict[str, Array] = {"family": codes, "shape": shape, "scale": scale, "shift": 0 * mean}
+    return {f"severity_{name}": v for name, v in (found | {"deductible": deductible, "limit": limit}).items()}
 
 
 def _gamma_sf(x: Array, shape: Array) -> Array:

@@ -43,6 +43,18 @@ def round_steps(most: float) -> Iterator[float]:
         yield from (step for digit in (5, 2, 1) if (step := float(f"{digit}e{power}")) <= most)
 
 
+def round_step(most: float) -> float:
+    return next(round_steps(most))
+
+
+def finer_step(step: float) -> float:
+    return round_step(step / 1.5)
+
+
+def coarser_step(step: float) -> float:
+    return round_step(step * 2.75)
+
+
 def _most_added(size: Array, step: float) -> Array:
     """Bound the variance that splitting adds to claims of a mean size; the bound is concave in it."""
     small = np.minimum(size, step / 2)

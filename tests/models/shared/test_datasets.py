@@ -245,9 +245,9 @@ def test_a_count_that_a_pool_cannot_read_is_refused():
     "call",
     [
         lambda: X.pool(amount=[1000], frequency=X.Poisson(1), step=1e-9).alloc.total(),
-        lambda: X.pool(amount=10**12, frequency=X.Bernoulli(0.5)).alloc.tvar(0.9),
+        lambda: X.pool(amount=10**12, frequency=X.Bernoulli(0.5), step=1).alloc.tvar(0.9),
         lambda: X.event_pool([[1000.0]], 1, 1e-9).alloc.total(),
-        lambda: X.archimedean([10**12], 0.5, "clayton", 1).alloc.total(),
+        lambda: X.archimedean([10**12], 0.5, "clayton", 1, step=1).alloc.total(),
         lambda: X.Poisson(1).sample(10**12),
     ],
 )

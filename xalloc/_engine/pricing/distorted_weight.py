@@ -2,6 +2,8 @@
 
 from __future__ import annotations
 
+from functools import partial
+
 import numpy as np
 
 from xalloc._base.errors import warn
@@ -13,30 +15,33 @@ from xalloc._engine.pricing.quotes import least_weight, unseen_in_mean
 from xalloc._engine.pricing.survival_layers import SurvivalLayers, reaches_top
 from xalloc._engine.truncation import distorted_tail, short_grid, warn_of_counts
 from xalloc._kernels.arithmetic.infinities import times
-from xalloc._kernels.tolerances import COMPUTED_PMF_TOLERANCE, SOLVER_TOLERANCE, TRUNCATION_TOLERANCE
+from xalloc._kernels.pools.truncated_tails import Truncation
+from xalloc._kernels.tolerances import COMPUTED_PMF_TOLERANCE, TRUNCATION_TOLERANCE
 
 
 def _far_slope(distribution: LatticeDistribution, g: Distortion, figure: float) -> float:
     """Weigh the mean beyond the grids, which settles what they add only where g is straight."""
-    model, allowed = distribution.model, TRUNCATION_TOLERANCE * figure
-    if not model.truncation or distorted_tail(model, g, distribution.start, distribution.above) <= allowed:
-        return 0.0
-    if distribution.noisy and model.truncation_point >= distribution.stop:
+    model, allowed, far = distribution.model, TRUNCATION_TOLERANCE * figure, 0.0
+    if not model.truncation:
+        return far
+    guessed = partial(distorted_tail, model, g=g, first=distribution.start, above=distribution.above)
+    if guessed(model.truncation) <= allowed:
+        return far
+    moves = [(tail, guessed(tail)) for tail in model.tails]
+    little = allowed / (2 * len(moves))
+    if not (tail := sum((each for each, move in moves if not move <= little), Truncation())):
+        return far
+    if distribution.noisy and tail.truncation_point >= distribution.stop:
         raise Inaccurate("its window ends before the truncated claims")
-    beyond = max(
-        distribution.exceeds(model.truncation_point - 1), min(model.truncation.count, 1) * 1e-3, 1e-290
-    )
+    beyond = max(distribution.exceeds(tail.truncation_point - 1), min(tail.count, 1) * 1e-3, 1e-290)
     near = beyond * np.array([1, 1e-6])
     far, steep = g(near) / near
-    unknown = times(
-        abs(steep - far),
-        model.truncation.excess + distribution.pmf @ np.maximum(distribution.k - model.truncation_point, 0),
-    )
+    excess = tail.excess + distribution.pmf @ np.maximum(distribution.k - tail.truncation_point, 0)
+    unknown = times(abs(steep - far), excess) + sum(move for _, move in moves if move <= little)
     if not unknown <= allowed and not (far > 0 and unknown == np.inf):
-        needed = distribution.extrapolated(
-            max(float(beyond) * float(np.nan_to_num(allowed / unknown)) ** 2, 1e-300)
-        )
-        raise short_grid(model, 1.5 * needed, "This distortion, which weighs the far tail heavily,", "about")
+        rarest = max(float(beyond) * float(np.nan_to_num(allowed / unknown)) ** 2, 1e-300)
+        what = "This distortion, which weighs the far tail heavily,"
+        raise short_grid(model, tail, 1.5 * distribution.extrapolated(tail, rarest), what, "about")
     return float(far)
 
 
@@ -52,7 +57,7 @@ def distorted_weight(distribution: Distribution, g: Distortion) -> GridWeight | 
         return GridWeight(distribution.start, layers.slopes(g, layers.distorted(g)))
     model, windowed = distribution.model, distribution.noisy
     layers = SurvivalLayers.seen_by(
-        distribution, g, SOLVER_TOLERANCE * least_weight(model, g) / model.size if windowed else 0.0
+        distribution, g, model.tolerance * least_weight(model, g) / model.size if windowed else 0.0
     )
     values = layers.slopes(g, layers.distorted(g))
     figure = float(np.einsum("i,i,i", values, layers.pmf, layers.totals))

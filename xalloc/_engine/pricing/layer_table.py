@@ -14,7 +14,6 @@ from xalloc._engine.pricing.survival_layers import DROPPED_TAIL, PROBES, Surviva
 from xalloc._engine.router import pmf_at
 from xalloc._kernels import Array
 from xalloc._kernels.arithmetic.smooth_evaluation import apply_smooth
-from xalloc._kernels.tolerances import SOLVER_TOLERANCE
 
 # A layer whose margin is under this part of its probability has none but round-off.
 IDLE = 1e-12
@@ -29,7 +28,7 @@ def _layers_beyond(distribution: Distribution, g: Distortion, assets: float, hea
     return SurvivalLayers.seen_by(
         distribution,
         g,
-        SOLVER_TOLERANCE * max(abs(seen - hit), SLIVER * seen) / distribution.model.size,
+        distribution.model.tolerance * max(abs(seen - hit), SLIVER * seen) / distribution.model.size,
         head,
     )
 
@@ -139,13 +138,13 @@ class LayerTable:
         if distribution.model.error:
             self.unsure += unsure
             return
-        count = int(stops[self.rarer[probes] * SOLVER_TOLERANCE < error].max(initial=1))
+        count = int(stops[self.rarer[probes] * distribution.model.tolerance < error].max(initial=1))
         ratio[:count] = lowest_ratios(
             distribution,
             g,
             min(distribution.start, self.used),
             count,
-            DROPPED_TAIL * SOLVER_TOLERANCE * scale / self.step,
+            DROPPED_TAIL * distribution.model.tolerance * scale / self.step,
         )
 
 

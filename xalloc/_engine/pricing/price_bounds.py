@@ -8,7 +8,8 @@ from xalloc._engine.lattice_distribution import LatticeDistribution
 from xalloc._engine.lattice_model import LatticeModel
 from xalloc._engine.pricing.distortion_base import LEAST
 from xalloc._engine.pricing.layer_table import LayerTable
-from xalloc._engine.truncation import concentration, guessed_tail, short_grid
+from xalloc._engine.truncation import blamed, concentration, guessed_tail, short_grid
+from xalloc._kernels.pools.truncated_tails import Truncation
 from xalloc._kernels.tolerances import COMPUTED_PMF_TOLERANCE, TRUNCATION_TOLERANCE
 
 # Totals at which the effect of a truncation is summed.
@@ -59,25 +60,23 @@ def moved_by_counts(table: LayerTable, assets: float) -> tuple[bool, bool]:
     return premium, premium or bool(probability * model.size > TRUNCATION_TOLERANCE * hit[-1])
 
 
-def _truncated_years(distribution: LatticeDistribution) -> float:
+def _truncated_years(distribution: LatticeDistribution, tail: Truncation) -> float:
     """Bound the probability of a claim beyond a grid."""
     model = distribution.model
-    known = not distribution.noisy and model.truncation_point < distribution.stop
+    known = not distribution.noisy and tail.truncation_point < distribution.stop
     return min(
-        model.truncation.count,
-        distribution.exceeds(model.truncation_point - 1)
+        tail.count,
+        distribution.exceeds(tail.truncation_point - 1)
         if known
-        else np.exp(model.log_bound(model.truncation_point)),
+        else np.exp(model.log_bound(tail.truncation_point)),
     )
 
 
-def _premium_moved(table: LayerTable, assets: float, probability: float) -> float:
+def _premium_moved(table: LayerTable, tail: Truncation, assets: float, probability: float) -> float:
     """Bound what such claims add to the premium of the layers between the truncation point and the assets."""
     distribution, layers = table.distribution, table.layers
     ends = np.append(
-        np.linspace(
-            distribution.model.truncation_point, max(table.used, distribution.model.truncation_point), SAMPLES
-        ),
+        np.linspace(tail.truncation_point, max(table.used, tail.truncation_point), SAMPLES),
         assets,
     )
     index = (ends[1:] - distribution.start + 1).clip(0, table.head).astype(np.intp)
@@ -85,57 +84,55 @@ def _premium_moved(table: LayerTable, assets: float, probability: float) -> floa
     return float((table.g(np.minimum(hit + probability, 1)) - table.g(hit)) @ np.diff(ends)) * table.step
 
 
-def _distorted_probability(table: LayerTable, model: LatticeModel, probability: float) -> float:
+def _distorted_probability(table: LayerTable, tail: Truncation, probability: float) -> float:
     """Estimate the weight that the lifted rule puts on the years with such a claim."""
     distribution, g = table.distribution, table.g
     most = max(float(g(np.array([probability]))[0]), probability)
-    if (guess := guessed_tail(model, distribution.start, distribution.above)) is None:
+    if (guess := guessed_tail(tail, distribution.start, distribution.above)) is None:
         return most
     totals, known, more, _ = guess
     part = np.divide(more - known, more, out=np.zeros(len(more)), where=more > 0)
-    part = np.maximum(part[1:], part[:-1]) * (totals[1:] >= distribution.model.truncation_point)
+    part = np.maximum(part[1:], part[:-1]) * (totals[1:] >= tail.truncation_point)
     return min(most, max(float(np.abs(np.diff(g(more))) @ part), probability))
 
 
-def _curved(table: LayerTable, probability: float) -> float:
+def _curved(table: LayerTable, tail: Truncation, probability: float) -> float:
     """Return how far the distortion is from straight among the years with a truncated claim."""
     distribution = table.distribution
-    near = max(distribution.exceeds(distribution.model.truncation_point - 1), probability, 1e-290) * np.array(
-        [1, 1e-6]
-    )
+    near = max(distribution.exceeds(tail.truncation_point - 1), probability, 1e-290) * np.array([1, 1e-6])
     slopes = table.g(near := near.clip(max=1)) / near
     return float(np.ptp(slopes) / slopes.max()) if slopes.any() else 0.0
 
 
 def _shares_moved(
-    table: LayerTable, model: LatticeModel, assets: float, probability: float, at_default: float | None
+    table: LayerTable,
+    model: LatticeModel,
+    tail: Truncation,
+    assets: float,
+    probability: float,
+    at_default: float | None,
 ) -> float:
     """Bound how far such claims move the shares, as a part of the premium or the capital.
 
     A larger claim takes more of the assets from the others, who have at most their part at the truncation
     point.
     """
-    truncation = model.truncation
-    rest = model.censored_mean * max(truncation.leverage / truncation.count, 1)
-    others = 1.0 if assets > truncation.truncation_point else 1 / (1 + truncation.truncation_point / rest)
+    rest = model.censored_mean * max(tail.leverage / tail.count, 1)
+    others = 1.0 if assets > tail.truncation_point else 1 / (1 + tail.truncation_point / rest)
     hit, distorted = float(table.hit[-1]), probability
     if table.lifted:
         distorted, others = (
-            _distorted_probability(table, model, probability),
-            min(others + _curved(table, probability), 1),
+            _distorted_probability(table, tail, probability),
+            min(others + _curved(table, tail, probability), 1),
         )
     weighed = distorted if table.lifted else probability * table.default / max(hit, probability)
     moved = max(probability / table.loss, weighed / table.premium)
     if at_default is not None:
         moved = max(moved, at_default * distorted / table.scale(table.capital))
-    moved *= (
-        others
-        * min(assets, max(truncation.last + truncation.excess / truncation.count + rest, table.used))
-        * table.step
-    )
-    if at_default is not None and assets > truncation.truncation_point:
+    moved *= others * min(assets, max(tail.last + tail.excess / tail.count + rest, table.used)) * table.step
+    if at_default is not None and assets > tail.truncation_point:
         moved = max(moved, probability / (hit + probability))
-    return float(moved * min(float(concentration(model, 0, 0)), model.size))
+    return float(moved * min(float(concentration(model, tail, 0, 0)), model.size))
 
 
 def require_grid(table: LayerTable, assets: float, shared: bool, at_default: float | None = None) -> None:
@@ -145,23 +142,23 @@ def require_grid(table: LayerTable, assets: float, shared: bool, at_default: flo
     of default, beside those of the loss.
     """
     distribution = table.distribution
-    if (
-        not isinstance(distribution, LatticeDistribution)
-        or not distribution.model.truncation
-        or not (probability := _truncated_years(distribution))
-    ):
+    if not isinstance(distribution, LatticeDistribution):
         return
     model = distribution.model
+
+    def of_premium(tail: Truncation) -> float:
+        if assets <= tail.truncation_point or not (probability := _truncated_years(distribution, tail)):
+            return 0.0
+        moved = _premium_moved(table, tail, assets, probability)
+        return moved and (moved / table.premium if table.premium else np.inf)
+
+    def of_shares(tail: Truncation) -> float:
+        probability = _truncated_years(distribution, tail)
+        return probability and _shares_moved(table, model, tail, assets, probability, at_default)
+
     what = f"A price with assets of {assets * model.step:,.12g}"
-    if (
-        assets > model.truncation_point
-        and _premium_moved(table, assets, probability) > TRUNCATION_TOLERANCE * table.premium
-    ):
-        raise short_grid(model, assets, what)
-    if (
-        shared
-        and not (moved := _shares_moved(table, model, assets, probability, at_default))
-        <= TRUNCATION_TOLERANCE
-    ):
-        needed = max(1.5 * model.truncation_point * np.sqrt(min(moved, 1) / TRUNCATION_TOLERANCE), assets)
-        raise short_grid(model, needed, f"{what}, to be shared among the risks,", "about")
+    if tail := blamed(model, of_premium):
+        raise short_grid(model, tail, assets, what)
+    if shared and (tail := blamed(model, of_shares)):
+        needed = 1.5 * tail.truncation_point * np.sqrt(min(of_shares(tail), 1) / TRUNCATION_TOLERANCE)
+        raise short_grid(model, tail, max(needed, assets), f"{what}, to be shared among the risks,", "about")

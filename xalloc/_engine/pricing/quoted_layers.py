@@ -107,7 +107,7 @@ class QuotedLayers(LayerTable):
         at_default = capital_at_default() if has_capital else None
         require_grid(self, quote.assets, quote.shared, at_default)
         if quote.shared and not wanted and model.truncation_point < quote.assets <= model.largest:
-            raise short_grid(model, quote.assets + 1, "The capital under these assets")
+            raise short_grid(model, model.truncation, quote.assets + 1, "The capital under these assets")
         lost_premium, lost_capital = moved_by_counts(self, self.wanted)
         has_premium, has_capital = has_premium and not lost_premium, has_capital and not lost_capital
         if lost_premium or (lost_capital and quote.shared):

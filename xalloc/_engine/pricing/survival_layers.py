@@ -14,7 +14,7 @@ from xalloc._engine.pricing.quotes import RAREST_LAYER
 from xalloc._engine.solvers.windowed_distribution import BLOCK, WindowedDistribution
 from xalloc._kernels import Array
 from xalloc._kernels.arithmetic.smooth_evaluation import apply_smooth
-from xalloc._kernels.tolerances import COMPUTED_PMF_TOLERANCE, SOLVER_TOLERANCE
+from xalloc._kernels.tolerances import COMPUTED_PMF_TOLERANCE
 
 # By transform, a slope is taken over no less than so many errors of a probability, and this part of its sum.
 CLEAR, NEGLIGIBLE_PART = 1e3, 1e-9
@@ -59,7 +59,7 @@ class SurvivalLayers:
         self.distribution, self.count, self.pmf = distribution, count, distribution.pmf[:count]
         self.rarer, self.middle = _running_sums(distribution.pmf, count)
         #: The relative error that the distribution may cause in a figure.
-        self.tolerance = COMPUTED_PMF_TOLERANCE if distribution.model.error else SOLVER_TOLERANCE
+        self.tolerance = COMPUTED_PMF_TOLERANCE if distribution.model.error else distribution.model.tolerance
 
     @classmethod
     def seen_by(
@@ -118,7 +118,7 @@ class SurvivalLayers:
             )
             / least
         )
-        if not abs(out @ self.pmf - mass) <= SOLVER_TOLERANCE:
+        if not abs(out @ self.pmf - mass) <= self.distribution.model.tolerance:
             raise Inaccurate("its round-off shows in the slopes of the distortion")
         return out
 

@@ -25,7 +25,6 @@ from xalloc._kernels.arithmetic.series import ONE, ZERO, Series
 from xalloc._kernels.pools.chunk import Chunk, Request
 from xalloc._kernels.pools.independent_risks import IndependentPmf
 from xalloc._kernels.pools.share_table import Columns
-from xalloc._kernels.tolerances import SOLVER_TOLERANCE
 
 # At up to so many totals, a pass over a factor's risks may show that their shares are sound.
 FEW_TOTALS = 16
@@ -45,7 +44,7 @@ class ConvolvedPiece(Piece):
         order: int,
         factors: Mapping[int, SolvedFactor] | None = None,
     ) -> None:
-        self.factors = factors or {}
+        self.factors, self._tolerance = factors or {}, model.tolerance
         self.stop, self.tilt, self.order, self.chunks = stop, tilt, order, len(model.chunks.items)
         found: list[dict[int, IndependentPmf]] = [{}] * self.chunks
         if model.has_independent_risks:
@@ -83,7 +82,7 @@ class ConvolvedPiece(Piece):
         bounds = np.array([each.magnification(totals) for each in self.factors.values()])
         found = np.array(bounds.max(axis=0, initial=1.0))
         close = np.flatnonzero(
-            (errors <= SOLVER_TOLERANCE) & (errors > SOLVER_TOLERANCE / found) & np.greater_equal(totals, 1)
+            (errors <= self._tolerance) & (errors > self._tolerance / found) & np.greater_equal(totals, 1)
         )
         if self._only_factor and len(close) <= FEW_TOTALS:
             found.flat[close] = [
@@ -151,7 +150,7 @@ class ConvolvedPiece(Piece):
         second, out = GroupedModel(model, groups, self.stop, self.tilt, self.factors), []
         for first, values, scale in weights:
             error = (second.error_bound.window(first, first + len(values)) * values).sum() * scale
-            if self.tilt is not None and not self.factors and not error.values()[0] <= SOLVER_TOLERANCE:
+            if self.tilt is not None and not self.factors and not error.values()[0] <= self._tolerance:
                 raise Inaccurate("De Pril's transform of some group is too inaccurate")
             out.append(second.products(*_reversed(first, values, scale), False)[..., 0])
         return np.stack(out, axis=-1)

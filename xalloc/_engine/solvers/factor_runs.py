@@ -30,7 +30,7 @@ from xalloc._kernels.pools.chunk import Chunk
 from xalloc._kernels.pools.factor_table import Run, Solved, column
 from xalloc._kernels.pools.factor_terms import Derivatives
 from xalloc._kernels.pools.share_table import Columns
-from xalloc._kernels.tolerances import BOUND_OVERSTATES, EPSILON, ERROR_DEVIATIONS, SOLVER_TOLERANCE
+from xalloc._kernels.tolerances import BOUND_OVERSTATES, EPSILON, ERROR_DEVIATIONS
 
 # Each state's FFT grid and frequencies leave out between these parts of it, in logs: more if it is unlikely.
 LOG_LEAST_LEFT_OUT, LOG_MOST_LEFT_OUT = np.log(1e-21), -4.0
@@ -156,7 +156,7 @@ class SolvedFactor:
                 found = run.subset.run((first * spectra).sum(axis=1), run.low, len(pmf))
                 firsts[:, run.low : run.low + len(pmf)] += found * run.growth(run.low, len(pmf))
         floor = (columns.slack + (0 if diagonal else out.sum(axis=(0, 1)) / model.size**2)) + np.abs(squares)
-        if not np.all(errors <= BOUND_OVERSTATES * SOLVER_TOLERANCE * floor):
+        if not np.all(errors <= BOUND_OVERSTATES * model.tolerance * floor):
             raise Inaccurate("the round-off of the states shows in a second moment")
         return out, [Series.of(each).clip(1, self._stop) for each in firsts.clip(0)]
 

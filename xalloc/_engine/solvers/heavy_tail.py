@@ -17,7 +17,6 @@ from xalloc._engine.solvers.solver import LatticeSolver, Work
 from xalloc._kernels import costs
 from xalloc._kernels.arithmetic.series import Series
 from xalloc._kernels.compound.large_claims import far_totals
-from xalloc._kernels.tolerances import SOLVER_TOLERANCE
 
 
 class LargeClaims(LatticeSolver):
@@ -34,7 +33,7 @@ class LargeClaims(LatticeSolver):
         if not model.compound:
             raise Inaccurate("the total is not one compound sum")
         stop = int(need.totals[-1]) + 1
-        far = far_totals(*model.compound, stop, SOLVER_TOLERANCE)
+        far = far_totals(*model.compound, stop, model.tolerance)
         return LatticeDistribution.at_totals(
-            model, KnownPmf(stop - len(far), Series.of(far), SOLVER_TOLERANCE), need
+            model, KnownPmf(stop - len(far), Series.of(far), model.tolerance), need
         )

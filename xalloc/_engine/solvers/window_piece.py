@@ -29,7 +29,7 @@ from xalloc._kernels.pools.share_table import LIFT, Columns, tilted_transform
 from xalloc._kernels.pools.spectrum import Pairing, tilted_plan
 from xalloc._kernels.pools.tilted_risks import Tilted, Wanted
 from xalloc._kernels.severities.curves import LARGEST_EXPONENT
-from xalloc._kernels.tolerances import BOUND_OVERSTATES, EPSILON, ERROR_DEVIATIONS, SOLVER_TOLERANCE
+from xalloc._kernels.tolerances import BOUND_OVERSTATES, EPSILON, ERROR_DEVIATIONS
 
 # Working memory for each group at each frequency or claim size, for second moments.
 BYTES_PER_PRODUCT = 100.0
@@ -158,7 +158,7 @@ class FFTWindow(Piece):
     def magnification(self, totals: Array | float, errors: Array | float) -> Array | float:
         """A share errs by a part of its risk's tilted mean, and may err by a part of ``total / n``."""
         room = BOUND_OVERSTATES * np.maximum(totals, 1e-290) / self.model.size
-        if np.all(errors * self.root.tilted.mean <= SOLVER_TOLERANCE * room):
+        if np.all(errors * self.root.tilted.mean <= self.model.tolerance * room):
             return 1.0
         with np.errstate(over="ignore"):
             return np.maximum(self._largest_mean / room, 1.0).clip(max=1e300)
@@ -285,7 +285,7 @@ class FFTWindow(Piece):
                     found[group] += (tilted_transform(claims, self.tilt, subset, count) @ leave_one_out).real
             # Near a zero of a risk's transform, the derivatives of its log are large and cancel.
             if not np.isfinite(found).all() or np.any(
-                8 * EPSILON * summed > SOLVER_TOLERANCE * (squares + found.sum() / model.size**2)
+                8 * EPSILON * summed > self.model.tolerance * (squares + found.sum() / model.size**2)
             ):
                 raise Inaccurate("its second moments cancel")
             out.append(found)

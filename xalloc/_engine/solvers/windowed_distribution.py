@@ -70,13 +70,11 @@ class WindowedDistribution(LatticeDistribution):
             raise Inaccurate("a tail's probability is lost in its round-off")
         return super().given(weight)
 
-    def is_known(self, weight: GridWeight, settled: float) -> bool:
-        if settled <= self.model.truncation_point:
-            return not self.rests_on_a_guess(weight)
+    def size_of(self, weight: GridWeight) -> tuple[float, float]:
         size = self.mean_of(weight)
         if size.mantissa[0] < 0 or not self._error(weight, self.stop, size).log()[0] < size.log()[0] - 1:
             raise Inaccurate("its round-off hides how far a truncated tail matters")
-        return super().is_known(weight, settled)
+        return super().size_of(weight)
 
     def quantile(self, level: float, exactly: bool = False) -> int:
         if level < 0.5:

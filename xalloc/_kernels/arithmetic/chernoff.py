@@ -16,5 +16,5 @@ def upper_end(cgf: Array, tilts: Array, log_p: Array | float) -> Array:
 
     A NaN in ``K`` counts as infinite. For a lower end, give ``K(-t)`` and negate the result.
     """
-    with np.errstate(invalid="ignore"):
+    with np.errstate(invalid="ignore", over="ignore"):
         return np.fmin.reduce((cgf - log_p) / tilts, axis=-1, initial=np.inf)

@@ -3,21 +3,23 @@
 from __future__ import annotations
 
 from collections.abc import Iterator
-from dataclasses import dataclass, fields
+from dataclasses import dataclass, fields, replace
 from operator import itemgetter
 from typing import NamedTuple
 
 import numpy as np
 from numpy.lib.stride_tricks import sliding_window_view
+from scipy import fft, special
 
 from xalloc._kernels import Array
 from xalloc._kernels.arithmetic.chernoff import upper_end
+from xalloc._kernels.arithmetic.complex_logs import log1p
 from xalloc._kernels.arithmetic.infinities import times
 from xalloc._kernels.arithmetic.series import Series
 from xalloc._kernels.compound.compound_sum import compound
 from xalloc._kernels.counts.count_family import Family, NegativeBinomial
 from xalloc._kernels.severities.curves import Curves
-from xalloc._kernels.tolerances import ANNUAL_CAP_TOLERANCE
+from xalloc._kernels.tolerances import ANNUAL_CAP_TOLERANCE, EPSILON, ERROR_DEVIATIONS, TRUNCATION_TOLERANCE
 
 # An unbounded distribution is truncated where this much is left: far out while the claims have at most
 # FEW_CELLS points in all, and otherwise under the round-off of 1.
@@ -31,6 +33,9 @@ DIFFERENCE = 1e-16
 VERY_LIKELY = 0.1
 # Rows go through Panjer's recursion together if there are so many, with claims and counts up to these.
 FEWEST, LONGEST, BUSIEST = 8, 2**12, 100.0
+# In a rough table, each probability may err by this part. An FFT is quicker than a recursion for up to
+# FEW_ROWS rows of over SHORT points, and lets WRAPPED of the probability beyond it wrap around.
+ROUGH, FEW_ROWS, SHORT, WRAPPED = 1e-4, 200, 2**8, 1e-12
 # Entries of the claims' table that go together, to stay in cache; and totals that are found at a time.
 BLOCK, STRIDE = 2**18, 16
 # Chernoff's bound holds at any of these tilts. Their spacing adds a few percent to the total that it gives.
@@ -71,8 +76,63 @@ def annual_pmfs(
     for row in np.flatnonzero(~together)[:, None]:
         own = count.map(itemgetter((row[0], ...)))
         yield Years(
-            row, _one_pmf(own, _claims(curves, row, length[row[0]])[0], flat[row[0]], floor[row[0]])[None]
+            row,
+            _one_pmf(own, _claims(curves, row, length[row[0]])[0], flat[row[0]], floor[row[0]], allowed)[
+                None
+            ],
         )
+
+
+def rough_annual_pmfs(curves: Curves, count: Family, flat: Array, may_end: bool) -> Iterator[Years]:
+    """Do the same to about `ROUGH`, which lets most long rows take one FFT.
+
+    If a row ``may_end``, it does so where its upper tail is lost in the FFT's round-off.
+    """
+    left = np.ones(len(flat), dtype=bool)
+    if isinstance(count, NegativeBinomial):
+        long = flat > (LONGEST if len(flat) > FEW_ROWS else SHORT)
+        for row in np.flatnonzero(long | (count.mean + count.dispersion > BUSIEST))[:, None]:
+            claim = np.zeros(int(flat[row[0]]))
+            own = curves.dense(row, curves.table.shape[1])[0, : len(claim)]
+            claim[: len(own)] = own
+            if (pmf := _by_fft(count.map(itemgetter((row[0], ...))), claim, may_end)) is not None:
+                left[row] = False
+                yield Years(row, pmf[None])
+    if len(rows := np.flatnonzero(left)):
+        others = replace(curves, pick=curves.by_row(np.arange(curves.table.shape[0]), rows))
+        for some, table in annual_pmfs(others, count.map(itemgetter(rows)), flat[rows], TRUNCATION_TOLERANCE):
+            yield Years(rows[some], table)
+
+
+def _by_fft(count: NegativeBinomial, claim: Array, may_end: bool) -> Array | None:
+    """Return one row of a `Years` table for claims below its end, unless round-off hides its upper part.
+
+    The pmf is damped by ``exp(-theta k)``, so that only `WRAPPED` of what lies beyond the FFT's grid wraps
+    around (Gruebel and Hermesmeier, 1999).
+    """
+    size, length = len(claim), fft.next_fast_len(3 * len(claim), True)
+    damping, log_nothing = WRAPPED ** (np.arange(size) / length), float(count.log_pgf(np.asarray(claim[0])))
+    positive = fft.rfft(np.append(0, claim[1:] * damping[1:]), length)
+    # Leaving out the years with no loss keeps the digits of a rare claim.
+    rise = count.mean * positive
+    if count.dispersion:
+        scale = count.dispersion / (1 + count.dispersion * (1 - claim[0]))
+        rise = -count.mean / count.dispersion * log1p(-scale * positive)
+    spectrum = (
+        np.exp(log_nothing) * special.expm1(rise) if log_nothing > -BUSIEST else np.exp(rise + log_nothing)
+    )
+    pmf = fft.irfft(spectrum, length)[:size] / damping
+    noise = ERROR_DEVIATIONS * EPSILON * (2 - log_nothing) * np.linalg.norm(spectrum) / length / damping
+    rest = -np.expm1(log_nothing) - pmf[1:].sum()
+    rest *= ROUGH * rest > np.linalg.norm(noise) + EPSILON * -np.expm1(log_nothing)
+    stop = int(np.flatnonzero(pmf > noise).max(initial=0)) + 1 if may_end and not rest else size
+    pmf, lost = pmf[:stop], (ROUGH * pmf < noise + WRAPPED * rest)[:stop]
+    if may_end:  # then only the totals under the bulk need their own digits
+        pmf, lost = np.maximum(pmf, 0), lost[: pmf.argmax()]
+    if (first := int(np.flatnonzero(lost).max(initial=0)) + 1) == stop or not (rest or may_end):
+        return None
+    pmf[:first] = compound(count, Series.of(claim[:first]), first).window(0, first).values()
+    return np.append(pmf, rest)
 
 
 def _blocks(rows: Array, length: Array, flat: Array) -> Iterator[Array]:
@@ -200,7 +260,7 @@ def _by_recursion(
             rows, recursion, flat, floor = rows[left], recursion[left], flat[left], floor[left]
 
 
-def _one_pmf(count: Family, claim: Array, flat: float, floor: float) -> Array:
+def _one_pmf(count: Family, claim: Array, flat: float, floor: float, allowed: float) -> Array:
     """Return one row of a `Years` table, for any count, leaving out at most ``floor``."""
 
     def below(stop: float) -> Array:
@@ -217,11 +277,11 @@ def _one_pmf(count: Family, claim: Array, flat: float, floor: float) -> Array:
     if (stop := reach(floor)) < min(flat, end):
         return np.append(below(stop), floor)
     pmf = below(min(flat, end))
-    if flat >= end or 1 - pmf.sum() >= VERY_LIKELY:
+    if flat >= end or 1 - pmf.sum() >= VERY_LIKELY * ANNUAL_CAP_TOLERANCE / allowed:
         return np.append(pmf, (1 - pmf.sum()) * (flat < end))
     # A difference would lose the digits of a small probability, so sum it; a guess at it says how far.
     probability, stop = max(1 - pmf.sum(), pmf[-1], floor) / 2, flat
-    while (needed := max(reach(ANNUAL_CAP_TOLERANCE * probability), flat + 1)) > stop:
+    while (needed := max(reach(allowed * probability), flat + 1)) > stop:
         pmf, stop = below(needed), needed
         probability = pmf[int(flat) :].sum()
     return np.append(pmf, 0.0)

@@ -26,7 +26,7 @@ from xalloc._kernels.pools.plan import Draws, Plan
 from xalloc._kernels.pools.share_table import LIFT, Claims, Columns, add_shares, series_row
 from xalloc._kernels.pools.sources import Source, Sources
 from xalloc._kernels.pools.tilted_risks import Logs, Tilted, TiltedRisks, Wanted
-from xalloc._kernels.pools.truncated_tails import CountTruncation, Truncation
+from xalloc._kernels.pools.truncated_tails import CountTruncation, TruncatedTails
 from xalloc._kernels.progress_hook import track
 from xalloc._kernels.severities.curves import LARGEST_EXPONENT, Part
 
@@ -45,7 +45,7 @@ class Survey:
     cgf: Array | None
     largest: float
     mean: float
-    truncation: Truncation
+    tails: TruncatedTails
     points: int
     risks: int = 0
     kinds: int = 0
@@ -63,7 +63,7 @@ class Survey:
             curves = source.curves
             series = curves.atoms is not None and isinstance(source.count, Binomial)
             points = int(curves.by_row(curves.largest).max(initial=0)) + 1
-            summary = source.cgf(tilts), source.largest.sum(), source.mean(), source.truncation()
+            summary = source.cgf(tilts), source.largest.sum(), source.mean(), source.truncated_tails()
             alike = source.alike[0]
             more = curves.bulk, alike.likely(), CountTruncation.of(source.count, source.members)
             return cls(
@@ -79,15 +79,12 @@ class Survey:
             )
         rates = source.rates()
         rates = rates[: len(rates) - int((rates[::-1] != 0).argmax()) if rates.any() else 1]
-        truncation = source.truncation() if isinstance(source, ClaimRates) else Truncation()
-        if not isinstance(source, ClaimRates) and source.truncation_point() < np.inf:
-            truncation = Truncation.from_point(source.truncation_point(), source.moments("excess")[0].sum())
         return cls(
             rates,
             None,
             len(rates) - 1,
             float(rates @ np.arange(len(rates), dtype=float)) * 2.0**-LIFT,
-            truncation,
+            source.truncated_tails(),
             len(rates),
         )
 
@@ -97,11 +94,13 @@ class Survey:
         curves, points = factor.curves, int(factor.largest.max(initial=0)) + 1
         shape = points, len(factor.risks), factor.kinds, curves.atoms is not None, curves.bulk
         largest, means, bounds = factor.largest.sum(), factor.state_means, factor.cgf_bounds(tilts)
-        first = cls(None, None, largest, 0.0, Truncation(), *shape, underflowed=curves.underflowed)
+        # Over all the states, the claims beyond a cap have their unconditional probabilities.
+        tails = TruncatedTails.of(curves, factor.risks, factor.p, np.full(len(factor.p), np.inf))
+        first = cls(None, None, largest, 0.0, tails, *shape, underflowed=curves.underflowed)
         return [replace(first, cgf=cgf, mean=mean) for mean, cgf in zip(means, bounds, strict=True)]
 
     def __add__(self, other: Survey) -> Survey:
-        common = self.mean + other.mean, self.truncation + other.truncation, max(self.points, other.points)
+        common = self.mean + other.mean, self.tails + other.tails, max(self.points, other.points)
         if self.rates is not None and other.rates is not None:
             return Survey(
                 padded_sum(self.rates, other.rates), None, max(self.largest, other.largest), *common
@@ -416,6 +415,8 @@ class Chunk:
         out = np.zeros(shape)
         for number, source in self.sources.single.items():
             (mean, square), weight = source.moments(part), weights[number]
+            if own is not None and isinstance(source, Events) and source.censored is not None:
+                square = source.moments("censored")[1]  # the rest is in `products_lacking`
             rows = source.risks if codes is None else codes[source.risks]
             with np.errstate(invalid="ignore"):
                 np.add.at(out, rows, times(mean[:, None], weight[: shape[1]]))
@@ -429,6 +430,13 @@ class Chunk:
             if own is not None:
                 np.add.at(out, (rows, own[factor.risks]), p[:, -1] * (square - mean**2) + pq[:, -1] * mean**2)
         return out
+
+    def products_lacking(
+        self, others: dict[int, Events], draws: dict[int, float], codes: Array | None, shape: tuple[int, int]
+    ) -> Array:
+        """Return what censoring takes from the products of the rows' and ``others``' losses in an event."""
+        own = self.merged_events(np.arange(self.size) if codes is None else codes, shape[0])
+        return sum((draws[n] * own[n].products_lacking(each) for n, each in others.items()), np.zeros(shape))
 
     def own_variances(self, codes: Array, groups: int) -> Array:
         """Return each group's second moment in one draw of each source, as ``Draws`` counts it."""

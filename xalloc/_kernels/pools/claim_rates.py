@@ -17,7 +17,7 @@ from xalloc._kernels.arithmetic.direct_convolution import direct
 from xalloc._kernels.arithmetic.frequency_subset import padded_sum
 from xalloc._kernels.arithmetic.infinities import times
 from xalloc._kernels.pools.share_table import LIFT, Claims
-from xalloc._kernels.pools.truncated_tails import Truncation
+from xalloc._kernels.pools.truncated_tails import TruncatedTails
 from xalloc._kernels.severities.curves import Curves, Part
 
 
@@ -41,8 +41,8 @@ class ClaimRates:
         """Return the rate of claims of each size, times ``2**LIFT`` against underflow."""
         return self.curves.by_curve(self.rate * 2.0**LIFT) @ self.curves.table
 
-    def truncation(self) -> Truncation:
-        return Truncation.of(self.curves, self.rate, self.rate)
+    def truncated_tails(self) -> TruncatedTails:
+        return TruncatedTails.of(self.curves, self.risks, self.rate, self.rate)
 
     def claims(self, wide: bool) -> Claims:
         curves = self.curves

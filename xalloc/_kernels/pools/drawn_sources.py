@@ -18,7 +18,9 @@ from xalloc._kernels.pools.claim_rates import dense
 from xalloc._kernels.pools.event_source import Events
 from xalloc._kernels.pools.independent_risks import IndependentRisks
 from xalloc._kernels.pools.outcomes import FewOutcomes, SpreadOutcomes
+from xalloc._kernels.severities.beta_losses import Payments
 from xalloc._kernels.severities.curves import Curves
+from xalloc._kernels.severities.described_claims import ContinuousClaims, DescribedClaims, FixedSums
 from xalloc._kernels.severities.panel_densities import LEAF, WEIGHTS, Panels
 
 # A row with MANY claims in a trial is drawn as one sum. If over CROWD rows have that many, the threshold
@@ -28,6 +30,8 @@ MANY, CROWD, CROWDED = 4, 256, 64
 TABLED = 2**23
 # Single claims with a probability under this are drawn as a Poisson stream, not row by row.
 RARE = 0.25
+# Of a busy row's described claims, so many in a trial are drawn one by one. The others are on so many points.
+LARGEST_DRAWN, SUMMED_POINTS = 0.5, 2**12
 
 
 @dataclass(frozen=True)
@@ -144,11 +148,55 @@ class OwnClaims(Rows):
         block.add(trials, self.groups[row], self.sums[row].draw(block.rng, counts))
 
 
+class DescribedRows(Rows):
+    """The same for claims that are drawn from their own distributions, with no lattice.
+
+    Only a busy row needs one, for the sum of all but its largest claims.
+    """
+
+    def __init__(self, curves: Curves, groups: Array, expected: Array) -> None:
+        self.claims: DescribedClaims = curves.described
+        self.groups, self.pick = groups, curves.by_row(np.arange(len(self.claims)))
+        summable = isinstance(self.claims, (ContinuousClaims, FixedSums))
+        self.busy = np.flatnonzero(expected >= (CROWDED if summable else np.inf))
+        self.sums = {row: self._sums(row, expected[row]) for row in self.busy.tolist()}
+
+    def _sums(self, row: int, expected: float) -> tuple[float, float, Sums] | None:
+        if not isinstance(self.claims, ContinuousClaims):
+            return None
+        step, pmf = self.claims[self.pick[[row]]].split_at(large := LARGEST_DRAWN / expected, SUMMED_POINTS)
+        return large, step, Sums(pmf, expected, TABLED // len(self.busy))
+
+    def add_each(self, block: Block, trials: Array, rows: Array) -> None:
+        block.add(trials, self.groups[rows], self.claims.draw(block.rng, self.pick[rows]))
+
+    def add_many(self, block: Block, trials: Array, row: int, counts: Array) -> None:
+        if not isinstance(self.claims, ContinuousClaims):
+            block.add(trials, self.groups[row], counts * self.claims.draw(block.rng, self.pick[[row]]))
+            return
+        large, step, sums = self.sums[row]  # type: ignore[misc]
+        singles = block.rng.binomial(counts, large)
+        owners = np.repeat(np.arange(len(trials)), singles)
+        drawn = self.claims.exceeded(
+            np.full(len(owners), self.pick[row]), large * (1 - block.rng.random(len(owners)))
+        )
+        losses = step * sums.draw(block.rng, counts - singles) + np.bincount(owners, drawn, len(trials))
+        block.add(trials, self.groups[row], losses)
+
+
+def own_claims(curves: Curves, groups: Array, expected: Array, tables: Tables) -> OwnClaims | DescribedRows:
+    if curves.described is None:
+        return OwnClaims(curves, groups, expected, tables)
+    return DescribedRows(curves, groups, expected)
+
+
 class SharedClaims(Rows):
     """Each row is an outcome of an event, at the ``rate``: one total, or after those a panel of totals."""
 
     def __init__(self, events: Events, draws: float) -> None:
-        outcomes = events.outcomes
+        self.described, outcomes = events.described, events.outcomes
+        if self.described is not None:  # each event is one outcome, whose total is drawn with no lattice
+            outcomes = FewOutcomes(events.whole[None], np.ones((1, len(events.whole))))
         self.levels: list[Panels] = (
             outcomes.distributions.levels if isinstance(outcomes, SpreadOutcomes) else []
         )
@@ -161,13 +209,15 @@ class SharedClaims(Rows):
         masses = [each.values @ WEIGHTS * (LEAF << n) / 2 for n, each in enumerate(self.levels)]
         self.event = np.concatenate([event, *(each.distribution for each in self.levels)])
         self.rate = np.concatenate([probability, *masses]).clip(0) * events.rate[self.event]
-        self.busy = _busy(draws * self.rate[: len(self.total)])
+        self.busy = _busy(draws * self.rate[: len(self.total)] * (not isinstance(self.described, Payments)))
         self.whole = events.whole
         self.loss = (
             events.loss.T.tocsr() if sparse.issparse(events.loss) else np.ascontiguousarray(events.loss.T)
         )
 
     def _totals(self, rng: Generator, rows: Array) -> Array:
+        if self.described is not None:
+            return self.described.draw(rng, rows)
         first, out = len(self.total), np.zeros(len(rows))
         out[rows < first] = self.total[rows[rows < first]]
         for level, panels in enumerate(self.levels):
@@ -239,7 +289,7 @@ class EachRisk:
 
     def __init__(self, risks: IndependentRisks, groups: Array, draws: float, tables: Tables) -> None:
         self.risks, count = risks, risks.count
-        self.claims = OwnClaims(risks.curves, groups, draws * risks.members * count.moments()[0], tables)
+        self.claims = own_claims(risks.curves, groups, draws * risks.members * count.moments()[0], tables)
         single, rare = risks.members == 1, np.zeros(len(risks), dtype=bool)
         self.is_sure = isinstance(count, Binomial) and bool(np.all(single & (count.n == 1) & (count.q == 0)))
         if isinstance(count, Binomial):

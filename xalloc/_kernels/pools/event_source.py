@@ -13,6 +13,7 @@ from xalloc._kernels.arithmetic.splitting import neighbours
 from xalloc._kernels.pools.claim_rates import dense, summing_matrix
 from xalloc._kernels.pools.outcomes import FewOutcomes, Outcomes
 from xalloc._kernels.pools.share_table import LIFT, Claims
+from xalloc._kernels.pools.truncated_tails import TruncatedTails, Truncation
 from xalloc._kernels.severities.curves import Part
 
 
@@ -34,6 +35,11 @@ class Events:
     excess: Array | None = None
     #: The error message for a quantity that these events do not determine. The caller words it for users.
     refusal: str = "These events have no such moment."
+    #: If the outcomes are censored at ``start``: each event's probability of that, and the mean and the mean
+    #: square that its total then lacks.
+    censored: Array | None = None
+    #: The `DescribedClaims` or `Payments` that the outcomes stand for, if there are any.
+    described: Any = None
 
     def refuse(self) -> NoReturn:
         raise ValueError(self.refusal)
@@ -53,8 +59,27 @@ class Events:
         out[0] = 0
         return out
 
-    def truncation_point(self) -> float:
-        return self.start
+    def truncated_tails(self) -> TruncatedTails:
+        if self.start == np.inf:
+            return TruncatedTails()
+        tail = Truncation(self.start, self.start, self.start, capped=False)
+        if self.censored is None:  # only the least total of such outcomes is known
+            excess = self.moments("excess")[0].sum()
+            tail = replace(tail, count=1.0, most=1.0, leverage=np.inf, excess=excess, square=np.nan)
+            return TruncatedTails.single(tail)
+        # These rows bring their part of each event's rate.
+        rates = np.ones(len(self.risks)) @ self.loss * self.weights
+        count, mean, square = (self.censored @ rates).tolist()
+        if not count:
+            return TruncatedTails()
+        density = float(np.max(self.censored[0] / np.maximum(self.outcomes.moments[0], 1e-300)))
+        tail = replace(tail, count=count, most=count, leverage=count, density=density)
+        return TruncatedTails.single(replace(tail, excess=mean, square=square - 2 * self.start * mean))
+
+    def _total_moments(self, part: Part) -> Array:
+        """Return the mean and the mean square of each event's total."""
+        out = self.outcomes.moments * (part != "excess")
+        return out if self.censored is None or part == "censored" else out + self.censored[1:]
 
     def claims(self, wide: bool) -> Claims:
         return self.outcomes.claims(self.risks, self.loss, self.weights, 1, wide)
@@ -66,9 +91,8 @@ class Events:
         )
 
     def moments(self, part: Part) -> Array:
-        first, second = self.outcomes.moments * self.weights
+        first, second = self._total_moments(part) * self.weights
         out = np.array([self.loss @ first, (self.loss * self.loss) @ (second * self._per_whole)])
-        out *= part != "excess"
         if self.excess is not None and part != "censored":
             out += [self.excess, np.full(len(self.risks), np.nan)]
         return out
@@ -82,7 +106,12 @@ class Events:
         """Return the rate-weighted sum of the products of every two rows' losses."""
         weighted = (self.weighted_by(row, False)[1] for row in range(len(self.risks)))
         out = np.array([c.basis @ c.factor.reshape(-1, c.basis.shape[1]).sum(axis=0) for c in weighted])
-        return out if self.excess is None else out + np.nan
+        return out + self.products_lacking(self) if self.excess is None else out + np.nan
+
+    def products_lacking(self, other: Events) -> Array:
+        """Return what censoring takes from such sums, with another's rows of the same events across."""
+        lacking = 0.0 if self.censored is None else self.censored[2]
+        return dense((self.loss * (lacking * self.weights * self._per_whole)) @ other.loss.T)
 
     def merged_rows(self, rows: Array) -> Events:
         return replace(self, risks=np.arange(len(rows)), loss=self.loss[rows])
@@ -131,7 +160,7 @@ class SignedEvents(Events):
         return super().moments(part) + at_zero * (part != "excess")
 
     def products(self) -> Array:
-        weights = self.outcomes.moments[1] * self.weights * self._per_whole + self._cancelling
+        weights = self._total_moments("true")[1] * self.weights * self._per_whole + self._cancelling
         return dense((self.loss * weights) @ self.loss.T)
 
     def claims(self, wide: bool) -> Claims:

@@ -20,7 +20,7 @@ from xalloc._kernels.counts.count_family import Binomial, Family
 from xalloc._kernels.pools import de_pril
 from xalloc._kernels.pools.share_table import Claims
 from xalloc._kernels.pools.tree import Leaf, Node, independent_sum
-from xalloc._kernels.pools.truncated_tails import Truncation
+from xalloc._kernels.pools.truncated_tails import TruncatedTails
 from xalloc._kernels.progress_hook import track
 from xalloc._kernels.severities.curves import Curves, Part
 
@@ -69,12 +69,14 @@ class IndependentRisks:
     def largest(self) -> Array:
         return times(times(self.count.largest(), self.members), self.curves.by_row(self.curves.largest))
 
-    def truncation(self) -> Truncation:
+    def truncated_tails(self) -> TruncatedTails:
         curves = self.curves
         if not (curves.truncation_point < np.inf).any():
-            return Truncation()
+            return TruncatedTails()
         leverage = self.count.leverage(curves.by_row(curves.nothing))
-        return Truncation.of(curves, self.members * self.count.moments()[0], times(self.members, leverage))
+        return TruncatedTails.of(
+            curves, self.risks, self.members * self.count.moments()[0], times(self.members, leverage)
+        )
 
     def likely(self) -> int:
         """Count the binomial rows that are more likely to have a loss than not, which go to the tree."""

@@ -132,7 +132,7 @@ _IN_USE: WeakValueDictionary[bytes, SpreadOutcomes] = WeakValueDictionary()
 
 def beta_outcomes(payments: Payments) -> SpreadOutcomes:
     """Put payments on the lattice, once for all the states and chunks that hold them at one time."""
-    given = np.vstack([*astuple(payments.losses), payments.layers.columns, payments.scale])
-    key = hashlib.blake2b(repr(given.shape).encode() + given.tobytes()).digest()
+    given = np.vstack([*astuple(payments.losses), payments.layers.columns, payments.scale, payments.shift])
+    key = hashlib.blake2b(repr((given.shape, payments.discretization)).encode() + given.tobytes()).digest()
     found = _IN_USE.get(key)
     return _IN_USE.setdefault(key, SpreadOutcomes(on_lattice(payments))) if found is None else found

@@ -11,7 +11,15 @@ from xalloc._kernels import Array
 from xalloc._kernels.compound.drawing import Inverter
 from xalloc._kernels.pools import plan
 from xalloc._kernels.pools.chunk import Chunk
-from xalloc._kernels.pools.drawn_sources import Block, EachRisk, OwnClaims, Rows, SharedClaims, Stream, Tables
+from xalloc._kernels.pools.drawn_sources import (
+    Block,
+    EachRisk,
+    Rows,
+    SharedClaims,
+    Stream,
+    Tables,
+    own_claims,
+)
 from xalloc._kernels.pools.event_source import Events
 from xalloc._kernels.pools.independent_risks import IndependentRisks
 
@@ -54,7 +62,9 @@ class Simulation:
             shared = SharedClaims(source.merged(self.codes, self.count), draws)
             found = Stream(shared, shared.rate)
         else:
-            rows: Rows = OwnClaims(source.curves, self.codes[source.risks], draws * source.rate, self._tables)
+            rows: Rows = own_claims(
+                source.curves, self.codes[source.risks], draws * source.rate, self._tables
+            )
             found = Stream(rows, source.rate)
         if self._rows < KEPT:
             self._ready[number], self._rows = found, self._rows + len(source.risks)

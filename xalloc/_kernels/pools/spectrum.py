@@ -53,7 +53,9 @@ class Pairing:
 def _places(subset: FrequencySubset, damping: Array, least: float) -> Array:
     """Return the positions in a subset at which a transform with this damping may exceed ``exp(least)``."""
     own = FrequencySubset.where(damping, subset.length, least)
-    return np.flatnonzero(np.isin(subset.frequencies, own.frequencies, kind="table"))
+    kept = np.zeros(subset.length, dtype=bool)
+    kept[own.frequencies] = True
+    return np.flatnonzero(kept[subset.frequencies])
 
 
 class Part(ABC):

@@ -2,7 +2,8 @@
 
 from __future__ import annotations
 
-from dataclasses import dataclass, replace
+from collections.abc import Callable, Iterator, Mapping
+from dataclasses import dataclass, field, replace
 
 import numpy as np
 
@@ -11,6 +12,9 @@ from xalloc._kernels.arithmetic.infinities import times
 from xalloc._kernels.counts.count_family import Family
 from xalloc._kernels.severities.curves import Curves
 from xalloc._kernels.tolerances import EPSILON, ROUND_OFF
+
+# Tails share a summary if their numbers of claims are within so many powers of ten, or are all under RAREST.
+DECADES, RAREST = 2, 1e-40
 
 
 @dataclass(frozen=True)
@@ -36,55 +40,8 @@ class Truncation:
     guessed_square: float = 0.0
     #: Whether a layer puts an end to every such claim.
     capped: bool = True
-
-    @classmethod
-    def of(cls, curves: Curves, claims: Array, leverage: Array) -> Truncation:
-        """Summarize some risks with these expected numbers of claims."""
-        truncated = np.flatnonzero((curves.by_row(curves.truncation_point) < np.inf) & (claims > 0))
-        if not len(truncated):
-            return cls()
-        truncation_point, mass = (
-            curves.by_row(values, truncated) for values in (curves.truncation_point, curves.beyond)
-        )
-        excess, square = lacking = curves.moments("excess")[:, truncated]
-        guessed = np.nan_to_num(lacking, posinf=0) @ claims[truncated] * curves.guessed
-        with np.errstate(all="ignore"):
-            square = np.where(square == np.inf, np.inf, square - 2 * truncation_point * excess)
-            density = (mass / np.maximum(curves.moments("censored")[0, truncated], mass)).max()
-        count, plain_truncation_point = (
-            float(claims[truncated] @ mass),
-            truncation_point.min(where=mass > ROUND_OFF, initial=np.inf),
-        )
-        return cls(
-            truncation_point.min(),
-            truncation_point.max(),
-            plain_truncation_point,
-            count,
-            count,
-            float(leverage[truncated] @ mass),
-            density,
-            float(claims[truncated] @ excess),
-            float(claims[truncated] @ square),
-            guessed[0],
-            guessed[1],
-            curves.capped,
-        )
-
-    @classmethod
-    def from_point(cls, truncation_point: float, excess: float) -> Truncation:
-        """Stand for outcomes of which only the least total is known."""
-        return cls(
-            truncation_point,
-            truncation_point,
-            truncation_point,
-            1.0,
-            1.0,
-            np.inf,
-            0.0,
-            excess,
-            np.nan,
-            capped=False,
-        )
+    #: The position of a risk whose grid ends first, unless the claims are events that the risks share.
+    risk: int | None = None
 
     def __bool__(self) -> bool:
         return bool(self.truncation_point < np.inf)
@@ -103,6 +60,7 @@ class Truncation:
             self.guessed + other.guessed,
             self.guessed_square + other.guessed_square,
             self.capped and other.capped,
+            self.risk if self.truncation_point <= other.truncation_point else other.risk,
         )
 
     def drawn(self, mean: float, most: float, leverage: float) -> Truncation:
@@ -119,6 +77,80 @@ class Truncation:
             guessed=self.guessed * mean,
             guessed_square=self.guessed_square * mean,
         )
+
+
+def _summary(curves: Curves, risks: Array, rows: Array, claims: Array, leverage: Array) -> Truncation:
+    point, mass = (curves.by_row(values, rows) for values in (curves.truncation_point, curves.beyond))
+    excess, square = lacking = curves.moments("excess")[:, rows]
+    guessed = np.nan_to_num(lacking, posinf=0) @ claims[rows] * curves.guessed
+    with np.errstate(all="ignore"):
+        square = np.where(square == np.inf, np.inf, square - 2 * point * excess)
+        density = (mass / np.maximum(curves.moments("censored")[0, rows], mass)).max()
+    return Truncation(
+        point.min(),
+        point.max(),
+        point.min(where=mass > ROUND_OFF, initial=np.inf),
+        count := float(claims[rows] @ mass),
+        count,
+        float(leverage[rows] @ mass),
+        density,
+        float(claims[rows] @ excess),
+        float(claims[rows] @ square),
+        guessed[0],
+        guessed[1],
+        curves.capped,
+        int(risks[rows[point.argmin()]]),
+    )
+
+
+def _magnitude(count: Array | float) -> Array:
+    return np.floor(np.log10(np.maximum(count, RAREST)) / DECADES).astype(int)
+
+
+@dataclass(frozen=True)
+class TruncatedTails:
+    """Summaries by the order of magnitude of a risk's number of such claims.
+
+    One summary would pair the first truncation point, whose tail may be negligible, with all the mass.
+    """
+
+    by_magnitude: Mapping[int, Truncation] = field(default_factory=dict)
+
+    @classmethod
+    def of(cls, curves: Curves, risks: Array, claims: Array, leverage: Array) -> TruncatedTails:
+        """Summarize some risks with these expected numbers of claims."""
+        rows = np.flatnonzero((curves.by_row(curves.truncation_point) < np.inf) & (claims > 0))
+        if not len(rows):
+            return cls()
+        sizes = _magnitude(claims[rows] * curves.by_row(curves.beyond, rows))
+        return cls(
+            {
+                n: _summary(curves, risks, rows[sizes == n], claims, leverage)
+                for n in np.unique(sizes).tolist()
+            }
+        )
+
+    @classmethod
+    def single(cls, tail: Truncation) -> TruncatedTails:
+        return cls({int(_magnitude(tail.count)): tail})
+
+    def __bool__(self) -> bool:
+        return bool(self.by_magnitude)
+
+    def __iter__(self) -> Iterator[Truncation]:
+        return iter(self.by_magnitude.values())
+
+    def __add__(self, other: TruncatedTails) -> TruncatedTails:
+        own, theirs = self.by_magnitude, other.by_magnitude
+        return TruncatedTails({**own, **theirs} | {n: own[n] + theirs[n] for n in own.keys() & theirs})
+
+    def each(self, change: Callable[[Truncation], Truncation]) -> TruncatedTails:
+        changed = {n: change(tail) for n, tail in self.by_magnitude.items()}
+        return TruncatedTails({n: tail for n, tail in changed.items() if tail})
+
+    def shifted(self, first: int) -> TruncatedTails:
+        """Count the risks' positions from the start of the pool, in which their chunk starts at ``first``."""
+        return self.each(lambda tail: tail if tail.risk is None else replace(tail, risk=tail.risk + first))
 
 
 @dataclass(frozen=True)

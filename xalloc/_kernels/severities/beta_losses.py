@@ -7,17 +7,20 @@ the density may be infinite, needs the incomplete beta function.
 
 from __future__ import annotations
 
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from functools import cached_property
 
 import numpy as np
+from numpy.random import Generator
 from scipy import sparse, special
 
 from xalloc._kernels import Array
 from xalloc._kernels.arithmetic.saddle_point import stirling
 from xalloc._kernels.arithmetic.splitting import added_variance, neighbours
+from xalloc._kernels.severities.described_claims import Support
 from xalloc._kernels.severities.layer_chains import Layers, snapped
 from xalloc._kernels.severities.panel_densities import LEAF, NODES, WEIGHTS, PanelDensities, Panels, to_cells
+from xalloc._kernels.severities.payment_pieces import Atoms, Discretization, Pieces
 from xalloc._kernels.tolerances import ON_LATTICE
 
 # A standard deviation under this part of the mean counts as 0: it adds 1e-12 to the mean square.
@@ -66,6 +69,10 @@ class BetaLosses:
         It is ``E[X**power]`` times the probability of that range under the shapes ``a + power`` and ``b``.
         """
         (a, b), exposure = self.shapes[:, distribution], self.exposure[distribution]
+        if (flat := np.abs(a - 1) + np.abs(b - 1) < ON_LATTICE).any():  # many cells need no beta function
+            out = (high ** (power + 1) - low ** (power + 1)) / ((power + 1) * exposure)
+            out[~flat] = self.part(distribution[~flat], low[~flat], high[~flat], power)
+            return out
         factor = exposure**power * special.poch(a, power) / special.poch(a + b, power)
         upper = low >= self.mean[distribution]
         low, high = np.where(upper, [exposure - high, exposure - low], [low, high]) / exposure
@@ -157,55 +164,87 @@ class _Points:
 
 
 class Payments:
-    """Each loss after its layers and times its ``scale``, as atoms and intervals with a density."""
+    """Each loss after its layers and times its ``scale``, as atoms and intervals with a density.
 
-    def __init__(self, losses: BetaLosses, layers: Layers, scale: Array) -> None:
-        self.losses, self.layers, self.scale = losses, layers, scale
-        kinks, exposure = np.sort(layers.kinks(), axis=0), losses.exposure
-        edges = np.vstack([np.where(kinks < exposure * (1 - ON_LATTICE), kinks, exposure), exposure]).T
-        distribution, piece = np.nonzero(
-            (np.diff(edges) > ON_LATTICE * edges[:, 1:]) & (losses.shapes[0, :, None] > 0)
-        )
-        low, high = edges[distribution, piece], edges[distribution, piece + 1]
-        slope, intercept = scale[distribution] * np.array(layers[distribution].line((low + high) / 2))
-        #: Rising and flat pieces: their losses, their ends, and their slopes and intercepts.
-        self._rising, self._flat = (
-            [each[which] for each in (distribution, low, high, slope, intercept)]
-            for which in (slope > 0, slope == 0)
-        )
+    A certain loss with a ``spread`` is instead uniform over that much on either side of its payment.
+    """
 
-    def atoms(self) -> tuple[Array, Array, Array]:
-        """Return the losses, amounts and probabilities: of those with no beta, and where a layer is flat."""
-        losses, (flat, low, high, _, amount) = self.losses, self._flat
-        distribution = np.flatnonzero((losses.shapes[0] == 0) & (losses.mean > 0))
-        sure = np.where(losses.certain, losses.mean, losses.exposure)[distribution]
-        amounts = snapped(np.r_[self.layers[distribution](sure) * self.scale[distribution], amount])
-        probabilities = np.r_[losses.mean[distribution] / sure, losses.part(flat, low, high)]
-        return np.r_[distribution, flat], amounts, probabilities
+    def __init__(
+        self,
+        losses: BetaLosses,
+        layers: Layers,
+        scale: Array,
+        discretization: Discretization | None = None,
+        spread: Array | float = 0.0,
+    ) -> None:
+        self.uniform, self.shift = spread > NEGLIGIBLE_DEVIATION * scale * losses.mean, np.zeros(len(scale))
+        if self.uniform.any():
+            self.shift, scale = np.where(
+                self.uniform, [scale * losses.mean - spread, 1 + 0 * scale], [self.shift, scale]
+            )
+            own = np.outer([1, 3**-0.5, 2], spread)
+            losses = BetaLosses(
+                *np.where(self.uniform, own, [losses.mean, losses.deviation, losses.exposure])
+            )
+        self.losses, self.layers, self.scale, self.discretization = losses, layers, scale, discretization
+        pieces = Pieces.of(layers, np.zeros(len(scale)), losses.exposure * (losses.shapes[0] > 0))
+        self._uncapped = self._pieces = pieces.paying(scale[pieces.owner], self.shift[pieces.owner])
+        #: The probability, mean and mean square of each payment above the cap.
+        self.beyond, self._sure = np.zeros((3, len(scale))), self._without_beta()
+        if discretization and discretization.cap < np.inf:
+            kept, above = self._pieces.prepared(discretization).split(discretization.cap)
+            self._pieces = kept + above.paying(0.0, discretization.cap)
+            self._sure, self.beyond = self._sure.censored(discretization.cap, len(scale))
+            if discretization.keeps_tail:
+                self.beyond = self.beyond + above.moments(losses.part, len(scale))
+
+    def _without_beta(self) -> Atoms:
+        losses = self.losses
+        owner = np.flatnonzero((losses.shapes[0] == 0) & (losses.mean > 0))
+        sure = np.where(losses.certain, losses.mean, losses.exposure)[owner]
+        return Atoms(owner, snapped(self.layers[owner](sure) * self.scale[owner]), losses.mean[owner] / sure)
+
+    def atoms(self) -> Atoms:
+        """Return the payments of the losses with no beta, and those where a layer is flat."""
+        return self._sure + self._pieces.atoms(self.losses.part)
 
     def stretches(self) -> Stretches:
-        losses, (distribution, low, high, slope, intercept) = self.losses, self._rising
+        losses, rising = self.losses, self._pieces.rising
+        rising = rising[~self.uniform[rising.owner]]
         mean, deviation, exposure = (
-            slope * each[distribution] for each in (losses.mean, losses.deviation, losses.exposure)
+            rising.slope * each[rising.owner] for each in (losses.mean, losses.deviation, losses.exposure)
         )
-        ends = (snapped(slope * each + intercept) for each in (low, high, losses.exposure[distribution]))
-        start, top, end = (np.where(each > ON_LATTICE * np.abs(intercept), each, 0) for each in ends)
-        return Stretches(mean, deviation, exposure, distribution, -intercept, start, top, end)
+        (start, top), end = rising.ends(), replace(rising, high=losses.exposure[rising.owner]).ends()[1]
+        return Stretches(mean, deviation, exposure, rising.owner, -rising.intercept, start, top, end)
+
+    def uniform_stretches(self) -> tuple[Array, Array, Array]:
+        """Return the losses, the two ends and the probabilities of the intervals with a constant density."""
+        own = self._pieces[self.uniform[self._pieces.owner] & (self._pieces.slope > 0)]
+        return own.owner, own.ends(), (own.high - own.low) / self.losses.exposure[own.owner]
 
     def moments(self) -> Array:
         """Return each payment's mean and mean square, and about what the lattice adds to the latter."""
-        distribution, low, high, slope, intercept = self._rising
-        probability, first, second = (
-            self.losses.part(distribution, low, high, n) * slope**n for n in range(3)
-        )
-        mean = np.maximum(first + intercept * probability, 0)
-        square = np.maximum(second + intercept * (first + mean), 0)
-        owner, amount, atom = self.atoms()
-        rising = mean, square, np.minimum(probability / 6, mean)
-        single = amount, amount**2, added_variance(amount)
-        owners, count = np.r_[distribution, owner], len(self.scale)
-        pairs = zip(rising, single, strict=True)
-        return np.array([np.bincount(owners, np.r_[a, atom * b], count) for a, b in pairs])
+        count, (owner, amount, atom) = len(self.scale), self.atoms()
+        probability, mean, square = self._pieces.rising.moments(self.losses.part, count)
+        single = (np.bincount(owner, atom * x, count) for x in (amount, amount**2, added_variance(amount)))
+        return np.array([mean, square, np.minimum(probability / 6, mean)]) + np.array([*single])
+
+    def support(self) -> Support:
+        pieces, rising, part = self._uncapped, self._uncapped.rising, self.losses.part
+        # Uniform losses are the cells of a smooth density, so their edges are no jumps.
+        breaks = self._without_beta() + pieces.atoms(part) + pieces[~self.uniform[pieces.owner]].edges(part)
+        mass = np.bincount(rising.owner, part(rising.owner, rising.low, rising.high, 0), len(self.scale))
+        largest = float(max(breaks.amount.max(initial=0), pieces.ends().max(initial=0)))
+        return Support(breaks, mass, largest, largest)
+
+    def draw(self, rng: Generator, rows: Array) -> Array:
+        """Return one payment for each of some losses, with no lattice."""
+        losses, (a, b) = self.losses, self.losses.shapes[:, rows]
+        mean, exposure = losses.mean[rows], losses.exposure[rows]
+        whole = rng.random(len(rows)) * exposure < mean
+        part = np.where(a > 0, rng.beta(np.where(a > 0, a, 1), np.where(a > 0, b, 1)), whole)
+        paid = self.layers[rows](np.where(losses.certain[rows], mean, part * exposure))
+        return paid * self.scale[rows] + self.shift[rows]
 
 
 def _add_ends(losses: Stretches, points: _Points, distribution: Array, left: Array, right: Array) -> Array:
@@ -234,6 +273,17 @@ def _add_narrow(losses: Stretches, points: _Points, distribution: Array, middle:
     points.add(losses.owner[distribution], np.floor(middle), probabilities)
 
 
+def _add_uniform(points: _Points, owner: Array, ends: Array, probability: Array) -> None:
+    """Add intervals with a constant density: the part of one in each cell goes to that cell's middle."""
+    first, width = np.floor(ends[0]), ends[1] - ends[0]
+    counts = np.maximum(np.ceil(ends[1]) - first, 1).astype(np.intp)
+    own = np.repeat(np.arange(len(owner)), counts)
+    cell = first[own] + np.arange(len(own)) - np.repeat(np.cumsum(counts) - counts, counts)
+    low, high = np.maximum(cell, ends[0, own]), np.minimum(cell + 1, ends[1, own])
+    part = np.divide(high - low, width[own], out=np.ones(len(own)), where=width[own] > 0)
+    points.add_amounts(owner[own], (low + high) / 2, probability[own] * part)
+
+
 def on_lattice(payments: Payments) -> PanelDensities:
     """Return each payment's probabilities of the positive points. An amount goes to its two neighbours."""
     losses, (owner, amount, probability) = payments.stretches(), payments.atoms()
@@ -241,6 +291,7 @@ def on_lattice(payments: Payments) -> PanelDensities:
     floor = LOG_LEAST_DENSITY if np.sum(losses.top - losses.start) <= FEW_CELLS else LOG_LOW_DENSITY
     points, levels, size = _Points(), [], 1
     points.add_amounts(owner, amount, np.where(probability > np.exp(floor), probability, 0))
+    _add_uniform(points, *payments.uniform_stretches())
     corner, width = np.zeros(len(distribution)), 2.0 ** np.ceil(np.log2(losses.top.max(initial=LEAF)))
     while len(distribution) or width >= LEAF:
         left = np.maximum(corner, losses.start[distribution])

@@ -52,6 +52,8 @@ class Curves:
     guessed: bool = False
     #: Whether a layer puts an end to every tail beyond a grid.
     capped: bool = False
+    #: The `DescribedClaims` that the curves stand for, if there are any.
+    described: Any = None
 
     @classmethod
     def of(cls, table: Array, pick: Array | None, start: Array, moments: Array) -> Curves:
@@ -71,6 +73,11 @@ class Curves:
     def fixed(cls, amounts: Array) -> Curves:
         """Take fixed sums; one between two points is split between them to keep its mean."""
         sums, pick = np.unique(amounts, return_inverse=True)
+        return replace(cls.each_fixed(sums), pick=pick)
+
+    @classmethod
+    def each_fixed(cls, sums: Array) -> Curves:
+        """Do the same, with a curve for each sum even if some are equal."""
         count, (places, parts) = len(sums), (each.T for each in neighbours(sums))
         shape = count, int(np.ceil(sums.max(initial=0))) + 1
         used = parts > 0
@@ -78,7 +85,9 @@ class Curves:
             (parts[used], places[used], np.append(0, np.cumsum(used.sum(axis=1)))), shape
         )
         atoms = None if parts[:, 1].any() else places[:, 0].copy()
-        return cls(table, pick, np.full(count, np.inf), np.zeros((2, count)), atoms, np.zeros(count))
+        return cls(
+            table, np.arange(count), np.full(count, np.inf), np.zeros((2, count)), atoms, np.zeros(count)
+        )
 
     @cached_property
     def is_sparse(self) -> bool:

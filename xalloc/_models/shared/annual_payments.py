@@ -14,12 +14,20 @@ from xalloc._kernels import Array
 from xalloc._kernels.arithmetic.infinities import times
 from xalloc._kernels.arithmetic.splitting import added_variance
 from xalloc._kernels.compound.annual_losses import SMALLEST, Years, annual_pmfs
+from xalloc._kernels.compound.described_years import DescribedYears
 from xalloc._kernels.severities.curves import Curves
 from xalloc._kernels.severities.curves_after_terms import distinct, placed, with_tails
 from xalloc._kernels.severities.layer_chains import Layers
 from xalloc._kernels.tolerances import ANNUAL_CAP_TOLERANCE
 from xalloc._models.shared import claim_moments
-from xalloc._models.shared.claim_variables import claim_curves, is_discretized, paid_sums, require_room
+from xalloc._models.shared.claim_variables import (
+    claim_curves,
+    described_claims,
+    is_discretized,
+    paid_sums,
+    require_room,
+)
+from xalloc._models.shared.described_severities import described_curves
 
 # This relative error in the probability of reaching a cap is too small to affect the check of a step.
 ROUGH = 1e-4
@@ -66,6 +74,8 @@ def annual_curves(pool: Variables, layers: Layers) -> Curves:
     """Return the distribution of what each member pays in a year, as if that were one claim."""
     if not len(pool.risks):
         return Curves.fixed(np.zeros(0))
+    if (claims := described_claims(pool)) is not None:
+        return described_curves(pool, DescribedYears(claims, family_of(pool, "risk"), layers))
     return _annual_moments(pool, _Rows(pool, layers)) if pool.moments_only else paid_years(pool, layers)[0]
 
 

@@ -5,7 +5,7 @@ A plan made with these in place of the claims' distributions tells what the step
 
 from __future__ import annotations
 
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from typing import NamedTuple
 
 import numpy as np
@@ -15,7 +15,9 @@ from xalloc._kernels import Array
 from xalloc._kernels.arithmetic.splitting import added_variance
 from xalloc._kernels.severities.curves import Curves, Part
 from xalloc._kernels.severities.curves_after_terms import covered
+from xalloc._kernels.severities.described_claims import DescribedClaims, Support
 from xalloc._kernels.severities.layer_chains import Layers
+from xalloc._kernels.severities.payment_pieces import Atoms
 
 # An event that hardly ever reaches a layer can have a mean, in steps, so small that its inverse overflows.
 NO_LOSS = 1e-150
@@ -42,6 +44,8 @@ class ClaimMoments(Curves):
     """Claims of size 1, so that a sum's moments are those of its count; ``facts`` has the true moments."""
 
     facts: Array = field(kw_only=True)
+    #: Where the payments lie, if the claims are kept as they were described.
+    support: Support | None = field(kw_only=True, default=None)
 
     @classmethod
     def of_facts(cls, facts: Facts) -> ClaimMoments:
@@ -64,6 +68,26 @@ def _single(
 
 def of_sums(paid: Array) -> ClaimMoments:
     return _single(1.0 * (paid > 0), paid, paid**2, added_variance(paid))
+
+
+def of_described(claims: DescribedClaims, cap: float) -> ClaimMoments:
+    """Return the moments of claims that are capped. With no cap, those of infinite variance get one."""
+    support, found = claims.support(), claims.moments(cap)
+    if not np.isfinite(found).all():
+        found = claims.moments(np.where(np.isfinite(found[2]), cap, support.bulk))
+    some, mean, square = found
+    added = np.minimum(some / 6, mean) if claims.is_continuous else added_variance(mean)
+    return replace(_single(some, mean, square, added), support=support)
+
+
+def with_events(moments: ClaimMoments, support: Support, rate: Array) -> ClaimMoments:
+    """Add where the totals of events lie. The first row stands for them all, as it is drawn once a year."""
+    if not (rows := len(moments.facts)):
+        return moments
+    owner, amount, probability = support.breaks
+    breaks = Atoms(0 * owner, amount, probability * rate[owner])
+    continuous = np.append(rate @ support.continuous, np.zeros(rows - 1))
+    return replace(moments, support=support._replace(breaks=breaks, continuous=continuous))
 
 
 def _squares(loss: Array | sparse.csr_array) -> Array | sparse.csr_array:

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Iterator, Mapping, Sequence
+from typing import Any
 
 import numpy as np
 import pandas as pd
@@ -10,7 +11,7 @@ import xarray as xr
 
 from xalloc._base.checks import Fault, coarse_faults, fault, pmf_faults, rule_faults
 from xalloc._base.errors import listing, require_memory
-from xalloc._base.labels import Values, labelled, require_unique
+from xalloc._base.labels import Values, assemble, labelled, require_unique
 from xalloc._base.lattice import axis, check_step, is_record, positions, step_of, without_records
 from xalloc._base.variables import AMOUNT, PROBABILITY, WHOLE, Field, Fields, Variables, along
 from xalloc._frequency.frequency_base import ZERO_FIELD
@@ -18,12 +19,19 @@ from xalloc._frequency.stored_counts import FAMILIES
 from xalloc._kernels import Array
 from xalloc._kernels.severities.curves import Curves
 from xalloc._kernels.severities.curves_after_terms import covered
+from xalloc._kernels.severities.described_claims import ContinuousClaims, FixedSums
 from xalloc._kernels.severities.layer_chains import Layers
 from xalloc._kernels.tolerances import DISCRETIZATION_TOLERANCE, ON_LATTICE
 from xalloc._models.shared import claim_moments
 from xalloc._models.shared.datasets import finish
+from xalloc._models.shared.described_severities import (
+    DESCRIBED,
+    continuous_claims,
+    described_curves,
+    described_faults,
+)
 from xalloc._models.shared.kind import one_of
-from xalloc._models.shared.step_variance import with_chosen_step
+from xalloc._models.shared.step_variance import with_chosen_step, with_default_step
 from xalloc._models.shared.stored_terms import (
     COVERS,
     TERMS,
@@ -36,10 +44,18 @@ from xalloc._models.shared.stored_terms import (
     terms_of,
     unbiased,
 )
+from xalloc._severity.discretize import discretize
+from xalloc._severity.step_size import divisor
+from xalloc._severity.stored_distributions import described_severity, is_discrete, is_distribution
 from xalloc._severity.tail_records import known_part, require_records, unit_faults
 
 # Working memory for each step up to the largest claim.
 BYTES_PER_STEP = 64
+# With no step and no method, whole amounts of up to the first size are solved on the step 1, and any
+# amounts of up to the second have their tables on it.
+LARGEST_ON_UNIT_STEP, LARGEST_IN_TABLE = 2**20, 2**24
+#: The mark of amounts that are split because the step 1 does not suit them, and not on request.
+BY_DEFAULT = xr.DataArray(np.int8(1))
 
 _EACH_CURVE = ("risk", "curve")
 _RECORDS = {
@@ -64,16 +80,19 @@ _CLASSES = {
 WHOLE_LOSS = {"pmf": Field("probability of the whole loss", None, (*_EACH_CURVE, "k"), ("k",))} | _RECORDS
 SEVERITY = {"severity": Field("probability of a claim's size", None, (*_EACH_CURVE, "k"), ("k",))} | _RECORDS
 AMOUNTS = {"amount": Field("sum insured", AMOUNT, money=True)}
-CLAIM_FIELDS = WHOLE_LOSS | SEVERITY | AMOUNTS | _CLASSES | TERMS | COVERS | UNBIASED
+CLAIM_FIELDS = WHOLE_LOSS | SEVERITY | AMOUNTS | DESCRIBED | _CLASSES | TERMS | COVERS | UNBIASED
 
 
-def claim_layout(pool: Variables, ways: Sequence[Fields] = (SEVERITY, AMOUNTS)) -> dict[str, Field]:
+def claim_layout(
+    pool: Variables, ways: Sequence[Fields] = (SEVERITY, AMOUNTS, DESCRIBED)
+) -> dict[str, Field]:
     """Return the variables that describe the sizes of a pool's claims."""
     fields = dict(one_of(pool, "distribution of the claims' sizes", ways))
     table = pool[next(iter(fields))]
-    if "amount" not in fields and ("curve" in table.dims or "curve_index" in pool):
+    tabulated = "tail_mass" in fields
+    if tabulated and ("curve" in table.dims or "curve_index" in pool):
         fields = along(fields, "curve") | _CLASSES
-    elif "amount" not in fields:
+    elif tabulated:
         fields = along(fields, *(["risk"] if "risk" in table.dims else []))
     return fields | dict(term_layout(pool)) | dict(cover_layout(pool)) | UNBIASED
 
@@ -88,6 +107,9 @@ def claim_faults(pool: Variables) -> Iterator[Fault]:
     yield from term_faults(pool)
     if "amount" in pool:
         yield from require_lattice(pool, "amount")
+        return
+    if "severity_family" in pool:
+        yield from described_faults(pool)
         return
     name = "pmf" if "pmf" in pool else "severity"
     yield from pmf_faults(pool, f"The {name}", pool[name], ["k"], pool.named.get("tail_mass", 0.0))
@@ -130,8 +152,17 @@ def curves_of(pool: Variables) -> Curves:
     return claim_curves(pool)
 
 
+def described_claims(pool: Variables) -> ContinuousClaims | FixedSums | None:
+    """Return each risk's claim after its terms and covers, unless the pool has it only on one lattice."""
+    if "severity_family" in pool:
+        return continuous_claims(pool)
+    return FixedSums(paid_sums(pool)) if "amount" in pool and pool.discretization else None
+
+
 def claim_curves(pool: Variables) -> Curves:
     """Return the claims' sizes in steps, after the terms and the covers on each claim."""
+    if (claims := described_claims(pool)) is not None:
+        return described_curves(pool, claims)
     if "amount" in pool:
         paid = paid_sums(pool)
         if pool.moments_only:
@@ -184,16 +215,45 @@ def _tabulated(pool: Variables, name: str) -> Curves:
     return Curves.of(table, pick, start, np.array([mass, mean / pool.step, square / pool.step**2]))
 
 
+def _discretized(dist: Any, step: float | None, method: str | None) -> xr.DataArray:
+    """Put a SciPy distribution on the step that was given. A discrete one has a lattice of its own."""
+    if step is not None:
+        return discretize(dist, step, method=method or "rounding")
+    offsets = np.ravel(dist.support()[0])
+    values = getattr(getattr(dist, "dist", dist), "xk", np.arange(2.0))
+    if not (own := divisor(np.r_[offsets, values - values[0]])):
+        raise ValueError("This discrete distribution is on no decimal lattice. Give a step=, such as step=1.")
+    return discretize(dist, own)
+
+
+def _described(dist: Any, curve: Values | None) -> dict[str, xr.DataArray]:
+    """Keep a continuous distribution; with ``curve``, each risk has the parameters of its class."""
+    found = assemble(described_severity(dist))
+    if curve is None:
+        return {str(name): v for name, v in found.data_vars.items()}
+    classes = found.drop_dims("node", errors="ignore")
+    like = xr.broadcast(*classes.data_vars.values())[0]
+    positions = xr.zeros_like(like).expand_dims(k=1, axis=-1)
+    table, index = _by_curve(positions, labelled("curve", curve, numeric=False))
+    dim = positions.dims[table.dims.index("curve")]
+    found = found.drop_vars([name for name, v in found.coords.items() if dim in v.dims]).rename(
+        {dim: "curve"}
+    )
+    return {str(name): v for name, v in found.isel(curve=index).data_vars.items()}
+
+
 def loss_variables(
-    name: str, pmf: Values | xr.Dataset | None, curve: Values | None = None, step: float | None = None
+    name: str,
+    pmf: Values | xr.Dataset | None,
+    curve: Values | None = None,
+    step: float | None = None,
+    method: str | None = None,
 ) -> dict[str, xr.DataArray]:
     """Turn a pmf, with what it records of its tail, into variables of a pool."""
     if isinstance(pmf, xr.Dataset) and "pmf" in pmf:
         pmf = pmf["pmf"].assign_coords({n: v for n, v in pmf.data_vars.items() if is_record(n)})
-    if hasattr(pmf, "cdf"):
-        raise TypeError(
-            f"The {name} must be a pmf on a lattice. Make one with xalloc.discretize(dist, step)."
-        )
+    if is_distribution(pmf):
+        pmf = _discretized(pmf, step, method)
     table = labelled(name, pmf, "risk", "k")
     if "k" not in table.dims:
         raise ValueError(
@@ -283,19 +343,37 @@ def size_variables(
         )
     if (severity is None) == (amount is None):
         raise TypeError("Give exactly one of a severity or amount=.")
+    if is_distribution(severity) and step is None and not is_discrete(severity):
+        return _described(severity, curve) | unbiased("unbiased")
     if amount is None:
-        return loss_variables(name, severity, curve, step) | unbiased(method)
+        return loss_variables(name, severity, curve, step, method) | unbiased(method)
     if curve is not None:
         raise TypeError("amount= takes no curve. Give each risk its own amount.")
-    return {"amount": labelled("amount", amount)} | unbiased(method)
+    sums = labelled("amount", amount)
+    return (
+        {"amount": sums}
+        | unbiased(method)
+        | ({"claim_unbiased": BY_DEFAULT} if method is None and step is None and needs_own_step(sums) else {})
+    )
+
+
+def needs_own_step(amounts: xr.DataArray) -> bool:
+    """Say whether the step 1, the default for whole amounts, would round these or be far too fine."""
+    if amounts.chunks is not None:
+        return False
+    values = amounts.values[np.isfinite(amounts.values)]
+    return bool(np.any(positions(values, 1.0) % 1) or values.max(initial=0) > LARGEST_ON_UNIT_STEP)
 
 
 def finished(arrays: Mapping[str, xr.DataArray], step: float | None) -> xr.Dataset:
-    """Make a checked pool. Fixed sums go on ``step``: by default a chosen one if they may be split, or 1."""
-    if "amount" not in arrays:
+    """Make a checked pool. Unless it holds a table, it goes on ``step``: by default a chosen one, or 1."""
+    if "amount" not in arrays and "severity_family" not in arrays:
         return finish(arrays)
     ds = finish(arrays, 1.0 if step is None else check_step(step))
-    return with_chosen_step(ds) if step is None and "claim_unbiased" in arrays else ds
+    if step is not None or "claim_unbiased" not in arrays:
+        return ds
+    whole = arrays["claim_unbiased"] is BY_DEFAULT and not np.any(positions(arrays["amount"].values, 1.0) % 1)
+    return with_default_step(ds, LARGEST_IN_TABLE) if whole else with_chosen_step(ds)
 
 
 def require_given(call: str, **arguments: object) -> None:

@@ -14,6 +14,7 @@ from xalloc._base.errors import listing, warn
 from xalloc._base.labels import Pool, assemble, coords_along, require_unique
 from xalloc._base.lattice import EVEN, as_written, axis, step_of
 from xalloc._base.variables import Field, Variables, split_name
+from xalloc._kernels.severities.payment_pieces import Discretization
 from xalloc._models.shared.kind import (
     JOIN_REMEDY,
     Kind,
@@ -68,7 +69,9 @@ def stamped(ds: xr.Dataset) -> xr.Dataset:
     return ds
 
 
-def in_floats(named: Mapping[str, xr.Variable], size: int, step: float) -> Variables:
+def in_floats(
+    named: Mapping[str, xr.Variable], size: int, step: float, discretization: Discretization | None = None
+) -> Variables:
     """Load a chunk's variables in float64, whichever narrower type a file or an edit gave them."""
 
     def widened(field: Field, variable: xr.Variable) -> xr.Variable:
@@ -77,7 +80,12 @@ def in_floats(named: Mapping[str, xr.Variable], size: int, step: float) -> Varia
         values = variable.values
         return xr.Variable(variable.dims, as_written(values) if field.money else values.astype(float))
 
-    return Variables({n: widened(field_of(n), v) for n, v in named.items()}, np.arange(size), step)
+    return Variables(
+        {n: widened(field_of(n), v) for n, v in named.items()},
+        np.arange(size),
+        step,
+        discretization=discretization,
+    )
 
 
 def checked(ds: xr.Dataset) -> xr.Dataset:

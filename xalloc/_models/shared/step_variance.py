@@ -17,6 +17,9 @@ from xalloc._kernels.arithmetic.infinities import times
 from xalloc._kernels.pools.factor import Factor
 from xalloc._kernels.pools.plan import Draws
 from xalloc._kernels.pools.sources import Source
+from xalloc._kernels.severities.curves import Curves
+from xalloc._kernels.severities.described_claims import Support
+from xalloc._kernels.severities.payment_pieces import Discretization
 from xalloc._kernels.tolerances import DISCRETIZATION_TOLERANCE
 from xalloc._models.shared.claim_moments import ClaimMoments, Facts
 from xalloc._models.shared.datasets import in_floats, stamped
@@ -25,6 +28,8 @@ from xalloc._severity.step_size import Volumes, fine_enough, settled
 
 #: The attribute of ``k`` that says that xalloc chose the step, and so may choose again.
 CHOSEN = "chosen"
+#: The attribute of ``k`` that says that the pool stands for its description, and the step only for tables.
+AS_DESCRIBED = "described"
 # Amounts are measured in this step while one is chosen: it is so fine that no amount is mistaken for 0.
 PROVISIONAL_STEP = 2.0**-20
 # Every loss is a sum or a difference of these, unless a pool has other amounts too.
@@ -34,6 +39,8 @@ _OUTCOMES = ("amount", "event_loss", "entry_loss", *_TRIALS, *_KINKS)
 _SHARES = ("claim_coinsurance", "inuring_share")
 # A cover with an amount of fewer steps may be thin enough to show what any step does to a claim.
 THIN = 20
+# The step 1 is too coarse even for tables if the pool needs one under this.
+FINEST_UNIT = 0.01
 
 
 @dataclass(frozen=True)
@@ -80,9 +87,14 @@ class ChunkMoments:
         self._pool, self.sources, self.size = pool, Sources(alone=alone), len(pool.risks)
         self.draws = kind_of(pool).plan(replace(pool, moments_only=True), self.sources).draws()
         self._sums, self._means = np.zeros((len(Facts._fields) + 1, self.size)), np.zeros(len(self.sources))
+        #: Where described claims lie, each with the expected number of claims from each curve.
+        self.supports: list[tuple[Support, Array]] = []
         with np.errstate(invalid="ignore"):
             for number, source in self.sources.single.items():
                 facts, counts = _per_draw(source)
+                self._add_support(
+                    getattr(source, "curves", None), self.draws.mean[number] * source.moments("true")[0]
+                )
                 self._add(source.risks, times(self.draws.mean[number], np.array([*facts, counts])))
                 self._means[number] = facts.mean.sum()
             for first, factor in self.sources.factors.items():
@@ -95,11 +107,16 @@ class ChunkMoments:
     def _add(self, risks: Array, values: Array) -> None:
         self._sums += [np.bincount(risks, each, self.size) for each in values]
 
+    def _add_support(self, curves: Curves | None, claims: Array) -> None:
+        if isinstance(curves, ClaimMoments) and curves.support and len(claims):
+            self.supports.append((curves.support, curves.by_curve(claims)))
+
     def _add_factor(self, numbers: range, factor: Factor) -> None:
         assert isinstance(factor.curves, ClaimMoments)
         facts = Facts(*factor.curves.by_row(factor.curves.facts).T)
         p, pq = (each[:, 0] for each in factor.over_states(np.array([[self.draws.mean[n]] for n in numbers])))
         self._add(factor.risks, np.array([*(p * np.array(facts)), (pq - p) * facts.mean**2]))
+        self._add_support(factor.curves, p)
         self._means[numbers] = factor.means(facts.mean, np.zeros(len(p)), 1)[:, 0]
 
     @cached_property
@@ -123,6 +140,73 @@ class ChunkMoments:
         return [Fault(problem, remedy, float(moved), "risk", where, fatal=False)]
 
 
+@dataclass(frozen=True)
+class Summary:
+    """What a step is chosen from: some risks' claims, in amounts and after any cap."""
+
+    step: float
+    spread: Spread
+    volumes: Volumes
+    #: Before the cap: the claims' point masses and the edges of their densities, over the expected numbers
+    #: of each.
+    breaks: Array
+    #: The expected number of continuous payments, and the number of curves that have any.
+    continuous: float
+    curves: int
+    #: As in `Support`.
+    largest: float
+    bulk: float
+    tail_index: float
+    ordinary: float
+
+    @classmethod
+    def of(cls, pool: Variables) -> Summary:
+        found, step = ChunkMoments(pool), pool.step
+        volumes = Volumes(found.facts.claims, found.facts.mean * step, found.facts.square * step**2)
+        own = [(support, claims) for support, claims in found.supports if claims.any()]
+        breaks = [
+            [s.breaks.amount * step, s.breaks.probability * claims[s.breaks.owner]] for s, claims in own
+        ]
+        return cls(
+            step,
+            found.spread,
+            volumes,
+            np.hstack([np.zeros((2, 0)), *breaks]),
+            sum(float(s.continuous @ claims) for s, claims in own),
+            sum({id(s): int(np.count_nonzero(s.continuous)) for s, _ in own}.values()),
+            max((s.largest for s, _ in own), default=0.0) * step,
+            max((s.bulk for s, _ in own), default=0.0) * step,
+            min((s.tail_index for s, _ in own), default=np.inf),
+            max((s.ordinary for s, _ in own), default=0.0) * step,
+        )
+
+    def __add__(self, other: Summary) -> Summary:
+        return Summary(
+            self.step,
+            self.spread + other.spread,
+            Volumes(*map(np.concatenate, zip(self.volumes, other.volumes, strict=True))),
+            np.hstack([self.breaks, other.breaks]),
+            self.continuous + other.continuous,
+            max(self.curves, other.curves),
+            max(self.largest, other.largest),
+            max(self.bulk, other.bulk),
+            min(self.tail_index, other.tail_index),
+            max(self.ordinary, other.ordinary),
+        )
+
+    @property
+    def mean(self) -> float:
+        return float(self.volumes.mean.sum())
+
+    @property
+    def deviation(self) -> float:
+        return max(self.spread.variance, 0) ** 0.5 * self.step
+
+    @cached_property
+    def needed_step(self) -> float:
+        return fine_enough(self.deviation**2, self.volumes)
+
+
 def may_be_moved(variables: Mapping[str, xr.Variable], step: float) -> bool:
     """Say, without computing a lazy variable, whether the lattice may have changed a variance."""
 
@@ -130,7 +214,7 @@ def may_be_moved(variables: Mapping[str, xr.Variable], step: float) -> bool:
         if name == "claim_unbiased":
             return f"{prefix}amount" in variables
         if name not in ("event_unbiased", *_SHARES, *_KINKS):
-            return name in ("variance_added", *_TRIALS)
+            return name in ("variance_added", "severity_family", *_TRIALS)
         if variable.chunks is not None:
             return True
         if name == "event_unbiased":
@@ -145,18 +229,30 @@ def may_be_moved(variables: Mapping[str, xr.Variable], step: float) -> bool:
     return any(moves(*split_name(name), variable) for name, variable in variables.items())
 
 
+def _has_table(ds: xr.Dataset) -> bool:
+    return any(split_name(d)[1] == "k" for v in model_variables(ds).values() for d in v.dims)
+
+
 def is_movable(ds: xr.Dataset) -> bool:
-    """Say whether xalloc chose the pool's step and the pool can go to another, as it holds no table."""
-    tables = any(split_name(d)[1] == "k" for v in model_variables(ds).values() for d in v.dims)
+    """Say whether the pool can go to another step, as it was given none and it holds no table."""
     if "k" not in ds.coords:
         return any(name in ds for name in _TRIALS)
-    return bool(ds["k"].attrs.get(CHOSEN)) and not tables
+    return any(ds["k"].attrs.get(mark) for mark in (CHOSEN, AS_DESCRIBED)) and not _has_table(ds)
 
 
-def on_step(ds: xr.Dataset, step: float, chosen: bool = True) -> xr.Dataset:
+def is_chosen(ds: xr.Dataset) -> bool:
+    return is_movable(ds) and ("k" not in ds.coords or bool(ds["k"].attrs.get(CHOSEN)))
+
+
+def is_described(ds: xr.Dataset) -> bool:
+    """Say whether a pool stands for the model that was described, on whichever lattice a question needs."""
+    return "k" in ds.coords and bool(ds["k"].attrs.get(AS_DESCRIBED)) and is_movable(ds)
+
+
+def on_step(ds: xr.Dataset, step: float, chosen: bool = True, described: bool = False) -> xr.Dataset:
     """Put a pool whose amounts are stored as they were given on another lattice."""
     k = axis("k", 2, step)
-    k.attrs |= {CHOSEN: 1} if chosen else {}
+    k.attrs |= {name: 1 for name, marked in ((CHOSEN, chosen), (AS_DESCRIBED, described)) if marked}
     return stamped(ds.assign_coords(k=k).copy())
 
 
@@ -166,12 +262,6 @@ def _models(whole: Variables) -> Iterator[Variables]:
     for index in np.ndindex(*(sizes[d] for d in dims)):
         pool = whole.isel(**dict(zip(dims, index, strict=True)))
         yield replace(pool, named=pool.named | kind_of(pool).census(pool))
-
-
-def _needed(pool: Variables) -> float:
-    found = ChunkMoments(pool)
-    volumes = Volumes(found.facts.claims, found.facts.mean * pool.step, found.facts.square * pool.step**2)
-    return fine_enough(found.spread.variance * pool.step**2, volumes)
 
 
 def _exact_amounts(whole: Variables) -> Array | None:
@@ -184,19 +274,47 @@ def _exact_amounts(whole: Variables) -> Array | None:
     return np.concatenate([np.abs(values).ravel() for _, values in money])
 
 
+def _loaded(ds: xr.Dataset, step: float) -> Variables:
+    loaded = {name: xr.Variable(v.dims, v.values) for name, v in model_variables(ds).items()}
+    return in_floats(loaded, ds.sizes["risk"], step, Discretization())
+
+
 def with_chosen_step(ds: xr.Dataset, most: float = np.inf) -> xr.Dataset:
     """Give a checked pool of amounts the coarsest step that is fine enough for every model in its batch.
 
-    Any kind can use this, if its plan takes the claims from ``curves_of``.
+    Unless every amount lies on that lattice, the pool then stands for its description. Any kind can use this,
+    if its plan takes the claims from ``curves_of``.
     """
-    loaded = {name: xr.Variable(v.dims, v.values) for name, v in model_variables(ds).items()}
-    whole = in_floats(loaded, ds.sizes["risk"], PROVISIONAL_STEP)
+    whole = _loaded(ds, PROVISIONAL_STEP)
     if ds.chunks:  # its values have not been checked yet
         report([each for each in kind_of(whole).faults(whole) if each.fatal], ds.coords)
-    step = settled(min(map(_needed, _models(whole)), default=np.inf), _exact_amounts(whole))
-    return on_step(ds, min(step, most))
+    needed, amounts = (Summary.of(each).needed_step for each in _models(whole)), _exact_amounts(whole)
+    step = min(settled(min(needed, default=np.inf), amounts), most)
+    exact = amounts is not None and not np.any(positions(amounts[amounts < np.inf], step) % 1)
+    return on_step(ds, step, described=not exact)
+
+
+def with_default_step(ds: xr.Dataset, largest: float) -> xr.Dataset:
+    """Let a pool stand for its description. Its tables keep the step 1 if no claim is over ``largest``."""
+    chosen = with_chosen_step(ds)
+    whole = _loaded(ds, 1.0)
+    if step_of(chosen) < FINEST_UNIT or max(Summary.of(each).largest for each in _models(whole)) > largest:
+        return chosen
+    return on_step(ds, 1.0, chosen=False, described=True)
+
+
+def unrounded(ds: xr.Dataset) -> xr.Dataset:
+    """Let whole amounts on the default step 1 go on any lattice; return any other pool as it is."""
+    if step_of(ds) != 1 or _has_table(ds) or ds.chunks:
+        return ds
+    amounts = _exact_amounts(Variables.of(model_variables(ds)))
+    if amounts is None or np.any(amounts[amounts < np.inf] % 1):
+        return ds
+    marks = {"amount": "claim_unbiased", "event_unbiased": "event_unbiased"}
+    names = [prefix + marks[name] for prefix, name in map(split_name, ds.data_vars) if name in marks]
+    return on_step(ds.assign(dict.fromkeys(names, np.int8(1))), 1.0, chosen=False, described=True)
 
 
 def rechosen(ds: xr.Dataset) -> xr.Dataset:
     """Make a chosen step finer, if a change to the pool calls for that."""
-    return with_chosen_step(ds, step_of(ds)) if is_movable(ds) and "k" in ds.coords else ds
+    return with_chosen_step(ds, step_of(ds)) if is_chosen(ds) and "k" in ds.coords else ds

@@ -10,6 +10,7 @@ from xalloc._base.variables import split_name
 from xalloc._kernels import Array
 from xalloc._models.shared.datasets import stamped
 from xalloc._models.shared.kind import field_of, model_variables
+from xalloc._models.shared.step_variance import is_described
 
 
 def _positions(index: Array, ids: Array) -> Array:
@@ -26,9 +27,9 @@ def _prefixes(ds: xr.Dataset, name: str) -> list[str]:
 
 
 def format_version(ds: xr.Dataset) -> int:
-    """Return the lowest version of the file format that has all of a pool's variables."""
+    """Return the lowest version of the file format that has all of a pool's variables and their meaning."""
     own = [name for name in model_variables(ds) if _is_a_pools(ds, name)]
-    return max((field_of(name).since for name in own), default=1)
+    return max((field_of(name).since for name in own), default=1) if not (own and is_described(ds)) else 3
 
 
 def _is_a_pools(ds: xr.Dataset, name: str) -> bool:

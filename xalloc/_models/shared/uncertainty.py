@@ -17,6 +17,7 @@ from xalloc._kernels import Array
 from xalloc._kernels.pools.outcomes import beta_outcomes
 from xalloc._kernels.severities.beta_losses import BetaLosses, Payments
 from xalloc._kernels.severities.layer_chains import Layer, Layers
+from xalloc._kernels.severities.payment_pieces import Discretization
 from xalloc._kernels.tolerances import DISCRETIZATION_TOLERANCE, ON_LATTICE
 from xalloc._models.shared.stored_terms import COVERS, covers_of
 from xalloc._severity.step_size import step_that_does
@@ -123,7 +124,9 @@ def sums(table: Callable[[str], Array | sparse.csr_array]) -> dict[str, Array]:
     return {name: np.ones(exposure.shape[0]) @ values for name, values in tables.items()}
 
 
-def event_distributions(total: Callable[[str], Array]) -> Payments:
+def event_distributions(
+    total: Callable[[str], Array], discretization: Discretization | None = None
+) -> Payments:
     """Return the distribution of each event's total from the ``sums`` over all risks, in steps.
 
     Homer and Li (2017): means, exposures and correlated deviations add up, and independent
@@ -131,7 +134,9 @@ def event_distributions(total: Callable[[str], Array]) -> Payments:
     """
     mean, deviation = total("total"), np.sqrt(total("variance")) + total("deviation")
     no_layers = Layers(np.zeros((0, len(Layer._fields), len(mean))))
-    return Payments(beta_losses(mean, deviation, total("largest")), no_layers, np.ones(len(mean)))
+    return Payments(
+        beta_losses(mean, deviation, total("largest")), no_layers, np.ones(len(mean)), discretization
+    )
 
 
 def beta_losses(mean: Array, deviation: Array, exposure: Array) -> BetaLosses:
@@ -146,7 +151,13 @@ def covered_distributions(pool: Variables) -> Payments:
         *(pool.get(f"event_whole_{n}", "event") / pool.step for n in ("mean", "sd", "exposure"))
     )
     scale = pool.get("event_total", "event") / np.where(whole.mean > 0, whole.mean, 1)
-    return Payments(whole, Layers(covers_of(pool, "event")), np.where(abs(scale - 1) < ON_LATTICE, 1, scale))
+    return Payments(
+        whole,
+        Layers(covers_of(pool, "event")),
+        np.where(abs(scale - 1) < ON_LATTICE, 1, scale),
+        pool.discretization,
+        pool.get("event_total_spread", "event", default=0.0),
+    )
 
 
 def warn_if_coarse(distributions: Payments, rate: Array, step: float) -> None:

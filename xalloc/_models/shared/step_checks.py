@@ -3,17 +3,20 @@
 from __future__ import annotations
 
 from functools import partial
+from itertools import islice
 from typing import Any
 
 import numpy as np
 import xarray as xr
 
 from xalloc._base.labels import Values, aligned, labelled
-from xalloc._base.lattice import check_step
+from xalloc._base.lattice import check_step, step_of
+from xalloc._frequency.families import Bernoulli
 from xalloc._frequency.frequency_base import Frequency, variables_of
 from xalloc._kernels import Array
-from xalloc._kernels.severities.survival_integrals import Distributions
 from xalloc._kernels.tolerances import DISCRETIZATION_TOLERANCE
+from xalloc._models.shared.claim_variables import finished
+from xalloc._models.shared.stored_terms import unbiased
 from xalloc._severity.discretize import (
     check_distributions,
     discretize,
@@ -21,6 +24,11 @@ from xalloc._severity.discretize import (
     parametric,
     warn_if_unknown,
 )
+from xalloc._severity.step_size import Volumes, fine_enough, round_steps
+from xalloc._severity.stored_distributions import described_severity, is_discrete
+
+# Round steps that are tried for rounding, from the pool's own down.
+MOST_TRIED = 27
 
 
 def _factorial_moments(frequency: Frequency, like: xr.DataArray, orders: int) -> list[xr.DataArray]:
@@ -118,11 +126,11 @@ def check_lattice(
 
 
 def suggest_step(dist: Any, *, limit: Values | None = None, frequency: Frequency | None = None) -> float:
-    """Suggest a round step: 1, 2 or 5 times a power of ten.
+    """Suggest a round step for `discretize`: 1, 2 or 5 times a power of ten.
 
-    It is the largest under a twentieth of the smallest mean claim (or median, where that
-    is far less) at which rounding moves no mean by over 0.1%. With a frequency it is
-    raised, as far as a shift of 1% allows, until the pool's mean is under 100,000 steps.
+    It is the step that a pool of these claims chooses for its tables: the largest at which the unbiased
+    method moves the total's standard deviation, and the shares of ordinary totals, by about 0.1% at most.
+    It is made finer if the default method, rounding, would move a claim's mean by over 1% there.
 
     Parameters
     ----------
@@ -138,29 +146,25 @@ def suggest_step(dist: Any, *, limit: Values | None = None, frequency: Frequency
     Examples
     --------
     >>> from scipy import stats
-    >>> xalloc.suggest_step(stats.gamma(2, scale=1500))
+    >>> xalloc.suggest_step(stats.gamma(2, scale=1500), frequency=xalloc.Poisson(100))
     100.0
     """
     distributions = parametric(dist, limit=limit)
     check_distributions(distributions)
-
-    def typical(distribution: Distributions) -> Array:
-        return np.fmin(distribution.raw_moments(1)[1], 4 * distribution.medians())[:, None]
-
-    sizes = distributions.apply(typical, 1, 1000).isel(_=0)
-    if not sizes.max() > 0:
+    moments = distributions.apply(lambda each: each.raw_moments(2)[1:].T, 2, 1000).compute()
+    if not (mean := moments.isel(_=0)).max() > 0:
         raise ValueError("The distribution is always 0, so any step will do.")
-    smallest = float(sizes.where(sizes > 0).min())
-    claims = 0.0 if frequency is None else _factorial_moments(frequency, sizes, 1)[0]
-    pool_step = float((sizes * claims).sum()) / 1e5
-    for power in range(int(np.log10(smallest)) + 1, int(np.log10(smallest)) - 9, -1):
-        for step in (float(f"{digit}e{power}") for digit in (5, 2, 1)):
-            if step <= max(smallest / 20 * (1 + 1e-6), min(2.5 * pool_step, smallest)):
-                moved = distributions.apply(partial(lattice_table, step, 1024, "rounding"), 1029, 1024).isel(
-                    _=-1
-                )
-                if abs(moved).max() <= (
-                    DISCRETIZATION_TOLERANCE if step > smallest / 20 else DISCRETIZATION_TOLERANCE / 10
-                ):
-                    return step
+    count = Bernoulli(1) if frequency is None else frequency
+    (claims,) = _factorial_moments(count, mean, 1)
+    if is_discrete(dist):  # a pool keeps this on its own lattice, so the rule is applied to its moments
+        volumes = Volumes(*(np.ravel(claims * each) for each in (mean > 0, mean, moments.isel(_=1))))
+        chosen = min(fine_enough(float(volumes.square.sum()), volumes), float(mean.max()))
+    else:
+        limited = {"severity_limit": labelled("limit", np.inf if limit is None else limit)}
+        variables = described_severity(dist) | limited | variables_of(count) | unbiased("unbiased")
+        chosen = step_of(finished(variables, None))
+    for step in islice(round_steps(chosen), MOST_TRIED):
+        moved = distributions.apply(partial(lattice_table, step, 1024, "rounding"), 1029, 1024).isel(_=-1)
+        if abs(moved).max() <= DISCRETIZATION_TOLERANCE:
+            break
     return step

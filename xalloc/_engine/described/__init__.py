@@ -1,0 +1,1 @@
+"""Answers for the model that was described, from lattices that are chosen for each question."""
