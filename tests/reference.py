@@ -286,17 +286,19 @@ def insurer_lines():
         yield name, stats.pareto(shape, scale=threshold), limit, n, n
 
 
-def insurer(xalloc, step):
-    """Describe that insurer to xalloc."""
-    return xalloc.concat(
-        xalloc.pool(
-            xalloc.discretize(law, step, method="unbiased", limit=limit),
-            xalloc.Poisson({name: n})
-            if n == variance
-            else xalloc.NegativeBinomial(mean={name: n}, variance=variance),
+def insurer(xalloc, step=None):
+    """Describe that insurer to xalloc, on a lattice or with no step."""
+
+    def line(name, claim, limit, n, variance):
+        mean = {name: n}
+        count = (
+            xalloc.Poisson(mean) if n == variance else xalloc.NegativeBinomial(mean=mean, variance=variance)
         )
-        for name, law, limit, n, variance in insurer_lines()
-    )
+        if step is None:
+            return xalloc.pool(claim, count).alloc.with_terms(limit=limit)
+        return xalloc.pool(xalloc.discretize(claim, step, method="unbiased", limit=limit), count)
+
+    return xalloc.concat(line(*each) for each in insurer_lines())
 
 
 #: Jiang and Ren's sections: two lines' CTE and tail variance over 30; their MTCE and MTCOV over 10.

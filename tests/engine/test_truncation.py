@@ -180,3 +180,16 @@ def test_coinsurance_of_a_steep_tail_of_unknown_shape_leaves_the_variance_open()
     assert_allclose(pool.alloc.mean(), stats.zipf(5).mean() / 2)
     with pytest.warns(X.AccuracyWarning, match="second moments"):
         assert pool.alloc.tail_variance(-1).isnull().all()
+
+
+def test_a_negligible_truncated_mass_on_one_line_blocks_nothing():
+    heavy = X.pool(X.discretize(stats.pareto(1.6, scale=1e6), 50_000), X.Poisson({"heavy": 12}))
+    steady = X.pool(X.discretize(stats.lognorm(0.05, scale=1e8), 50_000), X.Bernoulli({"steady": 1}))
+    np.testing.assert_allclose(X.concat([heavy, steady]).alloc.tvar(0.995), [378.0e6, 100.4e6], rtol=5e-4)
+
+
+def test_a_refusal_names_the_risk_whose_grid_is_short():
+    short = X.pool(X.discretize(stats.lomax(1.5, scale=10), 1, 200), X.Poisson({"liability": 2}))
+    whole = X.pool([0, 0.5, 0.5], X.Poisson({"motor": 3}))
+    with pytest.raises(ValueError, match="liability"):
+        X.concat([whole, short]).alloc.tvar(0.9999)
