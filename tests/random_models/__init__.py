@@ -13,4 +13,10 @@ fails can be pasted into Python. To add
 - a measure: a function in ``questions.py``, under ``@question``.
 
 Any of these changes what each seed draws, so keep a model that failed as a test of its own.
+
+``described/`` does the same for pools with no step, whose references are for the model that the user
+described: continuous claims, unrounded sums and unlimited tails. Its ``__init__.py`` names its files.
+
+    cd tests && python -m random_models.described --models 500 --cache DIR  # each miss, and a summary
+    cd tests && python -m random_models.described --seeds 17                # one pool, and every answer
 """
