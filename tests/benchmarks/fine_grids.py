@@ -9,6 +9,7 @@ import scipy.fft
 from scipy import stats
 
 import xalloc
+from xalloc._models.shared import described_severities
 
 LEVEL = 0.99
 
@@ -32,6 +33,11 @@ def plain_tvar(lines, length):
     return np.array([(slope @ context).real for slope in slopes])
 
 
+def insurer_with_no_step(level):
+    described_severities._kept.clear()  # so that each repeat discretizes the claims
+    return reference.insurer(xalloc).alloc.tvar(level)
+
+
 def insurer():
     pool, lines = reference.insurer(xalloc, 1000), []
     for _, law, limit, mean, variance in reference.insurer_lines():
@@ -45,6 +51,7 @@ def insurer():
     harness.report(
         "The same from the distributions", lambda: reference.insurer(xalloc, 1000).alloc.tvar(LEVEL), plain
     )
+    harness.report("The same with no step", partial(insurer_with_no_step, LEVEL), plain, 5)
     for name, work in {
         "covariance": pool.alloc.covariance,
         "summary": pool.alloc.summary,
