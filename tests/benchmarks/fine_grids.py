@@ -4,6 +4,7 @@ from functools import partial
 
 import harness
 import numpy as np
+import pandas as pd
 import reference
 import scipy.fft
 from scipy import stats
@@ -33,9 +34,21 @@ def plain_tvar(lines, length):
     return np.array([(slope @ context).real for slope in slopes])
 
 
-def insurer_with_no_step(level):
+def insurer_by_family():
+    """Describe the same lines in two pools, with parameters that are labelled by line."""
+    small = pd.DataFrame(reference.ATTRITIONAL, ["n", "contagion", "mean", "cv"]).T
+    large = pd.DataFrame(reference.LARGE, ["n", "shape_", "threshold", "limit"]).T
+    claims = stats.lognorm(np.sqrt(np.log1p(small.cv**2)), scale=small["mean"] / np.sqrt(1 + small.cv**2))
+    counts = xalloc.NegativeBinomial(mean=small.n, variance=small.n * (1 + small.contagion**2 * small.n))
+    rare = xalloc.pool(stats.pareto(large.shape_, scale=large.threshold), xalloc.Poisson(large.n))
+    return xalloc.concat(
+        [xalloc.pool(claims, counts).alloc.with_terms(limit=1e7), rare.alloc.with_terms(limit=large.limit)]
+    )
+
+
+def with_no_step(build):
     described_severities._kept.clear()  # so that each repeat discretizes the claims
-    return reference.insurer(xalloc).alloc.tvar(level)
+    return build().alloc.tvar(LEVEL)
 
 
 def insurer():
@@ -51,7 +64,11 @@ def insurer():
     harness.report(
         "The same from the distributions", lambda: reference.insurer(xalloc, 1000).alloc.tvar(LEVEL), plain
     )
-    harness.report("The same with no step", partial(insurer_with_no_step, LEVEL), plain, 5)
+    for name, build in {"family": insurer_by_family, "line": partial(reference.insurer, xalloc)}.items():
+        found = harness.report(
+            f"With no step, a pool for each {name}", partial(with_no_step, build), plain, 5
+        )
+        assert abs(found[1].sum() / (1000 * exact.sum()) - 1) < 1e-3
     for name, work in {
         "covariance": pool.alloc.covariance,
         "summary": pool.alloc.summary,

@@ -39,7 +39,7 @@ def labelled(name: str, value: Any, *dims: Hashable, numeric: bool = True) -> xr
                 f"{name} has {data.ndim} axes without names. Pass a DataArray with named dimensions."
             )
         value = xr.DataArray(data, dims=dims[len(dims) - data.ndim :])
-    if not numeric:
+    if not numeric or value.dtype == float:
         return value
     try:
         if value.dtype.kind not in "biufO":

@@ -46,6 +46,8 @@ def is_distribution(value: object) -> bool:
 
 
 def is_discrete(dist: Any) -> bool:
+    if isinstance(getattr(dist, "dist", None), stats.rv_continuous):
+        return False
     distributions = parametric(dist)
     first = (np.ravel(v.values)[:1] for v in xr.broadcast(*distributions.parameters.data_vars.values()))
     return distributions.make(

@@ -9,7 +9,7 @@ from typing import Any
 import numpy as np
 
 from xalloc._base.errors import silenced
-from xalloc._engine.described.described_model import DescribedModel
+from xalloc._engine.described.described_model import DEVIATIONS, DescribedModel
 from xalloc._engine.described.described_shares import plain_shares, shares_at
 from xalloc._engine.described.point_masses import ALMOST_EQUAL, CLEAR, break_points, least_gap
 from xalloc._engine.described.refinement import Judging, by_size, finest_step, first_steps, warn_of_error
@@ -74,10 +74,10 @@ def pilot(model: DescribedModel, levels: Array, quantiles: Quantiles = _lattice_
 
 
 def _sizes(model: DescribedModel, levels: Array) -> Array:
-    """Do the same for the total. Where it is many times any claim, the bound of Cantelli will do."""
+    """Do the same for the total. Where it is many times any claim, none is censored, and a guess will do."""
     claims = model.whole_claims
     if model.point_factor > 1 and claims.largest < claims.mean and levels.min(initial=1) >= 0.5:
-        return claims.mean + claims.deviation * np.sqrt(levels / (1 - levels))
+        return claims.mean + claims.deviation * np.minimum(np.sqrt(levels / (1 - levels)), 2 * DEVIATIONS)
     return pilot(model, levels)
 
 

@@ -228,9 +228,9 @@ def _discretized(dist: Any, step: float | None, method: str | None) -> xr.DataAr
 
 def _described(dist: Any, curve: Values | None) -> dict[str, xr.DataArray]:
     """Keep a continuous distribution; with ``curve``, each risk has the parameters of its class."""
-    found = assemble(described_severity(dist))
     if curve is None:
-        return {str(name): v for name, v in found.data_vars.items()}
+        return described_severity(dist)
+    found = assemble(described_severity(dist))
     classes = found.drop_dims("node", errors="ignore")
     like = xr.broadcast(*classes.data_vars.values())[0]
     positions = xr.zeros_like(like).expand_dims(k=1, axis=-1)

@@ -253,7 +253,7 @@ def on_step(ds: xr.Dataset, step: float, chosen: bool = True, described: bool = 
     """Put a pool whose amounts are stored as they were given on another lattice."""
     k = axis("k", 2, step)
     k.attrs |= {name: 1 for name, marked in ((CHOSEN, chosen), (AS_DESCRIBED, described)) if marked}
-    return stamped(ds.assign_coords(k=k).copy())
+    return stamped(ds.assign_coords(k=k))
 
 
 def _models(whole: Variables) -> Iterator[Variables]:
