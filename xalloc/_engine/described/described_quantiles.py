@@ -77,7 +77,7 @@ def _sizes(model: DescribedModel, levels: Array) -> Array:
     """Do the same for the total. Where it is many times any claim, none is censored, and a guess will do."""
     claims = model.whole_claims
     if model.point_factor > 1 and claims.largest < claims.mean and levels.min(initial=1) >= 0.5:
-        return claims.mean + claims.deviation * np.minimum(np.sqrt(levels / (1 - levels)), 2 * DEVIATIONS)
+        return claims.mean + claims.deviation * np.minimum(np.sqrt(levels / (1 - levels)), DEVIATIONS)
     return pilot(model, levels)
 
 
