@@ -242,4 +242,4 @@ def test_one_account_typed_in_two_ways_is_pointed_out(read, first, second):
 
 def test_a_date_is_the_same_label_in_every_source():
     table = pd.DataFrame({"risk": ["a"], "rate": 1, "amount": 1, "since": pd.Timestamp("2021-03-14")})
-    assert xalloc.read_pool(table, 1)["since"].item() == "2021-03-14"
+    assert xalloc.read_pool(table, 1)["since"] == np.datetime64("2021-03-14")

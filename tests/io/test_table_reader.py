@@ -251,7 +251,7 @@ def test_unlimited_claims_get_a_grid_that_reaches_the_pools_tail():
     assert_allclose(xalloc.read_pool(table, 100).alloc.conditional_mean(at=17e6), 4250)
 
 
-@pytest.mark.parametrize("name", ["franchise", "attachment", "stop loss", "AAD"])
+@pytest.mark.parametrize("name", ["excess", "attachment", "stop loss", "credit limit"])
 def test_a_column_named_like_a_cover_is_warned_of(name):
     table = pd.DataFrame({"risk": ["a", "b"], "rate": 1, "amount": [100, 200], name: 150})
     with pytest.warns(UserWarning, match="changes no claim"):

@@ -80,7 +80,7 @@ def test_melt_is_read_from_its_sampled_rows():
         (RMS.assign(STDDEVI=[1, -1, 1]), "Row 1, column 'STDDEVI': -1 is negative"),
         (RMS.assign(sdevi=1), "'STDDEVI', 'sdevi' both give"),
         (RMS.assign(sd=1), "not the independent plus the correlated"),
-        (RMS.assign(**{"gross std dev": 1}), "looks like the spread"),
+        (RMS.assign(**{"spread std dev": 1}), "looks like the spread"),
         (MELT.assign(EventRate=[0.1, np.nan, 0.1]), "Row 1, column 'EventRate'.*no rate.*MPLT"),
         (MELT.assign(EventRate="nan"), "Row 0, column 'EventRate'.*no rate.*MPLT"),
         (MELT.assign(SampleType=3), "not a sample type"),
@@ -100,7 +100,8 @@ def test_a_deviation_is_never_a_label(table):
 
 
 def test_other_columns_stay_labels():
-    pool = xalloc.read_pool(PLAIN.assign(risk="a", exposure=5), 100)
+    with pytest.warns(UserWarning, match="'exposure' is kept as a label only"):
+        pool = xalloc.read_pool(PLAIN.assign(risk="a", exposure=5), 100)
     assert pool["exposure"].values.tolist() == [5]
     with pytest.warns(UserWarning, match="'SD' is kept as a label only"):
         xalloc.read_pool(pd.DataFrame({"risk": ["a"], "rate": 1, "amount": 100, "SD": 30}), 100)

@@ -5,6 +5,7 @@ from __future__ import annotations
 import difflib
 import re
 from collections.abc import Callable, Mapping
+from dataclasses import replace
 from typing import Any
 
 import numpy as np
@@ -12,6 +13,7 @@ import pandas as pd
 
 from xalloc._base.errors import listing, warn
 from xalloc._io.columns import Column, header_name
+from xalloc._io.header_words import parsed
 from xalloc._io.subtotals import refuse_total_labels
 from xalloc._io.table_cells import Table
 from xalloc._kernels import Array
@@ -33,16 +35,35 @@ NUMERIC = (
     "loss",
 )
 KNOWN = ("risk", "family", "event", *NUMERIC)
+#: Further columns that change a member's claims. They are found by their words, and stay labels too.
+ADJUSTMENTS = (
+    "loss given default",
+    "recovery rate",
+    "asset correlation",
+    "franchise",
+    "coinsurance",
+    "time on cover",
+)
+#: The columns that are not amounts, so that a cell or a header may give them in per cent.
+PROPORTIONS = {"rate", "probability", "cv", "variance", "weight", "periodweight", *ADJUSTMENTS} - {
+    "franchise"
+}
 _SYNONYMS = {
     "count variance": "variance",
     "count_variance": "variance",
     "annual_deductible": "annual deductible",
     "annual_cap": "annual cap",
 }
+# The rounding of rates matters if it may move the mean by this part. So many rows show their decimals.
+ROUNDING, ROUNDING_SAMPLE = 0.01, 10_000
 _UNLIMITED = dict.fromkeys(("none", "unlimited", "no limit", "inf", "infinity"), np.inf)
 _TERM_WORD = re.compile(
     r"limit|deductible|excess|coinsurance|retention|franchise|attachment|stop[ _-]?loss"
     r"|(?<![a-z])(cap|aad|sir|co-?pay)(?![a-z])|^(our |quota |signed )?share( ?%)?$"
+)
+_MAY_MATTER = re.compile(
+    r"\b(exposure|months|days|duration|sums? (insured|assured)|insured value|tiv|time on (cover|risk)"
+    r"|lgd|loss given default|recovery rate|ead|pd|correlation|weight|prob|probability)\b"
 )
 _HEADCOUNT = re.compile(r"lives|head ?count|(number|no\.?|count|#) ?(of )?(members|lives|risks|policies)")
 _ERROR_VALUE = re.compile(r"^#(N/A|[A-Z/0]+[!?])$")
@@ -57,6 +78,33 @@ def roles(columns: Mapping[str, str] | None) -> Callable[[Any], str]:
     return lambda cell: _SYNONYMS.get(name := renamed.get(header_name(cell), header_name(cell)), name)
 
 
+def renamed(table: Table, names: Mapping[str, str]) -> Table:
+    columns = {names.get(name, name): column for name, column in table.columns.items()}
+    headers = {names.get(name, name): header for name, header in table.headers.items() if name in table}
+    return replace(table, columns=columns, headers=headers, _read={})
+
+
+def without(table: Table, *names: str) -> Table:
+    return replace(table, columns={n: v for n, v in table.columns.items() if n not in names})
+
+
+def by_words(table: Table, *wanted: str) -> Table:
+    """Give each of these names that the table lacks to the column whose header says the same in words."""
+    found: dict[str, list[str]] = {}
+    for name in table.columns:
+        if name not in (*wanted, "risk") and (name not in KNOWN or name == "probability"):
+            meant = parsed(table.headers[name]).first_of(wanted) if table.is_unmapped(name) else None
+            if meant and meant not in table and (meant in ("trial", "event") or table.has_numbers(name)):
+                found.setdefault(meant, []).append(name)
+    for meant, names in found.items():
+        if len(headers := [table.headers[name] for name in names]) > 1:
+            raise ValueError(
+                f"The columns {listing(headers)} could each be the {meant}. "
+                f"Choose one, as in columns={{{headers[0]!r}: {meant!r}}}."
+            )
+    return renamed(table, {name: meant for meant, (name,) in found.items()}) if found else table
+
+
 def amounts(
     table: Table,
     name: str,
@@ -69,9 +117,7 @@ def amounts(
         return np.full(len(table), default)
     table.require(name, where, remedy)
     limits = name in ("limit", "annual cap")
-    values = table.numbers(
-        name, _UNLIMITED if limits else None, name in ("rate", "probability", "cv", "variance")
-    )
+    values = table.numbers(name, _UNLIMITED if limits else None, name in PROPORTIONS)
     table.refuse(
         (values < 0) | ((values == np.inf) & (not limits)), name, "is negative or infinite. Correct it."
     )
@@ -103,6 +149,24 @@ def identifiers(table: Table, name: str, as_given: bool) -> Column:
     return labels
 
 
+def warn_if_rounded(table: Table, name: str, values: Array, loss: Array) -> None:
+    """Warn of unequal rates or weights that were printed to six decimals, if that may move the mean."""
+    units = values[:ROUNDING_SAMPLE] * 1e6
+    if np.abs(units - np.rint(units)).max() > 1e-3 or not (np.rint(values * 1e6) % 10).any():
+        return
+    units = np.rint(values * 1e6)
+    # Equal values are taken to share their error, which is uniform over one unit.
+    errors = np.bincount(pd.factorize(units)[0], np.abs(loss))
+    if len(errors) > 1 and (moved := np.sqrt(errors @ errors / 12)) > ROUNDING * (
+        mean := units @ np.abs(loss)
+    ):
+        warn(
+            f"The column {table.headers[name]!r} has six decimals, and values as small as "
+            f"{units[units > 0].min() / 1e6:.6f}. If they were rounded, the mean may be off by about "
+            f"{moved / max(mean, moved):.0%}, and the tail by more. Export them with more digits."
+        )
+
+
 def first_rows(codes: Array) -> Array:
     """Return the first row of each code."""
     first = np.full(codes.max() + 1, len(codes))
@@ -110,8 +174,8 @@ def first_rows(codes: Array) -> Array:
     return first
 
 
-def extras(table: Table, used: tuple[str, ...]) -> dict[str, Array]:
-    """Read the columns that become coordinates."""
+def extras(table: Table, used: tuple[str, ...], unused_remedy: str) -> dict[str, Array]:
+    """Read the columns that become coordinates, and warn of those that look as if they should do more."""
     out = {}
     for name in (name for name in table.columns if name not in used):
         header = table.headers[name]
@@ -148,8 +212,14 @@ def extras(table: Table, used: tuple[str, ...]) -> dict[str, Array]:
         elif _TERM_WORD.search(name):
             warn(
                 f"The column {header!r} is kept as a label only, and changes no claim. If it should, "
-                "map it to 'deductible', 'limit', 'annual deductible' or 'annual cap' with columns=, "
-                "or use .alloc.with_terms.",
+                "use .alloc.with_terms; or in a table of members, map it with columns= to 'deductible', "
+                "'limit', 'franchise', 'coinsurance', 'annual deductible' or 'annual cap'.",
+                UserWarning,
+            )
+        elif table.is_unmapped(name) and _MAY_MATTER.search(parsed(header).words) and table.has_numbers(name):
+            warn(
+                f"The column {header!r} is kept as a label only, and changes no figure. {unused_remedy} "
+                f"If it is a mere label, say so with columns={{{header!r}: 'my {name}'}}.",
                 UserWarning,
             )
         _refuse_dittos(table, name)

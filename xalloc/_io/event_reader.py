@@ -9,11 +9,20 @@ import pandas as pd
 import xarray as xr
 
 from xalloc._base.errors import listing, warn
-from xalloc._io.column_names import amounts, extras, first_rows, identifiers
+from xalloc._io.column_names import (
+    amounts,
+    extras,
+    first_rows,
+    identifiers,
+    renamed,
+    warn_if_rounded,
+    without,
+)
 from xalloc._io.columns import Column, objects
-from xalloc._io.subtotals import refuse_sums
+from xalloc._io.header_words import parsed
+from xalloc._io.other_columns import refuse_unaddable
+from xalloc._io.subtotals import refuse_summary_labels, refuse_sums, refuse_sums_by_label
 from xalloc._io.table_cells import Table
-from xalloc._io.vendors import renamed
 from xalloc._kernels import Array
 from xalloc._models.event_table import event_pool
 from xalloc._models.shared import uncertainty
@@ -21,11 +30,16 @@ from xalloc._models.shared import uncertainty
 
 def _with_uncertainty_named(table: Table) -> Table:
     """Give the deviations and the exposure their usual names. An exposure alone stays a label."""
-    names = {name: found for name in table.columns if (found := uncertainty.column_of(name))}
+    words = {
+        name: parsed(table.headers[name]).words if table.is_unmapped(name) else name for name in table.columns
+    }
+    names = {name: found for name in table.columns if (found := uncertainty.column_of(words[name]))}
+    table = without(table, *(n for n in names if names[n] != "exposure" and not table.filled(n).any()))
+    names = {name: found for name, found in names.items() if name in table}
     if "exposure" in table:
         names = {name: found for name, found in names.items() if found != "exposure" or name == found}
     for name in table.columns.keys() - names.keys():
-        if uncertainty.looks_like_deviation(name):
+        if uncertainty.looks_like_deviation(words[name]):
             header = table.headers[name]
             raise ValueError(
                 f"The column {header!r} looks like the spread of the losses. If it is their standard "
@@ -76,9 +90,17 @@ def _check_events(table: Table, event: Column, risk: Column, rate: Array) -> Non
     )
 
 
-def with_extras(ds: xr.Dataset, table: Table, keys: dict[str, Column], used: tuple[str, ...]) -> xr.Dataset:
+def with_extras(
+    ds: xr.Dataset, table: Table, keys: dict[str, Column], loss: Array, used: tuple[str, ...]
+) -> xr.Dataset:
     """Put each other column along the first of these dimensions that it follows."""
-    for name, values in extras(table, ("event", "risk", "rate", "loss", *used)).items():
+    remedy = (
+        "An exposure acts only beside a standard deviation, 'sd'; apply anything else to the rates or losses."
+        if "event" in keys
+        else "Map the years' probabilities to 'weight' with columns=; apply anything else to the losses."
+    )
+    left_out = []
+    for name, values in extras(table, ("event", "risk", "rate", "loss", *used), remedy).items():
         codes = table.labels(name).codes
         for dim, key in keys.items():
             first = first_rows(key.codes)
@@ -86,11 +108,16 @@ def with_extras(ds: xr.Dataset, table: Table, keys: dict[str, Column], used: tup
                 ds = ds.assign_coords({name: (dim, values[np.sort(first)])})
                 break
         else:
+            refuse_unaddable(table, name, loss)
+            left_out.append(name)
             warn(
                 f"The column {table.headers[name]!r} varies within "
-                f"{'both a risk and an event' if 'event' in keys else 'a risk'}, so it is left out.",
+                f"{'both a risk and an event' if 'event' in keys else 'a risk'}, so it is left out, "
+                "and the rows of all its values are added together. If some are not losses of their own, "
+                "delete those rows.",
                 UserWarning,
             )
+    ds.encoding["left_out"] = left_out
     return ds
 
 
@@ -110,6 +137,8 @@ def read_events(
         )
     table = _with_uncertainty_named(table)
     loss, rows = amounts(table, "loss"), np.arange(len(table))
+    if "event" in table and table.columns["event"].values.dtype.kind not in "iuf":
+        refuse_summary_labels(table, "event")
     event = identifiers(table, "event", as_given) if "event" in table else Column(rows, rows)
     risk = identifiers(table, "risk", as_given) if "risk" in table else Column(0 * rows, objects(["all"]))
     rate = amounts(table, "rate") if years is None else np.full(len(table), 1 / years)
@@ -119,6 +148,7 @@ def read_events(
             refuse_sums(table, name, [loss])
     if years is None:
         _check_events(table, event, risk, rate)
+        warn_if_rounded(table, "rate", rate, loss)
     elif "year" in table and (found := len(pd.unique(table.coordinate("year")))) > np.ceil(years) + (
         years % 1 > 0
     ):
@@ -127,8 +157,13 @@ def read_events(
             "recurs too often. Count every year that it covers.",
             UserWarning,
         )
+    for name in table.columns.keys() - keys.keys():
+        if years is not None and table.columns[name].values.dtype.kind in "OS" and name != "loss":
+            refuse_sums_by_label(table, name, loss)
+            if parsed(table.headers[name]).names("trial"):
+                refuse_summary_labels(table, name)
     long = {name: pd.Categorical.from_codes(key.codes, pd.Index(key.values)) for name, key in keys.items()}
     spread = _uncertainty(table, loss)
     frame = pd.DataFrame(long | spread | {"rate": rate, "loss": loss}, copy=False)
     used = (*uncertainty.DEVIATIONS, "exposure") if spread else ()
-    return with_extras(event_pool(frame, step=step, method=method), table, keys, used)
+    return with_extras(event_pool(frame, step=step, method=method), table, keys, loss, used)

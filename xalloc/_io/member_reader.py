@@ -2,32 +2,33 @@
 
 from __future__ import annotations
 
-import re
 from collections.abc import Iterable, Iterator
-from dataclasses import dataclass, replace
 from functools import partial
 
 import numpy as np
 import pandas as pd
 import xarray as xr
 
-from xalloc._base.errors import listing, whole_number
+from xalloc._base.errors import whole_number
 from xalloc._base.lattice import positions, step_of
 from xalloc._frequency.families import Bernoulli, NegativeBinomial, Poisson
 from xalloc._frequency.frequency_base import Frequency, variables_of
-from xalloc._io.column_names import KNOWN, amounts, extras, first_rows, identifiers
-from xalloc._io.columns import objects
-from xalloc._io.subtotals import refuse_sums
+from xalloc._io.column_names import ADJUSTMENTS, KNOWN, extras, first_rows, identifiers
+from xalloc._io.columns import header_name
+from xalloc._io.member_rows import MOST_POINTS, Members, checked_rows
 from xalloc._io.table_cells import Table
 from xalloc._kernels import Array
 from xalloc._models.independent_pool import pool
 from xalloc._models.joined import PADDING, concat
 from xalloc._models.shared.datasets import finish
+from xalloc._models.shared.kind import all_fields
 from xalloc._models.shared.step_variance import on_step, with_chosen_step
 from xalloc._models.shared.stored_terms import unbiased
+from xalloc._models.vasicek import vasicek
 from xalloc._reinsurance.annual_terms import with_annual_cover, with_annual_terms
+from xalloc._reinsurance.cover_calls import with_terms
 from xalloc._severity.discretize import default_size, tabulated
-from xalloc._severity.payments import FAMILIES, described_claims, payments
+from xalloc._severity.payments import described_claims, payments
 
 # In a table of more members than this, claims whose sizes differ by this factor are kept in separate parts.
 MANY_MEMBERS, SIZE_CLASS = 500, 2
@@ -37,154 +38,9 @@ REACH = 50
 SHORT = 64
 # The default grid of an unlimited claim reaches the pool's mean plus this many standard deviations.
 DEVIATIONS = 12
-# A year's claims are added up on a lattice with ANNUAL_POINTS in a mean claim, so that the annual terms keep
-# the mean within 0.5%; but with no more than MOST_POINTS up to the claim's limit.
-ANNUAL_POINTS, MOST_POINTS = 8, 2**12
 
 
-def _either(table: Table, first: str, second: str) -> Array:
-    """Say which rows use the first of two columns, of which each row needs exactly one."""
-    if first not in table and second not in table:
-        raise ValueError(
-            f"The table needs a column {first!r} or {second!r}, "
-            f"but has {listing(table.headers.values(), 20)}. "
-            f"Map yours with columns={{'your header': {first!r}}}."
-        )
-    a, b = table.filled(first), table.filled(second)
-    table.require(first if first in table else second, ~a & ~b)
-    table.refuse(
-        a & b,
-        second,
-        f"stands beside a value for {first!r}. "
-        "Give each row one of the two, or rename the other column with columns=.",
-    )
-    return a
-
-
-@dataclass(frozen=True)
-class _Members:
-    """A table's checked columns. A claim with no ``family`` is the fixed ``amount``."""
-
-    risks: Array
-    poisson: Array
-    count: Array
-    variance: Array
-    members: Array | None
-    family: Array
-    amount: Array
-    cv: Array
-    deductible: Array
-    limit: Array
-    annual_deductible: Array
-    annual_cap: Array
-
-    @property
-    def paid(self) -> Array:
-        return np.minimum(np.maximum(self.amount - self.deductible, 0), self.limit)
-
-    @property
-    def copies(self) -> Array:
-        return np.ones(len(self.risks)) if self.members is None else self.members
-
-    @property
-    def annual(self) -> Array:
-        """Mark the rows that have terms on the year."""
-        return (self.annual_deductible > 0) | (self.annual_cap < np.inf)
-
-    def folded(self) -> _Members:
-        """Turn the annual terms of members who have at most one claim into terms on that claim."""
-        start = np.where(self.poisson, 0, self.annual_deductible)
-        limit = np.minimum(np.maximum(self.limit - start, 0), np.where(self.poisson, np.inf, self.annual_cap))
-        annual_cap = np.where(self.poisson, self.annual_cap, np.inf)
-        claim = replace(self, deductible=self.deductible + start, limit=limit)
-        return replace(claim, annual_deductible=self.annual_deductible - start, annual_cap=annual_cap)
-
-    def shortened(self, steps: Array | float) -> _Members:
-        """Limit each claim just past the amount that exhausts the annual cap, which changes no payment."""
-        enough = self.annual_deductible + self.annual_cap
-        past = (np.floor(enough / steps) + 1) * steps
-        return replace(self, limit=np.where((self.limit >= enough) & (self.family != ""), past, self.limit))
-
-    def finer(self, step: float) -> Array:
-        """Return the number of parts into which the step is divided while each member's year is added up."""
-        reach = np.minimum(self.limit, self.annual_deductible + self.annual_cap)
-        with np.errstate(all="ignore"):
-            wanted = np.ceil(np.log2(ANNUAL_POINTS * step / np.minimum(self.amount, reach)))
-            halvings = np.minimum(wanted, np.floor(np.log2(MOST_POINTS * step / reach)))
-        return 2.0 ** np.where(self.annual & (self.family != "") & (reach > 0), np.maximum(halvings, 0), 0)
-
-    @property
-    def claims(self) -> Array:
-        return np.array([self.amount, self.cv, self.deductible, self.limit])
-
-
-def _checked(table: Table, risks: Array) -> _Members:
-    poisson, fixed = _either(table, "rate", "probability"), _either(table, "amount", "mean")
-    if not fixed.all() and "cv" not in table:
-        raise ValueError(
-            "A 'mean' needs a column 'cv' beside it: the claim's standard deviation over its mean."
-        )
-    n = {name: amounts(table, name, False) for name in ("rate", "probability", "amount", "mean")}
-    refuse_sums(table, "risk", list(n.values()))
-    cv, variance = (
-        amounts(table, "cv", ~fixed),
-        amounts(table, "variance", poisson, remedy="Repeat the rate for a Poisson count."),
-    )
-    deductible = amounts(table, "deductible", True, 0.0, "Write 0 for none.")
-    limit, members = (
-        amounts(table, "limit", True, np.inf, "Write 'unlimited' for none."),
-        amounts(table, "members", True, 1.0),
-    )
-    table.refuse(
-        n["probability"] > 1,
-        "probability",
-        "is over 1. Write 5% or 0.05; for a mean number of claims, use a column 'rate'.",
-    )
-    table.refuse(
-        members % 1 != 0, "members", "is not a whole number. Put part of a year's exposure into the rate."
-    )
-    table.refuse(
-        variance < n["rate"],
-        "variance",
-        "is under the rate. The variance of a negative binomial count is at least its mean.",
-    )
-    table.refuse(
-        ~poisson & (variance >= 0),
-        "variance",
-        "stands beside a probability, which fixes its own variance. Clear it.",
-    )
-    table.refuse(
-        fixed & (cv > 0), "cv", "stands beside a fixed amount. Clear it, or give the amount as 'mean'."
-    )
-    family = objects(["lognormal"]).repeat(len(risks))
-    if "family" in table and not fixed.all():
-        table.require("family", ~fixed)
-        names = table.labels("family")
-        family = names.spread(objects(re.sub(r"[\W_]", "", name.lower()) for name in names.values), "")
-        table.refuse(
-            ~fixed & ~np.isin(family, list(FAMILIES)),
-            "family",
-            f"is not known. Use one of {listing(FAMILIES)}.",
-        )
-    amount, certain = np.where(fixed, n["amount"], n["mean"]), fixed | (cv == 0) | (n["mean"] == 0)
-    table.refuse(
-        ~certain & (family == "pareto") & (cv <= 1),
-        "cv",
-        "is too small: a Pareto (Lomax) claim has a CV over 1. Use another family.",
-    )
-    count = np.where(poisson, n["rate"], n["probability"])
-    variance = np.where(poisson, np.fmax(variance, count), count * (1 - count))
-    claims = np.where(certain, "", family), amount, np.nan_to_num(cv), deductible, limit
-    annual = (
-        amounts(table, "annual deductible", True, 0.0, "Write 0 for none."),
-        amounts(table, "annual cap", True, np.inf, "Write 'unlimited' for none."),
-    )
-    return _Members(
-        risks, poisson, count, variance, members if "members" in table else None, *claims, *annual
-    ).folded()
-
-
-def _require_lattice(table: Table, rows: _Members, step: float) -> None:
+def _require_lattice(table: Table, rows: Members, step: float) -> None:
     off, fixed = (rows.family == "") & (positions(rows.paid, step) % 1 != 0), table.filled("amount")
     for name, own in (("amount", fixed), ("mean", ~fixed)):
         table.refuse(
@@ -195,7 +51,7 @@ def _require_lattice(table: Table, rows: _Members, step: float) -> None:
         )
 
 
-def _alike(rows: _Members, step: float, finer: Array) -> Iterable[Array]:
+def _alike(rows: Members, step: float, finer: Array) -> Iterable[Array]:
     """Group the rows by family and count; in a large table by limit too, as curves are padded to match."""
     lengths = np.where(rows.family == "", 1, np.maximum(rows.limit / step, SHORT))
     padded = len(lengths) * lengths.max(where=lengths < np.inf, initial=0) > PADDING
@@ -205,6 +61,7 @@ def _alike(rows: _Members, step: float, finer: Array) -> Iterable[Array]:
         "poisson": rows.poisson,
         "annual": rows.annual * (1 + (rows.limit < np.inf)),
         "finer": finer,
+        "franchise": rows.least_paid > 0,
         "cap": np.ceil(np.log2(np.maximum(rows.annual_cap / step, SHORT))) if many else 0,
         "wider": rows.variance > rows.count,
         "length": np.ceil(np.log2(lengths)) if padded else 0,
@@ -212,7 +69,7 @@ def _alike(rows: _Members, step: float, finer: Array) -> Iterable[Array]:
     return pd.DataFrame(keys).groupby(list(keys), sort=False).indices.values()  # type: ignore[return-value]
 
 
-def _frequency(rows: _Members, own: Array) -> Frequency:
+def _frequency(rows: Members, own: Array) -> Frequency:
     count, variance = rows.count[own], rows.variance[own]
     if not rows.poisson[own[0]]:
         return Bernoulli(count)
@@ -220,7 +77,7 @@ def _frequency(rows: _Members, own: Array) -> Frequency:
 
 
 def _severities(
-    rows: _Members, own: Array, step: float, size: int | None, method: str, totals: float
+    rows: Members, own: Array, step: float, size: int | None, method: str, totals: float
 ) -> tuple[xr.DataArray, Array]:
     """Tabulate the distinct claims of some rows, and say which each row has."""
     distinct, first, index = np.unique(rows.claims[:, own], axis=1, return_index=True, return_inverse=True)
@@ -233,7 +90,11 @@ def _severities(
     return curves.drop_vars("risk").rename(risk="curve"), index.ravel()
 
 
-def _member_pools(rows: _Members, step: float, size: int | None, method: str) -> Iterator[xr.Dataset]:
+def _with_franchise(ds: xr.Dataset, franchise: Array) -> xr.Dataset:
+    return with_terms(ds, franchise=xr.DataArray(franchise, dims="risk")) if franchise.any() else ds
+
+
+def _member_pools(rows: Members, step: float, size: int | None, method: str) -> Iterator[xr.Dataset]:
     """Yield a pool for each combination of count and severity that the table uses."""
     finer = rows.finer(step)
     rows = rows.shortened(step / finer)
@@ -251,12 +112,13 @@ def _member_pools(rows: _Members, step: float, size: int | None, method: str) ->
             ds = make(curves, curve=index)
         else:
             ds = make(amount=rows.paid[own], step=step, method=method if method == "unbiased" else None)
+        ds = _with_franchise(ds, rows.least_paid[own])
         if rows.annual[own[0]]:
             ds = with_annual_terms(ds, rows.annual_deductible[own], rows.annual_cap[own], step)
         yield ds.assign_coords(risk=rows.risks[own])
 
 
-def _described_pools(rows: _Members) -> Iterator[xr.Dataset]:
+def _described_pools(rows: Members) -> Iterator[xr.Dataset]:
     """Yield a pool for each kind of count, whose claims are kept as the table describes them."""
     fixed = rows.family == ""
     reach = np.minimum(rows.limit, rows.annual_deductible + rows.annual_cap)
@@ -278,17 +140,18 @@ def _described_pools(rows: _Members) -> Iterator[xr.Dataset]:
         claims |= {} if rows.members is None else {"members": rows.members[own]}
         arrays = {name: xr.DataArray(values, dims="risk") for name, values in claims.items()}
         ds = finish(arrays | variables_of(_frequency(rows, own)) | unbiased("unbiased"), 1.0)
+        ds = _with_franchise(ds, rows.least_paid[own])
         if rows.annual[own].any():
             ds = with_annual_cover(ds, rows.annual_deductible[own], rows.annual_cap[own])
         yield on_step(ds.assign_coords(risk=rows.risks[own]), 1.0)
 
 
-def _as_described(rows: _Members) -> xr.Dataset:
+def _as_described(rows: Members) -> xr.Dataset:
     pools = list(_described_pools(rows))
     return with_chosen_step(pools[0]) if len(pools) == 1 else concat(pools).sel(risk=rows.risks)
 
 
-def _on_lattice(table: Table, rows: _Members, step: float, size: int | None, method: str) -> xr.Dataset:
+def _on_lattice(table: Table, rows: Members, step: float, size: int | None, method: str) -> xr.Dataset:
     if method != "unbiased":
         _require_lattice(table, rows, step)
     pools = list(_member_pools(rows, step, size, method))
@@ -298,6 +161,13 @@ def _on_lattice(table: Table, rows: _Members, step: float, size: int | None, met
     # Their years are tabulated, so the variables no longer show these.
     terms = [name for name in ("deductible", "limit", "annual deductible", "annual cap") if name in table]
     return ds.assign_attrs(terms=", ".join(terms))
+
+
+def _loans(table: Table, rows: Members, correlation: Array, step: float | None, method: str) -> xr.Dataset:
+    if step is not None and method != "unbiased":
+        _require_lattice(table, rows, step)
+    amount = xr.DataArray(rows.paid, {"risk": rows.risks}, "risk")
+    return vasicek(amount, rows.count, correlation, step, method if method == "unbiased" else None)
 
 
 def read_members(
@@ -315,9 +185,17 @@ def read_members(
         )
     risks = labels.values[labels.codes]
     unused = ("event", "loss") if table.filled("mean").any() else ("event", "loss", "family")
-    coords = extras(table, tuple(name for name in KNOWN if name not in unused))
-    rows, size = _checked(table, risks), None if size is None else whole_number("size", size)
-    if step is None and (size is None or (rows.family == "").all()):
+    remedy = (
+        "Map it with columns= if it is the 'time on cover' in years, the 'limit' or another known column."
+    )
+    coords = extras(table, (*(name for name in KNOWN if name not in unused), *ADJUSTMENTS), remedy)
+    for name in (name for name in ADJUSTMENTS if name in table):
+        if (label := header_name(table.headers[name])) not in (*all_fields(), *KNOWN):
+            coords[label] = table.coordinate(name)
+    rows, size = checked_rows(table, risks), None if size is None else whole_number("size", size)
+    if rows.correlation is not None:
+        ds = _loans(table, rows, rows.correlation, step, method)
+    elif step is None and (size is None or (rows.family == "").all()):
         ds = _as_described(rows)
     else:
         ds = _on_lattice(table, rows, step or step_of(_as_described(rows)), size, method)

@@ -37,6 +37,7 @@ _DIGITS = {
     for point, other in (".,", ",.")
 }
 _ACCOUNTING_ZERO = re.compile(rf"{CURRENCY} ?-|- ?{CURRENCY}")
+_SIGN_OUTSIDE = re.compile(rf"^({CURRENCY}) ?\(")
 _NINES = bytes.maketrans(b"012345678", b"9" * 9)
 # Texts are read in batches that stay in the processor's cache.
 BATCH = 2**16
@@ -70,6 +71,7 @@ def _templates(shape: str) -> tuple[dict[str, str], int, str]:
     text = text.replace("\u2212", "-").replace("\u2019", "'").removeprefix("'")
     if _ACCOUNTING_ZERO.fullmatch(text):
         text = text.replace("-", "0")
+    text = _SIGN_OUTSIDE.sub(r"(\1", text)
     bracketed = text.startswith("(") and text.endswith(")")
     if not (match := _NUMBER.fullmatch(text[1:-1] if bracketed else text)):
         return {}, 0, ""

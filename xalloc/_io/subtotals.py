@@ -13,6 +13,8 @@ from xalloc._kernels import Array
 
 # A sum typed under a label such as "All members" may be rounded by this much.
 ROUNDED = 0.02
+# The sum of many such sums is this close.
+ALL_ROUNDED = 1e-3
 # A sum that only its numbers give away is this close.
 EXACT = 1e-6
 # A row equal to the sum of this many others, in two columns, is no coincidence.
@@ -28,6 +30,14 @@ _FILLER = (
 _BARE = re.compile(
     r"(?i)^\W*((grand|sub)[ -]?)?(totals?|sum|summe|gesamt(summe)?|totale|totaal|somme|suma|summa)\W*$"
 )
+_STATISTIC = re.compile(
+    r"(?i)^\W*(\d+\W+)?((annual|overall|grand) )?(average|avg|mean|median|(std?|standard)\W*dev(iation)?"
+    r"|[\d.]+\W*(th)?\W*(percentile|quantile))( annual)?( loss)?\W*$"
+)
+_STATISTIC_HINTS = ("av", "mean", "median", "dev", "tile")
+# These may be the names of risks, but not of years or events.
+_SUMMARY = re.compile(r"(?i)^\W*(aal|t?var\b.*|max(imum)?|min(imum)?|sd|expected( loss)?)\W*$")
+_NUMBER = re.compile(r"[-+]?[\d.,' ]+([eE][-+]?\d+)?")
 _WORDED = re.compile(rf"(?i)\b{_ANY}\b")
 _STRONG = re.compile(rf"(?i)\b{_TOTAL}\b")
 # "All members", "North total" and "Total for Bern" are not names; "All Saints" and "Total Fitness" may be.
@@ -37,10 +47,51 @@ _PHRASE = re.compile(
 )
 
 
+def is_total(label: str) -> bool:
+    return bool(_STRONG.search(label) and _PHRASE.search(label))
+
+
 def refuse_total_labels(table: Table, name: str) -> None:
     labels = table.labels(name)
     found = labels.spread(labels.matching(_BARE, _HINTS[:-1]), False)
     table.refuse(found, name, "marks a totals row. Delete that row, or rename the participant.")
+    found = labels.spread(labels.matching(_STATISTIC, _STATISTIC_HINTS), False)
+    table.refuse(found, name, "marks a statistic of other rows. Delete that row, or rename the participant.")
+
+
+def refuse_summary_labels(table: Table, name: str) -> None:
+    """Refuse years or events whose label is text among whole numbers, or is that of a summary."""
+    labels = table.labels(name)
+    text = np.array([not label.isdecimal() and not _NUMBER.fullmatch(label) for label in labels.values])
+    if not text.any():
+        return
+    summary = labels.matching(_SUMMARY, ("aal", "var", "max", "min", "sd", "exp")) | labels.matching(
+        _STATISTIC, _STATISTIC_HINTS
+    )
+    worded = labels.matching(_STRONG, _HINTS)
+    summary[worded] |= np.array([is_total(label) for label in labels.values[worded]], dtype=bool)
+    problem = "marks a totals row, or a statistic of other rows. Delete that row, or rename it."
+    table.refuse(labels.spread(summary, False), name, problem)
+    if 2 * (rows := labels.spread(text, False)).sum() <= len(table):
+        table.refuse(
+            rows,
+            name,
+            "is text among whole numbers, as a subtotal would be. Delete that row, or give it a number.",
+        )
+
+
+def refuse_sums_by_label(table: Table, name: str, loss: Array) -> None:
+    """Catch the rows under a label such as "Total", wherever they stand, if they add up all the others."""
+    labels = table.labels(name)
+    if not (suspect := labels.matching(_WORDED, _HINTS)).any():
+        return
+    suspect[suspect] = [bool(_PHRASE.search(label)) for label in labels.values[suspect]]
+    sums = np.bincount(labels.codes + 1, loss, len(suspect) + 1)[1:] * suspect
+    others = loss.sum() - sums.sum()
+    # A grand total, one level of subtotals, or both.
+    if np.any(np.abs(np.r_[sums, sums.sum(), sums.sum() / 2] - others) < ALL_ROUNDED * abs(others)):
+        problem = "adds up other rows, so it is a totals row. Delete those rows."
+        table.refuse(labels.spread(suspect, False), name, problem)
 
 
 def _agreement(values: Array, worded: Array, tolerance: float) -> tuple[Array, Array]:

@@ -2,15 +2,32 @@
 
 from __future__ import annotations
 
+import bz2
 import codecs
+import gzip
+import io
+import lzma
 import re
+import zipfile
+import zlib
+from collections.abc import Callable
+from functools import partial
+from itertools import islice
 from pathlib import Path
+from typing import IO, Any
 
-from xalloc._base.errors import warn
+from xalloc._base.errors import listing, warn
 
 LARGEST_FILE, MOST_ROWS = 500e6, 5_000_000
 # Rows that may stand above the header.
 PREAMBLE = 100
+# A compressed file is unpacked so many bytes at a time.
+BLOCK = 2**24
+_PACKED: dict[bytes, Callable[[Any], Any]] = {
+    rb"\x1f\x8b": gzip.open,
+    rb"BZh\d1AY": bz2.open,
+    rb"\xfd7zXZ": lzma.open,
+}
 _MARKS = [
     (codecs.BOM_UTF32_LE, "utf-32"),
     (codecs.BOM_UTF32_BE, "utf-32"),
@@ -32,10 +49,39 @@ def too_large(name: str, what: str) -> ValueError:
     )
 
 
+def _packed_file(raw: bytes, path: Path) -> IO[bytes] | None:
+    """Open the one file in a compressed stream or archive. A workbook is an archive, but is left alone."""
+    for mark, opened in _PACKED.items():
+        if re.match(mark, raw):
+            return opened(io.BytesIO(raw))
+    if not raw.startswith(b"PK\x03\x04") or path.suffix.lower().startswith(".xls"):
+        return None
+    archive = zipfile.ZipFile(io.BytesIO(raw))
+    names = [name for name in archive.namelist() if not re.search(r"/$|^__MACOSX/|(^|/)\.", name)]
+    if "[Content_Types].xml" in names or "mimetype" in names:
+        return None
+    if len(names) != 1:
+        raise ValueError(f"{path.name} holds the files {listing(names)}. Unzip it, and read one of them.")
+    return archive.open(names[0])
+
+
+def _unpacked(raw: bytes, path: Path) -> bytes:
+    try:
+        if (file := _packed_file(raw, path)) is None:
+            return raw
+        with file:
+            raw = b"".join(islice(iter(partial(file.read, BLOCK), b""), int(LARGEST_FILE // BLOCK) + 1))
+    except (OSError, EOFError, RuntimeError, zlib.error, lzma.LZMAError, zipfile.BadZipFile) as error:
+        raise ValueError(f"{path.name} is damaged or encrypted ({error}). Export it again.") from error
+    if len(raw) > LARGEST_FILE:
+        raise too_large(path.name, "too many bytes once it is unpacked")
+    return raw
+
+
 def contents(path: Path) -> bytes:
     if (size := path.stat().st_size) > LARGEST_FILE:
         raise too_large(path.name, f"{size / 1e6:,.0f} MB")
-    raw = path.read_bytes()
+    raw = _unpacked(path.read_bytes(), path)
     if raw.startswith(b"\xd0\xcf\x11\xe0"):
         raise ValueError(
             f"{path.name} is an old or password-protected Excel file. Save it as plain xlsx or as CSV."

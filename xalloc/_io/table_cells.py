@@ -9,14 +9,17 @@ from contextlib import suppress
 from dataclasses import dataclass, field
 
 import numpy as np
+import pandas as pd
 
 from xalloc._base.errors import listing, warn
-from xalloc._io.columns import Column
+from xalloc._io.columns import Column, header_name, squeezed
+from xalloc._io.header_words import parsed
 from xalloc._io.numerals import Readings, readings
 from xalloc._kernels import Array
 
 # A leading zero, more digits than a float keeps, or an e between digits marks a code.
 _CODE = re.compile(r"\0(\+?0\d|\d{16}|\d+[eE]\d)")
+_DATE = re.compile(r"\d{4}-\d\d-\d\d([ T]\d\d:\d\d(:\d\d(\.\d+)?)?)?")
 
 
 def _same_currency(first: str, second: str) -> bool:
@@ -35,6 +38,8 @@ class Table:
     decimal: str | None
     plain: bool
     currency: str = ""
+    #: Columns that a vendor's layout has no use for.
+    unused: dict[str, Column] = field(default_factory=dict)
     _read: dict[str, Readings] = field(default_factory=dict)
 
     def __contains__(self, name: str) -> bool:
@@ -42,6 +47,10 @@ class Table:
 
     def __len__(self) -> int:
         return len(self.rows)
+
+    def is_unmapped(self, name: str) -> bool:
+        """Say whether a column still goes by its own header."""
+        return squeezed(name) == squeezed(header_name(self.headers[name]))
 
     def place(self, row: int, name: str) -> str:
         """Name a cell and show it."""
@@ -111,19 +120,47 @@ class Table:
                 self.refuse_values(np.isin(found.unit, other), name, problem)
             self.currency = max(self.currency, money[code], key=len)
 
-    def numbers(self, name: str, words: Mapping[str, float] | None = None, percent: bool = False) -> Array:
-        """Read a column as numbers, NaN where it is empty.
+    def _header_unit(self, name: str, percent: bool) -> Array | float:
+        """Return what the header's unit multiplies each value by. A cell's own percent sign counts once."""
+        header, found = parsed(self.headers[name]), self._readings(name)
+        fits = not header.power or percent == (header.power < 0)
+        if header.unknown or not fits or (header.period not in (None, 1) and name != "time on cover"):
+            raise ValueError(
+                f"The column {self.headers[name]!r} gives a unit that cannot be applied to the {name}. "
+                "Convert it to plain numbers, for a whole year, and take the unit out of its header."
+            )
+        factor = 10.0**header.power * (header.period or 1)
+        return np.where(found.unit == found.units["%"], 1.0, factor) if "%" in found.units else factor
+
+    def _as_typed(self, name: str, words: Mapping[str, float] | None, percent: bool, remedy: str) -> Array:
+        values = self._settled(name)
+        if words and (missing := np.isnan(values)).any():
+            values = values.copy()
+            values[missing] = [words.get(str(c).lower(), np.nan) for c in self.columns[name].items(missing)]
+        self.refuse_values(np.isnan(values), name, f"is not a number. {remedy}")
+        self._check_units(name, percent)
+        return values
+
+    def numbers(
+        self,
+        name: str,
+        words: Mapping[str, float] | None = None,
+        percent: bool = False,
+        remedy: str = "Correct it; nothing is guessed.",
+    ) -> Array:
+        """Read a column as numbers in the unit that its header gives, NaN where it is empty.
 
         A cell such as ``1,234`` takes its decimal mark from the column's other cells, or
         else from the other columns', and is refused if they do not settle it.
         """
-        column, values = self.columns[name], self._settled(name)
-        if words and (missing := np.isnan(values)).any():
-            values = values.copy()
-            values[missing] = [words.get(str(cell).lower(), np.nan) for cell in column.items(missing)]
-        self.refuse_values(np.isnan(values), name, "is not a number. Correct it; nothing is guessed.")
-        self._check_units(name, percent)
-        return column.spread(values, np.nan)
+        values, factor = self._as_typed(name, words, percent, remedy), self._header_unit(name, percent)
+        if np.any(factor != 1):  # dividing makes 45% the float that reads 0.45
+            values = values / (1 / factor) if percent else values * factor
+        return self.columns[name].spread(values, np.nan)
+
+    def has_numbers(self, name: str) -> bool:
+        found = self._readings(name)
+        return not (np.isnan(found.point) & np.isnan(found.comma)).all()
 
     def labels(self, name: str) -> Column:
         return self.columns[name].labels
@@ -151,12 +188,30 @@ class Table:
                 )
                 return
 
-    def coordinate(self, name: str) -> Array:
-        """Return a column as numbers if every cell surely is one, and else as text."""
+    def _typed(self, name: str) -> Array | None:
+        """Return a column of truth values or of dates with that type. Text that was given as text stays so."""
         labels = self.labels(name)
+        if any(isinstance(cell, str) for cell in self.columns[name].values[:1].tolist()):
+            return None
+        if all(label.lower() in ("true", "false") for label in labels.values):
+            truth = np.array([label.lower() == "true" for label in labels.values])
+            return (
+                labels.spread(truth, False) if labels.codes.min() >= 0 else labels.spread(1.0 * truth, np.nan)
+            )
+        if all(map(_DATE.fullmatch, labels.values)):
+            with suppress(ValueError):
+                dates = pd.to_datetime(labels.values, format="ISO8601").as_unit("ns")
+                return labels.spread(dates.to_numpy(), np.datetime64("NaT", "ns"))
+        return None
+
+    def coordinate(self, name: str) -> Array:
+        """Return a column as numbers, truth values or dates if every cell surely is one, and else as text."""
+        labels = self.labels(name)
+        if len(labels.values) and (typed := self._typed(name)) is not None:
+            return typed
         if len(labels.values) and not _CODE.search("\0" + labels.joined):
             with suppress(ValueError):
-                values = self.numbers(name, percent=True)
+                values = self.columns[name].spread(self._as_typed(name, None, True, ""), np.nan)
                 # Codes such as 1.1 and 1.10 must stay apart.
                 if len(np.unique(values[labels.codes >= 0])) == len(labels.values):
                     whole = np.all((np.floor(values) == values) & (np.abs(values) < 2**53))

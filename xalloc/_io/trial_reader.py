@@ -7,13 +7,14 @@ import pandas as pd
 import xarray as xr
 
 from xalloc._base.errors import warn, whole_number
-from xalloc._io.column_names import amounts, identifiers
+from xalloc._io.column_names import amounts, identifiers, warn_if_rounded, without
 from xalloc._io.columns import Column, objects
 from xalloc._io.event_reader import with_extras
+from xalloc._io.header_words import parsed
 from xalloc._io.numerals import EXACT_DIGITS, readings
-from xalloc._io.subtotals import refuse_sums
+from xalloc._io.subtotals import refuse_summary_labels, refuse_sums
 from xalloc._io.table_cells import Table
-from xalloc._io.vendors import some_rows, without
+from xalloc._io.vendors import some_rows
 from xalloc._kernels import Array
 from xalloc._models.scenarios import scenario_pool
 from xalloc._models.shared.uncertainty import looks_like_deviation
@@ -38,6 +39,8 @@ def _numbered(table: Table, name: str, as_given: bool) -> pd.Categorical:
     filled = column.codes.min() >= 0 and texts.dtype.kind == "S"
     if filled and np.all(np.strings.isdigit(texts) & (np.strings.str_len(texts) <= EXACT_DIGITS)):
         return _categories(column.codes, readings(column).point.astype(np.int64))
+    if texts.dtype.kind not in "iuf":
+        refuse_summary_labels(table, name)
     labels = identifiers(table, name, as_given)
     digits = labels.values.dtype == object and all(
         text.isascii() and text.isdigit() and len(text) <= EXACT_DIGITS for text in labels.values
@@ -84,7 +87,9 @@ def _periods(table: Table, trials: int | None) -> tuple[int | None, Array | None
         return trials, weight if weight.any() else None
     told = 1 / weight[0]
     if trials is None:
-        return round(told) if told <= TOLD_BY_WEIGHT + 0.5 and abs(told - round(told)) < 1e-6 else None, None
+        single = table.columns["periodweight"].values.dtype == np.float32
+        whole = abs(told - round(told)) < (told * np.finfo(np.float32).eps if single else 1e-6)
+        return round(told) if told <= TOLD_BY_WEIGHT + 0.5 and whole else None, None
     if abs(weight[0] - 1 / trials) > PRINTED:
         raise ValueError(
             f"trials={trials:,} does not fit the {table.headers['periodweight']} of {weight[0]:g}, "
@@ -114,11 +119,27 @@ def _sample_weights(rows: pd.DataFrame, samples: int) -> pd.Series:
     return pd.Series(np.repeat(weights["min"].to_numpy() / samples, samples), trials.ravel())
 
 
-def _with_repeats_apart(rows: pd.DataFrame) -> pd.DataFrame:
-    """Number the events so that one which strikes twice in a trial is two occurrences."""
-    event = pd.factorize(rows["event"])[0]
-    again = rows.groupby(["trial", "event", "risk"], sort=False, observed=True).cumcount().to_numpy()
-    return rows.assign(event=event + again * (event.max() + 1))
+def _times(table: Table) -> dict[str, Column]:
+    """Return the columns that say when an event struck."""
+    own = {name: c for name, c in table.columns.items() if parsed(table.headers[name]).names("time")}
+    return own | {name: column for name, column in table.unused.items() if parsed(name).names("time")}
+
+
+def _with_repeats_apart(rows: pd.DataFrame, times: dict[str, Column], by_order: bool) -> pd.DataFrame:
+    """Number the events so that one which strikes a risk twice in a trial is two occurrences.
+
+    Its times tell them apart, and then with ``by_order`` the order of the rows.
+    """
+
+    def repeats() -> pd.Series:
+        return rows.groupby(["trial", "event", "risk"], sort=False, observed=True).cumcount()
+
+    def numbered(*keys: Array | pd.Series) -> pd.Series:
+        return rows.groupby(["event", *keys], sort=False, observed=True).ngroup()
+
+    twice = repeats().groupby([rows["trial"], rows["event"]], observed=True).transform("any").to_numpy()
+    rows = rows.assign(event=numbered(*(each.labels.codes * twice for each in times.values())))
+    return rows.assign(event=numbered(repeats())) if by_order else rows
 
 
 def _without_deviations(table: Table) -> Table:
@@ -161,15 +182,19 @@ def read_trials(table: Table, trials: int | None, samples: int | None, as_given:
         rows, count = _by_sample(rows, table.numbers("sampleid"), count, int(samples)), count * int(samples)
         if weight is not None:
             rows, weights = rows.drop(columns="weight"), _sample_weights(rows, int(samples))
-    pool = scenario_pool(rows, weights, trials=count)
+    pool, times = scenario_pool(rows, weights, trials=count), _times(table) if "event" in table else {}
+    used = ["trial", "weight", "periodweight", "sampleid"]
+    if "event" in table and pool.sizes["row"] < len(rows) and (times or "periodweight" in table):
+        pool = scenario_pool(_with_repeats_apart(rows, times, "periodweight" in table), weights, trials=count)
+        used += times
     if "event" in table and pool.sizes["row"] < len(rows):
-        if "periodweight" in table:
-            pool = scenario_pool(_with_repeats_apart(rows), weights, trials=count)
-        else:
-            warn(
-                f"{len(rows) - pool.sizes['row']:,} rows repeat an earlier one's trial, event and risk, and "
-                "are added to it. If they are other accounts, name that column with "
-                "columns={'your header': 'risk'}; if the event struck again, give it another label.",
-                UserWarning,
-            )
-    return with_extras(pool, table, {"risk": risk}, ("trial", "weight", "periodweight", "sampleid"))
+        warn(
+            f"{len(rows) - pool.sizes['row']:,} rows repeat an earlier one's trial, event and risk, and "
+            "are added to it. If they are other accounts, name that column with "
+            "columns={'your header': 'risk'}; if the event struck again, add a column 'day' or 'sequence'.",
+            UserWarning,
+        )
+    loss = rows["loss"].to_numpy()
+    if weight is not None:
+        warn_if_rounded(table, "weight" if "weight" in table else "periodweight", weight, loss)
+    return with_extras(pool, table, {"risk": risk}, loss, tuple(used))

@@ -8,6 +8,7 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from xalloc._base.errors import listing, warn
+from xalloc._io.column_names import renamed, without
 from xalloc._io.columns import Column, header_name, squeezed
 from xalloc._io.table_cells import Table
 from xalloc._kernels import Array
@@ -36,16 +37,6 @@ class Layout:
     one_risk: bool = True
 
 
-def renamed(table: Table, names: Mapping[str, str]) -> Table:
-    columns = {names.get(name, name): column for name, column in table.columns.items()}
-    headers = {names.get(name, name): header for name, header in table.headers.items()}
-    return replace(table, columns=columns, headers=headers, _read={})
-
-
-def without(table: Table, *names: str) -> Table:
-    return replace(table, columns={n: v for n, v in table.columns.items() if n not in names})
-
-
 def some_rows(table: Table, kept: Array) -> Table:
     def part(column: Column) -> Column:
         codes = column.codes[kept]
@@ -53,7 +44,8 @@ def some_rows(table: Table, kept: Array) -> Table:
         return Column(np.append(np.cumsum(used) - 1, -1)[codes], column.values[used])
 
     columns = {name: part(column) for name, column in table.columns.items()}
-    return replace(table, columns=columns, rows=table.rows[kept], _read={})
+    unused = {name: Column(column.codes[kept], column.values) for name, column in table.unused.items()}
+    return replace(table, columns=columns, unused=unused, rows=table.rows[kept], _read={})
 
 
 def _of_one_type(table: Table, preferred: int, called: str, reason: str) -> Table:
@@ -162,7 +154,11 @@ HEADERS = frozenset(header for each in (*LAYOUTS, *TRIAL_LAYOUTS) for mark in ea
 
 def _refuse_several(table: Table, marker: str, what: str) -> None:
     for name, header in table.headers.items():
-        if squeezed(header_name(header)) == marker and len(found := table.labels(name).values) > 1:
+        if (
+            name in table
+            and squeezed(header_name(header)) == marker
+            and len(found := table.labels(name).values) > 1
+        ):
             raise ValueError(
                 f"The column {header!r} holds {what.format(listing(found))} "
                 "must not be added. Pass a DataFrame with the rows of one, such as "
@@ -183,5 +179,7 @@ def recognized(table: Table, layouts: Sequence[Layout]) -> tuple[Table, Layout |
             for name, header in plain.items():
                 if header in usual and usual[header] not in (*table.columns, *names.values()):
                     names[name] = usual[header]
-            return layout.prepare(without(renamed(table, names), *layout.unused)), layout
+            table = renamed(table, names)
+            unused = {name: column for name, column in table.columns.items() if name in layout.unused}
+            return layout.prepare(without(replace(table, unused=unused), *unused)), layout
     return table, None

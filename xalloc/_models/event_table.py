@@ -237,13 +237,13 @@ def event_pool(
     losses = arrays["event_loss" if "event_loss" in arrays else "entry_loss"]
     split = uncertain or method == "unbiased" or (chosen and method is None and needs_own_step(losses))
     ds = finish(arrays | {"event_unbiased": xr.DataArray(np.int8(split))}, step)
+    if uncertain and not ds.chunks:
+        _judge_uncertainty(ds, None if chosen else step)
     if chosen and method == "unbiased":
         return with_chosen_step(ds)
     if chosen and split:
         return with_default_step(ds, LARGEST_ON_UNIT_STEP if uncertain else LARGEST_IN_TABLE)
-    if uncertain and not ds.chunks:
-        _warn_if_widened(ds, step)
-    elif not split and not ds.chunks:
+    if not split and not ds.chunks:
         _warn_if_moved(ds, matrix, step)
     return ds
 
@@ -266,12 +266,17 @@ def _dense_table(loss: Values, given: Mapping[str, Values]) -> dict[str, xr.Data
     return {f"event_{name}": array for name, array in arrays.items()}
 
 
-def _warn_if_widened(ds: xr.Dataset, step: float) -> None:
+def _judge_uncertainty(ds: xr.Dataset, step: float | None) -> None:
     named = model_variables(ds)
-    pool = in_floats(named, ds.sizes["risk"], step)
+    pool = in_floats(named, ds.sizes["risk"], step or 1.0)
     pool = pool.isel(**dict.fromkeys(map(str, other_dims(named)), 0))
-    distributions = uncertainty.event_distributions(_sums(pool).__getitem__)
-    uncertainty.warn_if_coarse(distributions, pool.get("event_rate", "event"), step)
+    distributions, rate = (
+        uncertainty.event_distributions(_sums(pool).__getitem__),
+        pool.get("event_rate", "event"),
+    )
+    uncertainty.warn_if_narrowed(distributions.losses, rate)
+    if step is not None:
+        uncertainty.warn_if_coarse(distributions, rate, step)
 
 
 def _warn_if_moved(ds: xr.Dataset, matrix: Any, step: float) -> None:

@@ -166,6 +166,7 @@ def _pool_rows(ds: xr.Dataset) -> Rows:
     labels = ds.get_index("risk") if "risk" in ds.dims else None
     yield "risks", "1" if labels is None else f"{len(labels):,}: {_some(labels.to_numpy(), 5)}"
     groups = [n for n, v in ds.coords.items() if v.dims == ("risk",) and n not in named and not is_record(n)]
+    yield "columns used", ds.encoding.get("columns", "")
     yield "labels", ", ".join(str(name) for name in groups if name != "risk")
     yield "model", _model(pool)
     yield "counts", ", ".join(dict.fromkeys(filter(None, map(_count, pools))))

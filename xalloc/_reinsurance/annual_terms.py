@@ -34,7 +34,7 @@ def with_annual_terms(claims: xr.Dataset, deductible: Array, cap: Array, step: f
     Limited claims are added up once, here, into the distribution of each member's year.
     """
     own, ones = step_of(claims), np.ones(len(cap))
-    if "amount" in claims or claims["tail_mass"].any():
+    if "amount" in claims or "inuring_order" in claims or claims["tail_mass"].any():
         return ceded(
             claims, xr.DataArray(deductible, dims="risk"), xr.DataArray(cap, dims="risk"), per="year"
         )

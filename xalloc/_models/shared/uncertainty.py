@@ -41,7 +41,8 @@ WHOLE_EVENT = {
     )
     for name, text in {"mean": "mean", "sd": "standard deviation", "exposure": "largest loss"}.items()
 } | along(COVERS, "event")
-_SD = "(?:loss)?(?:sd|std|stdev|stddev|sdev|sigma|deviation|standarddeviation|stddeviation)(?:loss)?"
+_OF = "(?:loss(?:es)?|total|tot|gross|net|event|of)*"
+_SD = f"{_OF}(?:sd|std|sdev|sigma|deviation|(?:st|std|standard)dev(?:iation)?){_OF}"
 _SPELLINGS = {
     "sd": _SD,
     "sd_independent": f"{_SD}(?:i|ind|indep|independent)|(?:ind|indep|independent){_SD}",
@@ -158,6 +159,18 @@ def covered_distributions(pool: Variables) -> Payments:
         pool.discretization,
         pool.get("event_total_spread", "event", default=0.0),
     )
+
+
+def warn_if_narrowed(losses: BetaLosses, rate: Array) -> None:
+    """Warn if deviations that no loss within its exposure can have would add much to the year's."""
+    given = rate @ (losses.mean**2 + losses.deviation**2)
+    kept = rate @ (losses.mean**2 + np.minimum(losses.deviation**2, losses.mean * losses.room))
+    if kept < (1 - DISCRETIZATION_TOLERANCE) ** 2 * given:
+        warn(
+            "Some events have a variance over mean * (exposure - mean), which no loss within its exposure "
+            "can have. They are taken as 0 or the exposure, which lowers the total's standard deviation by "
+            f"{1 - np.sqrt(kept / given):.1%}. Check their exposures and deviations."
+        )
 
 
 def warn_if_coarse(distributions: Payments, rate: Array, step: float) -> None:
