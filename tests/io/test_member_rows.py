@@ -85,7 +85,7 @@ def test_a_column_that_may_matter_is_warned_of_until_it_is_named(header):
 
 def test_two_columns_for_one_quantity_need_a_choice():
     table = LOANS | {"Downturn LGD": 0.5, "Average LGD": 0.25}
-    with pytest.raises(ValueError, match="columns={'Downturn LGD': 'loss given default'}"):
+    with pytest.raises(ValueError, match="'Downturn LGD': 'loss given default'"):
         read(table)
     with pytest.warns(UserWarning, match="'Average LGD' is kept as a label"):
         assert_allclose(read(table, columns={"Downturn LGD": "loss given default"}).alloc.mean(), [12, 20])

@@ -22,3 +22,8 @@ def test_only_a_newer_variable_raises_the_version(tmp_path, monkeypatch):
     found = [version_of(obj, tmp_path / "saved.nc") for obj in (plain, newer, xalloc.concat([plain, newer]))]
     assert found == [1, 2, 2]
     assert version_of(newer.alloc.summary(), tmp_path / "saved.nc") == 1
+
+
+def test_attributes_never_change_the_values(tmp_path):
+    attrs = {"scale_factor": 1000, "add_offset": 1.0, "missing_value": 2.0, "units": "days since 2000-01-01"}
+    assert version_of(xr.DataArray([1.0, 2.0], dims="risk", attrs=attrs), tmp_path / "saved.nc") == 1

@@ -135,3 +135,13 @@ def test_a_stop_loss_that_the_total_cannot_pass_costs_nothing(attachment):
         found = each.alloc.stop_loss(attachment)
         assert_allclose(found["premium"], 0, atol=1e-9)
         assert_allclose(found["retained"], each.alloc.mean())
+
+
+def test_a_negative_premium_is_explained():
+    pool = xalloc.pool(amount=[1, 20], frequency=xalloc.Poisson([20, 0.1]))
+    with pytest.warns(UserWarning, match="premium of 0 is negative"):
+        premium = pool.alloc.stop_loss(28).premium
+    small, large = np.indices((200, 12))
+    p, total = stats.poisson.pmf(small, 20) * stats.poisson.pmf(large, 0.1), small + 20 * large
+    cap = np.average(small[total == 28], weights=p[total == 28])
+    assert_allclose(premium[0], (p * (small - cap))[total > 28].sum())

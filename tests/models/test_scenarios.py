@@ -300,3 +300,22 @@ def test_a_column_that_numbers_the_trials_warns():
     table = pd.DataFrame({"Sim No": np.arange(1, 1001), "motor": 5.0})
     with pytest.warns(UserWarning, match="'Sim No' is taken for a risk"):
         X.scenario_pool(table)
+
+
+@pytest.mark.parametrize("rate", [1, 0.01])
+def test_simulated_years_keep_their_numbers(rate):
+    claim = xr.DataArray([0, 0.5, 0.5], {"k": [0, 20, 40]})
+    for seed in range(6):
+        _, large = claim.alloc.simulate_years(X.Poisson(rate), threshold=20, n=10, seed=seed)
+        years = X.scenario_pool(large).alloc.reinstatements(1000, [], premium=1, by_trial=True)["recovery"]
+        assert years.trial.values.tolist() == list(range(10))
+        assert_allclose(years, np.bincount(large["trial"].values.astype(int), large["amount"], 10))
+
+
+def test_what_cannot_fit_in_memory_is_refused_at_once():
+    with pytest.raises(ValueError, match="Check trials="):
+        X.scenario_pool(pd.DataFrame({"trial": [1], "loss": 1.0}), trials=10**12)
+    with pytest.raises(ValueError, match="fewer covers"):
+        X.scenario_pool(np.ones((10**6, 2))).alloc.net(list(range(10**5)), per="year")
+    with pytest.raises(ValueError, match="by="):
+        X.correlate(X.pool(amount=np.ones(10**6), frequency=X.Poisson(1)), 0.3)

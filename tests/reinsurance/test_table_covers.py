@@ -260,3 +260,10 @@ def test_each_trials_recovery_and_reinstatement_premium():
     assert_allclose(weighted["weight"], [0.25, 0.75])
     with pytest.raises(ValueError, match="for a scenario pool"):
         X.pool([0, 1], X.Poisson(1)).alloc.reinstatements(1, [1], by_trial=True)
+
+
+def test_reinstatements_warn_of_a_limit_that_is_not_the_layers():
+    layer = X.event_pool([[300]], [0.05]).alloc.ceded(40, 40, per="event", share=0.95)
+    with pytest.warns(X.AccuracyWarning, match="placed share is 38"):
+        layer.alloc.reinstatements(20, [1])
+    assert_allclose(layer.alloc.reinstatements(38, []).premium, -38 * np.expm1(-0.05))

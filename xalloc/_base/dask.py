@@ -30,9 +30,9 @@ def all_cores() -> Iterator[None]:
         yield
 
 
-def store_chunks(sources: Sequence[da.Array], targets: Sequence[Any]) -> None:
+def store_chunks(sources: Sequence[da.Array], targets: Sequence[Any], lock: Any = None) -> None:
     """Compute arrays into their targets, with one writer at a time in a whole cluster."""
-    da.store(list(sources), list(targets), lock=get_scheduler_lock(sources[0]))
+    da.store(list(sources), list(targets), lock=lock or get_scheduler_lock(sources[0]))
 
 
 def _argument(value: Any) -> Delayed:

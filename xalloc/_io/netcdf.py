@@ -29,6 +29,8 @@ STORED_CHUNK = 2**16
 # Attributes that say how to restore what NetCDF cannot hold.
 _JSON, _MISSING, _PARTS, _ARRAY = "xalloc_json", "xalloc_missing", "xalloc_complex", "xalloc_array"
 _NAME, _RENAMED, _DURATION = "xalloc_name", "xalloc_renamed", "xalloc_duration"
+# Attributes by which a reader would change the values, or which it would take away.
+_DECODED = ("scale_factor", "add_offset", "missing_value", "dtype", "coordinates", "calendar")
 
 
 def _storable(attrs: Mapping[Hashable, Any]) -> dict[Hashable, Any]:
@@ -39,7 +41,8 @@ def _storable(attrs: Mapping[Hashable, Any]) -> dict[Hashable, Any]:
         native = isinstance(value, (str, float, np.number)) or (
             isinstance(value, np.ndarray) and value.dtype.kind in "iuf" and value.ndim <= 1
         )
-        if native or (type(value) is int and abs(value) < 2**63):
+        decoded = name in _DECODED or str(name).startswith("_") or (name == "units" and "since" in str(value))
+        if not decoded and (native or (type(value) is int and abs(value) < 2**63)):
             plain[str(name)] = value
         else:
             other[str(name)] = value

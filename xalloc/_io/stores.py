@@ -25,6 +25,7 @@ import xarray as xr
 from xarray.backends import CachingFileManager, NetCDF4DataStore
 
 from xalloc._base.dask import store_chunks
+from xalloc._io.file_lock import lock_beside
 from xalloc._io.replacing import replacing
 
 if TYPE_CHECKING:
@@ -191,4 +192,6 @@ def write(ds: xr.Dataset, path: str | os.PathLike[str]) -> None:
         with _store(_open, str(name), "w") as store:
             ds.dump_to_store(store, writer=(writer := _Writer()))
         if writer.lazy:
-            store_chunks(*zip(*writer.lazy, strict=True))
+            sources, targets = zip(*writer.lazy, strict=True)
+            with lock_beside(name) as lock:
+                store_chunks(sources, targets, lock)

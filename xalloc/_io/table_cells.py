@@ -189,7 +189,7 @@ class Table:
                 return
 
     def _typed(self, name: str) -> Array | None:
-        """Return a column of truth values or of dates with that type. Text that was given as text stays so."""
+        """Return a column of truth values or of dates with that type; a DataFrame's text stays text."""
         labels = self.labels(name)
         if any(isinstance(cell, str) for cell in self.columns[name].values[:1].tolist()):
             return None

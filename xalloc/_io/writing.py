@@ -15,14 +15,21 @@ import xarray as xr
 from xalloc._base.errors import optional
 from xalloc._base.labels import Pool
 from xalloc._base.lattice import is_record
+from xalloc._base.variables import split_name
 from xalloc._io.replacing import replacing
 from xalloc._io.reports import Style, as_report, bill_decimals, summary_styles
+from xalloc._models.shared.arithmetic import unguarded
+from xalloc._models.shared.datasets import as_dataset
+from xalloc._models.shared.kind import field_of, model_variables
+from xalloc._models.shared.stored_terms import COVERS, TERMS
 
 EXCEL_ROWS, CSV_ROWS = 2**20, 50_000_000
 # A sum of bills is a whole number of units to within this part of itself.
 HIDDEN_DIGITS = 1e-14
 # The greatest width of a spreadsheet's column, in characters.
 WIDEST = 60
+# The dimension of each kind of long table, with that of its rows' groups; and that of a table with no labels.
+_LONG, _ROW = {"row": "trial", "entry": "event"}, "_row"
 
 
 def _decimals(variable: xr.DataArray, column: pd.Series) -> int | None:
@@ -114,6 +121,35 @@ def _plain(ds: xr.Dataset, keys: list[Hashable], kind: str) -> tuple[pd.DataFram
     return table, {name: Style(n) for name in ds.data_vars if (n := _decimals(ds[name], table[name]))}
 
 
+def _as_rows(ds: xr.Dataset) -> xr.Dataset:
+    """Turn a pool that is held as a long table back into that table, and leave anything else as it is."""
+    names = {split_name(name)[1] for name in model_variables(ds)}
+    if not (dim := next((dim for dim in _LONG if f"{dim}_loss" in names), None)):
+        return ds
+    group, own = _LONG[dim], [name for name in model_variables(ds) if name.startswith(f"{dim}_")]
+    if not own or any(ds[name].dims != (dim,) for name in own) or names & {*TERMS, *COVERS}:
+        raise ValueError(
+            "A long table that is joined, swept or under stored terms has no single table of losses. "
+            "Select one element of any batch, write a result such as .alloc.mean(), or use to_netcdf."
+        )
+    ds = as_dataset(ds)
+    risk = pd.Index(ds["account_id"].values).get_indexer(ds[f"{dim}_account"].values)
+    if not (ids := pd.Index(ds[f"{group}_id"].values)).is_unique:
+        raise ValueError(f"The pool has a {group} twice, which a long table cannot show. Select each once.")
+    place = ids.get_indexer(ds[f"{dim}_{group}"].values)
+    kept = (risk >= 0) & (place >= 0)
+    labels = ds[group].values if group in ds.coords else ids.to_numpy()
+    columns = {group: labels[place[kept]], "risk": ds["risk"].values[risk[kept]]}
+    if "row_occurrence" in ds:
+        columns["event"] = ds["row_occurrence"].values[kept]
+    for name in ("rate", "weight"):
+        if f"{group}_{name}" in ds:
+            values = np.broadcast_to(ds[f"{group}_{name}"], len(ids))
+            columns[name] = (values / values.sum() if name == "weight" else values)[place[kept]]
+    columns |= {n.partition("_")[2]: ds[n].values[kept] for n in own if field_of(n).money}
+    return xr.Dataset({name: (_ROW, values) for name, values in columns.items()})
+
+
 def write_table(obj: Pool, path: str | os.PathLike[str], *, report: bool = False) -> None:
     """Write bills, or any other result, as a table with a row for each value.
 
@@ -124,6 +160,7 @@ def write_table(obj: Pool, path: str | os.PathLike[str], *, report: bool = False
     Parameters
     ----------
     obj : DataArray or Dataset
+        A result; or a pool that was made from a long table of trials or events, which gives that table.
     path : str or path
         Ends in ``.csv`` (UTF-8, marked so that Excel reads it) or ``.xlsx`` (the ``excel`` extra).
     report : bool
@@ -145,18 +182,25 @@ def write_table(obj: Pool, path: str | os.PathLike[str], *, report: bool = False
             f"write_table writes .csv and .xlsx files, not {kind or 'one with no ending'}. "
             "For NetCDF use to_netcdf."
         )
-    ds: Any = obj
+    if not isinstance(obj, (xr.DataArray, xr.Dataset)):
+        raise TypeError(
+            f"write_table takes a result of xalloc, not {type(obj).__name__}. "
+            "Write a DataFrame with its own .to_csv or .to_excel, or convert it with .to_xarray()."
+        )
+    ds: Any = _as_rows(unguarded(obj)) if isinstance(obj, xr.Dataset) else obj
     if isinstance(obj, xr.DataArray):
         ds = obj.to_dataset(name="value" if obj.name is None or obj.name in obj.coords else obj.name)
     stacked = [dim for dim in ds.dims if isinstance(ds.indexes.get(dim), pd.MultiIndex)]
     keys = [name for dim in ds.dims for name in (ds.indexes[dim].names if dim in stacked else [dim])]
-    ds = ds.reset_index(stacked)
+    ds, keys = ds.reset_index(stacked), [key for key in keys if key != _ROW]
     rows = int(np.prod(list(ds.sizes.values()), dtype=float))
     if rows >= (most := EXCEL_ROWS if kind == ".xlsx" else CSV_ROWS):
         raise ValueError(
             f"The table would have {rows:,} rows, and {kind} takes under {most:,}. "
             "Select some, or use to_netcdf."
         )
+    if report and not rows:
+        raise ValueError("The result is empty, so there is nothing to report. Check the selection.")
     ds = ds.drop_vars([name for name in ds.coords if is_record(name)])
     table, styles, totals = as_report(ds) if report else (*_plain(ds, keys, kind), None)
     with replacing(path) as draft:

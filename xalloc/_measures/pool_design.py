@@ -85,6 +85,17 @@ def _stop_loss(groups: Groups, model: Model, attachments: Array) -> ByRisk:
     return np.concatenate(found, axis=1)
 
 
+def _warn_of_negative(premium: xr.DataArray, deposit: xr.DataArray, dim: Hashable) -> None:
+    negative = premium < -TRUNCATION_TOLERANCE * (abs(premium) + TRUNCATION_TOLERANCE * deposit)
+    if negative.any():
+        labels = premium[dim].values[negative.any([d for d in premium.dims if d != dim]).values]
+        warn(
+            f"The premium of {listing(labels)} is negative, since their shares fall as the total passes the "
+            "attachment. See .alloc.falling_shares; .alloc.layer shares the cover in proportion to losses.",
+            UserWarning,
+        )
+
+
 def _settings(rule: Rule | None) -> dict[str, Any]:
     return asdict(rule) if rule else {}
 
@@ -142,6 +153,8 @@ def stop_loss(
         found = batch.each(arguments, lambda model, values: _stop_loss(batch.groups, model, values))
     parts = batch.wrap(found, arguments.sizes | {"_": 3}, arguments.coords, "stop_loss", "")
     retained, deposit, premium = parts.isel(_=0), parts.isel(_=1), (1 + loading) * parts.isel(_=2)
+    if not approximate and premium.chunks is None:
+        _warn_of_negative(premium, deposit, by or "risk")
     variables = {
         "retained": (retained, "mean contribution to the retained part"),
         "premium": (premium, "share of the stop-loss premium"),

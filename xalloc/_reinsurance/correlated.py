@@ -132,12 +132,13 @@ def correlate(
     """
     batch = Batch(with_fixed_shares(as_dataset(pool)), by=by)
     trials, df = whole_number("trials", trials), _degrees(df)
-    matrices, runs, entropy = lined_up(correlation, batch.labels, by), _runs(trials), entropy_of(seed)
-    models = math.prod(n for d, n in (batch.sizes | dict(matrices.sizes)).items() if d not in DIMS)
+    sizes = dict(correlation.sizes) if isinstance(correlation, xr.DataArray) and correlation.ndim > 2 else {}
+    models = math.prod(n for d, n in (batch.sizes | sizes).items() if d not in (*DIMS, by, f"{by}2"))
     what = f"A table of {trials:,} trials by {models * len(batch.labels):,.0f} lines"
     require_memory(
         BYTES_PER_LOSS * trials * models * len(batch.labels), what, "Use by= for groups, or fewer trials."
     )
+    matrices, runs, entropy = lined_up(correlation, batch.labels, by), _runs(trials), entropy_of(seed)
     strata, records = _margins(batch, trials)
     with all_cores():
         ranks = xr.apply_ufunc(

@@ -2,13 +2,14 @@
 
 from __future__ import annotations
 
+import math
 from collections.abc import Mapping
 from itertools import count
 
 import numpy as np
 import xarray as xr
 
-from xalloc._base.errors import choice
+from xalloc._base.errors import choice, require_memory
 from xalloc._base.labels import Pool, Values
 from xalloc._base.variables import AMOUNT, NOT_NEGATIVE, PROBABILITY, split_name
 from xalloc._engine.api import Batch
@@ -27,6 +28,10 @@ from xalloc._reinsurance.table_covers import cover_events, cover_trials
 from xalloc._reinsurance.uncertain_event_covers import cover_uncertain, is_uncertain
 
 _RULES = (AMOUNT, NOT_NEGATIVE, PROBABILITY, AMOUNT)
+# Applying a cover holds so many copies of the losses.
+COPIES = 2
+#: Where a ceded pool's encoding notes the most that its layers pay for one loss.
+LAYER_LIMITS = "layer_limits"
 _DEFAULTS = (0.0, np.inf, 1.0, 0.0)
 # A pool with one of these takes terms as a further cover.
 _COVERED = {"inuring_order", "event_exposure", "entry_exposure"}
@@ -53,6 +58,17 @@ def _check_values(ds: xr.Dataset) -> None:
         batch.counted(batch.loaded(index))
 
 
+def _require_room(ds: xr.Dataset, cover: Cover) -> None:
+    """Refuse a sweep of covers if its tables of losses, which are made at once, would not fit in memory."""
+    swept = {dim: size for term in cover.terms for dim, size in term.sizes.items() if dim != "risk"}
+    tables = [v for name, v in model_variables(ds).items() if name.endswith("_loss") and v.chunks is None]
+    require_memory(
+        COPIES * 8.0 * sum(math.prod((swept | dict(v.sizes)).values()) for v in tables),
+        f"Covering the losses in {math.prod(swept.values()):,} ways",
+        "Apply fewer covers at a time, or first chunk a dense table with .chunk(risk=1).",
+    )
+
+
 def _cover_part(part: Part, cover: Cover) -> None:
     kind = part.kind
     if cover.per != "terms" and not cover.is_nonlinear(part.mine) and "row_occurrence" not in part:
@@ -72,6 +88,7 @@ def _covered(ds: xr.Dataset, cover: Cover) -> xr.Dataset:
     touched = [part for part in parts if (part.mine & (cover.covered.values | cover.ceded)).any()]
     if any(isinstance(part.kind, (EventTable, Scenarios)) for part in touched):
         _check_values(ds)
+        _require_room(ds, cover)
     for part in touched:
         _cover_part(part, cover)
     return rechosen(rejoined(ds, parts))
@@ -164,7 +181,10 @@ def _side(pool: Pool, given: dict[str, Values | None], per: Per, risks: Risks, c
             "or use per='claim' for a layer on each risk's own loss in an event."
         )
     none = xr.Variable((), 0.0)
-    return _covered(ds, Cover(attachment, limit, share, none, ceded, per, xr.Variable("risk", covered)))
+    out = _covered(ds, Cover(attachment, limit, share, none, ceded, per, xr.Variable("risk", covered)))
+    if ceded and per != "year" and np.isfinite(limit.values).all():
+        out.encoding[LAYER_LIMITS] = np.unique((limit * share).values)
+    return out
 
 
 def net(

@@ -7,6 +7,7 @@ from collections.abc import Hashable, Sequence
 import numpy as np
 import xarray as xr
 
+from xalloc._base.errors import listing, warn
 from xalloc._base.labels import Pool, Values, aligned, labelled, result_table
 from xalloc._base.lattice import Dims
 from xalloc._base.variables import AMOUNT, POSITIVE
@@ -14,6 +15,7 @@ from xalloc._engine.api import Batch
 from xalloc._joint.expectations import pmf_reinstatements
 from xalloc._measures.risk_measures import layer_of
 from xalloc._reinsurance.cover import require
+from xalloc._reinsurance.cover_calls import LAYER_LIMITS
 
 DIM = "reinstatement"
 #: The dimensions along which `ceded` lays a tower, and so along which lists of terms run.
@@ -33,6 +35,15 @@ def _prices(rates: Values, layers: str) -> xr.DataArray:
     if prices.size:
         require("rates", prices, AMOUNT)
     return prices if DIM in prices.dims else prices.expand_dims(DIM)
+
+
+def _warn_of_other_limit(pool: Pool, limit: xr.DataArray) -> None:
+    known = pool.encoding.get(LAYER_LIMITS, np.unique(limit))
+    if others := [each for each in np.unique(limit).tolist() if not np.isclose(each, known).any()]:
+        warn(
+            f"The limit {listing(others)} is not the most that this layer pays for one loss, which with any "
+            f"placed share is {listing(known)}. Pass that as the limit, unless the treaty says otherwise."
+        )
 
 
 def _allocated(batch: Batch, terms: dict[str, xr.DataArray], prices: xr.DataArray) -> xr.Dataset:
@@ -155,6 +166,7 @@ def reinstatements(
     if isinstance(pmf, xr.Dataset) or by is not None or by_trial:
         if dim is not None:
             raise ValueError("dim= names a dimension of a joint pmf. Leave it out for a pool.")
+        _warn_of_other_limit(pmf, terms["limit"])
         terms = aligned(terms | {"rates": prices})
         if by_trial and (by is not None or dims is not None):
             raise ValueError(

@@ -91,6 +91,8 @@ def add_shares(
     claims: Claims, leave_one_out: Series, columns: Columns, out: Array, fresh: bool = False
 ) -> None:
     """Add ``scale[k] * sum_j claims[i, j] leave_one_out[k - j]`` to ``out``, all zero if ``fresh``."""
+    if not claims.lags.size:
+        return
     if not len(leave_one_out) or not len(claims.risks):
         return
     rows, mix, claims = _merged(claims, columns.wide)

@@ -15,6 +15,7 @@ from xalloc._base.labels import Pool, assemble, coords_along, require_unique
 from xalloc._base.lattice import EVEN, as_written, axis, step_of
 from xalloc._base.variables import Field, Variables, split_name
 from xalloc._kernels.severities.payment_pieces import Discretization
+from xalloc._models.shared.arithmetic import guarded, unguarded
 from xalloc._models.shared.kind import (
     JOIN_REMEDY,
     Kind,
@@ -57,7 +58,7 @@ def described(ds: xr.Dataset, copy: bool = True) -> xr.Dataset:
             variable.attrs[NONZERO] = 1
         if copy and variable.chunks is None:
             variable.data = np.array(variable.data, order="C")
-    return stamped(ds)
+    return guarded(stamped(ds))
 
 
 def stamped(ds: xr.Dataset) -> xr.Dataset:
@@ -132,21 +133,22 @@ def _check_names(kind: Kind, pool: Variables) -> None:
             f"and lacks {listing(pool.prefix + n for n in missing)}. "
             "Keep all of a pool's variables, and give a label a name of its own."
         )
+    dims = {*model_dims(), *(dim for field in layout.values() for dim in field.needs)}
     for name in layout.keys() & pool.named.keys():
-        _check_variable(pool.prefix + name, layout[name], pool[name], pool.step)
+        _check_variable(pool.prefix + name, layout[name], pool[name], pool.step, dims)
 
 
-def _check_variable(name: str, field: Field, variable: xr.Variable, step: float) -> None:
+def _check_variable(name: str, field: Field, variable: xr.Variable, step: float, dims: set[str]) -> None:
     if variable.dtype.kind not in "biuf":
         raise ValueError(
             f"The pool's {name!r} must hold numbers, the {field.long_name}. Give a label a name of its own."
         )
-    own = [d for d in variable.dims if split_name(d)[1] in model_dims() or d in field.dims]
+    own = [d for d in variable.dims if split_name(d)[1] in dims or d in field.dims]
     if not set(own) <= set(field.dims):
         raise ValueError(
             f"The pool's {name!r} has the dimensions {variable.dims}, which it cannot have. "
-            "Select risks with .sel or .isel, and join pools with xalloc.concat: "
-            ".where and xarray's concat spread every variable over the risks."
+            "Select with .sel or .isel, join independent pools with xalloc.concat, and join runs of trials "
+            "before they are made a pool: .where and xarray's concat give every variable their dimension."
         )
     for dim in field.needs:
         # One event or shock may be picked by its label, but one that was renamed would pass for a batch.
@@ -193,10 +195,10 @@ def as_dataset(pool: Pool) -> xr.Dataset:
         require_records(pool, ["k"])
         ds = known_part(pool).to_dataset(name="pmf")
     elif isinstance(pool, xr.Dataset):
-        ds = pool
+        ds = unguarded(pool)
     else:
         raise TypeError(f"Expected a pool, such as xalloc.pool makes, not {type(pool).__name__}.")
-    unnamed = ds is pool and "risk" not in ds.dims and "risk" not in ds.coords
+    unnamed = isinstance(pool, xr.Dataset) and "risk" not in ds.dims and "risk" not in ds.coords
     ds = _with_plain_labels(ds if "risk" in ds.dims else _with_one_risk(ds))
     check_layout(ds)
     _warn_of_fills(ds)

@@ -8,6 +8,7 @@ import xarray as xr
 
 from xalloc._base.variables import split_name
 from xalloc._kernels import Array
+from xalloc._models.shared.arithmetic import guarded, unguarded
 from xalloc._models.shared.datasets import stamped
 from xalloc._models.shared.kind import field_of, model_variables
 from xalloc._models.shared.step_variance import is_described
@@ -40,6 +41,7 @@ def _is_a_pools(ds: xr.Dataset, name: str) -> bool:
 
 def for_file(ds: xr.Dataset) -> xr.Dataset:
     """Replace the curves' numbers, which only guard against reordering, by their positions."""
+    ds = unguarded(ds)
     for prefix in set(_prefixes(ds, "curve_id")) & set(_prefixes(ds, "curve_index")):
         dim, index = f"{prefix}curve", ds[f"{prefix}curve_index"].variable
         ids = ds[f"{prefix}curve_id"].variable.compute()
@@ -66,4 +68,6 @@ def from_file(ds: xr.Dataset) -> xr.Dataset:
     own = [
         name for name, v in model_variables(ds).items() if v.attrs == {"long_name": field_of(name).long_name}
     ]
+    if any(ds[name].attrs.get("long_name") == field_of(name).long_name for name in model_variables(ds)):
+        ds = guarded(ds)
     return stamped(ds) if any(field_of(name).money for name in own) and "k" in ds.dims else ds

@@ -10,7 +10,7 @@ import xarray as xr
 from scipy import sparse
 
 from xalloc._base.codes import factorized, of_column
-from xalloc._base.errors import listing, warn
+from xalloc._base.errors import listing, require_memory, warn
 from xalloc._base.labels import Values, aligned, labelled, require_unique
 from xalloc._kernels import Array
 
@@ -19,6 +19,8 @@ Arrays = dict[str, xr.DataArray]
 PRINTED = 1e-5
 # With fewer rows, a column that counts them may well be losses.
 MANY_ROWS = 500
+# What a measure needs for each trial, with or without a loss.
+BYTES_PER_TRIAL = 64
 LONG = {"trial", "risk", "loss", "event", "weight"}
 # Headers of a wide table that are seldom those of risks.
 NO_RISKS = {"total", "sum", "year", "yearid", "period", "sim", "simulation", "iteration", "scenario", "event"}
@@ -29,7 +31,7 @@ def variables(
     loss: Values | pd.DataFrame | xr.Dataset, weights: Values | str | None, count: int | None
 ) -> Arrays:
     if isinstance(loss, xr.Dataset):
-        loss, count = _large_losses(loss), loss.attrs["trials"] if count is None else count
+        return _long(_large_losses(loss), weights, loss.attrs["trials"] if count is None else count, first=0)
     if isinstance(loss, pd.DataFrame):
         require_unique(loss.columns, "column")
         if (long := _as_long(loss, weights)) is not None:
@@ -57,7 +59,8 @@ def _large_losses(ds: xr.Dataset) -> pd.DataFrame:
             "Pass one variable, such as trials['loss']."
         )
     columns = {"trial": ds["trial"].values, "event": np.arange(ds.sizes["loss"]), "loss": ds["amount"].values}
-    return pd.DataFrame(columns).assign(risk="all")
+    none = {"trial": [0], "event": [0], "loss": [0.0]}  # no claim may have been large
+    return pd.DataFrame(columns if ds.sizes["loss"] else none).assign(risk="all")
 
 
 def _as_long(table: pd.DataFrame, weights: Values | str | None) -> pd.DataFrame | None:
@@ -215,7 +218,10 @@ def _groupings(
     return out
 
 
-def _long(table: pd.DataFrame, weights: Values | str | None, count: int | None) -> Arrays:
+def _long(
+    table: pd.DataFrame, weights: Values | str | None, count: int | None, first: int | None = None
+) -> Arrays:
+    """Store a long table. ``first`` is the number of the first trial, if that is known."""
     weights = "weight" if weights is None and "weight" in table.columns else weights
     used = ["trial", "loss", *([weights] if isinstance(weights, str) else [])]
     _require_columns(table, used)
@@ -230,7 +236,7 @@ def _long(table: pd.DataFrame, weights: Values | str | None, count: int | None) 
         bad = table.index[~np.isfinite(loss.values)]
         raise ValueError(f"The loss is NaN or infinite in row {listing(bad)}. Correct or drop those rows.")
     given = _weight_column(table[weights], trial, present) if isinstance(weights, str) else weights
-    arrays, place = _all_trials(present, None if given is None else _weights(given), count)
+    arrays, place = _all_trials(present, None if given is None else _weights(given), count, first)
     column, trial_of = place[trial], None
     if "event" in table.columns:
         column, trial_of = _occurrences(column, *_codes(table, "event"))
@@ -261,7 +267,9 @@ def _weight_column(column: pd.Series, trial: Array, present: pd.Index) -> pd.Ser
     return pd.Series(weights, present)
 
 
-def _all_trials(present: pd.Index, weights: xr.DataArray | None, count: int | None) -> tuple[Arrays, Array]:
+def _all_trials(
+    present: pd.Index, weights: xr.DataArray | None, count: int | None, first: int | None
+) -> tuple[Arrays, Array]:
     """Give every trial a number and any weight, and find the numbers of those that have rows."""
     known = present
     if weights is not None and "trial" in weights.indexes:
@@ -270,7 +278,7 @@ def _all_trials(present: pd.Index, weights: xr.DataArray | None, count: int | No
             raise ValueError(f"The weights have none for trial {listing(missing)}. Add them.")
     if count is None and weights is not None and (known is present or len(known) > len(present)):
         count = weights.sizes["trial"]
-    labels = _labels(known, _checked_count(count, len(known)))
+    labels = _labels(known, _checked_count(count, len(known)), first)
     place = np.arange(len(known)) if labels is None else labels.get_indexer(known)
     coords = {} if labels is None else {"trial": labels}
     arrays = {"trial_id": xr.DataArray(np.arange(count or 0, dtype=np.int32), coords, "trial")}
@@ -289,13 +297,19 @@ def _checked_count(count: int | None, known: int) -> int:
         )
     if count < known:
         raise ValueError(f"trials={count:,}, but the table has {known:,} distinct trials. Check both.")
+    remedy = "Check trials=; or count all those without loss as one, and give each trial a weight."
+    require_memory(BYTES_PER_TRIAL * count, f"A pool of {count:,} trials", remedy)
     return count
 
 
-def _labels(known: pd.Index, count: int) -> pd.Index | None:
+def _labels(known: pd.Index, count: int, first: int | None) -> pd.Index | None:
     """Label all the trials, if the absent ones' labels can be inferred."""
     whole = known.dtype.kind in "iu" or (known.dtype.kind == "f" and not (known.to_numpy() % 1).any())
-    if whole and known.min() >= 0 and known.max() < count + (first := int(known.min() > 0)):
+    if (
+        whole
+        and known.min() >= 0
+        and known.max() < count + (first := int(known.min() > 0) if first is None else first)
+    ):
         return pd.RangeIndex(first, first + count)
     if len(known) == count:
         return known
