@@ -7,7 +7,7 @@ from functools import cached_property
 import numpy as np
 
 from random_models.algebra import Algebra
-from random_models.grids import TRUSTED, TooCostly, Totals
+from random_models.grids import IN_DOUBLES, TRUSTED, WIDE, TooCostly, Totals
 from random_models.pools import Facts, Plan, draw_pool
 from random_models.source import log_uniform, pick
 
@@ -131,6 +131,9 @@ def draw_case(seed):
     """Return the first model of a seed whose reference is affordable; xalloc has no say in that."""
     for attempt in itertools.count():
         try:
-            return _case(np.random.default_rng([seed, attempt]), seed % LONG_EVERY == 0)
+            case = _case(np.random.default_rng([seed, attempt]), seed % LONG_EVERY == 0)
         except TooCostly:
             continue
+        # Where a long double is a double, a reference must stay far from underflow to tell what is impossible.
+        if WIDE or case.pmf.min(where=case.pmf > 0, initial=1) > IN_DOUBLES:
+            return case

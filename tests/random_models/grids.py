@@ -9,9 +9,11 @@ from numpy.lib.stride_tricks import sliding_window_view
 REAL = np.longdouble
 WIDE = np.finfo(REAL).minexp < -16000
 # What is positive is kept above this, so no product underflows and only the impossible is 0.
-FLOOR = REAL(10) ** -2400 if WIDE else 0.0
+FLOOR = REAL(10) ** (-2400 if WIDE else -150)
 # Above this, raising cells to the floor has changed no digit.
-TRUSTED = FLOOR * 1e100
+TRUSTED = FLOOR * (1e100 if WIDE else 1e30)
+# Without that range, a model is used only if no total is less likely than this.
+IN_DOUBLES = 1e-100
 # Two numbers within this many binary orders of 1 have a product that a double holds.
 BAND = 480
 BLOCK = 128

@@ -305,11 +305,8 @@ def _checked_count(count: int | None, known: int) -> int:
 def _labels(known: pd.Index, count: int, first: int | None) -> pd.Index | None:
     """Label all the trials, if the absent ones' labels can be inferred."""
     whole = known.dtype.kind in "iu" or (known.dtype.kind == "f" and not (known.to_numpy() % 1).any())
-    if (
-        whole
-        and known.min() >= 0
-        and known.max() < count + (first := int(known.min() > 0) if first is None else first)
-    ):
+    first = int(whole and known.min() > 0) if first is None else first
+    if whole and known.min() >= 0 and known.max() < count + first:
         return pd.RangeIndex(first, first + count)
     if len(known) == count:
         return known
