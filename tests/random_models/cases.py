@@ -134,6 +134,6 @@ def draw_case(seed):
             case = _case(np.random.default_rng([seed, attempt]), seed % LONG_EVERY == 0)
         except TooCostly:
             continue
-        # Where a long double is a double, a reference must stay far from underflow to tell what is impossible.
+        # Where long doubles are doubles, only a reference far from underflow can tell what is impossible.
         if WIDE or case.pmf.min(where=case.pmf > 0, initial=1) > IN_DOUBLES:
             return case

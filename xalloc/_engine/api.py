@@ -52,7 +52,13 @@ from xalloc._engine.samplers import (
     shares_of_drawn,
     survival_curve,
 )
-from xalloc._engine.share_scan import scan_shares, shares_at_point_masses, totals_up_to, variance_of_shares
+from xalloc._engine.share_scan import (
+    scan_shares,
+    shares_at_point_masses,
+    totals_to_compare,
+    totals_up_to,
+    variance_of_shares,
+)
 from xalloc._engine.solution import GridSolution, Solution, Weight
 from xalloc._engine.solvers.textbook_recursion import by_recursion, warn_if_unstable
 from xalloc._engine.standard_errors import with_standard_error
@@ -125,6 +131,7 @@ __all__ = [
     "standalone_tvars",
     "stratified",
     "survival_curve",
+    "totals_to_compare",
     "totals_up_to",
     "up_to",
     "variance_of_shares",

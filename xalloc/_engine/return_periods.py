@@ -17,7 +17,7 @@ from xalloc._engine.batch import is_pool
 from xalloc._engine.described.described_model import DescribedModel
 from xalloc._engine.described.described_quantiles import QUANTILE_POINTS, pilot
 from xalloc._engine.described.exact_models import as_occurrences
-from xalloc._engine.described.ladder import laddered
+from xalloc._engine.described.ladder import FIRST_CELLS, laddered
 from xalloc._engine.described.refinement import by_size, neighbours
 from xalloc._engine.lattice_model import LatticeModel
 from xalloc._engine.model import Groups, Model
@@ -145,6 +145,10 @@ def _sizes_at(lattice: LatticeModel, levels: Array) -> Array:
     return largest_losses(lattice, 1 / (1 - levels))
 
 
+def _first_step(model: DescribedModel, size: float) -> float:
+    return round_step(max(size / QUANTILE_POINTS, model.whole_claims.tabled(size) / FIRST_CELLS))
+
+
 def _apart(model: DescribedModel, groups: Groups, parts: Array, size: float, step: float) -> Array:
     """Return the parts of an occurrence again, without the density if it is mostly a point mass."""
     amounts, expected = model.whole_claims.breaks
@@ -181,7 +185,7 @@ def _as_described(model: DescribedModel, groups: Groups, periods: Array) -> ByRi
         return np.asarray(largest_occurrence(lattice, groups, periods[columns]))[:, len(columns) :]
 
     if len(own):
-        steps = np.array([round_step(size / QUANTILE_POINTS) for size in sizes[own].tolist()])
+        steps = np.array([_first_step(model, size) for size in sizes[own].tolist()])
         out[:, own] = by_size(model, sizes[own], losses, steps)
     sizes = np.where(sizes > 0, sizes, min(model.usual, model.whole_claims.bulk) or 1.0)
     for own in neighbours(sizes, sizes):
@@ -220,7 +224,7 @@ def largest_losses(model: Model, periods: Array) -> Array:
     """Return the largest occurrence at each period for a picture, if no truncated tail matters."""
     if isinstance(model, DescribedModel):
         size = float(pilot(model, 1 - 1 / periods.max(keepdims=True), _sizes_at)[0]) or model.usual
-        model = model.censored(size, round_step(size / QUANTILE_POINTS), False)
+        model = model.censored(size, _first_step(model, size), False)
     assert isinstance(model, LatticeModel)
     distribution = LargestOccurrence(model, 1 / periods.max(), 1 / periods.min())
     return np.append(0, distribution.sizes)[_return_levels(distribution, periods)] * model.step

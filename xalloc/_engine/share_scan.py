@@ -8,11 +8,12 @@ from typing import NamedTuple
 import numpy as np
 
 from xalloc._base.dask import ByRisk
+from xalloc._engine.batch import Batch
 from xalloc._engine.extents import log_held
 from xalloc._engine.lattice_model import LatticeModel
 from xalloc._engine.model import Groups, Model
-from xalloc._engine.needs import Totals
-from xalloc._engine.router import at_totals, pmf_at
+from xalloc._engine.needs import Totals, WholeDistribution
+from xalloc._engine.router import at_totals, pmf_at, solve
 from xalloc._engine.single_totals import refuse_early
 from xalloc._engine.trial_model import TrialModel
 from xalloc._engine.trial_totals import warn_unless_repeated
@@ -26,10 +27,54 @@ from xalloc._engine.truncation import (
 )
 from xalloc._kernels import Array
 from xalloc._kernels.pools.truncated_tails import Truncation
-from xalloc._kernels.tolerances import TAIL_MARGIN
+from xalloc._kernels.tolerances import ROUND_OFF, SOLVER_TOLERANCE, TAIL_MARGIN
 
 # Entries of the table of shares that are held at once while it is scanned.
 SCANNED = 2**24
+# On a lattice that was given, every total is scanned if there are at most so many, or so many shares.
+FEW_TOTALS, FEW_SHARES = 2**12, 2**22
+# As parts of the solvers' tolerance: what the bulk leaves out, and how far two sums over it may differ.
+LEFT_OUT, AGREED = 1e-3, 100
+# A table with more shares than this is not searched whole for those that fall.
+LARGEST_TABLE = 2**24
+# A smooth distribution is sampled at no fewer totals than this.
+LEAST_SAMPLED = 16
+
+
+class Bulk(NamedTuple):
+    """The totals, in steps, that hold all but a negligible part of the probability and of the variance.
+
+    The pmf is so smooth that a sum over every ``stride``-th total stands for one over all of them.
+    """
+
+    first: int
+    stop: int
+    stride: int
+
+    def totals(self, stride: int) -> Array:
+        return np.arange(self.first, self.stop, stride)
+
+
+def bulk_of(model: LatticeModel) -> Bulk:
+    k, pmf = solve(model, WholeDistribution(order=0), lambda found: (found.k, found.pmf.clip(0)))
+    squares, left_out = pmf * (k - k @ pmf) ** 2, LEFT_OUT * model.tolerance
+    weight = pmf + squares / (squares.sum() or 1)
+    held = np.flatnonzero((np.cumsum(weight) > left_out) & (np.cumsum(weight[::-1])[::-1] > left_out))
+    pmf, stride = pmf[held[0] : held[-1] + 1], 1
+    while 2 * stride * LEAST_SAMPLED <= len(pmf):
+        sums = np.pad(pmf, (0, -len(pmf) % (2 * stride))).reshape(-1, 2 * stride).sum(axis=0)
+        if np.ptp(sums) > AGREED * model.tolerance * sums.mean():
+            break
+        stride *= 2
+    return Bulk(int(k[held[0]]), int(k[held[-1]]) + 1, stride)
+
+
+def _large_bulk(model: Model, count: float) -> Bulk | None:
+    """Return the bulk of a lattice model, unless the shares of so many totals are little work."""
+    if not isinstance(model, LatticeModel) or model.count_truncation or model.error:
+        return None
+    given = model.tolerance == SOLVER_TOLERANCE
+    return None if given and (count <= FEW_TOTALS or count * model.size <= FEW_SHARES) else bulk_of(model)
 
 
 def scan_shares(model: Model, totals: Array, groups: Groups) -> Iterator[tuple[ByRisk, Array]]:
@@ -52,6 +97,8 @@ class Retained(NamedTuple):
     probabilities: Array
     #: 1, or NaN if the shares of the last of those totals are not known.
     known: float = 1.0
+    #: Whether the totals are only a sample of the likely ones, and so have no probabilities.
+    sampled: bool = False
 
 
 def _of_trials(model: TrialModel, attachment: float) -> Retained:
@@ -97,6 +144,20 @@ def _on_lattice(model: LatticeModel, attachment: float) -> Retained:
     )
 
 
+def _sampled(model: LatticeModel, attachment: float) -> Retained | None:
+    """Return enough totals to find the largest shares, if the attachment lies in a smooth bulk."""
+    top = int(np.ceil(attachment))
+    if top >= model.truncation_point or not (bulk := _large_bulk(model, top)) or top <= max(bulk.first, 1):
+        return None
+    stride = max(bulk.stride // 2, 1)
+    if (bulk.stride == 1 and not bulk.first) or not pmf_at(
+        model, near := np.array([top - 1, top])
+    ).mantissa.all():
+        return None
+    totals = np.append(np.arange(bulk.first, min(top - 1, bulk.stop), stride), near)
+    return Retained(float(model.in_amounts(attachment)), model.in_amounts(totals), np.zeros(0), sampled=True)
+
+
 def totals_up_to(model: Model, attachment: float) -> Retained:
     steps = float(model.in_steps(attachment))
     if isinstance(model, TrialModel):
@@ -104,7 +165,8 @@ def totals_up_to(model: Model, attachment: float) -> Retained:
     assert isinstance(model, LatticeModel)
     if model.truncation and steps > model.largest:
         raise short_grid(model, likeliest_tail(model), steps + 1, "An attachment")
-    return _on_lattice(model, min(steps, model.largest))
+    steps = min(steps, model.largest)
+    return _sampled(model, steps) or _on_lattice(model, steps)
 
 
 def shares_at_point_masses(model: Model, attachment: float, groups: Groups) -> Iterator[ByRisk]:
@@ -115,17 +177,53 @@ def shares_at_point_masses(model: Model, attachment: float, groups: Groups) -> I
             yield table
 
 
-def _totals_with_weight(model: Model) -> Array:
+def totals_to_compare(batch: Batch) -> slice | None:
+    """Return evenly spaced amounts over the bulk, if a pool's whole table of shares would be too large."""
+    if batch.of_trials or batch.pmf is not None:
+        return None
+    models = [model for model in batch.lattice_models() if isinstance(model, LatticeModel)]
+    if max(model.reach(np.log(ROUND_OFF)) for model in models) * batch.groups.count <= LARGEST_TABLE:
+        return None
+    bulks = [bulk_of(model) for model in models]
+    first, stop = min(bulk.first for bulk in bulks), max(bulk.stop for bulk in bulks)
+    fitting = -(-(stop - first) * batch.groups.count // LARGEST_TABLE)
+    stride = max(min(bulk.stride for bulk in bulks) // 4, fitting, 1)
+    return slice(*(float(each) for each in models[0].in_amounts(np.array([first, stop - 1, stride]))))
+
+
+def _squares(model: Model, totals: Array, groups: Groups) -> ByRisk:
+    """Sum over some amounts the probability times the share's squared distance from its mean."""
+    centre, found = model.means(groups) * model.step, np.zeros(groups.count)
+    for table, pmf in scan_shares(model, totals, groups):
+        found = found + np.where(pmf > 0, table - centre, 0) ** 2 @ pmf
+    return found
+
+
+def _over_bulk(model: LatticeModel, bulk: Bulk, groups: Groups) -> ByRisk:
+    """Sum by the trapezoid rule, which converges very fast on a smooth bell, and halve it until it has."""
+    stride = bulk.stride
+    found = stride * _squares(model, model.in_amounts(bulk.totals(stride)), groups)
+    while stride > 1:
+        between = stride * _squares(model, model.in_amounts(bulk.totals(stride) + stride // 2), groups)
+        found, between = np.asarray(np.stack([found, between]))
+        settled = np.all(np.abs(found - between) <= AGREED * model.tolerance * (found + found.mean()))
+        found, stride = (found + between) / 2, 1 if settled else stride // 2
+    return found
+
+
+def _all_squares(model: Model, groups: Groups) -> ByRisk:
     if isinstance(model, TrialModel):
         if not model.exhaustive:
             warn_unless_repeated(
                 model.sorted, "pooling seems to remove nothing", "Use covariance or tail_variance"
             )
-        return model.sorted.k
+        return _squares(model, model.sorted.k, groups)
     assert isinstance(model, LatticeModel)
     end = max(model.reach(log_held(model, 0.0)), 1)
+    if bulk := _large_bulk(model, end):
+        return _over_bulk(model, bulk, groups)
     stop = model.reach(log_held(model, min(np.log(TAIL_MARGIN / end), 0))) + 1
-    return model.in_amounts(np.flatnonzero(pmf_at(model, np.arange(stop)).mantissa))
+    return _squares(model, model.in_amounts(np.flatnonzero(pmf_at(model, np.arange(stop)).mantissa)), groups)
 
 
 def variance_of_shares(model: Model, groups: Groups) -> ByRisk:
@@ -144,7 +242,4 @@ def variance_of_shares(model: Model, groups: Groups) -> ByRisk:
 
         if tail := blamed(model, change):
             raise short_grid(model, tail, 4 * tail.last, "The standard deviation of the shares", "about")
-    centre, variance = model.means(groups) * model.step, np.zeros(groups.count)
-    for table, pmf in scan_shares(model, _totals_with_weight(model), groups):
-        variance = variance + (table - centre) ** 2 @ pmf
-    return variance[:, None]
+    return _all_squares(model, groups)[:, None]

@@ -31,6 +31,7 @@ from xalloc._engine.api import (
     scan_shares,
     shares_at_point_masses,
     sound_shares,
+    totals_to_compare,
     totals_up_to,
     up_to,
     variance_of_shares,
@@ -59,7 +60,7 @@ def _ceded(model: Model, groups: Groups, attachment: float) -> tuple[ByRisk, flo
 
 def _positions(groups: Groups, asked: float, model: Model) -> ByRisk:
     """Return the mean and the largest of ``h(min(S, attachment))``, and the mean rest, as three columns."""
-    attachment, totals, probabilities, known = totals_up_to(model, asked)
+    attachment, totals, probabilities, known, sampled = totals_up_to(model, asked)
     # The share of the attachment itself, between the nearest totals that can occur
     near = totals[-2:]
     weights = (
@@ -68,9 +69,14 @@ def _positions(groups: Groups, asked: float, model: Model) -> ByRisk:
         else np.array([attachment / near[0] if near[0] else 1.0])
     )
     cap = np.concatenate([table for table, _ in scan_shares(model, near, groups)], axis=1) @ weights
-    retained, largest = cap * (probabilities[-1] * (totals[-1] == attachment)), cap
+    retained, largest = 0 * cap if sampled else cap * (probabilities[-1] * (totals[-1] == attachment)), cap
     for table, distribution in scan_shares(model, totals[:-1], groups):
+        table = np.where(distribution > 0, table, 0) if sampled else table
         retained, largest = retained + table @ distribution, np.maximum(largest, table.max(axis=1))
+    if sampled:
+        below = [Weight(-np.inf, attachment, name="The attachment")]
+        need = Thresholds(np.array([-np.inf]), np.array([attachment]))
+        retained = evaluate(model, need, lambda solution: solution.expect(below, groups))[:, 0]
     for table in shares_at_point_masses(model, attachment, groups):
         largest = np.maximum(largest, table.max(axis=1))
     # The rest is found from the tail: the mean less the retained part would cancel.
@@ -133,7 +139,8 @@ def stop_loss(
     Dataset
         Along ``risk``: the mean ``retained`` contribution; the ``premium``; the largest
         possible contribution, held as a ``deposit``; the ``largest_payment``, which is deposit
-        and premium together; and the mean ``cash_back``, which is deposit less retained.
+        and premium together; and the mean ``cash_back``, which is deposit less retained. In a pool
+        that is large or has no step, the deposit may leave out the lowest totals, of probability under 1e-9.
 
     Examples
     --------
@@ -190,7 +197,8 @@ def falling_shares(
     Parameters
     ----------
     pool, size, at, by
-        As for `conditional_mean`; ``at`` is a slice or rising totals.
+        As for `conditional_mean`; ``at`` is a slice or rising totals. If the default table would have over
+        16 million shares, it holds only evenly spaced totals from the range that has any probability.
     **rule
         ``basis``, ``order``, ``tilt`` or ``reference``, to use the rule of `approximate_conditional_mean`
         instead of the exact one. A `moment_pool` always uses it. The default totals are then those
@@ -213,6 +221,8 @@ def falling_shares(
     """
     batch = Batch(as_dataset(pool), by=by)
     approximate = optional_rule(batch, rule)
+    if not approximate and size is None and at is None:
+        at = totals_to_compare(batch)
     shares = (
         sound_shares(batch, approximate, size, at) if approximate else conditional_mean(pool, size, at, by)
     )

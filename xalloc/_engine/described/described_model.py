@@ -123,6 +123,11 @@ class DescribedModel(Model):
         """How many times the usual number of points a lattice may have."""
         return MORE_POINTS if self.whole_claims.volumes.claims.sum() > MANY_CLAIMS else 1
 
+    @property
+    def is_smooth(self) -> bool:
+        """Whether a year has so many claims that a step mostly adds to the variance, with its square."""
+        return self.whole_claims.continuous > MANY_CLAIMS
+
     @cached_property
     def divisor(self) -> float:
         """The coarsest step on which every claim lies, or 0 if there is none."""
@@ -164,7 +169,7 @@ class DescribedModel(Model):
 
     def lattice(self, step: float, discretization: Discretization) -> LatticeModel:
         if (found := self._lattices.pop((step, discretization), None)) is None:
-            cells = self.whole_claims.curves * self.whole_claims.bulk / step
+            cells = self.whole_claims.tabled() / step
             kept = list(self._lattices.items())[1 - KEPT :] if cells < KEPT_CELLS else []
             self._lattices = dict(kept)
             found = self._opened(step, discretization)

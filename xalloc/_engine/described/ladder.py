@@ -35,6 +35,8 @@ SETTLED = TOTAL_TOLERANCE / 20
 # Terms that do not fall, in ratios that differ by less than STEADY, diverge. So do any that rise to the end.
 STEADY, MOST_RUNGS = 1e-3, 60
 
+# Whole claims go on one lattice if that makes its table at most so many times as large.
+FEW_LONG = 4
 # On the first lattice, a tail may be left out if it holds this part of a claim's mean.
 NEGLIGIBLE_TAIL = 1e-12
 
@@ -108,8 +110,11 @@ def laddered(
         and limit < 2**6 * FIRST_POINTS[1] * step
     ):
         limit *= 2
-    if model.whole_claims.largest <= RATIO * limit:  # one lattice is less work than a further rung
-        limit = max(limit, model.whole_claims.largest)
+    claims = model.whole_claims
+    # One lattice may be less work than a further rung, as when only a few of many claims are long.
+    few_long = claims.tabled() <= FEW_LONG * claims.tabled(limit) and claims.largest <= claims.mean
+    if claims.largest <= RATIO * limit or few_long:
+        limit = max(limit, claims.largest)
     factor = stretch(model, max(RATIO * size, least), step)
     if limit < model.whole_claims.largest:
         limit *= factor

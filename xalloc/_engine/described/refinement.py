@@ -103,7 +103,7 @@ def finest_step(model: DescribedModel, size: float) -> float:
     claims = model.whole_claims
     return max(
         model.width(size) / (MOST_POINTS * model.point_factor),
-        claims.curves * min(claims.bulk, size) / MOST_CELLS,
+        claims.tabled(size) / MOST_CELLS,
     )
 
 
@@ -157,6 +157,13 @@ def refined(
     return _reported(model, [_settled(model, size, step, work, columns, judging)], judging.remedy)
 
 
+def _limit(coarse: Array, fine: Array, coarse_step: float, fine_step: float) -> Array:
+    """Take out an error that goes with the step's square, after Richardson, but keep each figure's sign."""
+    with np.errstate(invalid="ignore"):
+        limit = fine + (fine - coarse) / ((coarse_step / fine_step) ** 2 - 1)
+        return np.where(limit * fine > 0, limit, fine)
+
+
 def _settled(
     model: DescribedModel, size: float, step: float, work: Work, columns: Array | None, judging: Judging
 ) -> _Found:
@@ -171,6 +178,7 @@ def _settled(
     errors, left, history = np.zeros((2, len(columns))), np.arange(len(columns)), list[float]()
     # Among isolated totals two steps may agree by chance, so there a figure that has moved must settle twice.
     settled_before = np.ones(len(columns), dtype=bool)
+    steps, older = [coarser_step(step), step], None
     while True:
         summed = np.broadcast_to(judging.summed, len(columns))[left]
         total, parts = changes(out[..., left], before, judging._replace(summed=summed))
@@ -179,12 +187,22 @@ def _settled(
         settled, history = moved <= ACCEPTED, [*history, float(moved.max())]
         logger.debug("at the step %.12g, %d of %d figures have settled", step, settled.sum(), len(left))
         done = settled & (settled_before[left] | model.is_continuous | (step == model.divisor))
-        settled_before[left], left = settled, left[~(done & (done.all() or not judging.together))]
+        if model.is_smooth and not done.all():
+            older = solved(coarser_step(steps[0]), columns[left])[0] if older is None else older
+            steps = [coarser_step(steps[0]), *steps][-3:]
+            limit = _limit(before, out[..., left], *steps[1:])
+            total, parts = changes(limit, _limit(older, before, *steps[:2]), judging._replace(summed=summed))
+            if (excess(total, parts) <= ACCEPTED).all():
+                out[..., left], errors[:, left], left = limit, (total, parts.max(axis=0)), left[:0]
+                break
+        going = ~(done & (done.all() or not judging.together))
+        settled_before[left], left, older = settled, left[going], before[..., going]
         if not len(left) or not (finer := _next_step(model, step, finest, history)):
             break
         before = out[..., left]
         try:
             (out[..., left], held), step = solved(finer, columns[left]), finer
+            steps.append(step)
         except TooLargeError:
             break
     if model.is_continuous and len(left) and len(history) > 1:

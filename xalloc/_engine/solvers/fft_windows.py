@@ -36,15 +36,13 @@ BYTES_PER_POINT, LONGEST_FORCED = 120, 2**22
 
 # With more columns than this, a table from claim rates is one matrix product, and a window saves nothing.
 MANY_COLUMNS = 64
-# Second moments of more single risks than this come by convolution, which leaves them in their chunks.
-MANY_RISKS = 200
 
 
 class _Windows(LatticeSolver):
     def cost_of(self, work: Work, need: Need) -> float:
         model = work.model
         # One draw from a joint pmf's cells has nothing to transform.
-        if isinstance(model.plan, plan.OneClaim) or (not work.by_group and work.groups > MANY_RISKS):
+        if isinstance(model.plan, plan.OneClaim):
             return np.inf
         if not isinstance(need, Totals) and not extent(model, need).anchors:
             return np.inf

@@ -15,6 +15,7 @@ from functools import cached_property, reduce
 
 import numpy as np
 
+from xalloc._base.dask import ByRisk
 from xalloc._base.errors import memory_budget
 from xalloc._engine.lattice_model import LatticeModel
 from xalloc._engine.model import Groups
@@ -33,6 +34,13 @@ from xalloc._kernels.tolerances import BOUND_OVERSTATES, EPSILON, ERROR_DEVIATIO
 
 # Working memory for each group at each frequency or claim size, for second moments.
 BYTES_PER_PRODUCT = 100.0
+# Second moments of more single risks than this are left in their chunks.
+MANY_RISKS = 200
+
+
+def by_risk(model: LatticeModel, groups: Groups) -> bool:
+    """Say whether the groups are so many single risks that each chunk should find its own squares."""
+    return groups.count > MANY_RISKS and model.stand_alone(groups)
 
 
 def _decay(rate: float, count: int) -> Array:
@@ -136,7 +144,7 @@ class FFTWindow(Piece):
                 sound[sound] = allowed[sound] > self.magnification(totals[skipped:][sound], errors)
             out[skipped:] = ~sound
         left = count_unresolved(out)
-        if need.order == 2 and need.groups and left < len(totals):
+        if need.order == 2 and need.groups and left < len(totals) and not by_risk(model, need.groups):
             # Whether second moments keep their digits shows only once they are found.
             scales = self.probabilities(served := totals[left:]).reciprocal()
             weights = [(k, np.ones(1), scales[n : n + 1]) for n, k in enumerate(served.tolist())]
@@ -171,21 +179,28 @@ class FFTWindow(Piece):
             else values[np.searchsorted(self.live.frequencies, subset.frequencies)]
         )
 
-    def _requests(self, columns: Columns, place: slice, weights: Array | None = None) -> list[Request]:
+    def _requests(
+        self, columns: Columns, place: slice, weights: Array | None = None, order: int = 1
+    ) -> list[Request]:
         """Hand each chunk its leave-one-out transforms, times the transform of some ``weights``."""
         totals = columns.totals
         spectra: dict[int, Wanted] = {}
         scale = (columns.scale * self.untilt(totals)).values()
         request = Request(
-            0, self.tilt, {}, Columns(totals, columns.scale * self._unit, columns.slack), place, spectra
+            int(totals[-1]) + 1 if order == 2 else 0,
+            self.tilt,
+            {},
+            Columns(totals, columns.scale * self._unit, columns.slack),
+            place,
+            spectra,
         )
         for number, subset, leave_one_out in self._leave_one_outs:
             if weights is not None:
                 leave_one_out = leave_one_out * self._within(weights, subset).conj()
             if (rates := self.model.sources[number].rates) is None:
-                spectra[number] = Wanted(subset, leave_one_out, totals, scale)
+                spectra[number] = Wanted(subset, leave_one_out, totals, scale, order)
                 continue
-            positions = np.arange(totals[0] - len(rates) + 1, totals[-1] + 1)
+            positions = np.arange(totals[0] - order * (len(rates) - 1), totals[-1] + 1)
             found = Series.of(np.maximum(subset.at(leave_one_out, positions), 0), int(positions[0]))
             request.leave_one_outs[number] = (
                 found * Series.exp(-self.tilt * (positions - self.low)) if self.tilt else found
@@ -231,7 +246,11 @@ class FFTWindow(Piece):
             Columns(origin, scale * unit * self.untilt(origin).reciprocal(), np.zeros(1)), place, spectrum
         )
 
-    def squares(self, model: LatticeModel, totals: Array, groups: Groups) -> Array:
+    def squares(self, model: LatticeModel, totals: Array, groups: Groups) -> ByRisk:
+        if by_risk(model, groups):
+            columns = Columns(totals, self.probabilities(totals).reciprocal(), (totals / model.size) ** 2)
+            requests = self._requests(columns, slice(0, len(totals)), order=2)
+            return model.allocate([requests], groups, len(totals), 2)
         known, squares = self._squares
         if len(squares) != groups.count or not np.isin(totals, known).all():
             raise Inaccurate("these second moments were not in the need")

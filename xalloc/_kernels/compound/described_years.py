@@ -249,7 +249,9 @@ class DescribedYears(DescribedClaims):
                 beyond[:, rows] = table[rows, -1], *(self[rows]._true_moments() - below.T)
         return censored_curves(plain_curves(table), discretization, beyond)
 
-    def draw(self, rng: Generator, rows: Array) -> Array:
-        counts = self.count.map(partial(np.take, indices=rows, axis=0)).sample(rng, (len(rows),))
+    def draw(self, rng: Generator, rows: Array, counts: Array | None = None) -> Array:
+        """Draw the years of some rows, whose numbers of claims may have been drawn already."""
+        if counts is None:
+            counts = self.count.map(partial(np.take, indices=rows, axis=0)).sample(rng, (len(rows),))
         year = np.repeat(np.arange(len(rows)), counts)
-        return self.layers[rows](np.bincount(year, self.claims.draw(rng, rows[year]), len(rows)))
+        return self.layers.of_rows(rows, np.bincount(year, self.claims.draw(rng, rows[year]), len(rows)))

@@ -348,9 +348,8 @@ class Chunk:
         table, gains = _Table(np.zeros(shape), codes), None
         for request in requests:
             for number, wanted in request.spectra.items():
-                table.add_spectra(
-                    TiltedRisks(self.sources.risks(number), request.tilt or 0.0), wanted, request.place
-                )
+                risks = TiltedRisks(self.sources.risks(number), request.tilt or 0.0, merge=order == 1)
+                table.add_spectra(risks, wanted, request.place)
             for number in request.factors.keys() & request.leave_one_outs.keys():
                 for factor_table in self._factor_tables[number]:
                     table.add_factor(factor_table, number, request, order)

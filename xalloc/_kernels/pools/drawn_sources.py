@@ -6,12 +6,14 @@ import hashlib
 from abc import ABC, abstractmethod
 from dataclasses import dataclass
 from functools import partial
+from operator import itemgetter
 
 import numpy as np
 from numpy.random import Generator
 from scipy import sparse
 
 from xalloc._kernels import Array
+from xalloc._kernels.compound.described_years import DescribedYears
 from xalloc._kernels.compound.drawing import BATCH, Inverter, Sums, one_by_one, within_panels
 from xalloc._kernels.counts.count_family import NEVER_DRAWN, Binomial, Family
 from xalloc._kernels.pools.claim_rates import dense
@@ -30,6 +32,8 @@ MANY, CROWD, CROWDED = 4, 256, 64
 TABLED = 2**23
 # Single claims with a probability under this are drawn as a Poisson stream, not row by row.
 RARE = 0.25
+# So are those of many rows with other counts, if these stay under this.
+LONGEST_COUNT = 128
 # Of a busy row's described claims, so many in a trial are drawn one by one. The others are on so many points.
 LARGEST_DRAWN, SUMMED_POINTS = 0.5, 2**12
 
@@ -296,6 +300,11 @@ class EachRisk:
             rare = single & (count.n == 1) & (count.p < RARE)
             rare[self.claims.busy] = False
             self.hazards = -np.log1p(-np.where(rare, count.p, 0))
+        #: The years under annual terms, if each row is one; and the counts given that they are not 0.
+        self.years: DescribedYears | None = None
+        self.positive: Inverter | None = None
+        if len(risks) > CROWD and (self.is_sure or not isinstance(count, Binomial)):
+            rare = self._mostly_without_claims(single)
         self.rare = Inverter(self.hazards) if rare.any() and self.hazards.any() else None
         self.members = {
             row: tables.sums(_count_pmf(risks.count_of(row)), risks.members[row], TABLED // len(risks))
@@ -303,6 +312,32 @@ class EachRisk:
         }
         rare[self.claims.busy], rare[list(self.members)] = True, True
         self.quiet = np.flatnonzero(~rare & (risks.members > 0))
+
+    def _mostly_without_claims(self, single: Array) -> Array:
+        """Mark the rows that are best drawn only in the trials in which they claim, and prepare that."""
+        count, curves = self.risks.count, self.risks.curves
+        if self.is_sure:
+            if not isinstance(curves.described, DescribedYears):
+                return ~single
+            self.years, pick = curves.described, self.claims.pick
+            count = self.years.count.map(lambda a: a[pick])
+        hazards, reach = -count.log_pgf(np.zeros(len(single))), count.reach(NEVER_DRAWN)
+        rare = single & (hazards < 1) & (reach < LONGEST_COUNT)
+        rare[self.claims.busy] = False
+        self.hazards, numbers = (
+            np.where(rare, hazards, 0),
+            np.arange(1, int(reach.max(where=rare, initial=1)) + 1),
+        )
+        self.positive = Inverter(np.exp(count.map(itemgetter((slice(None), None))).log_pmf(numbers)))
+        return rare
+
+    def _add_given_some(self, block: Block, trials: Array, rows: Array) -> None:
+        counts = None if self.positive is None else 1 + self.positive.draw(block.rng, len(rows), rows)
+        if self.years is not None:
+            losses = self.years.draw(block.rng, self.claims.pick[rows], counts)
+            block.add(trials, self.claims.groups[rows], losses)
+        else:
+            self.claims.add_each(block, *(x if counts is None else x.repeat(counts) for x in (trials, rows)))
 
     def _counts(self, rng: Generator, rows: Array, copies: Array) -> Array:
         """Return the numbers of claims as ``(trial, row)``. Unless they are sure, there is one copy."""
@@ -338,7 +373,8 @@ class EachRisk:
             places = np.repeat(np.arange(len(own)) * size, block.rng.poisson(rate, len(own)))
             places = np.sort(places + rare.draw(block.rng, len(places)))
             places = places[np.diff(places, prepend=-1) > 0]
-            self.claims.add_each(block, own[places // size], places % size)
+            trial = places // size
+            self._add_given_some(block, own[trial], places - trial * size)
 
     def add(self, block: Block, trials: Array, copies: Array) -> None:
         trials, copies = trials[copies > 0], copies[copies > 0]

@@ -73,6 +73,8 @@ class Wanted:
     leave_one_out: Array
     totals: Array
     scale: Array
+    #: With 2, the means of their squares instead, for which equal risks must be kept apart.
+    order: int = 1
 
 
 def gain_of(mean: Array | float, gaps: Array, logs: Array, dlog_pgf: Array) -> Array:
@@ -130,6 +132,9 @@ class _Batch:
 
     def shares(self, wanted: Wanted) -> Array:
         curves, subset = self.curves, wanted.subset
+        if wanted.order == 2:
+            first, second = self.derivatives(subset)
+            return subset.at((second + first**2) * wanted.leave_one_out, wanted.totals)
         count, members = self.count.map(_down), self.members[:, None]
         (spectra,) = in_slices(
             lambda gaps: (count.dlog_pgf(1 + gaps) * members,), curves.less_one(subset)[curves.pick]
@@ -296,7 +301,7 @@ class TiltedRisks:
     def shares(self, wanted: Wanted) -> Iterator[tuple[Array, Array]]:
         """Yield some risks at a time, with a row for each."""
         subset, count = wanted.subset, len(wanted.totals)
-        direct, rest, series = self._split(subset, count)
+        direct, rest, series = self._split(subset, count if wanted.order == 1 else len(subset))
 
         batched = replace(wanted, subset=self._for_all(subset))
 

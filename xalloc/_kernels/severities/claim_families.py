@@ -12,6 +12,7 @@ from dataclasses import dataclass
 from functools import cached_property
 
 import numpy as np
+from numpy.random import Generator
 from scipy import interpolate, special
 
 from xalloc._kernels import Array
@@ -48,6 +49,9 @@ class ClaimFamily(ABC):
     def exceeded(self, shape: Array, probability: Array) -> Array:
         """Return the amounts that are exceeded with some probabilities."""
 
+    def draw(self, rng: Generator, shape: Array) -> Array:
+        return self.exceeded(shape, 1 - rng.random(len(shape)))
+
     def tail_index(self, shape: Array) -> Array:
         """Return the order from which moments are infinite."""
         return np.full(shape.shape, np.inf)
@@ -61,6 +65,9 @@ class Lognormal(ClaimFamily):
     def exceeded(self, shape: Array, probability: Array) -> Array:
         return np.exp(-shape * special.ndtri(probability))
 
+    def draw(self, rng: Generator, shape: Array) -> Array:
+        return np.exp(shape * rng.standard_normal(len(shape)))
+
 
 class Gamma(ClaimFamily):
     def between(self, shape: Array, edges: Array, power: int) -> Array:
@@ -68,6 +75,9 @@ class Gamma(ClaimFamily):
 
     def exceeded(self, shape: Array, probability: Array) -> Array:
         return special.gammainccinv(shape, probability)
+
+    def draw(self, rng: Generator, shape: Array) -> Array:
+        return rng.standard_gamma(shape)
 
 
 class Weibull(ClaimFamily):

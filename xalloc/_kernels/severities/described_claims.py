@@ -288,6 +288,10 @@ class ContinuousClaims(DescribedClaims):
             for (_, own), (first, cells) in zip(
                 some, in_threads(lambda b: self._cells(*b), some), strict=True
             ):
+                if not np.ptp(first) and len(np.unique(own.owner)) == len(first):
+                    cells = cells[:, : width - first[0]]
+                    out.reshape(-1, width)[own.owner, first[0] : first[0] + cells.shape[1]] += cells
+                    continue
                 points = np.minimum(first[:, None] + np.arange(cells.shape[1]), width - 1)
                 np.add.at(out, (own.owner[:, None] * width + points).ravel(), cells.ravel())
         return out.reshape(len(self), width)
@@ -308,7 +312,17 @@ class ContinuousClaims(DescribedClaims):
         return plain_curves(self.table(self._limited(pieces.paying(1 / unit[pieces.owner]), cap)[0]))
 
     def draw(self, rng: Generator, rows: Array) -> Array:
-        return self.exceeded(rows, 1 - rng.random(len(rows)))
+        loss, several = np.empty(len(rows)), len(self._family_codes) > 1
+        with np.errstate(all="ignore"):
+            for family, own in self._by_family(rows) if several else [(self.families[self.family[0]], ...)]:
+                loss[own] = family.draw(rng, self.shape.take(rows[own]))
+            loss *= self.scale.take(rows)
+            loss += self.shift.take(rows) if self.shift.any() else 0.0
+            return self.layers.of_rows(rows, loss)
+
+    @cached_property
+    def _family_codes(self) -> Array:
+        return np.unique(self.family)
 
     def split_at(self, probability: float, points: int) -> tuple[float, Array]:
         """Return a step and the pmf on it of one claim, given that its loss is not among the largest."""

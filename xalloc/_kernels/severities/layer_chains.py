@@ -4,6 +4,7 @@ from __future__ import annotations
 
 from collections.abc import Iterator
 from dataclasses import dataclass
+from functools import cached_property
 from typing import NamedTuple
 
 import numpy as np
@@ -91,6 +92,19 @@ class Layers:
         for layer in self:
             loss = layer(loss)
         return snapped(loss)
+
+    @cached_property
+    def _shared(self) -> Array:
+        """Mark the terms that are the same for all rows."""
+        return (self.terms == self.terms[..., :1]).all(axis=-1)
+
+    def of_rows(self, rows: Array, loss: Array) -> Array:
+        """Return what passes of very many losses, each under the layers of its row."""
+        for terms, shared in zip(self.terms, self._shared, strict=True):
+            loss = Layer(*(t[0] if same else t.take(rows) for t, same in zip(terms, shared, strict=True)))(
+                loss
+            )
+        return loss
 
     def line(self, loss: Array) -> tuple[Array, Array]:
         """Return the slope and the intercept of the whole chain at a loss that is not at a kink."""

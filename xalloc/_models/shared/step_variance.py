@@ -150,9 +150,10 @@ class Summary:
     #: Before the cap: the claims' point masses and the edges of their densities, over the expected numbers
     #: of each.
     breaks: Array
-    #: The expected number of continuous payments, and the number of curves that have any.
+    #: The expected number of continuous payments.
     continuous: float
-    curves: int
+    #: For each chunk and each of its tables: the number of continuous curves, over the amount they reach.
+    tables: tuple[Array, ...]
     #: As in `Support`.
     largest: float
     bulk: float
@@ -167,13 +168,14 @@ class Summary:
         breaks = [
             [s.breaks.amount * step, s.breaks.probability * claims[s.breaks.owner]] for s, claims in own
         ]
+        tables = {id(s): (np.count_nonzero(s.continuous), s.bulk * step) for s, _ in own}
         return cls(
             step,
             found.spread,
             volumes,
             np.hstack([np.zeros((2, 0)), *breaks]),
             sum(float(s.continuous @ claims) for s, claims in own),
-            sum({id(s): int(np.count_nonzero(s.continuous)) for s, _ in own}.values()),
+            (np.reshape([*tables.values()], (-1, 2)).T,),
             max((s.largest for s, _ in own), default=0.0) * step,
             max((s.bulk for s, _ in own), default=0.0) * step,
             min((s.tail_index for s, _ in own), default=np.inf),
@@ -187,12 +189,21 @@ class Summary:
             Volumes(*map(np.concatenate, zip(self.volumes, other.volumes, strict=True))),
             np.hstack([self.breaks, other.breaks]),
             self.continuous + other.continuous,
-            max(self.curves, other.curves),
+            self.tables + other.tables,
             max(self.largest, other.largest),
             max(self.bulk, other.bulk),
             min(self.tail_index, other.tail_index),
             max(self.ordinary, other.ordinary),
         )
+
+    @property
+    def curves(self) -> int:
+        """The most continuous curves in one chunk."""
+        return int(max(counts.sum() for counts, _ in self.tables))
+
+    def tabled(self, cap: float = np.inf) -> float:
+        """Return the summed lengths of a chunk's curves, in amounts: its cells on a step of 1."""
+        return float(max(counts @ np.minimum(reach, cap) for counts, reach in self.tables))
 
     @property
     def mean(self) -> float:
