@@ -66,7 +66,9 @@ def test_a_franchise_on_fixed_sums_and_a_label_that_remains():
     assert pool["franchise"].values.tolist() == [800, 800]
 
 
-@pytest.mark.parametrize("time", [{"time on cover": 0.5}, {"Time on cover (months)": 6}])
+@pytest.mark.parametrize(
+    "time", [{"time on cover": 0.5}, {"Time on cover (months)": 6}, {"Months on cover": 6}]
+)
 def test_time_on_cover_scales_the_intensity(time):
     table = {"risk": list("abc"), "rate": [2, 2, None], "variance": [2, 6, None], "amount": 10}
     pool = read(table | {"probability": [None, None, 0.19]} | time)
@@ -95,3 +97,8 @@ def test_the_description_lists_the_columns():
     text = str(read({"Obligor": ["a"], "EAD": 5, "PD": 0.1, "LGD": 0.5, "limit": 2, "sector": "x"}).alloc)
     assert "Obligor as risk, EAD as amount, PD as probability, LGD as loss given default, limit\n" in text
     assert "sector" in text.partition("labels")[2]
+
+
+def test_a_franchise_that_is_a_name_stays_a_label():
+    with pytest.warns(UserWarning, match="label only"):
+        assert_allclose(read(LOANS | {"Franchise": ["North", "South"]}).alloc.mean(), [24, 40])

@@ -91,3 +91,12 @@ def test_rates_that_were_rounded_to_six_decimals():
 def test_deviations_that_no_loss_can_have():
     with pytest.warns(xalloc.AccuracyWarning, match=r"by 36\.8%"):  # 1 - sqrt(100 * 200 / (100**2 + 200**2))
         xalloc.event_pool([[100]], [0.1], sd=200, exposure=200)
+
+
+def test_gross_and_net_rows_in_a_listing():
+    table = pd.DataFrame({"risk": "a", "loss": [100, 60], "basis": ["Gross", "Net"]})
+    with pytest.raises(ValueError, match="views of the same losses"):
+        xalloc.read_pool(table, years=2)
+    assert_allclose(
+        xalloc.read_pool(table.assign(basis="Net", Sample=[True, False]), years=2).alloc.mean(), 80
+    )

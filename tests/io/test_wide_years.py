@@ -29,6 +29,8 @@ def test_missing_years_need_their_number():
     ("table", "message"),
     [
         (WIDE.assign(Total=5000), "not the sum"),
+        (WIDE.assign(Company=[10, 17, 49, 49], Life=1), "the sum of the columns beside it"),
+        (WIDE.assign(**{"Life gross": 5, "Life net": 3}), "views of the same losses"),
         (WIDE.assign(Premium=50), "does not look like"),
         (WIDE.assign(Year=[1, 1, 2, 2]), "duplicate"),
         (WIDE.assign(Year=[1, 2, 3, "Average"]), "Delete that row"),

@@ -63,7 +63,8 @@ _TERM_WORD = re.compile(
 )
 _MAY_MATTER = re.compile(
     r"\b(exposure|months|days|duration|sums? (insured|assured)|insured value|tiv|time on (cover|risk)"
-    r"|lgd|loss given default|recovery rate|ead|pd|correlation|weight|prob|probability)\b"
+    r"|lgd|loss given default|severity|recovery|rr|ead|pd|correlation|weight|prob|probability)\b"
+    r"(?!.*\b(band|grade|group|class|code|type|bucket|date)$)"
 )
 _HEADCOUNT = re.compile(r"lives|head ?count|(number|no\.?|count|#) ?(of )?(members|lives|risks|policies)")
 _ERROR_VALUE = re.compile(r"^#(N/A|[A-Z/0]+[!?])$")
@@ -213,7 +214,8 @@ def extras(table: Table, used: tuple[str, ...], unused_remedy: str) -> dict[str,
             warn(
                 f"The column {header!r} is kept as a label only, and changes no claim. If it should, "
                 "use .alloc.with_terms; or in a table of members, map it with columns= to 'deductible', "
-                "'limit', 'franchise', 'coinsurance', 'annual deductible' or 'annual cap'.",
+                "'limit', 'franchise', 'annual deductible', 'annual cap', or 'coinsurance' if it is the "
+                "part that the pool pays.",
                 UserWarning,
             )
         elif table.is_unmapped(name) and _MAY_MATTER.search(parsed(header).words) and table.has_numbers(name):

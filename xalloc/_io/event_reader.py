@@ -20,8 +20,8 @@ from xalloc._io.column_names import (
 )
 from xalloc._io.columns import Column, objects
 from xalloc._io.header_words import parsed
-from xalloc._io.other_columns import refuse_unaddable
-from xalloc._io.subtotals import refuse_summary_labels, refuse_sums, refuse_sums_by_label
+from xalloc._io.other_columns import refuse_statistics, refuse_unaddable
+from xalloc._io.subtotals import refuse_summary_labels, refuse_sums
 from xalloc._io.table_cells import Table
 from xalloc._kernels import Array
 from xalloc._models.event_table import event_pool
@@ -108,6 +108,7 @@ def with_extras(
                 ds = ds.assign_coords({name: (dim, values[np.sort(first)])})
                 break
         else:
+            refuse_statistics(table, [name])
             refuse_unaddable(table, name, loss)
             left_out.append(name)
             warn(
@@ -159,7 +160,9 @@ def read_events(
         )
     for name in table.columns.keys() - keys.keys():
         if years is not None and table.columns[name].values.dtype.kind in "OS" and name != "loss":
-            refuse_sums_by_label(table, name, loss)
+            codes = table.labels(name).codes
+            if (codes[first_rows(risk.codes)][risk.codes] != codes).any():
+                refuse_unaddable(table, name, loss)
             if parsed(table.headers[name]).names("trial"):
                 refuse_summary_labels(table, name)
     long = {name: pd.Categorical.from_codes(key.codes, pd.Index(key.values)) for name, key in keys.items()}

@@ -46,9 +46,9 @@ _NAMES = {
     "limit": rf"{_EACH}limit( {_EACH}(claim|loss|occurrence|amount))?",
     "franchise": rf"{_EACH}franchise( deductible| amount)?",
     "coinsurance": r"co ?insurance( rate| share)?",
-    "time on cover": r"time on (cover|risk)",
+    "time on cover": r"(time|days|weeks|months|years) on (cover|risk)",
     "loss given default": r"(\w+ )*(lgd|loss given default)( rate)?",
-    "recovery rate": r"(\w+ )*recovery rate|(expected )?recovery",
+    "recovery rate": r"(\w+ )*recovery rate",
     "asset correlation": r"asset (correlation|corr|rho)",
     "amount": r"amount|(\w+ )*(ead|exposure at default)( amount)?",
     "probability": r"(claim )?(probability|prob)|(\w+ )*(pd|probability of default|default probability)",
@@ -80,6 +80,12 @@ class Header:
     period: float | None
     #: What it has in brackets that may be a unit, and is not understood.
     unknown: str
+
+    @property
+    def length(self) -> float:
+        """Return the years in the unit of a time, which may be among its words: "Months on cover"."""
+        named = (PERIODS[word[:-1]] for word in self.words.split() if word[:-1] in PERIODS)
+        return self.period or next(named, 1.0)
 
     def names(self, name: str) -> bool:
         return bool(re.fullmatch(_NAMES[name], self.words))

@@ -13,7 +13,7 @@ from xalloc._base.errors import whole_number
 from xalloc._base.lattice import positions, step_of
 from xalloc._frequency.families import Bernoulli, NegativeBinomial, Poisson
 from xalloc._frequency.frequency_base import Frequency, variables_of
-from xalloc._io.column_names import ADJUSTMENTS, KNOWN, extras, first_rows, identifiers
+from xalloc._io.column_names import ADJUSTMENTS, KNOWN, extras, first_rows, identifiers, without
 from xalloc._io.columns import header_name
 from xalloc._io.member_rows import MOST_POINTS, Members, checked_rows
 from xalloc._io.table_cells import Table
@@ -188,8 +188,10 @@ def read_members(
     remedy = (
         "Map it with columns= if it is the 'time on cover' in years, the 'limit' or another known column."
     )
-    coords = extras(table, (*(name for name in KNOWN if name not in unused), *ADJUSTMENTS), remedy)
-    for name in (name for name in ADJUSTMENTS if name in table):
+    applied = [name for name in ADJUSTMENTS if name in table and table.has_numbers(name)]
+    coords = extras(table, (*(name for name in KNOWN if name not in unused), *applied), remedy)
+    table = without(table, *(name for name in ADJUSTMENTS if name not in applied))
+    for name in applied:
         if (label := header_name(table.headers[name])) not in (*all_fields(), *KNOWN):
             coords[label] = table.coordinate(name)
     rows, size = checked_rows(table, risks), None if size is None else whole_number("size", size)

@@ -13,13 +13,26 @@ from xalloc._io.subtotals import refuse_sums_by_label
 from xalloc._io.table_cells import Table
 from xalloc._kernels import Array
 
-_WHOLE_LOSS = re.compile(r"(?i)\W*(gross|ground.?up|gu|gul)( loss(es)?)?\W*")
-_PART_OF_LOSS = re.compile(r"(?i)\W*(net|ceded|retained|insured|reinsured|il|ri|gr)( loss(es)?)?\W*")
+# Views of a loss, of which the first kind include the second.
+_WHOLE_LOSS, _PART_OF_LOSS = (
+    r"gross|ground up|gu|gul|incurred|ultimate",
+    r"net|ceded|retained|insured|il|ri|gr|paid",
+)
+MOST_VIEWS = 8
 _SAMPLED_YEARS = "Read a table of sampled years instead, such as Oasis's SPLT, with samples=."
 
 
 def _several(table: Table, name: str) -> bool:
     return len(table.labels(name).values) > 1
+
+
+def are_views(labels: Iterable[str]) -> bool:
+    """Say whether some labels, such as "Motor gross" and "Motor net", differ only as views of one loss."""
+    found: dict[str, list[bool]] = {}
+    for words in (parsed(label).words for label in labels):
+        if view := re.search(rf"\b(?:({_WHOLE_LOSS})|{_PART_OF_LOSS})\b", words):
+            found.setdefault(words.replace(view[0], "").strip(), []).append(bool(view[1]))
+    return any(any(whole) and len(whole) > 1 for whole in found.values())
 
 
 def _one_of_them(table: Table, name: str, what: str) -> ValueError:
@@ -44,14 +57,12 @@ def refuse_statistics(table: Table, names: Iterable[str]) -> None:
 
 
 def refuse_unaddable(table: Table, name: str, loss: Array) -> None:
-    """Check a column that is left out, so that its rows would be added together."""
-    refuse_statistics(table, [name])
+    """Check a column over whose values the rows of a risk would be added together."""
     refuse_sums_by_label(table, name, loss)
     labels = table.labels(name).values
-    if len(labels) > 8 or not table.is_unmapped(name):
+    if len(labels) > MOST_VIEWS or not table.is_unmapped(name):
         return
-    whole = sum(bool(_WHOLE_LOSS.fullmatch(label)) for label in labels)
-    if whole and whole + sum(bool(_PART_OF_LOSS.fullmatch(label)) for label in labels) > 1:
+    if are_views(labels):
         raise _one_of_them(table, name, "views of the same losses")
     if parsed(table.headers[name]).words in ("type", "sample type") and set(labels) == {"1", "2"}:
         raise _one_of_them(table, name, "the analytical and the sampled figures for the same losses")

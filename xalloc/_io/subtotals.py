@@ -76,7 +76,8 @@ def refuse_summary_labels(table: Table, name: str) -> None:
         table.refuse(
             rows,
             name,
-            "is text among whole numbers, as a subtotal would be. Delete that row, or give it a number.",
+            "is text among whole numbers, as a subtotal would be. Delete that row if it is one; "
+            "if it is a loss of its own, give it a number.",
         )
 
 

@@ -129,7 +129,7 @@ class Table:
                 f"The column {self.headers[name]!r} gives a unit that cannot be applied to the {name}. "
                 "Convert it to plain numbers, for a whole year, and take the unit out of its header."
             )
-        factor = 10.0**header.power * (header.period or 1)
+        factor = 10.0**header.power * (header.length if name == "time on cover" else 1)
         return np.where(found.unit == found.units["%"], 1.0, factor) if "%" in found.units else factor
 
     def _as_typed(self, name: str, words: Mapping[str, float] | None, percent: bool, remedy: str) -> Array:

@@ -195,7 +195,7 @@ def read_pool(
         long, count = as_long(table) if layout is None else (table, None)
         pool = read_trials(long, count if trials is None else trials, samples, as_given)
         return _with_source(pool if step is None else on_step(pool, step, chosen=False), table)
-    if "loss" in table:
+    if "loss" in table and (years is None or {"event", "eventid"} & table.columns.keys()):
         refuse_statistics(
             table, [name for name in table.columns if "rate" not in table or "risk" not in table]
         )

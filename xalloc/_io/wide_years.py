@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import re
+from collections.abc import Iterator
 from dataclasses import replace
 
 import numpy as np
@@ -10,18 +11,32 @@ import numpy as np
 from xalloc._base.errors import listing
 from xalloc._io.columns import Column, objects
 from xalloc._io.header_words import parsed, without_unit
+from xalloc._io.other_columns import are_views
 from xalloc._io.subtotals import EXACT, is_total, refuse_summary_labels
 from xalloc._io.table_cells import Table
 
 _KEYS = ("trial", "event", "weight")
 _NO_LOSS = re.compile(
-    r"\b(id|no|nr|number|code|count|claims|premium|exposure|ratio|rate|date|day|month|index|rank)$"
+    r"\b(id|no|nr|number|code|count|claims|policies|premiums?|[gn][we]p|exposure|ratio|rate|inflation|cpi|date|day"
+    r"|month|index|rank|seed|cumulative|average|mean|unnamed \d+)$"
 )
+# So many years show whether a column is a sum of others.
+COMPARED = 200
 _REMEDY = "Delete it, or for a table with one column of losses, pass columns={'your header': 'loss'}."
 
 
 def is_wide(table: Table) -> bool:
     return "trial" in table and not {"risk", "loss", "rate", "amount", "mean"} & table.columns.keys()
+
+
+def _subtotals(lines: dict[str, np.ndarray]) -> Iterator[str]:
+    """Yield the columns that add up two or more of those just before or just after them."""
+    names, first = list(lines), np.array([values[:COMPARED] for values in lines.values()])
+    for n, name in enumerate(names):
+        for others in (first[:n][::-1], first[n + 1 :]):
+            same = np.isclose(others.cumsum(axis=0), first[n], rtol=EXACT, atol=0).all(axis=1)
+            if np.count_nonzero(first[n]) > 2 and np.any(same & (others.any(axis=1).cumsum() > 1)):
+                yield name
 
 
 def _lines(table: Table) -> dict[str, np.ndarray]:
@@ -44,6 +59,15 @@ def _lines(table: Table) -> dict[str, np.ndarray]:
         off = np.abs(found[name] - sum(lines.values())) > allowed
         problem = "is not the sum of the other columns. Delete that column, or rename it if it is a line."
         table.refuse(off, name, problem)
+    if are_views(headers := [table.headers[name] for name in lines]):
+        raise ValueError(
+            f"Some of the columns {listing(headers)} are views of the same losses, and must not be added. "
+            "Pass a DataFrame with the years and the columns of one view."
+        )
+    for name in _subtotals(lines):
+        raise ValueError(
+            f"The column {table.headers[name]!r} is always the sum of the columns beside it. Delete it."
+        )
     if not lines:
         raise ValueError(
             f"The table has no column of losses, only {listing(table.headers.values())}. Add one."

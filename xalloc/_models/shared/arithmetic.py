@@ -54,5 +54,6 @@ def unguarded(ds: xr.Dataset) -> xr.Dataset:
     raise ValueError(
         "This pool is the result of arithmetic, which has changed its rates, probabilities or row numbers "
         "along with its amounts. To scale the claims, build the pool again from scaled amounts. For the "
-        "difference between gross and net, use .alloc.ceded; to add independent pools, xalloc.concat."
+        "difference between gross and net, call .alloc.ceded with the arguments of .alloc.net; "
+        "to add independent pools, xalloc.concat."
     )
