@@ -182,3 +182,14 @@ def test_what_has_no_losses_to_draw():
         X.pgf_pool(lambda z: np.exp(z[0] + z[1] - 2), 2, size=40).alloc.sample(5, losses=True)
     with pytest.raises(ValueError, match="chunks="):
         X.pool(amount=pd.Series([1, 2]), frequency=X.Poisson(1)).alloc.sample(10**12, losses=True)
+
+
+@pytest.mark.parametrize("cap", [np.inf, 1500])
+def test_many_overdispersed_members_with_and_without_a_cap(cap):
+    table = pd.DataFrame({"risk": range(400), "rate": 0.3, "variance": 0.9, "mean": 1000, "cv": 1})
+    pool = X.read_pool(table.assign(family="gamma", **{"annual cap": cap}))
+    losses, counts = pool.alloc.sample(2000, seed=1, losses=True)["loss"].values, np.arange(1, 200)
+    for amount in (0, 500, 1499):
+        p = stats.nbinom.pmf(counts, 0.15, 1 / 3) @ stats.gamma.sf(amount, counts, scale=1000)
+        assert abs((losses > amount).mean() - p) < 4 * np.sqrt(p / losses.size)
+    assert losses.max() <= cap * (1 + 1e-12)

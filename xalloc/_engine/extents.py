@@ -65,6 +65,7 @@ def log_held(model: LatticeModel, log_probability: float) -> float:
     return (
         log_probability
         + LOG_TAIL_LEFT_OUT
+        + model.slack
         + np.log(np.clip(TAIL_MARGIN * model.censored_mean / (max(end, 1) * model.size), 1e-280, 1))
     )
 
@@ -78,6 +79,11 @@ def _heavy(model: LatticeModel) -> bool:
         or (not model.factors and model.reach(LOG_TAIL_LEFT_OUT) > 4 * LONG_CLAIM + 10 * model.reach(-0.01))
         or model.reach(-0.01) >= 2**60
     )
+
+
+def _skips_states(model: LatticeModel, need: Need) -> bool:
+    """Say whether rough probabilities will do, for which a factor's states past the grid need no solving."""
+    return bool(model.factors and model.slack and not need.order)
 
 
 def _closed_stop(model: LatticeModel, log_tail: float, least: float) -> int:
@@ -110,13 +116,15 @@ def _for_levels(model: LatticeModel, need: Levels) -> Extent:
         need.levels.max() == 1 and model.largest < np.inf and not (model.truncation or model.count_truncation)
     )
     least = model.largest if to_the_end else 0
+    by_states = _skips_states(model, need)
     short, end = (
-        tail >= LIKELY and _heavy(model) and not least,
+        tail >= LIKELY and (_heavy(model) or by_states) and not least,
         max(model.truncation.plain_truncation_point, 1),
     )
 
     def search(model: LatticeModel, below: Below) -> LatticeDistribution:
         stop = min(2 * model.reach(-0.01) + 16 if model.reach(-0.01) < 2**60 else 256, end)
+        stop = min(model.reach(np.log(tail)) + 2, end) if by_states and short else stop
         while short and 2 * stop < model.reach(np.log(tail) + LOG_TAIL_LEFT_OUT):
             if (distribution := below(stop, False)).quantile(1 - tail) < stop:
                 return distribution
@@ -128,7 +136,9 @@ def _for_levels(model: LatticeModel, need: Levels) -> Extent:
     return Extent(stop, search, np.log(tail), [] if least else anchors, SINGLE * need.exact)
 
 
-def _for_tails(model: LatticeModel, thresholds: Array, constant: bool = False) -> Extent:
+def _for_tails(
+    model: LatticeModel, thresholds: Array, constant: bool = False, by_states: bool = False
+) -> Extent:
     """Hold the tail above each threshold that can be exceeded."""
     if model.largest == 0:
         return Extent(1, lambda _, below: below(1, True), 0.0, [])
@@ -137,7 +147,7 @@ def _for_tails(model: LatticeModel, thresholds: Array, constant: bool = False) -
     thresholds = np.floor(thresholds[thresholds < model.largest].clip(0))
     highest = float(thresholds.max(initial=0))
     first_guess = model.log_bound(highest + 1) - LOOSE
-    short = constant and first_guess > np.log(LIKELY) - LOOSE and _heavy(model)
+    short = constant and first_guess > np.log(LIKELY) - LOOSE and (_heavy(model) or by_states)
     short = short and model.reach(first_guess + LOG_TAIL_LEFT_OUT) > 2 * highest
 
     def search(model: LatticeModel, below: Below) -> LatticeDistribution:
@@ -211,7 +221,7 @@ def _extent(model: LatticeModel, need: Need) -> Extent:
         case Levels():
             return _for_levels(model, need)
         case Thresholds(lower, None):
-            return _for_tails(model, lower, need.constant)
+            return _for_tails(model, lower, need.constant, _skips_states(model, need))
         case Thresholds(lower, np.ndarray() as upper):
             return _for_bands(model, lower, upper)
         case WholeDistribution():

@@ -28,7 +28,7 @@ from xalloc._kernels.pools.claim_rates import ClaimRates
 from xalloc._kernels.pools.share_table import LIFT
 from xalloc._kernels.pools.truncated_tails import CountTruncation, TruncatedTails, Truncation
 from xalloc._kernels.severities.curves import Curves, Part, log_exponential_sum
-from xalloc._kernels.tolerances import ROUND_OFF
+from xalloc._kernels.tolerances import ROUND_OFF, SOLVER_TOLERANCE
 
 T = TypeVar("T")
 
@@ -72,6 +72,11 @@ class LatticeModel(Model):
 
     def in_steps(self, amounts: ArrayLike) -> Array:
         return positions(amounts, self.step)
+
+    @property
+    def slack(self) -> float:
+        """How much more, in logs, a grid may leave out under a rough tolerance than under the contract's."""
+        return 1.5 * float(np.log(self.tolerance / SOLVER_TOLERANCE))
 
     def stand_alone(self, groups: Groups) -> bool:
         """Say whether each group is one risk that shares no source of claims, given the state."""

@@ -3,9 +3,11 @@
 from __future__ import annotations
 
 from collections.abc import Iterator
+from itertools import chain
 from typing import NamedTuple
 
 import numpy as np
+from scipy import special
 
 from xalloc._base.dask import ByRisk
 from xalloc._engine.batch import Batch
@@ -35,10 +37,13 @@ SCANNED = 2**24
 FEW_TOTALS, FEW_SHARES = 2**12, 2**22
 # As parts of the solvers' tolerance: what the bulk leaves out, and how far two sums over it may differ.
 LEFT_OUT, AGREED = 1e-3, 100
-# A table with more shares than this is not searched whole for those that fall.
-LARGEST_TABLE = 2**24
+# Falling shares are sought in a whole table of at most so many, in a described pool and on a given lattice.
+LARGEST_TABLE, LARGEST_ON_LATTICE = 2**24, 2**29
 # A smooth distribution is sampled at no fewer totals than this.
 LEAST_SAMPLED = 16
+# With large claims, shares are interpolated only if no total is likelier than this. That is at first over so
+# many intervals, up to this normal score, and until their variance moves by under this part.
+LIKELIEST, NODES, SCORE, INTERPOLATED = 2e-3, 12, 4.5, 5e-3
 
 
 class Bulk(NamedTuple):
@@ -50,9 +55,19 @@ class Bulk(NamedTuple):
     first: int
     stop: int
     stride: int
+    pmf: Array
+    #: The mean of the parts of the probability and of the variance that lie up to each total.
+    passed: Array
+    #: Whether the shares may be interpolated: rough ones will do, and no single claim stands out.
+    interpolable: bool
 
     def totals(self, stride: int) -> Array:
         return np.arange(self.first, self.stop, stride)
+
+    def nodes(self, intervals: int) -> Array:
+        """Return totals that are closest where most of that lies. Doubling keeps the earlier ones."""
+        inner = np.searchsorted(self.passed, special.ndtr(np.linspace(-SCORE, SCORE, intervals + 1)))
+        return self.first + np.unique(inner.clip(0, len(self.pmf) - 1))
 
 
 def bulk_of(model: LatticeModel) -> Bulk:
@@ -66,7 +81,12 @@ def bulk_of(model: LatticeModel) -> Bulk:
         if np.ptp(sums) > AGREED * model.tolerance * sums.mean():
             break
         stride *= 2
-    return Bulk(int(k[held[0]]), int(k[held[-1]]) + 1, stride)
+    small_claims = max(source.points for source in model.sources) ** 2 < squares.sum()
+    interpolable = bool(
+        model.slack and (small_claims or pmf.max() < LIKELIEST) and len(pmf) > 4 * NODES * stride
+    )
+    passed = np.cumsum(weight[held[0] : held[-1] + 1]) / weight.sum()
+    return Bulk(int(k[held[0]]), int(k[held[-1]]) + 1, stride, pmf, passed, interpolable)
 
 
 def _large_bulk(model: Model, count: float) -> Bulk | None:
@@ -150,11 +170,12 @@ def _sampled(model: LatticeModel, attachment: float) -> Retained | None:
     if top >= model.truncation_point or not (bulk := _large_bulk(model, top)) or top <= max(bulk.first, 1):
         return None
     stride = max(bulk.stride // 2, 1)
-    if (bulk.stride == 1 and not bulk.first) or not pmf_at(
+    if (bulk.stride == 1 and not bulk.first and not bulk.interpolable) or not pmf_at(
         model, near := np.array([top - 1, top])
     ).mantissa.all():
         return None
-    totals = np.append(np.arange(bulk.first, min(top - 1, bulk.stop), stride), near)
+    totals = bulk.nodes(4 * NODES) if bulk.interpolable else bulk.totals(stride)
+    totals = np.append(totals[totals < top - 1], near)
     return Retained(float(model.in_amounts(attachment)), model.in_amounts(totals), np.zeros(0), sampled=True)
 
 
@@ -182,7 +203,8 @@ def totals_to_compare(batch: Batch) -> slice | None:
     if batch.of_trials or batch.pmf is not None:
         return None
     models = [model for model in batch.lattice_models() if isinstance(model, LatticeModel)]
-    if max(model.reach(np.log(ROUND_OFF)) for model in models) * batch.groups.count <= LARGEST_TABLE:
+    most = LARGEST_TABLE if batch.described else LARGEST_ON_LATTICE
+    if max(model.reach(np.log(ROUND_OFF)) for model in models) * batch.groups.count <= most:
         return None
     bulks = [bulk_of(model) for model in models]
     first, stop = min(bulk.first for bulk in bulks), max(bulk.stop for bulk in bulks)
@@ -211,6 +233,34 @@ def _over_bulk(model: LatticeModel, bulk: Bulk, groups: Groups) -> ByRisk:
     return found
 
 
+def _interpolated(model: LatticeModel, bulk: Bulk, groups: Groups) -> Array | None:
+    """Sum over shares joined by straight lines, with twice as many each time; None if they are rough.
+
+    A pmf may be far from a bell, and need a short stride, while its shares are still smooth.
+    """
+    known, found = dict[int, Array](), list[Array]()
+    centre, totals = np.asarray(model.means(groups) * model.step), bulk.totals(1)
+    for intervals in (NODES, 2 * NODES, 4 * NODES, 8 * NODES):
+        nodes = bulk.nodes(intervals)
+        if len(nodes) < 2 or not bulk.pmf[nodes - bulk.first].all():
+            return None
+        new = np.setdiff1d(nodes, list(known))
+        tables = [np.asarray(table).T for table, _ in scan_shares(model, model.in_amounts(new), groups)]
+        known |= zip(new.tolist(), chain(*tables), strict=True)
+        shares = np.array([known[node] for node in nodes.tolist()]) - centre.T
+        left = np.searchsorted(nodes, totals).clip(1, len(nodes) - 1) - 1
+        t = (totals - nodes[left]) / np.diff(nodes)[left]
+        a, b, c = (
+            np.bincount(left, bulk.pmf * w, len(nodes) - 1) for w in ((1 - t) ** 2, 2 * t * (1 - t), t**2)
+        )
+        found.append(a @ shares[:-1] ** 2 + b @ (shares[:-1] * shares[1:]) + c @ shares[1:] ** 2)
+        if len(found) > 1 and np.all(
+            np.abs(found[-1] - found[-2]) <= INTERPOLATED * (found[-1] + found[-1].mean())
+        ):
+            return found[-1]
+    return None
+
+
 def _all_squares(model: Model, groups: Groups) -> ByRisk:
     if isinstance(model, TrialModel):
         if not model.exhaustive:
@@ -221,7 +271,8 @@ def _all_squares(model: Model, groups: Groups) -> ByRisk:
     assert isinstance(model, LatticeModel)
     end = max(model.reach(log_held(model, 0.0)), 1)
     if bulk := _large_bulk(model, end):
-        return _over_bulk(model, bulk, groups)
+        found = _interpolated(model, bulk, groups) if bulk.interpolable else None
+        return _over_bulk(model, bulk, groups) if found is None else found
     stop = model.reach(log_held(model, min(np.log(TAIL_MARGIN / end), 0))) + 1
     return _squares(model, model.in_amounts(np.flatnonzero(pmf_at(model, np.arange(stop)).mantissa)), groups)
 

@@ -17,13 +17,18 @@ import pandas as pd
 import xarray as xr
 
 from xalloc._base.labels import Pool
+from xalloc._base.variables import split_name
 from xalloc._io import stores
 from xalloc._models.shared import stored_pools
+from xalloc._models.shared.kind import all_fields
 
 # The newest format that can be opened. A file is marked with the lowest version that holds its content.
 FORMAT_VERSION = 3
 # Level 1 with shuffling gets nearly all of zlib's gain on floats, in a third of the time.
 COMPRESSION = {"zlib": True, "complevel": 1, "shuffle": True}
+# Computed floats hardly compress, and a cluster has one writer at a time. So a lazy result of more bytes than
+# this is stored as it is.
+LARGE_RESULT = 2**28
 # A stored chunk holds at most this many values, so that reading a few risks stays cheap.
 STORED_CHUNK = 2**16
 # Attributes that say how to restore what NetCDF cannot hold.
@@ -93,7 +98,10 @@ def _for_file(name: Hashable, variable: xr.Variable) -> xr.Variable:
         )
         for n in order:
             shape[n] = max(min(shape[n], STORED_CHUNK * shape[n] // int(np.prod(shape))), 1)
-        out.encoding = COMPRESSION | {"chunksizes": tuple(shape)}
+        computed = out.chunks and out.nbytes > LARGE_RESULT and split_name(name)[1] not in all_fields()
+        out.encoding = ({} if computed and data.dtype.kind == "f" else COMPRESSION) | {
+            "chunksizes": tuple(shape)
+        }
     if data.dtype.kind == "f":
         out.encoding["_FillValue"] = None
     return out

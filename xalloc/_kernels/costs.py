@@ -80,7 +80,7 @@ def source_by_convolution(source: SourceShape, stop: int, columns: int, exact: b
         return SOURCE + stop * 4 * POINT if sparse else recursion
     if exact:
         return 2 * SOURCE + source.kinds * (SOURCE / 8 + stop * 4 * POINT)
-    if source.risks < FEW_RISKS and source.series:
+    if source.risks < FEW_RISKS and (source.series or source.fixed_sums):
         return 2 * SOURCE + source.kinds * (SOURCE / 8 + stop * 10 * POINT)
     if source.risks < FEW_RISKS:
         return source.kinds * recursion * (4 if columns else 2)

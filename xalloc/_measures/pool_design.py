@@ -197,8 +197,8 @@ def falling_shares(
     Parameters
     ----------
     pool, size, at, by
-        As for `conditional_mean`; ``at`` is a slice or rising totals. If the default table would have over
-        16 million shares, it holds only evenly spaced totals from the range that has any probability.
+        As for `conditional_mean`; ``at`` is a slice or rising totals. If the default table would be very
+        large, it holds only evenly spaced totals from the range that has any probability.
     **rule
         ``basis``, ``order``, ``tilt`` or ``reference``, to use the rule of `approximate_conditional_mean`
         instead of the exact one. A `moment_pool` always uses it. The default totals are then those

@@ -58,10 +58,13 @@ class Vasicek(Kind):
 
     def plan(self, pool: Variables, sources: Sources) -> plan.Plan:
         """Given the factor, the obligors are independent."""
-        log_weights, values = gaussian_factor.states(counts := pool.get("obligor_total", "obligor_bin"))
+        rough = pool.moments_only or bool(pool.discretization and pool.discretization.rough)
+        log_weights, values = gaussian_factor.states(
+            counts := pool.get("obligor_total", "obligor_bin"), rough
+        )
         curves = replace(curves_of(pool), underflowed=gaussian_factor.may_underflow(counts))
         p, correlation = (pool.get(name, "risk") for name in _FIELDS)
-        points, link = gaussian_factor.points(p, correlation), gaussian_factor.Gaussian()
+        points, link = gaussian_factor.points(p, correlation), gaussian_factor.Gaussian(rough)
         return sources.add_factor(Factor(pool.risks, curves, p, points, link, values), log_weights)
 
 

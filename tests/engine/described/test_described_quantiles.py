@@ -43,3 +43,10 @@ def test_busy_lines_with_an_unlimited_tail():
 
 def test_the_twelve_line_insurer():
     assert_meets_contract(reference.insurer(xalloc).alloc.tvar(0.99).sum(), 1_272_390_651.81)
+
+
+def test_a_quantile_among_several_point_masses():
+    claims = xalloc.pool(stats.uniform(scale=[8030, 16_000]), xalloc.Poisson([0.278, 0.755]))
+    loans = xalloc.vasicek([104_738.98, 90_437.06, 103_809.88], [0.146, 0.0886, 0.0254], 0.19)
+    pool = xalloc.concat([claims.alloc.net(5800, 20_000, per="claim"), loans])
+    assert_meets_contract(pool.alloc.value_at_risk(0.995), [2520.5, 6592.8, 102_363.3, 39_221.8, 61_143.1])

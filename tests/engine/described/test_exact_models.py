@@ -20,3 +20,10 @@ def test_a_total_that_one_pair_of_sums_makes():
     amounts = [100_000.10, 200_000.20, 149_900.55, 150_150.35]
     pool = xalloc.pool(amount=amounts, frequency=xalloc.Bernoulli(0.1), method="unbiased")
     np.testing.assert_allclose(pool.alloc.bills(300_000.30), [*amounts[:2], 0, 0], atol=1e-6)
+
+
+def test_equal_sums_share_the_largest_occurrence_fairly():
+    pool = members(probability=[0.6, 0.3, 0.1], amount=[100.25, 100.25, 7.123456])
+    first = np.array([0.6 * (1 - 0.3 / 2), 0.3 * (1 - 0.6 / 2)])
+    found = pool.alloc.exceedance(2, basis="occurrence")["loss"]
+    np.testing.assert_allclose(found, [*(100.25 * first / first.sum()), 0], rtol=1e-9)

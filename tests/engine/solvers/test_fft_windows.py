@@ -229,3 +229,20 @@ def test_variances_at_totals_far_under_a_windows_centre():
         found = pool.alloc.conditional_variance(size=1200, by="risk")
     k = np.arange(1200)
     assert np.all(np.abs(found.values - 0.16 * k) <= 1e-9 * k**2)
+
+
+@pytest.mark.parametrize("p", [0.1, 0.9])
+@pytest.mark.parametrize("family", ["poisson", "negative binomial", "bernoulli"])
+def test_variances_of_many_single_risks(family, p):
+    n, claims = 5000, round(5000 * p * 1.02)
+    count, given = {
+        "poisson": (X.Poisson([p] * n), stats.binom(claims, 1 / n)),
+        "negative binomial": (
+            X.NegativeBinomial(mean=[p] * n, variance=2 * p),
+            stats.betabinom(claims, p, (n - 1) * p),
+        ),
+        "bernoulli": (X.Bernoulli([p] * n), stats.bernoulli(claims / n)),
+    }[family]
+    with taking("tilted_fft"):
+        found = X.pool(amount=3, frequency=count).alloc.conditional_variance(at=3 * claims)
+    assert_allclose(found, 9 * given.var(), rtol=1e-9)

@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import math
 from collections.abc import Callable
-from dataclasses import asdict, dataclass
+from dataclasses import asdict, dataclass, replace
 from functools import cached_property
 
 import numpy as np
@@ -25,6 +25,8 @@ from xalloc._severity.step_size import divisor, round_step
 LEAST_POINTS, MOST_AT_FIRST = 2**10, 2**13
 # With so many claims in a year few frequencies count, so that a lattice may have so many times the points.
 MANY_CLAIMS, MORE_POINTS = 100, 8
+# So many pairs of a state and a risk cost as much as a whole pool with no factor.
+STATE_RISKS = 500
 # A cap lies this part past the amount asked about, and then this many steps more.
 CAP_MARGIN, CAP_STEPS = 1.05, 128
 # A lattice on which every claim is censored at once has this part of the pool's step, and adds no variance.
@@ -124,6 +126,12 @@ class DescribedModel(Model):
         return MORE_POINTS if self.whole_claims.volumes.claims.sum() > MANY_CLAIMS else 1
 
     @property
+    def point_cost(self) -> float:
+        """What a point costs beside the usual. With few claims, a factor's states need every frequency."""
+        work = len(self.whole_claims.spread.means) * min(self.size, MANY_CLAIMS)
+        return 1 / MORE_POINTS if self.point_factor > 1 else max(work / STATE_RISKS, 1)
+
+    @property
     def is_smooth(self) -> bool:
         """Whether a year has so many claims that a step mostly adds to the variance, with its square."""
         return self.whole_claims.continuous > MANY_CLAIMS
@@ -172,8 +180,8 @@ class DescribedModel(Model):
             cells = self.whole_claims.tabled() / step
             kept = list(self._lattices.items())[1 - KEPT :] if cells < KEPT_CELLS else []
             self._lattices = dict(kept)
-            found = self._opened(step, discretization)
-            found.tolerance = SOLVER_TOLERANCE if step == self.divisor else ROUGH_SOLVER_TOLERANCE
+            found = self._opened(step, replace(discretization, rough=(rough := step != self.divisor)))
+            found.tolerance = ROUGH_SOLVER_TOLERANCE if rough else SOLVER_TOLERANCE
         self._lattices[step, discretization] = found
         return found
 

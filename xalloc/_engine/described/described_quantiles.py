@@ -126,7 +126,7 @@ def _beside_point_mass(model: DescribedModel, level: float, point: float, step: 
     def up_to(totals: Array, **removed: Any) -> Array:
         lattice, need = (
             model.lattice(step, Discretization(cap, False, **removed)),
-            Thresholds(totals, order=0),
+            Thresholds(totals, order=0, constant=True),
         )
         return solve(lattice, need, lambda found: 1 - np.array([found.exceeds(k) for k in totals]))
 
@@ -142,16 +142,18 @@ def _beside_point_mass(model: DescribedModel, level: float, point: float, step: 
 def _kept_apart(model: DescribedModel, level: float, quantile: float) -> float:
     """Place a quantile exactly, if a point mass lies within its error."""
     within = 2 * TOTAL_TOLERANCE * quantile
-    totals, weights = break_points(model, quantile + within)
-    near = (np.abs(totals - quantile) <= within) & (weights > SEEN**2 * min(level, 1 - level))
-    if not near.any():
+    # A point mass is read over some steps on either side, where there must be no other.
+    read = within * (1 + CLEAR / 4)
+    totals, weights = break_points(model, quantile + read)
+    seen = (np.abs(totals - quantile) <= read) & (weights > SEEN**2 * min(level, 1 - level))
+    if not (near := seen & (np.abs(totals - quantile) <= within)).any():
         return quantile
-    wanted = min(
-        float(np.diff(totals[near]).min(initial=np.inf)) / CLEAR, model.first_step(quantile), within / 4
-    )
+    gaps = np.diff(totals[seen])[near[seen][1:] | near[seen][:-1]]
+    wanted = min(float(gaps.min(initial=np.inf)) / CLEAR, model.first_step(quantile), within / 4)
     step = round_step(max(wanted, finest_step(model, quantile)))
     if step > wanted and weights[near].max() > SEEN * min(level, 1 - level):
         warn_of_error(0.0, 1.0, step, ALMOST_EQUAL)
+        return quantile
     quantile = float(_interpolated(model, np.array([level]), quantile, step, np.zeros(1, dtype=int))[0, 0])
     point = float(totals[near][np.abs(totals[near] - quantile).argmin()])
     close = abs(point - quantile) <= CLEAR / 4 * step

@@ -37,6 +37,8 @@ LARGE_TABLE, PROBES = 2**22, 4
 LEAST_DEVIATION = 1e-2
 # What is left of a probability after a subtraction is round-off, if it is under this part of it.
 CANCELLED = 1e-7
+# A sum over several totals and lattices may err by this part.
+ROUGH_SUM = 1e-4
 # The density is left out beside a point mass, if it can bring no more than this part of its probability.
 OUTWEIGHED = 1e-4
 
@@ -46,6 +48,8 @@ class _Years(NamedTuple):
 
     log: float
     moments: Array
+    #: The log of a bound on the error of that probability.
+    error: float = -np.inf
 
 
 def _mixed(parts: list[_Years], weights: Array) -> _Years:
@@ -60,20 +64,35 @@ def _mixed(parts: list[_Years], weights: Array) -> _Years:
     return _Years(float(top + np.log(weights.sum())), np.asarray(moments))
 
 
-def _years_at(lattice: LatticeModel, totals: Array, weights: Array, groups: Groups, order: int) -> _Years:
-    """Return the years that have one of some totals, in steps."""
+def _years_at(
+    lattice: LatticeModel, totals: Array, weights: Array, groups: Groups, order: int, rough: bool
+) -> _Years:
+    """Return the years that have one of some totals, in steps. If ``rough``, they may have no digits."""
     totals, weights = totals[totals >= 0].astype(np.int64), weights[totals >= 0]
     need = Totals(totals, order=order, groups=groups)
-    # Only the sum over the totals needs its digits, and many of those beside a point mass are impossible.
-    distribution = at_totals(lattice, replace(need, tolerance=np.inf) if lattice.factors else need)
-    if lattice.factors:
-        error, probability = distribution.errors(totals).sum(), distribution.probabilities(totals).sum()
-        if not error.log()[0] <= probability.log()[0] + np.log(lattice.tolerance):
-            distribution = at_totals(lattice, need)
+    distribution = at_totals(lattice, replace(need, tolerance=np.inf) if rough else need)
     shares, pmf = distribution.shares(totals, groups)
     moments = [shares] + ([distribution.variances(totals, groups, shares) + shares**2] if order == 2 else [])
     table = np.where(pmf.mantissa > 0, np.array([np.asarray(each) for each in moments]), np.nan)
-    return _mixed([_Years(log, table[..., n]) for n, log in enumerate(pmf.log().tolist())], weights)
+    found = _mixed([_Years(log, table[..., n]) for n, log in enumerate(pmf.log().tolist())], weights)
+    return found._replace(error=float(distribution.errors(totals).sum().log()[0])) if rough else found
+
+
+def _summed(
+    terms: dict[LatticeModel, float], totals: Array, weights: Array, groups: Groups, order: int
+) -> _Years:
+    """Add up the years at some totals on several lattices, each with its weight.
+
+    Only the sum needs its digits. Many totals beside a point mass are impossible, which a factor's solvers
+    are very slow to prove.
+    """
+    for rough in (True, False) if any(lattice.factors for lattice in terms) else (False,):
+        found = [_years_at(lattice, totals, weights, groups, order, rough) for lattice in terms]
+        years = _mixed(found, np.array([*terms.values()]))
+        errors = [each.error + np.log(abs(w)) for each, w in zip(found, terms.values(), strict=True)]
+        if max(errors) <= years.log + np.log(ROUGH_SUM):
+            break
+    return years
 
 
 def _at_position(
@@ -85,13 +104,9 @@ def _at_position(
     order: int,
 ) -> _Years:
     """Add up the years at a position on several lattices, each with its weight."""
-    used = {each: weight for each, weight in terms.items() if weight}
+    lattices = {model.lattice(step, each): weight for each, weight in terms.items() if weight}
     part, totals = position % 1, np.floor(position) + np.arange(2)
-    found = [
-        _years_at(model.lattice(step, each), totals, np.array([1 - part, part]), groups, order)
-        for each in used
-    ]
-    return _mixed(found, np.array([*used.values()]))
+    return _summed(lattices, totals, np.array([1 - part, part]), groups, order)
 
 
 def _density(
@@ -124,7 +139,7 @@ def _point_mass(model: DescribedModel, total: float, step: float, groups: Groups
     """Return the years whose claims are all point masses, and that the lattice puts near a total."""
     lattice = model.lattice(step, Discretization(model.cap(total, step), False, continuous_below=0.0))
     totals = np.rint(total / step) + np.arange(-SPREAD, SPREAD + 1)
-    return _years_at(lattice, totals, np.ones(len(totals)), groups, order)
+    return _summed({lattice: 1.0}, totals, np.ones(len(totals)), groups, order)
 
 
 def _near_point_mass(

@@ -102,7 +102,7 @@ def warn_of_error(total: float, part: float, step: float, remedy: str) -> None:
 def finest_step(model: DescribedModel, size: float) -> float:
     claims = model.whole_claims
     return max(
-        model.width(size) / (MOST_POINTS * model.point_factor),
+        model.width(size) * model.point_cost / MOST_POINTS,
         claims.tabled(size) / MOST_CELLS,
     )
 

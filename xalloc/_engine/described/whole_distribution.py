@@ -7,6 +7,7 @@ from collections.abc import Iterator
 from typing import NamedTuple
 
 import numpy as np
+from scipy import special
 
 from xalloc._base.dask import ByRisk
 from xalloc._base.errors import silenced
@@ -25,6 +26,8 @@ from xalloc._severity.step_size import round_step
 POINTS, CLEAR = 2**13, 2**9
 # The ladder ends where this probability is left, or after so many ranges.
 RAREST, MOST_RANGES = 1e-13, 60
+# The shares of drawn totals in a book of so many risks are found at so many of those totals.
+MANY_RISKS, NODES = 1000, 64
 
 
 class Range(NamedTuple):
@@ -76,13 +79,24 @@ def survival(model: DescribedModel) -> tuple[Array, Array, LatticeModel]:
     return np.concatenate(totals), np.minimum.accumulate(np.concatenate(above).clip(0, 1)), lattice
 
 
+def _shares(lattice: LatticeModel, totals: Array, groups: Groups) -> ByRisk:
+    """Under a factor each total costs a pass over the risks, so a large book's shares are interpolated."""
+    if not lattice.factors or lattice.size < MANY_RISKS or len(totals) <= 2 * NODES:
+        return plain_shares(lattice, totals, groups)
+    ranks = special.ndtr(np.linspace(-1, 1, NODES) * -special.ndtri(0.5 / len(totals))) * len(totals)
+    nodes = totals[np.unique(np.r_[0, ranks.astype(np.intp), len(totals) - 1])]
+    table, left = plain_shares(lattice, nodes, groups), np.searchsorted(nodes, totals).clip(1) - 1
+    part = (totals - nodes[left]) / np.diff(nodes)[left]
+    return table[:, left] * (1 - part) + table[:, left + 1] * part
+
+
 def shares_in_ranges(model: DescribedModel, totals: Array, groups: Groups) -> ByRisk:
     """Return the shares of very many totals, each from the lattice on which `survival` has it."""
     places, found = [], []
     for own in ranges(model):
         if len(inside := np.flatnonzero((totals >= own.start) & (totals < own.stop))):
             places.append(inside)
-            found.append(plain_shares(model.lattice(own.step, own.discretization), totals[inside], groups))
+            found.append(_shares(model.lattice(own.step, own.discretization), totals[inside], groups))
             model.accuracy.add(own.step)
         if own.stop > totals.max():
             break

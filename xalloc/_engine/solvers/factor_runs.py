@@ -190,7 +190,11 @@ class ByStates(SolvedFactor):
         largest = int(surveys[0].largest)
         self._rising = np.array([s.cgf for s in surveys])
         self._falling = model.summed_over_chunks(Chunk.factor_bounds, self.first, -TILTS)[self.first]
-        self._left_out = np.clip(log_least - factor.log_weights, LOG_LEAST_LEFT_OUT, LOG_MOST_LEFT_OUT)
+        self._left_out = np.clip(
+            log_least - factor.log_weights,
+            LOG_LEAST_LEFT_OUT + model.slack * (log_least > -np.inf),
+            LOG_MOST_LEFT_OUT,
+        )
         self._low = np.floor(-upper_end(self._falling, TILTS, self._left_out[:, None])).clip(0, largest)
         high = np.ceil(upper_end(self._rising, TILTS, self._left_out[:, None]))
         self._high = high.clip(self._low, largest) + 1

@@ -49,7 +49,7 @@ class LikelyStates(GridSolver):
 
     def piece(self, model: LatticeModel, stop: int, log_left_out: float | None) -> Piece:
         if log_left_out is None:
-            return _by_states(model, stop, model.log_bound(stop - 1) + LOG_STATES_LEFT_OUT)
+            return _by_states(model, stop, model.log_bound(stop - 1) + LOG_STATES_LEFT_OUT + model.slack)
         return _by_states(model, stop, log_left_out - np.log(len(model.sources)))
 
 

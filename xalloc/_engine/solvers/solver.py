@@ -92,9 +92,10 @@ class Work:
         """Cost one window; without its ``subsets``, suppose that few frequencies count."""
         chunks, few = self.model.chunks, FrequencySubset(length, np.arange(min(24, length // 2)))
         cost = costs.fft_window(length, len(chunks.items) * chunks.lazy)
+        groups = self.groups if self.by_group else min(self.groups, 1)  # single risks need no table of pairs
         for number, source in enumerate(self.model.sources):
             subset = few if subsets is None else subsets.get(number, few)
-            cost += costs.source_by_fft(source, length, len(subset), subset.cost, self.columns, self.groups)
+            cost += costs.source_by_fft(source, length, len(subset), subset.cost, self.columns, groups)
         return cost
 
 

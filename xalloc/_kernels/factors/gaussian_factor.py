@@ -9,6 +9,8 @@ to round-off with a node or two in each width of such a peak, and stays so under
 
 from __future__ import annotations
 
+from dataclasses import dataclass
+
 import numpy as np
 from scipy import special
 
@@ -32,10 +34,15 @@ FAR = 9.0
 APART = 30.0
 # Cells of offsets and of slopes, and the nodes that interpolate a state's series in one to round-off.
 CELLS, NODES = (0.8, 0.04), (22, 13)
+# The same, and the spacing, where about six digits will do.
+ROUGH_CELLS, ROUGH_NODES, ROUGH_SPACING = (0.8, 0.08), (11, 6), 1.1
 
 
+@dataclass(frozen=True)
 class Gaussian:
     """The link whose points are an offset and a slope."""
+
+    rough: bool = False
 
     def probabilities(self, points: Array, value: Array) -> tuple[Array, Array]:
         level = points[0] + points[1] * value
@@ -43,7 +50,8 @@ class Gaussian:
         return np.where(level < 0, rarer, 1 - rarer), np.where(level < 0, 1 - rarer, rarer)
 
     def grades(self, points: Array) -> Condensed:
-        return Condensed(points, [np.floor(x / cell) for x, cell in zip(points, CELLS, strict=True)], NODES)
+        cells, nodes = (ROUGH_CELLS, ROUGH_NODES) if self.rough else (CELLS, NODES)
+        return Condensed(points, [np.floor(x / cell) for x, cell in zip(points, cells, strict=True)], nodes)
 
 
 def points(p: Array, correlation: Array) -> Array:
@@ -129,7 +137,7 @@ def may_underflow(counts: Array) -> bool:
     return bool(counts.any() and np.ptp(_BinnedObligors(counts).offsets) > APART)
 
 
-def states(counts: Array) -> tuple[Array, Array]:
+def states(counts: Array, rough: bool = False) -> tuple[Array, Array]:
     """Return log weights and values of the factor, for obligors with this ``histogram``."""
     if not counts.any():
         return np.zeros(1), np.zeros(1)
@@ -137,6 +145,7 @@ def states(counts: Array) -> tuple[Array, Array]:
     low, high = obligors.end(-1), obligors.end(1)
     grid = np.linspace(low, high, int((high - low) * max(4 * obligors.slopes.max(), 2)))
     parts = np.array_split(grid, 1 + len(grid) * len(obligors.counts) // 2**18)
-    values, weights = _smooth_rule(grid, SPACING / np.sqrt(np.concatenate([*map(obligors.curvature, parts)])))
+    widths = np.concatenate([*map(obligors.curvature, parts)]) ** -0.5
+    values, weights = _smooth_rule(grid, (ROUGH_SPACING if rough else SPACING) * widths)
     logs = np.log(weights) - values**2 / 2
     return logs - special.logsumexp(logs), values

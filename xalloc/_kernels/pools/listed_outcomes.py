@@ -19,6 +19,7 @@ from xalloc._kernels.pools import plan
 from xalloc._kernels.pools.chunk import Chunk
 from xalloc._kernels.pools.event_source import Events
 from xalloc._kernels.pools.independent_risks import IndependentRisks
+from xalloc._kernels.pools.largest_occurrence import RULES, Nodes
 from xalloc._kernels.severities.described_claims import FixedSums
 from xalloc._kernels.tolerances import TIED_TOTALS
 
@@ -189,7 +190,7 @@ def listed_outcomes(chunk: Chunk, most: float = np.inf) -> Listed | None:
 def largest_occurrences(chunk: Chunk) -> Listed | None:
     """List each amount with the probability that it comes and no larger one does, and last a year of none.
 
-    Equal amounts share their probability in proportion to their rates, which is right for Poisson counts.
+    Equal amounts share their probability by a uniform rank, as in `largest_occurrence`.
     """
     if not (parts := _amounts(chunk)) or any(len(part.counts) > 1 for part in parts):
         return None
@@ -199,12 +200,17 @@ def largest_occurrences(chunk: Chunk) -> Listed | None:
     )
     order = np.argsort(-totals, kind="stable")
     tie = np.cumsum(np.diff(totals[order], prepend=np.inf) < -TIED_TOTALS * totals[order]) - 1
-    poisson = all(isinstance(each, NegativeBinomial) and not each.dispersion.any() for each in counts)
-    if not np.isfinite(hazards).all() or not (poisson or np.bincount(tie, hazards[order] > 0).max() <= 1):
+    if not np.isfinite(hazards).all():
         return None
-    together = np.bincount(tie, hazards[order])
-    largest = np.exp(together - together.cumsum()) * -np.expm1(-together)
+    together, tie_of = np.bincount(tie, hazards[order]), tie[np.argsort(order)]
+    nodes = Nodes.over(np.zeros(1), np.array([max(together.max(initial=0), RULES[-1][1])]))
     probability = np.zeros(len(totals))
-    probability[order] = hazards[order] * (largest / np.where(together > 0, together, 1))[tie]
+    for rank, weight in zip(nodes.rank, nodes.weight, strict=True):
+        behind = [
+            (count, np.full(len(part.totals), 1 - rank)) for count, part in zip(counts, parts, strict=True)
+        ]
+        logs = np.bincount(tie_of, np.concatenate([count.log_pgf(z) for count, z in behind]))
+        probability += weight * np.exp(logs)[tie_of] * np.concatenate([c.dlog_pgf(z) for c, z in behind])
+    probability *= np.exp(together - together.cumsum())[tie_of] * (totals > 0)
     loss = sparse.hstack([*(part.loss for part in parts), sparse.csr_array((chunk.size, 1))], "csr")
     return Listed(loss, np.append(probability, np.exp(-hazards.sum())))

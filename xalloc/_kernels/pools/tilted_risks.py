@@ -175,6 +175,7 @@ class _OddsSeries:
             np.where(flipped[self.owner], -multiples.lag, multiples.lag) if flipped.any() else multiples.lag
         )
         self.sure = np.rint(trials * flipped) * amounts.whole
+        self._multiples, self._whole = multiples, amounts.whole
 
     def logs(self, subset: FrequencySubset) -> Logs:
         out = 1j * subset.angles(np.asarray(self.sure.sum() % subset.length))
@@ -188,13 +189,14 @@ class _OddsSeries:
 
     def shares(self, wanted: Wanted) -> Array:
         length, count = wanted.subset.length, len(self.sure)
-        leave_one_out, terms = (
-            wanted.subset.at(wanted.leave_one_out, np.arange(length)),
-            self.terms * self.lags,
-        )
+        leave_one_out = wanted.subset.at(wanted.leave_one_out, np.arange(length))
+        terms, sure = self.terms * self.lags, self.sure
+        if wanted.order == 2:  # each row has one claim at most
+            squares = np.where(self.lags < 0, self.lags * self._whole[self.owner], self._multiples.sums(2))
+            terms, sure = self.terms * squares, sure * self._whole
         columns = [
             np.bincount(self.owner, terms * leave_one_out[(total - self.lags) % length], count)
-            + self.sure * leave_one_out[total % length]
+            + sure * leave_one_out[total % length]
             for total in wanted.totals.tolist()
         ]
         return np.array(columns).T
@@ -301,7 +303,8 @@ class TiltedRisks:
     def shares(self, wanted: Wanted) -> Iterator[tuple[Array, Array]]:
         """Yield some risks at a time, with a row for each."""
         subset, count = wanted.subset, len(wanted.totals)
-        direct, rest, series = self._split(subset, count if wanted.order == 1 else len(subset))
+        single = isinstance(own := self.source.count, Binomial) and np.all(own.n * self.source.members == 1)
+        direct, rest, series = self._split(subset, count if wanted.order == 1 or single else len(subset))
 
         batched = replace(wanted, subset=self._for_all(subset))
 

@@ -39,6 +39,8 @@ class Discretization:
     magnified: tuple[float, float] | None = None
     #: The continuous payments above this go to the cap, which leaves only the years that have none.
     continuous_below: float = np.inf
+    #: Whether about six digits will do, as the step itself costs more.
+    rough: bool = False
 
 
 class Atoms(NamedTuple):
