@@ -31,12 +31,13 @@ def test_a_long_lattice_keeps_its_digits(by_panjer):
     assert_allclose(cover["deposit"], RATES * np.tile(shares[:, 19_000], 400), rtol=1e-9)
 
 
-def test_falling_shares_of_a_large_pool_are_sought_in_its_bulk(by_panjer):
-    counts = xalloc.Poisson(np.append(RATES, 0.01))
-    pool = xalloc.pool(amount=np.append(SIZES, 5000.001), frequency=counts, method="unbiased")
-    found = pool.alloc.falling_shares()
-    assert found.sizes["k"] < 1000 and found["falls"].values[2] and not found["falls"].values[-1]
-    assert by_panjer[1][: int(found.k[0])].sum() < 1e-9
+def test_falling_shares_of_a_large_pool_are_sought_in_its_bulk():
+    small = xalloc.pool(stats.expon(scale=1000), xalloc.Poisson([0.5] * 2000))
+    large = xalloc.pool(amount=[500_000], frequency=xalloc.Bernoulli(0.01))
+    found = xalloc.concat([small, large]).alloc.falling_shares()
+    assert found["falls"].values.tolist() == [True] * 2000 + [False]
+    # The small members' shares fall where a large claim becomes the likelier cause of the total.
+    assert 1e6 < found["first"][0] < found["last"][0] < 1.5e6 and found.k[0] > 5e5
 
 
 def test_many_gamma_claims_with_no_step():

@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import re
 from dataclasses import dataclass, replace
+from functools import cached_property
 
 import numpy as np
 
@@ -67,10 +68,11 @@ class Members:
             self.amount > self.franchise
         )
 
-    @property
+    @cached_property
     def least_paid(self) -> Array:
         """Return the franchise as it acts on a continuous claim's payments; 0 where it has no effect."""
-        return np.maximum(self.franchise - self.deductible, 0) * (self.family != "")
+        least = np.maximum(self.franchise - self.deductible, 0)
+        return least * (self.family != "") if least.any() else least
 
     @property
     def copies(self) -> Array:
@@ -235,7 +237,10 @@ def checked_rows(table: Table, risks: Array) -> Members:
         amounts(table, "franchise", True, 0.0, "Write 0 for none."),
         _correlation(table, ~poisson & certain & (members == 1)),
     )
-    rows = _with_coinsurance(_for_time_on_cover(table, rows), _proportion(table, "coinsurance", 1.0)).folded()
+    rows = _for_time_on_cover(table, rows)
+    if "coinsurance" in table:
+        rows = _with_coinsurance(rows, _proportion(table, "coinsurance", 1.0))
+    rows = rows.folded()
     table.refuse(
         (rows.least_paid > 0)
         & (rows.least_paid >= np.minimum(rows.limit, rows.annual_deductible + rows.annual_cap)),
