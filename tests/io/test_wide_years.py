@@ -34,9 +34,14 @@ def test_missing_years_need_their_number():
         (WIDE.assign(Premium=50), "does not look like"),
         (WIDE.assign(Year=[1, 1, 2, 2]), "duplicate"),
         (WIDE.assign(Year=[1, 2, 3, "Average"]), "Delete that row"),
-        (WIDE.assign(Region="north"), "not a number"),
+        (WIDE.assign(Motor=[1, 2, 3, "n/a"]), "not a number"),
     ],
 )
 def test_what_is_no_loss_is_refused(table, message):
     with pytest.raises(ValueError, match=message):
         means(table)
+
+
+def test_a_column_of_remarks_is_left_out():
+    with pytest.warns(UserWarning, match="'Remarks' holds no losses"):
+        assert means(WIDE.assign(Remarks="checked")) == {"Motor": 15.25, "Home": 16}

@@ -132,28 +132,22 @@ class Table:
         factor = 10.0**header.power * (header.length if name == "time on cover" else 1)
         return np.where(found.unit == found.units["%"], 1.0, factor) if "%" in found.units else factor
 
-    def _as_typed(self, name: str, words: Mapping[str, float] | None, percent: bool, remedy: str) -> Array:
+    def _as_typed(self, name: str, words: Mapping[str, float] | None, percent: bool) -> Array:
         values = self._settled(name)
         if words and (missing := np.isnan(values)).any():
             values = values.copy()
             values[missing] = [words.get(str(c).lower(), np.nan) for c in self.columns[name].items(missing)]
-        self.refuse_values(np.isnan(values), name, f"is not a number. {remedy}")
+        self.refuse_values(np.isnan(values), name, "is not a number. Correct it; nothing is guessed.")
         self._check_units(name, percent)
         return values
 
-    def numbers(
-        self,
-        name: str,
-        words: Mapping[str, float] | None = None,
-        percent: bool = False,
-        remedy: str = "Correct it; nothing is guessed.",
-    ) -> Array:
+    def numbers(self, name: str, words: Mapping[str, float] | None = None, percent: bool = False) -> Array:
         """Read a column as numbers in the unit that its header gives, NaN where it is empty.
 
         A cell such as ``1,234`` takes its decimal mark from the column's other cells, or
         else from the other columns', and is refused if they do not settle it.
         """
-        values, factor = self._as_typed(name, words, percent, remedy), self._header_unit(name, percent)
+        values, factor = self._as_typed(name, words, percent), self._header_unit(name, percent)
         if np.any(factor != 1):  # dividing makes 45% the float that reads 0.45
             values = values / (1 / factor) if percent else values * factor
         return self.columns[name].spread(values, np.nan)
@@ -211,7 +205,7 @@ class Table:
             return typed
         if len(labels.values) and not _CODE.search("\0" + labels.joined):
             with suppress(ValueError):
-                values = self.columns[name].spread(self._as_typed(name, None, True, ""), np.nan)
+                values = self.columns[name].spread(self._as_typed(name, None, True), np.nan)
                 # Codes such as 1.1 and 1.10 must stay apart.
                 if len(np.unique(values[labels.codes >= 0])) == len(labels.values):
                     whole = np.all((np.floor(values) == values) & (np.abs(values) < 2**53))

@@ -54,7 +54,7 @@ def _with_identifiers(table: Table) -> Table:
     """Take for the members' identifiers the first column that is named like one and has no repeats."""
     for name in sorted(table.columns, key=ROW_LABELS.__eq__):
         named = name == ROW_LABELS or (table.is_unmapped(name) and parsed(table.headers[name]).names("risk"))
-        if named and len(table.labels(name).values) == len(table):
+        if named and len(table.labels(name).values) == table.filled(name).sum():
             return renamed(table, {name: "risk"})
     return table
 

@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import io
 import os
+import re
 from collections.abc import Callable, Collection, Mapping
 from pathlib import Path
 from typing import Any, NamedTuple
@@ -26,6 +27,7 @@ Role = Callable[[Any], str]
 ROW_LABELS = "row labels"
 # What a name counts for if it is known only by its words, and the length of the longest that is tried.
 BY_WORDS, LONGEST_HEADER = 0.9, 80
+_LETTERS = re.compile(r"[^\W\d]{2}")
 _BY_WORDS = ("amount", "probability", "rate", "mean", "cv", "loss", "event", "trial", "risk")
 
 
@@ -42,8 +44,9 @@ def _header(grid: Grid, role: Role, known: Collection[str]) -> _Header:
     def score(row: list[Any]) -> float:
         texts = [cell for cell in row if isinstance(cell, str) and 0 < len(cell) <= LONGEST_HEADER]
         exact = {squeezed(role(cell)) for cell in row} & set(known)
+        texts = [text for text in texts if _LETTERS.search(text)] if len(texts) > 1 else []
         worded = {parsed(text).first_of(_BY_WORDS) for text in texts if squeezed(role(text)) not in exact}
-        years = len(texts) > 1 and any(parsed(role(text)).names("trial") for text in texts)
+        years = any(parsed(role(text)).names("trial") for text in texts)
         # A column of years is enough, beside one for each line.
         return max(len(exact) + BY_WORDS * len(worded - {None}), 2 * BY_WORDS * years)
 

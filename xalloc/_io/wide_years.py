@@ -8,7 +8,7 @@ from dataclasses import replace
 
 import numpy as np
 
-from xalloc._base.errors import listing
+from xalloc._base.errors import listing, warn
 from xalloc._io.columns import Column, objects
 from xalloc._io.header_words import parsed, without_unit
 from xalloc._io.other_columns import are_views
@@ -44,12 +44,15 @@ def _lines(table: Table) -> dict[str, np.ndarray]:
     found = {}
     for name in (name for name in table.columns if name not in _KEYS):
         header = parsed(table.headers[name])
+        if not table.has_numbers(name):
+            warn(f"The column {table.headers[name]!r} holds no losses, so it is left out.", UserWarning)
+            continue
         if _NO_LOSS.search(header.words) or header.first_of(("risk", "sample", "statistic")):
             raise ValueError(
                 f"The column {table.headers[name]!r} does not look like a line's losses. {_REMEDY}"
             )
         table.require(name, remedy="Write 0 for a year without loss.")
-        found[name] = table.numbers(name, remedy=_REMEDY)
+        found[name] = table.numbers(name)
     totals = [name for name in found if is_total(parsed(table.headers[name]).words)] * (len(found) > 1)
     lines = {name: values for name, values in found.items() if name not in totals}
     for name in totals:
