@@ -49,8 +49,11 @@ def test_default_calls_are_quiet_and_whole(law, count):
 def test_a_distortion_that_weighs_a_faint_tail():
     pmf = X.discretize(stats.lomax(5, scale=4000), 50, method="unbiased")
     for power in (0.25, 0.2):
-        with pytest.raises(ValueError, match=r"longer severity grid.*size="):
+        with pytest.raises(ValueError, match=r"longer severity grid.*SciPy distribution itself"):
             pmf.alloc.distortion(X.proportional_hazard(power))
+    described = X.pool(stats.lomax(5, scale=4000)).alloc
+    assert_allclose(described.distortion(X.proportional_hazard(0.25)), 4000 / (5 * 0.25 - 1), rtol=1e-3)
+    assert described.distortion(X.proportional_hazard(0.2)) == np.inf
     assert_allclose(pmf.alloc.distortion(X.proportional_hazard(0.8)), 4000 / 3, rtol=1e-4)
 
 

@@ -145,3 +145,10 @@ def test_a_negative_premium_is_explained():
     p, total = stats.poisson.pmf(small, 20) * stats.poisson.pmf(large, 0.1), small + 20 * large
     cap = np.average(small[total == 28], weights=p[total == 28])
     assert_allclose(premium[0], (p * (small - cap))[total > 28].sum())
+
+
+def test_a_stop_loss_after_a_sweep_of_attachments():
+    net = xalloc.event_pool([[60]], [0.5]).alloc.net([10, 20], per="event")
+    counts = np.arange(30)
+    right = stats.poisson.pmf(counts, 0.5) @ np.maximum(np.outer(counts, [10, 20]) - 20, 0)
+    assert_allclose(net.alloc.stop_loss(20)["premium"].squeeze(), right)

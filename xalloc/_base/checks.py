@@ -10,7 +10,7 @@ import xarray as xr
 
 from xalloc._base.errors import listing, warn
 from xalloc._base.lattice import tail_mass
-from xalloc._base.variables import Fields, Variables, split_name
+from xalloc._base.variables import TRUTH, Fields, Variables, split_name
 from xalloc._kernels import Array
 from xalloc._kernels.tolerances import DISCRETIZATION_TOLERANCE, SUMS_TO_ONE
 
@@ -54,7 +54,8 @@ def rule_faults(pool: Variables, fields: Fields) -> Iterator[Fault]:
     for name, field in fields.items():
         if name in pool and field.rule and not np.all(valid := field.rule.valid(pool[name].values)):
             bad = pool[name].copy(data=~valid)
-            problem = f"The {field.long_name} is negative, NaN or out of range"
+            subject = f"variable {name!r}" if field.rule is TRUTH else field.long_name
+            problem = f"The {subject} is negative, NaN or out of range"
             yield from fault(pool, bad, pool[name], problem, f"It must be {field.rule.allowed}.")
 
 

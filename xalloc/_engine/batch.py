@@ -394,6 +394,7 @@ class Batch:
         coords |= {
             name: array.variable for name, array in given.items() if name not in coords or array.ndim == 1
         }
+        coords = {name: v for name, v in coords.items() if v.ndim or name not in self.sizes}
         table = np.array([array.variable.set_dims(self.sizes | sizes).values for array in given.values()])
         table = table.reshape(len(given), *(math.prod(each.values()) for each in (self.sizes, sizes)))
         return Arguments(list(table.transpose(1, 0, 2)), sizes, coords)

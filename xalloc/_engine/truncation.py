@@ -26,7 +26,7 @@ HEAVIEST = 0.99
 # A change that is under this, in logs, is lost among the smallest floats.
 LOG_UNDERFLOW = np.log(1e-290)
 # A size beyond this is no advice.
-MOST_POINTS = 1e15
+MOST_POINTS = 2**24
 # Totals that are tried as the least that can matter.
 PROBES = 256
 
@@ -57,7 +57,7 @@ def longer_grid(model: Model, tail: Truncation, needed: float, what: str, about:
     )
     described = "Or give xalloc.pool the SciPy distribution itself, with no step."
     if not needed < MOST_POINTS:
-        return f"{cause} No size may be enough, so give the severity a limit. {described}"
+        return f"{cause} No size may be enough that fits in memory, so give the severity a limit. {described}"
     size = math.ceil(needed)
     return (
         f"{cause} Make it with {about} size={size} (amounts to {(size - 1) * model.step:,.12g}), "

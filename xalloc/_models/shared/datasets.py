@@ -141,7 +141,7 @@ def _check_names(kind: Kind, pool: Variables) -> None:
 def _check_variable(name: str, field: Field, variable: xr.Variable, step: float, dims: set[str]) -> None:
     if variable.dtype.kind not in "biuf":
         raise ValueError(
-            f"The pool's {name!r} must hold numbers, the {field.long_name}. Give a label a name of its own."
+            f"The pool's {name!r} must hold numbers ({field.long_name}). Give a label a name of its own."
         )
     own = [d for d in variable.dims if split_name(d)[1] in dims or d in field.dims]
     if not set(own) <= set(field.dims):
