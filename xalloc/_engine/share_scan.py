@@ -7,15 +7,15 @@ from itertools import chain
 from typing import NamedTuple
 
 import numpy as np
-from scipy import special
 
 from xalloc._base.dask import ByRisk
 from xalloc._engine.batch import Batch
+from xalloc._engine.bulk import AGREED, NODES, Bulk, bulk_of
 from xalloc._engine.extents import log_held
 from xalloc._engine.lattice_model import LatticeModel
 from xalloc._engine.model import Groups, Model
-from xalloc._engine.needs import Totals, WholeDistribution
-from xalloc._engine.router import at_totals, pmf_at, solve
+from xalloc._engine.needs import Totals
+from xalloc._engine.router import at_totals, pmf_at
 from xalloc._engine.single_totals import refuse_early
 from xalloc._engine.trial_model import TrialModel
 from xalloc._engine.trial_totals import warn_unless_repeated
@@ -35,58 +35,10 @@ from xalloc._kernels.tolerances import ROUND_OFF, SOLVER_TOLERANCE, TAIL_MARGIN
 SCANNED = 2**24
 # On a lattice that was given, every total is scanned if there are at most so many, or so many shares.
 FEW_TOTALS, FEW_SHARES = 2**12, 2**22
-# As parts of the solvers' tolerance: what the bulk leaves out, and how far two sums over it may differ.
-LEFT_OUT, AGREED = 1e-3, 100
 # Falling shares are sought in a whole table of at most so many, in a described pool and on a given lattice.
 LARGEST_TABLE, LARGEST_ON_LATTICE = 2**24, 2**29
-# A smooth distribution is sampled at no fewer totals than this.
-LEAST_SAMPLED = 16
-# With large claims, shares are interpolated only if no total is likelier than this. That is at first over so
-# many intervals, up to this normal score, and until their variance moves by under this part.
-LIKELIEST, NODES, SCORE, INTERPOLATED = 2e-3, 12, 4.5, 5e-3
-
-
-class Bulk(NamedTuple):
-    """The totals, in steps, that hold all but a negligible part of the probability and of the variance.
-
-    The pmf is so smooth that a sum over every ``stride``-th total stands for one over all of them.
-    """
-
-    first: int
-    stop: int
-    stride: int
-    pmf: Array
-    #: The mean of the parts of the probability and of the variance that lie up to each total.
-    passed: Array
-    #: Whether the shares may be interpolated: rough ones will do, and no single claim stands out.
-    interpolable: bool
-
-    def totals(self, stride: int) -> Array:
-        return np.arange(self.first, self.stop, stride)
-
-    def nodes(self, intervals: int) -> Array:
-        """Return totals that are closest where most of that lies. Doubling keeps the earlier ones."""
-        inner = np.searchsorted(self.passed, special.ndtr(np.linspace(-SCORE, SCORE, intervals + 1)))
-        return self.first + np.unique(inner.clip(0, len(self.pmf) - 1))
-
-
-def bulk_of(model: LatticeModel) -> Bulk:
-    k, pmf = solve(model, WholeDistribution(order=0), lambda found: (found.k, found.pmf.clip(0)))
-    squares, left_out = pmf * (k - k @ pmf) ** 2, LEFT_OUT * model.tolerance
-    weight = pmf + squares / (squares.sum() or 1)
-    held = np.flatnonzero((np.cumsum(weight) > left_out) & (np.cumsum(weight[::-1])[::-1] > left_out))
-    pmf, stride = pmf[held[0] : held[-1] + 1], 1
-    while 2 * stride * LEAST_SAMPLED <= len(pmf):
-        sums = np.pad(pmf, (0, -len(pmf) % (2 * stride))).reshape(-1, 2 * stride).sum(axis=0)
-        if np.ptp(sums) > AGREED * model.tolerance * sums.mean():
-            break
-        stride *= 2
-    small_claims = max(source.points for source in model.sources) ** 2 < squares.sum()
-    interpolable = bool(
-        model.slack and (small_claims or pmf.max() < LIKELIEST) and len(pmf) > 4 * NODES * stride
-    )
-    passed = np.cumsum(weight[held[0] : held[-1] + 1]) / weight.sum()
-    return Bulk(int(k[held[0]]), int(k[held[-1]]) + 1, stride, pmf, passed, interpolable)
+# Shares are interpolated at more totals until their variance moves by under this part.
+INTERPOLATED = 5e-3
 
 
 def _large_bulk(model: Model, count: float) -> Bulk | None:
