@@ -267,3 +267,10 @@ def test_reinstatements_warn_of_a_limit_that_is_not_the_layers():
     with pytest.warns(X.AccuracyWarning, match="placed share is 38"):
         layer.alloc.reinstatements(20, [1])
     assert_allclose(layer.alloc.reinstatements(38, []).premium, -38 * np.expm1(-0.05))
+
+
+def test_a_cover_per_claim_on_chunked_uncertain_events():
+    events = X.event_pool([[600, 400]], [0.1], sd=100, exposure=5000).chunk(risk=1)
+    whole = stats.beta(0.1 * 224, 0.9 * 224, scale=10_000)  # a mean of 1,000 and a deviation of 200
+    right = [0.1 * whole.expect(lambda x, part=part: min(part * x, 500)) for part in (0.6, 0.4)]
+    assert_allclose(events.alloc.net(500, per="claim").alloc.mean(), right, rtol=1e-4)

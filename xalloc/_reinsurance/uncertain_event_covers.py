@@ -101,6 +101,11 @@ def cover_uncertain(part: Part, cover: Cover) -> None:
     cells, name = event_cells(part), f"{prefix}_loss"
     effect = _Effect.of(part, cells, cover, part.named[name])
     if (uneven := effect.uneven(cells, cover)).any():
+        if any(v.chunks is not None for v in part.named.values()):
+            # The list is made for all the risks at once, and each chunk would solve all its outcomes again.
+            part.named = {name: v.compute() for name, v in part.named.items()}
+            cover_uncertain(part, cover)
+            return
         attachment, limit, _, franchise, _ = effect.layer
         kinks = [each.where(effect.nonlinear, 0) for each in (attachment, attachment + limit, franchise)]
         list_outcomes(part, cells, uneven, kinks)
