@@ -199,7 +199,7 @@ def test_at_a_chosen_step_a_tiny_loan_stands_alone_as_it_is():
     pool = on_step(pool, 1e6)  # as if it had been chosen, but quicker
     table = pool.alloc.summary(0.95)
     assert_allclose([table["sd"], table["standalone_tvar"]], np.outer([0.14, 0.4], amount))
-    both = stats.multivariate_normal(cov=[[1, 0.2], [0.2, 1]], abseps=1e-12).cdf([special.ndtri(p)] * 2)
+    both = stats.multivariate_normal.cdf([special.ndtri(p)] * 2, cov=[[1, 0.2], [0.2, 1]], abseps=1e-12)
     sd = 1e6 * np.sqrt(50 * p + 50 * 49 * both - (50 * p) ** 2)
     assert_allclose(pool.alloc.summary(0.95, by="sector")["sd"][1], sd, rtol=1e-7)
 

@@ -29,7 +29,7 @@ from xalloc._engine.router import at_totals
 from xalloc._engine.solution import on_grid
 from xalloc._kernels import Array
 from xalloc._kernels.severities.payment_pieces import OVERSHOOT, Discretization
-from xalloc._kernels.tolerances import ON_LATTICE
+from xalloc._kernels.tolerances import ON_LATTICE, ROUGH_SOLVER_TOLERANCE
 
 # A table of more entries than this takes its steps from so many of its totals, and stays lazy if the pool is.
 LARGE_TABLE, PROBES = 2**22, 4
@@ -90,7 +90,8 @@ def _summed(
         found = [_years_at(lattice, totals, weights, groups, order, rough) for lattice in terms]
         years = _mixed(found, np.array([*terms.values()]))
         errors = [each.error + np.log(abs(w)) for each, w in zip(found, terms.values(), strict=True)]
-        if max(errors) <= years.log + np.log(ROUGH_SUM):
+        each_sound = all(each.error <= each.log + np.log(ROUGH_SOLVER_TOLERANCE) for each in found)
+        if each_sound or max(errors) <= years.log + np.log(ROUGH_SUM):
             break
     return years
 

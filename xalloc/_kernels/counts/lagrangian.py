@@ -89,7 +89,7 @@ class GeneralizedPoisson(Family):
         """Tabulate the short distributions whole; also return the logs of their unnormalized sums."""
         lam, last = np.where(self._short, self.lam, 0.0), np.max(np.where(self._short, self.largest(), 0))
         logs = self._formula(np.arange(int(last) + 1), lam[..., None], np.asarray(self.theta)[..., None])
-        total = special.logsumexp(logs, axis=-1)
+        total = np.logaddexp.reduce(logs, axis=-1)  # before SciPy 1.15, logsumexp loses a sum near 1
         return Table(logs - total[..., None]), total
 
     def _either(self, lagrangian: Callable[[Array], Array], table: Callable[[Table], Array]) -> Array:
