@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import inspect
+from threading import Lock
 
 import numpy as np
 from scipy import special
@@ -15,6 +16,9 @@ from xalloc._kernels.threads import in_threads
 BITS = 30
 # A probability that is this close to the end of a stratum, relatively, is at that end.
 AT_END = 1e-12
+
+# SciPy loads its direction numbers on first use. Two threads that do so at once can spoil them for good.
+_SOBOL = Lock()
 
 
 def stratum_means(totals: Array, above: Array, count: int) -> Array:
@@ -44,7 +48,8 @@ def pareto_strata(shape: float, probability: float, count: int) -> Array:
 def _sobol(width: int, count: int, seed: np.random.SeedSequence) -> Array:
     # SciPy 1.15 renamed this argument.
     keyword = "rng" if "rng" in inspect.signature(qmc.Sobol).parameters else "seed"
-    engine = qmc.Sobol(width, bits=BITS, **{keyword: np.random.default_rng(seed)})
+    with _SOBOL:
+        engine = qmc.Sobol(width, bits=BITS, **{keyword: np.random.default_rng(seed)})
     return engine.random_base2((count - 1).bit_length())[:count].T + 2.0 ** -(BITS + 1)
 
 
